@@ -1,0 +1,57 @@
+cmake_minimum_required(VERSION 3.18)
+project(headrace CXX)
+
+option(HEADRACE_TESTS "Build the native tests" OFF)
+set(HEADRACE_SANITIZE "" CACHE STRING "Value for -fsanitize, such as address,undefined")
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+# The zeromq package brings a second libzmq into the process, so the addon exports nothing.
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+add_compile_options(-Wall -Wextra -Wshadow)
+if(HEADRACE_SANITIZE)
+  add_compile_options(-fsanitize=${HEADRACE_SANITIZE} -fno-sanitize-recover=all -g1 -O1)
+  add_link_options(-fsanitize=${HEADRACE_SANITIZE})
+endif()
+
+find_package(Threads REQUIRED)
+find_program(FLATC flatc REQUIRED)
+find_path(FLATBUFFERS_INCLUDE flatbuffers/flatbuffers.h REQUIRED)
+find_path(CPPZMQ_INCLUDE zmq.hpp REQUIRED)
+find_library(ZMQ_LIBRARY zmq REQUIRED)
+find_library(SODIUM_LIBRARY sodium REQUIRED)
+
+# Generated here because the code must match the installed headers.
+set(GENERATED ${CMAKE_BINARY_DIR}/generated)
+add_custom_command(
+  OUTPUT ${GENERATED}/wire_generated.h
+  COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs
+  DEPENDS native/wire/wire.fbs)
+
+file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/core/*.cpp native/wire/*.cpp native/server/*.cpp)
+add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED}/wire_generated.h)
+target_include_directories(broker PUBLIC native)
+target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE})
+target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} Threads::Threads ${CMAKE_DL_LIBS})
+
+if(CMAKE_JS_VERSION)
+  add_library(headrace SHARED native/addon/addon.cpp native/addon/settings.cpp)
+  set_target_properties(headrace PROPERTIES PREFIX "" SUFFIX ".node")
+  target_include_directories(headrace SYSTEM PRIVATE ${CMAKE_JS_INC})
+  target_compile_definitions(headrace PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
+    NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
+  target_link_libraries(headrace PRIVATE broker ${CMAKE_JS_LIB})
+  if(NOT APPLE)
+    # libzmq calls into the addon, which must therefore outlive the worker thread that loaded it.
+    target_link_options(headrace PRIVATE -Wl,-z,nodelete -Wl,--exclude-libs,ALL)
+  endif()
+endif()
+
+if(HEADRACE_TESTS)
+  enable_testing()
+  add_subdirectory(native/test)
+endif()

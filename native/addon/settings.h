@@ -1,0 +1,14 @@
+#pragma once
+
+#include <napi.h>
+
+#include "core/config.h"
+#include "server/router.h"
+
+// Both read the settings that src/broker/native.ts describes. TypeScript has validated them.
+namespace headrace {
+
+Config readConfig(const Napi::Object& settings);
+ListenConfig readListenConfig(const Napi::Object& settings);
+
+}  // namespace headrace

@@ -1,0 +1,135 @@
+#include "core/calls.h"
+
+#include <string>
+
+#include "core/channels.h"
+#include "core/sending.h"
+#include "core/subscriptions.h"
+
+namespace headrace {
+namespace {
+
+struct Caller {
+  Peer* peer = nullptr;
+  CallId id = 0;
+  // Null once the caller has gone or given up.
+  Call* call = nullptr;
+};
+
+Caller callerOf(Core& core, const Span& span) {
+  const auto peer = core.peers.find(static_cast<std::uint32_t>(span.call >> 32U));
+  if (peer == core.peers.end()) return {};
+  const auto call = peer->second.calls.find(static_cast<CallId>(span.call));
+  if (call == peer->second.calls.end()) return {};
+  // A client may use an id again once it has given up on it.
+  if (call->second.service != span.channel || call->second.position != span.position) return {};
+  return {&peer->second, call->first, &call->second};
+}
+
+Refusal noResponder(std::string_view name) {
+  return {Code::NoResponder,
+          "Nobody responds to " + inQuotes(name) + ". Call respond() for it first."};
+}
+
+Refusal whyUnanswered(const Span& span, const Call& call, Counter fate) {
+  const Channel& service = *span.channel;
+  const std::string name = inQuotes(service.name);
+  if (fate == &Counters::expired) {
+    return {Code::Timeout, "No responder to " + name + " had room in time. Raise timeoutMs."};
+  }
+  if (call.responder) {
+    return {Code::OutcomeUnknown,
+            "The responder to " + name + " left without a reply. It may have done the work."};
+  }
+  return service.subscriber_count == 0 ? noResponder(service.name) : noRoomFor(service, 0);
+}
+
+Span* findHeld(const Subscription& responder, std::uint64_t number) {
+  for (Span& span : responder.held) {
+    if (span.number == number) return &span;
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+void request(Core& core, Peer& peer, CallId id, std::string_view name, Messages body,
+             Millis ttl_ms) {
+  if (peer.calls.contains(id)) throw Violation("a call id is already in use");
+  Channel* service = core.services.find(name);
+  if (!service || service->subscriber_count == 0) throw noResponder(name);
+  const Room room = roomIn(*service);
+  if (room.count == 0 || room.bytes < body.bytes()) throw noRoomFor(*service, body.bytes());
+  if (body.bytes() >= core.freeMemory()) throw core.outOfMemory();
+
+  Call& call = peer.calls.try_emplace(id, core.counters).first->second;
+  call.service = service;
+  call.position = service->next_position;
+  Span& span = core.store.write(service->appender, body, core.now);
+  span.call = std::uint64_t{peer.serial} << 32U | id;
+  ++core.counters.accepted;
+  enqueue(core, *service, span, ttl_ms);
+}
+
+void reply(Core& core, Subscription& responder, std::uint64_t number, ReplyMode mode,
+           const Messages& body) {
+  Span* span = findHeld(responder, number);
+  if (!span || span->call == 0) throw Violation("it replied to a request that it does not hold");
+
+  const Caller caller = callerOf(core, *span);
+  if (!caller.call) {
+    if (!body.empty()) ++core.counters.replies_dropped;
+  } else if (caller.peer->outlet.hasRoomForReplies()) {
+    caller.peer->outlet.reply(caller.id, mode, body);
+    if (mode != ReplyMode::Part) caller.peer->calls.erase(caller.id);
+  } else {
+    ++core.counters.replies_dropped;
+    caller.peer->outlet.callFailed(
+        caller.id, {Code::BrokerFull, "A reply from " + inQuotes(span->channel->name) +
+                                          " was dropped: this client has too many unread. "
+                                          "Make fewer requests at once."});
+    cancelCall(*caller.peer, caller.id);
+  }
+  if (mode == ReplyMode::Part) return;
+  finish(core, detach(core, *span, whole(*span)), &Counters::consumed);
+  afterSettling(core, responder);
+}
+
+void pull(Peer& peer, CallId id, std::uint32_t parts) {
+  const auto found = peer.calls.find(id);
+  if (found == peer.calls.end()) return;
+  Call& call = found->second;
+  call.pulled += parts;
+  if (call.responder) call.responder->peer.outlet.pull(call.responder->id, call.number, parts);
+}
+
+void cancelCall(Peer& peer, CallId id) {
+  const auto found = peer.calls.find(id);
+  if (found == peer.calls.end()) return;
+  const Call& call = found->second;
+  if (call.responder) call.responder->peer.outlet.cancelCall(call.responder->id, call.number);
+  peer.calls.erase(found);
+}
+
+bool isAwaited(Core& core, const Span& span) { return callerOf(core, span).call != nullptr; }
+
+void requestDelivered(Core& core, const Span& span) {
+  Call* call = callerOf(core, span).call;
+  if (!call) return;
+  call->responder = span.holder;
+  call->number = span.number;
+  if (call->pulled > 0) span.holder->peer.outlet.pull(span.holder->id, span.number, call->pulled);
+}
+
+void requestReturned(Core& core, const Span& span) {
+  if (Call* call = callerOf(core, span).call) call->responder = nullptr;
+}
+
+void requestEnded(Core& core, const Span& span, Counter fate) {
+  const Caller caller = callerOf(core, span);
+  if (!caller.call) return;
+  caller.peer->outlet.callFailed(caller.id, whyUnanswered(span, *caller.call, fate));
+  caller.peer->calls.erase(caller.id);
+}
+
+}  // namespace headrace

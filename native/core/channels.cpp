@@ -1,0 +1,209 @@
+#include "core/channels.h"
+
+#include <algorithm>
+
+#include "core/calls.h"
+#include "core/owners.h"
+
+namespace headrace {
+namespace {
+
+const Rule& ruleFor(const Config& config, std::string_view name) {
+  for (const Rule& rule : config.rules) {
+    if (matches(rule.match, name)) return rule;
+  }
+  return config.default_rule;
+}
+
+Registry<Channel>& registryOf(Core& core, ChannelKind kind) {
+  return kind == ChannelKind::Service ? core.services : core.channels;
+}
+
+Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
+  core.requireRoom(core.channels.size() + core.services.size() + core.taps.size(),
+                   core.config.max_channels, "maxChannels");
+  auto made = std::make_unique<Channel>(core.counters, name, kind, ruleFor(core.config, name));
+  Channel& channel = *made;
+  if (kind == ChannelKind::Tap) {
+    core.taps.emplace(&channel, std::move(made));
+    return channel;
+  }
+  registryOf(core, kind).add(std::move(made));
+  if (kind == ChannelKind::Queue && !ownerOf(name).empty()) {
+    channel.owner = &openOwner(core, ownerOf(name));
+    channel.owner->channels.pushBack(channel);
+  }
+  return channel;
+}
+
+bool isOverLimit(const Channel& channel) {
+  return channel.count > channel.rule.capacity || channel.bytes > channel.rule.max_bytes;
+}
+
+// The newest message stays even when deliveries fill the channel, since those cannot be recalled.
+void dropOldest(Core& core, Channel& channel) {
+  while (isOverLimit(channel) && channel.queued_count > 1) {
+    const std::uint32_t excess =
+        channel.count > channel.rule.capacity ? channel.count - channel.rule.capacity : 1;
+    Span& head = *channel.queue.front();
+    const Portion oldest = measure(head, std::min(excess, channel.queued_count - 1));
+    finish(core, detach(core, head, oldest), &Counters::dropped);
+  }
+}
+
+bool continues(const Span& tail, const Span& span) {
+  return tail.ttl_ms == span.ttl_ms && tail.deliveries == 0 && tail.call == 0 && span.call == 0 &&
+         tail.position + tail.count == span.position;
+}
+
+SpanQueue& queueOf(Span& span) {
+  if (span.state == SpanState::InFlight) return span.holder->held;
+  return span.state == SpanState::Queued ? span.channel->queue : span.channel->delayed;
+}
+
+}  // namespace
+
+Channel& openChannel(Core& core, std::string_view name, ChannelKind kind) {
+  Channel* found = kind == ChannelKind::Tap ? nullptr : registryOf(core, kind).find(name);
+  Channel& channel = found ? *found : makeChannel(core, name, kind);
+  touch(core, channel);
+  return channel;
+}
+
+void touch(Core& core, Channel& channel) {
+  if (!channel.in_touched.linked()) core.touched.pushBack(channel);
+}
+
+void tidy(Core& core, Channel& channel) {
+  const bool in_use =
+      channel.count > 0 || !channel.subscriptions.empty() || !channel.waiters.empty();
+  const bool visible = in_use && channel.kind == ChannelKind::Queue;
+  if (visible && !channel.visible) ++core.counters.channels;
+  if (!visible && channel.visible) --core.counters.channels;
+  channel.visible = visible;
+  if (in_use || !channel.memberships.empty()) return;
+
+  if (channel.in_touched.linked()) core.touched.remove(channel);
+  if (Owner* owner = channel.owner) {
+    owner->channels.remove(channel);
+    tidy(core, *owner);
+  }
+  if (channel.kind == ChannelKind::Tap) {
+    core.taps.erase(&channel);
+  } else {
+    registryOf(core, channel.kind).erase(channel);
+  }
+}
+
+Room roomIgnoringWaiters(const Channel& channel) {
+  const Rule& rule = channel.rule;
+  if (rule.drop_oldest) return {UINT64_MAX, rule.max_bytes};
+  return {rule.capacity - channel.count, rule.max_bytes - channel.bytes};
+}
+
+Room roomIn(const Channel& channel) {
+  return channel.waiters.empty() ? roomIgnoringWaiters(channel) : Room{0, 0};
+}
+
+void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
+  span.channel = &channel;
+  span.ttl_ms = ttl_ms == 0 ? channel.rule.ttl_ms : ttl_ms;
+  span.position = channel.next_position;
+  channel.next_position += span.count;
+  channel.count += span.count;
+  channel.bytes += span.bytes;
+  channel.queued_count += span.count;
+  core.counters.queued += span.count;
+
+  Span* tail = channel.queue.back();
+  if (!tail || !continues(*tail, span) || !core.store.absorb(*tail, span, core.now)) {
+    span.state = SpanState::Queued;
+    channel.queue.pushBack(span);
+    core.timers.set(span, span.expiry());
+  }
+  if (channel.rule.drop_oldest) dropOldest(core, channel);
+  touch(core, channel);
+}
+
+void requeue(Core& core, Span& span, Span* from) {
+  Channel& channel = *span.channel;
+  Span* later = from && from->position < span.position ? from : channel.queue.front();
+  while (later && later->position < span.position) later = channel.queue.next(*later);
+  channel.queue.insertBefore(later, span);
+  span.state = SpanState::Queued;
+  channel.queued_count += span.count;
+  core.counters.queued += span.count;
+  core.timers.set(span, span.expiry());
+  touch(core, channel);
+}
+
+void delay(Core& core, Span& span, Millis until) {
+  span.channel->delayed.pushBack(span);
+  span.state = SpanState::Delayed;
+  core.counters.queued += span.count;
+  core.timers.set(span, std::min(until, span.expiry()));
+}
+
+void hold(Core& core, Span& span, Subscription& subscription) {
+  span.state = SpanState::InFlight;
+  span.holder = &subscription;
+  span.number = subscription.next_number;
+  subscription.next_number += span.count;
+  subscription.held.pushBack(span);
+  subscription.held_count += span.count;
+  subscription.held_bytes += span.bytes;
+  span.channel->in_flight_count += span.count;
+  core.counters.in_flight += span.count;
+  core.timers.set(span, after(core.now, subscription.ack_timeout_ms));
+}
+
+Span& detach(Core& core, Span& span, Portion prefix) {
+  Channel& channel = *span.channel;
+  if (span.state == SpanState::InFlight) {
+    span.holder->held_count -= prefix.count;
+    span.holder->held_bytes -= prefix.bytes;
+    channel.in_flight_count -= prefix.count;
+    core.counters.in_flight -= prefix.count;
+  } else {
+    if (span.state == SpanState::Queued) channel.queued_count -= prefix.count;
+    core.counters.queued -= prefix.count;
+  }
+
+  Span* taken = &span;
+  if (prefix.count == span.count) {
+    queueOf(span).remove(span);
+    core.timers.cancel(span);
+  } else {
+    taken = &core.store.split(span, prefix);
+    if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
+  }
+  taken->state = SpanState::Loose;
+  taken->holder = nullptr;
+  return *taken;
+}
+
+void finish(Core& core, Span& span, Counter fate) {
+  Channel& channel = *span.channel;
+  channel.count -= span.count;
+  channel.bytes -= span.bytes;
+  core.counters.*fate += span.count;
+  if (span.call != 0) requestEnded(core, span, fate);
+  core.store.release(span, core.now);
+  touch(core, channel);
+}
+
+std::uint64_t finishAll(Core& core, SpanQueue& spans, Counter fate) {
+  std::uint64_t count = 0;
+  while (Span* span = spans.front()) {
+    count += span->count;
+    finish(core, detach(core, *span, whole(*span)), fate);
+  }
+  return count;
+}
+
+void expire(Core& core, Span& span) {
+  const Portion overdue = measure(span, UINT64_MAX, UINT64_MAX, core.now - span.expiry());
+  finish(core, detach(core, span, overdue), &Counters::expired);
+}
+
+}  // namespace headrace

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <string_view>
+
+#include "core/core.h"
+
+// The life of channels, and the moves of spans into and out of their queues.
+namespace headrace {
+
+// Finds or makes the channel, and touches it. Throws BROKER_FULL.
+Channel& openChannel(Core& core, std::string_view name, ChannelKind kind = ChannelKind::Queue);
+// Schedules the channel for the next dispatch. Only that removes channels, so a reference to one
+// stays valid throughout a command.
+void touch(Core& core, Channel& channel);
+// Removes the channel if nothing needs it.
+void tidy(Core& core, Channel& channel);
+
+struct Room {
+  std::uint64_t count;
+  std::uint64_t bytes;
+};
+
+// What the channel can take now. Waiting senders come first, so it has none while there are any.
+Room roomIn(const Channel& channel);
+Room roomIgnoringWaiters(const Channel& channel);
+
+// Puts a newly stored span at the tail. A `ttl_ms` of 0 means the rule's.
+void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms);
+// Puts a loose span back at its place in the channel's order, searching from `from` or the head.
+void requeue(Core& core, Span& span, Span* from = nullptr);
+void delay(Core& core, Span& span, Millis until);
+void hold(Core& core, Span& span, Subscription& subscription);
+
+// Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
+// counts against its channel.
+Span& detach(Core& core, Span& span, Portion prefix);
+// Ends a loose span, and adds its messages to the counter that `fate` names.
+void finish(Core& core, Span& span, Counter fate);
+// Ends every span of a queue, and returns the number of messages.
+std::uint64_t finishAll(Core& core, SpanQueue& spans, Counter fate);
+// Ends the messages of a queued span whose time has passed.
+void expire(Core& core, Span& span);
+
+}  // namespace headrace

@@ -1,0 +1,49 @@
+#include "core/core.h"
+
+#include <string>
+
+namespace headrace {
+namespace {
+
+void releaseAll(Store& store, SpanQueue& spans) {
+  while (Span* span = spans.popFront()) store.release(*span, 0);
+}
+
+void releaseAll(Store& store, Channel& channel) {
+  releaseAll(store, channel.queue);
+  releaseAll(store, channel.delayed);
+  for (Subscription& subscription : channel.subscriptions) releaseAll(store, subscription.held);
+}
+
+}  // namespace
+
+Core::~Core() {
+  for (const Registry<Channel>* registry : {&channels, &services}) {
+    for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
+      if (Channel* channel = registry->at(slot)) releaseAll(store, *channel);
+    }
+  }
+  for (const auto& tap : taps) releaseAll(store, *tap.second);
+}
+
+std::uint64_t Core::freeMemory() const {
+  // A write may open a whole chunk.
+  const std::uint64_t used = counters.memory_bytes + Store::kMaxChunkBytes + kKiB;
+  return used < config.max_memory_bytes ? config.max_memory_bytes - used : 0;
+}
+
+void Core::requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const {
+  if (in_use >= limit) {
+    throw Refusal(Code::BrokerFull, std::string("The broker is at its ") + option + " limit of " +
+                                        std::to_string(limit) + ". Release some, or raise it.");
+  }
+  if (freeMemory() == 0) throw outOfMemory();
+}
+
+Refusal Core::outOfMemory() const {
+  return {Code::BrokerFull, "The broker is at its maxMemoryBytes limit of " +
+                                std::to_string(config.max_memory_bytes) +
+                                ". Consume or purge messages, or raise it."};
+}
+
+}  // namespace headrace

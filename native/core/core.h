@@ -1,0 +1,64 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <unordered_map>
+#include <utility>
+
+#include "core/model.h"
+#include "core/names.h"
+#include "core/registry.h"
+#include "core/store.h"
+
+namespace headrace {
+
+using MembershipKey = std::pair<const Group*, const Channel*>;
+
+struct MembershipHash {
+  std::size_t operator()(const MembershipKey& key) const noexcept {
+    const std::hash<const void*> hash;
+    return hash(key.first) * 0x9E37'79B1U + hash(key.second);
+  }
+};
+
+// The broker's whole state. The functions of this directory act on it; none reads a clock.
+//
+// A turn is: set `now`, apply commands, `sweep`, then `dispatch` until it returns false.
+struct Core {
+  explicit Core(Config own_config) : config(std::move(own_config)), store(counters) {}
+  Core(const Core&) = delete;
+  Core& operator=(const Core&) = delete;
+  ~Core();
+
+  std::uint64_t freeMemory() const;
+  // Throws BROKER_FULL when a table is at its limit, or memory is.
+  void requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const;
+  Refusal outOfMemory() const;
+
+  const Config config;
+  Millis now = 0;
+  Counters counters;
+  Store store;
+  Timers timers;
+
+  Registry<Owner> owners;
+  Registry<Channel> channels;
+  Registry<Channel> services;
+  std::unordered_map<const Channel*, std::unique_ptr<Channel>> taps;
+  Registry<Group> groups;
+  // Groups of taps, named by pattern, and how many of the prefixes have each length.
+  Registry<Group> patterns;
+  std::map<std::size_t, std::uint32_t> prefix_lengths;
+  std::unordered_map<MembershipKey, Membership, MembershipHash> memberships;
+  std::unordered_map<std::uint32_t, Peer> peers;
+  // Channels that may have something to deal or admit, or may have emptied.
+  List<Channel, &Channel::in_touched> touched;
+
+  std::uint32_t last_peer_serial = 0;
+  std::uint64_t last_change_serial = 0;
+};
+
+}  // namespace headrace

@@ -1,0 +1,131 @@
+#include "core/dispatch.h"
+
+#include <algorithm>
+
+#include "core/calls.h"
+#include "core/channels.h"
+#include "core/sending.h"
+
+namespace headrace {
+namespace {
+
+// What one subscriber may be dealt in a round, and may hold unsettled.
+constexpr std::uint64_t kShareBytes = Store::kMaxChunkBytes;
+constexpr int kShareSpans = 256;
+constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
+constexpr std::uint32_t kChannelsPerRound = 4096;
+
+// A subscriber holds at most its fraction of the channel, so that one who stops reading cannot
+// fill it for the others. It may always hold one message.
+Room roomOf(const Subscription& subscription) {
+  const Channel& channel = subscription.channel;
+  if (!subscription.active || subscription.credit <= subscription.next_number) return {0, 0};
+  if (subscription.isolated && subscription.held_count > 0) return {0, 0};
+  const std::uint64_t max_count = std::max(1U, channel.rule.capacity / channel.subscriber_count);
+  const std::uint64_t max_bytes = std::clamp<std::uint64_t>(
+      channel.rule.max_bytes / channel.subscriber_count, 1, kMaxHeldBytes);
+  if (subscription.held_count >= max_count || subscription.held_bytes >= max_bytes) return {0, 0};
+  return {
+      std::min(max_count - subscription.held_count, subscription.credit - subscription.next_number),
+      max_bytes - subscription.held_bytes};
+}
+
+// A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
+// made alone, so that they are not dead-lettered for its fault.
+bool needsIsolation(const Span& span) {
+  return span.suspect && span.deliveries + 1 >= span.channel->rule.max_deliveries;
+}
+
+void deliver(Core& core, Subscription& subscription, Span& span) {
+  core.counters.delivered += span.count;
+  if (span.deliveries > 0) core.counters.redelivered += span.count;
+  ++span.deliveries;
+  hold(core, span, subscription);
+  subscription.peer.outlet.deliver(subscription.id, span);
+  if (span.call != 0) requestDelivered(core, span);
+}
+
+// Returns false if the subscriber can take no more until it settles something.
+bool give(Core& core, Subscription& subscription, std::uint64_t count) {
+  std::uint64_t dealt_bytes = 0;
+  for (int spans = 0; spans < kShareSpans && count > 0 && dealt_bytes < kShareBytes; ++spans) {
+    Span* head = subscription.channel.queue.front();
+    const Room room = roomOf(subscription);
+    if (!head || room.count == 0) break;
+    if (head->expiry() <= core.now) {
+      expire(core, *head);
+    } else if (head->call != 0 && !isAwaited(core, *head)) {
+      finish(core, detach(core, *head, whole(*head)), &Counters::dropped);
+    } else {
+      const bool isolate = needsIsolation(*head);
+      if (isolate && subscription.held_count > 0) return false;
+      subscription.isolated = isolate;
+      Portion portion = measure(*head, isolate ? 1 : std::min(count, room.count), room.bytes, 0);
+      if (portion.count == 0) portion = measure(*head, 1);
+      count -= portion.count;
+      dealt_bytes += storedBytes(portion);
+      deliver(core, subscription, detach(core, *head, portion));
+    }
+  }
+  return roomOf(subscription).count > 0;
+}
+
+// Equal shares, each in one piece. Those who take the remainder go to the back.
+void deal(Core& core, Channel& channel) {
+  const std::uint32_t share = channel.queued_count / channel.ready.size();
+  const std::uint32_t remainder = channel.queued_count % channel.ready.size();
+  const std::uint32_t takers = share > 0 ? channel.ready.size() : remainder;
+  Subscription* next = channel.ready.front();
+  for (std::uint32_t taker = 0; taker < takers; ++taker) {
+    Subscription& subscription = *next;
+    next = channel.ready.next(subscription);
+    if (!subscription.peer.outlet.hasRoom()) {
+      leaveRotation(subscription);
+      subscription.turn = Turn::Blocked;
+      subscription.peer.blocked.pushBack(subscription);
+    } else if (!give(core, subscription, share + (taker < remainder ? 1 : 0))) {
+      leaveRotation(subscription);
+    } else if (taker < remainder) {
+      channel.ready.remove(subscription);
+      channel.ready.pushBack(subscription);
+    }
+  }
+}
+
+bool canDeal(const Channel& channel) { return channel.queued_count > 0 && !channel.ready.empty(); }
+
+}  // namespace
+
+bool dispatch(Core& core) {
+  for (std::uint32_t left = std::min(core.touched.size(), kChannelsPerRound); left > 0; --left) {
+    Channel& channel = *core.touched.front();
+    admitWaiters(core, channel);
+    core.touched.remove(channel);
+    if (canDeal(channel)) deal(core, channel);
+    if (canDeal(channel)) touch(core, channel);
+    tidy(core, channel);
+  }
+  return !core.touched.empty();
+}
+
+void joinRotation(Core& core, Subscription& subscription) {
+  if (subscription.turn != Turn::None || roomOf(subscription).count == 0) return;
+  subscription.turn = Turn::Ready;
+  subscription.channel.ready.pushBack(subscription);
+  touch(core, subscription.channel);
+}
+
+void leaveRotation(Subscription& subscription) {
+  if (subscription.turn == Turn::Ready) subscription.channel.ready.remove(subscription);
+  if (subscription.turn == Turn::Blocked) subscription.peer.blocked.remove(subscription);
+  subscription.turn = Turn::None;
+}
+
+void unblock(Core& core, Peer& peer) {
+  while (Subscription* subscription = peer.blocked.front()) {
+    leaveRotation(*subscription);
+    joinRotation(core, *subscription);
+  }
+}
+
+}  // namespace headrace

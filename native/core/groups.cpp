@@ -1,0 +1,193 @@
+#include "core/groups.h"
+
+#include <string>
+#include <vector>
+
+#include "core/channels.h"
+#include "core/owners.h"
+
+namespace headrace {
+namespace {
+
+bool isTap(const Channel& channel) { return channel.kind == ChannelKind::Tap; }
+
+Membership* findMembership(Core& core, const Group* group, const Channel* channel) {
+  const auto found = core.memberships.find({group, channel});
+  return found == core.memberships.end() ? nullptr : &found->second;
+}
+
+Group& makeGroup(Core& core, Registry<Group>& registry, std::string_view name) {
+  core.requireRoom(core.groups.size() + core.patterns.size(), core.config.max_groups, "maxGroups");
+  Group& group = registry.add(std::make_unique<Group>(core.counters, name));
+  if (name.ends_with('*')) ++core.prefix_lengths[name.size() - 1];
+  core.counters.groups = core.groups.size();
+  return group;
+}
+
+Membership& join(Core& core, std::string_view name, Channel& channel) {
+  Registry<Group>& registry = isTap(channel) ? core.patterns : core.groups;
+  Group* found = registry.find(name);
+  if (Membership* existing = findMembership(core, found, &channel)) return *existing;
+  core.requireRoom(core.memberships.size(), core.config.max_memberships, "maxMemberships");
+  Group& group = found ? *found : makeGroup(core, registry, name);
+  Membership& membership =
+      core.memberships.try_emplace({&group, &channel}, core.counters, group, channel).first->second;
+  group.members.pushBack(membership);
+  channel.memberships.pushBack(membership);
+  if (!isTap(channel)) ++core.counters.memberships;
+  return membership;
+}
+
+void joinFor(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms) {
+  Membership& membership = join(core, group, openChannel(core, channel));
+  membership.renews = ttl_ms == 0;
+  core.timers.set(membership, after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms));
+}
+
+void leave(Core& core, Membership& membership) {
+  Group& group = membership.group;
+  Channel& channel = membership.channel;
+  core.timers.cancel(membership);
+  group.members.remove(membership);
+  channel.memberships.remove(membership);
+  core.memberships.erase({&group, &channel});
+  if (!isTap(channel)) --core.counters.memberships;
+  touch(core, channel);
+  if (!group.members.empty()) return;
+
+  if (group.name.ends_with('*') && --core.prefix_lengths[group.name.size() - 1] == 0) {
+    core.prefix_lengths.erase(group.name.size() - 1);
+  }
+  (isTap(channel) ? core.patterns : core.groups).erase(group);
+  core.counters.groups = core.groups.size();
+}
+
+void discard(Core& core, Membership& membership) {
+  recordChange(core, {std::string(membership.group.name), membership.channel.name, false});
+  leave(core, membership);
+}
+
+// The group itself, and the groups of the taps that hear it.
+std::vector<Group*> audienceOf(Core& core, std::string_view name) {
+  std::vector<Group*> audience;
+  const auto add = [&](Group* group) {
+    if (group) audience.push_back(group);
+  };
+  add(core.groups.find(name));
+  add(core.patterns.find(name));
+  for (const auto& prefix : core.prefix_lengths) {
+    if (prefix.first > name.size()) break;
+    add(core.patterns.find(std::string(name.substr(0, prefix.first)) + '*'));
+  }
+  return audience;
+}
+
+void offer(Core& core, Channel& channel, const Span& stored, Millis ttl_ms) {
+  core.counters.accepted += stored.count;
+  Span* rest = &core.store.share(stored, whole(stored));
+  while (rest) {
+    const Room room = roomIn(channel);
+    Portion portion = measure(*rest, room.count, room.bytes);
+    const bool fits = portion.count > 0;
+    // A message that is too large is missed alone: a smaller one behind it may fit.
+    if (!fits) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
+    Span& front = portion.count == rest->count ? *std::exchange(rest, nullptr)
+                                               : core.store.split(*rest, portion);
+    if (fits) {
+      enqueue(core, channel, front, ttl_ms);
+    } else {
+      core.counters.missed += portion.count;
+      core.counters.dropped += portion.count;
+      core.store.release(front, core.now);
+    }
+  }
+}
+
+}  // namespace
+
+void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms) {
+  joinFor(core, group, channel, ttl_ms);
+  // An endless TTL and a renewed one are the same to the owner.
+  const Millis expiry = ttl_ms == 0 ? kNever : after(core.now, ttl_ms);
+  recordChange(core, {std::string(group), std::string(channel), true, expiry});
+}
+
+void groupRestore(Core& core, Peer& peer, std::string_view group, std::string_view channel,
+                  Millis ttl_ms) {
+  if (ownerOf(channel) != peer.owner.name) throw Violation("it restored another's membership");
+  if (!hasChange(peer.owner, group, channel)) joinFor(core, group, channel, ttl_ms);
+}
+
+void rejoinMissed(Core& core, Owner& owner) {
+  for (auto& entry : owner.changes) {
+    MembershipChange& change = entry.second;
+    if (!change.joined || change.expiry <= core.now) continue;
+    try {
+      joinFor(core, change.group, change.channel,
+              change.expiry == kNever ? 0 : change.expiry - core.now);
+    } catch (const Refusal&) {
+      change.joined = false;
+    }
+  }
+}
+
+void groupDiscard(Core& core, std::string_view group, std::string_view channel) {
+  Membership* membership =
+      findMembership(core, core.groups.find(group), core.channels.find(channel));
+  if (membership) {
+    discard(core, *membership);
+  } else if (core.freeMemory() > 0) {
+    // The owner may be about to restore it.
+    recordChange(core, {std::string(group), std::string(channel), false});
+  }
+}
+
+void dissolve(Core& core, Group& group) {
+  // The group goes with its last member.
+  for (std::uint32_t left = group.members.size(); left > 0; --left) {
+    discard(core, *group.members.front());
+  }
+}
+
+void membershipDue(Core& core, Membership& membership) {
+  const Owner* owner = membership.channel.owner;
+  if (membership.renews && owner && owner->peer) {
+    core.timers.set(membership, after(core.now, core.config.group_ttl_ms));
+  } else {
+    discard(core, membership);
+  }
+}
+
+void tapGroups(Core& core, Channel& tap) { join(core, tap.name, tap); }
+
+void leaveAllGroups(Core& core, Channel& channel) {
+  while (Membership* membership = channel.memberships.front()) leave(core, *membership);
+}
+
+void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms) {
+  const std::vector<Group*> audience = audienceOf(core, name);
+  if (audience.empty()) {
+    core.counters.unheard += messages.count();
+    return;
+  }
+  std::uint64_t members = 0;
+  for (const Group* group : audience) members += group->members.size();
+  const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
+  if (bytes + members * sizeof(Span) > core.freeMemory()) throw core.outOfMemory();
+
+  // A chunk holds one group's messages, so a prefix's appender cannot be used.
+  Group& first = *audience.front();
+  Appender own_appender;
+  Appender& appender = first.name == name ? first.appender : own_appender;
+  const auto shared_name =
+      first.name == name ? first.shared_name : std::make_shared<const std::string>(name);
+  while (!messages.empty()) {
+    Span& stored = core.store.write(appender, messages, core.now, shared_name);
+    for (const Group* group : audience) {
+      for (Membership& membership : group->members) offer(core, membership.channel, stored, ttl_ms);
+    }
+    core.store.release(stored, core.now);
+  }
+}
+
+}  // namespace headrace

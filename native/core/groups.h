@@ -1,0 +1,31 @@
+#pragma once
+
+#include <string_view>
+
+#include "core/core.h"
+
+// Groups, their members, and the taps that subscribe to them by pattern.
+namespace headrace {
+
+// Adds or renews. A `ttl_ms` of 0 means the default, renewed while the channel's owner is linked.
+void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms);
+// Puts back a membership that the peer remembers, unless it has changed since.
+void groupRestore(Core& core, Peer& peer, std::string_view group, std::string_view channel,
+                  Millis ttl_ms);
+// Applies the additions that the owner missed while it had no link.
+void rejoinMissed(Core& core, Owner& owner);
+void groupDiscard(Core& core, std::string_view group, std::string_view channel);
+// Discards every member.
+void dissolve(Core& core, Group& group);
+// The membership's time has passed: renews or discards it.
+void membershipDue(Core& core, Membership& membership);
+
+// Makes a tap hear the groups that its name matches.
+void tapGroups(Core& core, Channel& tap);
+// Tells no owner: one that returns restores these.
+void leaveAllGroups(Core& core, Channel& channel);
+
+// Stores the messages once, for every member with room. Throws BROKER_FULL.
+void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms);
+
+}  // namespace headrace

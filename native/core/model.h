@@ -1,0 +1,209 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <unordered_map>
+#include <vector>
+
+#include "core/config.h"
+#include "core/counters.h"
+#include "core/list.h"
+#include "core/outlet.h"
+#include "core/span.h"
+#include "core/timers.h"
+
+namespace headrace {
+
+struct Group;
+struct Owner;
+struct Peer;
+
+// Which list holds a subscription's `in_rotation` hook.
+enum class Turn : std::uint8_t { None, Ready, Blocked };
+
+struct Subscription : Timer {
+  Subscription(Counters& counters, Peer& subscriber, SubscriptionId own_id, Channel& source)
+      : Timer(TimerKind::Subscription),
+        id(own_id),
+        peer(subscriber),
+        channel(source),
+        charge(counters, sizeof(Subscription) + kIndexedBytes) {}
+
+  SubscriptionId id;
+  Peer& peer;
+  Channel& channel;
+  Hook<Subscription> in_channel;
+  Hook<Subscription> in_rotation;
+  Turn turn = Turn::None;
+  bool acknowledges = false;
+  // False once it has lapsed or left: it is dealt nothing more.
+  bool active = true;
+  // It has left, and goes once its deliveries are settled.
+  bool lingering = false;
+  // It holds a suspect's last attempt, and nothing else.
+  bool isolated = false;
+  Millis ttl_ms = kNever;
+  Millis ack_timeout_ms = kNever;
+  // Deliveries are numbered from 0. `credit` is the first number that may not be used.
+  std::uint64_t next_number = 0;
+  std::uint64_t credit = 0;
+  SpanQueue held;
+  std::uint32_t held_count = 0;
+  std::uint64_t held_bytes = 0;
+  Charge charge;
+};
+
+using Rotation = List<Subscription, &Subscription::in_rotation>;
+
+// What a message counts for in a client's outbox, beyond its body.
+inline constexpr std::uint64_t kOutboxOverheadBytes = 16;
+
+// The part of a send that found its channel full.
+struct Waiter : Timer {
+  Waiter(Counters& counters, Peer& sender, Channel& target, const Messages& messages)
+      : Timer(TimerKind::Waiter),
+        peer(sender),
+        channel(target),
+        lengths(messages.lengths.begin(), messages.lengths.end()),
+        bodies(messages.bodies.begin(), messages.bodies.end()),
+        rest{lengths, bodies},
+        charge(counters,
+               sizeof(Waiter) + kIndexedBytes + messages.lengths.size_bytes() + messages.bytes()) {}
+
+  Peer& peer;
+  Channel& channel;
+  Hook<Waiter> in_channel;
+  Ticket ticket = 0;
+  Millis ttl_ms = kNever;
+  // How many messages of the send are accepted or refused.
+  std::uint32_t done = 0;
+  std::vector<std::uint32_t> lengths;
+  std::vector<std::uint8_t> bodies;
+  Messages rest;
+  Charge charge;
+};
+
+struct Membership : Timer {
+  Membership(Counters& counters, Group& of, Channel& member)
+      : Timer(TimerKind::Membership),
+        group(of),
+        channel(member),
+        charge(counters, sizeof(Membership) + kIndexedBytes) {}
+
+  Group& group;
+  Channel& channel;
+  Hook<Membership> in_group;
+  Hook<Membership> in_channel;
+  // Renewed for as long as the channel's owner is linked.
+  bool renews = false;
+  Charge charge;
+};
+
+enum class ChannelKind : std::uint8_t {
+  Queue,
+  // The requests that wait for a name's responders.
+  Service,
+  // The private queue of one subscription to a group.
+  Tap,
+};
+
+struct Channel {
+  Channel(Counters& counters, std::string_view own_name, ChannelKind own_kind, const Rule& own_rule)
+      : name(own_name),
+        rule(own_rule),
+        kind(own_kind),
+        charge(counters, sizeof(Channel) + kIndexedBytes + own_name.size()) {}
+
+  std::string name;
+  const Rule& rule;
+  ChannelKind kind;
+  // Counted and listed. A channel that is only a group's member is neither.
+  bool visible = false;
+  std::uint32_t slot = 0;
+
+  SpanQueue queue;
+  SpanQueue delayed;
+  Appender appender;
+  std::uint32_t queued_count = 0;
+  std::uint32_t in_flight_count = 0;
+  // Queued, delayed and in flight: what the rule's limits apply to.
+  std::uint32_t count = 0;
+  std::uint32_t subscriber_count = 0;
+  std::uint64_t bytes = 0;
+  std::uint64_t next_position = 0;
+
+  List<Subscription, &Subscription::in_channel> subscriptions;
+  Rotation ready;
+  List<Waiter, &Waiter::in_channel> waiters;
+  List<Membership, &Membership::in_channel> memberships;
+  Owner* owner = nullptr;
+  Hook<Channel> in_owner;
+  Hook<Channel> in_touched;
+  Charge charge;
+};
+
+struct Group {
+  Group(Counters& counters, std::string_view own_name)
+      : shared_name(std::make_shared<const std::string>(own_name)),
+        name(*shared_name),
+        charge(counters, sizeof(Group) + 2 * kIndexedBytes + own_name.size()) {}
+
+  // Its messages may outlive it.
+  std::shared_ptr<const std::string> shared_name;
+  std::string_view name;
+  std::uint32_t slot = 0;
+  Appender appender;
+  List<Membership, &Membership::in_group> members;
+  Charge charge;
+};
+
+// A client id that names process channels. It may be known before or after the client's link.
+struct Owner : Timer {
+  Owner(Counters& counters, std::string_view id)
+      : Timer(TimerKind::Owner), name(id), charge(counters, sizeof(Owner) + 2 * kIndexedBytes) {}
+
+  std::string name;
+  std::uint32_t slot = 0;
+  Peer* peer = nullptr;
+  List<Channel, &Channel::in_owner> channels;
+  // Changes that the client has not confirmed, the latest for each membership. They outrank what
+  // it remembers when it comes back.
+  std::map<std::uint64_t, MembershipChange> changes;
+  std::unordered_map<std::string, std::uint64_t> change_serials;
+  Charge charge;
+};
+
+struct Call {
+  explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
+
+  // Which request is this call's.
+  const Channel* service = nullptr;
+  std::uint64_t position = 0;
+  // Null while the request is queued.
+  Subscription* responder = nullptr;
+  std::uint64_t number = 0;
+  // Parts that the caller has asked for, to tell a responder who comes later.
+  std::uint32_t pulled = 0;
+  Charge charge;
+};
+
+// A client, as the core sees it.
+struct Peer {
+  Peer(std::uint32_t own_serial, Outlet& own_outlet, Owner& identity)
+      : serial(own_serial), outlet(own_outlet), owner(identity) {}
+
+  std::uint32_t serial;
+  Outlet& outlet;
+  Owner& owner;
+  std::unordered_map<SubscriptionId, Subscription> subscriptions;
+  // Subscriptions that wait for the outlet to have room.
+  Rotation blocked;
+  std::unordered_map<Ticket, Waiter> waiters;
+  std::uint64_t waiting_bytes = 0;
+  std::unordered_map<CallId, Call> calls;
+};
+
+}  // namespace headrace

@@ -1,0 +1,57 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+
+#include "core/messages.h"
+#include "core/refusal.h"
+#include "core/span.h"
+
+namespace headrace {
+
+// Numbers a client's operations, in the order that it made them.
+using Ticket = std::uint64_t;
+// Both are chosen by the client.
+using SubscriptionId = std::uint32_t;
+using CallId = std::uint32_t;
+
+// The values travel on the wire.
+enum class ReplyMode : std::uint8_t { Last, Part, End, Error };
+
+// What became of one membership of a client's own channel.
+struct MembershipChange {
+  std::string group;
+  std::string channel;
+  bool joined = false;
+  // kNever: it lasts for as long as the client does.
+  Millis expiry = kNever;
+};
+
+// All that the core tells one client. An outlet must not call back into the core.
+class Outlet {
+ public:
+  virtual ~Outlet() = default;
+
+  // While false, the client is dealt nothing. Call `unblock` when it turns true.
+  virtual bool hasRoom() const = 0;
+  virtual bool hasRoomForReplies() const = 0;
+
+  // All of the span's messages share one expiry.
+  virtual void deliver(SubscriptionId id, const Span& span) = 0;
+  // The first `done` messages of a send are dealt with; any others wait for room.
+  virtual void waiting(Ticket ticket, std::uint32_t done) = 0;
+  virtual void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
+                       const Refusal& refusal) = 0;
+  virtual void purged(SubscriptionId id) = 0;
+  virtual void lapsed(SubscriptionId id) = 0;
+  virtual void membershipChanged(std::uint64_t serial, const MembershipChange& change) = 0;
+
+  // To a caller.
+  virtual void reply(CallId call, ReplyMode mode, const Messages& body) = 0;
+  virtual void callFailed(CallId call, const Refusal& refusal) = 0;
+  // To a responder.
+  virtual void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) = 0;
+  virtual void cancelCall(SubscriptionId id, std::uint64_t number) = 0;
+};
+
+}  // namespace headrace

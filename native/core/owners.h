@@ -1,0 +1,24 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+#include "core/core.h"
+
+// Keeps each client told of its own channels' memberships, so that it can restore them.
+namespace headrace {
+
+// How long changes wait for a client that has no link.
+inline constexpr Millis kRememberChangesMs = 600'000;
+
+Owner& openOwner(Core& core, std::string_view id);
+// Removes the owner if nothing needs it.
+void tidy(Core& core, Owner& owner);
+
+// Does nothing for a channel that no client owns.
+void recordChange(Core& core, MembershipChange change);
+bool hasChange(const Owner& owner, std::string_view group, std::string_view channel);
+// Forgets the changes up to and including `serial`.
+void forgetChanges(Owner& owner, std::uint64_t serial = UINT64_MAX);
+
+}  // namespace headrace

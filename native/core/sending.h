@@ -1,0 +1,28 @@
+#pragma once
+
+#include <string_view>
+
+#include "core/core.h"
+
+// Sends to one channel, and the senders who wait for room in it.
+namespace headrace {
+
+struct SendOptions {
+  // 0 means the rule's.
+  Millis ttl_ms = 0;
+  bool wait = false;
+};
+
+// Reports to the peer's outlet each message that it does not accept at once.
+void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages messages,
+          const SendOptions& options);
+// Gives the channel's room to its waiters, first come first served.
+void admitWaiters(Core& core, Channel& channel);
+// Refuses all that a waiter still holds, and removes it.
+void refuseWaiter(Core& core, Waiter& waiter, const Refusal& refusal);
+void cancelSend(Core& core, Peer& peer, Ticket ticket);
+
+// Why the channel does not take a message of this size.
+Refusal noRoomFor(const Channel& channel, std::uint32_t size);
+
+}  // namespace headrace

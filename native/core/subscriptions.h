@@ -1,0 +1,49 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+#include "core/core.h"
+
+// Subscriptions, and the settling of what they were dealt.
+namespace headrace {
+
+struct SubscribeOptions {
+  ChannelKind kind = ChannelKind::Queue;
+  std::uint64_t credit = 0;
+  bool acknowledges = false;
+  Millis ttl_ms = kNever;
+  Millis ack_timeout_ms = kNever;
+};
+
+// The values travel on the wire.
+enum class Outcome : std::uint8_t { Consumed, Expired, Unreadable, Retry, Extend };
+
+struct Settlement {
+  std::uint64_t first = 0;
+  std::uint32_t count = 0;
+  Outcome outcome = Outcome::Consumed;
+  // The delay of a Retry, or the new timeout of an Extend (0: the subscription's).
+  Millis ms = 0;
+};
+
+Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_view name,
+                        const SubscribeOptions& options);
+// Null is ordinary: a client's operations may cross the end of a subscription.
+Subscription* findSubscription(Peer& peer, SubscriptionId id);
+void setCredit(Core& core, Subscription& subscription, std::uint64_t credit);
+void renew(Core& core, Subscription& subscription);
+// Numbers that are no longer held are passed over. May end a lingering subscription.
+void settle(Core& core, Subscription& subscription, const Settlement& settlement);
+// Deliveries from `unseen` on never reached the application, and go back as they were. The others
+// count as failed, unless the subscription lingers to settle them.
+void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, bool linger);
+
+// Its TTL has passed. Only the client knows what is unseen, so it is asked to unsubscribe.
+void lapse(Core& core, Subscription& subscription);
+// The span has been in flight for longer than its holder's acknowledgement timeout.
+void timeOut(Core& core, Span& span);
+// The subscription holds less than before. May end it, if it lingers.
+void afterSettling(Core& core, Subscription& subscription);
+
+}  // namespace headrace

@@ -1,0 +1,253 @@
+#include "server/commands.h"
+
+#include <string>
+
+#include "core/calls.h"
+#include "core/dispatch.h"
+#include "core/groups.h"
+#include "core/owners.h"
+#include "core/purge.h"
+#include "core/sending.h"
+#include "core/subscriptions.h"
+#include "server/reports.h"
+
+namespace headrace {
+namespace {
+
+using wire::OpKind;
+
+static_assert(static_cast<int>(Code::InvalidBody) == static_cast<int>(wire::Code::INVALID_BODY));
+static_assert(static_cast<int>(Outcome::Extend) == static_cast<int>(wire::Outcome::Extend));
+static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
+
+// The text is not echoed: it may be anything.
+void requireValid(bool valid) {
+  if (valid) return;
+  throw Refusal(Code::InvalidName,
+                "A name must be 1 to 255 bytes of UTF-8 with no control character and no `*`; "
+                "a pattern may end in one `*`.");
+}
+
+std::string_view validName(std::string_view name) {
+  requireValid(isName(name));
+  return name;
+}
+
+std::string_view validPattern(std::string_view pattern) {
+  requireValid(isPattern(pattern));
+  return pattern;
+}
+
+Millis orNever(Millis ms) { return ms == 0 ? kNever : ms; }
+
+class Executor {
+ public:
+  Executor(Core& core, Link& link, const Command& command)
+      : core_(core),
+        link_(link),
+        peer_(link.peer()),
+        command_(command),
+        op_(command.op),
+        ticket_(link.takeTicket()) {}
+
+  void run() {
+    try {
+      apply();
+    } catch (const Refusal& refusal) {
+      core_.counters.refused += command_.messages.count();
+      if (refusal.code() == Code::Unauthorized) ++core_.counters.unauthorized;
+      if (op_.kind() == OpKind::Request) {
+        link_.callFailed(op_.id(), refusal);
+      } else {
+        link_.refused(ticket_, 0, command_.messages.count(), refusal);
+      }
+    }
+  }
+
+ private:
+  void apply() {
+    switch (op_.kind()) {
+      case OpKind::Skip:
+      case OpKind::Close:
+        return;
+      case OpKind::Send:
+        return send(core_, peer_, ticket_, sendableChannel(command_.name), messages(),
+                    {command_.ms(), mode(wire::SendMode::Wait) == wire::SendMode::Wait});
+      case OpKind::GroupSend:
+        return groupSend(core_, sendable(command_.name), messages(), command_.ms());
+      case OpKind::CancelSend:
+        return cancelSend(core_, peer_, command_.number());
+      case OpKind::Subscribe:
+        return subscribeTo(readableChannel(command_.name), ChannelKind::Queue);
+      case OpKind::SubscribeGroup:
+        return subscribeTo(readable(validPattern(command_.name)), ChannelKind::Tap);
+      case OpKind::Respond:
+        return subscribeTo(readableChannel(command_.name), ChannelKind::Service);
+      case OpKind::Credit:
+      case OpKind::Settle:
+      case OpKind::Renew:
+      case OpKind::Unsubscribe:
+      case OpKind::Reply:
+        return applyToSubscription();
+      case OpKind::GroupAdd:
+      case OpKind::GroupDiscard:
+      case OpKind::GroupRestore:
+        return changeMembership();
+      case OpKind::Noted:
+        return forgetChanges(peer_.owner, command_.number());
+      case OpKind::Request:
+        if (command_.messages.count() != 1) throw Violation("a request has not one body");
+        return request(core_, peer_, op_.id(), sendableChannel(command_.name), messages(),
+                       command_.ms());
+      case OpKind::Pull:
+        return pull(peer_, op_.id(), op_.amount());
+      case OpKind::CancelCall:
+        return cancelCall(peer_, op_.id());
+      default:
+        return link_.result(ticket_, query());
+    }
+  }
+
+  void subscribeTo(std::string_view name, ChannelKind kind) {
+    const bool acknowledges = mode(wire::AckMode::Explicit) == wire::AckMode::Explicit;
+    subscribe(core_, peer_, op_.id(), name,
+              {.kind = kind,
+               .credit = command_.number(),
+               .acknowledges = acknowledges && kind != ChannelKind::Service,
+               .ttl_ms = orNever(command_.ms()),
+               .ack_timeout_ms = orNever(op_.amount())});
+  }
+
+  void applyToSubscription() {
+    Subscription* subscription = findSubscription(peer_, op_.id());
+    if (!subscription) {
+      if (op_.kind() == OpKind::Reply) core_.counters.replies_dropped += command_.messages.count();
+      return;
+    }
+    switch (op_.kind()) {
+      case OpKind::Credit:
+        return setCredit(core_, *subscription, command_.number());
+      case OpKind::Settle:
+        return settle(core_, *subscription,
+                      {command_.number(), op_.amount(), mode(Outcome::Extend), command_.ms()});
+      case OpKind::Renew:
+        return renew(core_, *subscription);
+      case OpKind::Unsubscribe:
+        return unsubscribe(core_, *subscription, command_.number(),
+                           mode(wire::LeaveMode::Linger) == wire::LeaveMode::Linger);
+      default:
+        return replyWith(*subscription, mode(ReplyMode::Error));
+    }
+  }
+
+  void replyWith(Subscription& responder, ReplyMode reply_mode) {
+    const Messages& body = command_.messages;
+    if (body.count() != (reply_mode == ReplyMode::End ? 0 : 1) ||
+        body.bytes() > core_.config.max_message_bytes) {
+      throw Violation("a reply has the wrong number of bodies, or one that is too large");
+    }
+    reply(core_, responder, command_.number(), reply_mode, body);
+  }
+
+  // A membership reads the group and writes to the channel.
+  void changeMembership() {
+    const std::string_view group = validName(command_.name);
+    const std::string_view channel = validName(command_.other);
+    readable(group);
+    sendableChannel(channel);
+    if (op_.kind() == OpKind::GroupAdd) return groupAdd(core_, group, channel, command_.ms());
+    if (op_.kind() == OpKind::GroupDiscard) return groupDiscard(core_, group, channel);
+    groupRestore(core_, peer_, group, channel, command_.ms());
+  }
+
+  std::string query() {
+    if (op_.kind() < OpKind::Stats || op_.kind() > OpKind::PurgeAll) {
+      throw Refusal(Code::ProtocolMismatch, "This broker does not know op " +
+                                                std::to_string(static_cast<int>(op_.kind())) +
+                                                ". Upgrade it.");
+    }
+    if (!link_.hasRoomForReplies()) {
+      throw Refusal(Code::BrokerFull, "This client has too many answers unread. Ask less at once.");
+    }
+    switch (op_.kind()) {
+      case OpKind::Stats:
+        // The operations before it are to show, and channels are counted as they are dispatched.
+        dispatch(core_);
+        return statsReport(core_);
+      case OpKind::ListChannels:
+        dispatch(core_);
+        return channelsReport(core_, link_.access(), validPattern(command_.name), command_.number(),
+                              op_.amount());
+      case OpKind::GroupMembers:
+        return membersReport(core_, readable(validName(command_.name)));
+      case OpKind::Purge:
+        require(link_.access().admin, "purge", validName(command_.name), "`admin: true`");
+        return numberReport(purge(core_, command_.name));
+      default:
+        require(link_.access().admin, "purge", validPattern(command_.name), "`admin: true`");
+        return numberReport(purgeAll(core_, command_.name));
+    }
+  }
+
+  // `last` is the highest value that the op's enum has.
+  template <typename Enum>
+  Enum mode(Enum last) const {
+    if (op_.mode() > static_cast<std::uint8_t>(last)) throw Violation("an op's mode is unknown");
+    return static_cast<Enum>(op_.mode());
+  }
+
+  const Messages& messages() const {
+    const std::uint32_t limit = core_.config.max_message_bytes;
+    if (command_.messages.bytes() <= limit) return command_.messages;
+    for (const std::uint32_t length : command_.messages.lengths) {
+      if (sizeOf(length) <= limit) continue;
+      throw Refusal(Code::MessageTooLarge, "A message of " + std::to_string(sizeOf(length)) +
+                                               " bytes is over the maxMessageBytes limit of " +
+                                               std::to_string(limit) + ". Send less, or raise it.");
+    }
+    return command_.messages;
+  }
+
+  static void require(bool allowed, const char* action, std::string_view name, const char* remedy) {
+    if (allowed) return;
+    throw Refusal(Code::Unauthorized, std::string("This client's key may not ") + action + " " +
+                                          inQuotes(name) + ". Give it " + remedy +
+                                          " in the broker's security.clients.");
+  }
+
+  bool owns(std::string_view channel) const { return ownerOf(channel) == peer_.owner.name; }
+
+  std::string_view sendable(std::string_view name) const {
+    require(link_.access().maySend(validName(name)), "send to", name, "a `send` pattern");
+    return name;
+  }
+
+  std::string_view readable(std::string_view name) const {
+    require(link_.access().maySubscribe(name), "subscribe to", name, "a `subscribe` pattern");
+    return name;
+  }
+
+  // Every key may use its client's own channels.
+  std::string_view sendableChannel(std::string_view name) const {
+    return owns(name) ? validName(name) : sendable(name);
+  }
+
+  std::string_view readableChannel(std::string_view name) const {
+    return owns(validName(name)) ? name : readable(name);
+  }
+
+  Core& core_;
+  Link& link_;
+  Peer& peer_;
+  const Command& command_;
+  const wire::Op& op_;
+  const Ticket ticket_;
+};
+
+}  // namespace
+
+void execute(Core& core, Link& link, const Command& command) {
+  Executor(core, link, command).run();
+}
+
+}  // namespace headrace

@@ -1,0 +1,13 @@
+#pragma once
+
+#include "core/core.h"
+#include "server/link.h"
+#include "wire/batch_reader.h"
+
+namespace headrace {
+
+// Checks one op's names, sizes and permissions, and applies it to the core. A refusal goes to the
+// client; a Violation is thrown.
+void execute(Core& core, Link& link, const Command& command);
+
+}  // namespace headrace

@@ -1,0 +1,253 @@
+#include "server/link.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "core/dispatch.h"
+#include "core/peers.h"
+
+namespace headrace {
+namespace {
+
+// Unconfirmed bytes past which a client is dealt nothing, loses replies, and loses its link.
+constexpr std::uint64_t kWindowBytes = std::uint64_t{4} * kMiB;
+constexpr std::uint64_t kNarrowWindowBytes = std::uint64_t{256} * kKiB;
+constexpr std::uint64_t kReplyLimitBytes = std::uint64_t{64} * kMiB;
+constexpr std::uint64_t kOverdraftBytes = std::uint64_t{256} * kMiB;
+// Counting each frame as at least this much bounds their number too.
+constexpr std::uint64_t kFrameOverheadBytes = 512;
+// libzmq's buffers for one connection, roughly.
+constexpr std::uint64_t kConnectionBytes = std::uint64_t{16} * kKiB;
+constexpr Millis kProbeEveryMs = 20;
+constexpr std::size_t kMaxSpareWriters = 16;
+
+std::uint64_t costOf(const Frame& frame) { return frame->size() + kFrameOverheadBytes; }
+
+template <typename Enum>
+std::uint8_t modeOf(Enum value) {
+  return static_cast<std::uint8_t>(value);
+}
+
+}  // namespace
+
+Link::Link(Core& core, Postroom& postroom, const Origin& origin, std::string_view client_id,
+           std::uint64_t number)
+    : Timer(TimerKind::Link),
+      core_(core),
+      postroom_(postroom),
+      network_(origin.network),
+      access_(origin.access),
+      number_(number),
+      charge_(core.counters, sizeof(Link) + sizeof(Peer) + kConnectionBytes),
+      peer_(&addPeer(core, client_id, *this)) {}
+
+Link::~Link() {
+  if (in_postroom.linked()) postroom_.pending.remove(*this);
+}
+
+void Link::attach(const Origin& origin) {
+  route_ = origin.route;
+  descriptor_ = origin.descriptor;
+  state_ = State::Connected;
+  heard_at_ = core_.now;
+  ping_answered_ = ping_sent_;
+  transmit(welcomeFrame(core_.config, number_, core_.now));
+  for (const Frame& frame : unconfirmed_) transmit(frame);
+  owe();
+  if (hasRoom()) unblock(core_, *peer_);
+}
+
+void Link::detach() {
+  if (state_ == State::Detached) return;
+  state_ = State::Detached;
+  detached_at_ = core_.now;
+}
+
+void Link::suspect() {
+  if (state_ == State::Detached) return;
+  if (state_ == State::Connected) probe_ = ping_sent_ + 1;
+  state_ = State::Suspect;
+  owe();
+}
+
+bool Link::accept(const wire::Batch& batch) {
+  heard_at_ = core_.now;
+  confirmUpTo(static_cast<std::uint64_t>(batch.received()));
+  ping_answered_ = std::max(ping_answered_, static_cast<std::uint64_t>(batch.pong()));
+  if (ping_answered_ > ping_sent_) throw Violation("it answered a ping that was never sent");
+  if (state_ == State::Suspect && ping_answered_ >= probe_) state_ = State::Connected;
+  if (hasRoom()) {
+    unblock(core_, *peer_);
+  } else if (wantsConfirmation()) {
+    owe();
+  }
+  if (batch.ping() > 0) {
+    pong_owed_ = static_cast<std::uint64_t>(batch.ping());
+    owe();
+  }
+
+  const auto sequence = static_cast<std::uint64_t>(batch.sequence());
+  if (sequence <= received_) return false;
+  if (sequence != received_ + 1) throw Violation("a batch is missing from its sequence");
+  received_ = sequence;
+  return true;
+}
+
+void Link::confirmUpTo(std::uint64_t sequence) {
+  if (sequence > confirmed_ + unconfirmed_.size()) {
+    throw Violation("it confirmed a batch that was never sent");
+  }
+  for (; confirmed_ < sequence; ++confirmed_) {
+    unconfirmed_bytes_ -= costOf(unconfirmed_.front());
+    charge_.subtract(costOf(unconfirmed_.front()));
+    unconfirmed_.pop_front();
+  }
+}
+
+void Link::flush() {
+  BatchWriter& gathered = writer();
+  postroom_.pending.remove(*this);
+  const bool has_ops = !gathered.empty();
+  if (has_ops || owes_frame_) {
+    BatchHeader header{.received = received_, .pong = pong_owed_, .clock_ms = core_.now};
+    if (has_ops) header.sequence = confirmed_ + unconfirmed_.size() + 1;
+    if (isSuspect() || wantsConfirmation()) header.ping = ++ping_sent_;
+    const Frame frame = gathered.finish(header);
+    if (has_ops) {
+      unconfirmed_.push_back(frame);
+      unconfirmed_bytes_ += costOf(frame);
+      charge_.add(costOf(frame));
+    }
+    pong_owed_ = 0;
+    owes_frame_ = false;
+    transmit(frame);
+  }
+  if (postroom_.spare_writers.size() < kMaxSpareWriters) {
+    postroom_.spare_writers.push_back(std::move(writer_));
+  }
+  writer_.reset();
+}
+
+void Link::owe() {
+  owes_frame_ = true;
+  writer();
+}
+
+Millis Link::nextCheck() const {
+  if (state_ == State::Detached) return detached_at_ + core_.config.grace_ms;
+  if (state_ == State::Suspect) return core_.now + kProbeEveryMs;
+  return network_.failsSilently() ? heard_at_ + core_.config.silence_ms : kNever;
+}
+
+bool Link::hasEnded() const {
+  if (state_ == State::Detached) return core_.now >= detached_at_ + core_.config.grace_ms;
+  return network_.failsSilently() && core_.now >= heard_at_ + core_.config.silence_ms;
+}
+
+bool Link::isAt(const Origin& origin) const {
+  return state_ != State::Detached && &origin.access == &access_;
+}
+
+bool Link::isOverdrawn() const {
+  return backlogBytes() > kOverdraftBytes + core_.config.max_message_bytes;
+}
+
+bool Link::hasRoom() const {
+  if (state_ != State::Connected) return false;
+  // Deliveries are what frees a full broker, so they go on, in a narrow window.
+  return backlogBytes() < (core_.freeMemory() == 0 ? kNarrowWindowBytes : kWindowBytes);
+}
+
+bool Link::hasRoomForReplies() const {
+  return backlogBytes() < (core_.freeMemory() == 0 ? kWindowBytes : kReplyLimitBytes);
+}
+
+void Link::deliver(SubscriptionId id, const Span& span) {
+  const std::string_view group = span.chunk->group ? *span.chunk->group : std::string_view();
+  writer().add({.kind = wire::OpKind::Deliver,
+                .name = group,
+                .id = id,
+                .amount = span.deliveries,
+                .number = span.number,
+                .ms = span.expiry()},
+               span);
+}
+
+void Link::waiting(Ticket ticket, std::uint32_t done) {
+  writer().add({.kind = wire::OpKind::Waiting, .amount = done, .number = ticket});
+}
+
+void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
+                   const Refusal& refusal) {
+  writer().add({.kind = wire::OpKind::Refused,
+                .mode = modeOf(refusal.code()),
+                .amount = first,
+                .extra = count,
+                .number = ticket},
+               refusal.what());
+}
+
+void Link::purged(SubscriptionId id) { writer().add({.kind = wire::OpKind::Purged, .id = id}); }
+
+void Link::lapsed(SubscriptionId id) { writer().add({.kind = wire::OpKind::Lapsed, .id = id}); }
+
+void Link::membershipChanged(std::uint64_t serial, const MembershipChange& change) {
+  writer().add({.kind = change.joined ? wire::OpKind::Joined : wire::OpKind::Left,
+                .name = change.group,
+                .other = change.channel,
+                .number = serial,
+                .ms = change.expiry});
+}
+
+void Link::reply(CallId call, ReplyMode mode, const Messages& body) {
+  writer().add({.kind = wire::OpKind::Reply, .mode = modeOf(mode), .id = call}, body);
+}
+
+void Link::callFailed(CallId call, const Refusal& refusal) {
+  writer().add({.kind = wire::OpKind::CallFailed, .mode = modeOf(refusal.code()), .id = call},
+               refusal.what());
+}
+
+void Link::pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) {
+  writer().add({.kind = wire::OpKind::Pull, .id = id, .amount = parts, .number = number});
+}
+
+void Link::cancelCall(SubscriptionId id, std::uint64_t number) {
+  writer().add({.kind = wire::OpKind::CancelCall, .id = id, .number = number});
+}
+
+void Link::result(Ticket ticket, std::string_view report) {
+  writer().add({.kind = wire::OpKind::Result, .number = ticket}, report);
+}
+
+BatchWriter& Link::writer() {
+  if (writer_) return *writer_;
+  if (postroom_.spare_writers.empty()) {
+    writer_ = std::make_unique<BatchWriter>();
+  } else {
+    writer_ = std::move(postroom_.spare_writers.back());
+    postroom_.spare_writers.pop_back();
+  }
+  postroom_.pending.pushBack(*this);
+  return *writer_;
+}
+
+void Link::transmit(const Frame& frame) {
+  if (state_ == State::Detached) return;
+  if (network_.send(route_, frame)) {
+    core_.counters.bytes_out += frame->size();
+  } else {
+    detach();
+  }
+}
+
+// Confirmations ride on the client's own traffic. They are asked for only when a window could
+// close.
+bool Link::wantsConfirmation() const {
+  return ping_answered_ == ping_sent_ &&
+         backlogBytes() + kFrameOverheadBytes + kKiB >= kNarrowWindowBytes;
+}
+
+std::uint64_t Link::backlogBytes() const { return unconfirmed_bytes_ + gatheredBytes(); }
+
+}  // namespace headrace

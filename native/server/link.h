@@ -1,0 +1,120 @@
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "core/core.h"
+#include "server/network.h"
+#include "wire/batch_writer.h"
+
+namespace headrace {
+
+struct Postroom;
+
+// The broker's side of one client's stream of batches. It keeps each frame until the client has
+// confirmed it, so that a new connection can carry on where the last one broke.
+class Link final : public Outlet, public Timer {
+ public:
+  Link(Core& core, Postroom& postroom, const Origin& origin, std::string_view client_id,
+       std::uint64_t number);
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+  ~Link() override;
+
+  // Welcomes a connection, and repeats the frames that are unconfirmed.
+  void attach(const Origin& origin);
+  void detach();
+  // The connection may be gone: deals nothing until a ping is answered.
+  void suspect();
+  // Takes in a batch's counters. Returns true if its ops are new. Throws Violation.
+  bool accept(const wire::Batch& batch);
+  void confirmUpTo(std::uint64_t sequence);
+  // Sends what has been gathered, if anything is owed.
+  void flush();
+  // Lets the client know of all that was received.
+  void owe();
+
+  // When `hasEnded` should next be asked.
+  Millis nextCheck() const;
+  bool hasEnded() const;
+  bool isSuspect() const { return state_ == State::Suspect; }
+  bool isAt(const Origin& origin) const;
+  // The client confirms nothing while its answers pile up.
+  bool isOverdrawn() const;
+  std::size_t gatheredBytes() const { return writer_ ? writer_->size() : 0; }
+
+  Network& network() const { return network_; }
+  const std::string& route() const { return route_; }
+  int descriptor() const { return descriptor_; }
+  const Access& access() const { return access_; }
+  std::uint64_t number() const { return number_; }
+  Peer& peer() const { return *peer_; }
+  Ticket takeTicket() { return next_ticket_++; }
+
+  bool hasRoom() const override;
+  bool hasRoomForReplies() const override;
+  void deliver(SubscriptionId id, const Span& span) override;
+  void waiting(Ticket ticket, std::uint32_t done) override;
+  void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
+               const Refusal& refusal) override;
+  void purged(SubscriptionId id) override;
+  void lapsed(SubscriptionId id) override;
+  void membershipChanged(std::uint64_t serial, const MembershipChange& change) override;
+  void reply(CallId call, ReplyMode mode, const Messages& body) override;
+  void callFailed(CallId call, const Refusal& refusal) override;
+  void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) override;
+  void cancelCall(SubscriptionId id, std::uint64_t number) override;
+  void result(Ticket ticket, std::string_view report);
+
+  Hook<Link> in_postroom;
+  // The handshake that last attached it.
+  std::uint64_t attempt = 0;
+  // Not counted among the clients.
+  bool observer = false;
+
+ private:
+  enum class State : std::uint8_t { Connected, Suspect, Detached };
+
+  BatchWriter& writer();
+  void transmit(const Frame& frame);
+  bool wantsConfirmation() const;
+  std::uint64_t backlogBytes() const;
+
+  Core& core_;
+  Postroom& postroom_;
+  Network& network_;
+  const Access& access_;
+  const std::uint64_t number_;
+  std::string route_;
+  int descriptor_ = -1;
+  State state_ = State::Detached;
+  Millis heard_at_ = 0;
+  Millis detached_at_ = 0;
+
+  std::uint64_t received_ = 0;
+  Ticket next_ticket_ = 0;
+  std::uint64_t confirmed_ = 0;
+  std::deque<Frame> unconfirmed_;
+  std::uint64_t unconfirmed_bytes_ = 0;
+  std::uint64_t ping_sent_ = 0;
+  std::uint64_t ping_answered_ = 0;
+  // The ping whose answer lifts a suspicion.
+  std::uint64_t probe_ = 0;
+  std::uint64_t pong_owed_ = 0;
+  bool owes_frame_ = false;
+
+  std::unique_ptr<BatchWriter> writer_;
+  Charge charge_;
+  Peer* peer_;
+};
+
+// What links share: who has something to send, and the writers to gather it in.
+struct Postroom {
+  List<Link, &Link::in_postroom> pending;
+  std::vector<std::unique_ptr<BatchWriter>> spare_writers;
+};
+
+}  // namespace headrace

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "server/access.h"
+#include "wire/batch_writer.h"
+
+namespace headrace {
+
+// A way of reaching clients: sockets, the embedded queue, or a simulation.
+class Network {
+ public:
+  virtual ~Network() = default;
+  // Never blocks. False means that the connection is gone.
+  virtual bool send(std::string_view route, const Frame& frame) = 0;
+  // False where a connection cannot fail unseen, so that a silent client is merely busy.
+  virtual bool failsSilently() const = 0;
+};
+
+// Where a frame came from.
+struct Origin {
+  Network& network;
+  // Names the connection within its network. It is no identity.
+  std::string_view route;
+  const Access& access;
+  int descriptor = -1;
+};
+
+}  // namespace headrace

@@ -1,0 +1,199 @@
+#include "server/router.h"
+
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <cstring>
+#include <iterator>
+#include <zmq_addon.hpp>
+
+namespace headrace {
+namespace {
+
+constexpr const char* kGateAddress = "inproc://zeromq.zap.01";
+constexpr const char* kMonitorAddress = "inproc://monitor";
+// ZMQ_ZAP_ENFORCE_DOMAIN: the header hides it as a draft, but every build honours it.
+constexpr int kEnforceDomain = 93;
+// Beyond what a link can have unconfirmed while it is still dealt to.
+constexpr int kSendLimitFrames = 65'536;
+constexpr int kReceiveLimitFrames = 256;
+constexpr int kLingerMs = 100;
+// A turn takes in about this much before it deals and sends.
+constexpr int kFramesPerTurn = 64;
+constexpr std::size_t kBytesPerTurn = std::size_t{128} * kKiB;
+
+std::vector<zmq::message_t> receiveParts(zmq::socket_t& socket) {
+  std::vector<zmq::message_t> parts;
+  if (!zmq::recv_multipart(socket, std::back_inserter(parts), zmq::recv_flags::dontwait)) return {};
+  return parts;
+}
+
+void releaseFrame(void* /*data*/, void* frame) { delete static_cast<Frame*>(frame); }
+
+}  // namespace
+
+Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
+    : config_(std::move(config)),
+      gate_(context_, zmq::socket_type::rep),
+      monitor_(context_, zmq::socket_type::pair),
+      router_(context_, zmq::socket_type::router) {
+  // Without a handler ZAP admits everyone, so it is bound before any listener.
+  gate_.set(zmq::sockopt::linger, 0);
+  gate_.bind(kGateAddress);
+  // A domain also turns away what is not ZMTP 3, such as HTTP.
+  router_.set(zmq::sockopt::zap_domain, "headrace");
+  router_.set(zmq::sockopt::integral_option<kEnforceDomain, int>(), 1);
+  if (!config_.secret_key.empty()) {
+    router_.set(zmq::sockopt::curve_server, true);
+    router_.set(zmq::sockopt::curve_secretkey, config_.secret_key);
+  }
+  router_.set(zmq::sockopt::router_mandatory, true);
+  router_.set(zmq::sockopt::linger, kLingerMs);
+  router_.set(zmq::sockopt::sndhwm, kSendLimitFrames);
+  router_.set(zmq::sockopt::rcvhwm, kReceiveLimitFrames);
+  router_.set(zmq::sockopt::maxmsgsize, std::int64_t{max_message_bytes} + kMiB);
+  router_.set(zmq::sockopt::backlog, SOMAXCONN);
+  // The broker cannot close one connection, so the kernel must reap the half-open ones.
+  router_.set(zmq::sockopt::tcp_keepalive, 1);
+  router_.set(zmq::sockopt::tcp_keepalive_idle, 60);
+
+  // A full monitor would block libzmq's I/O thread.
+  monitor_.set(zmq::sockopt::rcvhwm, 0);
+  monitor_.set(zmq::sockopt::linger, 0);
+  if (zmq_socket_monitor(router_.handle(), kMonitorAddress,
+                         ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL |
+                             ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL) != 0) {
+    throw zmq::error_t();
+  }
+  monitor_.connect(kMonitorAddress);
+
+  for (const std::string& address : config_.addresses) listen(address);
+  descriptors_ = {{{router_.get(zmq::sockopt::fd), POLLIN, 0},
+                   {monitor_.get(zmq::sockopt::fd), POLLIN, 0},
+                   {gate_.get(zmq::sockopt::fd), POLLIN, 0}}};
+}
+
+// An event for a monitor whose reader has closed would block the I/O thread for ever.
+Router::~Router() { zmq_socket_monitor(router_.handle(), nullptr, 0); }
+
+void Router::listen(const std::string& address) {
+  try {
+    if (address.starts_with("ipc://")) {
+      Descriptor& listener =
+          ipc_paths_.emplace_back(address.substr(6), config_.ipc_mode).listener();
+      router_.set(zmq::sockopt::use_fd, listener.get());
+      router_.bind(address);
+      listener.release();
+      endpoints_.push_back(address);
+    } else {
+      router_.set(zmq::sockopt::use_fd, -1);
+      router_.set(zmq::sockopt::ipv6, address.starts_with("tcp://["));
+      router_.bind(address);
+      endpoints_.push_back(router_.get(zmq::sockopt::last_endpoint));
+    }
+  } catch (const zmq::error_t& error) {
+    zmq_socket_monitor(router_.handle(), nullptr, 0);
+    throw ListenError(address, error.num());
+  } catch (const std::system_error& error) {
+    zmq_socket_monitor(router_.handle(), nullptr, 0);
+    throw ListenError(address, error.code().value());
+  }
+}
+
+bool Router::hasInput() { return (router_.get(zmq::sockopt::events) & ZMQ_POLLIN) != 0; }
+
+void Router::read(Switchboard& switchboard, bool housekeeping) {
+  std::size_t bytes = 0;
+  for (int frames = 0; frames < kFramesPerTurn && bytes < kBytesPerTurn; ++frames) {
+    if (!readFrame(switchboard, bytes)) break;
+  }
+  if (!housekeeping) return;
+  readMonitor(switchboard);
+  admitConnections(switchboard.core().counters);
+}
+
+bool Router::send(std::string_view route, const Frame& frame) {
+  try {
+    // A full pipe counts as a broken one: the client resumes, and nothing is lost.
+    if (!router_.send(zmq::buffer(route), zmq::send_flags::sndmore | zmq::send_flags::dontwait)) {
+      return false;
+    }
+  } catch (const zmq::error_t& error) {
+    if (error.num() == EHOSTUNREACH) return false;
+    throw;
+  }
+  // libzmq only reads it, and frees it on its own thread.
+  zmq::message_t body(const_cast<std::uint8_t*>(frame->data()), frame->size(), releaseFrame,
+                      new Frame(frame));
+  return router_.send(body, zmq::send_flags::dontwait).has_value();
+}
+
+bool Router::readFrame(Switchboard& switchboard, std::size_t& bytes) {
+  zmq::message_t route;
+  zmq::message_t frame;
+  if (!router_.recv(route, zmq::recv_flags::dontwait) || !router_.recv(frame)) return false;
+  bytes += frame.size();
+  const bool multipart = frame.more();
+  for (zmq::message_t part; router_.get(zmq::sockopt::rcvmore) && router_.recv(part);) {
+    bytes += part.size();
+  }
+
+  const Access* access = accessOf(frame);
+  if (!access) return true;
+  const Origin origin{*this, route.to_string_view(), *access,
+                      zmq_msg_get(frame.handle(), ZMQ_SRCFD)};
+  if (multipart) {
+    switchboard.reject(origin, "a message has more than one part");
+  } else {
+    switchboard.receive(origin, {frame.data<std::uint8_t>(), frame.size()});
+  }
+  return true;
+}
+
+// The user id is the one that the gate gave: an index into the allow-list.
+const Access* Router::accessOf(zmq::message_t& frame) const {
+  if (config_.secret_key.empty()) return &open_access_;
+  const char* user = zmq_msg_gets(frame.handle(), "User-Id");
+  const std::size_t index = user && *user ? std::strtoul(user, nullptr, 10) : SIZE_MAX;
+  return index < config_.clients.size() ? &config_.clients[index] : nullptr;
+}
+
+// A ZAP request is: version, id, domain, address, routing id, mechanism, credentials.
+void Router::admitConnections(Counters& counters) {
+  for (auto request = receiveParts(gate_); !request.empty(); request = receiveParts(gate_)) {
+    const std::string_view key = request.size() == 7 && request[5].to_string_view() == "CURVE"
+                                     ? request[6].to_string_view()
+                                     : std::string_view();
+    const auto& clients = config_.clients;
+    const auto client = std::find_if(clients.begin(), clients.end(), [&](const Access& access) {
+      return access.public_key == key;
+    });
+    const bool admitted = config_.secret_key.empty() || client != clients.end();
+    if (!admitted) ++counters.unauthorized;
+    const std::string user = std::to_string(client - clients.begin());
+    const std::array reply = {zmq::str_buffer("1.0"),
+                              zmq::const_buffer(request[1].data(), request[1].size()),
+                              admitted ? zmq::str_buffer("200") : zmq::str_buffer("400"),
+                              zmq::const_buffer(),
+                              zmq::buffer(user),
+                              zmq::const_buffer()};
+    zmq::send_multipart(gate_, reply);
+  }
+}
+
+// An event is a 16-bit kind and a 32-bit value, then an address.
+void Router::readMonitor(Switchboard& switchboard) {
+  for (auto event = receiveParts(monitor_); !event.empty(); event = receiveParts(monitor_)) {
+    std::uint16_t kind = 0;
+    std::int32_t value = 0;
+    std::memcpy(&kind, event[0].data(), sizeof kind);
+    std::memcpy(&value, event[0].data<char>() + sizeof kind, sizeof value);
+    if (kind == ZMQ_EVENT_DISCONNECTED) {
+      switchboard.suspect(value);
+    } else {
+      ++switchboard.core().counters.failed_handshakes;
+    }
+  }
+}
+
+}  // namespace headrace

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <poll.h>
+
+#include <array>
+#include <cstdint>
+#include <list>
+#include <string>
+#include <vector>
+#include <zmq.hpp>
+
+#include "server/access.h"
+#include "server/ipc_path.h"
+#include "server/network.h"
+#include "server/switchboard.h"
+
+namespace headrace {
+
+struct ListenConfig {
+  // tcp:// with a numeric host, or ipc:// with an absolute path.
+  std::vector<std::string> addresses;
+  mode_t ipc_mode = 0600;
+  // 32 bytes. With one, only the keys of `clients` are admitted.
+  std::string secret_key;
+  std::vector<Access> clients;
+};
+
+// A listener could not be opened.
+class ListenError : public std::system_error {
+ public:
+  ListenError(std::string failed_address, int number)
+      : std::system_error(number, std::generic_category()), address(std::move(failed_address)) {}
+
+  std::string address;
+};
+
+// The sockets: a ROUTER for the clients, its monitor, and the handler that admits connections.
+class Router final : public Network {
+ public:
+  Router(ListenConfig config, std::uint32_t max_message_bytes);
+  ~Router() override;
+
+  const std::vector<std::string>& endpoints() const { return endpoints_; }
+  // These signal a change and not a level: sleep on them only while `hasInput` is false.
+  const std::array<pollfd, 3>& descriptors() const { return descriptors_; }
+  bool hasInput();
+  // Reads a bounded amount. `housekeeping` says that the monitor or the handler was signalled.
+  void read(Switchboard& switchboard, bool housekeeping);
+
+  bool send(std::string_view route, const Frame& frame) override;
+  bool failsSilently() const override { return true; }
+
+ private:
+  void listen(const std::string& address);
+  bool readFrame(Switchboard& switchboard, std::size_t& bytes);
+  const Access* accessOf(zmq::message_t& frame) const;
+  void admitConnections(Counters& counters);
+  void readMonitor(Switchboard& switchboard);
+
+  const ListenConfig config_;
+  const Access open_access_;
+  // Before the context, so that a path is removed only after its socket has closed.
+  std::list<IpcPath> ipc_paths_;
+  zmq::context_t context_;
+  zmq::socket_t gate_;
+  zmq::socket_t monitor_;
+  zmq::socket_t router_;
+  std::array<pollfd, 3> descriptors_{};
+  std::vector<std::string> endpoints_;
+};
+
+}  // namespace headrace

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+#include <thread>
+#include <vector>
+
+#include "server/doorbell.h"
+#include "server/embedded.h"
+#include "server/router.h"
+#include "server/switchboard.h"
+
+namespace headrace {
+
+// A running broker: the poll loop, on a thread of its own. Call it from one thread.
+class Server {
+ public:
+  // Binds, then starts the loop. `notify` is called, on any thread, when there is something to
+  // collect or the loop has ended. Throws ListenError or std::system_error.
+  Server(Config config, ListenConfig listen, std::function<void()> notify);
+  Server(const Server&) = delete;
+  Server& operator=(const Server&) = delete;
+  // Stops, and waits for the loop.
+  ~Server();
+
+  const std::vector<std::string>& endpoints() const { return endpoints_; }
+  // An empty frame hangs up.
+  void submit(Port port, std::span<const std::uint8_t> frame);
+  std::vector<Embedded::Outgoing> collect() { return embedded_.collect(); }
+
+  void stop();
+  bool hasEnded() const { return ended_; }
+  // Once it has ended: what went wrong, or nothing after a `stop`.
+  const std::string& failure() const { return failure_; }
+
+ private:
+  void run();
+  void loop();
+  int sleepMs();
+  void returnMemory();
+
+  const std::function<void()> notify_;
+  Doorbell doorbell_;
+  Embedded embedded_;
+  std::unique_ptr<Router> router_;
+  std::unique_ptr<Switchboard> switchboard_;
+  std::vector<std::string> endpoints_;
+  std::uint64_t peak_memory_ = 0;
+  Millis return_memory_at_ = kNever;
+  std::string failure_;
+  std::atomic<bool> stopping_ = false;
+  std::atomic<bool> ended_ = false;
+  std::thread thread_;
+};
+
+}  // namespace headrace

@@ -1,0 +1,213 @@
+#include "server/switchboard.h"
+
+#include <sodium.h>
+
+#include <algorithm>
+#include <array>
+
+#include "core/dispatch.h"
+#include "core/peers.h"
+#include "core/sweep.h"
+#include "server/commands.h"
+
+namespace headrace {
+namespace {
+
+constexpr std::size_t kTokenBytes = 32;
+// A frame is cut between rounds once it is this large, so that the client can start on it.
+constexpr std::size_t kFrameTargetBytes = std::size_t{48} * kKiB;
+constexpr int kRoundsPerTurn = 16;
+
+// The id is a hash of the client's secret token, so that only that client can claim it, even from
+// a broker that has restarted.
+std::string clientIdOf(const wire::Hello& hello) {
+  if (!hello.token() || hello.token()->size() != kTokenBytes) {
+    throw Violation("its token is not 32 bytes");
+  }
+  std::array<std::uint8_t, crypto_hash_sha256_BYTES> digest{};
+  crypto_hash_sha256(digest.data(), hello.token()->data(), kTokenBytes);
+  std::array<char, kClientIdChars + 1> hex{};
+  return sodium_bin2hex(hex.data(), hex.size(), digest.data(), kClientIdChars / 2);
+}
+
+Refusal brokeProtocol(const char* how) {
+  return {Code::ProtocolMismatch, std::string("The client broke the protocol: ") + how + "."};
+}
+
+}  // namespace
+
+Switchboard::Switchboard(Config config, std::uint64_t first_link)
+    : core_(std::move(config)), next_link_(first_link) {}
+
+void Switchboard::receive(const Origin& origin, std::span<const std::uint8_t> frame) {
+  core_.counters.bytes_in += frame.size();
+  try {
+    const wire::Batch& batch = reader_.read(frame);
+    if (batch.hello()) return greet(origin, batch);
+    Link* link = linkAt(origin.network, origin.route);
+    if (!link || !link->isAt(origin)) {
+      throw Refusal(Code::Closed, "This connection has no link. Say hello first.");
+    }
+    if (link->accept(batch)) apply(*link);
+  } catch (const Violation& violation) {
+    reject(origin, violation.what());
+  } catch (const Refusal& refusal) {
+    origin.network.send(origin.route, goodbyeFrame(refusal));
+  }
+}
+
+void Switchboard::reject(const Origin& origin, const char* reason) {
+  ++core_.counters.protocol_errors;
+  Link* link = linkAt(origin.network, origin.route);
+  if (link && link->isAt(origin)) {
+    dismiss(*link, brokeProtocol(reason), true);
+  } else {
+    origin.network.send(origin.route, goodbyeFrame(brokeProtocol(reason)));
+  }
+}
+
+void Switchboard::suspect(int descriptor) {
+  const auto [first, last] = descriptors_.equal_range(descriptor);
+  for (auto entry = first; entry != last; ++entry) entry->second->suspect();
+}
+
+void Switchboard::hangUp(Network& network, std::string_view route) {
+  if (Link* link = linkAt(network, route)) dismiss(*link, {Code::Closed, "Hung up."}, false);
+}
+
+void Switchboard::turn() {
+  checkLinks();
+  sweep(core_);
+  for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
+    Link* next = postroom_.pending.front();
+    while (Link* link = next) {
+      next = postroom_.pending.next(*link);
+      if (link->gatheredBytes() >= kFrameTargetBytes) flush(*link);
+    }
+  }
+  while (Link* link = postroom_.pending.front()) flush(*link);
+}
+
+Millis Switchboard::nextDeadline() const {
+  return std::min(headrace::nextDeadline(core_), timers_.nextDue());
+}
+
+void Switchboard::sayGoodbye() {
+  const Frame goodbye = goodbyeFrame({Code::Closed, "The broker has closed."});
+  for (const auto& route : routes_) {
+    Link& link = *route.second;
+    link.owe();
+    link.flush();
+    link.network().send(link.route(), goodbye);
+  }
+}
+
+Link* Switchboard::linkAt(const Network& network, std::string_view route) {
+  const auto found = routes_.find({&network, route});
+  return found == routes_.end() ? nullptr : found->second;
+}
+
+void Switchboard::greet(const Origin& origin, const wire::Batch& batch) {
+  const wire::Hello& hello = *batch.hello();
+  if (hello.version() != kProtocolVersion) {
+    ++core_.counters.protocol_errors;
+    throw Refusal(Code::ProtocolMismatch, "The client speaks protocol version " +
+                                              std::to_string(hello.version()) + " and the broker " +
+                                              std::to_string(kProtocolVersion) +
+                                              ". Upgrade the older.");
+  }
+  const std::string client_id = clientIdOf(hello);
+  const auto attempt = static_cast<std::uint64_t>(hello.attempt());
+  const auto known = links_.find(client_id);
+  Link* link = known == links_.end() ? nullptr : known->second.get();
+  if (link && (&link->access() != &origin.access || &link->network() != &origin.network)) {
+    ++core_.counters.unauthorized;
+    throw Refusal(Code::Unauthorized, "That token's link was made with another key.");
+  }
+  // A hello from a connection that the client has since replaced.
+  if (link && attempt <= link->attempt) return;
+
+  // A client that names another link never saw this one's welcome, and starts from nothing.
+  if (link && static_cast<std::uint64_t>(hello.link()) == link->number()) {
+    link->confirmUpTo(static_cast<std::uint64_t>(batch.received()));
+    ++core_.counters.resumed;
+  }
+  if (!link) link = &openLink(origin, client_id, hello.observer());
+  unroute(*link);
+  if (Link* former = linkAt(origin.network, origin.route)) {
+    unroute(*former);
+    former->detach();
+    timers_.set(*former, former->nextCheck());
+  }
+  link->attempt = attempt;
+  link->attach(origin);
+  routes_[{&link->network(), link->route()}] = link;
+  if (origin.descriptor >= 0) descriptors_.emplace(origin.descriptor, link);
+}
+
+Link& Switchboard::openLink(const Origin& origin, const std::string& client_id, bool observer) {
+  observer = observer && !origin.network.failsSilently();
+  // Memory is not asked for: a full broker needs consumers.
+  if (!observer && core_.counters.clients >= core_.config.max_clients) {
+    core_.requireRoom(core_.counters.clients, core_.config.max_clients, "maxClients");
+  }
+  auto link = std::make_unique<Link>(core_, postroom_, origin, client_id, next_link_++);
+  link->observer = observer;
+  if (!observer) ++core_.counters.clients;
+  return *links_.emplace(client_id, std::move(link)).first->second;
+}
+
+void Switchboard::apply(Link& link) {
+  for (const Command& command : reader_.commands()) {
+    if (command.op.kind() == wire::OpKind::Close) {
+      link.owe();
+      link.flush();
+      return dismiss(link, {Code::Closed, "The client closed its link."}, false);
+    }
+    execute(core_, link, command);
+    if (link.isOverdrawn()) throw Violation("it does not confirm what it is sent");
+  }
+}
+
+void Switchboard::unroute(Link& link) {
+  if (linkAt(link.network(), link.route()) != &link) return;
+  routes_.erase({&link.network(), link.route()});
+  const auto [first, last] = descriptors_.equal_range(link.descriptor());
+  const auto entry = std::find_if(first, last, [&](const auto& at) { return at.second == &link; });
+  if (entry != last) descriptors_.erase(entry);
+}
+
+// What the link has gathered is not sent: its `received` could confirm a half-applied batch.
+void Switchboard::dismiss(Link& link, const Refusal& reason, bool may_return) {
+  if (linkAt(link.network(), link.route()) == &link) {
+    link.network().send(link.route(), goodbyeFrame(reason));
+  }
+  const std::string client_id = link.peer().owner.name;
+  unroute(link);
+  timers_.cancel(link);
+  removePeer(core_, link.peer(), may_return);
+  if (!link.observer) --core_.counters.clients;
+  if (may_return) ++core_.counters.clients_lost;
+  links_.erase(client_id);
+}
+
+void Switchboard::checkLinks() {
+  while (Timer* timer = timers_.popDue(core_.now)) {
+    Link& link = static_cast<Link&>(*timer);
+    if (link.hasEnded()) {
+      dismiss(link, {Code::Closed, "The broker heard nothing from this client for too long."},
+              true);
+      continue;
+    }
+    if (link.isSuspect()) link.owe();
+    timers_.set(link, link.nextCheck());
+  }
+}
+
+void Switchboard::flush(Link& link) {
+  link.flush();
+  // A later check can wait until the earlier one comes round.
+  if (link.nextCheck() < timers_.dueOf(link)) timers_.set(link, link.nextCheck());
+}
+
+}  // namespace headrace

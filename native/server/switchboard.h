@@ -1,0 +1,65 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <span>
+#include <string>
+#include <unordered_map>
+#include <utility>
+
+#include "core/core.h"
+#include "server/link.h"
+#include "server/network.h"
+#include "wire/batch_reader.h"
+
+namespace headrace {
+
+// Ties connections to links, and links to the core. It has no sockets and no clock, so a
+// simulation can drive all of it.
+class Switchboard {
+ public:
+  // Links are numbered from `first_link`, which must differ from one run of a broker to the next.
+  Switchboard(Config config, std::uint64_t first_link);
+
+  void setTime(Millis now) { core_.now = now; }
+  // Nothing in a frame can make this throw: a bad one is refused and counted.
+  void receive(const Origin& origin, std::span<const std::uint8_t> frame);
+  // Refuses what a network could not even read as one frame.
+  void reject(const Origin& origin, const char* reason);
+  // Some connection with this descriptor has closed.
+  void suspect(int descriptor);
+  // The client at this route has certainly gone.
+  void hangUp(Network& network, std::string_view route);
+  // Does what is due, deals, and sends.
+  void turn();
+  Millis nextDeadline() const;
+  // Tells every client that the broker is going.
+  void sayGoodbye();
+
+  Core& core() { return core_; }
+
+ private:
+  using Route = std::pair<const Network*, std::string_view>;
+
+  Link* linkAt(const Network& network, std::string_view route);
+  void greet(const Origin& origin, const wire::Batch& batch);
+  Link& openLink(const Origin& origin, const std::string& client_id, bool observer);
+  void apply(Link& link);
+  void unroute(Link& link);
+  void dismiss(Link& link, const Refusal& reason, bool may_return);
+  void checkLinks();
+  void flush(Link& link);
+
+  Core core_;
+  Postroom postroom_;
+  BatchReader reader_;
+  Timers timers_;
+  std::uint64_t next_link_;
+  // By client id.
+  std::unordered_map<std::string, std::unique_ptr<Link>> links_;
+  std::map<Route, Link*> routes_;
+  std::unordered_multimap<int, Link*> descriptors_;
+};
+
+}  // namespace headrace

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string_view>
+#include <vector>
+
+#include "core/messages.h"
+#include "core/millis.h"
+#include "wire_generated.h"
+
+namespace headrace {
+
+inline constexpr std::uint32_t kProtocolVersion = 1;
+
+// One op of a client's batch, with its names and messages.
+struct Command {
+  const wire::Op& op;
+  std::string_view name;
+  std::string_view other;
+  Messages messages;
+
+  std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
+  Millis ms() const;
+};
+
+// Reads the batches that clients send.
+class BatchReader {
+ public:
+  // Verifies all of the frame before any of it is used; throws Violation. The results last until
+  // the next call, and borrow from the frame.
+  const wire::Batch& read(std::span<const std::uint8_t> frame);
+  const std::vector<Command>& commands() const { return commands_; }
+
+ private:
+  void readOps(const wire::Batch& batch);
+
+  std::vector<std::uint64_t> aligned_;
+  std::vector<Command> commands_;
+};
+
+}  // namespace headrace
