@@ -1,0 +1,64 @@
+import { createRequire } from "node:module";
+import { join } from "node:path";
+import type { ChannelRule, ClientKey, ResolvedOptions } from "./options";
+
+/** What native/addon/settings.cpp reads. */
+export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {
+  rules: Required<ChannelRule>[];
+  defaultRule: Required<ChannelRule>;
+  /** Empty without security. */
+  secretKey: string;
+  clients: Required<ClientKey>[];
+}
+
+export interface NativeBroker {
+  readonly endpoints: string[];
+  /** Copies the frame. An empty one hangs up. */
+  submit(port: number, frame: Uint8Array): void;
+  /** `onEnd` follows. */
+  stop(): void;
+  /** Waits for the broker's thread, and calls nothing back. */
+  stopNow(): void;
+}
+
+export interface Addon {
+  /** A failure to listen is an Error with `errno` and `address`. */
+  start(
+    settings: NativeSettings,
+    onFrames: (portsAndFrames: (number | Buffer)[]) => void,
+    onEnd: (failure: string) => void,
+  ): NativeBroker;
+}
+
+export function nativeSettings(options: ResolvedOptions, listen: string[]): NativeSettings {
+  const complete = (rule: ChannelRule): Required<ChannelRule> => ({
+    match: rule.match,
+    capacity: rule.capacity ?? options.capacity,
+    maxBytes: rule.maxBytes ?? options.maxChannelBytes,
+    ttlMs: Math.ceil(rule.ttlMs ?? options.ttlMs),
+    overflow: rule.overflow ?? "refuse",
+    maxDeliveries: rule.maxDeliveries ?? 5,
+    deadLetter: rule.deadLetter ?? "",
+  });
+  return {
+    ...options,
+    listen,
+    groupTtlMs: Math.ceil(options.groupTtlMs),
+    rules: options.channels.map(complete),
+    defaultRule: complete({ match: "*" }),
+    secretKey: options.security?.secretKey ?? "",
+    clients: options.security?.clients ?? [],
+  };
+}
+
+/** Loaded on first use, so that a client runs where the addon is not built. */
+export function loadAddon(): Addon {
+  const path = join(__dirname, "../../build/addon/Release/headrace.node");
+  try {
+    return createRequire(__filename)(path) as Addon;
+  } catch (cause) {
+    throw new Error("The broker's addon is not built for this platform. Run `npm run build`.", {
+      cause,
+    });
+  }
+}

@@ -1,0 +1,141 @@
+import { z } from "zod";
+import {
+  curveKey,
+  milliseconds,
+  name,
+  optionsObject,
+  pattern,
+  ttl,
+  wholeNumber,
+} from "../validation";
+
+/** Settings for the channels whose names match. What it leaves out comes from the broker's options. */
+export interface ChannelRule {
+  /** A name, or a prefix and `*`. */
+  match: string;
+  capacity?: number;
+  maxBytes?: number;
+  ttlMs?: number;
+  /** Default "refuse". */
+  overflow?: "refuse" | "dropOldest";
+  /** With `ack: true`. Default 5. */
+  maxDeliveries?: number;
+  /** The channel for messages that have had `maxDeliveries`. Without one they are dropped. */
+  deadLetter?: string;
+}
+
+export interface ClientKey {
+  publicKey: string;
+  /** Patterns of the names that it may send to. Default: all. */
+  send?: readonly string[];
+  /** Patterns of the names that it may subscribe to. Default: all. */
+  subscribe?: readonly string[];
+  /** Whether it may purge. Default false. */
+  admin?: boolean;
+}
+
+export interface BrokerSecurity {
+  secretKey: string;
+  /** The keys that may connect. A plain string is a public key with the defaults. */
+  clients: readonly (string | ClientKey)[];
+}
+
+/** docs/api.md gives the defaults. */
+export interface BrokerOptions {
+  /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
+  listen?: string | readonly string[];
+  ttlMs?: number;
+  groupTtlMs?: number;
+  capacity?: number;
+  maxChannelBytes?: number;
+  maxMemoryBytes?: number;
+  maxMessageBytes?: number;
+  /** The first rule that matches applies. */
+  channels?: readonly ChannelRule[];
+  security?: BrokerSecurity;
+  /** Allows a listener beyond loopback without `security`. */
+  insecure?: boolean;
+  /** The permissions of ipc sockets. */
+  ipcMode?: number;
+  /** How long a link outlives a broken connection. */
+  graceMs?: number;
+  /** How long a connected client may be silent. */
+  silenceMs?: number;
+  maxOutboxBytes?: number;
+  maxClients?: number;
+  maxChannels?: number;
+  maxGroups?: number;
+  maxMemberships?: number;
+  maxSubscriptions?: number;
+}
+
+const MIB = 1024 * 1024;
+const count = wholeNumber(1, 1_000_000_000);
+const bytes = wholeNumber(1, Number.MAX_SAFE_INTEGER);
+
+const rule = optionsObject({
+  match: pattern,
+  capacity: count.optional(),
+  maxBytes: bytes.optional(),
+  ttlMs: ttl.optional(),
+  overflow: z.enum(["refuse", "dropOldest"]).optional(),
+  maxDeliveries: count.optional(),
+  deadLetter: name.optional(),
+}).refine(({ match, deadLetter }) => match !== deadLetter, {
+  path: ["deadLetter"],
+  error: "a channel cannot be its own dead-letter channel",
+});
+
+const clientKey = z.preprocess(
+  (key) => (typeof key === "string" ? { publicKey: key } : key),
+  optionsObject({
+    publicKey: curveKey,
+    send: z.array(pattern).default(["*"]),
+    subscribe: z.array(pattern).default(["*"]),
+    admin: z.boolean().default(false),
+  }),
+);
+
+const security = optionsObject({
+  secretKey: curveKey,
+  clients: z
+    .array(clientKey)
+    .refine(
+      (keys) => new Set(keys.map((key) => key.publicKey)).size === keys.length,
+      "a publicKey is listed twice",
+    ),
+});
+
+export const brokerOptions = optionsObject({
+  listen: z
+    .preprocess((listen) => (typeof listen === "string" ? [listen] : listen), z.array(z.string()))
+    .default([]),
+  ttlMs: ttl.default(60_000),
+  groupTtlMs: ttl.default(86_400_000),
+  capacity: count.default(100_000),
+  maxChannelBytes: bytes.default(64 * MIB),
+  maxMemoryBytes: wholeNumber(MIB, Number.MAX_SAFE_INTEGER).default(1024 * MIB),
+  maxMessageBytes: wholeNumber(1, 256 * MIB).default(4 * MIB),
+  channels: z.array(rule).default([]),
+  security: security.optional(),
+  insecure: z.boolean().default(false),
+  ipcMode: wholeNumber(0, 0o777).default(0o600),
+  graceMs: milliseconds(0).default(2000),
+  silenceMs: milliseconds(1000).default(30_000),
+  maxOutboxBytes: wholeNumber(64 * 1024, 1024 * MIB).optional(),
+  maxClients: count.default(10_000),
+  maxChannels: count.default(10_000_000),
+  maxGroups: count.default(10_000_000),
+  maxMemberships: count.default(10_000_000),
+  maxSubscriptions: count.default(10_000_000),
+})
+  .refine(
+    ({ maxOutboxBytes = Infinity, maxMessageBytes }) => maxOutboxBytes >= 4 * maxMessageBytes,
+    { path: ["maxOutboxBytes"], error: "expected at least four times maxMessageBytes" },
+  )
+  .transform((options) => ({
+    ...options,
+    maxOutboxBytes: options.maxOutboxBytes ?? Math.max(64 * MIB, 4 * options.maxMessageBytes),
+  }));
+
+export type ResolvedOptions = z.output<typeof brokerOptions>;

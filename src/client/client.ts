@@ -1,0 +1,250 @@
+import { randomBytes } from "node:crypto";
+import { Emitter } from "../emitter";
+import { closedError, HeadraceError } from "../errors";
+import { encodeName, encodePattern } from "../names";
+import { parseOptions } from "../validation";
+import { channelsOf, countersOf, namesOf, readReport } from "../wire/report";
+import { OpKind, type Report } from "../wire/schema";
+import type { Consumer, ConsumerKind } from "./consumer";
+import { HandlerConsumer } from "./handler-consumer";
+import type { Fields } from "./operation";
+import * as schemas from "./options";
+import { PullConsumer } from "./pull-consumer";
+import { Receivers } from "./receivers";
+import { ResponderConsumer } from "./responder";
+import { Session, type SessionOptions } from "./session";
+import type { Transport } from "./transport";
+import type * as Api from "./types";
+
+const NO_OPTIONS = {};
+
+function ttlOf(options: unknown, method: string): number {
+  if (options === undefined) return 0;
+  return Math.ceil(parseOptions(schemas.ttlOptions, options, method).ttlMs ?? 0);
+}
+
+function handleOf(consumer: Consumer): Api.Subscription {
+  return {
+    unsubscribe: () => consumer.stop(),
+    renew: () => consumer.renew(),
+    [Symbol.asyncDispose]: () => consumer.stop(),
+  };
+}
+
+/** The public face of a session: it checks arguments, and passes each call to the part for it. */
+export class SessionClient extends Emitter {
+  readonly id: string;
+  readonly #session: Session;
+  readonly #receivers: Receivers;
+  #closing: Promise<void> | undefined;
+
+  private constructor(transport: Transport, options: SessionOptions) {
+    super();
+    this.#session = new Session(transport, options, (event, ...args) =>
+      this.announce(event, ...args),
+    );
+    this.#receivers = new Receivers(this.#session);
+    this.id = this.#session.link.clientId;
+  }
+
+  static async open(transport: Transport, options: SessionOptions): Promise<SessionClient> {
+    const client = new SessionClient(transport, options);
+    await client.#session.open();
+    return client;
+  }
+
+  static sessionOf(client: unknown): Session {
+    return (client as SessionClient).#session;
+  }
+
+  /** Channel maps exist only at compile time. */
+  typed<Channels>(): Api.Client<Channels> {
+    return this satisfies Record<keyof Api.Client, unknown> as unknown as Api.Client<Channels>;
+  }
+
+  get connected(): boolean {
+    return this.#session.link.connected;
+  }
+
+  send(channel: string, body: unknown, options?: Api.SendOptions): Promise<void> {
+    return this.#send(OpKind.Send, channel, body, options);
+  }
+
+  post(channel: string, body: unknown, options?: Api.PostOptions): boolean {
+    this.#session.requireOpen();
+    return this.#session.sender.post(OpKind.Send, channel, body, ttlOf(options, "post"));
+  }
+
+  groupSend(group: string, body: unknown, options?: Api.GroupSendOptions): Promise<void> {
+    return this.#send(OpKind.GroupSend, group, body, options);
+  }
+
+  groupPost(group: string, body: unknown, options?: Api.PostOptions): boolean {
+    this.#session.requireOpen();
+    return this.#session.sender.post(OpKind.GroupSend, group, body, ttlOf(options, "groupPost"));
+  }
+
+  confirm(): Promise<void> {
+    return this.#session.sender.confirm();
+  }
+
+  subscribe(channel: string, second?: unknown, third?: unknown): Promise<Api.Subscription> {
+    return this.#subscribe(OpKind.Subscribe, channel, second, third);
+  }
+
+  subscribeGroup(pattern: string, second?: unknown, third?: unknown): Promise<Api.Subscription> {
+    return this.#subscribe(OpKind.SubscribeGroup, pattern, second, third);
+  }
+
+  async receive(channel: string, options?: Api.WaitOptions): Promise<Api.Message> {
+    this.#requireIntake();
+    return this.#receivers.receive(channel, parseOptions(schemas.waitOptions, options, "receive"));
+  }
+
+  newChannel(prefix: unknown = "specific"): string {
+    encodeName(prefix);
+    const stem = (prefix as string).replace(/\.$/, "");
+    if (stem.includes("!")) {
+      throw new HeadraceError("INVALID_NAME", "A channel's prefix cannot contain `!`. Remove it.");
+    }
+    const name = `${stem}.${this.id}!${randomBytes(9).toString("hex")}`;
+    encodeName(name);
+    return name;
+  }
+
+  async groupAdd(group: string, channel: string, options?: Api.PostOptions): Promise<void> {
+    const fields = { name: encodeName(group), other: encodeName(channel) };
+    await this.#session.perform(OpKind.GroupAdd, { ...fields, ms: ttlOf(options, "groupAdd") });
+  }
+
+  async groupDiscard(group: string, channel: string): Promise<void> {
+    const fields = { name: encodeName(group), other: encodeName(channel) };
+    await this.#session.perform(OpKind.GroupDiscard, fields);
+  }
+
+  async groupMembers(group: string): Promise<string[]> {
+    return namesOf(await this.#query(OpKind.GroupMembers, { name: encodeName(group) }));
+  }
+
+  async respond(name: string, responder: unknown, options?: unknown): Promise<Api.Subscription> {
+    this.#requireIntake();
+    if (typeof responder !== "function") {
+      throw new HeadraceError("INVALID_OPTION", "respond() needs a function after the name.");
+    }
+    const parsed = parseOptions(schemas.respondOptions, options, "respond");
+    return this.#start(
+      new ResponderConsumer(this.#session, name, parsed, responder as Api.Responder),
+    );
+  }
+
+  async request(name: string, body: unknown, options?: Api.WaitOptions): Promise<unknown> {
+    this.#session.requireOpen();
+    const parsed =
+      options === undefined ? NO_OPTIONS : parseOptions(schemas.waitOptions, options, "request");
+    return this.#session.calls.request(name, body, parsed);
+  }
+
+  requestStream(name: string, body: unknown, options?: unknown): AsyncIterableIterator<unknown> {
+    const session = this.#session;
+    const parsed = parseOptions(schemas.waitOptions, options, "requestStream");
+    const parts = session.calls.stream(name, body, parsed);
+    return (async function* () {
+      session.requireOpen();
+      yield* parts;
+    })();
+  }
+
+  async stats(): Promise<Api.Stats> {
+    return countersOf(await this.#query(OpKind.Stats, {})) as unknown as Api.Stats;
+  }
+
+  async listChannels(options?: Api.PageOptions): Promise<Api.ChannelPage> {
+    const { match, limit, cursor } = parseOptions(schemas.pageOptions, options, "listChannels");
+    const name = encodePattern(match);
+    let channels: Api.ChannelInfo[] = [];
+    let next = cursor;
+    // The broker looks through a bounded number of channels for each query.
+    do {
+      const amount = limit - channels.length;
+      const report = await this.#query(OpKind.ListChannels, { name, number: next, amount });
+      channels = channels.concat(channelsOf(report));
+      next = report.number();
+    } while (next > 0 && channels.length < limit);
+    return { channels, cursor: next > 0 ? next : undefined };
+  }
+
+  async purge(channel: string): Promise<number> {
+    return (await this.#query(OpKind.Purge, { name: encodeName(channel) })).number();
+  }
+
+  async purgeAll(options?: { match?: string }): Promise<number> {
+    const { match } = parseOptions(schemas.matchOptions, options, "purgeAll");
+    return (await this.#query(OpKind.PurgeAll, { name: encodePattern(match) })).number();
+  }
+
+  async close(options?: { timeoutMs?: number }): Promise<void> {
+    const { timeoutMs } = parseOptions(schemas.closeOptions, options, "close");
+    // A loss is reported once, to the first caller.
+    if (this.#closing) return this.#closing.catch(() => {});
+    return (this.#closing = this.#session.close(timeoutMs));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** Not `async`, which would cost a second promise for each message. */
+  #send(kind: OpKind, name: string, body: unknown, options: unknown): Promise<void> {
+    let parsed: Api.SendOptions = NO_OPTIONS;
+    try {
+      this.#session.requireOpen();
+      if (options !== undefined) {
+        parsed =
+          kind === OpKind.Send
+            ? parseOptions(schemas.sendOptions, options, "send")
+            : parseOptions(schemas.groupSendOptions, options, "groupSend");
+      }
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+    return this.#session.sender.send(kind, name, body, parsed);
+  }
+
+  async #subscribe(
+    kind: ConsumerKind,
+    name: string,
+    second: unknown,
+    third: unknown,
+  ): Promise<Api.Subscription | Api.MessageStream> {
+    this.#requireIntake();
+    if (typeof second === "function") {
+      const options = parseOptions(schemas.handlerOptions, third, "subscribe");
+      return this.#start(
+        new HandlerConsumer(this.#session, kind, name, options, second as Api.Handler),
+      );
+    }
+    if (third !== undefined) {
+      throw new HeadraceError(
+        "INVALID_OPTION",
+        "subscribe() takes its handler before its options.",
+      );
+    }
+    const options = parseOptions(schemas.subscribeOptions, second, "subscribe");
+    const consumer = new PullConsumer(this.#session, kind, name, options);
+    return { ...(await this.#start(consumer)), [Symbol.asyncIterator]: () => consumer.iterator() };
+  }
+
+  async #start(consumer: Consumer): Promise<Api.Subscription> {
+    consumer.start();
+    await consumer.registered;
+    return handleOf(consumer);
+  }
+
+  async #query(kind: OpKind, fields: Fields): Promise<Report> {
+    return readReport(await this.#session.perform(kind, fields));
+  }
+
+  #requireIntake(): void {
+    if (this.#session.state !== "open") throw closedError();
+  }
+}

@@ -1,0 +1,276 @@
+import { closedError, HeadraceError } from "../errors";
+import { quote } from "../names";
+import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
+import { OpKind } from "../wire/schema";
+import { Calls } from "./calls";
+import { Consumers } from "./consumers";
+import { Link, type LinkListener } from "./link";
+import { Memberships } from "./memberships";
+import { AwaitedOperation, type Fields, Operation } from "./operation";
+import { Outbox } from "./outbox";
+import { type Failure, Sender } from "./sender";
+import type { Transport } from "./transport";
+import type { ClientEvents } from "./types";
+
+const MAX_TICK_MS = 250;
+
+export type Emit = <Event extends keyof ClientEvents>(
+  event: Event,
+  ...args: ClientEvents[Event]
+) => void;
+
+export interface SessionOptions {
+  timeoutMs: number;
+  /** The broker's own client, which it does not count. */
+  observer?: boolean;
+}
+
+/** Counts the handlers that are at work, so that `close` can wait for them. */
+class RunningHandlers {
+  count = 0;
+  onIdle: (() => void) | undefined;
+
+  enter(): void {
+    this.count++;
+  }
+
+  exit(): void {
+    if (--this.count === 0) this.onIdle?.();
+  }
+}
+
+/** The parts of one client, wired together: opening, routing what the broker sends, and closing. */
+export class Session implements LinkListener {
+  readonly link: Link;
+  readonly outbox: Outbox;
+  readonly sender: Sender;
+  readonly calls: Calls;
+  readonly consumers = new Consumers();
+  readonly handlers = new RunningHandlers();
+  /** While "finishing", intake has stopped but running handlers may still send. */
+  state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
+  /** Resolves when it has closed, for whatever reason. */
+  readonly closed: Promise<void>;
+
+  private readonly memberships: Memberships;
+  private readonly timeoutMs: number;
+  private ticker: NodeJS.Timeout | undefined;
+  private opened: ((error?: HeadraceError) => void) | undefined;
+  private resolveClosed!: () => void;
+  private lastFailure: HeadraceError | undefined;
+  private fetchedLost: Failure | undefined;
+  private saidGoodbye = false;
+
+  constructor(
+    transport: Transport,
+    { timeoutMs, observer = false }: SessionOptions,
+    private readonly emit: Emit,
+  ) {
+    this.timeoutMs = timeoutMs;
+    this.link = new Link(transport, this, observer);
+    this.outbox = new Outbox(this.link, timeoutMs);
+    this.sender = new Sender(this.link, this.outbox, this.warn);
+    this.calls = new Calls(this.outbox, timeoutMs);
+    this.memberships = new Memberships(this.outbox, this.link.clock, this.warn);
+    this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
+  }
+
+  readonly warn = (warning: Error): void => this.emit("warning", warning);
+
+  /** Tries until the timeout, so that a client may start just before its broker. */
+  open(): Promise<void> {
+    const tickMs = Math.max(1, Math.min(MAX_TICK_MS, this.timeoutMs / 4));
+    let waitedMs = 0;
+    this.ticker = setInterval(() => {
+      if (this.opened && (waitedMs += tickMs) >= this.timeoutMs) this.opened(this.unreachable());
+      else this.tick(tickMs);
+    }, tickMs);
+    return new Promise((resolve, reject) => {
+      this.opened = (error) => {
+        this.opened = undefined;
+        if (!error) return resolve();
+        this.shutDown("The client did not connect");
+        reject(error);
+      };
+      this.link.dial();
+    });
+  }
+
+  requireOpen(): void {
+    if (this.state !== "open" && this.state !== "finishing") throw closedError();
+  }
+
+  /** Sends one op, and resolves with its report, if it has one. */
+  async perform(kind: OpKind, fields: Fields): Promise<Uint8Array> {
+    this.requireOpen();
+    this.outbox.requireRoom(0);
+    const op = new AwaitedOperation(kind, fields);
+    this.outbox.add(op, true);
+    return op.outcome;
+  }
+
+  lostFetched(channel: string, count: number): void {
+    const first = new HeadraceError(
+      "OUTCOME_UNKNOWN",
+      `${count} fetched from ${quote(channel)} may not have been given back: the broker was away.`,
+      { count },
+    );
+    this.fetchedLost = { first, count: count + (this.fetchedLost?.count ?? 0) };
+    if (this.state === "open") this.warn(first);
+  }
+
+  up(resumed: boolean): void {
+    this.lastFailure = undefined;
+    if (this.opened) {
+      this.state = "open";
+      this.opened();
+      return;
+    }
+    if (resumed) {
+      this.outbox.resume();
+    } else {
+      this.outbox.restart(() => {
+        this.calls.restart();
+        this.memberships.restore();
+        for (const consumer of this.consumers.all()) consumer.restore();
+      });
+    }
+    this.emit("reconnect", { resumed });
+  }
+
+  down(cause: HeadraceError, wasUp: boolean): void {
+    const isRefusal = cause.code !== "UNREACHABLE" && cause.code !== "CLOSED";
+    const isNews = cause.code !== this.lastFailure?.code;
+    this.lastFailure = cause;
+    if (this.opened) {
+      if (isRefusal || !this.link.transport.remote) this.opened(cause);
+      return;
+    }
+    if (wasUp && !this.saidGoodbye) this.emit("disconnect", cause);
+    if (this.saidGoodbye || !this.link.transport.remote)
+      this.shutDown("The broker has closed", cause);
+    else if (isRefusal && isNews) this.warn(cause);
+  }
+
+  batch(batch: IncomingBatch, isNew: boolean): void {
+    if (isNew) for (const op of batch.ops) this.route(batch, op);
+    this.outbox.confirmUpTo(batch.header.received());
+    if (this.link.owesPong) this.outbox.schedule();
+    this.consumers.wake();
+  }
+
+  async close(timeoutMs = this.timeoutMs): Promise<void> {
+    if (this.state === "closed") return;
+    this.sender.lostSends = this.fetchedLost = undefined;
+    const cause = `close() gave up after ${timeoutMs} ms`;
+    // The extra turn reads answers that came while the event loop was busy.
+    const deadline = setTimeout(() => setImmediate(() => this.shutDown(cause)), timeoutMs);
+    void this.windDown();
+    await this.closed;
+    clearTimeout(deadline);
+    await this.reportLosses(cause);
+  }
+
+  private async windDown(): Promise<void> {
+    this.state = "finishing";
+    for (const consumer of this.consumers.all()) void consumer.stop();
+    if (this.handlers.count > 0) await new Promise<void>((idle) => (this.handlers.onIdle = idle));
+    if (this.isClosed()) return;
+    this.state = "closing";
+    this.calls.failAll(closedError());
+    await this.outbox.drain();
+    if (this.isClosed()) return;
+    if (!this.link.connected) return this.shutDown("The client closed");
+    // The broker answers by hanging up.
+    this.saidGoodbye = true;
+    this.outbox.add(new Operation(OpKind.Close, {}));
+  }
+
+  private isClosed(): boolean {
+    return this.state === "closed";
+  }
+
+  private async reportLosses(cause: string): Promise<void> {
+    const unfinished = this.handlers.count;
+    const failures = [
+      await this.sender.settlePosts(),
+      this.sender.lostSends,
+      this.fetchedLost,
+    ].filter((failure) => failure !== undefined);
+    const first = failures[0]?.first;
+    const count = failures.reduce((sum, failure) => sum + failure.count, 0);
+    const parts = [];
+    if (first)
+      parts.push(
+        `${count} ${count === 1 ? "message was" : "messages were"} lost or left unconfirmed. ${first.message}`,
+      );
+    if (unfinished > 0) parts.push(`${cause}, with ${unfinished} of its handlers still running.`);
+    if (parts.length === 0) return;
+    throw new HeadraceError(first?.code ?? "TIMEOUT", parts.join(" "), { cause: first, count });
+  }
+
+  private shutDown(cause: string, error?: HeadraceError): void {
+    if (this.isClosed()) return;
+    this.state = "closed";
+    clearInterval(this.ticker);
+    this.link.close();
+    for (const consumer of this.consumers.all()) {
+      void consumer.stop(error);
+      consumer.abort();
+    }
+    this.calls.failAll(closedError());
+    this.outbox.abandonAll(cause);
+    this.resolveClosed();
+  }
+
+  private unreachable(): HeadraceError {
+    const cause = this.lastFailure;
+    return new HeadraceError(
+      "UNREACHABLE",
+      `No broker answered at ${this.link.transport.name} in ${this.timeoutMs} ms` +
+        `${cause ? ` (${cause.message})` : ""}. Start one with \`headrace serve\`, or check the address.`,
+      { cause },
+    );
+  }
+
+  private tick(elapsedMs: number): void {
+    this.link.tick(elapsedMs);
+    this.outbox.tick(elapsedMs);
+    this.consumers.dropExpired();
+  }
+
+  private route(batch: IncomingBatch, op: IncomingOp): void {
+    switch (op.kind) {
+      case OpKind.Waiting:
+      case OpKind.Refused:
+      case OpKind.Result:
+        return this.answer(batch, op);
+      case OpKind.Reply:
+      case OpKind.CallFailed:
+        return this.calls.handle(batch, op);
+      case OpKind.Joined:
+      case OpKind.Left:
+        return this.memberships.handle(op);
+      case OpKind.Deliver:
+      case OpKind.Purged:
+      case OpKind.Lapsed:
+      case OpKind.Pull:
+      case OpKind.CancelCall:
+        return this.consumers.handle(batch, op);
+      default:
+      // A newer broker may send notices that this client has no use for.
+    }
+  }
+
+  private answer(batch: IncomingBatch, op: IncomingOp): void {
+    const asked = this.outbox.find(op.number);
+    if (!asked) return;
+    if (op.kind === OpKind.Waiting) {
+      this.outbox.progress(asked, op.amount);
+    } else if (op.kind === OpKind.Refused) {
+      this.outbox.refuse(asked, errorFrom(op.mode, batch.text(op)), op.amount, op.extra);
+    } else if (op.count === 1) {
+      asked.answered(batch.bytes(op.first));
+    }
+  }
+}

@@ -1,0 +1,45 @@
+export type ErrorCode =
+  | "CHANNEL_FULL"
+  | "BROKER_FULL"
+  | "OUTBOX_FULL"
+  | "MESSAGE_TOO_LARGE"
+  | "INVALID_NAME"
+  | "INVALID_BODY"
+  | "INVALID_OPTION"
+  | "SUBSCRIPTION_REFUSED"
+  | "NO_RESPONDER"
+  | "REMOTE_ERROR"
+  | "TIMEOUT"
+  | "EXPIRED"
+  | "OUTCOME_UNKNOWN"
+  | "UNAUTHORIZED"
+  | "ADDRESS_IN_USE"
+  | "UNREACHABLE"
+  | "PROTOCOL_MISMATCH"
+  | "CLOSED";
+
+export class HeadraceError extends Error {
+  override readonly name = "HeadraceError";
+  readonly code: ErrorCode;
+  /** From `confirm` and `close`: how many messages failed. */
+  declare readonly count?: number;
+
+  constructor(code: ErrorCode, message: string, details: { cause?: unknown; count?: number } = {}) {
+    super(message, details);
+    this.code = code;
+    if (details.count !== undefined) this.count = details.count;
+  }
+}
+
+/** The message of anything that can be thrown. */
+export function messageOf(thrown: unknown): string {
+  try {
+    return String(thrown instanceof Error ? thrown.message : thrown);
+  } catch {
+    return "a value that cannot be shown as text";
+  }
+}
+
+export function closedError(): HeadraceError {
+  return new HeadraceError("CLOSED", "The client is closed. Connect a new one.");
+}

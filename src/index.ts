@@ -1,0 +1,6 @@
+export { Broker } from "./broker/broker";
+export type { BrokerOptions, BrokerSecurity, ChannelRule, ClientKey } from "./broker/options";
+export { connect } from "./client/connect";
+export type * from "./client/types";
+export { HeadraceError, type ErrorCode } from "./errors";
+export { generateKeyPair, type KeyPair } from "./keys";

@@ -1,0 +1,116 @@
+import { isUint8Array } from "node:util/types";
+import { Packr, Unpackr } from "msgpackr";
+import { HeadraceError, messageOf } from "../errors";
+import { quote } from "../names";
+
+const MAX_DEPTH = 200;
+const STANDARD = { useRecords: false, variableMapSize: true, structuredClone: false };
+const packr = new Packr(STANDARD);
+// msgpackr writes -0 as the integer 0, unless it writes every number as a float.
+const floatPackr = new Packr({ ...STANDARD, alwaysUseFloat: true } as typeof STANDARD);
+const unpackr = new Unpackr({ ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" });
+
+class Unsendable extends Error {
+  readonly path: (string | number)[] = [];
+}
+
+/** Throws unless the value would arrive equal. Returns whether it holds a negative zero. */
+function inspect(value: unknown, depth: number): boolean {
+  switch (typeof value) {
+    case "number":
+      return value === 0 && 1 / value < 0;
+    case "string":
+      if (!value.isWellFormed()) throw new Unsendable("a string with half of a surrogate pair");
+      return false;
+    case "boolean":
+      return false;
+    case "bigint":
+      if (value < -(2n ** 63n) || value >= 2n ** 64n) throw new Unsendable("wider than 64 bits");
+      return false;
+    case "object":
+      return value !== null && inspectObject(value, depth + 1);
+    default:
+      throw new Unsendable(value === undefined ? "undefined" : `a ${typeof value}`);
+  }
+}
+
+function inspectObject(value: object, depth: number): boolean {
+  if (depth > MAX_DEPTH) throw new Unsendable(`circular, or nested over ${MAX_DEPTH} deep`);
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  let negativeZero = false;
+  let key: string | number = 0;
+  try {
+    if (Array.isArray(value)) {
+      for (; key < value.length; key++) if (inspect(value[key], depth)) negativeZero = true;
+      return negativeZero;
+    }
+    if (prototype === Object.prototype || isPlainPrototype(prototype)) {
+      for (key in value) {
+        if (key === "__proto__" || !key.isWellFormed()) throw new Unsendable("an unsafe key");
+        if (inspect((value as Record<string, unknown>)[key], depth)) negativeZero = true;
+      }
+      return negativeZero;
+    }
+  } catch (error) {
+    if (error instanceof Unsendable) error.path.unshift(key);
+    throw error;
+  }
+  if (value instanceof Uint8Array) return false;
+  if (!(value instanceof Date)) throw new Unsendable(`an instance of ${classOf(value)}`);
+  if (Number.isNaN(value.getTime())) throw new Unsendable("an invalid Date");
+  return false;
+}
+
+/** Also true of another realm's `Object.prototype`, as under Jest. */
+function isPlainPrototype(prototype: object | null): boolean {
+  if (prototype === null) return true;
+  return Object.getPrototypeOf(prototype) === null && Object.hasOwn(prototype, "isPrototypeOf");
+}
+
+function classOf(value: object): string {
+  return (value.constructor as { name?: string } | undefined)?.name ?? "a class";
+}
+
+function invalidBody(cause: unknown): HeadraceError {
+  if (!(cause instanceof Unsendable)) {
+    return new HeadraceError("INVALID_BODY", `Cannot encode the body: ${messageOf(cause)}`, {
+      cause,
+    });
+  }
+  const steps = cause.path
+    .slice(0, 8)
+    .map((key) => `[${typeof key === "string" ? quote(key) : key}]`);
+  return new HeadraceError(
+    "INVALID_BODY",
+    `body${steps.join("")} is ${cause.message}, which would not arrive as it was sent. ` +
+      "Use null, booleans, numbers, bigints, strings, Dates, Uint8Arrays, arrays and plain objects.",
+  );
+}
+
+export function isRaw(body: unknown): body is Uint8Array {
+  return body instanceof Uint8Array || (ArrayBuffer.isView(body) && isUint8Array(body));
+}
+
+export function pack(body: unknown): Uint8Array {
+  try {
+    return (inspect(body, 0) ? floatPackr : packr).pack(body);
+  } catch (cause) {
+    throw invalidBody(cause);
+  }
+}
+
+/** No bytes at all stand for `undefined`, which only requests and replies may be. */
+export function unpack(bytes: Uint8Array, start: number, end: number): unknown {
+  if (start === end) return undefined;
+  try {
+    return unpackr.unpack(bytes, { start, end });
+  } catch (cause) {
+    throw new HeadraceError(
+      "INVALID_BODY",
+      `A body is not valid MessagePack: ${messageOf(cause)}`,
+      {
+        cause,
+      },
+    );
+  }
+}
