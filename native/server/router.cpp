@@ -60,9 +60,7 @@ Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
   // A full monitor would block libzmq's I/O thread.
   monitor_.set(zmq::sockopt::rcvhwm, 0);
   monitor_.set(zmq::sockopt::linger, 0);
-  if (zmq_socket_monitor(router_.handle(), kMonitorAddress,
-                         ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL |
-                             ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL) != 0) {
+  if (zmq_socket_monitor(router_.handle(), kMonitorAddress, ZMQ_EVENT_DISCONNECTED) != 0) {
     throw zmq::error_t();
   }
   monitor_.connect(kMonitorAddress);
@@ -142,6 +140,7 @@ bool Router::readFrame(Switchboard& switchboard, std::size_t& bytes) {
   if (!access) return true;
   const Origin origin{*this, route.to_string_view(), *access,
                       zmq_msg_get(frame.handle(), ZMQ_SRCFD)};
+  heard_.insert(origin.descriptor);
   if (multipart) {
     switchboard.reject(origin, "a message has more than one part");
   } else {
@@ -181,18 +180,14 @@ void Router::admitConnections(Counters& counters) {
   }
 }
 
-// An event is a 16-bit kind and a 32-bit value, then an address.
+// An event is a 16-bit kind and a 32-bit descriptor, then an address.
 void Router::readMonitor(Switchboard& switchboard) {
   for (auto event = receiveParts(monitor_); !event.empty(); event = receiveParts(monitor_)) {
-    std::uint16_t kind = 0;
-    std::int32_t value = 0;
-    std::memcpy(&kind, event[0].data(), sizeof kind);
-    std::memcpy(&value, event[0].data<char>() + sizeof kind, sizeof value);
-    if (kind == ZMQ_EVENT_DISCONNECTED) {
-      switchboard.suspect(value);
-    } else {
-      ++switchboard.core().counters.failed_handshakes;
-    }
+    std::int32_t descriptor = 0;
+    std::memcpy(&descriptor, event[0].data<char>() + sizeof(std::uint16_t), sizeof descriptor);
+    switchboard.suspect(descriptor);
+    // libzmq has no event for some failures, such as HTTP, so any that ends unheard is counted.
+    if (heard_.erase(descriptor) == 0) ++switchboard.core().counters.failed_handshakes;
   }
 }
 

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <list>
 #include <string>
+#include <unordered_set>
 #include <vector>
 #include <zmq.hpp>
 
@@ -59,12 +60,14 @@ class Router final : public Network {
 
   const ListenConfig config_;
   const Access open_access_;
-  // Before the context, so that a path is removed only after its socket has closed.
-  std::list<IpcPath> ipc_paths_;
   zmq::context_t context_;
   zmq::socket_t gate_;
   zmq::socket_t monitor_;
   zmq::socket_t router_;
+  // After the socket, so that a path is removed while it is live and no other broker can take it.
+  std::list<IpcPath> ipc_paths_;
+  // The descriptors of the connections that have sent a frame.
+  std::unordered_set<int> heard_;
   std::array<pollfd, 3> descriptors_{};
   std::vector<std::string> endpoints_;
 };
