@@ -10,6 +10,8 @@ import type { Connection, Transport } from "./transport";
 const IDLE_PING_MS = 2000;
 /** A connection that leaves a hello or a ping unanswered for this long is replaced. */
 const UNANSWERED_MS = 3000;
+/** The wait doubles each time, since a slow path may only be busy with a large frame. */
+const MAX_UNANSWERED_MS = 24_000;
 const FIRST_RETRY_MS = 4;
 /** Well inside the grace period, so that a short break is always resumed. */
 const MAX_RETRY_MS = 400;
@@ -50,6 +52,7 @@ export class Link {
   private unheardMs = 0;
   private unsentMs = 0;
   private unansweredMs: number | undefined;
+  private patienceMs = UNANSWERED_MS;
 
   constructor(
     readonly transport: Transport,
@@ -100,8 +103,10 @@ export class Link {
     if (!this.connection || !this.transport.remote) return;
     this.unheardMs += elapsedMs;
     this.unsentMs += elapsedMs;
-    if (this.unansweredMs !== undefined && (this.unansweredMs += elapsedMs) > UNANSWERED_MS) {
-      this.drop(new HeadraceError("UNREACHABLE", `no answer came for ${UNANSWERED_MS} ms`));
+    const limitMs = this.connected ? this.patienceMs : UNANSWERED_MS;
+    if (this.unansweredMs !== undefined && (this.unansweredMs += elapsedMs) > limitMs) {
+      if (this.connected) this.patienceMs = Math.min(MAX_UNANSWERED_MS, 2 * limitMs);
+      this.drop(new HeadraceError("UNREACHABLE", `no answer came for ${limitMs} ms`));
     } else if (this.connected && Math.max(this.unheardMs, this.unsentMs) >= this.idlePingMs) {
       this.transmit(0, true);
     }
@@ -169,6 +174,7 @@ export class Link {
     const isNew = sequence > this.received;
     if (isNew) this.received = sequence;
     this.pongOwed = Math.max(this.pongOwed, batch.header.ping());
+    if (batch.header.pong() === this.pings) this.patienceMs = UNANSWERED_MS;
     // Only now, and not at the welcome: a link that is dismissed each time must back off too.
     this.retryMs = FIRST_RETRY_MS;
     this.listener.batch(batch, isNew);
