@@ -1,4 +1,4 @@
-import { curveKeyPair } from "zeromq";
+import { loadZeromq } from "./zeromq";
 
 /** A CURVE key pair, as two 40-character strings. */
 export interface KeyPair {
@@ -7,6 +7,6 @@ export interface KeyPair {
 }
 
 export function generateKeyPair(): KeyPair {
-  const { publicKey, secretKey } = curveKeyPair();
+  const { publicKey, secretKey } = loadZeromq().curveKeyPair();
   return { publicKey, secretKey };
 }

@@ -39,7 +39,8 @@ export function startFailure(cause: unknown): unknown {
       { cause },
     );
   }
-  if (errno === constants.errno.EMFILE || errno === constants.errno.ENFILE) {
+  // Node's own errors have negative numbers.
+  if ([constants.errno.EMFILE, constants.errno.ENFILE].includes(Math.abs(errno ?? 0))) {
     const text =
       "The process has too few file descriptors left to start a broker. Raise `ulimit -n`.";
     return new HeadraceError("BROKER_FULL", text, { cause });

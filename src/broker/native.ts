@@ -1,5 +1,6 @@
 import { createRequire } from "node:module";
 import { join } from "node:path";
+import { requireSpareDescriptors } from "../descriptors";
 import type { ChannelRule, ClientKey, ResolvedOptions } from "./options";
 
 /** What native/addon/settings.cpp reads. */
@@ -54,6 +55,8 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
 /** Loaded on first use, so that a client runs where the addon is not built. */
 export function loadAddon(): Addon {
   const path = join(__dirname, "../../build/addon/Release/headrace.node");
+  // Or the loader would report a lack of descriptors as a missing file.
+  requireSpareDescriptors(4);
   try {
     return createRequire(__filename)(path) as Addon;
   } catch (cause) {

@@ -1,9 +1,18 @@
-import { DEFAULT_URL, malformedAddress, parseAddress } from "../address";
+import { isMainThread } from "node:worker_threads";
+import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../address";
 import { parseOptions } from "../validation";
 import { SessionClient } from "./client";
 import { connectOptions } from "./options";
-import type { AnyChannels, Client, ConnectOptions } from "./types";
+import { relayTransport } from "./relay-transport";
+import { socketTransport } from "./socket-transport";
+import type { Transport } from "./transport";
+import type { AnyChannels, Client, ClientSecurity, ConnectOptions } from "./types";
 import { zeromqTransport } from "./zeromq-transport";
+
+function transportFor(address: Address, security: ClientSecurity | undefined): Transport {
+  if (!security) return socketTransport(address);
+  return isMainThread ? zeromqTransport(address, security) : relayTransport(address, security);
+}
 
 /** Connects to a broker. Rejects with `UNREACHABLE` if none answers within `timeoutMs`. */
 export async function connect<Channels = AnyChannels>(
@@ -15,6 +24,6 @@ export async function connect<Channels = AnyChannels>(
     throw malformedAddress(url, "port 0 is only for listening, so use one of broker.endpoints");
   }
   const { timeoutMs, security } = parseOptions(connectOptions, options, "connect");
-  const client = await SessionClient.open(zeromqTransport(address, security), { timeoutMs });
+  const client = await SessionClient.open(transportFor(address, security), { timeoutMs });
   return client.typed();
 }

@@ -1,4 +1,5 @@
-import type { HeadraceError } from "../errors";
+import { randomBytes } from "node:crypto";
+import { HeadraceError } from "../errors";
 
 export interface ConnectionListener {
   /** The frame is the listener's to keep. */
@@ -21,4 +22,13 @@ export interface Transport {
   /** A remote connection can break unseen, and can be made again. */
   readonly remote: boolean;
   open(listener: ConnectionListener): Connection;
+}
+
+/** Unguessable, so that no other peer can pose as a connection once it has broken. */
+export function newRoutingId(): string {
+  return randomBytes(16).toString("hex");
+}
+
+export function refusedClient(reason: string): HeadraceError {
+  return new HeadraceError("UNAUTHORIZED", `The broker refused this client: ${reason}.`);
 }

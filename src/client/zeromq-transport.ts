@@ -1,36 +1,56 @@
-import { randomBytes } from "node:crypto";
-import { Dealer } from "zeromq";
+import type { Socket } from "node:net";
+import type { Dealer } from "zeromq";
 import { type Address, formatAddress } from "../address";
+import { requireSpareDescriptors } from "../descriptors";
 import { HeadraceError, messageOf } from "../errors";
+import { loadZeromq } from "../zeromq";
 import { Queue } from "./queue";
-import type { Connection, ConnectionListener, Transport } from "./transport";
+import {
+  type Connection,
+  type ConnectionListener,
+  newRoutingId,
+  refusedClient,
+  type Transport,
+} from "./transport";
 import type { ClientSecurity } from "./types";
+import { GREETING, GREETING_BYTES, mechanismOf, OPENING_BYTES, openSocket } from "./zmtp";
+
+/** libzmq aborts if it cannot open what its threads and a socket need. */
+const SPARE_DESCRIPTORS = 16;
+/** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
+const HANG_UPS_TO_REFUSAL = 3;
+
+interface Target {
+  readonly address: Address;
+  readonly security: ClientSecurity;
+  hangUps: number;
+}
 
 class ZeromqConnection implements Connection {
   private readonly socket: Dealer;
   private readonly unsent = new Queue<Buffer>();
+  private probe: Socket | undefined;
   private writing = false;
   private greeted = false;
   private reached = false;
+  private closed = false;
 
   constructor(
-    url: string,
-    private readonly security: ClientSecurity | undefined,
+    private readonly target: Target,
     private readonly listener: ConnectionListener,
   ) {
-    this.socket = new Dealer({
+    const url = formatAddress(target.address);
+    requireSpareDescriptors(SPARE_DESCRIPTORS);
+    this.socket = new (loadZeromq().Dealer)({
       // The link resends by sequence number, so libzmq must keep and retry nothing.
       immediate: true,
       linger: 0,
       reconnectInterval: -1,
-      // Unguessable, so that no other peer can pose as this connection once it has broken.
-      routingId: randomBytes(16).toString("hex"),
+      routingId: newRoutingId(),
       ipv6: url.startsWith("tcp://["),
-      ...(security && {
-        curveServerKey: security.serverKey,
-        curvePublicKey: security.publicKey,
-        curveSecretKey: security.secretKey,
-      }),
+      curveServerKey: target.security.serverKey,
+      curvePublicKey: target.security.publicKey,
+      curveSecretKey: target.security.secretKey,
     });
     this.guard(this.watch());
     this.guard(this.read(url));
@@ -42,6 +62,8 @@ class ZeromqConnection implements Connection {
   }
 
   close(): void {
+    this.closed = true;
+    this.probe?.destroy();
     if (!this.socket.closed) this.socket.close();
   }
 
@@ -56,35 +78,51 @@ class ZeromqConnection implements Connection {
   private async read(url: string): Promise<void> {
     this.socket.connect(url);
     for await (const [frame] of this.socket) {
-      if (frame && !this.socket.closed) this.listener.frame(frame);
+      if (frame && !this.closed) this.listener.frame(frame);
     }
   }
 
   private async watch(): Promise<void> {
     for await (const { type } of this.socket.events) {
-      if (type === "connect") this.reached = true;
-      else if (type === "handshake") this.greeted = true;
-      else if (type === "handshake:error:auth") this.refuse("its allow-list lacks this publicKey");
-      else if (type === "handshake:error:protocol") this.refuse(this.mismatch());
-      else if (type === "disconnect" || type === "close") this.ended();
+      if (type === "connect") {
+        this.reached = true;
+      } else if (type === "handshake") {
+        this.greeted = true;
+        this.target.hangUps = 0;
+      } else if (type === "handshake:error:auth") {
+        this.fail(refusedClient("its allow-list lacks this publicKey"));
+      } else if (type === "disconnect" || type === "close") {
+        if (this.reached && !this.greeted) this.explainHangUp();
+        else this.unreachable();
+      }
     }
   }
 
-  private mismatch(): string {
-    return this.security
-      ? "the serverKey is not its key, publicKey and secretKey are no pair, or it has no security"
-      : "it wants keys, so pass `security`";
+  /** A broker that cannot decrypt the handshake hangs up without a word, as a dead proxy does. */
+  private explainHangUp(): void {
+    if (this.closed || this.probe) return;
+    const probe = (this.probe = openSocket(this.target.address));
+    probe.on("error", () => {}).on("close", () => this.unreachable());
+    probe.write(GREETING.subarray(0, OPENING_BYTES));
+    probe.on("readable", () => {
+      const greeting = probe.read(GREETING_BYTES) as Buffer | null;
+      if (!greeting) return;
+      const mechanism = greeting.length === GREETING_BYTES ? mechanismOf(greeting) : undefined;
+      if (mechanism === "NULL") {
+        this.fail(refusedClient("it has no security, and this client has keys"));
+      } else if (mechanism && ++this.target.hangUps >= HANG_UPS_TO_REFUSAL) {
+        this.fail(
+          refusedClient("the serverKey is not its key, or publicKey and secretKey are no pair"),
+        );
+      } else {
+        this.unreachable();
+      }
+    });
   }
 
-  private ended(): void {
-    // A broker that cannot decrypt the greeting hangs up without a word.
-    if (this.security && this.reached && !this.greeted) this.refuse(this.mismatch());
+  private unreachable(): void {
     const reason = this.reached ? "the connection was closed" : "nothing is listening";
     this.fail(new HeadraceError("UNREACHABLE", reason));
-  }
-
-  private refuse(reason: string): void {
-    this.fail(new HeadraceError("UNAUTHORIZED", `The broker refused this client: ${reason}.`));
   }
 
   private guard(task: Promise<void>): void {
@@ -94,13 +132,18 @@ class ZeromqConnection implements Connection {
   }
 
   private fail(cause: HeadraceError): void {
-    if (this.socket.closed) return;
+    if (this.closed) return;
     this.close();
     this.listener.down(cause);
   }
 }
 
-export function zeromqTransport(address: Address, security?: ClientSecurity): Transport {
-  const name = formatAddress(address);
-  return { name, remote: true, open: (listener) => new ZeromqConnection(name, security, listener) };
+/** For connections with keys, on the main thread. */
+export function zeromqTransport(address: Address, security: ClientSecurity): Transport {
+  const target = { address, security, hangUps: 0 };
+  return {
+    name: formatAddress(address),
+    remote: true,
+    open: (listener) => new ZeromqConnection(target, listener),
+  };
 }
