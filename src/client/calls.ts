@@ -69,10 +69,31 @@ export class Calls {
     });
   }
 
-  stream(name: string, body: unknown, options: WaitOptions): AsyncGenerator<unknown, void> {
+  stream(
+    name: string,
+    body: unknown,
+    options: WaitOptions,
+    requireOpen: () => void,
+  ): AsyncIterableIterator<unknown> {
+    const encoded = encodeName(name);
     const { bytes, packed } = encodeCallBody(body);
     // The caller may reuse its buffer before it starts to iterate.
-    return this.iterate(name, encodeName(name), { bytes: Buffer.from(bytes), packed }, options);
+    const copy = { bytes: Buffer.from(bytes), packed };
+    let call: Call | undefined;
+    const parts = this.iterate(options, (timeoutMs, caller) => {
+      requireOpen();
+      return (call = this.open(name, encoded, copy, timeoutMs, caller));
+    });
+    const iterator: AsyncIterableIterator<unknown> = {
+      next: () => parts.next(),
+      return: () => {
+        // A generator's own `return` would queue behind a `next` that waits for a part.
+        if (call && this.cancel(call)) call.caller.end();
+        return parts.return();
+      },
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
   }
 
   handle(batch: IncomingBatch, op: IncomingOp): void {
@@ -114,10 +135,8 @@ export class Calls {
   }
 
   private async *iterate(
-    name: string,
-    encoded: Uint8Array,
-    body: CallBody,
     { timeoutMs = this.defaultTimeoutMs, signal }: WaitOptions,
+    open: (timeoutMs: number, caller: Caller) => Call,
   ): AsyncGenerator<unknown, void> {
     signal?.throwIfAborted();
     const parts = new Queue<unknown>();
@@ -127,7 +146,7 @@ export class Calls {
       outcome = ending;
       wake();
     };
-    const call = this.open(name, encoded, body, timeoutMs, {
+    const call = open(timeoutMs, {
       part: (part) => {
         parts.push(part);
         wake();

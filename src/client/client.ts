@@ -147,11 +147,7 @@ export class SessionClient extends Emitter {
   requestStream(name: string, body: unknown, options?: unknown): AsyncIterableIterator<unknown> {
     const session = this.#session;
     const parsed = parseOptions(schemas.waitOptions, options, "requestStream");
-    const parts = session.calls.stream(name, body, parsed);
-    return (async function* () {
-      session.requireOpen();
-      yield* parts;
-    })();
+    return session.calls.stream(name, body, parsed, () => session.requireOpen());
   }
 
   async stats(): Promise<Api.Stats> {

@@ -3,6 +3,7 @@ import { closedError, HeadraceError } from "../errors";
 import { encodeName, encodePattern, quote } from "../names";
 import type { IncomingBatch, IncomingOp } from "../wire/read-batch";
 import { AckMode, LeaveMode, OpKind } from "../wire/schema";
+import { watchSignal } from "./deadline";
 import { Inbox } from "./inbox";
 import { Lease } from "./lease";
 import type { ReceivedMessage } from "./message";
@@ -58,6 +59,7 @@ export abstract class Consumer {
   private registration: Operation | undefined;
   private settleRegistered: ((error?: unknown) => void) | undefined;
   private leaving: Promise<void> | undefined;
+  private ignoreSignal: (() => void) | undefined;
   private sliceEndsAt = 0;
   private isYielding = false;
   private endsAt: number;
@@ -77,7 +79,7 @@ export abstract class Consumer {
       this.settleRegistered = (error) => {
         this.settleRegistered = undefined;
         if (error === undefined) resolve();
-        else reject(error);
+        else reject(error as Error);
       };
     });
   }
@@ -98,9 +100,10 @@ export abstract class Consumer {
   }
 
   start(): void {
-    this.options.signal?.throwIfAborted();
+    const { signal } = this.options;
+    signal?.throwIfAborted();
     this.session.outbox.requireRoom(0);
-    this.options.signal?.addEventListener("abort", this.onAbort);
+    this.ignoreSignal = signal && watchSignal(signal, this.onAbort);
     this.register();
   }
 
@@ -164,7 +167,7 @@ export abstract class Consumer {
   stop(error?: unknown): Promise<void> {
     if (this.leaving) return this.leaving;
     this.stopped = true;
-    this.options.signal?.removeEventListener("abort", this.onAbort);
+    this.ignoreSignal?.();
     this.settleRegistered?.(error ?? closedError());
     this.leaving = this.leave();
     if (!this.isBusy) this.session.consumers.forget(this.lease.id);

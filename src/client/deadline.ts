@@ -1,6 +1,28 @@
 import type { HeadraceError } from "../errors";
 import type { WaitOptions } from "./types";
 
+const watchers = new WeakMap<AbortSignal, Set<() => void>>();
+
+/**
+ * Returns a function that calls this off. Calls that share a signal share one listener, since Node
+ * warns of a leak past ten, and searches them all to add one.
+ */
+export function watchSignal(signal: AbortSignal, onAbort: () => void): () => void {
+  const waiting = watchers.get(signal) ?? new Set();
+  watchers.set(signal, waiting);
+  if (waiting.size === 0) signal.addEventListener("abort", tellWatchers);
+  waiting.add(onAbort);
+  return () => {
+    if (waiting.delete(onAbort) && waiting.size === 0) {
+      signal.removeEventListener("abort", tellWatchers);
+    }
+  };
+}
+
+function tellWatchers(this: AbortSignal): void {
+  for (const onAbort of watchers.get(this) ?? []) onAbort();
+}
+
 /** Calls `giveUp` at the timeout or on abort. Returns a function that calls this off. */
 export function watchDeadline(
   { timeoutMs = Infinity, signal }: WaitOptions,
@@ -9,10 +31,9 @@ export function watchDeadline(
 ): () => void {
   const timer =
     timeoutMs === Infinity ? undefined : setTimeout(() => giveUp(timedOut()), timeoutMs);
-  const abort = (): void => giveUp(signal?.reason);
-  signal?.addEventListener("abort", abort);
+  const ignoreSignal = signal && watchSignal(signal, () => giveUp(signal.reason));
   return () => {
     clearTimeout(timer);
-    signal?.removeEventListener("abort", abort);
+    ignoreSignal?.();
   };
 }

@@ -56,7 +56,10 @@ export abstract class ConcurrentConsumer extends Consumer {
       if (this.run(message, now)) finished++;
       now = performance.now();
     }
-    if (finished > 0) this.prefetch.record(finished, now - began);
+    if (finished === 0) return;
+    this.prefetch.record(finished, now - began);
+    // A handler that sent something had the credit worked out while it still took up a place.
+    this.lease.touch();
   }
 
   /** Returns whether the work is already over. */

@@ -100,7 +100,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
     const { responder } = this;
     const result = responder(request.body, job);
     return isThenable(result)
-      ? result.then((value) => this.answer(request, job, value))
+      ? Promise.resolve(result).then((value) => this.answer(request, job, value))
       : this.answer(request, job, result);
   }
 

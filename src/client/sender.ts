@@ -2,6 +2,7 @@ import { HeadraceError } from "../errors";
 import { encodeName, quote } from "../names";
 import { isRaw, pack } from "../wire/body";
 import { OpKind, SendMode } from "../wire/schema";
+import { watchSignal } from "./deadline";
 import { MESSAGE_OVERHEAD_BYTES } from "./draft";
 import type { Link } from "./link";
 import { Operation } from "./operation";
@@ -88,14 +89,14 @@ export class Sender {
     if (!signal)
       return new Promise((settle) => void this.write(kind, mode, name, body, ttlMs, settle));
 
-    let abort: () => void;
+    let ignoreSignal: (() => void) | undefined;
     return new Promise<void>((settle, reject) => {
       signal.throwIfAborted();
       // It gets a run of its own, so that it can be withdrawn alone.
       this.run = undefined;
       const run = this.write(kind, mode, name, body, ttlMs, settle);
       this.run = undefined;
-      abort = (): void => {
+      ignoreSignal = watchSignal(signal, () => {
         if (run.hasLeft) {
           // The broker decides: if it had queued the message already, the send succeeds.
           this.outbox.add(new Operation(OpKind.CancelSend, { number: run.ticket }), true);
@@ -103,14 +104,13 @@ export class Sender {
           reject(signal.reason as Error);
           run.cancel();
         }
-      };
-      signal.addEventListener("abort", abort, { once: true });
+      });
     })
       .catch((error: unknown) => {
         if (error instanceof HeadraceError && error.code === "CLOSED") signal.throwIfAborted();
         throw error;
       })
-      .finally(() => signal.removeEventListener("abort", abort));
+      .finally(() => ignoreSignal?.());
   }
 
   /** The failures among the posts so far. A call that overlaps another reports that one's too. */
@@ -151,8 +151,9 @@ export class Sender {
     const cost = bytes.length + MESSAGE_OVERHEAD_BYTES;
     let run = this.run;
     if (
+      run === undefined ||
       run !== this.outbox.last ||
-      run?.destination.name !== name ||
+      run.destination.name !== name ||
       run.kind !== kind ||
       run.mode !== (mode as number) ||
       run.ms !== ttlMs ||
@@ -181,7 +182,8 @@ export class Sender {
     const known = kind === OpKind.Send ? this.channels : this.groups;
     let destination = known.get(name);
     if (destination) return destination;
-    destination = { name, encoded: encodeName(name), bytes: 0 };
+    // A copy, since a Buffer that is kept pins the whole pool slab that it was cut from.
+    destination = { name, encoded: new Uint8Array(encodeName(name)), bytes: 0 };
     if (known.size > 0 && known.size % MAX_IDLE_DESTINATIONS === 0) {
       for (const other of known.values()) if (other.bytes === 0) known.delete(other.name);
     }

@@ -16,11 +16,14 @@ export type BodyOf<Channels, Name> = "body" extends keyof Name
     ? Channels[Name]
     : Untyped;
 
+/** An entry that describes a request is not a body. */
+type Sendable<Entry> = Exclude<Entry, (body: never) => unknown>;
+
 /** The union of the bodies of all the names that a pattern matches. */
 export type PatternBody<Channels, Pattern> = string extends keyof Channels
   ? Channels[keyof Channels]
   : Pattern extends `${infer Prefix}*`
-    ? Channels[Extract<keyof Channels, `${Prefix}${string}`>]
+    ? Channels[Extract<keyof Channels, `${Prefix}${string}`> | Extract<Prefix, keyof Channels>]
     : BodyOf<Channels, Pattern>;
 
 /** A map gives a request's types as a function: `{ add: (terms: number[]) => number }`. */
@@ -213,13 +216,13 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   /** Resolves once the broker has queued the message. */
   send<Name extends ChannelName<Channels>>(
     channel: Name,
-    body: BodyOf<Channels, Name>,
+    body: Sendable<BodyOf<Channels, Name>>,
     options?: SendOptions,
   ): Promise<void>;
   /** False means: `await confirm()` before posting more. The message is taken either way. */
   post<Name extends ChannelName<Channels>>(
     channel: Name,
-    body: BodyOf<Channels, Name>,
+    body: Sendable<BodyOf<Channels, Name>>,
     options?: PostOptions,
   ): boolean;
   /** Resolves once all that was posted is queued; else rejects with the first failure and a count. */
@@ -250,12 +253,12 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   groupDiscard(group: keyof Channels & string, channel: ChannelName<Channels>): Promise<void>;
   groupSend<Name extends keyof Channels & string>(
     group: Name,
-    body: Channels[Name],
+    body: Sendable<Channels[Name]>,
     options?: GroupSendOptions,
   ): Promise<void>;
   groupPost<Name extends keyof Channels & string>(
     group: Name,
-    body: Channels[Name],
+    body: Sendable<Channels[Name]>,
     options?: PostOptions,
   ): boolean;
   groupMembers(group: keyof Channels & string): Promise<string[]>;

@@ -5,10 +5,12 @@ import { quote } from "../names";
 
 const MAX_DEPTH = 200;
 const STANDARD = { useRecords: false, variableMapSize: true, structuredClone: false };
-const packr = new Packr(STANDARD);
-// msgpackr writes -0 as the integer 0, unless it writes every number as a float.
-const floatPackr = new Packr({ ...STANDARD, alwaysUseFloat: true } as typeof STANDARD);
+const packr = new Packr({ ...STANDARD, useToJSON: false });
 const unpackr = new Unpackr({ ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" });
+
+const NEGATIVE_ZERO = Uint8Array.of(0xcb, 0x80, 0, 0, 0, 0, 0, 0, 0);
+const ARRAY_32 = 0xdd;
+const MAP_32 = 0xdf;
 
 class Unsendable extends Error {
   readonly path: (string | number)[] = [];
@@ -20,7 +22,7 @@ function inspect(value: unknown, depth: number): boolean {
     case "number":
       return value === 0 && 1 / value < 0;
     case "string":
-      if (!value.isWellFormed()) throw new Unsendable("a string with half of a surrogate pair");
+      inspectText(value);
       return false;
     case "boolean":
       return false;
@@ -31,6 +33,14 @@ function inspect(value: unknown, depth: number): boolean {
       return value !== null && inspectObject(value, depth + 1);
     default:
       throw new Unsendable(value === undefined ? "undefined" : `a ${typeof value}`);
+  }
+}
+
+function inspectText(text: string): void {
+  if (!text.isWellFormed()) throw new Unsendable("text with half of a surrogate pair");
+  // A receiver without msgpackr's optional native part would drop the mark.
+  if (text.charCodeAt(0) === 0xfeff && Buffer.byteLength(text) > 64) {
+    throw new Unsendable("text of over 64 bytes that starts with a byte-order mark");
   }
 }
 
@@ -46,7 +56,8 @@ function inspectObject(value: object, depth: number): boolean {
     }
     if (prototype === Object.prototype || isPlainPrototype(prototype)) {
       for (key in value) {
-        if (key === "__proto__" || !key.isWellFormed()) throw new Unsendable("an unsafe key");
+        if (key === "__proto__") throw new Unsendable("an unsafe key");
+        inspectText(key);
         if (inspect((value as Record<string, unknown>)[key], depth)) negativeZero = true;
       }
       return negativeZero;
@@ -91,9 +102,26 @@ export function isRaw(body: unknown): body is Uint8Array {
   return body instanceof Uint8Array || (ArrayBuffer.isView(body) && isUint8Array(body));
 }
 
+/** msgpackr writes -0 as the integer 0, so a body that holds one is packed piece by piece. */
+function packPieces(value: unknown, pieces: Uint8Array[]): Uint8Array[] {
+  if (Object.is(value, -0)) {
+    pieces.push(NEGATIVE_ZERO);
+  } else if (typeof value !== "object" || !value || isRaw(value) || value instanceof Date) {
+    pieces.push(packr.pack(value));
+  } else {
+    const isArray = Array.isArray(value);
+    const items: unknown[] = isArray ? value : Object.entries(value).flat();
+    const header = Buffer.alloc(5, isArray ? ARRAY_32 : MAP_32);
+    header.writeUInt32BE(isArray ? items.length : items.length / 2, 1);
+    pieces.push(header);
+    for (const item of items) packPieces(item, pieces);
+  }
+  return pieces;
+}
+
 export function pack(body: unknown): Uint8Array {
   try {
-    return (inspect(body, 0) ? floatPackr : packr).pack(body);
+    return inspect(body, 0) ? Buffer.concat(packPieces(body, [])) : packr.pack(body);
   } catch (cause) {
     throw invalidBody(cause);
   }
