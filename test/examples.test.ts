@@ -14,13 +14,19 @@ test("the work queue shares its jobs between two workers", async () => {
   expect(producer.stdout.trim().split("\n").sort()).toEqual(results.sort());
   for (const worker of workers) {
     worker.child.kill("SIGINT");
-    expect(await worker.exited).toMatchObject({ code: 0, stdout: expect.stringMatching("Working on"), stderr: "" });
+    expect(await worker.exited).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching("Working on"),
+      stderr: "",
+    });
   }
 });
 
 test("the chat room carries a line to everyone, and forgets those who leave", async () => {
   const { url, broker } = await startBroker();
-  const people = ["first", "second"].map((name) => runNode(["examples/chat-room/chat.mjs", url, name]));
+  const people = ["first", "second"].map((name) =>
+    runNode(["examples/chat-room/chat.mjs", url, name]),
+  );
   for (const person of people) await person.printed(/People here/);
 
   people[0].child.stdin.write("hello\u0007there\n");
