@@ -1,15 +1,29 @@
 import { describe, expect, test } from "vitest";
 import { expectCountersToAddUp, TRANSPORTS } from "./support/brokers";
-import { block, expectError, gate, range, reader, sendAll, startPair, statsReach, warningsOf } from "./support/messages";
+import {
+  block,
+  expectError,
+  gate,
+  range,
+  reader,
+  sendAll,
+  startPair,
+  statsReach,
+  warningsOf,
+} from "./support/messages";
 
 describe.each(TRANSPORTS)("over %s", (transport) => {
   test("a handler acknowledges by returning, and refuses by throwing", async () => {
     const { a, b } = await startPair(transport);
     const warnings = warningsOf(b);
     const seen: number[] = [];
-    await b.subscribe("jobs", async ({ deliveries }) => {
-      if (seen.push(deliveries) < 3) throw new Error("not yet");
-    }, { ack: true });
+    await b.subscribe(
+      "jobs",
+      async ({ deliveries }) => {
+        if (seen.push(deliveries) < 3) throw new Error("not yet");
+      },
+      { ack: true },
+    );
     await a.send("jobs", 0);
     await statsReach(a, { consumed: 1, redelivered: 2, inFlight: 0 });
     expect(seen).toEqual([1, 2, 3]);
@@ -102,10 +116,14 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
 
   test("extend keeps a long job, even one that blocks the event loop", async () => {
     const { a, b } = await startPair(transport);
-    await b.subscribe("jobs", (message) => {
-      message.extend(60_000);
-      block(700);
-    }, { ack: true, ackTimeoutMs: 500 });
+    await b.subscribe(
+      "jobs",
+      (message) => {
+        message.extend(60_000);
+        block(700);
+      },
+      { ack: true, ackTimeoutMs: 500 },
+    );
     await a.send("jobs", 0);
     await statsReach(a, { consumed: 1, delivered: 1 });
   });

@@ -85,8 +85,16 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   test("an oversized or unencodable body is refused at the sender", async () => {
     const { a } = await startPair(transport, { maxMessageBytes: 1000 });
     for (const method of ["send", "post", "groupSend", "request"]) {
-      await expectError(() => a[method]("jobs", new Uint8Array(1001)), "MESSAGE_TOO_LARGE", /1001.*1000/);
-      await expectError(() => a[method]("jobs", { list: [() => 0] }), "INVALID_BODY", 'body["list"][0]');
+      await expectError(
+        () => a[method]("jobs", new Uint8Array(1001)),
+        "MESSAGE_TOO_LARGE",
+        /1001.*1000/,
+      );
+      await expectError(
+        () => a[method]("jobs", { list: [() => 0] }),
+        "INVALID_BODY",
+        'body["list"][0]',
+      );
     }
     await a.send("jobs", new Uint8Array(1000));
     expect(await a.stats()).toMatchObject({ accepted: 1, refused: 0 });
@@ -104,7 +112,8 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       [() => a.request("jobs", 0, { timeout: 1 }), "timeoutMs"],
       [() => a.listChannels({ mach: "a" }), "match"],
       [() => a.close({ timeout: 1 }), "timeoutMs"],
-    ]) await expectError(call, "INVALID_OPTION", `did you mean "${nearest}"`);
+    ])
+      await expectError(call, "INVALID_OPTION", `did you mean "${nearest}"`);
     await expectUsable(a);
   });
 });

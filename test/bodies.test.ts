@@ -7,7 +7,16 @@ import { collect, expectError, range, sendAll, startPair, statsReach } from "./s
 import { runNode } from "./support/processes";
 
 const SEED = 20_240_611;
-const ODD_KEYS = ["constructor", "toJSON", "hasOwnProperty", "then", "length", "", "0", "\ufeffkey"];
+const ODD_KEYS = [
+  "constructor",
+  "toJSON",
+  "hasOwnProperty",
+  "then",
+  "length",
+  "",
+  "0",
+  "\ufeffkey",
+];
 
 const text = fc.oneof(
   fc.string({ unit: "binary", maxLength: 100, size: "max" }).filter((text) => text[0] !== "\ufeff"),
@@ -26,7 +35,10 @@ const { sendable } = fc.letrec((tie) => ({
     text,
     fc.uint8Array().map((bytes) => Buffer.from(bytes)),
     { weight: 3, arbitrary: fc.array(tie("sendable"), { maxLength: 5 }) },
-    { weight: 3, arbitrary: fc.array(fc.tuple(key, tie("sendable")), { maxLength: 5 }).map(Object.fromEntries) },
+    {
+      weight: 3,
+      arbitrary: fc.array(fc.tuple(key, tie("sendable")), { maxLength: 5 }).map(Object.fromEntries),
+    },
   ),
 }));
 
@@ -46,7 +58,17 @@ test("a large body with a negative zero survives the codec", () => {
 });
 
 test("any value survives the codec, or is refused", () => {
-  const anything = fc.anything({ withBigInt: true, withBoxedValues: true, withDate: true, withMap: true, withSet: true, withSparseArray: true, stringUnit: "binary", maxDepth: 2, maxKeys: 3 });
+  const anything = fc.anything({
+    withBigInt: true,
+    withBoxedValues: true,
+    withDate: true,
+    withMap: true,
+    withSet: true,
+    withSparseArray: true,
+    stringUnit: "binary",
+    maxDepth: 2,
+    maxKeys: 3,
+  });
   const outcomes = new Set();
   const property = fc.property(anything, (body) => {
     let arrived;
@@ -54,7 +76,8 @@ test("any value survives the codec, or is refused", () => {
       arrived = roundTrip(body);
     } catch (error) {
       outcomes.add(error.code);
-      return expect(error.message).toMatch("would not arrive");
+      expect(error.message).toMatch("would not arrive");
+      return;
     }
     outcomes.add("equal");
     deepStrictEqual(arrived, body);
@@ -112,13 +135,19 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       if (index % 500 === 0) await a.confirm();
     }
     await statsReach(a, { consumed: 3000 });
-    deepStrictEqual(kept, range(3000).map((index) => bodyOf(index, Buffer.alloc(300, index))));
+    deepStrictEqual(
+      kept,
+      range(3000).map((index) => bodyOf(index, Buffer.alloc(300, index))),
+    );
 
     await b.respond("echo", (body) => body);
     const reply = a.request("echo", reused.fill(1));
     const parts = a.requestStream("echo", reused.fill(2));
     reused.fill(3);
-    deepStrictEqual([await reply, (await parts.next()).value], [Buffer.alloc(300, 1), Buffer.alloc(300, 2)]);
+    deepStrictEqual(
+      [await reply, (await parts.next()).value],
+      [Buffer.alloc(300, 1), Buffer.alloc(300, 2)],
+    );
   });
 
   test("the smallest and the largest bodies arrive", async () => {

@@ -1,7 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { eventually, expectCountersToAddUp, TRANSPORTS } from "./support/brokers";
-import { block, collect, expectError, range, reader, receiveBodies, sendAll, startPair, statsReach, warningsOf } from "./support/messages";
+import {
+  block,
+  collect,
+  expectError,
+  range,
+  reader,
+  receiveBodies,
+  sendAll,
+  startPair,
+  statsReach,
+  warningsOf,
+} from "./support/messages";
 
 describe.each(TRANSPORTS)("over %s", (transport) => {
   test("three subscribers share nine messages equally", async () => {
@@ -29,7 +40,12 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   test("operations take effect in the order that they were made, unawaited", async () => {
     const { a } = await startPair(transport);
     a.post("inbox", "purged");
-    const pending = [a.purge("inbox"), a.groupSend("room", "too early"), a.send("inbox", 0), a.groupAdd("room", "inbox")];
+    const pending = [
+      a.purge("inbox"),
+      a.groupSend("room", "too early"),
+      a.send("inbox", 0),
+      a.groupAdd("room", "inbox"),
+    ];
     a.groupPost("room", 1);
     a.post("inbox", 2, { ttlMs: 50_000 });
     pending.push(a.send("inbox", 3, { wait: true }), a.groupDiscard("room", "inbox"));
@@ -72,14 +88,20 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       await a.send(channel, 0, { ttlMs });
       return Math.round((await a.receive(channel)).ttlMs / 100_000);
     };
-    expect([await ttlOf("plain"), await ttlOf("ruled"), await ttlOf("ruled", 300_000)]).toEqual([1, 2, 3]);
+    expect([await ttlOf("plain"), await ttlOf("ruled"), await ttlOf("ruled", 300_000)]).toEqual([
+      1, 2, 3,
+    ]);
     expect(await ttlOf("plain", Infinity)).toBe(Infinity);
   });
 
   test("a message that expires in a client's buffer is never handed over", async () => {
     const { a, b } = await startPair(transport);
     const next = reader(await b.subscribe("jobs", { prefetch: 10 }));
-    await Promise.all([a.send("jobs", "first"), a.send("jobs", "stale", { ttlMs: 300 }), a.send("jobs", "fresh")]);
+    await Promise.all([
+      a.send("jobs", "first"),
+      a.send("jobs", "stale", { ttlMs: 300 }),
+      a.send("jobs", "fresh"),
+    ]);
     expect((await next()).body).toBe("first");
     block(350);
     expect((await next()).body).toBe("fresh");
@@ -144,13 +166,32 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const { a, b } = await startPair(transport);
     await sendAll(a, "jobs", range(30));
     const finishers: (() => void)[] = [];
-    await b.subscribe("jobs", () => new Promise<void>((finish) => finishers.push(finish)), { concurrency: 7 });
+    await b.subscribe("jobs", () => new Promise<void>((finish) => finishers.push(finish)), {
+      concurrency: 7,
+    });
     await statsReach(a, { consumed: 7 });
     finishers[3]();
     await statsReach(a, { consumed: 8 });
     expect(finishers).toHaveLength(8);
     await b.close({ timeoutMs: 0 }).catch(() => {});
   });
+
+  test.each([0, undefined])(
+    "a slow synchronous handler that posts is kept fed, with prefetch %s",
+    async (prefetch) => {
+      const { a, b } = await startPair(transport);
+      await sendAll(a, "jobs", range(8));
+      await b.subscribe(
+        "jobs",
+        ({ body }) => {
+          block(30);
+          b.post("results", body);
+        },
+        { prefetch },
+      );
+      await statsReach(a, { consumed: 8, queued: 8 });
+    },
+  );
 
   test("a handler that throws gives a warning, and goes on", async () => {
     const { a, b } = await startPair(transport);
@@ -215,7 +256,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   });
 
   test("one signal may serve many calls, with no warning of a leak", async () => {
-    const { a, b } = await startPair(transport, { capacity: 100, channels: [{ match: "full", capacity: 1 }] });
+    const { a, b } = await startPair(transport, {
+      capacity: 100,
+      channels: [{ match: "full", capacity: 1 }],
+    });
     const warnings: Error[] = [];
     const note = (warning: Error) => warnings.push(warning);
     process.on("warning", note);
@@ -224,10 +268,16 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const controller = new AbortController();
     const { signal } = controller;
     await Promise.all(range(20).map(() => a.subscribe("other", { signal })));
-    const calls = range(20).flatMap(() => [a.receive("empty", { signal }), a.send("full", 1, { wait: true, signal }), a.request("never", 0, { signal })]);
+    const calls = range(20).flatMap(() => [
+      a.receive("empty", { signal }),
+      a.send("full", 1, { wait: true, signal }),
+      a.request("never", 0, { signal }),
+    ]);
     await statsReach(a, { waiting: 20 });
     controller.abort("stop");
-    expect(await Promise.allSettled(calls)).toEqual(calls.map(() => ({ status: "rejected", reason: "stop" })));
+    expect(await Promise.allSettled(calls)).toEqual(
+      calls.map(() => ({ status: "rejected", reason: "stop" })),
+    );
     await statsReach(a, { subscriptions: 1, waiting: 0 });
     process.off("warning", note);
     expect(warnings).toEqual([]);

@@ -16,11 +16,15 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const { a, b } = await startPair(transport);
     const [responding, handling, finish] = [gate(), gate(), gate()];
     await b.respond("work", () => (responding.open(), finish.opened.then(() => "reply")));
-    await b.subscribe("jobs", async ({ body }) => {
-      handling.open();
-      await finish.opened;
-      await b.send("results", body);
-    }, { ack: true });
+    await b.subscribe(
+      "jobs",
+      async ({ body }) => {
+        handling.open();
+        await finish.opened;
+        await b.send("results", body);
+      },
+      { ack: true },
+    );
     const reply = a.request("work", 0);
     for (const body of range(3)) a.post("jobs", body);
     await Promise.all([responding.opened, handling.opened]);
@@ -56,7 +60,9 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   test("waiting calls, and all later ones, get CLOSED", async () => {
     const { a, b } = await startPair(transport);
     await b.respond("never", (_, { signal }) => new Promise((end) => (signal.onabort = end)));
-    const waiting = [a.receive("jobs"), a.request("never", 0)].map((call) => expectError(call, "CLOSED"));
+    const waiting = [a.receive("jobs"), a.request("never", 0)].map((call) =>
+      expectError(call, "CLOSED"),
+    );
     await a.close();
     await Promise.all(waiting);
     expect(a.connected).toBe(false);
@@ -71,7 +77,8 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       () => a.request("work", 0),
       () => a.requestStream("work", 0).next(),
       () => a.stats(),
-    ]) await expectError(call, "CLOSED");
+    ])
+      await expectError(call, "CLOSED");
   });
 
   test("await using ends a subscription and a client", async () => {

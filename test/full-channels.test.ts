@@ -1,7 +1,16 @@
 import { setImmediate as turn } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { eventually, expectCountersToAddUp, TRANSPORTS } from "./support/brokers";
-import { collect, expectError, range, receiveBodies, sendAll, startPair, statsReach, warningsOf } from "./support/messages";
+import {
+  collect,
+  expectError,
+  range,
+  receiveBodies,
+  sendAll,
+  startPair,
+  statsReach,
+  warningsOf,
+} from "./support/messages";
 
 describe.each(TRANSPORTS)("over %s", (transport) => {
   test("send rejects only the messages that do not fit", async () => {
@@ -26,7 +35,11 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await a.send("jobs", body);
     await expectError(a.send("jobs", body), "CHANNEL_FULL", "150000");
     await expectError(a.send("other", new Uint8Array(150_001)), "MESSAGE_TOO_LARGE", "maxBytes");
-    await expectError(Promise.all(range(20).map((name) => a.send(`jobs.${name}`, body))), "BROKER_FULL", "maxMemoryBytes");
+    await expectError(
+      Promise.all(range(20).map((name) => a.send(`jobs.${name}`, body))),
+      "BROKER_FULL",
+      "maxMemoryBytes",
+    );
     await a.purgeAll();
     await a.send("jobs", body);
   });
@@ -68,7 +81,9 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
 
   test("an aborted send never arrives, and its neighbours do", async () => {
     const { a } = await startPair(transport, { capacity: 1 });
-    await expect(a.send("jobs", "x", { signal: AbortSignal.abort("before") })).rejects.toBe("before");
+    await expect(a.send("jobs", "x", { signal: AbortSignal.abort("before") })).rejects.toBe(
+      "before",
+    );
     const [unsent, parked] = [new AbortController(), new AbortController()];
     const outcomes = Promise.allSettled([
       a.send("jobs", 0),
@@ -80,15 +95,28 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await statsReach(a, { waiting: 2 });
     parked.abort("parked");
     expect(await receiveBodies(a, "jobs", 2)).toEqual([0, 1]);
-    expect((await outcomes).map((outcome) => outcome.reason)).toEqual([undefined, "unsent", "parked", undefined]);
+    expect((await outcomes).map((outcome) => outcome.reason)).toEqual([
+      undefined,
+      "unsent",
+      "parked",
+      undefined,
+    ]);
   });
 
   test("ignoring post's false ends in OUTBOX_FULL, for that channel alone", async () => {
-    const { a, b } = await startPair(transport, { capacity: 10, maxMessageBytes: 1000, maxOutboxBytes: 100_000 });
+    const { a, b } = await startPair(transport, {
+      capacity: 10,
+      maxMessageBytes: 1000,
+      maxOutboxBytes: 100_000,
+    });
     const answers: boolean[] = [];
-    await expectError(() => {
-      for (const id of range(1000)) answers.push(a.post("jobs", { id, text: "x".repeat(500) }));
-    }, "OUTBOX_FULL", /maxOutboxBytes.*confirm/);
+    await expectError(
+      () => {
+        for (const id of range(1000)) answers.push(a.post("jobs", { id, text: "x".repeat(500) }));
+      },
+      "OUTBOX_FULL",
+      /maxOutboxBytes.*confirm/,
+    );
     expect([answers[0], answers.at(-1)]).toEqual([true, false]);
     await a.send("other", "still works");
 
@@ -99,7 +127,11 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   });
 
   test("a producer ten times faster than its consumer loses nothing", async () => {
-    const { a, b } = await startPair(transport, { capacity: 100, maxMessageBytes: 1000, maxOutboxBytes: 65_536 });
+    const { a, b } = await startPair(transport, {
+      capacity: 100,
+      maxMessageBytes: 1000,
+      maxOutboxBytes: 65_536,
+    });
     const bodies: number[] = [];
     await b.subscribe("jobs", ({ body }) => turn(bodies.push(body)));
     let pauses = 0;

@@ -51,7 +51,9 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       a.groupAdd("room", "shared"),
       a.groupAdd("room", a.newChannel(), { ttlMs: 300 }),
     ]);
-    await eventually(async () => expect((await a.groupMembers("room")).sort()).toEqual(["renewed", own]));
+    await eventually(async () =>
+      expect((await a.groupMembers("room")).sort()).toEqual(["renewed", own]),
+    );
   });
 
   test("a group send takes a ttlMs and a signal", async () => {
@@ -68,7 +70,8 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const heard: unknown[] = [];
     const prefixed = await b.subscribeGroup("prices.*", ({ group }) => void heard.push(group));
     const exact = await b.subscribeGroup("prices.tin");
-    for (const group of ["prices.gold", "prices", "prices.tinsel", "prices.tin"]) await a.groupSend(group, group);
+    for (const group of ["prices.gold", "prices", "prices.tinsel", "prices.tin"])
+      await a.groupSend(group, group);
     expect(await reader(exact)()).toMatchObject({ body: "prices.tin", group: "prices.tin" });
     await eventually(() => expect(heard).toEqual(["prices.gold", "prices.tinsel", "prices.tin"]));
 

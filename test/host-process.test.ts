@@ -21,14 +21,17 @@ async function printedJson(program: string, ...args: string[]) {
 
 test("remote clients keep exchanging messages while the host's event loop is blocked", async () => {
   const { url } = await startBroker();
-  const peers = runModule(`
+  const peers = runModule(
+    `
     import { connect } from "headrace";
     const [a, b] = await Promise.all([connect(process.argv[1]), connect(process.argv[1])]);
     for (;;) {
       await a.send("times", Date.now());
       console.log((await b.receive("times")).body, Date.now());
       await new Promise((resolve) => setTimeout(resolve, 20));
-    }`, url);
+    }`,
+    url,
+  );
   await peers.printed(/\n/);
   const began = Date.now();
   block(2000);
@@ -56,8 +59,11 @@ test("a million queued messages add under 1 MB to the host's V8 heap", async () 
   expect(growth).toBeLessThan(1e6);
 });
 
-test.each(TRANSPORTS)("memory levels off behind a stalled subscriber, over %s", async (transport) => {
-  const [early, late] = await printedJson(`
+test.each(TRANSPORTS)(
+  "memory levels off behind a stalled subscriber, over %s",
+  async (transport) => {
+    const [early, late] = await printedJson(
+      `
     import { Broker, connect } from "headrace";
     ${MEMORY}
     const broker = await Broker.start({ listen: "tcp://127.0.0.1:0", capacity: 1000 });
@@ -73,28 +79,35 @@ test.each(TRANSPORTS)("memory levels off behind a stalled subscriber, over %s", 
     }
     console.log(JSON.stringify(samples));
     await client.close();
-    await broker.close();`, transport);
-  expect(late.missed).toBe(54_000);
-  for (const measure of ["memoryBytes", "heapUsed", "external"]) {
-    expect(late[measure] - early[measure], measure).toBeLessThan(2e6);
-  }
-});
+    await broker.close();`,
+      transport,
+    );
+    expect(late.missed).toBe(54_000);
+    for (const measure of ["memoryBytes", "heapUsed", "external"]) {
+      expect(late[measure] - early[measure], measure).toBeLessThan(2e6);
+    }
+  },
+);
 
 test("a name that was sent to does not pin the buffers around it", async () => {
   const { url } = await startBroker();
-  const growth = await printedJson(`
+  const growth = await printedJson(
+    `
     import { connect } from "headrace";
     ${MEMORY}
     const client = await connect(process.argv[1]);
     const before = await memory();
     for (let name = 0; name < 1000; name++) await client.send("reply." + name, new Uint8Array(3000));
     console.log((await memory()).arrayBuffers - before.arrayBuffers);
-    await client.close();`, url);
+    await client.close();`,
+    url,
+  );
   expect(growth).toBeLessThan(1e6);
 });
 
 test.each(TRANSPORTS)("the process exits by itself after close, over %s", async (transport) => {
-  const reply = await printedJson(`
+  const reply = await printedJson(
+    `
     import { Broker, connect } from "headrace";
     const broker = await Broker.start({ listen: "tcp://127.0.0.1:0" });
     const client = await (process.argv[1] === "tcp" ? connect(broker.endpoints[0]) : broker.connect());
@@ -103,13 +116,16 @@ test.each(TRANSPORTS)("the process exits by itself after close, over %s", async 
     client.receive("empty", { timeoutMs: 1e9 }).catch(() => {});
     console.log(await client.request("add", [1, 2], { timeoutMs: 1e9 }));
     await client.close({ timeoutMs: 1e9 });
-    await broker.close();`, transport);
+    await broker.close();`,
+    transport,
+  );
   expect(reply).toBe(3);
 });
 
 test("import and require give the same things, and a client loads no addon", async () => {
   const { url, broker } = await startBroker();
-  const seen = await printedJson(`
+  const seen = await printedJson(
+    `
     import { createRequire } from "node:module";
     import * as imported from "headrace";
     const require = createRequire(process.cwd() + "/");
@@ -121,7 +137,9 @@ test("import and require give the same things, and a client loads no addon", asy
     const asClient = hasAddon();
     await (await imported.Broker.start()).close();
     const differing = Object.keys(required).filter((name) => imported[name] !== required[name]);
-    console.log(JSON.stringify({ differing, asClient, asBroker: hasAddon() }));`, url);
+    console.log(JSON.stringify({ differing, asClient, asBroker: hasAddon() }));`,
+    url,
+  );
   expect(seen).toEqual({ differing: [], asClient: false, asBroker: true });
   await statsReach(broker, { queued: 1 });
 });

@@ -21,28 +21,38 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
 
   test("listChannels describes a channel", async () => {
     const { a } = await startPair(transport);
-    await sendAll(a, "jobs", range(5).map(() => new Uint8Array(10)));
+    await sendAll(
+      a,
+      "jobs",
+      range(5).map(() => new Uint8Array(10)),
+    );
     await a.send("jobs2", 0);
     await a.subscribe("jobs", { prefetch: 2 });
     await statsReach(a, { inFlight: 2 });
     const row = { name: "jobs", depth: 5, inFlight: 2, bytes: 50, subscribers: 1 };
-    expect(await a.listChannels({ match: "jobs" })).toEqual({ channels: [{ ...row, oldestAgeMs: expect.any(Number) }] });
+    expect(await a.listChannels({ match: "jobs" })).toEqual({
+      channels: [{ ...row, oldestAgeMs: expect.any(Number) }],
+    });
   });
 
-  test.each(["purge", "purgeAll"])("%s empties buffers too, and subscriptions stay", async (way) => {
-    const { a } = await startPair(transport);
-    const next = reader(await a.subscribe("jobs", { prefetch: 3 }));
-    await sendAll(a, "jobs", range(10));
-    await statsReach(a, { inFlight: 3 });
-    expect(await (way === "purge" ? a.purge("jobs") : a.purgeAll())).toBe(10);
-    await a.send("jobs", "after");
-    expect((await next()).body).toBe("after");
-    await statsReach(a, { purged: 10, consumed: 1, inFlight: 0 });
-  });
+  test.each(["purge", "purgeAll"])(
+    "%s empties buffers too, and subscriptions stay",
+    async (way) => {
+      const { a } = await startPair(transport);
+      const next = reader(await a.subscribe("jobs", { prefetch: 3 }));
+      await sendAll(a, "jobs", range(10));
+      await statsReach(a, { inFlight: 3 });
+      expect(await (way === "purge" ? a.purge("jobs") : a.purgeAll())).toBe(10);
+      await a.send("jobs", "after");
+      expect((await next()).body).toBe("after");
+      await statsReach(a, { purged: 10, consumed: 1, inFlight: 0 });
+    },
+  );
 
   test("purgeAll removes groups, and can be limited to a prefix", async () => {
     const { a } = await startPair(transport);
-    for (const name of ["test.1", "kept"]) await Promise.all([a.groupAdd(name, name), a.send(name, 0)]);
+    for (const name of ["test.1", "kept"])
+      await Promise.all([a.groupAdd(name, name), a.send(name, 0)]);
     expect(await a.purgeAll({ match: "test.*" })).toBe(1);
     expect(await a.stats()).toMatchObject({ groups: 1, queued: 1 });
     expect([await a.purgeAll(), await a.purge("absent")]).toEqual([1, 0]);
@@ -58,7 +68,16 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await sendAll(a, "latest", range(2));
     await a.purge("latest");
     await a.send("brief", 0, { ttlMs: 1 });
-    const expected = { clients: 2, accepted: 7, queued: 2, inFlight: 1, consumed: 1, expired: 1, dropped: 1, purged: 1 };
+    const expected = {
+      clients: 2,
+      accepted: 7,
+      queued: 2,
+      inFlight: 1,
+      consumed: 1,
+      expired: 1,
+      dropped: 1,
+      purged: 1,
+    };
     await statsReach(a, expected);
     expect(await broker.stats()).toMatchObject(expected);
     await expectCountersToAddUp(broker);

@@ -42,14 +42,18 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const held = a.request("work", 0, { timeoutMs: Infinity });
     await started.opened;
     await (await client()).respond("work", () => "free", { concurrency: 1 });
-    expect(await Promise.all(range(10).map(() => a.request("work", 0)))).toEqual(Array(10).fill("free"));
+    expect(await Promise.all(range(10).map(() => a.request("work", 0)))).toEqual(
+      Array(10).fill("free"),
+    );
     finish.open();
     await held;
   });
 
   test("a timeout aborts the responder's signal, and the late reply is discarded", async () => {
     const { a, b } = await startPair(transport);
-    await b.respond("work", (body, { signal }) => body === "slow" ? new Promise((reply) => (signal.onabort = () => reply("late"))) : body);
+    await b.respond("work", (body, { signal }) =>
+      body === "slow" ? new Promise((reply) => (signal.onabort = () => reply("late"))) : body,
+    );
     await expectError(a.request("work", "slow", { timeoutMs: 400 }), "TIMEOUT", "work");
     await statsReach(a, { repliesDropped: 1, inFlight: 0 });
     expect(await a.request("work", "next")).toBe("next");
@@ -61,7 +65,9 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const seen: number[] = [];
     await b.respond("work", (body) => (seen.push(body), finish.opened), { concurrency: 1 });
     const controller = new AbortController();
-    const [first, second, third] = range(3).map((body) => a.request("work", body, body === 1 ? { signal: controller.signal } : {}));
+    const [first, second, third] = range(3).map((body) =>
+      a.request("work", body, body === 1 ? { signal: controller.signal } : {}),
+    );
     await statsReach(a, { accepted: 3 });
     controller.abort("stop");
     await expect(second).rejects.toBe("stop");
@@ -103,34 +109,41 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     expect(await readAll(a.requestStream("one", 0))).toEqual(["only"]);
     expect(await a.request("count", { count: 500 })).toBe(0);
     const parts: unknown[] = [];
-    await expectError(readAll(a.requestStream("count", { count: 3, fail: true }), parts), "REMOTE_ERROR", "ran dry");
+    await expectError(
+      readAll(a.requestStream("count", { count: 3, fail: true }), parts),
+      "REMOTE_ERROR",
+      "ran dry",
+    );
     expect(parts).toEqual(range(3));
     await statsReach(a, { inFlight: 0 });
   });
 
-  test.each(["return", "abort", "close"])("a stream waits for its reader, and %s cancels it", async (way) => {
-    const { a, b } = await startPair(transport);
-    const ended = gate();
-    let made = 0;
-    await b.respond("endless", async function* () {
-      try {
-        for (;;) yield made++;
-      } finally {
-        ended.open();
-      }
-    });
-    const controller = new AbortController();
-    const parts = a.requestStream("endless", 0, { signal: controller.signal });
-    await parts.next();
-    await eventually(() => expect(made).toBe(16));
-    await b.stats().then(() => a.stats());
-    if (way === "return") await parts.return!();
-    if (way === "abort") controller.abort("stop");
-    if (way === "close") await a.close();
-    await ended.opened;
-    expect(made).toBe(16);
-    if (way === "abort") await expect(parts.next()).rejects.toBe("stop");
-  });
+  test.each(["return", "abort", "close"])(
+    "a stream waits for its reader, and %s cancels it",
+    async (way) => {
+      const { a, b } = await startPair(transport);
+      const ended = gate();
+      let made = 0;
+      await b.respond("endless", async function* () {
+        try {
+          for (;;) yield made++;
+        } finally {
+          ended.open();
+        }
+      });
+      const controller = new AbortController();
+      const parts = a.requestStream("endless", 0, { signal: controller.signal });
+      await parts.next();
+      await eventually(() => expect(made).toBe(16));
+      await b.stats().then(() => a.stats());
+      if (way === "return") await parts.return!();
+      if (way === "abort") controller.abort("stop");
+      if (way === "close") await a.close();
+      await ended.opened;
+      expect(made).toBe(16);
+      if (way === "abort") await expect(parts.next()).rejects.toBe("stop");
+    },
+  );
 
   test("return cancels a stream that is waiting for a part", async () => {
     const { a, b } = await startPair(transport);

@@ -40,9 +40,15 @@ await client.subscribe("frames", ({ body }) => expectTypeOf(body).toEqualTypeOf<
 // @ts-expect-error only a handler has concurrency
 await client.subscribe("jobs", { concurrency: 2 });
 
-await client.subscribeGroup("prices.*", ({ body }) => expectTypeOf(body).toEqualTypeOf<number | string>());
-await client.subscribeGroup("room.*", ({ body }) => expectTypeOf(body).toEqualTypeOf<{ text: string }>());
-await client.subscribeGroup("room.eu.*", ({ body }) => expectTypeOf(body).toEqualTypeOf<{ text: string }>());
+await client.subscribeGroup("prices.*", ({ body }) =>
+  expectTypeOf(body).toEqualTypeOf<number | string>(),
+);
+await client.subscribeGroup("room.*", ({ body }) =>
+  expectTypeOf(body).toEqualTypeOf<{ text: string }>(),
+);
+await client.subscribeGroup("room.eu.*", ({ body }) =>
+  expectTypeOf(body).toEqualTypeOf<{ text: string }>(),
+);
 // @ts-expect-error an unknown group
 await client.subscribeGroup("price");
 
