@@ -18,7 +18,7 @@ struct Rule {
   Millis ttl_ms = 60'000;
   bool drop_oldest = false;
   std::uint32_t max_deliveries = 5;
-  std::string dead_letter;
+  std::string dead_letter = {};
 };
 
 struct Config {

@@ -173,7 +173,9 @@ void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
   std::uint64_t members = 0;
   for (const Group* group : audience) members += group->members.size();
   const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
-  if (bytes + members * sizeof(Span) > core.freeMemory()) throw core.outOfMemory();
+  // Each member gets a span in every chunk that the messages reach.
+  const std::uint64_t spans = members * Store::maxWrites(messages);
+  if (bytes + spans * Store::kSpanBytes > core.freeMemory()) throw core.outOfMemory();
 
   // A chunk holds one group's messages, so a prefix's appender cannot be used.
   Group& first = *audience.front();

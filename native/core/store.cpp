@@ -8,13 +8,11 @@ namespace headrace {
 namespace {
 
 constexpr std::uint32_t kMinChunkBytes = 64;
-// A larger record gets a chunk of its own size, so that no chunk wastes more than an eighth.
+// A larger record that does not fit the open chunk gets one of its own size.
 constexpr std::uint32_t kMaxPackedRecordBytes = Store::kMaxChunkBytes / 8;
 constexpr std::uint64_t kMaxSpareChunkBytes = std::uint64_t{4} * kMiB;
 constexpr std::size_t kMaxSpareSpans = 4096;
 constexpr std::uint64_t kAllocatorBytes = 16;
-// Its allocation and its place among the timers.
-constexpr std::uint64_t kSpanBytes = sizeof(Span) + 2 * kAllocatorBytes;
 // Every chunk is sparse just before it drains; only one that stays so is worth copying.
 constexpr Millis kCompactAfterMs = 500;
 constexpr int kCompactionsPerSlice = 64;
@@ -58,11 +56,28 @@ Store::~Store() {
   }
 }
 
+std::uint64_t Store::maxWrites(const Messages& messages) {
+  std::uint64_t large = 0;
+  std::uint64_t packed_bytes = 0;
+  for (const std::uint32_t length : messages.lengths) {
+    const std::uint32_t record = sizeOf(length) + kRecordBytes;
+    if (record > kMaxPackedRecordBytes) {
+      ++large;
+    } else {
+      packed_bytes += record;
+    }
+  }
+  // A large record may also cut short the chunk before it.
+  return std::min<std::uint64_t>(
+      messages.count(), 2 + 2 * large + packed_bytes / (kMaxChunkBytes - kMaxPackedRecordBytes));
+}
+
 Span& Store::write(Appender& appender, Messages& messages, Millis now,
                    const std::shared_ptr<const std::string>& group) {
   const Chunk* open = appender.open;
   if (!open || open->capacity - open->used < messages.firstSize() + kRecordBytes) {
     Chunk& fresh = newChunk(nextCapacity(appender, messages));
+    if (appender.open) watchIfSparse(*appender.open, now);
     appender.close();
     appender.open = &fresh;
     fresh.appender = &appender;
@@ -131,10 +146,15 @@ void Store::release(Span& span, Millis now) {
   recycle(span);
   if (chunk.spans.empty()) {
     freeChunk(chunk);
-  } else if (!chunk.in_sparse.linked() && isSparse(chunk)) {
-    chunk.sparse_since = now;
-    sparse_.pushBack(chunk);
+  } else {
+    watchIfSparse(chunk, now);
   }
+}
+
+void Store::watchIfSparse(Chunk& chunk, Millis now) {
+  if (chunk.in_sparse.linked() || !isSparse(chunk)) return;
+  chunk.sparse_since = now;
+  sparse_.pushBack(chunk);
 }
 
 void Store::compact(Millis now) {

@@ -16,6 +16,11 @@ namespace headrace {
 class Store {
  public:
   static constexpr std::uint32_t kMaxChunkBytes = 64 * kKiB;
+  // With its allocator's header and its place among the timers.
+  static constexpr std::uint64_t kSpanBytes = sizeof(Span) + 32;
+
+  // At most how many calls of `write` the messages take.
+  static std::uint64_t maxWrites(const Messages& messages);
 
   explicit Store(Counters& counters) : counters_(counters) {}
   Store(const Store&) = delete;
@@ -44,6 +49,7 @@ class Store {
   void recycle(Span& span);
   Chunk& newChunk(std::uint32_t capacity);
   void freeChunk(Chunk& chunk);
+  void watchIfSparse(Chunk& chunk, Millis now);
   void relocate(Chunk& chunk);
 
   Counters& counters_;

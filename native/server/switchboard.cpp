@@ -17,6 +17,7 @@ constexpr std::size_t kTokenBytes = 32;
 // A frame is cut between rounds once it is this large, so that the client can start on it.
 constexpr std::size_t kFrameTargetBytes = std::size_t{48} * kKiB;
 constexpr int kRoundsPerTurn = 16;
+constexpr const char* kUnconfirming = "it does not confirm what it is sent";
 
 // The id is a hash of the client's secret token, so that only that client can claim it, even from
 // a broker that has restarted.
@@ -165,7 +166,7 @@ void Switchboard::apply(Link& link) {
       return dismiss(link, {Code::Closed, "The client closed its link."}, false);
     }
     execute(core_, link, command);
-    if (link.isOverdrawn()) throw Violation("it does not confirm what it is sent");
+    if (link.isOverdrawn()) throw Violation(kUnconfirming);
   }
 }
 
@@ -204,7 +205,12 @@ void Switchboard::checkLinks() {
   }
 }
 
+// May end the link: what others do can pile up for a client that itself sends no ops.
 void Switchboard::flush(Link& link) {
+  if (link.isOverdrawn()) {
+    ++core_.counters.protocol_errors;
+    return dismiss(link, brokeProtocol(kUnconfirming), true);
+  }
   link.flush();
   // A later check can wait until the earlier one comes round.
   if (link.nextCheck() < timers_.dueOf(link)) timers_.set(link, link.nextCheck());
