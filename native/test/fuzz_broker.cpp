@@ -1,0 +1,135 @@
+// Reads its input as a script for three clients: well-formed ops, damaged batches, raw frames,
+// broken connections and clock steps. The core is audited after each turn.
+#include <fuzzer/FuzzedDataProvider.h>
+
+#include <algorithm>
+#include <array>
+
+#include "test/support/rig.h"
+
+namespace headrace::test {
+namespace {
+
+Config tightConfig(bool little_memory) {
+  Config config;
+  config.rules = {
+      {.match = "a", .capacity = 4, .max_bytes = 100, .max_deliveries = 2, .dead_letter = "b"},
+      {.match = "b", .capacity = 3, .drop_oldest = true, .max_deliveries = 1, .dead_letter = "a"},
+      {.match = "a*", .capacity = 40, .ttl_ms = 50, .max_deliveries = 3, .dead_letter = "dead"}};
+  config.max_memory_bytes = little_memory ? 150 * kKiB : 8 * kMiB;
+  config.max_message_bytes = 12 * kKiB;
+  config.max_outbox_bytes = 20 * kKiB;
+  config.group_ttl_ms = 1000;
+  config.max_channels = config.max_memberships = config.max_subscriptions = 8;
+  config.max_groups = 4;
+  config.max_clients = 3;
+  return config;
+}
+
+class Script {
+ public:
+  Script(const std::uint8_t* data, std::size_t size)
+      : input_(data, size), rig_(tightConfig(input_.ConsumeBool())) {
+    for (LinkEnd& client : clients_) {
+      client.dial();
+      client.exchange();
+      names_.push_back("own." + newestClientId(rig_.core()) + "!");
+    }
+  }
+
+  void run() {
+    while (input_.remaining_bytes() > 0) step(clients_.at(below(clients_.size())));
+    rig_.checkEmpties();
+  }
+
+ private:
+  std::uint32_t below(std::size_t limit) {
+    return input_.ConsumeIntegralInRange<std::uint32_t>(0, static_cast<std::uint32_t>(limit - 1));
+  }
+
+  // Mostly small, so that ids and numbers meet.
+  std::uint32_t number(std::uint32_t usual_limit) {
+    const std::uint32_t choice = below(256);
+    return choice < 250 ? choice % usual_limit : input_.ConsumeIntegral<std::uint32_t>();
+  }
+
+  Millis duration() { return input_.PickValueInArray<Millis>({0, 1, 30, 600, 2500, 40'000}); }
+
+  std::string name() {
+    const std::uint32_t choice = below(names_.size() + 1);
+    return choice < names_.size() ? names_[choice] : input_.ConsumeRandomLengthString(255);
+  }
+
+  void addOpTo(LinkEnd& client) {
+    // Past Close come the three two-way kinds, and one that is unknown.
+    const std::uint32_t choice = below(26);
+    const auto kind = static_cast<OpKind>(choice < 22 ? choice : choice - 22 + 64);
+    const std::string first = name();
+    const std::string second = name();
+    Texts bodies;
+    if (kind == OpKind::Send || kind == OpKind::GroupSend) bodies.resize(below(12));
+    if (kind == OpKind::Request || kind == OpKind::Reply) bodies.resize(below(3));
+    for (std::string& body : bodies) {
+      body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));
+    }
+    client.add({.kind = kind,
+                .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 5 : 2)),
+                .name = first,
+                .other = second,
+                .id = number(3),
+                .amount = number(6),
+                .number = number(16),
+                .ms = below(8) == 7 ? kNever : duration()},
+               bodies);
+  }
+
+  void injectDamaged(LinkEnd& client, Bytes frame) {
+    // The tables and the ops come first.
+    for (std::uint32_t left = 1 + below(3); left > 0; --left) {
+      frame[below(std::min<std::size_t>(frame.size(), 256))] = byteOf(below(256));
+    }
+    client.inject(frame);
+  }
+
+  void step(LinkEnd& client) {
+    switch (below(16)) {
+      case 0:
+        return rig_.advance(duration());
+      case 1:
+        return client.cut();
+      case 2:
+        client.dial();
+        return client.exchange();
+      case 3:
+        return injectDamaged(client, client.seal());
+      case 4:
+        return injectDamaged(client, helloFrame({byteOf(below(5)), client.link, number(8)}));
+      case 5:
+        return client.inject(input_.ConsumeBytes<std::uint8_t>(below(256)));
+      case 6:
+        return client.inject(client.seal());
+      case 7:
+      case 8:
+        return addOpTo(client);
+      default:
+        addOpTo(client);
+        client.exchange();
+        return client.events.clear();
+    }
+  }
+
+  FuzzedDataProvider input_;
+  const Access limited_{.public_key = "", .send = {"a*"}, .subscribe = {"b"}, .admin = false};
+  Rig rig_;
+  std::array<LinkEnd, 3> clients_{{{rig_, 0}, {rig_, 1}, {rig_, 2, &limited_}}};
+  Texts names_ = {"a", "b", "ab", "c", "p!", "a*", "*"};
+};
+
+}  // namespace
+}  // namespace headrace::test
+
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer names it.
+extern "C" int LLVMFuzzerTestOneInput(const std::uint8_t* data, std::size_t size) {
+  headrace::test::Script(data, size).run();
+  return 0;
+}

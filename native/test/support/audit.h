@@ -1,0 +1,84 @@
+#pragma once
+
+#include <stdexcept>
+#include <string>
+
+#include "core/channels.h"
+#include "core/core.h"
+
+// Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.
+namespace headrace::test {
+
+inline void check(bool holds, const char* what) {
+  if (!holds) throw std::logic_error(std::string("not true: ") + what);
+}
+
+inline std::uint64_t countSpans(const SpanQueue& spans, SpanState state, std::uint64_t& bytes) {
+  std::uint64_t count = 0;
+  std::uint64_t next_position = 0;
+  for (const Span& span : spans) {
+    check(span.state == state && span.count > 0, "a span is in the list that its state names");
+    check(span.offset + storedBytes(whole(span)) <= span.chunk->used, "a span is in its chunk");
+    check(state != SpanState::Queued || span.position >= next_position, "a queue is in order");
+    next_position = span.position + span.count;
+    count += span.count;
+    bytes += span.bytes;
+  }
+  return count;
+}
+
+inline void auditChannel(const Channel& channel, Counters& sum) {
+  std::uint64_t bytes = 0;
+  const std::uint64_t queued = countSpans(channel.queue, SpanState::Queued, bytes);
+  const std::uint64_t delayed = countSpans(channel.delayed, SpanState::Delayed, bytes);
+  std::uint64_t held = 0;
+  for (const Subscription& subscription : channel.subscriptions) {
+    const std::uint64_t own = countSpans(subscription.held, SpanState::InFlight, bytes);
+    check(own == subscription.held_count, "a subscription counts what it holds");
+    const bool hungry =
+        subscription.active && own == 0 && subscription.credit > subscription.next_number;
+    check(!hungry || subscription.turn != Turn::None, "an idle subscriber is in the rotation");
+    held += own;
+  }
+  check(queued == channel.queued_count && held == channel.in_flight_count &&
+            queued + delayed + held == channel.count && bytes == channel.bytes,
+        "a channel counts what it holds");
+  check(channel.rule.drop_oldest ||
+            (channel.count <= channel.rule.capacity && bytes <= channel.rule.max_bytes),
+        "a channel is within its limits");
+  for (const Waiter& waiter : channel.waiters) sum.waiting += waiter.rest.count();
+  sum.queued += queued + delayed;
+  sum.in_flight += held;
+  sum.subscriptions += channel.subscriptions.size();
+  sum.channels += channel.visible ? 1 : 0;
+  if (channel.kind != ChannelKind::Tap) sum.memberships += channel.memberships.size();
+
+  if (channel.in_touched.linked()) return;
+  check(queued == 0 || channel.ready.empty(), "nothing is left to deal");
+  check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty(),
+        "an unused channel is gone");
+  if (const Waiter* waiter = channel.waiters.front()) {
+    const Room room = roomIgnoringWaiters(channel);
+    check(room.count == 0 || room.bytes < waiter->rest.firstSize(), "no sender waits in vain");
+  }
+}
+
+inline void audit(const Core& core) {
+  Counters sum;
+  for (const Registry<Channel>* registry : {&core.channels, &core.services}) {
+    for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
+      if (const Channel* channel = registry->at(slot)) auditChannel(*channel, sum);
+    }
+  }
+  for (const auto& tap : core.taps) auditChannel(*tap.second, sum);
+  const Counters& is = core.counters;
+  check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting,
+        "the message gauges match the queues");
+  check(is.channels == sum.channels && is.subscriptions == sum.subscriptions &&
+            is.memberships == sum.memberships && is.clients == core.peers.size(),
+        "the other gauges match the tables");
+  check(is.accepted == is.queued + is.in_flight + is.consumed + is.expired + is.dropped + is.purged,
+        "the counters add up");
+}
+
+}  // namespace headrace::test

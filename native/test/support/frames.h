@@ -1,0 +1,123 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "wire/batch_reader.h"
+#include "wire/batch_writer.h"
+
+// The client's side of the wire format.
+namespace headrace::test {
+
+using wire::OpKind;
+using Bytes = std::vector<std::uint8_t>;
+using Texts = std::vector<std::string>;
+
+// One op from the broker.
+struct Event {
+  wire::Op op;
+  std::string name;
+  std::string other;
+  Texts bodies;
+
+  std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
+  Code code() const { return static_cast<Code>(op.mode()); }
+};
+
+struct Decoded {
+  BatchHeader header;
+  // The link that a welcome names, or 0.
+  std::uint64_t welcome = 0;
+  std::optional<Code> goodbye;
+  std::vector<Event> events;
+};
+
+struct Greeting {
+  std::uint8_t token = 0;
+  std::uint64_t link = 0;
+  std::uint64_t attempt = 1;
+  std::uint64_t received = 0;
+  std::uint32_t version = kProtocolVersion;
+  std::size_t token_bytes = 32;
+};
+
+template <typename Enum>
+std::uint8_t byteOf(Enum value) {
+  return static_cast<std::uint8_t>(value);
+}
+
+inline Bytes bytesOf(const Frame& frame) { return {frame->data(), frame->data() + frame->size()}; }
+
+inline void addOp(BatchWriter& writer, const OpFields& fields, const Texts& bodies = {}) {
+  std::vector<std::uint32_t> lengths;
+  Bytes joined;
+  for (const std::string& body : bodies) {
+    lengths.push_back(static_cast<std::uint32_t>(body.size()));
+    joined.insert(joined.end(), body.begin(), body.end());
+  }
+  writer.add(fields, Messages{lengths, joined});
+}
+
+inline Bytes helloFrame(const Greeting& greeting) {
+  flatbuffers::FlatBufferBuilder builder;
+  const Bytes token(greeting.token_bytes, greeting.token);
+  const auto hello =
+      wire::CreateHelloDirect(builder, greeting.version, &token, static_cast<double>(greeting.link),
+                              static_cast<double>(greeting.attempt));
+  wire::BatchBuilder batch(builder);
+  batch.add_received(static_cast<double>(greeting.received));
+  batch.add_hello(hello);
+  wire::FinishBatchBuffer(builder, batch.Finish());
+  return {builder.GetBufferPointer(), builder.GetBufferPointer() + builder.GetSize()};
+}
+
+template <typename T>
+std::vector<T> copyOf(const flatbuffers::Vector<T>* column) {
+  return column ? std::vector<T>(column->data(), column->data() + column->size())
+                : std::vector<T>();
+}
+
+inline std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* column) {
+  if (!column) return {};
+  return {reinterpret_cast<const char*>(column->data()), column->size()};
+}
+
+// Throws if the broker wrote a frame that a client could not read.
+inline Decoded decode(const Bytes& frame) {
+  flatbuffers::Verifier verifier(frame.data(), frame.size());
+  if (!wire::VerifyBatchBuffer(verifier)) throw std::logic_error("the broker wrote a bad frame");
+  const wire::Batch& batch = *wire::GetBatch(frame.data());
+  Decoded decoded;
+  decoded.header = {.sequence = static_cast<std::uint64_t>(batch.sequence()),
+                    .received = static_cast<std::uint64_t>(batch.received()),
+                    .ping = static_cast<std::uint64_t>(batch.ping()),
+                    .pong = static_cast<std::uint64_t>(batch.pong())};
+  if (batch.welcome()) decoded.welcome = static_cast<std::uint64_t>(batch.welcome()->link());
+  if (batch.goodbye()) decoded.goodbye = static_cast<Code>(batch.goodbye()->code());
+  if (!batch.ops()) return decoded;
+
+  std::vector<std::string_view> bodies;
+  std::size_t offset = 0;
+  for (const std::uint32_t length : copyOf(batch.lengths())) {
+    bodies.push_back(textOf(batch.bodies()).substr(offset, sizeOf(length)));
+    offset += sizeOf(length);
+  }
+  std::string_view names = textOf(batch.names());
+  for (const wire::Op* op : *batch.ops()) {
+    Event& event = decoded.events.emplace_back();
+    event.op = *op;
+    event.name = names.substr(0, op->name_size());
+    event.other = names.substr(op->name_size(), op->other_size());
+    names = names.substr(event.name.size() + event.other.size());
+    for (std::size_t index = 0; index < op->count(); ++index) {
+      event.bodies.emplace_back(bodies.at(op->first() + index));
+    }
+  }
+  return decoded;
+}
+
+}  // namespace headrace::test

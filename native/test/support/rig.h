@@ -1,0 +1,209 @@
+#pragma once
+
+#include <deque>
+#include <functional>
+#include <map>
+#include <string>
+#include <utility>
+
+#include "core/owners.h"
+#include "core/purge.h"
+#include "server/switchboard.h"
+#include "test/support/audit.h"
+#include "test/support/frames.h"
+
+namespace headrace::test {
+
+// The real switchboard and core, on a fake clock and a fake network.
+class Rig final : public Network {
+ public:
+  explicit Rig(Config config = {}) : board(std::move(config), 1) { board.setTime(kStart); }
+
+  bool send(std::string_view route, const Frame& frame) override {
+    const auto found = connections.find(route);
+    if (found != connections.end()) found->second.push_back(bytesOf(frame));
+    return found != connections.end();
+  }
+  bool failsSilently() const override { return can_fail_silently; }
+
+  Core& core() { return board.core(); }
+  const Counters& counters() { return core().counters; }
+
+  // Turns until nothing is due.
+  void run() {
+    int turns = 0;
+    do {
+      board.turn();
+      check(++turns < 10'000, "the broker comes to rest");
+    } while (board.nextDeadline() <= core().now);
+    audit(core());
+  }
+
+  void advance(Millis duration) {
+    board.setTime(core().now + duration);
+    run();
+  }
+
+  // Lets every link end, purges, and checks that nothing at all is left.
+  void checkEmpties() {
+    connections.clear();
+    advance(core().config.silence_ms + core().config.grace_ms);
+    purgeAll(core(), "*");
+    advance(kRememberChangesMs);
+    check(counters().memory_bytes == 0, "all memory is given back");
+    check(board.nextDeadline() == kNever, "an empty broker sleeps");
+  }
+
+  // Just before the 32-bit stamps of records wrap.
+  static constexpr Millis kStart = (Millis{1} << 32U) - 50;
+
+  // What is on its way to each open connection.
+  std::map<std::string, std::deque<Bytes>, std::less<>> connections;
+  int connections_made = 0;
+  bool can_fail_silently = true;
+  const Access open_access;
+  Switchboard board;
+};
+
+// A client's side of a link. Frames move only when it is told to move them.
+class LinkEnd {
+ public:
+  LinkEnd(Rig& rig, std::uint8_t token, const Access* access = nullptr)
+      : rig_(rig), token_(token), access_(access ? *access : rig.open_access) {}
+
+  // Leaves any earlier connection half open.
+  void dial() {
+    descriptor_ = ++rig_.connections_made;
+    route_ = std::to_string(descriptor_);
+    rig_.connections[route_];
+    welcomed = false;
+    goodbye.reset();
+    outbound_ = {helloFrame({token_, link, ++attempt_, received_})};
+  }
+
+  // Loses what is on its way in both directions.
+  void cut() {
+    rig_.connections.erase(route_);
+    outbound_.clear();
+    welcomed = false;
+    rig_.board.suspect(descriptor_);
+  }
+
+  Ticket add(const OpFields& fields, const Texts& bodies = {}) {
+    addOp(writer_, fields, bodies);
+    return next_ticket_++;
+  }
+
+  // Makes a batch of the ops so far, and keeps it until it is confirmed.
+  Bytes seal() {
+    const bool has_ops = !writer_.empty();
+    Bytes frame = bytesOf(writer_.finish({.sequence = has_ops ? ++sequence : 0,
+                                          .received = received_,
+                                          .ping = has_ops ? sequence : 0,
+                                          .pong = std::exchange(pong_owed_, 0)}));
+    if (has_ops) unconfirmed_.push_back(frame);
+    return frame;
+  }
+
+  void flush() {
+    Bytes frame = seal();
+    if (welcomed) outbound_.push_back(std::move(frame));
+  }
+
+  void inject(std::span<const std::uint8_t> frame) {
+    rig_.board.receive({rig_, route_, access_, descriptor_}, frame);
+  }
+
+  // Each moves one frame, and returns false if there was none.
+  bool writeOne() {
+    if (outbound_.empty()) return false;
+    inject(outbound_.front());
+    outbound_.pop_front();
+    return true;
+  }
+
+  bool readOne() {
+    const auto found = rig_.connections.find(route_);
+    if (found == rig_.connections.end() || found->second.empty()) return false;
+    Decoded frame = decode(found->second.front());
+    found->second.pop_front();
+    if (frame.goodbye) {
+      goodbye = frame.goodbye;
+    } else if (frame.welcome != 0) {
+      welcome(frame.welcome);
+    } else {
+      take(frame);
+    }
+    return true;
+  }
+
+  // Moves frames both ways until there are no more.
+  void exchange() {
+    flush();
+    for (bool moved = true; moved;) {
+      moved = false;
+      while (writeOne()) moved = true;
+      rig_.run();
+      while (readOne()) moved = true;
+    }
+  }
+
+  const std::string& route() const { return route_; }
+
+  std::uint64_t link = 0;
+  std::uint64_t sequence = 0;
+  std::uint64_t confirmed = 0;
+  bool welcomed = false;
+  bool saw_gap = false;
+  std::optional<Code> goodbye;
+  std::vector<Event> events;
+  // Called before the state of a link that has ended is forgotten.
+  std::function<void()> on_lost = [] {};
+
+ private:
+  void welcome(std::uint64_t number) {
+    if (link != number && link != 0) {
+      on_lost();
+      sequence = confirmed = received_ = next_ticket_ = pong_owed_ = 0;
+      unconfirmed_.clear();
+      writer_ = {};
+    }
+    link = number;
+    welcomed = true;
+    outbound_ = unconfirmed_;
+  }
+
+  void take(Decoded& frame) {
+    for (; confirmed < frame.header.received && !unconfirmed_.empty(); ++confirmed) {
+      unconfirmed_.pop_front();
+    }
+    if (frame.header.sequence > received_) {
+      saw_gap = saw_gap || frame.header.sequence != received_ + 1;
+      received_ = frame.header.sequence;
+      for (Event& event : frame.events) events.push_back(std::move(event));
+    }
+    if (frame.header.ping == 0) return;
+    pong_owed_ = frame.header.ping;
+    flush();
+  }
+
+  Rig& rig_;
+  std::uint8_t token_;
+  const Access& access_;
+  std::string route_;
+  int descriptor_ = -1;
+  std::uint64_t attempt_ = 0;
+  std::uint64_t received_ = 0;
+  std::uint64_t pong_owed_ = 0;
+  Ticket next_ticket_ = 0;
+  BatchWriter writer_;
+  std::deque<Bytes> unconfirmed_;
+  std::deque<Bytes> outbound_;
+};
+
+// The id of the client that linked last.
+inline std::string newestClientId(Core& core) {
+  return core.peers.at(core.last_peer_serial).owner.name;
+}
+
+}  // namespace headrace::test

@@ -1,0 +1,176 @@
+// The real server on its own thread, with embedded clients and ZeroMQ sockets on loopback.
+#include <gtest/gtest.h>
+
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+
+#include "server/server.h"
+#include "test/support/frames.h"
+
+namespace headrace::test {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr std::chrono::seconds kPatience{30};
+constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
+
+// Owns a server, and waits for its notifications as the addon does.
+class Host {
+ public:
+  Host() {
+    ListenConfig listen;
+    listen.addresses = {"tcp://127.0.0.1:0"};
+    server = std::make_unique<Server>(Config{}, std::move(listen), [this] {
+      const std::lock_guard lock(mutex_);
+      notified_ = true;
+      woken_.notify_one();
+    });
+  }
+  Host(const Host&) = delete;
+  Host& operator=(const Host&) = delete;
+  ~Host() { server.reset(); }
+
+  std::vector<Decoded> collect() {
+    std::unique_lock lock(mutex_);
+    if (!woken_.wait_for(lock, kPatience, [this] { return notified_; })) {
+      throw std::runtime_error("the server never notified its host");
+    }
+    notified_ = false;
+    lock.unlock();
+    std::vector<Decoded> frames;
+    for (const auto& outgoing : server->collect())
+      frames.push_back(decode(bytesOf(outgoing.frame)));
+    return frames;
+  }
+
+  std::unique_ptr<Server> server;
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable woken_;
+  bool notified_ = false;
+};
+
+class Remote {
+ public:
+  Remote(const std::string& endpoint, std::uint8_t token) {
+    socket_.set(zmq::sockopt::linger, 0);
+    socket_.set(zmq::sockopt::rcvtimeo, 20);
+    socket_.set(zmq::sockopt::sndtimeo, 20);
+    socket_.connect(endpoint);
+    const Bytes hello = helloFrame({.token = token});
+    std::ignore = socket_.send(zmq::buffer(hello));
+  }
+
+  // Sends numbered messages, a confirmed batch at a time, until `stop` is set.
+  void produce(const std::string& prefix, const std::atomic<bool>& stop) {
+    std::uint64_t next = 0;
+    for (std::uint64_t sequence = 1; !stop; ++sequence) {
+      Texts bodies(20);
+      for (std::string& body : bodies) body = prefix + std::to_string(next++);
+      BatchWriter writer;
+      addOp(writer, {.kind = OpKind::Send, .mode = 1, .name = "jobs"}, bodies);
+      const Bytes frame = bytesOf(writer.finish({sequence, received_, sequence}));
+      while (!stop && !socket_.send(zmq::buffer(frame))) continue;
+      while (!stop && confirmed_ < sequence) read();
+    }
+  }
+
+ private:
+  void read() {
+    zmq::message_t message;
+    if (!socket_.recv(message)) return;
+    const auto* data = message.data<std::uint8_t>();
+    const BatchHeader header = decode({data, data + message.size()}).header;
+    confirmed_ = std::max(confirmed_, header.received);
+    received_ = std::max(received_, header.sequence);
+  }
+
+  zmq::context_t context_;
+  zmq::socket_t socket_{context_, zmq::socket_type::dealer};
+  std::uint64_t confirmed_ = 0;
+  std::uint64_t received_ = 0;
+};
+
+// Two remote producers, "a" and "b", each on a thread of its own.
+class Load {
+ public:
+  explicit Load(const std::string& endpoint) {
+    for (const char name : {'a', 'b'}) {
+      threads_.emplace_back(
+          [this, endpoint, name] { Remote(endpoint, byteOf(name)).produce({name}, stop_); });
+    }
+  }
+  Load(const Load&) = delete;
+  Load& operator=(const Load&) = delete;
+  ~Load() {
+    stop_ = true;
+    for (std::thread& thread : threads_) thread.join();
+  }
+
+ private:
+  std::atomic<bool> stop_ = false;
+  std::vector<std::thread> threads_;
+};
+
+// As an embedded client, consumes in order until each producer has been heard `count` times.
+void consume(Host& host, std::uint64_t count) {
+  BatchWriter writer;
+  BatchHeader header;
+  std::map<char, std::uint64_t> heard;
+  const auto deadline = Clock::now() + kPatience;
+  host.server->submit(1, helloFrame({}));
+  writer.add({.kind = OpKind::Subscribe, .name = "jobs", .number = kEndlessCredit});
+  while (heard['a'] < count || heard['b'] < count) {
+    ASSERT_TRUE(Clock::now() < deadline);
+    ++header.sequence;
+    host.server->submit(1, bytesOf(writer.finish(header)));
+    for (const Decoded& frame : host.collect()) {
+      header.received = std::max(header.received, frame.header.sequence);
+      header.pong = std::max(header.pong, frame.header.ping);
+      for (const Event& event : frame.events) {
+        for (const std::string& body : event.bodies) {
+          ASSERT_EQ(body.substr(1), std::to_string(heard[body.at(0)]++));
+        }
+        writer.add({.kind = OpKind::Settle, .amount = event.op.count(), .number = event.number()});
+      }
+    }
+  }
+}
+
+}  // namespace
+
+TEST(Threads, RemoteMessagesReachAnEmbeddedClientInOrder) {
+  Host host;
+  const Load load(host.server->endpoints().at(0));
+  consume(host, 5000);
+}
+
+TEST(Threads, StoppingUnderLoadSaysGoodbye) {
+  for (int round = 0; round < 5; ++round) {
+    Host host;
+    const Load load(host.server->endpoints().at(0));
+    consume(host, 100);
+    host.server->stop();
+    std::optional<Code> goodbye;
+    while (!goodbye) {
+      for (const Decoded& frame : host.collect()) goodbye = frame.goodbye;
+    }
+    EXPECT_EQ(goodbye, Code::Closed);
+    while (!host.server->hasEnded()) host.collect();
+    EXPECT_EQ(host.server->failure(), "");
+  }
+}
+
+TEST(Threads, AServerMayBeDestroyedWithFramesOnTheirWay) {
+  for (int round = 0; round < 5; ++round) {
+    Host host;
+    const Load load(host.server->endpoints().at(0));
+    consume(host, 100);
+    for (Port port = 2; port < 50; ++port) host.server->submit(port, helloFrame({byteOf(port)}));
+    host.server.reset();
+  }
+}
+
+}  // namespace headrace::test

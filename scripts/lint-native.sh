@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Checks the format of all C++, and runs clang-tidy on all of native/. Needs no earlier build.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+includes=()
+if [[ $OSTYPE == darwin* ]]; then
+  PATH="$PATH:$(brew --prefix llvm)/bin"
+  includes+=(-isystem "$(brew --prefix)/include")
+fi
+
+directories=(native)
+if [[ -d bench ]]; then directories+=(bench); fi
+find "${directories[@]}" -name node_modules -prune -o -name build -prune -o \
+  \( -name '*.cpp' -o -name '*.h' \) -print0 | xargs -0 clang-format --dry-run --Werror
+
+out=build/lint
+rm -rf "$out"
+mkdir -p "$out"
+flatc --cpp --scoped-enums -o "$out/generated" native/wire/wire.fbs
+includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-api
+  -isystem node_modules/node-api-headers/include)
+
+# unit NAME FILE...: joins sources, since going through the headers is most of the work. The static
+# analyzer looks into included sources only if the unit's name contains "UnifiedSource".
+unit() {
+  printf '#include "%s"  // NOLINT(bugprone-suspicious-include)\n' "${@:2}" >"$out/$1.cpp"
+}
+unit UnifiedSource-broker native/core/*.cpp native/wire/*.cpp native/server/*.cpp
+unit UnifiedSource-addon native/addon/*.cpp
+# The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
+unit tests native/test/*.cpp
+
+printf '%s\0' "$out"/*.cpp | xargs -0 -P 2 -I {} clang-tidy --quiet {} -- -std=c++20 \
+  -Wall -Wextra -Wshadow -iquote . "${includes[@]}" \
+  -DNAPI_VERSION=8 -DNAPI_CPP_EXCEPTIONS -DNODE_ADDON_API_CPP_EXCEPTIONS_ALL
