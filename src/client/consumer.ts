@@ -60,6 +60,8 @@ export abstract class Consumer {
   private settleRegistered: ((error?: unknown) => void) | undefined;
   private leaving: Promise<void> | undefined;
   private ignoreSignal: (() => void) | undefined;
+  /** Leases that ended with a give-back, and may still hold unacknowledged messages. */
+  private retired: Lease[] = [];
   private sliceEndsAt = 0;
   private isYielding = false;
   private endsAt: number;
@@ -78,8 +80,8 @@ export abstract class Consumer {
     this.registered = new Promise((resolve, reject) => {
       this.settleRegistered = (error) => {
         this.settleRegistered = undefined;
-        if (error === undefined) resolve();
-        else reject(error as Error);
+        if (Object.is(error, undefined)) resolve();
+        else reject(error);
       };
     });
   }
@@ -155,6 +157,20 @@ export abstract class Consumer {
     this.inbox.dropExpired(now);
   }
 
+  /** Subscribes afresh, which returns the buffer to the channel for others to take. */
+  giveBackHoard(now: number): void {
+    const { lease, session } = this;
+    const isShared = this.kind === OpKind.Subscribe && !this.name.includes("!");
+    if (!isShared || this.stopped || !session.link.connected) return;
+    // An earlier link's messages have nowhere to go back to.
+    if (this.inbox.head && this.inbox.head.envelope.lease !== lease) return;
+    if (!this.prefetch.review(now, lease.delivered - lease.buffered, lease.buffered)) return;
+    void this.leave(this.settlesLater ? LeaveMode.Linger : LeaveMode.Now);
+    this.retired = [...this.retired, lease].filter((old) => old.settled < old.delivered);
+    session.consumers.forget(lease.id);
+    this.register();
+  }
+
   async renew(): Promise<void> {
     if (this.stopped) {
       throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
@@ -169,7 +185,11 @@ export abstract class Consumer {
     this.stopped = true;
     this.ignoreSignal?.();
     this.settleRegistered?.(error ?? closedError());
-    this.leaving = this.leave();
+    const mode = this.isBusy ? LeaveMode.Linger : LeaveMode.Now;
+    for (const { id, delivered } of this.retired) {
+      this.session.outbox.add(new Operation(OpKind.Unsubscribe, { id, mode, number: delivered }));
+    }
+    this.leaving = this.leave(mode);
     if (!this.isBusy) this.session.consumers.forget(this.lease.id);
     this.ended(error);
     return this.leaving;
@@ -249,7 +269,7 @@ export abstract class Consumer {
     return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
-  private leave(): Promise<void> {
+  private leave(mode: LeaveMode): Promise<void> {
     const { lease, session } = this;
     const fetched = lease.buffered;
     const runs = this.inbox.clear();
@@ -257,7 +277,6 @@ export abstract class Consumer {
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
     if (stranded > 0) session.lostFetched(this.name, stranded);
 
-    const mode = this.isBusy ? LeaveMode.Linger : LeaveMode.Now;
     const op = new ReportedOperation(OpKind.Unsubscribe, { id: lease.id, mode, number: unseen });
     op.atRisk = this.settlesLater || this.kind === OpKind.SubscribeGroup ? 0 : fetched;
     return new Promise((resolve) => {

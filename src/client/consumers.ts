@@ -58,6 +58,7 @@ export class Consumers {
     const now = performance.now();
     for (const consumer of this.holding) {
       consumer.dropExpired(now);
+      consumer.giveBackHoard(now);
       if (!consumer.hasBuffered) this.holding.delete(consumer);
     }
   }

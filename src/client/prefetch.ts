@@ -3,6 +3,9 @@ const HORIZON_MS = 25;
 const FIRST_WINDOW = 4;
 const MAX_WINDOW = 32_768;
 const MAX_GROWTH = 4;
+/** A buffer is a hoard if it would take this long to clear, at the pace of the last review. */
+const HOARD_MS = 1000;
+const REVIEW_MS = 200;
 
 /** How many messages a consumer fetches ahead of its demand. */
 export class Prefetch {
@@ -10,10 +13,26 @@ export class Prefetch {
   readonly adapts: boolean;
   private count = 0;
   private busyMs = 0;
+  private reviewed: { at: number; taken: number } | undefined;
 
   constructor(fixed: number | undefined) {
     this.adapts = fixed === undefined;
     this.window = fixed ?? FIRST_WINDOW;
+  }
+
+  /** Whether a consumer that was fast has slowed or stopped with a large buffer. If so, it starts over. */
+  review(now: number, taken: number, buffered: number): boolean {
+    const last = this.reviewed;
+    if (!this.adapts || buffered <= FIRST_WINDOW) {
+      this.reviewed = undefined;
+      return false;
+    }
+    if (last && now - last.at < REVIEW_MS) return false;
+    const hoards =
+      last !== undefined && (taken - last.taken) * HOARD_MS < buffered * (now - last.at);
+    this.reviewed = hoards ? undefined : { at: now, taken };
+    if (hoards) this.window = this.count = this.busyMs = 0;
+    return hoards;
   }
 
   /** Notes the time that the application spent on some messages. */
