@@ -13,7 +13,7 @@ const SAMPLES = 120;
 const ROWS = 20;
 const VISIT_EVERY_MS = 50;
 const KILL_EVERY_MS = 4000;
-/** How far the median of the last quarter may lie above that of the second. */
+/** How far the lowest value of the last quarter may lie above that of the second. */
 const ALLOWED_GROWTH = { rss: 4 * MIB, memoryBytes: MIB, descriptors: 3 };
 
 const start = (...args) => fork(fileURLToPath(import.meta.url), args);
@@ -71,17 +71,18 @@ async function kill(url) {
   if (signal !== "SIGKILL") throw new Error(`A client ended by itself with ${signal ?? code}.`);
 }
 
-function median(samples, key) {
-  return samples.map((sample) => sample[key]).sort((a, b) => a - b)[samples.length >> 1];
+/** The figures swing as clients come and go, but a leak raises their floor. */
+function lowest(samples, key) {
+  return Math.min(...samples.map((sample) => sample[key]));
 }
 
 function judge(samples, idle, drained) {
   const quarter = SAMPLES / 4;
   const failures = [];
   for (const [key, allowed] of Object.entries(ALLOWED_GROWTH)) {
-    const early = median(samples.slice(quarter, 2 * quarter), key);
-    const late = median(samples.slice(-quarter), key);
-    console.log(`${key}: median ${early} in the second quarter, ${late} in the last`);
+    const early = lowest(samples.slice(quarter, 2 * quarter), key);
+    const late = lowest(samples.slice(-quarter), key);
+    console.log(`${key}: at least ${early} in the second quarter, ${late} in the last`);
     if (late - early > allowed) failures.push(`${key} grew by ${late - early}`);
   }
   for (const key of ["clients", "channels", "groups", "queued", "descriptors"]) {
