@@ -4,14 +4,9 @@ import { Draft, MESSAGE_OVERHEAD_BYTES, opBytes } from "./draft";
 import type { Link } from "./link";
 import type { Operation } from "./operation";
 import { Queue } from "./queue";
+import { SendWindow } from "./send-window";
 
 const BATCH_BYTES = 96 * 1024;
-/** What may be on the wire unconfirmed. The rest stays here, where it can still be withdrawn. */
-const WINDOW_BYTES = 4 * 1024 * 1024;
-const WINDOW_BATCHES = 512;
-/** Batches that nobody awaits are confirmed along with other traffic, or asked for after this. */
-const ASK_AFTER_BYTES = 256 * 1024;
-const ASK_AFTER_BATCHES = 128;
 const RESOLVED = Promise.resolve();
 
 /** Something that gathers its ops, and adds them just before any other op or the end of the tick. */
@@ -40,18 +35,13 @@ export class Outbox {
   private scratch = Buffer.allocUnsafeSlow(1024);
   private scratchUsed = 0;
   private readonly unsent = new Queue<Draft>();
-  private readonly sent = new Queue<Draft>();
+  private window: SendWindow;
   private readonly waiting = new Map<number, Operation>();
   private deferred: Deferred[] = [];
   private scheduled = false;
   /** Nothing leaves while the queue is being put in order for a new link. */
   private held = false;
   private wantsAnswer = false;
-  private confirmedSequence = 0;
-  private nextTicket = 0;
-  private sentBytes = 0;
-  private unaskedBytes = 0;
-  private unaskedBatches = 0;
   private stalledMs = 0;
   private awayMs = 0;
   private progressed = false;
@@ -60,7 +50,9 @@ export class Outbox {
   constructor(
     private readonly link: Link,
     private readonly timeoutMs: number,
-  ) {}
+  ) {
+    this.window = new SendWindow(link);
+  }
 
   /** Throws unless a message of this size may be added. */
   requireRoom(size: number): void {
@@ -120,7 +112,7 @@ export class Outbox {
     if (this.wantsAnswer) {
       const newest = this.open.ops.length > 0 ? this.open : this.unsent.at(this.unsent.length - 1);
       if (newest) newest.urgent = true;
-      this.wantsAnswer = !newest && this.sent.length > 0;
+      this.wantsAnswer = !newest && !this.window.isEmpty;
     }
     this.cut();
     if (!this.isOpen || !(this.wantsAnswer || this.link.owesPong)) return;
@@ -129,13 +121,7 @@ export class Outbox {
   }
 
   find(ticket: number): Operation | undefined {
-    const waiting = this.waiting.get(ticket);
-    for (let index = 0; !waiting && index < this.sent.length; index++) {
-      const { ops } = this.sent.at(index)!;
-      const op = ops[ticket - ops[0]!.ticket];
-      if (op) return op;
-    }
-    return waiting;
+    return this.waiting.get(ticket) ?? this.window.find(ticket);
   }
 
   /** The broker has dealt with the first `done` messages of a send. */
@@ -150,10 +136,8 @@ export class Outbox {
   }
 
   confirmUpTo(sequence: number): void {
-    for (; this.confirmedSequence < sequence && this.sent.length > 0; this.confirmedSequence++) {
-      const draft = this.sent.shift()!;
+    for (let draft; (draft = this.window.takeConfirmed(sequence));) {
       this.bytes -= draft.bytes;
-      this.sentBytes -= draft.bytes;
       this.progressed = true;
       for (const op of draft.ops) op.confirmed();
     }
@@ -170,9 +154,9 @@ export class Outbox {
     this.onDrained = undefined;
   }
 
-  /** The same link has a new connection. The broker passes over what it already has. */
+  /** The same link has a new connection. */
   resume(): void {
-    for (const draft of this.sent.toArray()) this.link.send(draft.frame!);
+    this.window.retransmit();
     this.progressed = true;
     this.transmitUnsent();
     this.ask();
@@ -184,8 +168,6 @@ export class Outbox {
     this.flush();
     const error = this.outcomeUnknown("The link to the broker ended");
     for (const op of this.takeSent()) op.lost(error);
-    this.confirmedSequence = 0;
-    this.nextTicket = 0;
 
     const { maxMessageBytes } = this.link.limits;
     this.flush();
@@ -209,10 +191,10 @@ export class Outbox {
 
   /** Time counts only while the broker confirms nothing, so a long queue that moves is no timeout. */
   tick(elapsedMs: number): void {
-    if (this.sent.length > 0) this.ask();
+    if (!this.window.isEmpty) this.ask();
     if (!this.progressed) this.stalledMs += elapsedMs;
     this.progressed = false;
-    const overdue = [...this.sent.toArray(), ...this.unsent.toArray()].filter(
+    const overdue = this.cutDrafts().filter(
       (draft) => this.stalledMs - draft.stalledAtCut > this.timeoutMs,
     );
     const cause = `The broker at ${this.link.transport.name} did not answer for ${this.timeoutMs} ms`;
@@ -225,7 +207,7 @@ export class Outbox {
   /** Gives up on everything. */
   abandonAll(cause: string): void {
     this.flush();
-    this.abandon([...this.sent.toArray(), ...this.unsent.toArray()], cause);
+    this.abandon(this.cutDrafts(), cause);
     this.abandonWaiting(cause);
   }
 
@@ -237,8 +219,12 @@ export class Outbox {
   private isDrained(): boolean {
     if (this.waiting.size > 0) return false;
     if (this.link.connected) return this.bytes === 0;
-    const drafts = [this.open, ...this.sent.toArray(), ...this.unsent.toArray()];
+    const drafts = [this.open, ...this.cutDrafts()];
     return !drafts.some((draft) => draft.ops.some((op) => op.matters));
+  }
+
+  private cutDrafts(): Draft[] {
+    return [...this.window.drafts(), ...this.unsent.toArray()];
   }
 
   private abandon(drafts: Draft[], cause: string): void {
@@ -266,10 +252,10 @@ export class Outbox {
   }
 
   private takeSent(): Operation[] {
-    const ops = [...this.waiting.values(), ...this.sent.drain().flatMap((draft) => draft.ops)];
+    const ops = [...this.waiting.values(), ...this.window.drafts().flatMap((draft) => draft.ops)];
     this.waiting.clear();
-    this.bytes -= this.sentBytes;
-    this.sentBytes = 0;
+    this.bytes -= this.window.bytes;
+    this.window = new SendWindow(this.link);
     return ops;
   }
 
@@ -323,30 +309,10 @@ export class Outbox {
   }
 
   private transmitUnsent(): void {
-    while (
-      this.unsent.length > 0 &&
-      this.isOpen &&
-      this.sentBytes < WINDOW_BYTES &&
-      this.sent.length < WINDOW_BATCHES
-    ) {
+    while (this.unsent.length > 0 && this.isOpen && this.window.hasRoom) {
       const draft = this.unsent.shift()!;
-      if (this.prune(draft)) this.transmit(draft);
+      if (this.prune(draft)) this.window.transmit(draft);
       else if (draft.urgent) this.link.transmit(0, true);
     }
-  }
-
-  private transmit(draft: Draft): void {
-    for (const op of draft.ops) op.ticket = this.nextTicket++;
-    this.sent.push(draft);
-    this.sentBytes += draft.bytes;
-    this.unaskedBytes += draft.bytes;
-    const ask =
-      draft.urgent ||
-      this.unaskedBytes >= ASK_AFTER_BYTES ||
-      ++this.unaskedBatches >= ASK_AFTER_BATCHES;
-    if (ask) this.unaskedBytes = this.unaskedBatches = 0;
-    draft.frame = this.link.transmit(this.confirmedSequence + this.sent.length, ask, draft);
-    draft.bodies = NO_BYTES;
-    draft.lengths = [];
   }
 }

@@ -1,14 +1,14 @@
 import { closedError, HeadraceError } from "../errors";
-import { quote } from "../names";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
 import { Calls } from "./calls";
+import { Closer, RunningHandlers } from "./closer";
 import { Consumers } from "./consumers";
 import { Link, type LinkListener } from "./link";
 import { Memberships } from "./memberships";
-import { AwaitedOperation, type Fields, Operation } from "./operation";
+import { AwaitedOperation, type Fields } from "./operation";
 import { Outbox } from "./outbox";
-import { type Failure, Sender } from "./sender";
+import { Sender } from "./sender";
 import type { Transport } from "./transport";
 import type { ClientEvents } from "./types";
 
@@ -25,21 +25,7 @@ export interface SessionOptions {
   observer?: boolean;
 }
 
-/** Counts the handlers that are at work, so that `close` can wait for them. */
-class RunningHandlers {
-  count = 0;
-  onIdle: (() => void) | undefined;
-
-  enter(): void {
-    this.count++;
-  }
-
-  exit(): void {
-    if (--this.count === 0) this.onIdle?.();
-  }
-}
-
-/** The parts of one client, wired together: opening, routing what the broker sends, and closing. */
+/** The parts of one client, wired together: it opens the link, and routes what comes over it. */
 export class Session implements LinkListener {
   readonly link: Link;
   readonly outbox: Outbox;
@@ -52,14 +38,13 @@ export class Session implements LinkListener {
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
 
+  private readonly closer = new Closer(this);
   private readonly memberships: Memberships;
   private readonly timeoutMs: number;
   private ticker: NodeJS.Timeout | undefined;
   private opened: ((error?: HeadraceError) => void) | undefined;
   private resolveClosed!: () => void;
   private lastFailure: HeadraceError | undefined;
-  private fetchedLost: Failure | undefined;
-  private saidGoodbye = false;
 
   constructor(
     transport: Transport,
@@ -69,7 +54,9 @@ export class Session implements LinkListener {
     this.timeoutMs = timeoutMs;
     this.link = new Link(transport, this, observer);
     this.outbox = new Outbox(this.link, timeoutMs);
-    this.sender = new Sender(this.link, this.outbox, this.warn);
+    this.sender = new Sender(this.link, this.outbox, (loss) => {
+      if (!this.closer.hasBegun) this.warn(loss);
+    });
     this.calls = new Calls(this.outbox, timeoutMs);
     this.memberships = new Memberships(this.outbox, this.link.clock, this.warn);
     this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
@@ -110,13 +97,7 @@ export class Session implements LinkListener {
   }
 
   lostFetched(channel: string, count: number): void {
-    const first = new HeadraceError(
-      "OUTCOME_UNKNOWN",
-      `${count} fetched from ${quote(channel)} may not have been given back: the broker was away.`,
-      { count },
-    );
-    this.fetchedLost = { first, count: count + (this.fetchedLost?.count ?? 0) };
-    if (this.state === "open") this.warn(first);
+    this.closer.lostFetched(channel, count);
   }
 
   up(resumed: boolean): void {
@@ -146,9 +127,9 @@ export class Session implements LinkListener {
       if (isRefusal || !this.link.transport.remote) this.opened(cause);
       return;
     }
-    if (wasUp && !this.saidGoodbye) this.emit("disconnect", cause);
-    if (this.saidGoodbye || !this.link.transport.remote)
-      this.shutDown("The broker has closed", cause);
+    const { saidGoodbye } = this.closer;
+    if (wasUp && !saidGoodbye) this.emit("disconnect", cause);
+    if (saidGoodbye || !this.link.transport.remote) this.shutDown("The broker has closed", cause);
     else if (isRefusal && isNews) this.warn(cause);
   }
 
@@ -159,57 +140,16 @@ export class Session implements LinkListener {
     this.consumers.wake();
   }
 
-  async close(timeoutMs = this.timeoutMs): Promise<void> {
-    if (this.state === "closed") return;
-    this.sender.lostSends = this.fetchedLost = undefined;
-    const cause = `close() gave up after ${timeoutMs} ms`;
-    // The extra turn reads answers that came while the event loop was busy.
-    const deadline = setTimeout(() => setImmediate(() => this.shutDown(cause)), timeoutMs);
-    void this.windDown();
-    await this.closed;
-    clearTimeout(deadline);
-    await this.reportLosses(cause);
+  close(timeoutMs = this.timeoutMs): Promise<void> {
+    return this.closer.close(timeoutMs);
   }
 
-  private async windDown(): Promise<void> {
-    this.state = "finishing";
-    for (const consumer of this.consumers.all()) void consumer.stop();
-    if (this.handlers.count > 0) await new Promise<void>((idle) => (this.handlers.onIdle = idle));
-    if (this.isClosed()) return;
-    this.state = "closing";
-    this.calls.failAll(closedError());
-    await this.outbox.drain();
-    if (this.isClosed()) return;
-    if (!this.link.connected) return this.shutDown("The client closed");
-    // The broker answers by hanging up.
-    this.saidGoodbye = true;
-    this.outbox.add(new Operation(OpKind.Close, {}));
-  }
-
-  private isClosed(): boolean {
+  isClosed(): boolean {
     return this.state === "closed";
   }
 
-  private async reportLosses(cause: string): Promise<void> {
-    const unfinished = this.handlers.count;
-    const failures = [
-      await this.sender.settlePosts(),
-      this.sender.lostSends,
-      this.fetchedLost,
-    ].filter((failure) => failure !== undefined);
-    const first = failures[0]?.first;
-    const count = failures.reduce((sum, failure) => sum + failure.count, 0);
-    const parts = [];
-    if (first)
-      parts.push(
-        `${count} ${count === 1 ? "message was" : "messages were"} lost or left unconfirmed. ${first.message}`,
-      );
-    if (unfinished > 0) parts.push(`${cause}, with ${unfinished} of its handlers still running.`);
-    if (parts.length === 0) return;
-    throw new HeadraceError(first?.code ?? "TIMEOUT", parts.join(" "), { cause: first, count });
-  }
-
-  private shutDown(cause: string, error?: HeadraceError): void {
+  /** Ends at once, and gives up on all that is pending. */
+  shutDown(cause: string, error?: HeadraceError): void {
     if (this.isClosed()) return;
     this.state = "closed";
     clearInterval(this.ticker);
