@@ -13,7 +13,7 @@ test("a half-open connection is noticed and replaced, and nothing is lost", asyn
 });
 
 test("a client that only listens notices a half-open connection too", async () => {
-  const { proxy, far, near } = await startBehindProxy({ silenceMs: 1000 });
+  const { proxy, far, near } = await startBehindProxy({ silenceMs: 2000 });
   const inbox = far.newChannel();
   await far.groupAdd("room", inbox);
   const bodies = await collectBodies(far, inbox);

@@ -1,6 +1,8 @@
+import { once } from "node:events";
+import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect } from "headrace";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually, startBroker } from "./support/brokers";
 import { collectBodies, recordEvents, socketPath, startBehindProxy } from "./support/faults";
 import { serve } from "./support/processes";
@@ -51,12 +53,14 @@ test("close with no broker returns by its deadline and says what was lost", asyn
   await broker.close();
   await eventually(() => expect([busy.connected, idle.connected]).toEqual([false, false]));
 
+  const events = recordEvents(busy);
   for (const job of [1, 2, 3]) busy.post("jobs", job);
   await expect(busy.close({ timeoutMs: 100 })).rejects.toMatchObject({
     code: "TIMEOUT",
     count: 3,
     message: expect.stringContaining("3 messages were lost"),
   });
+  expect(events).toEqual([]);
   await idle.close();
 });
 
@@ -68,6 +72,14 @@ test("close returns by its deadline from a broker that has stopped answering", a
     code: "OUTCOME_UNKNOWN",
     count: 1,
   });
+});
+
+test("connect says so when something other than a broker answers", async () => {
+  const path = socketPath();
+  const server = createServer((socket) => socket.on("error", () => {}).end("Hello! ".repeat(20)));
+  onTestFinished(() => void server.close());
+  await once(server.listen(path), "listening");
+  await expect(connect(`ipc://${path}`)).rejects.toMatchObject({ code: "PROTOCOL_MISMATCH" });
 });
 
 test("connect waits for a broker that starts late, and is UNREACHABLE without one", async () => {

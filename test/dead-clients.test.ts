@@ -47,7 +47,8 @@ test("new work goes to the survivors without waiting for the grace period", asyn
   const jobs = await collectBodies(survivor, "jobs");
   doomed.child.kill("SIGKILL");
   await doomed.exited;
-  await broker.stats();
+  // The broker has seen the hang-up by the time it answers what came after.
+  await survivor.stats();
 
   for (let job = 0; job < 100; job++) await survivor.send("jobs", job);
   await eventually(() => expect(jobs).toHaveLength(100));

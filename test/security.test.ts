@@ -3,7 +3,8 @@ import { Broker, type ClientKey, connect, generateKeyPair } from "headrace";
 import { expect, test } from "vitest";
 import { OpKind } from "../dist/wire/schema.js";
 import { closing, eventually, startBroker } from "./support/brokers";
-import { collectBodies, recordEvents, statsReach } from "./support/faults";
+import { collectBodies, fixturePath, recordEvents, statsReach } from "./support/faults";
+import { runNode } from "./support/processes";
 import { startProxy } from "./support/proxy";
 import { helloFrame, opFrame, rawPeer } from "./support/raw-peer";
 
@@ -57,6 +58,14 @@ test("a link with keys resumes after a cut", async () => {
   proxy.cut();
   await client.send("jobs", 1);
   await eventually(() => expect(bodies).toEqual([1]));
+});
+
+test("keys work in a worker thread too, which ends once its client has closed", async () => {
+  const { url } = await startSecured();
+  const refused = { ...alice, serverKey: stranger.publicKey };
+  const plan = JSON.stringify({ url, refused, admitted: alice });
+  const outcome = await runNode([fixturePath("worker-client"), plan]).exited;
+  expect(outcome).toMatchObject({ code: 0, stdout: "UNAUTHORIZED\ncarried\n", stderr: "" });
 });
 
 test("a key that a restarted broker no longer lists is a warning", async () => {

@@ -62,7 +62,12 @@ export class Broker implements AsyncDisposable {
     } catch (error) {
       throw startFailure(error);
     }
-    broker.#observer = await SessionClient.open(broker.#transport, OBSERVER);
+    try {
+      broker.#observer = await SessionClient.open(broker.#transport, OBSERVER);
+    } catch (error) {
+      broker.#native.stop();
+      throw error;
+    }
     return broker;
   }
 

@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import { type Address, formatAddress } from "../address";
-import { HeadraceError } from "../errors";
+import { HeadraceError, messageOf } from "../errors";
 import {
   type Connection,
   type ConnectionListener,
@@ -15,6 +15,7 @@ const JOIN_BYTES = 2048;
 
 class SocketConnection implements Connection, zmtp.ZmtpListener {
   private readonly socket: Socket;
+  private readonly reader = new zmtp.ZmtpReader(this);
   /** Until the broker is ready. */
   private early: Buffer[] | undefined = [];
   private closed = false;
@@ -23,10 +24,9 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
     address: Address,
     private readonly listener: ConnectionListener,
   ) {
-    const reader = new zmtp.ZmtpReader(this);
     this.socket = zmtp
       .openSocket(address)
-      .on("data", (chunk: Buffer) => reader.push(chunk))
+      .on("data", (chunk: Buffer) => this.read(chunk))
       .on("error", (cause) => this.fail(new HeadraceError("UNREACHABLE", cause.message, { cause })))
       .on("close", () => this.fail(new HeadraceError("UNREACHABLE", "the connection was closed")));
     // A broker that wants keys would hang up on a whole greeting before it had said so.
@@ -69,6 +69,15 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
 
   oversized(): void {
     this.notABroker();
+  }
+
+  /** Nothing that a peer sends may become an uncaught exception. */
+  private read(chunk: Buffer): void {
+    try {
+      this.reader.push(chunk);
+    } catch (cause) {
+      this.fail(new HeadraceError("PROTOCOL_MISMATCH", messageOf(cause), { cause }));
+    }
   }
 
   private notABroker(): void {

@@ -1,9 +1,9 @@
+import { createRequire } from "node:module";
 import type { Socket } from "node:net";
-import type { Dealer } from "zeromq";
+import type * as Zeromq from "zeromq";
 import { type Address, formatAddress } from "../address";
 import { requireSpareDescriptors } from "../descriptors";
 import { HeadraceError, messageOf } from "../errors";
-import { loadZeromq } from "../zeromq";
 import { Queue } from "./queue";
 import {
   type Connection,
@@ -20,6 +20,11 @@ const SPARE_DESCRIPTORS = 16;
 /** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
 const HANG_UPS_TO_REFUSAL = 3;
 
+/** Loaded on first use, since only keys need it. */
+function loadZeromq(): typeof Zeromq {
+  return createRequire(__filename)("zeromq") as typeof Zeromq;
+}
+
 interface Target {
   readonly address: Address;
   readonly security: ClientSecurity;
@@ -27,7 +32,7 @@ interface Target {
 }
 
 class ZeromqConnection implements Connection {
-  private readonly socket: Dealer;
+  private readonly socket: Zeromq.Dealer;
   private readonly unsent = new Queue<Buffer>();
   private probe: Socket | undefined;
   private writing = false;
