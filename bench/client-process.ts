@@ -1,0 +1,192 @@
+// A producer or a consumer, in a process of its own.
+import { createHistogram, performance } from "node:perf_hooks";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { bodyMaker, type BodyShape, numberReader } from "./bodies";
+import { type DriverName, DRIVERS } from "./drivers";
+import type { Driver, DriverOptions } from "./drivers/driver";
+import { fail, report, serveToParent } from "./harness/child";
+import { sharedNow } from "./harness/usage";
+
+/** How messages are spread: `run` to one channel, then to the next, over the connections in turn. */
+export interface Traffic {
+  body: BodyShape;
+  channels: number;
+  run: number;
+  /** Ends the tick, and so the batch, after this many runs. */
+  batchRuns?: number;
+  /** The producer is never more messages than this ahead of the consumers. */
+  window: number;
+}
+
+export interface Percentiles {
+  p50: number;
+  p99: number;
+  p999: number;
+  max: number;
+  count: number;
+}
+
+const SENDS_IN_FLIGHT = 2000;
+const TIMESTAMP_AT = 8;
+
+let drivers: Driver[] = [];
+let traffic: Traffic;
+let names: string[] = [];
+let sent = 0;
+let allowed = Infinity;
+let onAllowed = (): void => {};
+let received = 0;
+let sum = 0;
+let onPong = (): void => {};
+const latencies = createHistogram();
+
+function recordLatency(ms: number): void {
+  latencies.record(Math.max(1, Math.round(ms * 1e6)));
+}
+
+function takePercentiles(): Percentiles {
+  const [p50, p99, p999] = [50, 99, 99.9].map((rank) => latencies.percentile(rank) / 1000);
+  const { max, count } = latencies;
+  latencies.reset();
+  return { p50: p50!, p99: p99!, p999: p999!, max: max / 1000, count };
+}
+
+async function waitForWindow(): Promise<void> {
+  while (sent >= allowed) await new Promise<void>((resolve) => (onAllowed = resolve));
+}
+
+/** Posts up to `run` messages, and returns false if the driver wants a flush. */
+function postRun(driver: Driver, channel: string, make: (number: number) => unknown): boolean {
+  const end = sent + traffic.run - (sent % traffic.run);
+  while (sent < end) if (!driver.post(channel, make(sent++))) return false;
+  return true;
+}
+
+const api = {
+  async connect(
+    name: DriverName,
+    options: DriverOptions,
+    shape: Traffic,
+    count = 1,
+  ): Promise<void> {
+    traffic = shape;
+    names = Array.from({ length: shape.channels }, (_, index) => `c${index}`);
+    drivers = await Promise.all(Array.from({ length: count }, () => DRIVERS[name](options)));
+  },
+
+  /** Each member checks its own order. The parent checks the count and the sum. */
+  async consume(members: number, reportEvery: number, timed: boolean): Promise<void> {
+    const numberOf = numberReader(traffic.body);
+    let reportAt = reportEvery;
+    const subscribe = (channel: string, index: number): Promise<unknown> => {
+      let last = -1;
+      return drivers[index % drivers.length]!.consume(channel, (body) => {
+        const number = numberOf(body);
+        if (number <= last) fail(`Message ${number} came after ${last}`);
+        last = number;
+        sum = (sum + number) | 0;
+        if (timed) {
+          const { buffer, byteOffset } = body as Uint8Array;
+          recordLatency(sharedNow() - new DataView(buffer).getFloat64(byteOffset + TIMESTAMP_AT));
+        }
+        if (++received < reportAt) return;
+        reportAt += reportEvery;
+        report(received);
+      });
+    };
+    for (let member = 0; member < members; member++) await Promise.all(names.map(subscribe));
+  },
+
+  tally: (): { received: number; sum: number } => ({ received, sum }),
+  takePercentiles,
+
+  allow(consumed: number): void {
+    allowed = consumed + traffic.window;
+    onAllowed();
+  },
+
+  /** `post`, `send` and `offer` return how many messages this process has sent in all. */
+  async post(seconds: number, limit = Infinity): Promise<number> {
+    const make = bodyMaker(traffic.body, drivers[0]!.copies);
+    const end = performance.now() + seconds * 1000;
+    while (sent < limit && performance.now() < end) {
+      const turn = Math.floor(sent / traffic.run);
+      const driver = drivers[turn % drivers.length]!;
+      if (!postRun(driver, names[turn % names.length]!, make)) await driver.flush();
+      if (traffic.batchRuns && sent % (traffic.run * traffic.batchRuns) === 0) await nextTurn();
+      if (sent >= allowed) await waitForWindow();
+    }
+    await Promise.all(drivers.map((driver) => driver.flush()));
+    return sent;
+  },
+
+  async send(seconds: number): Promise<number> {
+    const driver = drivers[0]!;
+    const make = bodyMaker(traffic.body, driver.copies);
+    const end = performance.now() + seconds * 1000;
+    let earlier: Promise<unknown> | undefined;
+    while (performance.now() < end) {
+      const sends = new Array<Promise<unknown>>(SENDS_IN_FLIGHT / 2);
+      for (let index = 0; index < sends.length; index++) {
+        sends[index] = driver.send!(names[0]!, make(sent++));
+      }
+      await earlier;
+      earlier = Promise.all(sends);
+      await waitForWindow();
+    }
+    await earlier;
+    return sent;
+  },
+
+  /** Each message carries the time at which it was due, so a late sender cannot hide a delay. */
+  async offer(seconds: number, perSecond: number): Promise<number> {
+    const driver = drivers[0]!;
+    const make = bodyMaker(traffic.body, driver.copies);
+    const start = sharedNow();
+    for (let index = 0; index < seconds * perSecond;) {
+      await sleep(1);
+      for (const now = sharedNow(); start + (index * 1000) / perSecond <= now; index++) {
+        const body = make(sent++) as Buffer;
+        body.writeDoubleBE(start + (index * 1000) / perSecond, TIMESTAMP_AT);
+        driver.post(names[0]!, body);
+      }
+    }
+    await driver.flush();
+    return sent;
+  },
+
+  async echo(): Promise<void> {
+    const driver = drivers.at(-1)!;
+    await driver.consume("ping", (body) => driver.post("pong", body));
+  },
+
+  async hearPongs(): Promise<void> {
+    const numberOf = numberReader(traffic.body);
+    await drivers[0]!.consume("pong", (body) => {
+      if (numberOf(body) !== received++) fail("A pong is not the last ping's");
+      onPong();
+    });
+  },
+
+  /** One message in flight at a time. */
+  ping(seconds: number): Promise<Percentiles> {
+    const make = bodyMaker(traffic.body, drivers[0]!.copies);
+    const end = performance.now() + seconds * 1000;
+    return new Promise((resolve) => {
+      let sentAt = 0;
+      const next = (): void => {
+        sentAt = performance.now();
+        if (sentAt < end) drivers[0]!.post("ping", make(sent++));
+        else resolve(takePercentiles());
+      };
+      onPong = () => {
+        recordLatency(performance.now() - sentAt);
+        next();
+      };
+      next();
+    });
+  },
+};
+
+export type ClientProcess = typeof api;
+serveToParent(api);

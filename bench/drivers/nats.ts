@@ -1,0 +1,71 @@
+import {
+  AckPolicy,
+  jetstream as jetstreamOf,
+  jetstreamManager,
+  RetentionPolicy,
+  StorageType,
+} from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
+import { codecFor, type Driver, type DriverOptions } from "./driver";
+
+const POSTS_PER_FLUSH = 2000;
+
+export async function nats(options: DriverOptions): Promise<Driver> {
+  const connection = await connect({ servers: options.url, noAsyncTraces: true });
+  const codec = codecFor(options);
+  let posts = 0;
+  return {
+    copies: false,
+    post(subject, body) {
+      connection.publish(subject, codec.encode(body));
+      return ++posts % POSTS_PER_FLUSH !== 0;
+    },
+    flush: () => connection.flush(),
+    consume(subject, onBody) {
+      connection.subscribe(subject, {
+        callback: (_, message) => onBody(codec.decode(message.data)),
+      });
+      return connection.flush();
+    },
+  };
+}
+
+/** A work queue in memory. Posts are plain publishes, which skip the wait for an answer. */
+export async function jetstream(options: DriverOptions): Promise<Driver> {
+  const connection = await connect({ servers: options.url, noAsyncTraces: true });
+  const manager = await jetstreamManager(connection);
+  const client = jetstreamOf(connection, { timeout: 30_000 });
+  const { acknowledge } = options;
+  await manager.streams.add({
+    name: "bench",
+    subjects: ["c0"],
+    storage: StorageType.Memory,
+    ...(acknowledge ? { retention: RetentionPolicy.Workqueue } : { max_msgs: 200_000 }),
+  });
+  let posts = 0;
+  return {
+    copies: false,
+    post(subject, body) {
+      connection.publish(subject, body as Buffer);
+      return ++posts % POSTS_PER_FLUSH !== 0;
+    },
+    flush: () => connection.flush(),
+    send: (subject, body) => client.publish(subject, body as Buffer),
+    async consume(_, onBody) {
+      await manager.consumers.add("bench", {
+        durable_name: "workers",
+        ...(acknowledge
+          ? { ack_policy: AckPolicy.Explicit, max_ack_pending: 20_000 }
+          : { ack_policy: AckPolicy.None }),
+      });
+      const consumer = await client.consumers.get("bench", "workers");
+      await consumer.consume({
+        max_messages: 2000,
+        callback: (message) => {
+          onBody(message.data);
+          if (acknowledge) message.ack();
+        },
+      });
+    },
+  };
+}

@@ -1,0 +1,26 @@
+import { spawnSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { availableParallelism, cpus, release, type } from "node:os";
+
+function programVersion(command: string): string {
+  const { stdout } = spawnSync(command, ["--version"], { encoding: "utf8" });
+  return /\d+\.\d+\.\d+/.exec(stdout ?? "")?.[0] ?? "not installed";
+}
+
+function packageVersion(name: string): string {
+  const manifest = readFileSync(`node_modules/${name}/package.json`, "utf8");
+  return (JSON.parse(manifest) as { version: string }).version;
+}
+
+export function describeMachine(): { hardware: string; versions: Record<string, string> } {
+  const clients = ["ioredis", "@nats-io/transport-node", "zeromq"];
+  return {
+    hardware: `${availableParallelism()} cores of ${cpus()[0]?.model}, ${type()} ${parseFloat(release())}`,
+    versions: {
+      node: process.versions.node,
+      "redis-server": programVersion("redis-server"),
+      "nats-server": programVersion("nats-server"),
+      ...Object.fromEntries(clients.map((name) => [name, packageVersion(name)])),
+    },
+  };
+}

@@ -1,0 +1,129 @@
+import { Scope } from "./scope";
+import {
+  type Contender,
+  type Round,
+  type Sample,
+  type Target,
+  Unavailable,
+  type Workload,
+} from "./workload";
+
+const STEP_DEADLINE_MS = 90_000;
+
+export interface Settings {
+  rounds: number;
+  seconds: number;
+  quick: boolean;
+  progress(text: string): void;
+}
+
+/** Each figure is the median of the rounds. */
+export interface Figures extends Sample {
+  min: number;
+  max: number;
+}
+
+export interface Verdict {
+  /** To the peer that it is held against, if any. */
+  ratio?: number;
+  target: Target;
+  met: boolean;
+}
+
+export interface Row extends Pick<Contender, "name" | "role"> {
+  figures?: Figures;
+  skipped?: string;
+  verdict?: Verdict;
+}
+
+export interface Result extends Pick<Workload, "id" | "title" | "unit" | "better"> {
+  rows: Row[];
+}
+
+function median(values: (number | undefined)[]): number | undefined {
+  const sorted = values.filter((value) => value !== undefined).sort((a, b) => a - b);
+  if (sorted.length === 0) return undefined;
+  return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
+}
+
+function summarise(samples: Sample[]): Figures {
+  const values = samples.map(({ value }) => value);
+  const labels = Object.keys(samples[0]?.details ?? {});
+  return {
+    value: median(values)!,
+    min: Math.min(...values),
+    max: Math.max(...values),
+    cpuNsPerMessage: median(samples.map((sample) => sample.cpuNsPerMessage)),
+    serverPeakMiB: samples.at(-1)?.serverPeakMiB,
+    details: Object.fromEntries(
+      labels.map((label) => [label, median(samples.map((sample) => sample.details?.[label]))!]),
+    ),
+  };
+}
+
+/** A ratio needs a peer: with all of them skipped, there is no verdict. */
+export function judge(
+  value: number,
+  target: Target,
+  better: Workload["better"],
+  rows: Row[],
+): Verdict | undefined {
+  const meets = (figure: number, bound: number): boolean =>
+    better === "higher" ? figure >= bound : figure <= bound;
+  if ("value" in target) return { target, met: meets(value, target.value) };
+  const peers = rows.flatMap(({ name, role, figures }) =>
+    figures && (target.of ? name === target.of : role === "peer") ? [figures.value] : [],
+  );
+  if (peers.length === 0) return undefined;
+  const ratio = value / (better === "higher" ? Math.max(...peers) : Math.min(...peers));
+  return { ratio, target, met: meets(ratio, target.ratio) };
+}
+
+function withDeadline(step: Promise<void>, name: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(new Error(`${name} is stuck`)), STEP_DEADLINE_MS);
+    void step.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}
+
+/** Contenders take turns within each round, so that a change in the machine touches them all. */
+export async function runWorkload(workload: Workload, settings: Settings): Promise<Result> {
+  const { id, title, unit, better, contenders, fixedRounds } = workload;
+  const rounds = Math.min(settings.rounds, fixedRounds ?? Infinity);
+  const rows: Row[] = contenders.map(({ name, role }) => ({ name, role }));
+  const samples = contenders.map((): Sample[] => []);
+  const prepared: Round[] = [];
+  const scope = new Scope();
+
+  const forEach = async (stage: string, step: (index: number) => Promise<void>): Promise<void> => {
+    for (const [index, row] of rows.entries()) {
+      if (row.skipped) continue;
+      settings.progress(`${id}: ${row.name}, ${stage}`);
+      await withDeadline(step(index), `${id}: ${row.name}`).catch((error: unknown) => {
+        if (!(error instanceof Unavailable)) throw error;
+        row.skipped = error.message;
+      });
+    }
+  };
+  try {
+    await forEach("warming up", async (index) => {
+      const round = (prepared[index] = await contenders[index]!.prepare(scope, settings.quick));
+      if (fixedRounds === undefined) await round(settings.seconds * 0.7);
+    });
+    for (let round = 1; round <= rounds; round++) {
+      await forEach(`round ${round} of ${rounds}`, async (index) => {
+        samples[index]!.push(await prepared[index]!(settings.seconds));
+      });
+    }
+  } finally {
+    await scope.end();
+  }
+
+  rows.forEach((row, index) => row.skipped ?? (row.figures = summarise(samples[index]!)));
+  for (const [index, row] of rows.entries()) {
+    const target = contenders[index]!.target ?? workload.target;
+    if (row.role !== "subject" || !target || !row.figures) continue;
+    row.verdict = judge(row.figures.value, target, better, rows);
+  }
+  return { id, title, unit, better, rows };
+}

@@ -1,0 +1,110 @@
+import { type ChildProcess, spawn, type SpawnOptions } from "node:child_process";
+import { once } from "node:events";
+import { join } from "node:path";
+import { Unavailable } from "./workload";
+
+/** The functions that a child process serves, as its parent calls them. */
+export type Remote<Api> = {
+  [Name in keyof Api]: Api[Name] extends (...args: infer Args) => infer Result
+    ? (...args: Args) => Promise<Awaited<Result>>
+    : never;
+};
+
+export interface Worker<Api> {
+  pid: number;
+  call: Remote<Api>;
+  /** Hears what the child passes to `report`. */
+  onReport: (value: number) => void;
+}
+
+type FromChild = { id: number; result?: unknown; error?: string } | { report: number };
+type Pending = Map<number, { resolve(result: unknown): void; reject(error: Error): void }>;
+
+const alive = new Set<ChildProcess>();
+process.on("exit", () => alive.forEach((child) => child.kill("SIGKILL")));
+
+/** Owns the processes of one workload. */
+export class Scope {
+  private readonly children: ChildProcess[] = [];
+  private readonly cleanUps: (() => unknown)[] = [];
+
+  async spawn(command: string, args: string[], options: SpawnOptions = {}): Promise<ChildProcess> {
+    const child = spawn(command, args, options);
+    await once(child, "spawn").catch(() => {
+      throw new Unavailable(`${command} is not installed`);
+    });
+    this.children.push(child);
+    alive.add(child.on("exit", () => alive.delete(child)));
+    return child;
+  }
+
+  /** Starts a program, and waits until it prints something that matches. */
+  async start(command: string, args: string[], ready: RegExp): Promise<[number, string]> {
+    const child = await this.spawn(command, args);
+    let output: string | undefined = "";
+    return new Promise((resolve, reject) => {
+      const read = (data: Buffer): void => {
+        if (output === undefined) return;
+        const match = ready.exec((output += data.toString()));
+        if (!match) return;
+        output = undefined;
+        resolve([child.pid!, match[1] ?? ""]);
+      };
+      child.stdout!.on("data", read);
+      child.stderr!.on("data", read);
+      child.on("exit", () => reject(new Error(`${command} ended early:\n${output}`)));
+    });
+  }
+
+  /** Starts a Node process on a module of the benchmark that calls `serveToParent`. */
+  async fork<Api>(module: string): Promise<Worker<Api>> {
+    const flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [];
+    const child = await this.spawn(process.execPath, [...flags, join(__dirname, "..", module)], {
+      stdio: ["ignore", "ignore", "inherit", "ipc"],
+      serialization: "advanced",
+    });
+    const pending: Pending = new Map();
+    let lastId = 0;
+    const call = (name: string, args: unknown[]): Promise<unknown> =>
+      new Promise((resolve, reject) => {
+        pending.set(++lastId, { resolve, reject });
+        child.send({ id: lastId, name, args }, (error) => error && reject(error));
+      });
+    const worker: Worker<Api> = {
+      pid: child.pid!,
+      call: new Proxy({} as Remote<Api>, {
+        get:
+          (_, name: string) =>
+          (...args: unknown[]) =>
+            call(name, args),
+      }),
+      onReport: () => {},
+    };
+    child.on("message", (message: FromChild) => {
+      if ("report" in message) return worker.onReport(message.report);
+      if (message.error === undefined) pending.get(message.id)?.resolve(message.result);
+      else pending.get(message.id)?.reject(new Error(message.error));
+      pending.delete(message.id);
+    });
+    child.on("exit", () => pending.forEach((call) => call.reject(new Error(`${module} ended`))));
+    return worker;
+  }
+
+  /** Runs after the processes have ended. */
+  defer(cleanUp: () => unknown): void {
+    this.cleanUps.push(cleanUp);
+  }
+
+  /** Clients go before their servers, so that they have no outage to complain of. */
+  async end(): Promise<void> {
+    for (const child of this.children.splice(0).reverse()) {
+      if (!alive.has(child)) continue;
+      if (child.connected) child.disconnect();
+      else child.kill("SIGKILL");
+      const patience = setTimeout(() => child.kill("SIGKILL"), 5000);
+      await once(child, "exit");
+      clearTimeout(patience);
+    }
+    for (const cleanUp of this.cleanUps.splice(0)) await cleanUp();
+  }
+}

@@ -1,0 +1,44 @@
+import type { Scope } from "./scope";
+
+export interface Sample {
+  /** In the workload's unit. */
+  value: number;
+  /** Of all the contender's processes together. */
+  cpuNsPerMessage?: number;
+  serverPeakMiB?: number;
+  /** Further figures, by their label. */
+  details?: Record<string, number>;
+}
+
+/** Measures once, for about this long. */
+export type Round = (seconds: number) => Promise<Sample>;
+
+export interface Contender {
+  name: string;
+  /** A subject is held to the target, against the best peer. A reference is only shown. */
+  role: "subject" | "peer" | "reference";
+  /** Overrides the workload's. */
+  target?: Target;
+  /** Starts its processes, which last until the scope ends. May throw `Unavailable`. */
+  prepare(scope: Scope, quick: boolean): Promise<Round>;
+}
+
+/** A ratio to the best peer, or to the peer that `of` names; or a value. Which side of it passes is the workload's `better`. */
+export type Target = { ratio: number; of?: string } | { value: number };
+
+export interface Workload {
+  /** The command line picks workloads by this, or by the part before a slash. */
+  id: string;
+  title: string;
+  unit: "msg/s" | "µs" | "ms" | "B" | "ns" | "% of a core";
+  better: "higher" | "lower";
+  target?: Target;
+  /** Run only when asked for. */
+  optional?: boolean;
+  /** Its round does a fixed amount of work, so it gets no warm-up and at most this many rounds. */
+  fixedRounds?: number;
+  contenders: Contender[];
+}
+
+/** A program that a contender needs is not installed. */
+export class Unavailable extends Error {}

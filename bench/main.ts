@@ -1,0 +1,84 @@
+import { writeFileSync } from "node:fs";
+import { Command, InvalidArgumentError } from "commander";
+import { drawChart } from "./harness/chart";
+import { describeMachine } from "./harness/machine";
+import { type Result, runWorkload } from "./harness/run";
+import { formatResult, TABLE_HEAD } from "./harness/table";
+import type { Workload } from "./harness/workload";
+import { WORKLOADS } from "./workloads";
+import { LATENCY } from "./workloads/latency";
+import { THROUGHPUT } from "./workloads/throughput";
+
+const CHARTED = [...THROUGHPUT, ...LATENCY].map(({ id }) => id);
+const README_CHART = "docs/benchmark.svg";
+
+interface Flags {
+  quick?: boolean;
+  json?: boolean;
+  rounds?: number;
+}
+
+function select(names: string[]): Workload[] {
+  if (names.length === 0) return WORKLOADS.filter(({ optional }) => !optional);
+  return names.flatMap((name) => {
+    const chosen = WORKLOADS.filter(({ id }) => id === name || id.startsWith(`${name}/`));
+    return chosen.length > 0 ? chosen : program.error(`No workload is named ${name}. See --help.`);
+  });
+}
+
+function parseRounds(text: string): number {
+  if (!/^[1-9]\d?$/.test(text)) throw new InvalidArgumentError("Expected a number from 1 to 99.");
+  return Number(text);
+}
+
+function showProgress(text: string): void {
+  if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${text}`);
+  else if (text.endsWith("warming up")) process.stderr.write(`${text}\n`);
+}
+
+async function bench(names: string[], { quick = false, json, rounds }: Flags): Promise<void> {
+  const workloads = select(names);
+  const machine = describeMachine();
+  const versions = Object.entries(machine.versions).map((entry) => entry.join(" "));
+  if (!json) console.log(`${machine.hardware}\n${versions.join(", ")}\n\n${TABLE_HEAD}`);
+
+  const results: Result[] = [];
+  for (const [index, workload] of workloads.entries()) {
+    const result = await runWorkload(workload, {
+      rounds: rounds ?? (quick ? 1 : 3),
+      seconds: quick ? 0.3 : 0.8,
+      quick,
+      progress: (text) => showProgress(`[${index + 1}/${workloads.length}] ${text}`),
+    });
+    showProgress("");
+    results.push(result);
+    if (!json) console.log(formatResult(result));
+  }
+  if (json) console.log(JSON.stringify({ ...machine, results }, null, 2));
+
+  // The README's chart comes only from a whole run.
+  if (quick || names.length > 0) return;
+  const caption = `Seen from Node clients over loopback. ${machine.hardware}; ${versions.slice(0, 3).join(", ")}.`;
+  const charted = results.filter(({ id }) => CHARTED.includes(id));
+  writeFileSync(README_CHART, drawChart(charted, caption));
+  console.error(`Wrote ${README_CHART}`);
+}
+
+const listing = WORKLOADS.map(
+  ({ id, title, optional }) => `  ${id.padEnd(20)}${title}${optional ? " (only when named)" : ""}`,
+);
+const program = new Command("npm run bench --")
+  .description("Races Headrace against NATS and Redis on loopback.")
+  .argument("[workloads...]", "ids, or their first parts, such as `latency`")
+  .option("--quick", "one short round, to see that it works")
+  .option("--json", "print the results as JSON")
+  .option("--rounds <count>", "rounds for each contender (default: 3)", parseRounds)
+  .addHelpText("after", `\nWorkloads:\n${listing.join("\n")}`)
+  .action(bench);
+
+// Exiting is what ends the servers and clients.
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(130));
+program.parseAsync().catch((error: unknown) => {
+  console.error(error);
+  process.exit(1);
+});

@@ -1,0 +1,109 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { ClientProcess, Traffic } from "../client-process";
+import type { Remote, Scope, Worker } from "../harness/scope";
+import type { Server } from "../harness/servers";
+import { cpuNs, peakMiB } from "../harness/usage";
+import type { Sample } from "../harness/workload";
+import { ONE_CHANNEL, startClient, type System } from "./systems";
+
+const DRAIN_MS = 60_000;
+
+export interface FlowOptions extends Partial<Traffic> {
+  acknowledge?: boolean;
+  /** Makes the channel a group, with this many members in the consumer's process. */
+  members?: number;
+  /** Consumer processes that share the channel. */
+  workers?: number;
+  /** For each process. */
+  connections?: number;
+  /** Consumers record each message's latency. */
+  timed?: boolean;
+}
+
+/** A producer and its consumers, each in a process of its own. */
+export class Flow {
+  private sent = 0;
+
+  private constructor(
+    private readonly servers: Server[],
+    private readonly producer: Worker<ClientProcess>,
+    readonly consumers: Worker<ClientProcess>[],
+    private readonly options: FlowOptions,
+  ) {}
+
+  /** The producer uses the first server, and the consumers the last. */
+  static async open(
+    scope: Scope,
+    { driver }: Pick<System, "driver">,
+    servers: Server[],
+    options: FlowOptions,
+  ): Promise<Flow> {
+    const traffic = { ...ONE_CHANNEL, ...options };
+    const start = ({ url }: Server): Promise<Worker<ClientProcess>> => {
+      const { acknowledge, members, connections } = options;
+      const how = {
+        url,
+        acknowledge,
+        objects: traffic.body === "object",
+        group: members !== undefined,
+      };
+      return startClient(scope, driver, how, traffic, connections);
+    };
+    const producer = await start(servers[0]!);
+    const consumers = await Promise.all(
+      Array.from({ length: options.workers ?? 1 }, () => start(servers.at(-1)!)),
+    );
+    return new Flow(servers, producer, consumers, options);
+  }
+
+  /** Every system gets the same end-to-end window, since some would otherwise drop or hoard. */
+  async subscribe(): Promise<this> {
+    const { members = 1, timed = false, window = ONE_CHANNEL.window } = this.options;
+    const counts = this.consumers.map(() => 0);
+    const reportEvery = Math.ceil((window * members) / 4 / counts.length);
+    for (const [index, consumer] of this.consumers.entries()) {
+      consumer.onReport = (count) => {
+        counts[index] = count;
+        const consumed = counts.reduce((sum, each) => sum + each) / members;
+        // A late report may cross the end of the run.
+        this.producer.call.allow(consumed).catch(() => {});
+      };
+      await consumer.call.consume(members, reportEvery, timed);
+    }
+    await this.producer.call.allow(0);
+    return this;
+  }
+
+  /** Deliveries a second, from the first send until the consumers have counted the last. */
+  async measure(produce: (producer: Remote<ClientProcess>) => Promise<number>): Promise<Sample> {
+    const pids = [...this.servers, this.producer, ...this.consumers].map(({ pid }) => pid);
+    const cpuBefore = cpuNs(pids);
+    const start = performance.now();
+    const total = await produce(this.producer.call);
+    await this.drain(total);
+    const seconds = (performance.now() - start) / 1000;
+    const deliveries = (total - this.sent) * (this.options.members ?? 1);
+    this.sent = total;
+    return {
+      value: deliveries / seconds,
+      cpuNsPerMessage: (cpuNs(pids) - cpuBefore) / deliveries,
+      serverPeakMiB: Math.max(...this.servers.map(({ pid }) => peakMiB(pid))),
+    };
+  }
+
+  private async drain(total: number): Promise<void> {
+    const members = this.options.members ?? 1;
+    const expectedSum = Number(
+      BigInt.asIntN(32, ((BigInt(total) * BigInt(total - 1)) / 2n) * BigInt(members)),
+    );
+    for (const end = performance.now() + DRAIN_MS; ; await sleep(2)) {
+      const tallies = await Promise.all(this.consumers.map(({ call }) => call.tally()));
+      const received = tallies.reduce((all, tally) => all + tally.received, 0);
+      const sum = tallies.reduce((all, tally) => (all + tally.sum) | 0, 0);
+      if (received === total * members && sum === expectedSum) return;
+      if (received >= total * members || performance.now() > end) {
+        throw new Error(`${total * members} were due, and ${received} came, or the wrong ones`);
+      }
+    }
+  }
+}

@@ -1,0 +1,88 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Scope } from "../harness/scope";
+import { startHeadrace } from "../harness/servers";
+import { cpuNs, residentBytes } from "../harness/usage";
+import type { Contender, Workload } from "../harness/workload";
+import { HEADRACE, ONE_CHANNEL, REDIS_LIST, startClient, type System } from "./systems";
+
+const QUEUED = 1_000_000;
+const SETTLE_MS = 300;
+
+/** Default limits would refuse a backlog of millions. */
+export const ROOMY: System = {
+  ...HEADRACE,
+  start: (scope) =>
+    startHeadrace(scope, {
+      capacity: 20_000_000,
+      maxChannelBytes: 2 ** 31,
+      maxMemoryBytes: 2 ** 31,
+    }),
+};
+
+/** Runs `measure` on processes of its own, for a figure that earlier rounds would disturb. */
+export async function inFreshScope<Result>(
+  measure: (scope: Scope) => Promise<Result>,
+): Promise<Result> {
+  const scope = new Scope();
+  try {
+    return await measure(scope);
+  } finally {
+    await scope.end();
+  }
+}
+
+async function bytesPerMessage(scope: Scope, system: System): Promise<{ value: number }> {
+  const { pid, url } = await system.start(scope);
+  const producer = await startClient(scope, system.driver, { url });
+  await sleep(SETTLE_MS);
+  const before = residentBytes(pid);
+  const queued = await producer.call.post(Infinity, QUEUED);
+  await sleep(SETTLE_MS);
+  return { value: (residentBytes(pid) - before) / queued };
+}
+
+const queueing = (system: System): Contender => ({
+  ...system,
+  prepare: () => Promise.resolve(() => inFreshScope((scope) => bytesPerMessage(scope, system))),
+});
+
+const idling: Contender = {
+  ...HEADRACE,
+  async prepare(scope) {
+    const { pid, url } = await HEADRACE.start(scope);
+    const clients = await startClient(
+      scope,
+      "headrace",
+      { url },
+      { ...ONE_CHANNEL, channels: 10 },
+      10,
+    );
+    await clients.call.consume(1, Infinity, false);
+    return async (seconds) => {
+      const [cpuBefore, start] = [cpuNs([pid]), performance.now()];
+      await sleep(4000 * seconds);
+      return { value: (cpuNs([pid]) - cpuBefore) / (performance.now() - start) / 1e4 };
+    };
+  },
+};
+
+export const FOOTPRINT: Workload[] = [
+  {
+    id: "memory",
+    title: "Resident memory for each of a million queued 64 B messages",
+    unit: "B",
+    better: "lower",
+    target: { value: 85 },
+    fixedRounds: 2,
+    contenders: [ROOMY, REDIS_LIST].map(queueing),
+  },
+  {
+    id: "idle",
+    title: "An idle broker with 10 subscribed clients",
+    unit: "% of a core",
+    better: "lower",
+    target: { value: 0.5 },
+    fixedRounds: 1,
+    contenders: [idling],
+  },
+];

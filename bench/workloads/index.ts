@@ -1,0 +1,14 @@
+import type { Workload } from "../harness/workload";
+import { FOOTPRINT } from "./footprint";
+import { IN_PROCESS } from "./in-process";
+import { LATENCY } from "./latency";
+import { SCALE } from "./scale";
+import { THROUGHPUT } from "./throughput";
+
+export const WORKLOADS: Workload[] = [
+  ...THROUGHPUT,
+  ...LATENCY,
+  ...FOOTPRINT,
+  ...SCALE,
+  IN_PROCESS,
+];

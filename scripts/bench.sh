@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Builds and runs the benchmark. `npm run bench` sets up first.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH="$PWD/node_modules/.bin:$PATH:/usr/sbin"
+
+tsc -p bench
+if [ ! build/bench/relay -nt bench/relay.cpp ]; then
+  c++ -std=c++20 -O2 bench/relay.cpp -lzmq -o build/bench/relay
+fi
+exec node build/bench/main.js "$@"
