@@ -83,6 +83,42 @@ class Script {
                bodies);
   }
 
+  // Random ops seldom line up into a delivery, so this makes one that is likely to.
+  void feed(LinkEnd& client) {
+    const bool call = input_.ConsumeBool();
+    const std::string& target = names_.at(below(4));
+    const std::uint32_t id = below(8);
+    client.add({.kind = call ? OpKind::Respond : OpKind::Subscribe,
+                .mode = byteOf(below(2)),
+                .name = target,
+                .id = id,
+                .amount = 30 * below(2),
+                .number = 16});
+    client.add({.kind = call ? OpKind::Request : OpKind::Send, .name = target, .id = id},
+               Texts(call ? 1 : 1 + below(6), "body"));
+    client.exchange();
+  }
+
+  // Settles, answers or gives back part of a delivery that the client really had.
+  void answer(LinkEnd& client) {
+    std::erase_if(client.events,
+                  [](const Event& event) { return event.op.kind() != OpKind::Deliver; });
+    if (client.events.empty()) return;
+    const Event& delivery = client.events[client.events.size() - 1 - below(client.events.size())];
+    const auto kind =
+        input_.PickValueInArray({OpKind::Settle, OpKind::Reply, OpKind::Pull, OpKind::Unsubscribe});
+    const std::uint32_t skip = below(delivery.op.count());
+    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 5));
+    client.add({.kind = kind,
+                .mode = mode,
+                .id = delivery.op.id(),
+                .amount = 1 + below(delivery.op.count() - skip),
+                .number = delivery.number() + skip,
+                .ms = duration()},
+               Texts(kind == OpKind::Reply && mode != byteOf(ReplyMode::End) ? 1 : 0));
+    client.exchange();
+  }
+
   void injectDamaged(LinkEnd& client, Bytes frame) {
     // The tables and the ops come first.
     for (std::uint32_t left = 1 + below(3); left > 0; --left) {
@@ -111,10 +147,14 @@ class Script {
       case 7:
       case 8:
         return addOpTo(client);
+      case 9:
+        return feed(client);
+      case 10:
+      case 11:
+        return answer(client);
       default:
         addOpTo(client);
-        client.exchange();
-        return client.events.clear();
+        return client.exchange();
     }
   }
 
