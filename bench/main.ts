@@ -16,6 +16,7 @@ interface Flags {
   quick?: boolean;
   json?: boolean;
   rounds?: number;
+  alone?: boolean;
 }
 
 function select(names: string[]): Workload[] {
@@ -36,8 +37,11 @@ function showProgress(text: string): void {
   else if (text.endsWith("warming up")) process.stderr.write(`${text}\n`);
 }
 
-async function bench(names: string[], { quick = false, json, rounds }: Flags): Promise<void> {
-  const workloads = select(names);
+async function bench(names: string[], { quick = false, json, rounds, alone }: Flags): Promise<void> {
+  const workloads = select(names).map((workload) => ({
+    ...workload,
+    contenders: workload.contenders.filter(({ role }) => !alone || role === "subject"),
+  }));
   const machine = describeMachine();
   const versions = Object.entries(machine.versions).map((entry) => entry.join(" "));
   if (!json) console.log(`${machine.hardware}\n${versions.join(", ")}\n\n${TABLE_HEAD}`);
@@ -57,7 +61,7 @@ async function bench(names: string[], { quick = false, json, rounds }: Flags): P
   if (json) console.log(JSON.stringify({ ...machine, results }, null, 2));
 
   // The README's chart comes only from a whole run.
-  if (quick || names.length > 0) return;
+  if (quick || alone || names.length > 0) return;
   const caption = `Seen from Node clients over loopback. ${machine.hardware}; ${versions.slice(0, 3).join(", ")}.`;
   const charted = results.filter(({ id }) => CHARTED.includes(id));
   writeFileSync(README_CHART, drawChart(charted, caption));
@@ -71,6 +75,7 @@ const program = new Command("npm run bench --")
   .description("Races Headrace against NATS and Redis on loopback.")
   .argument("[workloads...]", "ids, or their first parts, such as `latency`")
   .option("--quick", "one short round, to see that it works")
+  .option("--alone", "run Headrace without its peers, as for profiling")
   .option("--json", "print the results as JSON")
   .option("--rounds <count>", "rounds for each contender (default: 3)", parseRounds)
   .addHelpText("after", `\nWorkloads:\n${listing.join("\n")}`)

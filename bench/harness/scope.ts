@@ -60,7 +60,7 @@ export class Scope {
   async fork<Api>(module: string): Promise<Worker<Api>> {
     const flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [];
     const child = await this.spawn(process.execPath, [...flags, join(__dirname, "..", module)], {
-      stdio: ["ignore", "ignore", "inherit", "ipc"],
+      stdio: ["ignore", 2, 2, "ipc"],
       serialization: "advanced",
     });
     const pending: Pending = new Map();

@@ -26,6 +26,11 @@ Caller callerOf(Core& core, const Span& span) {
   return {&peer->second, call->first, &call->second};
 }
 
+void fail(const Caller& caller, const Refusal& refusal) {
+  caller.peer->outlet.callFailed(caller.id, refusal);
+  caller.peer->calls.erase(caller.id);
+}
+
 Refusal noResponder(std::string_view name) {
   return {Code::NoResponder,
           "Nobody responds to " + inQuotes(name) + ". Call respond() for it first."};
@@ -125,11 +130,16 @@ void requestReturned(Core& core, const Span& span) {
   if (Call* call = callerOf(core, span).call) call->responder = nullptr;
 }
 
-void requestEnded(Core& core, const Span& span, Counter fate) {
+void requestUnreadable(Core& core, const Span& span) {
   const Caller caller = callerOf(core, span);
   if (!caller.call) return;
-  caller.peer->outlet.callFailed(caller.id, whyUnanswered(span, *caller.call, fate));
-  caller.peer->calls.erase(caller.id);
+  fail(caller, {Code::InvalidBody, "The responder to " + inQuotes(span.channel->name) +
+                                       " could not decode the request. Send valid MessagePack."});
+}
+
+void requestEnded(Core& core, const Span& span, Counter fate) {
+  const Caller caller = callerOf(core, span);
+  if (caller.call) fail(caller, whyUnanswered(span, *caller.call, fate));
 }
 
 }  // namespace headrace

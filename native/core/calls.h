@@ -22,6 +22,7 @@ void cancelCall(Peer& peer, CallId id);
 bool isAwaited(Core& core, const Span& span);
 void requestDelivered(Core& core, const Span& span);
 void requestReturned(Core& core, const Span& span);
+void requestUnreadable(Core& core, const Span& span);
 void requestEnded(Core& core, const Span& span, Counter fate);
 
 }  // namespace headrace

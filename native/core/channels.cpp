@@ -8,13 +8,6 @@
 namespace headrace {
 namespace {
 
-const Rule& ruleFor(const Config& config, std::string_view name) {
-  for (const Rule& rule : config.rules) {
-    if (matches(rule.match, name)) return rule;
-  }
-  return config.default_rule;
-}
-
 Registry<Channel>& registryOf(Core& core, ChannelKind kind) {
   return kind == ChannelKind::Service ? core.services : core.channels;
 }
@@ -62,6 +55,13 @@ SpanQueue& queueOf(Span& span) {
 }
 
 }  // namespace
+
+const Rule& ruleFor(const Config& config, std::string_view name) {
+  for (const Rule& rule : config.rules) {
+    if (matches(rule.match, name)) return rule;
+  }
+  return config.default_rule;
+}
 
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind) {
   Channel* found = kind == ChannelKind::Tap ? nullptr : registryOf(core, kind).find(name);

@@ -7,6 +7,7 @@
 // The life of channels, and the moves of spans into and out of their queues.
 namespace headrace {
 
+const Rule& ruleFor(const Config& config, std::string_view name);
 // Finds or makes the channel, and touches it. Throws BROKER_FULL.
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind = ChannelKind::Queue);
 // Schedules the channel for the next dispatch. Only that removes channels, so a reference to one

@@ -188,6 +188,7 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
     } else if (settlement.outcome == Outcome::Unreadable && subscription.acknowledges) {
       deadLetter(core, loose);
     } else {
+      if (settlement.outcome == Outcome::Unreadable) requestUnreadable(core, loose);
       finish(core, loose, fateOf(settlement.outcome));
     }
   });

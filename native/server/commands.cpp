@@ -3,6 +3,7 @@
 #include <string>
 
 #include "core/calls.h"
+#include "core/channels.h"
 #include "core/dispatch.h"
 #include "core/groups.h"
 #include "core/owners.h"
@@ -110,6 +111,11 @@ class Executor {
 
   void subscribeTo(std::string_view name, ChannelKind kind) {
     const bool acknowledges = mode(wire::AckMode::Explicit) == wire::AckMode::Explicit;
+    // Any key can name a channel of its own to come under any rule, and so reach its dead letters.
+    const std::string& dead_letter = ruleFor(core_.config, name).dead_letter;
+    if (acknowledges && !dead_letter.empty() && !link_.access().maySubscribe(name)) {
+      sendable(dead_letter);
+    }
     subscribe(core_, peer_, op_.id(), name,
               {.kind = kind,
                .credit = command_.number(),

@@ -29,11 +29,12 @@ class Embedded final : public Network {
   // `notify` is called, on any thread, when there is something new to collect.
   explicit Embedded(std::function<void()> notify) : notify_(std::move(notify)) {}
 
-  // From the host's thread. An empty frame hangs up.
-  void submit(Port port, std::span<const std::uint8_t> frame) {
+  // From the host's thread. An empty frame hangs up. Returns whether no other frame was waiting.
+  bool submit(Port port, std::span<const std::uint8_t> frame) {
     std::vector<std::uint8_t> copy(frame.begin(), frame.end());
     const std::lock_guard lock(mutex_);
     incoming_.emplace_back(port, std::move(copy));
+    return incoming_.size() == 1;
   }
 
   std::vector<Outgoing> collect() {

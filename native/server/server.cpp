@@ -19,6 +19,7 @@ namespace headrace {
 namespace {
 
 constexpr int kDescriptorsToStart = 32;
+constexpr std::size_t kMaxInPlaceBytes = 2048;
 // Freed memory goes back to the system when this much has stayed free for a moment.
 constexpr std::uint64_t kReturnableBytes = std::uint64_t{32} * kMiB;
 constexpr Millis kReturnAfterMs = 1000;
@@ -61,8 +62,27 @@ Server::~Server() {
 }
 
 void Server::submit(Port port, std::span<const std::uint8_t> frame) {
-  embedded_.submit(port, frame);
-  doorbell_.ring();
+  const bool alone = embedded_.submit(port, frame);
+  if (!alone || frame.size() > kMaxInPlaceBytes || !turnInPlace()) doorbell_.ring();
+}
+
+// Waking the loop costs far more than a small batch does, so while the loop sleeps the host's
+// thread does the work. Returns false if the loop is needed all the same.
+bool Server::turnInPlace() {
+  const std::unique_lock lock(turn_mutex_, std::try_to_lock);
+  const Millis now = clockMs();
+  if (!lock || now >= asleep_until_) return false;
+  try {
+    switchboard_->setTime(now);
+    embedded_.read(*switchboard_);
+    switchboard_->turnFor(embedded_);
+    returnMemory();
+    return wakeAt() >= asleep_until_;
+  } catch (const std::exception&) {
+    host_failure_ = std::current_exception();
+    asleep_until_ = 0;
+    return false;
+  }
 }
 
 void Server::stop() {
@@ -89,11 +109,10 @@ void Server::run() {
 void Server::loop() {
   std::array<pollfd, 4> watched{{{doorbell_.descriptor(), POLLIN, 0}}};
   if (router_) std::copy_n(router_->descriptors().begin(), 3, watched.begin() + 1);
+  const std::lock_guard lock(turn_mutex_);
   // The sockets signal nothing until they have been read once.
   for (bool first = true; !stopping_; first = false) {
-    if (!first && poll(watched.data(), router_ ? 4 : 1, sleepMs()) < 0 && errno != EINTR) {
-      throw systemError("poll");
-    }
+    if (!first) sleep(std::span(watched).first(router_ ? 4 : 1));
     switchboard_->setTime(clockMs());
     if (watched[0].revents != 0) {
       doorbell_.answer();
@@ -106,12 +125,18 @@ void Server::loop() {
   }
 }
 
-int Server::sleepMs() {
-  if (router_ && router_->hasInput()) return 0;
-  const Millis deadline = std::min(switchboard_->nextDeadline(), return_memory_at_);
-  if (deadline == kNever) return -1;
-  return static_cast<int>(std::clamp<Millis>(deadline - clockMs(), 0, INT32_MAX));
+void Server::sleep(std::span<pollfd> watched) {
+  asleep_until_ = router_ && router_->hasInput() ? 0 : wakeAt();
+  const Millis ms = std::clamp<Millis>(asleep_until_ - clockMs(), 0, INT32_MAX);
+  turn_mutex_.unlock();
+  const int error = poll(watched.data(), watched.size(), static_cast<int>(ms)) < 0 ? errno : 0;
+  turn_mutex_.lock();
+  asleep_until_ = 0;
+  if (host_failure_) std::rethrow_exception(host_failure_);
+  if (error != 0 && error != EINTR) throw systemError("poll", error);
 }
+
+Millis Server::wakeAt() const { return std::min(switchboard_->nextDeadline(), return_memory_at_); }
 
 void Server::returnMemory() {
   const Core& core = switchboard_->core();

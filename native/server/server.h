@@ -2,8 +2,10 @@
 
 #include <atomic>
 #include <cstdint>
+#include <exception>
 #include <functional>
 #include <memory>
+#include <mutex>
 #include <span>
 #include <string>
 #include <thread>
@@ -40,7 +42,9 @@ class Server {
  private:
   void run();
   void loop();
-  int sleepMs();
+  bool turnInPlace();
+  void sleep(std::span<pollfd> watched);
+  Millis wakeAt() const;
   void returnMemory();
 
   const std::function<void()> notify_;
@@ -49,8 +53,12 @@ class Server {
   std::unique_ptr<Router> router_;
   std::unique_ptr<Switchboard> switchboard_;
   std::vector<std::string> endpoints_;
+  // Whoever holds it may use the switchboard. The loop lets go only while it sleeps.
+  std::mutex turn_mutex_;
+  Millis asleep_until_ = 0;
   std::uint64_t peak_memory_ = 0;
   Millis return_memory_at_ = kNever;
+  std::exception_ptr host_failure_;
   std::string failure_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> ended_ = false;

@@ -76,20 +76,31 @@ void Switchboard::hangUp(Network& network, std::string_view route) {
   if (Link* link = linkAt(network, route)) dismiss(*link, {Code::Closed, "Hung up."}, false);
 }
 
+template <typename Condition>
+void Switchboard::flushWhere(Condition condition) {
+  Link* next = postroom_.pending.front();
+  while (Link* link = next) {
+    next = postroom_.pending.next(*link);
+    if (condition(*link)) flush(*link);
+  }
+}
+
 void Switchboard::turn() {
   checkLinks();
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
-    Link* next = postroom_.pending.front();
-    while (Link* link = next) {
-      next = postroom_.pending.next(*link);
-      if (link->gatheredBytes() >= kFrameTargetBytes) flush(*link);
-    }
+    flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
   }
   while (Link* link = postroom_.pending.front()) flush(*link);
 }
 
+void Switchboard::turnFor(const Network& network) {
+  dispatch(core_);
+  flushWhere([&](const Link& link) { return &link.network() == &network; });
+}
+
 Millis Switchboard::nextDeadline() const {
+  if (!postroom_.pending.empty()) return core_.now;
   return std::min(headrace::nextDeadline(core_), timers_.nextDue());
 }
 

@@ -33,6 +33,8 @@ class Switchboard {
   void hangUp(Network& network, std::string_view route);
   // Does what is due, deals, and sends.
   void turn();
+  // Deals once and sends, but touches no other network. `nextDeadline` tells if more is to do.
+  void turnFor(const Network& network);
   Millis nextDeadline() const;
   // Tells every client that the broker is going.
   void sayGoodbye();
@@ -50,6 +52,8 @@ class Switchboard {
   void dismiss(Link& link, const Refusal& reason, bool may_return);
   void checkLinks();
   void flush(Link& link);
+  template <typename Condition>
+  void flushWhere(Condition condition);
 
   Core core_;
   Postroom postroom_;

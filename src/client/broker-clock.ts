@@ -2,7 +2,7 @@
 const MAX_DRIFT = 0.0005;
 
 /**
- * Turns the broker's times into `performance.now()` times. The quickest frame gives the offset, so
+ * Turns the broker's times into `clockMs()` times. The quickest frame gives the offset, so
  * a message that sat in a socket behind a blocked event loop still expires when it should.
  */
 export class BrokerClock {

@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { closedError, HeadraceError } from "../errors";
 import { encodeName, encodePattern, quote } from "../names";
 import type { IncomingBatch, IncomingOp } from "../wire/read-batch";
@@ -76,7 +76,7 @@ export abstract class Consumer {
     this.inbox = new Inbox(this.settlesLater, session.warn);
     // A timeout runs from delivery, so nothing should sit in a buffer.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
-    this.endsAt = performance.now() + (options.ttlMs ?? Infinity);
+    this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
     this.registered = new Promise((resolve, reject) => {
       this.settleRegistered = (error) => {
         this.settleRegistered = undefined;
@@ -175,7 +175,7 @@ export abstract class Consumer {
     if (this.stopped) {
       throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
     }
-    this.endsAt = performance.now() + (this.options.ttlMs ?? Infinity);
+    this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
     await this.session.perform(OpKind.Renew, { id: this.lease.id });
   }
 
@@ -206,7 +206,7 @@ export abstract class Consumer {
     this.isYielding = true;
     setImmediate(() => {
       this.isYielding = false;
-      this.wake(performance.now());
+      this.wake(clockMs());
     });
   }
 
@@ -229,7 +229,7 @@ export abstract class Consumer {
       mode: this.options.ack ? AckMode.Explicit : AckMode.None,
       number: lease.granted,
       amount: Math.ceil(this.options.ackTimeoutMs ?? 0),
-      ms: Math.max(1, Math.ceil(this.endsAt - performance.now())),
+      ms: Math.max(1, Math.ceil(this.endsAt - clockMs())),
     });
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
     this.registration = op;

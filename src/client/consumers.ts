@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import type { IncomingBatch, IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
 import type { Consumer } from "./consumer";
@@ -49,13 +49,13 @@ export class Consumers {
     const woken = [...this.woken];
     this.woken.clear();
     for (const consumer of woken) {
-      consumer.wake(performance.now());
+      consumer.wake(clockMs());
       if (consumer.hasBuffered) this.holding.add(consumer);
     }
   }
 
   dropExpired(): void {
-    const now = performance.now();
+    const now = clockMs();
     for (const consumer of this.holding) {
       consumer.dropExpired(now);
       consumer.giveBackHoard(now);

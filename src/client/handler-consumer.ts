@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { messageOf } from "../errors";
 import { quote } from "../names";
 import { Consumer, type ConsumerKind } from "./consumer";
@@ -22,7 +22,7 @@ export abstract class ConcurrentConsumer extends Consumer {
     // The caller gets hold of the subscription before its handler first runs.
     const begin = (): void => {
       this.started = true;
-      this.wake(performance.now());
+      this.wake(clockMs());
     };
     this.registered.then(
       () => setImmediate(begin),
@@ -47,14 +47,14 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   protected override handOver(): void {
     if (!this.started) return;
-    const began = performance.now();
+    const began = clockMs();
     let now = began;
     let finished = 0;
     while (this.running < this.concurrency) {
       const message = this.take(now);
       if (!message) break;
       if (this.run(message, now)) finished++;
-      now = performance.now();
+      now = clockMs();
     }
     if (finished === 0) return;
     this.prefetch.record(finished, now - began);
@@ -83,7 +83,7 @@ export abstract class ConcurrentConsumer extends Consumer {
   private follow(work: PromiseLike<unknown>, message: ReceivedMessage, began: number): void {
     const carryOn = (): void => {
       this.release();
-      this.prefetch.record(1, (performance.now() - began) / this.concurrency);
+      this.prefetch.record(1, (clockMs() - began) / this.concurrency);
       this.lease.touch();
       this.handOver();
     };

@@ -1,5 +1,5 @@
 import { createHash, randomBytes } from "node:crypto";
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { HeadraceError, messageOf } from "../errors";
 import { errorFrom, IncomingBatch } from "../wire/read-batch";
 import { PROTOCOL_VERSION } from "../wire/schema";
@@ -137,7 +137,7 @@ export class Link {
   private heard(batch: IncomingBatch): void {
     this.unheardMs = 0;
     this.unansweredMs = undefined;
-    this.clock.observe(batch.header.clockMs(), performance.now());
+    this.clock.observe(batch.header.clockMs(), clockMs());
   }
 
   private welcome(batch: IncomingBatch): void {

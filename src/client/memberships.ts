@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { HeadraceError } from "../errors";
 import type { IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
@@ -50,7 +50,7 @@ export class Memberships implements Deferred {
     // An earlier link's restorations that never left may be out of date.
     for (const op of this.restorations) op.withdraw();
     this.restorations = [];
-    const now = performance.now();
+    const now = clockMs();
     for (const [key, { group, channel, expiresAt }] of this.known) {
       if (expiresAt <= now) {
         this.known.delete(key);

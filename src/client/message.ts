@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { HeadraceError } from "../errors";
 import { parseOptions } from "../validation";
 import { Outcome } from "../wire/schema";
@@ -12,7 +12,7 @@ export interface Envelope {
   readonly channel: string;
   readonly group: string | undefined;
   readonly deliveries: number;
-  /** On the clock of `performance.now()`. */
+  /** On the clock of `clockMs()`. */
   readonly expiresAt: number;
 }
 
@@ -53,7 +53,7 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   get ttlMs(): number {
-    return Math.max(0, this.#envelope.expiresAt - performance.now());
+    return Math.max(0, this.#envelope.expiresAt - clockMs());
   }
 
   ack(): void {

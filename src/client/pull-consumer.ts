@@ -1,4 +1,4 @@
-import { performance } from "node:perf_hooks";
+import { clockMs } from "../clock";
 import { Consumer } from "./consumer";
 import type { ReceivedMessage } from "./message";
 
@@ -48,7 +48,7 @@ export class PullConsumer extends Consumer {
 
   protected override handOver(): void {
     for (const taker of this.takers) {
-      const now = performance.now();
+      const now = clockMs();
       const message = this.take(now);
       if (!message) return;
       this.takers.delete(taker);
@@ -67,7 +67,7 @@ export class PullConsumer extends Consumer {
     if (this.stopped) {
       return this.failure ? Promise.reject(this.failure as Error) : Promise.resolve(DONE);
     }
-    const now = performance.now();
+    const now = clockMs();
     if (this.handedAt !== undefined) this.prefetch.record(1, now - this.handedAt);
     const value = this.takers.size === 0 ? this.take(now) : undefined;
     this.handedAt = value && now;

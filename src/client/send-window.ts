@@ -1,3 +1,4 @@
+import { recycleFrame } from "../wire/frame-pool";
 import { NO_BYTES } from "../wire/schema";
 import type { Draft } from "./draft";
 import type { Link } from "./link";
@@ -17,6 +18,7 @@ export class SendWindow {
 
   private readonly sent = new Queue<Draft>();
   private confirmedSequence = 0;
+  private lastResent = 0;
   private nextTicket = 0;
   private unaskedBytes = 0;
   private unaskedBatches = 0;
@@ -53,6 +55,7 @@ export class SendWindow {
   /** The broker passes over what it already has. */
   retransmit(): void {
     for (const draft of this.drafts()) this.link.send(draft.frame!);
+    this.lastResent = this.confirmedSequence + this.sent.length;
   }
 
   find(ticket: number): Operation | undefined {
@@ -70,6 +73,8 @@ export class SendWindow {
     if (!draft) return undefined;
     this.confirmedSequence++;
     this.bytes -= draft.bytes;
+    // A frame that was sent twice may be confirmed while a socket still holds its second copy.
+    if (this.confirmedSequence > this.lastResent) recycleFrame(draft.frame!);
     return draft;
   }
 }

@@ -25,8 +25,7 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
     private readonly listener: ConnectionListener,
   ) {
     this.socket = zmtp
-      .openSocket(address)
-      .on("data", (chunk: Buffer) => this.read(chunk))
+      .openSocket(address, { buffer: () => this.reader.space(), callback: (count) => this.read(count) })
       .on("error", (cause) => this.fail(new HeadraceError("UNREACHABLE", cause.message, { cause })))
       .on("close", () => this.fail(new HeadraceError("UNREACHABLE", "the connection was closed")));
     // A broker that wants keys would hang up on a whole greeting before it had said so.
@@ -35,10 +34,9 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
 
   send(frame: Buffer): void {
     if (this.early) return void this.early.push(frame);
-    const header = zmtp.frameHeader(frame.length);
-    if (frame.length <= JOIN_BYTES) return void this.socket.write(Buffer.concat([header, frame]));
+    if (frame.length <= JOIN_BYTES) return void this.socket.write(zmtp.frameStart(frame.length, frame));
     this.socket.cork();
-    this.socket.write(header);
+    this.socket.write(zmtp.frameStart(frame.length));
     this.socket.write(frame);
     this.socket.uncork();
   }
@@ -72,12 +70,13 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
   }
 
   /** Nothing that a peer sends may become an uncaught exception. */
-  private read(chunk: Buffer): void {
+  private read(count: number): boolean {
     try {
-      this.reader.push(chunk);
+      this.reader.filled(count);
     } catch (cause) {
       this.fail(new HeadraceError("PROTOCOL_MISMATCH", messageOf(cause), { cause }));
     }
+    return true;
   }
 
   private notABroker(): void {

@@ -1,6 +1,7 @@
 // The part of ZeroMQ's wire protocol, ZMTP 3.0, that a DEALER without keys needs.
-import { connect, type Socket } from "node:net";
+import { connect, type OnReadOpts, type Socket } from "node:net";
 import type { Address } from "../address";
+import { NO_BYTES } from "../wire/schema";
 
 export const GREETING_BYTES = 64;
 /** A peer answers this much of a greeting with the whole of its own. */
@@ -11,14 +12,15 @@ const COMMAND = 0x04;
 const LONG_HEADER_BYTES = 9;
 /** Above anything that a broker sends. */
 const MAX_FRAME_BYTES = 2 ** 30;
+const MIN_BUFFER_BYTES = 32 * 1024;
 
 export const GREETING = Buffer.alloc(GREETING_BYTES);
 GREETING.write("\xff\0\0\0\0\0\0\0\x01\x7f\x03\0NULL", "latin1");
 
-export function openSocket(address: Address): Socket {
+export function openSocket(address: Address, onread?: OnReadOpts): Socket {
   return address.scheme === "ipc"
-    ? connect({ path: address.path })
-    : connect({ host: address.host, port: address.port, noDelay: true });
+    ? connect({ path: address.path, onread })
+    : connect({ host: address.host, port: address.port, noDelay: true, onread });
 }
 
 /** "NULL" or "CURVE" from a broker; undefined if this is no ZMTP greeting. */
@@ -27,19 +29,27 @@ export function mechanismOf(greeting: Buffer): string | undefined {
   return greeting.toString("latin1", MECHANISM_AT, MECHANISM_AT + 20).replaceAll("\0", "");
 }
 
-export function frameHeader(size: number, flags = 0): Buffer {
-  if (size <= 0xff) return Buffer.from([flags, size]);
-  const header = Buffer.allocUnsafe(LONG_HEADER_BYTES).fill(0);
-  header[0] = flags | LONG;
-  header.writeUInt32BE(size, 5);
-  return header;
+/** The header of a frame of this size, followed by as much of its body as is given. */
+export function frameStart(size: number, body: Uint8Array = NO_BYTES, flags = 0): Buffer {
+  const headerBytes = size <= 0xff ? 2 : LONG_HEADER_BYTES;
+  const start = Buffer.allocUnsafe(headerBytes + body.length);
+  if (size <= 0xff) {
+    start[0] = flags;
+    start[1] = size;
+  } else {
+    start[0] = flags | LONG;
+    start.writeUInt32BE(0, 1);
+    start.writeUInt32BE(size, 5);
+  }
+  start.set(body, headerBytes);
+  return start;
 }
 
 export function readyCommand(routingId: string): Buffer {
   const sized = (text: string): string => String.fromCharCode(text.length) + text;
   const property = (name: string, value: string): string => `${sized(name)}\0\0\0${sized(value)}`;
   const body = sized("READY") + property("Socket-Type", "DEALER") + property("Identity", routingId);
-  return Buffer.concat([frameHeader(body.length, COMMAND), Buffer.from(body, "latin1")]);
+  return frameStart(body.length, Buffer.from(body, "latin1"), COMMAND);
 }
 
 export interface ZmtpListener {
@@ -49,53 +59,61 @@ export interface ZmtpListener {
   oversized(): void;
 }
 
-/** Cuts a byte stream into a greeting and frames. It copies only what spans several chunks. */
+/**
+ * Cuts a byte stream into a greeting and frames. The socket reads straight into `space`, which is
+ * never used twice, so a frame is a view that its listener may keep.
+ */
 export class ZmtpReader {
-  private chunks: Buffer[] = [];
-  private held = 0;
-  private needed = GREETING_BYTES;
+  private buffer = Buffer.allocUnsafeSlow(MIN_BUFFER_BYTES);
+  private start = 0;
+  private end = 0;
   private greeted = false;
 
   constructor(private readonly listener: ZmtpListener) {}
 
-  push(chunk: Buffer): void {
-    while (chunk.length > 0) {
-      if (this.held === 0) {
-        chunk = chunk.subarray(this.parse(chunk));
-        if (chunk.length === 0) return;
-      }
-      const part = chunk.subarray(0, this.needed - this.held);
-      chunk = chunk.subarray(part.length);
-      this.chunks.push(part);
-      this.held += part.length;
-      if (this.held < this.needed) return;
-      const joined = Buffer.concat(this.chunks, this.held);
-      this.held -= this.parse(joined);
-      this.chunks = this.held > 0 ? [joined] : [];
-    }
+  space(): Buffer {
+    return this.buffer.subarray(this.end);
   }
 
-  /** Returns the bytes that it used, and notes how many the next step needs. */
-  private parse(bytes: Buffer): number {
-    let at = 0;
+  /** This many bytes were written into `space`. */
+  filled(count: number): void {
+    this.end += count;
+    const needed = this.parse();
+    if (this.start + needed <= this.buffer.length) return;
+    // A large frame gets a buffer that ends after the next header, so a stream of them is not copied.
+    const fresh = Buffer.allocUnsafeSlow(Math.max(MIN_BUFFER_BYTES, needed + LONG_HEADER_BYTES));
+    this.end = this.buffer.copy(fresh, 0, this.start, this.end);
+    this.start = 0;
+    this.buffer = fresh;
+  }
+
+  /** Passes on all that is whole, and returns the size of what comes next, as far as it is known. */
+  private parse(): number {
+    const { buffer } = this;
     if (!this.greeted) {
-      if (bytes.length < GREETING_BYTES) return 0;
+      if (this.end < GREETING_BYTES) return GREETING_BYTES;
       this.greeted = true;
-      this.listener.greeting(mechanismOf(bytes));
-      at = GREETING_BYTES;
+      this.start = GREETING_BYTES;
+      this.listener.greeting(mechanismOf(buffer));
     }
-    for (;;) {
-      const flags = bytes[at] ?? 0;
-      this.needed = flags & LONG ? LONG_HEADER_BYTES : 2;
-      const start = at + this.needed;
-      if (start > bytes.length) return at;
-      const size = flags & LONG ? Number(bytes.readBigUInt64BE(at + 1)) : bytes[at + 1]!;
-      this.needed += size;
-      if (size > MAX_FRAME_BYTES) this.listener.oversized();
-      if (start + size > bytes.length) return at;
-      const body = bytes.subarray(start, (at = start + size));
+    while (this.start < this.end) {
+      const at = this.start;
+      const flags = buffer[at]!;
+      const bodyAt = at + (flags & LONG ? LONG_HEADER_BYTES : 2);
+      if (bodyAt > this.end) break;
+      const size =
+        flags & LONG
+          ? buffer.readUInt32BE(at + 1) * 2 ** 32 + buffer.readUInt32BE(at + 5)
+          : buffer[at + 1]!;
+      if (size > MAX_FRAME_BYTES) {
+        this.listener.oversized();
+        break;
+      }
+      if (bodyAt + size > this.end) return bodyAt + size - at;
+      const body = buffer.subarray(bodyAt, (this.start = bodyAt + size));
       if (flags & COMMAND) this.listener.command(body.toString("latin1", 1, 1 + (body[0] ?? 0)));
       else this.listener.message(body);
     }
+    return LONG_HEADER_BYTES;
   }
 }

@@ -6,7 +6,11 @@ import { quote } from "../names";
 const MAX_DEPTH = 200;
 const STANDARD = { useRecords: false, variableMapSize: true, structuredClone: false };
 const packr = new Packr({ ...STANDARD, useToJSON: false });
-const unpackr = new Unpackr({ ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" });
+const READING = { ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" } as const;
+const unpackr = new Unpackr(READING);
+// msgpackr has a much faster path for a body that ends within the first 140 bytes of its buffer.
+const smallBody = Buffer.alloc(139);
+const smallUnpackr = new Unpackr({ ...READING, copyBuffers: true });
 
 const NEGATIVE_ZERO = Uint8Array.of(0xcb, 0x80, 0, 0, 0, 0, 0, 0, 0);
 const ARRAY_32 = 0xdd;
@@ -131,7 +135,10 @@ export function pack(body: unknown): Uint8Array {
 export function unpack(bytes: Uint8Array, start: number, end: number): unknown {
   if (start === end) return undefined;
   try {
-    return unpackr.unpack(bytes, { start, end });
+    const size = end - start;
+    if (size > smallBody.length) return unpackr.unpack(bytes, { start, end });
+    for (let at = 0; at < size; at++) smallBody[at] = bytes[start + at]!;
+    return smallUnpackr.unpack(smallBody, size);
   } catch (cause) {
     throw new HeadraceError(
       "INVALID_BODY",

@@ -1,14 +1,27 @@
-export { AckMode } from "./generated/headrace/wire/ack-mode";
-export { Batch } from "./generated/headrace/wire/batch";
-export { Code } from "./generated/headrace/wire/code";
-export { Hello } from "./generated/headrace/wire/hello";
-export { LeaveMode } from "./generated/headrace/wire/leave-mode";
-export { Op } from "./generated/headrace/wire/op";
-export { OpKind } from "./generated/headrace/wire/op-kind";
-export { Outcome } from "./generated/headrace/wire/outcome";
-export { ReplyMode } from "./generated/headrace/wire/reply-mode";
-export { Report } from "./generated/headrace/wire/report";
-export { SendMode } from "./generated/headrace/wire/send-mode";
+import * as ackMode from "./generated/headrace/wire/ack-mode";
+import * as batch from "./generated/headrace/wire/batch";
+import * as code from "./generated/headrace/wire/code";
+import * as hello from "./generated/headrace/wire/hello";
+import * as leaveMode from "./generated/headrace/wire/leave-mode";
+import * as op from "./generated/headrace/wire/op";
+import * as opKind from "./generated/headrace/wire/op-kind";
+import * as outcome from "./generated/headrace/wire/outcome";
+import * as replyMode from "./generated/headrace/wire/reply-mode";
+import * as report from "./generated/headrace/wire/report";
+import * as sendMode from "./generated/headrace/wire/send-mode";
+
+// Aliases, because `export { … } from` compiles to getters, which are slow on the hot path.
+export import AckMode = ackMode.AckMode;
+export import Batch = batch.Batch;
+export import Code = code.Code;
+export import Hello = hello.Hello;
+export import LeaveMode = leaveMode.LeaveMode;
+export import Op = op.Op;
+export import OpKind = opKind.OpKind;
+export import Outcome = outcome.Outcome;
+export import ReplyMode = replyMode.ReplyMode;
+export import Report = report.Report;
+export import SendMode = sendMode.SendMode;
 
 export const PROTOCOL_VERSION = 1;
 /** The bit of a length that marks a MessagePack body. */

@@ -1,5 +1,6 @@
 import { Builder } from "flatbuffers";
-import { Batch, Hello, Op, type OpKind, PROTOCOL_VERSION } from "./schema";
+import { allocateFrame } from "./frame-pool";
+import { Batch, Hello, NO_BYTES, Op, type OpKind, PROTOCOL_VERSION } from "./schema";
 
 export interface OpFields {
   kind: OpKind;
@@ -35,18 +36,26 @@ export interface Greeting {
   observer: boolean;
 }
 
-const MAX_KEPT_BYTES = 1 << 20;
-let builder = new Builder(1024);
+const builder = new Builder(1024);
 
-/** Copies the frame out, so that the builder can be used again. */
-function finish(): Buffer {
+/** Copies the frame out, with `bodies` as the content of the empty vector that it ends with. */
+function finish(bodies = NO_BYTES): Buffer {
   Batch.finishBatchBuffer(builder, Batch.endBatch(builder));
-  const written = builder.asUint8Array();
-  const frame = Buffer.allocUnsafe(written.length);
-  frame.set(written);
-  if (frame.length > MAX_KEPT_BYTES) builder = new Builder(1024);
-  else builder.clear();
+  const head = builder.asUint8Array();
+  const frame = allocateFrame(head.length + bodies.length);
+  frame.set(head);
+  if (bodies.length > 0) {
+    frame.writeUInt32LE(bodies.length, head.length - 4);
+    frame.set(bodies, head.length);
+  }
+  builder.clear();
   return frame;
+}
+
+/** What is written first ends up last, so the bodies can follow without passing through here. */
+function reserveBodies(): number {
+  Batch.startBodiesVector(builder, 0);
+  return builder.endVector();
 }
 
 function writeNames(ops: readonly OpFields[]): number {
@@ -95,7 +104,7 @@ function writeOps(ops: readonly OpFields[], messages: number): number {
 }
 
 export function writeBatch(counters: Counters, columns?: Columns): Buffer {
-  const bodies = columns?.bodies.length ? builder.createByteVector(columns.bodies) : 0;
+  const bodies = columns?.bodies.length ? reserveBodies() : 0;
   const lengths = columns ? writeLengths(columns.lengths) : 0;
   const names = columns ? writeNames(columns.ops) : 0;
   const ops = columns ? writeOps(columns.ops, columns.lengths.length) : 0;
@@ -108,7 +117,7 @@ export function writeBatch(counters: Counters, columns?: Columns): Buffer {
   Batch.addNames(builder, names);
   Batch.addLengths(builder, lengths);
   Batch.addBodies(builder, bodies);
-  return finish();
+  return finish(columns?.bodies);
 }
 
 export function writeHello({ token, link, attempt, received, observer }: Greeting): Buffer {
