@@ -37,7 +37,10 @@ function showProgress(text: string): void {
   else if (text.endsWith("warming up")) process.stderr.write(`${text}\n`);
 }
 
-async function bench(names: string[], { quick = false, json, rounds, alone }: Flags): Promise<void> {
+async function bench(
+  names: string[],
+  { quick = false, json, rounds, alone }: Flags,
+): Promise<void> {
   const workloads = select(names).map((workload) => ({
     ...workload,
     contenders: workload.contenders.filter(({ role }) => !alone || role === "subject"),

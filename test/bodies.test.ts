@@ -150,6 +150,18 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     );
   });
 
+  test("bytes inside small bodies stay apart, and a map may have any number of keys", async () => {
+    const { a, b } = await startPair(transport);
+    const wide = Object.fromEntries(range(70_000).map((index) => [`k${index}`, index]));
+    const bodies = [{ bytes: Buffer.of(1) }, { bytes: Buffer.of(2) }, wide];
+    for (const body of bodies) await a.send("jobs", body);
+    const received = await Promise.all(bodies.map(() => b.receive("jobs")));
+    deepStrictEqual(
+      received.map(({ body }) => body),
+      bodies,
+    );
+  });
+
   test("the smallest and the largest bodies arrive", async () => {
     const { a, b } = await startPair(transport);
     for (const size of [0, 4 * 2 ** 20]) {

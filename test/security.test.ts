@@ -17,9 +17,12 @@ const UNAUTHORIZED = { code: "UNAUTHORIZED" };
 /** Longer than any test may take, so only a prompt refusal passes. */
 const timeoutMs = 600_000;
 
-async function startSecured(limitsOfBob: Partial<ClientKey> = {}) {
+async function startSecured(limitsOfBob: Partial<ClientKey> = {}, options = {}) {
   const clients = [alice.publicKey, { publicKey: bob.publicKey, ...limitsOfBob }];
-  const started = await startBroker("tcp", { security: { secretKey: server.secretKey, clients } });
+  const started = await startBroker("tcp", {
+    ...options,
+    security: { secretKey: server.secretKey, clients },
+  });
   return { ...started, as: (security) => started.client({ security } as object) };
 }
 
@@ -113,6 +116,16 @@ test("a key reaches only the names that its patterns give, by any route", async 
   await limited.groupAdd("in.room", inbox);
   await free.groupSend("in.room", "allowed");
   expect((await limited.receive(inbox)).body).toBe("allowed");
+});
+
+test("a key cannot reach a dead-letter channel by naming its own channel after a rule", async () => {
+  const channels = [{ match: "jobs.*", deadLetter: "failed" }];
+  const { as } = await startSecured({ send: [], subscribe: ["jobs.mail"] }, { channels });
+  const client = await as(bob);
+  const own = client.newChannel("jobs");
+  await expect(client.subscribe(own, { ack: true })).rejects.toMatchObject(UNAUTHORIZED);
+  await client.subscribe(own);
+  await client.subscribe("jobs.mail", { ack: true });
 });
 
 test("only an admin key may purge", async () => {

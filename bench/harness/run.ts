@@ -54,6 +54,7 @@ function summarise(samples: Sample[]): Figures {
     min: Math.min(...values),
     max: Math.max(...values),
     cpuNsPerMessage: median(samples.map((sample) => sample.cpuNsPerMessage)),
+    serverCpuNsPerMessage: median(samples.map((sample) => sample.serverCpuNsPerMessage)),
     serverPeakMiB: samples.at(-1)?.serverPeakMiB,
     details: Object.fromEntries(
       labels.map((label) => [label, median(samples.map((sample) => sample.details?.[label]))!]),
@@ -108,7 +109,7 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
   try {
     await forEach("warming up", async (index) => {
       const round = (prepared[index] = await contenders[index]!.prepare(scope, settings.quick));
-      if (fixedRounds === undefined) await round(settings.seconds * 0.7);
+      if (fixedRounds === undefined) await round(settings.seconds * (workload.warmUp ?? 0.7));
     });
     for (let round = 1; round <= rounds; round++) {
       await forEach(`round ${round} of ${rounds}`, async (index) => {

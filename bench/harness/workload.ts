@@ -5,6 +5,7 @@ export interface Sample {
   value: number;
   /** Of all the contender's processes together. */
   cpuNsPerMessage?: number;
+  serverCpuNsPerMessage?: number;
   serverPeakMiB?: number;
   /** Further figures, by their label. */
   details?: Record<string, number>;
@@ -37,6 +38,8 @@ export interface Workload {
   optional?: boolean;
   /** Its round does a fixed amount of work, so it gets no warm-up and at most this many rounds. */
   fixedRounds?: number;
+  /** In rounds. One message at a time takes longer to reach the optimising compiler. */
+  warmUp?: number;
   contenders: Contender[];
 }
 

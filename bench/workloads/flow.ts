@@ -78,6 +78,8 @@ export class Flow {
   async measure(produce: (producer: Remote<ClientProcess>) => Promise<number>): Promise<Sample> {
     const pids = [...this.servers, this.producer, ...this.consumers].map(({ pid }) => pid);
     const cpuBefore = cpuNs(pids);
+    const serverPids = this.servers.map(({ pid }) => pid);
+    const serverCpuBefore = cpuNs(serverPids);
     const start = performance.now();
     const total = await produce(this.producer.call);
     await this.drain(total);
@@ -87,6 +89,7 @@ export class Flow {
     return {
       value: deliveries / seconds,
       cpuNsPerMessage: (cpuNs(pids) - cpuBefore) / deliveries,
+      serverCpuNsPerMessage: (cpuNs(serverPids) - serverCpuBefore) / deliveries,
       serverPeakMiB: Math.max(...this.servers.map(({ pid }) => peakMiB(pid))),
     };
   }

@@ -81,6 +81,7 @@ export const LATENCY: Workload[] = [
   {
     id: "latency/idle",
     title: "Idle round trip, p50",
+    warmUp: 3,
     ...LOWER,
     contenders: [
       remoteTrip(HEADRACE),
@@ -91,6 +92,7 @@ export const LATENCY: Workload[] = [
   {
     id: "latency/load",
     title: "p99 at 100,000 a second",
+    warmUp: 2,
     ...LOWER,
     contenders: [HEADRACE, REDIS_LIST, NATS].map(underLoad),
   },

@@ -7,7 +7,8 @@ import { startPingPong } from "./latency";
 
 /** The cost of a message is the CPU time of producer, broker and consumer together. */
 function costOf(sample: Sample): Sample {
-  return { ...sample, value: sample.cpuNsPerMessage!, details: { "msg/s": sample.value } };
+  const details = { "msg/s": sample.value, "broker ns": sample.serverCpuNsPerMessage! };
+  return { ...sample, value: sample.cpuNsPerMessage!, details };
 }
 
 const steady = (name: string, role: Contender["role"], options: FlowOptions): Contender => ({
@@ -90,6 +91,7 @@ export const SCALE: Workload[] = [
   },
   {
     id: "scale/connections",
+    warmUp: 2,
     title: "CPU for each message, by connections (batches of 500)",
     ...COST,
     contenders: [

@@ -45,6 +45,6 @@ export const THROUGHPUT = [
   race("group", "Group of 100 in one process, deliveries", 1, [HEADRACE, REDIS_PUBSUB, NATS], {
     members: 100,
     run: 100,
-    window: 4000,
+    window: 12_000,
   }),
 ];

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cstdint>
-#include <map>
 #include <memory>
 #include <span>
 #include <string>
@@ -43,6 +42,11 @@ class Switchboard {
 
  private:
   using Route = std::pair<const Network*, std::string_view>;
+  struct RouteHash {
+    std::size_t operator()(const Route& route) const {
+      return std::hash<std::string_view>()(route.second);
+    }
+  };
 
   Link* linkAt(const Network& network, std::string_view route);
   void greet(const Origin& origin, const wire::Batch& batch);
@@ -62,7 +66,7 @@ class Switchboard {
   std::uint64_t next_link_;
   // By client id.
   std::unordered_map<std::string, std::unique_ptr<Link>> links_;
-  std::map<Route, Link*> routes_;
+  std::unordered_map<Route, Link*, RouteHash> routes_;
   std::unordered_multimap<int, Link*> descriptors_;
 };
 

@@ -1,4 +1,4 @@
-import { recycleFrame } from "../wire/frame-pool";
+import { MIN_POOLED_BYTES, recycleFrame } from "../wire/frame-pool";
 import { NO_BYTES } from "../wire/schema";
 import type { Draft } from "./draft";
 import type { Link } from "./link";
@@ -44,6 +44,8 @@ export class SendWindow {
     this.unaskedBytes += draft.bytes;
     const ask =
       draft.urgent ||
+      // A burst's memory comes back soon, even if nothing follows it.
+      (this.sent.length === 1 && draft.bytes > MIN_POOLED_BYTES) ||
       this.unaskedBytes >= ASK_AFTER_BYTES ||
       ++this.unaskedBatches >= ASK_AFTER_BATCHES;
     if (ask) this.unaskedBytes = this.unaskedBatches = 0;

@@ -25,7 +25,10 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
     private readonly listener: ConnectionListener,
   ) {
     this.socket = zmtp
-      .openSocket(address, { buffer: () => this.reader.space(), callback: (count) => this.read(count) })
+      .openSocket(address, {
+        buffer: () => this.reader.space(),
+        callback: (count) => this.read(count),
+      })
       .on("error", (cause) => this.fail(new HeadraceError("UNREACHABLE", cause.message, { cause })))
       .on("close", () => this.fail(new HeadraceError("UNREACHABLE", "the connection was closed")));
     // A broker that wants keys would hang up on a whole greeting before it had said so.
@@ -34,7 +37,8 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
 
   send(frame: Buffer): void {
     if (this.early) return void this.early.push(frame);
-    if (frame.length <= JOIN_BYTES) return void this.socket.write(zmtp.frameStart(frame.length, frame));
+    if (frame.length <= JOIN_BYTES)
+      return void this.socket.write(zmtp.frameStart(frame.length, frame));
     this.socket.cork();
     this.socket.write(zmtp.frameStart(frame.length));
     this.socket.write(frame);

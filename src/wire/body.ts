@@ -4,7 +4,8 @@ import { HeadraceError, messageOf } from "../errors";
 import { quote } from "../names";
 
 const MAX_DEPTH = 200;
-const STANDARD = { useRecords: false, variableMapSize: true, structuredClone: false };
+const MAX_QUICK_KEYS = 0xffff;
+const STANDARD = { useRecords: false, structuredClone: false };
 const packr = new Packr({ ...STANDARD, useToJSON: false });
 const READING = { ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" } as const;
 const unpackr = new Unpackr(READING);
@@ -20,7 +21,7 @@ class Unsendable extends Error {
   readonly path: (string | number)[] = [];
 }
 
-/** Throws unless the value would arrive equal. Returns whether it holds a negative zero. */
+/** Throws unless the value would arrive equal. Returns whether it must be packed in pieces. */
 function inspect(value: unknown, depth: number): boolean {
   switch (typeof value) {
     case "number":
@@ -51,20 +52,22 @@ function inspectText(text: string): void {
 function inspectObject(value: object, depth: number): boolean {
   if (depth > MAX_DEPTH) throw new Unsendable(`circular, or nested over ${MAX_DEPTH} deep`);
   const prototype = Object.getPrototypeOf(value) as object | null;
-  let negativeZero = false;
+  let inPieces = false;
   let key: string | number = 0;
   try {
     if (Array.isArray(value)) {
-      for (; key < value.length; key++) if (inspect(value[key], depth)) negativeZero = true;
-      return negativeZero;
+      for (; key < value.length; key++) if (inspect(value[key], depth)) inPieces = true;
+      return inPieces;
     }
     if (prototype === Object.prototype || isPlainPrototype(prototype)) {
+      let keys = 0;
       for (key in value) {
+        if (++keys > MAX_QUICK_KEYS) inPieces = true;
         if (key === "__proto__") throw new Unsendable("an unsafe key");
         inspectText(key);
-        if (inspect((value as Record<string, unknown>)[key], depth)) negativeZero = true;
+        if (inspect((value as Record<string, unknown>)[key], depth)) inPieces = true;
       }
-      return negativeZero;
+      return inPieces;
     }
   } catch (error) {
     if (error instanceof Unsendable) error.path.unshift(key);
@@ -106,7 +109,7 @@ export function isRaw(body: unknown): body is Uint8Array {
   return body instanceof Uint8Array || (ArrayBuffer.isView(body) && isUint8Array(body));
 }
 
-/** msgpackr writes -0 as the integer 0, so a body that holds one is packed piece by piece. */
+/** For what msgpackr gets wrong: it writes -0 as the integer 0, and its quick maps are too short. */
 function packPieces(value: unknown, pieces: Uint8Array[]): Uint8Array[] {
   if (Object.is(value, -0)) {
     pieces.push(NEGATIVE_ZERO);

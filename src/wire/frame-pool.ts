@@ -1,20 +1,25 @@
-// V8 answers a stream of large buffers with full collections, so full frames share a few.
+// V8 answers a stream of large buffers with full collections, so large frames share a few.
 
-const POOLED_BYTES = 128 * 1024;
-const MAX_SPARES = 32;
+export const MIN_POOLED_BYTES = 16 * 1024;
+const MAX_POOLED_BYTES = 128 * 1024;
+const MAX_SPARES_OF_A_SIZE = 32;
 
-const spares: ArrayBufferLike[] = [];
+/** By the exponent of their size, which is a power of two. */
+const spares: ArrayBufferLike[][] = Array.from({ length: 32 }, () => []);
 
-function isPooled(size: number): boolean {
-  return size > POOLED_BYTES / 2 && size <= POOLED_BYTES;
-}
+const isPooled = (size: number): boolean => size > MIN_POOLED_BYTES && size <= MAX_POOLED_BYTES;
+const exponentFor = (size: number): number => 32 - Math.clz32(size - 1);
 
 export function allocateFrame(size: number): Buffer {
   if (!isPooled(size)) return Buffer.allocUnsafe(size);
-  return Buffer.from(spares.pop() ?? Buffer.allocUnsafeSlow(POOLED_BYTES).buffer, 0, size);
+  const exponent = exponentFor(size);
+  const memory = spares[exponent]!.pop() ?? Buffer.allocUnsafeSlow(1 << exponent).buffer;
+  return Buffer.from(memory, 0, size);
 }
 
 /** Nothing may use the frame afterwards. */
 export function recycleFrame(frame: Buffer): void {
-  if (isPooled(frame.length) && spares.length < MAX_SPARES) spares.push(frame.buffer);
+  if (!isPooled(frame.length)) return;
+  const alike = spares[exponentFor(frame.length)]!;
+  if (alike.length < MAX_SPARES_OF_A_SIZE) alike.push(frame.buffer);
 }
