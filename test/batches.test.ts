@@ -55,7 +55,7 @@ function read(frame: Buffer) {
       ...op,
       messages: Array.from({ length: op.count }, (_, index) => ({
         bytes: new Uint8Array(incoming.bytes(op.first + index)),
-        packed: incoming.isPacked(op.first + index),
+        packed: incoming.encoded(op.first + index).isPacked,
       })),
     })),
   };

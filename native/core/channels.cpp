@@ -101,8 +101,13 @@ Room roomIgnoringWaiters(const Channel& channel) {
   return {rule.capacity - channel.count, rule.max_bytes - channel.bytes};
 }
 
-Room roomIn(const Channel& channel) {
-  return channel.waiters.empty() ? roomIgnoringWaiters(channel) : Room{0, 0};
+Room roomIn(const Channel& channel, std::uint32_t capacity) {
+  if (!channel.waiters.empty()) return {0, 0};
+  Room room = roomIgnoringWaiters(channel);
+  if (capacity > 0) {
+    room.count = std::min<std::uint64_t>(room.count, capacity - std::min(capacity, channel.count));
+  }
+  return room;
 }
 
 void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms) {

@@ -22,7 +22,8 @@ struct Room {
 };
 
 // What the channel can take now. Waiting senders come first, so it has none while there are any.
-Room roomIn(const Channel& channel);
+// A `capacity` other than 0 is the sender's own, lower limit.
+Room roomIn(const Channel& channel, std::uint32_t capacity = 0);
 Room roomIgnoringWaiters(const Channel& channel);
 
 // Puts a newly stored span at the tail. A `ttl_ms` of 0 means the rule's.

@@ -38,9 +38,11 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
   return membership;
 }
 
-void joinFor(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms) {
+void joinFor(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms,
+             std::uint32_t capacity) {
   Membership& membership = join(core, group, openChannel(core, channel));
   membership.renews = ttl_ms == 0;
+  membership.capacity = capacity;
   core.timers.set(membership, after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms));
 }
 
@@ -82,11 +84,12 @@ std::vector<Group*> audienceOf(Core& core, std::string_view name) {
   return audience;
 }
 
-void offer(Core& core, Channel& channel, const Span& stored, Millis ttl_ms) {
+void offer(Core& core, const Membership& membership, const Span& stored, Millis ttl_ms) {
+  Channel& channel = membership.channel;
   core.counters.accepted += stored.count;
   Span* rest = &core.store.share(stored, whole(stored));
   while (rest) {
-    const Room room = roomIn(channel);
+    const Room room = roomIn(channel, membership.capacity);
     Portion portion = measure(*rest, room.count, room.bytes);
     const bool fits = portion.count > 0;
     // A message that is too large is missed alone: a smaller one behind it may fit.
@@ -105,17 +108,18 @@ void offer(Core& core, Channel& channel, const Span& stored, Millis ttl_ms) {
 
 }  // namespace
 
-void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms) {
-  joinFor(core, group, channel, ttl_ms);
+void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms,
+              std::uint32_t capacity) {
+  joinFor(core, group, channel, ttl_ms, capacity);
   // An endless TTL and a renewed one are the same to the owner.
   const Millis expiry = ttl_ms == 0 ? kNever : after(core.now, ttl_ms);
-  recordChange(core, {std::string(group), std::string(channel), true, expiry});
+  recordChange(core, {std::string(group), std::string(channel), true, expiry, capacity});
 }
 
 void groupRestore(Core& core, Peer& peer, std::string_view group, std::string_view channel,
-                  Millis ttl_ms) {
+                  Millis ttl_ms, std::uint32_t capacity) {
   if (ownerOf(channel) != peer.owner.name) throw Violation("it restored another's membership");
-  if (!hasChange(peer.owner, group, channel)) joinFor(core, group, channel, ttl_ms);
+  if (!hasChange(peer.owner, group, channel)) joinFor(core, group, channel, ttl_ms, capacity);
 }
 
 void rejoinMissed(Core& core, Owner& owner) {
@@ -124,7 +128,7 @@ void rejoinMissed(Core& core, Owner& owner) {
     if (!change.joined || change.expiry <= core.now) continue;
     try {
       joinFor(core, change.group, change.channel,
-              change.expiry == kNever ? 0 : change.expiry - core.now);
+              change.expiry == kNever ? 0 : change.expiry - core.now, change.capacity);
     } catch (const Refusal&) {
       change.joined = false;
     }
@@ -186,7 +190,7 @@ void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
   while (!messages.empty()) {
     Span& stored = core.store.write(appender, messages, core.now, shared_name);
     for (const Group* group : audience) {
-      for (Membership& membership : group->members) offer(core, membership.channel, stored, ttl_ms);
+      for (Membership& membership : group->members) offer(core, membership, stored, ttl_ms);
     }
     core.store.release(stored, core.now);
   }

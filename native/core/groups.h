@@ -8,10 +8,11 @@
 namespace headrace {
 
 // Adds or renews. A `ttl_ms` of 0 means the default, renewed while the channel's owner is linked.
-void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms);
+void groupAdd(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms,
+              std::uint32_t capacity = 0);
 // Puts back a membership that the peer remembers, unless it has changed since.
 void groupRestore(Core& core, Peer& peer, std::string_view group, std::string_view channel,
-                  Millis ttl_ms);
+                  Millis ttl_ms, std::uint32_t capacity = 0);
 // Applies the additions that the owner missed while it had no link.
 void rejoinMissed(Core& core, Owner& owner);
 void groupDiscard(Core& core, std::string_view group, std::string_view channel);

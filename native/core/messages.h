@@ -5,8 +5,8 @@
 
 namespace headrace {
 
-// A length's top bit belongs to the clients, who mark the body's encoding with it.
-constexpr std::uint32_t sizeOf(std::uint32_t length) { return length & 0x7FFF'FFFFU; }
+// A length's top two bits belong to the clients, who mark the body's encoding with them.
+constexpr std::uint32_t sizeOf(std::uint32_t length) { return length & 0x3FFF'FFFFU; }
 
 // How much of a run of messages is meant.
 struct Portion {

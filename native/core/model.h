@@ -99,6 +99,8 @@ struct Membership : Timer {
   Hook<Membership> in_channel;
   // Renewed for as long as the channel's owner is linked.
   bool renews = false;
+  // The member misses messages once it holds this many. 0 leaves that to its rule.
+  std::uint32_t capacity = 0;
   Charge charge;
 };
 

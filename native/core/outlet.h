@@ -25,6 +25,7 @@ struct MembershipChange {
   bool joined = false;
   // kNever: it lasts for as long as the client does.
   Millis expiry = kNever;
+  std::uint32_t capacity = 0;
 };
 
 // All that the core tells one client. An outlet must not call back into the core.

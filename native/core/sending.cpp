@@ -14,6 +14,7 @@ struct Offer {
   Millis ttl_ms;
   Messages& rest;
   std::uint32_t& done;
+  std::uint32_t capacity = 0;
 };
 
 std::uint64_t outboxBytes(const Messages& messages) {
@@ -39,7 +40,7 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool is_waiter) {
       refuse(core, offer, {1, size}, noRoomFor(channel, size));
       continue;
     }
-    const Room room = is_waiter ? roomIgnoringWaiters(channel) : roomIn(channel);
+    const Room room = is_waiter ? roomIgnoringWaiters(channel) : roomIn(channel, offer.capacity);
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     if (!is_waiter) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
@@ -93,7 +94,8 @@ void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages
   // Room that came earlier in this turn belongs to the waiters, and what is left to this send.
   admitWaiters(core, channel);
   std::uint32_t done = 0;
-  const Offer offer{peer, ticket, options.ttl_ms, messages, done};
+  const Offer offer{peer,     ticket, options.ttl_ms,
+                    messages, done,   options.wait ? 0 : options.capacity};
   const bool out_of_memory = admit(core, channel, offer, false);
   if (messages.empty()) return;
 
@@ -102,7 +104,7 @@ void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages
   } else if (options.wait) {
     park(core, channel, offer);
   } else {
-    refuseRest(core, offer, noRoomFor(channel, messages.firstSize()));
+    refuseRest(core, offer, noRoomFor(channel, messages.firstSize(), offer.capacity));
   }
 }
 
@@ -130,8 +132,9 @@ void cancelSend(Core& core, Peer& peer, Ticket ticket) {
   refuseWaiter(core, found->second, {Code::Closed, "The sender cancelled the message."});
 }
 
-Refusal noRoomFor(const Channel& channel, std::uint32_t size) {
+Refusal noRoomFor(const Channel& channel, std::uint32_t size, std::uint32_t capacity) {
   const Rule& rule = channel.rule;
+  if (capacity == 0 || capacity > rule.capacity) capacity = rule.capacity;
   const std::string name = inQuotes(channel.name);
   if (size > rule.max_bytes) {
     return {Code::MessageTooLarge, "A message of " + std::to_string(size) +
@@ -140,8 +143,8 @@ Refusal noRoomFor(const Channel& channel, std::uint32_t size) {
   }
   return {Code::ChannelFull,
           "Channel " + name + " is full: it holds " + std::to_string(channel.count) + " of " +
-              std::to_string(rule.capacity) + " messages and " + std::to_string(channel.bytes) +
-              " of " + std::to_string(rule.max_bytes) +
+              std::to_string(capacity) + " messages and " + std::to_string(channel.bytes) + " of " +
+              std::to_string(rule.max_bytes) +
               " bytes. Consume faster, send with `wait: true`, or raise its capacity or maxBytes."};
 }
 

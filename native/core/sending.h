@@ -11,6 +11,8 @@ struct SendOptions {
   // 0 means the rule's.
   Millis ttl_ms = 0;
   bool wait = false;
+  // A lower limit than the rule's, for a send that does not wait. 0 means none.
+  std::uint32_t capacity = 0;
 };
 
 // Reports to the peer's outlet each message that it does not accept at once.
@@ -23,6 +25,6 @@ void refuseWaiter(Core& core, Waiter& waiter, const Refusal& refusal);
 void cancelSend(Core& core, Peer& peer, Ticket ticket);
 
 // Why the channel does not take a message of this size.
-Refusal noRoomFor(const Channel& channel, std::uint32_t size);
+Refusal noRoomFor(const Channel& channel, std::uint32_t size, std::uint32_t capacity = 0);
 
 }  // namespace headrace

@@ -72,8 +72,9 @@ class Executor {
       case OpKind::Close:
         return;
       case OpKind::Send:
-        return send(core_, peer_, ticket_, sendableChannel(command_.name), messages(),
-                    {command_.ms(), mode(wire::SendMode::Wait) == wire::SendMode::Wait});
+        return send(
+            core_, peer_, ticket_, sendableChannel(command_.name), messages(),
+            {command_.ms(), mode(wire::SendMode::Wait) == wire::SendMode::Wait, op_.amount()});
       case OpKind::GroupSend:
         return groupSend(core_, sendable(command_.name), messages(), command_.ms());
       case OpKind::CancelSend:
@@ -161,9 +162,10 @@ class Executor {
     const std::string_view channel = validName(command_.other);
     readable(group);
     sendableChannel(channel);
-    if (op_.kind() == OpKind::GroupAdd) return groupAdd(core_, group, channel, command_.ms());
+    if (op_.kind() == OpKind::GroupAdd)
+      return groupAdd(core_, group, channel, command_.ms(), op_.amount());
     if (op_.kind() == OpKind::GroupDiscard) return groupDiscard(core_, group, channel);
-    groupRestore(core_, peer_, group, channel, command_.ms());
+    groupRestore(core_, peer_, group, channel, command_.ms(), op_.amount());
   }
 
   std::string query() {

@@ -195,6 +195,7 @@ void Link::membershipChanged(std::uint64_t serial, const MembershipChange& chang
   writer().add({.kind = change.joined ? wire::OpKind::Joined : wire::OpKind::Left,
                 .name = change.group,
                 .other = change.channel,
+                .amount = change.capacity,
                 .number = serial,
                 .ms = change.expiry});
 }

@@ -1,13 +1,10 @@
 import { isRaw, pack } from "../wire/body";
-import { NO_BYTES } from "../wire/schema";
-
-export interface CallBody {
-  bytes: Uint8Array;
-  packed: boolean;
-}
+import { Encoded } from "../wire/encoded";
+import { NO_BYTES, PACKED } from "../wire/schema";
 
 /** Unlike a message, a request or a reply may be `undefined`. */
-export function encodeCallBody(body: unknown): CallBody {
-  if (isRaw(body)) return { bytes: body, packed: false };
-  return { bytes: body === undefined ? NO_BYTES : pack(body), packed: true };
+export function encodeCallBody(body: unknown): Encoded {
+  if (isRaw(body)) return new Encoded(body, 0);
+  if (body instanceof Encoded) return body;
+  return new Encoded(body === undefined ? NO_BYTES : pack(body), PACKED);
 }

@@ -1,8 +1,9 @@
 import { HeadraceError } from "../errors";
 import { encodeName, quote } from "../names";
+import { Encoded } from "../wire/encoded";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind, ReplyMode } from "../wire/schema";
-import { type CallBody, encodeCallBody } from "./call-body";
+import { encodeCallBody } from "./call-body";
 import { watchDeadline } from "./deadline";
 import { Operation } from "./operation";
 import type { Outbox } from "./outbox";
@@ -45,6 +46,7 @@ export class Calls {
   constructor(
     private readonly outbox: Outbox,
     private readonly defaultTimeoutMs: number,
+    private readonly keepsEncoded: boolean,
   ) {}
 
   /** Resolves with the first reply, and cancels any others. */
@@ -76,9 +78,9 @@ export class Calls {
     requireOpen: () => void,
   ): AsyncIterableIterator<unknown> {
     const encoded = encodeName(name);
-    const { bytes, packed } = encodeCallBody(body);
+    const { bytes, flags } = encodeCallBody(body);
     // The caller may reuse its buffer before it starts to iterate.
-    const copy = { bytes: Buffer.from(bytes), packed };
+    const copy = new Encoded(Buffer.from(bytes), flags);
     let call: Call | undefined;
     const parts = this.iterate(options, (timeoutMs, caller) => {
       requireOpen();
@@ -108,7 +110,8 @@ export class Calls {
       call.caller.fail(new HeadraceError("REMOTE_ERROR", message));
     } else {
       try {
-        if (op.count === 1) call.caller.part(batch.body(op.first));
+        if (op.count === 1)
+          call.caller.part(this.keepsEncoded ? batch.encoded(op.first) : batch.body(op.first));
         if (mode !== ReplyMode.Part) call.caller.end();
       } catch (unreadable) {
         this.cancel(call);
@@ -175,20 +178,14 @@ export class Calls {
     }
   }
 
-  private open(
-    name: string,
-    encoded: Uint8Array,
-    body: CallBody,
-    ms: number,
-    caller: Caller,
-  ): Call {
+  private open(name: string, encoded: Uint8Array, body: Encoded, ms: number, caller: Caller): Call {
     this.outbox.requireRoom(body.bytes.length);
     do this.lastId = (this.lastId % MAX_ID) + 1;
     while (this.byId.has(this.lastId));
     const call = new Call(this.lastId, name, encoded, ms, caller, this);
     this.byId.set(call.id, call);
     this.outbox.add(call);
-    this.outbox.addMessage(body.bytes, body.packed);
+    this.outbox.addMessage(body.bytes, body.flags);
     return call;
   }
 

@@ -73,7 +73,7 @@ export abstract class Consumer {
     protected readonly options: SubscribeOptions,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
-    this.inbox = new Inbox(this.settlesLater, session.warn);
+    this.inbox = new Inbox(this.settlesLater, session.keepsEncoded, session.warn);
     // A timeout runs from delivery, so nothing should sit in a buffer.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
     this.endsAt = clockMs() + (options.ttlMs ?? Infinity);

@@ -1,4 +1,4 @@
-import { NO_BYTES, OpKind, PACKED } from "../wire/schema";
+import { NO_BYTES, OpKind, SIZE_MASK } from "../wire/schema";
 import type { Columns } from "../wire/write-batch";
 import type { Operation } from "./operation";
 
@@ -47,7 +47,7 @@ export class Draft implements Columns {
     return this.ops.filter((op) =>
       this.lengths
         .slice(index, (index += op.count))
-        .some((length) => (length & ~PACKED) > maxMessageBytes),
+        .some((length) => (length & SIZE_MASK) > maxMessageBytes),
     );
   }
 }
@@ -61,5 +61,5 @@ function isWithdrawn(op: Operation): boolean {
 }
 
 function totalSize(lengths: number[]): number {
-  return lengths.reduce((sum, length) => sum + (length & ~PACKED), 0);
+  return lengths.reduce((sum, length) => sum + (length & SIZE_MASK), 0);
 }

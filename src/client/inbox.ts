@@ -21,6 +21,8 @@ export class Inbox {
   constructor(
     /** False if handing a message over settles it. */
     private readonly settlesLater: boolean,
+    /** Bodies are handed over as `Encoded`. */
+    private readonly keepsEncoded: boolean,
     private readonly warn: (warning: Error) => void,
   ) {}
 
@@ -59,7 +61,7 @@ export class Inbox {
       lease.buffered--;
       let body: unknown;
       try {
-        body = run.batch.body(index);
+        body = this.keepsEncoded ? run.batch.encoded(index) : run.batch.body(index);
       } catch (error) {
         lease.settle(number, 1, Outcome.Unreadable, 0);
         this.warn(error as Error);

@@ -10,6 +10,7 @@ interface Membership {
   group: string;
   channel: string;
   expiresAt: number;
+  capacity: number;
 }
 
 class Restoration extends Operation {
@@ -33,10 +34,10 @@ export class Memberships implements Deferred {
     private readonly warn: (warning: Error) => void,
   ) {}
 
-  handle({ kind, name: group, other: channel, ms, number }: IncomingOp): void {
+  handle({ kind, name: group, other: channel, ms, number, amount: capacity }: IncomingOp): void {
     const key = `${group}*${channel}`;
     if (kind === OpKind.Left) this.known.delete(key);
-    else this.known.set(key, { group, channel, expiresAt: this.clock.toLocal(ms) });
+    else this.known.set(key, { group, channel, capacity, expiresAt: this.clock.toLocal(ms) });
     if (this.unconfirmedSerial === undefined) this.outbox.defer(this);
     this.unconfirmedSerial = number;
   }
@@ -51,7 +52,7 @@ export class Memberships implements Deferred {
     for (const op of this.restorations) op.withdraw();
     this.restorations = [];
     const now = clockMs();
-    for (const [key, { group, channel, expiresAt }] of this.known) {
+    for (const [key, { group, channel, capacity, expiresAt }] of this.known) {
       if (expiresAt <= now) {
         this.known.delete(key);
         continue;
@@ -59,6 +60,7 @@ export class Memberships implements Deferred {
       const op = new Restoration(OpKind.GroupRestore, {
         name: Buffer.from(group),
         other: Buffer.from(channel),
+        amount: capacity,
         ms: expiresAt === Infinity ? 0 : Math.ceil(expiresAt - now),
       });
       op.onRefused = (cause) => {

@@ -63,6 +63,7 @@ export class Operation implements OpFields {
 export class AwaitedOperation extends Operation {
   readonly outcome: Promise<Uint8Array>;
   private isAbandoned = false;
+  private isWaiting = false;
   private resolve!: (report: Uint8Array) => void;
   private reject!: (error: HeadraceError) => void;
 
@@ -79,7 +80,12 @@ export class AwaitedOperation extends Operation {
   }
 
   override confirmed(): void {
-    this.resolve(NO_BYTES);
+    if (!this.isWaiting) this.resolve(NO_BYTES);
+  }
+
+  /** The broker has put off its answer. */
+  override progressed(): boolean {
+    return (this.isWaiting = true);
   }
 
   override answered(report: Uint8Array): void {

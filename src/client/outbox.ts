@@ -1,5 +1,5 @@
 import { HeadraceError } from "../errors";
-import { NO_BYTES, OpKind, PACKED } from "../wire/schema";
+import { NO_BYTES, OpKind } from "../wire/schema";
 import { Draft, MESSAGE_OVERHEAD_BYTES, opBytes } from "./draft";
 import type { Link } from "./link";
 import type { Operation } from "./operation";
@@ -76,14 +76,14 @@ export class Outbox {
     this.schedule();
   }
 
-  /** Copies a message into the last op. */
-  addMessage(body: Uint8Array, packed: boolean): void {
+  /** Copies a message into the last op. `flags` are the top bits of its length. */
+  addMessage(body: Uint8Array, flags: number): void {
     const size = body.length;
     const end = this.scratchUsed + size;
     if (end > this.scratch.length) this.growScratch(end);
     if (size > 0) this.scratch.set(body, this.scratchUsed);
     this.scratchUsed = end;
-    this.open.lengths.push(packed ? size | PACKED : size);
+    this.open.lengths.push(size | flags);
     this.last!.count++;
     this.grow(size + MESSAGE_OVERHEAD_BYTES);
     if (this.open.bytes >= BATCH_BYTES) this.cut();
@@ -128,6 +128,11 @@ export class Outbox {
   progress(op: Operation, done: number): void {
     if (op.progressed(done)) this.waiting.set(op.ticket, op);
     else this.waiting.delete(op.ticket);
+  }
+
+  answer(op: Operation, report: Uint8Array): void {
+    op.answered(report);
+    this.waiting.delete(op.ticket);
   }
 
   refuse(op: Operation, error: HeadraceError, first: number, count: number): void {

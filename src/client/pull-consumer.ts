@@ -75,7 +75,7 @@ export class PullConsumer extends Consumer {
     return new Promise((resolve, reject) => {
       this.join({
         give: (message) => resolve({ done: false, value: message }),
-        end: (error) => (error ? reject(error) : resolve(DONE)),
+        end: (error) => (Object.is(error, undefined) ? resolve(DONE) : reject(error)),
       });
     });
   }

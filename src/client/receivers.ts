@@ -34,7 +34,8 @@ export class Receivers {
         },
         end: (error) => {
           finish();
-          reject(error ?? closedError());
+          const reason: unknown = error ?? closedError();
+          reject(reason);
         },
       };
       const timedOut = (): HeadraceError =>

@@ -1,7 +1,8 @@
 import { messageOf } from "../errors";
+import { Encoded } from "../wire/encoded";
 import type { IncomingOp } from "../wire/read-batch";
 import { OpKind, ReplyMode } from "../wire/schema";
-import { type CallBody, encodeCallBody } from "./call-body";
+import { encodeCallBody } from "./call-body";
 import { ConcurrentConsumer, isThenable } from "./handler-consumer";
 import { type Envelope, ReceivedMessage } from "./message";
 import { Operation } from "./operation";
@@ -112,7 +113,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
   protected override failed(request: ReceivedMessage, thrown: unknown): void {
     const limit = Math.min(MAX_ERROR_BYTES, this.session.link.limits.maxMessageBytes);
     const bytes = Buffer.from(messageOf(thrown)).subarray(0, limit);
-    this.reply(request, ReplyMode.Error, { bytes, packed: false });
+    this.reply(request, ReplyMode.Error, new Encoded(bytes, 0));
     this.succeeded(request);
   }
 
@@ -135,7 +136,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
     this.reply(request, ReplyMode.End);
   }
 
-  private reply(request: ReceivedMessage, mode: ReplyMode, body?: CallBody): void {
+  private reply(request: ReceivedMessage, mode: ReplyMode, body?: Encoded): void {
     const { outbox, link } = this.session;
     const { maxMessageBytes } = link.limits;
     if (body && body.bytes.length > maxMessageBytes) {
@@ -145,6 +146,6 @@ export class ResponderConsumer extends ConcurrentConsumer {
     outbox.add(
       new Operation(OpKind.Reply, { id, mode, number: ReceivedMessage.numberOf(request) }),
     );
-    if (body) outbox.addMessage(body.bytes, body.packed);
+    if (body) outbox.addMessage(body.bytes, body.flags);
   }
 }

@@ -1,7 +1,8 @@
 import { HeadraceError } from "../errors";
 import { encodeName, quote } from "../names";
 import { isRaw, pack } from "../wire/body";
-import { OpKind, SendMode } from "../wire/schema";
+import { Encoded } from "../wire/encoded";
+import { OpKind, PACKED, SendMode } from "../wire/schema";
 import { watchSignal } from "./deadline";
 import { MESSAGE_OVERHEAD_BYTES } from "./draft";
 import type { Link } from "./link";
@@ -146,8 +147,16 @@ export class Sender {
     ttlMs: number,
     settle: Settle | undefined,
   ): SendRun {
-    const raw = isRaw(body);
-    const bytes = raw ? body : pack(body);
+    let bytes: Uint8Array;
+    let flags = 0;
+    if (isRaw(body)) {
+      bytes = body;
+    } else if (body instanceof Encoded) {
+      ({ bytes, flags } = body);
+    } else {
+      bytes = pack(body);
+      flags = PACKED;
+    }
     const cost = bytes.length + MESSAGE_OVERHEAD_BYTES;
     let run = this.run;
     if (
@@ -174,7 +183,7 @@ export class Sender {
     if (settle) run.settlers!.push(settle);
     run.bytes += cost;
     destination.bytes += cost;
-    this.outbox.addMessage(bytes, !raw);
+    this.outbox.addMessage(bytes, flags);
     return run;
   }
 

@@ -23,6 +23,8 @@ export interface SessionOptions {
   timeoutMs: number;
   /** The broker's own client, which it does not count. */
   observer?: boolean;
+  /** For an edge: messages, requests and replies arrive as `Encoded`. */
+  encoded?: boolean;
 }
 
 /** The parts of one client, wired together: it opens the link, and routes what comes over it. */
@@ -31,6 +33,7 @@ export class Session implements LinkListener {
   readonly outbox: Outbox;
   readonly sender: Sender;
   readonly calls: Calls;
+  readonly keepsEncoded: boolean;
   readonly consumers = new Consumers();
   readonly handlers = new RunningHandlers();
   /** While "finishing", intake has stopped but running handlers may still send. */
@@ -48,16 +51,17 @@ export class Session implements LinkListener {
 
   constructor(
     transport: Transport,
-    { timeoutMs, observer = false }: SessionOptions,
+    { timeoutMs, observer = false, encoded = false }: SessionOptions,
     private readonly emit: Emit,
   ) {
     this.timeoutMs = timeoutMs;
+    this.keepsEncoded = encoded;
     this.link = new Link(transport, this, observer);
     this.outbox = new Outbox(this.link, timeoutMs);
     this.sender = new Sender(this.link, this.outbox, (loss) => {
       if (!this.closer.hasBegun) this.warn(loss);
     });
-    this.calls = new Calls(this.outbox, timeoutMs);
+    this.calls = new Calls(this.outbox, timeoutMs, encoded);
     this.memberships = new Memberships(this.outbox, this.link.clock, this.warn);
     this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
   }
@@ -210,7 +214,7 @@ export class Session implements LinkListener {
     } else if (op.kind === OpKind.Refused) {
       this.outbox.refuse(asked, errorFrom(op.mode, batch.text(op)), op.amount, op.extra);
     } else if (op.count === 1) {
-      asked.answered(batch.bytes(op.first));
+      this.outbox.answer(asked, batch.bytes(op.first));
     }
   }
 }

@@ -1,7 +1,8 @@
 import { ByteBuffer } from "flatbuffers";
 import { type ErrorCode, HeadraceError } from "../errors";
 import { unpack } from "./body";
-import { Batch, Code, Op, type OpKind, PACKED } from "./schema";
+import { Encoded } from "./encoded";
+import { Batch, Code, Op, type OpKind, PACKED, SIZE_MASK } from "./schema";
 
 /** Buffer's own constructor for views, which skips the checks that `subarray` makes. */
 const BufferView = (Buffer as unknown as Record<symbol, unknown>)[Symbol.species] as new (
@@ -67,14 +68,16 @@ export class IncomingBatch {
   }
 
   body(index: number): unknown {
-    if (this.isPacked(index)) {
-      return unpack(this.frame, this.starts[index]!, this.starts[index + 1]!);
-    }
-    return this.views ? (this.views[index] ??= this.bytes(index)) : this.bytes(index);
+    const flags = this.flagsOf(index);
+    if (flags === 0)
+      return this.views ? (this.views[index] ??= this.bytes(index)) : this.bytes(index);
+    if (flags === PACKED) return unpack(this.frame, this.starts[index]!, this.starts[index + 1]!);
+    const { payload } = this.encoded(index).parts();
+    return flags & PACKED ? unpack(payload, 0, payload.length) : payload;
   }
 
-  isPacked(index: number): boolean {
-    return this.frame[this.lengthsAt + 4 * index + 3]! > 0x7f;
+  encoded(index: number): Encoded {
+    return new Encoded(this.bytes(index), this.flagsOf(index));
   }
 
   bytes(index: number): Buffer {
@@ -85,6 +88,10 @@ export class IncomingBatch {
   /** An op's one message, as text. */
   text(op: IncomingOp): string {
     return op.count === 1 ? this.bytes(op.first).toString() : "";
+  }
+
+  private flagsOf(index: number): number {
+    return (this.frame[this.lengthsAt + 4 * index + 3]! << 24) & ~SIZE_MASK;
   }
 
   private holds(start: number, size: number): boolean {
@@ -107,7 +114,7 @@ export class IncomingBatch {
     let at = bodies.start;
     for (let index = 0; index < count; index++) {
       starts[index] = at;
-      at += this.reader.readInt32(start + 4 * index) & ~PACKED;
+      at += this.reader.readInt32(start + 4 * index) & SIZE_MASK;
     }
     starts[count] = at;
     check(at === bodies.start + bodies.count, "its lengths and bodies disagree");

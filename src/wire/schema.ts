@@ -26,4 +26,7 @@ export import SendMode = sendMode.SendMode;
 export const PROTOCOL_VERSION = 1;
 /** The bit of a length that marks a MessagePack body. */
 export const PACKED = 1 << 31;
+/** The bit that marks a body which starts with an annotation: a 32-bit size, and that many bytes. */
+export const ANNOTATED = 1 << 30;
+export const SIZE_MASK = ANNOTATED - 1;
 export const NO_BYTES: Uint8Array = new Uint8Array(0);
