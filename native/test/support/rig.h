@@ -46,6 +46,8 @@ class Rig final : public Network {
 
   // Lets every link end, purges, and checks that nothing at all is left.
   void checkEmpties() {
+    // The real loop always takes a turn before its clock moves on from a frame.
+    run();
     connections.clear();
     advance(core().config.silence_ms + core().config.grace_ms);
     purgeAll(core(), "*");
