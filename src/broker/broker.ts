@@ -1,15 +1,20 @@
+import { createRequire } from "node:module";
 import { SessionClient } from "../client/client";
 import { clientOptions, closeOptions } from "../client/options";
 import type { SessionOptions } from "../client/session";
-import type { AnyChannels, Client, ClientOptions, Stats } from "../client/types";
+import type { AnyChannels, BrokerStats, Client, ClientOptions } from "../client/types";
+import type * as Dmb from "../dmb/listener";
 import { HeadraceError } from "../errors";
 import { parseOptions } from "../validation";
+import type { Edge, EdgeHost } from "./edge";
 import { EmbeddedTransport } from "./embedded-transport";
-import { resolveListener, startFailure } from "./listeners";
+import { resolveKeylessHost, resolveListener, startFailure } from "./listeners";
 import { loadAddon, type NativeBroker, type NativeSettings, nativeSettings } from "./native";
-import { type BrokerOptions, brokerOptions } from "./options";
+import { type BrokerOptions, brokerOptions, type ResolvedOptions } from "./options";
 
 const OBSERVER: SessionOptions = { timeoutMs: 5000, observer: true };
+const EDGE: SessionOptions = { ...OBSERVER, encoded: true };
+const load = createRequire(__filename);
 const running = new Set<NativeBroker>();
 
 /** No thread may run on while the process is taken apart, and no socket file be left behind. */
@@ -25,8 +30,10 @@ export class Broker implements AsyncDisposable {
   readonly #native: NativeBroker;
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
   readonly #clients = new Set<SessionClient>();
+  readonly #edges: Edge[] = [];
   readonly #ended: Promise<void>;
   #observer!: SessionClient;
+  #dmb: Dmb.DmbListener | undefined;
   #closing: Promise<void> | undefined;
 
   private constructor(settings: NativeSettings) {
@@ -40,7 +47,7 @@ export class Broker implements AsyncDisposable {
         if (running.size === 0) process.off("exit", stopAllNow);
         const reason = failure ? `The broker failed: ${failure}` : "The broker has closed.";
         if (failure) process.emitWarning(reason, "HeadraceWarning");
-        this.#closing ??= Promise.resolve();
+        this.#closing ??= this.#closeEdges({}).then(() => {});
         this.#transport.end(reason);
         ended();
       },
@@ -68,25 +75,34 @@ export class Broker implements AsyncDisposable {
       broker.#native.stop();
       throw error;
     }
+    try {
+      await broker.#startEdges(resolved);
+    } catch (error) {
+      await broker.close().catch(() => {});
+      throw error;
+    }
     return broker;
+  }
+
+  /** With the `dmb` option: its host and real data port. Signalling is on the next port. */
+  get dmbEndpoint(): { host: string; port: number } | undefined {
+    return this.#dmb && { ...this.#dmb.endpoint };
   }
 
   /** A client in this process, with no socket in between. It closes with the broker. */
   async connect<Channels = AnyChannels>(options?: ClientOptions): Promise<Client<Channels>> {
     this.#requireOpen();
-    const parsed = parseOptions(clientOptions, options, "connect");
-    const client = await SessionClient.open(this.#transport, parsed);
-    this.#clients.add(client);
-    void SessionClient.sessionOf(client).closed.then(() => this.#clients.delete(client));
-    return client.typed();
+    return this.#connect(parseOptions(clientOptions, options, "connect"));
   }
 
-  async stats(): Promise<Stats> {
+  async stats(): Promise<BrokerStats> {
     this.#requireOpen();
-    return this.#observer.stats();
+    const stats = await this.#observer.stats();
+    for (const edge of this.#edges) Object.assign(stats, edge.stats?.());
+    return stats;
   }
 
-  /** Closes its embedded clients, and rejects as they do; then stops. */
+  /** Closes its edges and embedded clients, and rejects as they do; then stops. */
   async close(options?: { timeoutMs?: number }): Promise<void> {
     const parsed = parseOptions(closeOptions, options, "close");
     if (this.#closing) return this.#closing.catch(() => {});
@@ -97,9 +113,33 @@ export class Broker implements AsyncDisposable {
     return this.close();
   }
 
+  async #connect<Channels>(options: SessionOptions): Promise<Client<Channels>> {
+    const client = await SessionClient.open(this.#transport, options);
+    this.#clients.add(client);
+    void SessionClient.sessionOf(client).closed.then(() => this.#clients.delete(client));
+    return client.typed();
+  }
+
+  /** An edge's code is loaded only if it is asked for. */
+  async #startEdges({ dmb, insecure, maxClients }: ResolvedOptions): Promise<void> {
+    const edgeHost: EdgeHost = { connect: () => this.#connect(EDGE), stats: () => this.stats() };
+    if (dmb) {
+      const { DmbListener } = load("../dmb/listener") as typeof Dmb;
+      const host = await resolveKeylessHost(dmb, insecure);
+      this.#dmb = await DmbListener.start(edgeHost, { ...dmb, host, maxConnections: maxClients });
+      this.#edges.push(this.#dmb);
+    }
+  }
+
+  #closeEdges(options: { timeoutMs?: number }): Promise<PromiseSettledResult<void>[]> {
+    return Promise.allSettled(this.#edges.map((edge) => edge.close(options)));
+  }
+
   async #close(options: { timeoutMs?: number }): Promise<void> {
+    // Without edges, the clients stop their intake before `close` returns.
+    const outcomes = this.#edges.length > 0 ? await this.#closeEdges(options) : [];
     const clients = [...this.#clients, this.#observer];
-    const outcomes = await Promise.allSettled(clients.map((client) => client.close(options)));
+    outcomes.push(...(await Promise.allSettled(clients.map((client) => client.close(options)))));
     this.#native.stop();
     await this.#ended;
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;

@@ -40,6 +40,16 @@ export interface BrokerSecurity {
   clients: readonly (string | ClientKey)[];
 }
 
+/** The ports of django-message-broker. See docs/dmb.md. */
+export interface DmbOptions {
+  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
+  host?: string;
+  /** The data port; signalling is on the next. Default 5556, and 0 picks a free pair. */
+  port?: number;
+  /** How long a subscription lasts unless it is renewed. Default one day. */
+  subscriberTtlMs?: number;
+}
+
 /** docs/api.md gives the defaults. */
 export interface BrokerOptions {
   /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
@@ -67,6 +77,7 @@ export interface BrokerOptions {
   maxGroups?: number;
   maxMemberships?: number;
   maxSubscriptions?: number;
+  dmb?: DmbOptions;
 }
 
 const MIB = 1024 * 1024;
@@ -106,6 +117,12 @@ const security = optionsObject({
     ),
 });
 
+const dmb = optionsObject({
+  host: z.string().default("127.0.0.1"),
+  port: wholeNumber(0, 65534).default(5556),
+  subscriberTtlMs: milliseconds(1).default(86_400_000),
+});
+
 export const brokerOptions = optionsObject({
   listen: z
     .preprocess((listen) => (typeof listen === "string" ? [listen] : listen), z.array(z.string()))
@@ -128,7 +145,14 @@ export const brokerOptions = optionsObject({
   maxGroups: count.default(10_000_000),
   maxMemberships: count.default(10_000_000),
   maxSubscriptions: count.default(10_000_000),
+  dmb: dmb.optional(),
 })
+  .refine(({ dmb, security, insecure }) => !dmb || !security || insecure, {
+    path: ["dmb"],
+    error:
+      "DMB has no keys, so its ports would be a way round `security`. " +
+      "Set `insecure: true` if all who can reach them are trusted",
+  })
   .refine(
     ({ maxOutboxBytes = Infinity, maxMessageBytes }) => maxOutboxBytes >= 4 * maxMessageBytes,
     { path: ["maxOutboxBytes"], error: "expected at least four times maxMessageBytes" },

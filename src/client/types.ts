@@ -194,6 +194,21 @@ export interface Stats {
   bytesOut: number;
 }
 
+/** docs/dmb.md describes each counter. */
+export interface DmbStats {
+  connections: number;
+  subscribers: number;
+  malformed: number;
+  refused: number;
+  undeliverable: number;
+  stalls: number;
+}
+
+export interface BrokerStats extends Stats {
+  /** With the `dmb` option. */
+  dmb?: DmbStats;
+}
+
 export interface ClientEvents {
   disconnect: [cause: HeadraceError];
   /** `resumed` is false if the link had ended, and subscriptions and memberships were restored. */

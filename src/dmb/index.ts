@@ -1,0 +1,5 @@
+export {
+  ChannelsClient,
+  type ChannelsClientOptions,
+  type ChannelsSendOptions,
+} from "./channels-client";
