@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { Router } from "zeromq";
 import { eventually } from "./support/brokers";
-import { channelsClient, startDmb } from "./support/dmb";
+import { channelsClient, packed, startDmb } from "./support/dmb";
 import { testClientContract } from "./support/dmb-client-contract";
 import { expectError, range, statsReach } from "./support/messages";
 
@@ -70,4 +71,23 @@ test("a client that does not receive stops reading, and loses nothing", async ()
   for (const body of bodies) await node.send("jobs", body);
   await eventually(async () => expect((await broker.stats()).dmb!.stalls).toBeGreaterThan(0));
   for (const n of range(120)) expect((await client.receive("jobs")).n).toBe(n);
+});
+
+test("a server's nonsense is a warning, its echo a failure, and its silence a deadline", async () => {
+  const { broker, port } = await startDmb();
+  await broker.close();
+  const signalling = new Router({ linger: 0 });
+  onTestFinished(() => signalling.close());
+  await signalling.bind(`tcp://127.0.0.1:${port + 1}`);
+  const client = channelsClient({ port, timeoutMs: 2000 });
+  const warnings: Error[] = [];
+  client.on("warning", (warning) => warnings.push(warning));
+
+  const echoed = expectError(client.groupAdd("room", "a"), "REMOTE_ERROR", /GROUPADD failed/);
+  const request = await signalling.receive();
+  await signalling.send([request[0], "", packed("nonsense")]);
+  await signalling.send(request);
+  await echoed;
+  expect(warnings).toMatchObject([{ code: "PROTOCOL_MISMATCH" }]);
+  await expectError(client.flushAll(), "OUTCOME_UNKNOWN");
 });

@@ -65,6 +65,9 @@ export class ChannelsClient<Body extends object = AnyChannels>
 {
   /** `zmq_id_<hex>`, fixed for the client's life. */
   readonly routingId: string;
+  declare on: (event: "warning", listener: (warning: Error) => void) => this;
+  declare once: (event: "warning", listener: (warning: Error) => void) => this;
+  declare off: (event: "warning", listener: (warning: Error) => void) => this;
   readonly #data: Dealer;
   readonly #signalling: Dealer;
   readonly #mailboxes = new Mailboxes();
