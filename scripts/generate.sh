@@ -7,3 +7,12 @@ rm -rf src/wire/generated
 flatc --ts -o src/wire/generated native/wire/wire.fbs
 # flatc's output does not meet the project's strictness.
 find src/wire/generated -name '*.ts' -exec perl -pi -e 'print "// \@ts-nocheck\n" if $. == 1' {} \;
+
+python_out=python/src/headrace/_generated
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+flatc --python -o "$scratch" native/wire/wire.fbs
+rm -rf "$python_out"
+mv "$scratch/headrace/wire" "$python_out"
+# The schema's namespace would make this a public module.
+perl -pi -e 's/from headrace\.wire\./from headrace._generated./' "$python_out"/*.py

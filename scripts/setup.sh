@@ -8,15 +8,15 @@ apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-co
 brew_packages=(cmake zeromq cppzmq libsodium flatbuffers)
 case "${1:-}" in
   test)
-    apt_packages+=(libgtest-dev clang libclang-rt-dev)
+    apt_packages+=(libgtest-dev clang libclang-rt-dev python3-venv)
     brew_packages+=(googletest llvm)
     ;;
   lint)
-    apt_packages+=(libgtest-dev clang clang-format clang-tidy)
+    apt_packages+=(libgtest-dev clang clang-format clang-tidy python3-venv)
     brew_packages+=(googletest llvm clang-format)
     ;;
   bench)
-    apt_packages+=(nats-server redis-server)
+    apt_packages+=(nats-server redis-server python3-venv)
     brew_packages+=(nats-server redis)
     ;;
 esac
@@ -60,6 +60,9 @@ if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
   npm ci --ignore-scripts --include=dev --no-audit --no-fund >&2
   cp package-lock.json node_modules/.installed-lock.json
 fi
+
+case "${1:-}" in test | lint | bench) bash scripts/setup-python.sh ;; esac
+if [ "${1:-}" = test ]; then bash scripts/setup-dmb.sh; fi
 
 say "building"
 bash scripts/build.sh >&2

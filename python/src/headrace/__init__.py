@@ -1,0 +1,1 @@
+"""The Django Channels layer for Headrace: `headrace.channels.HeadraceChannelLayer`."""
