@@ -1,0 +1,256 @@
+"""Subscriptions: made by the first `receive`, and ended once nobody has received for a while."""
+
+from collections import deque
+from functools import partial
+
+from ._bodies import Message, unpack
+from ._generated.OpKind import OpKind
+from ._generated.Outcome import Outcome
+from ._outbox import Operation
+from ._wakeups import Signal
+from .errors import HeadraceError
+
+# Nobody else can take an own channel's messages, so fetching far ahead hoards nothing.
+_OWN_WINDOW = 1024
+_OWN_IDLE_S = 1.0
+# A shared channel is fetched ahead only for a receiver that comes back this quickly.
+_QUICK_S = 0.002
+_MAX_SHARED_WINDOW = 32
+SHARED_IDLE_S = 0.05
+
+# A body, and when it expires.
+Delivery = tuple[bytes | None, float]
+
+
+class Inbox:
+    """A message stays in `buffer` until a running coroutine takes it, so cancelling loses none."""
+
+    __slots__ = (
+        "active_at",
+        "buffer",
+        "channel",
+        "delivered",
+        "error",
+        "granted",
+        "id",
+        "is_own",
+        "name",
+        "rejected",
+        "settle_at",
+        "settled",
+        "waiters",
+        "window",
+    )
+
+    def __init__(self, channel: str, name: bytes, is_own: bool, capacity: int) -> None:
+        self.channel = channel
+        self.name = name
+        self.is_own = is_own
+        self.window = _OWN_WINDOW if is_own else 0
+        # With this many unsettled, settling cannot wait: senders would soon find the channel full.
+        self.settle_at = min(capacity, _OWN_WINDOW) // 2
+        self.buffer: deque[Delivery] = deque()
+        self.waiters: list[Signal] = []
+        self.error: HeadraceError | None = None
+        self.active_at = 0.0
+        self.reset()
+
+    def reset(self) -> None:
+        self.id = self.delivered = self.settled = self.granted = 0
+        self.rejected: list[Operation] = []
+
+    @property
+    def taken(self) -> int:
+        """Negative while the buffer starts with messages from an earlier link."""
+        return self.delivered - len(self.buffer)
+
+    @property
+    def wanted_credit(self) -> int:
+        return max(0, self.taken + max(self.window, len(self.waiters)))
+
+    def reject(self, outcome: int) -> None:
+        """Records what became of the message that was just taken."""
+        if self.taken <= 0:
+            return
+        last = self.rejected[-1] if self.rejected else None
+        if last and last.mode == outcome and last.number + last.amount == self.taken - 1:
+            last.amount += 1
+        else:
+            self.rejected.append(
+                Operation(OpKind.Settle, mode=outcome, id=self.id, amount=1, number=self.taken - 1)
+            )
+
+
+class Inboxes:
+    def __init__(self, woken: list[Signal], warnings: list[str]) -> None:
+        self.by_channel: dict[str, Inbox] = {}
+        self.by_id: dict[int, Inbox] = {}
+        self.shared: set[Inbox] = set()
+        # Those with something to tell the broker, and whether any of it should not wait.
+        self.touched: set[Inbox] = set()
+        self.urgent = False
+        self._last_id = 0
+        self._woken = woken
+        self._warnings = warnings
+
+    def add(self, inbox: Inbox) -> None:
+        self.by_channel[inbox.channel] = inbox
+        if not inbox.is_own:
+            self.shared.add(inbox)
+
+    def take(self, inbox: Inbox, now: float) -> Message | None:
+        buffer = inbox.buffer
+        while buffer:
+            body, expires_at = buffer.popleft()
+            inbox.active_at = now
+            self.touched.add(inbox)
+            if expires_at <= now:
+                inbox.reject(Outcome.Expired)
+                continue
+            try:
+                return unpack(body)
+            except (ValueError, OverflowError) as error:
+                inbox.reject(Outcome.Unreadable)
+                self._warn_unreadable(inbox, error)
+        return None
+
+    def pace(self, inbox: Inbox, now: float) -> None:
+        """Adapts a shared channel's prefetch to how soon its receiver has come back."""
+        is_quick = inbox.delivered and now - inbox.active_at < _QUICK_S
+        inbox.window = min(_MAX_SHARED_WINDOW, inbox.window + 1) if is_quick else 0
+
+    def withdraw(self, inbox: Inbox, signal: Signal, now: float) -> None:
+        if signal in inbox.waiters:
+            inbox.waiters.remove(signal)
+        inbox.active_at = now
+        if inbox in self.shared:
+            inbox.window = 0
+            self.touched.add(inbox)
+
+    def deliver(self, id: int, run: list[Delivery], now: float) -> None:
+        if (inbox := self.by_id.get(id)) is None:
+            return
+        inbox.buffer += run
+        inbox.delivered += len(run)
+        if inbox.delivered - inbox.settled >= inbox.settle_at:
+            self.urgent = True
+        if inbox.waiters:
+            inbox.active_at = now
+            self._woken += inbox.waiters
+            inbox.waiters.clear()
+
+    def purged(self, id: int) -> None:
+        if inbox := self.by_id.get(id):
+            inbox.buffer.clear()
+            inbox.rejected.clear()
+            inbox.settled = inbox.delivered
+            self.touched.add(inbox)
+
+    def report(self, ops: list[Operation]) -> None:
+        """Adds the subscriptions, settlements and credit that are owed."""
+        for inbox in self.touched:
+            credit = inbox.wanted_credit
+            if not inbox.id:
+                self._subscribe(inbox, credit, ops)
+                continue
+            self._settle(inbox, ops)
+            if credit < inbox.granted or credit > inbox.granted + inbox.window // 4:
+                inbox.granted = credit
+                ops.append(Operation(OpKind.Credit, id=inbox.id, number=credit))
+        self.touched.clear()
+        self.urgent = False
+
+    def restart(self) -> None:
+        """There is a new link. What was fetched now exists only here, and is kept."""
+        self.by_id.clear()
+        for inbox in self.by_channel.values():
+            inbox.reset()
+            self.touched.add(inbox)
+
+    def sweep(self, now: float) -> None:
+        """Forgets expired messages, and receivers whose loop closed without cancelling them."""
+        for inbox in self.by_channel.values():
+            while inbox.buffer and inbox.buffer[0][1] <= now:
+                inbox.buffer.popleft()
+                inbox.reject(Outcome.Expired)
+                self.touched.add(inbox)
+            while inbox.waiters and inbox.waiters[0].get_loop().is_closed():
+                self.withdraw(inbox, inbox.waiters[0], now)
+
+    def retire_idle(self, now: float, own_too: bool, ops: list[Operation]) -> None:
+        for inbox in [
+            inbox
+            for inbox in (self.by_channel.values() if own_too else self.shared)
+            if not inbox.waiters
+            and now - inbox.active_at > (_OWN_IDLE_S if inbox.is_own else SHARED_IDLE_S)
+            # An earlier link's messages have nowhere to go back to.
+            and inbox.taken >= 0
+        ]:
+            self._retire(inbox, ops)
+
+    def forget_unused(self) -> None:
+        """For while there is no broker: an inbox that never subscribed has nothing to undo."""
+        for inbox in [*self.touched]:
+            if not (inbox.id or inbox.waiters or inbox.buffer):
+                self._forget(inbox)
+
+    def close(self, ops: list[Operation]) -> None:
+        for inbox in [*self.by_channel.values()]:
+            self._warn_lost(inbox, -inbox.taken)
+            inbox.error = HeadraceError("CLOSED", "The channel layer was closed.")
+            self._retire(inbox, ops)
+
+    def _subscribe(self, inbox: Inbox, credit: int, ops: list[Operation]) -> None:
+        while not inbox.id or inbox.id in self.by_id:
+            inbox.id = self._last_id = (self._last_id + 1) % 2**32
+        self.by_id[inbox.id] = inbox
+        inbox.granted = credit
+        refused = partial(self._refused, inbox.id)
+        ops.append(
+            Operation(OpKind.Subscribe, inbox.name, id=inbox.id, number=credit, on_error=refused)
+        )
+
+    def _settle(self, inbox: Inbox, ops: list[Operation]) -> None:
+        if inbox.rejected:
+            # These go first: the broker passes over numbers that are settled already.
+            ops += inbox.rejected
+            inbox.rejected = []
+        if (count := inbox.taken - inbox.settled) > 0:
+            ops.append(Operation(OpKind.Settle, id=inbox.id, amount=count, number=inbox.settled))
+            inbox.settled += count
+
+    def _retire(self, inbox: Inbox, ops: list[Operation]) -> None:
+        """Gives the buffer back to the head of the channel."""
+        if inbox.id:
+            self._settle(inbox, ops)
+            unseen = max(0, inbox.taken)
+            lost = partial(self._warn_lost, inbox, inbox.delivered - unseen)
+            ops.append(Operation(OpKind.Unsubscribe, id=inbox.id, number=unseen, on_error=lost))
+        self._forget(inbox)
+
+    def _refused(self, id: int, error: HeadraceError) -> None:
+        # If the link has ended, the next one subscribes again.
+        if error.code != "OUTCOME_UNKNOWN" and (inbox := self.by_id.get(id)):
+            self._warn_lost(inbox, len(inbox.buffer))
+            inbox.error = error
+            self._forget(inbox)
+
+    def _forget(self, inbox: Inbox) -> None:
+        del self.by_channel[inbox.channel]
+        self.by_id.pop(inbox.id, None)
+        self.shared.discard(inbox)
+        self.touched.discard(inbox)
+        inbox.buffer.clear()
+        self._woken += inbox.waiters
+        inbox.waiters.clear()
+
+    def _warn_lost(self, inbox: Inbox, count: int, _cause: HeadraceError | None = None) -> None:
+        if count > 0:
+            self._warnings.append(
+                f"{count} messages fetched from {inbox.channel!r} may not have been given back."
+            )
+
+    def _warn_unreadable(self, inbox: Inbox, error: Exception) -> None:
+        warning = f"Dropped a message on {inbox.channel!r} that is not a readable dict: {error!r}"
+        if warning not in self._warnings[-1:]:
+            self._warnings.append(warning)

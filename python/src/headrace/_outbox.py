@@ -1,0 +1,230 @@
+"""Gathers ops into batches, and keeps each until the broker has confirmed it."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ._link import Link
+from ._wakeups import Signal
+from ._wire import OP, PACKED
+from .errors import HeadraceError
+
+_BATCH_BYTES = 96 * 1024
+_BATCH_OPS = 4096
+# What may be on the wire unconfirmed. The rest stays behind, where it can still be withdrawn.
+_WINDOW_BYTES = 4 << 20
+_WINDOW_BATCHES = 512
+# Batches that nobody awaits are confirmed along with other traffic, or asked for this often.
+_ASK_EVERY = 64
+
+
+@dataclass(slots=True, eq=False)
+class Operation:
+    kind: int
+    name: bytes = b""
+    other: bytes = b""
+    body: bytes | None = None
+    mode: int = 0
+    id: int = 0
+    amount: int = 0
+    number: float = 0
+    ms: float = 0
+    # A caller's op has a signal. The client's own may have `on_error`.
+    signal: Signal | None = None
+    on_error: Callable[[HeadraceError], None] | None = None
+    since: float = 0
+    put_off: bool = False
+    finished: bool = False
+    error: HeadraceError | None = None
+    report: bytes = b""
+
+    def size(self) -> int:
+        return OP.size + len(self.name) + len(self.other) + len(self.body or b"")
+
+
+@dataclass(slots=True)
+class _Sent:
+    frame: bytes
+    first_ticket: int
+    ops: list[Operation]
+    awaited: bool
+
+
+class Outbox:
+    def __init__(self, link: Link, timeout_s: float, woken: list[Signal]) -> None:
+        self.unsent: deque[Operation] = deque()
+        self.awaited_batches = 0
+        self._link = link
+        self._timeout_s = timeout_s
+        self._woken = woken
+        self._sent: deque[_Sent] = deque()
+        self._put_off: dict[int, Operation] = {}
+        self._open_bytes = self._window_bytes = 0
+        self._confirmed = self._next_ticket = 0
+        self._progressed_at = 0.0
+
+    @property
+    def is_drained(self) -> bool:
+        """Whether no caller's op is open."""
+        return self._open_bytes == 0
+
+    def add(self, op: Operation) -> None:
+        """Queues a caller's op."""
+        if error := self._oversized(op):
+            raise error
+        size, limit = op.size(), self._link.welcome.max_outbox_bytes
+        if self._open_bytes and self._open_bytes + size > limit:
+            raise HeadraceError(
+                "OUTBOX_FULL",
+                f"This process has {limit} bytes unconfirmed, which is the broker's "
+                "maxOutboxBytes. Await sends before making more.",
+            )
+        self._open_bytes += size
+        self.unsent.append(op)
+
+    def transmit(self, own_ops: list[Operation]) -> None:
+        """Sends the client's own ops, which are never queued, and then all that has room."""
+        ops: list[Operation] = []
+        size = 0
+        own = deque(own_ops)
+        while own or (self.unsent and self._has_room()):
+            op = (own or self.unsent).popleft()
+            if op.signal and op.signal.cancelled():
+                self._finish(op)
+            elif error := self._oversized(op):
+                self._finish(op, error)
+            else:
+                ops.append(op)
+                size += op.size()
+                if size >= _BATCH_BYTES or len(ops) == _BATCH_OPS:
+                    self._cut(ops)
+                    ops, size = [], 0
+        if ops:
+            self._cut(ops)
+
+    def waiting(self, ticket: int, messages_done: int, now: float) -> None:
+        if (op := self._find(ticket)) is None:
+            return
+        if op.body is not None and messages_done:
+            self.answer(ticket)
+        else:
+            op.put_off, op.since = True, now
+            self._put_off[ticket] = op
+
+    def answer(self, ticket: int, error: HeadraceError | None = None, report: bytes = b"") -> None:
+        if op := self._find(ticket):
+            self._put_off.pop(ticket, None)
+            op.report = report
+            self._finish(op, error)
+
+    def confirm(self, sequence: float, now: float) -> None:
+        while self._sent and self._confirmed < sequence:
+            batch = self._sent.popleft()
+            self._confirmed += 1
+            self._window_bytes -= len(batch.frame)
+            self._progressed_at = now
+            if batch.awaited:
+                self.awaited_batches -= 1
+                for op in batch.ops:
+                    if not op.put_off:
+                        self._finish(op)
+
+    def resume(self) -> None:
+        """The same link has a new connection. The broker passes over what it already has."""
+        for batch in self._sent:
+            self._link.send(batch.frame)
+        self._link.transmit(0, True)
+
+    def restart(self, cause: str = "The link to the broker ended.") -> None:
+        """Gives up on all that has left."""
+        for op in [*(op for batch in self._sent for op in batch.ops), *self._put_off.values()]:
+            self._finish(op, _outcome_unknown(cause))
+        self._sent.clear()
+        self._put_off.clear()
+        self._window_bytes = self._confirmed = self._next_ticket = self.awaited_batches = 0
+
+    def refuse_unsent(self, code: str, cause: str) -> None:
+        while self.unsent:
+            self._finish(self.unsent.popleft(), _never_left(code, cause))
+
+    def tick(self, now: float) -> None:
+        if self._sent and self._link.connected:
+            self._link.transmit(0, True)
+        cutoff = now - self._timeout_s
+        failure = self._link.failure
+        cause = f"The broker at {self._link.endpoint.url} did not answer for {self._timeout_s:g} s."
+        cause += f" {failure.message}" if failure else ""
+        for ticket, op in list(self._put_off.items()):
+            if op.since < cutoff:
+                self.answer(ticket, _outcome_unknown(cause))
+        # A long queue that moves is no timeout.
+        if self._progressed_at >= cutoff:
+            return
+        while self.unsent and self.unsent[0].since < cutoff:
+            self._finish(self.unsent.popleft(), _never_left("TIMEOUT", cause))
+        for batch in self._sent:
+            for op in batch.ops:
+                if op.signal and op.since < cutoff:
+                    self._finish(op, _outcome_unknown(cause))
+
+    def _has_room(self) -> bool:
+        return self._window_bytes < _WINDOW_BYTES and len(self._sent) < _WINDOW_BATCHES
+
+    def _oversized(self, op: Operation) -> HeadraceError | None:
+        limit = self._link.welcome.max_message_bytes
+        if op.body is None or len(op.body) <= limit:
+            return None
+        return HeadraceError(
+            "MESSAGE_TOO_LARGE",
+            f"The message is {len(op.body)} bytes, over the limit of {limit}. "
+            "Send less, or raise the broker's maxMessageBytes.",
+        )
+
+    def _cut(self, ops: list[Operation]) -> None:
+        packed: list[bytes] = []
+        names: list[bytes] = []
+        bodies: list[bytes] = []
+        awaited = False
+        for op in ops:
+            name, other, body = op.name, op.other, op.body
+            head = (op.kind, op.mode, len(name), len(other), op.id, len(bodies), body is not None)
+            packed.append(OP.pack(*head, op.amount, 0, op.number, op.ms))
+            names += name, other
+            if body is not None:
+                bodies.append(body)
+            if op.signal:
+                awaited = True
+        sequence = self._confirmed + len(self._sent) + 1
+        ping = awaited or sequence % _ASK_EVERY == 0
+        lengths = [len(body) | PACKED for body in bodies]
+        frame = self._link.transmit(
+            sequence, ping, packed, b"".join(names), lengths, b"".join(bodies)
+        )
+        self._sent.append(_Sent(frame, self._next_ticket, ops, awaited))
+        self._next_ticket += len(ops)
+        self._window_bytes += len(frame)
+        self.awaited_batches += awaited
+
+    def _find(self, ticket: int) -> Operation | None:
+        for batch in self._sent:
+            if 0 <= ticket - batch.first_ticket < len(batch.ops):
+                return batch.ops[ticket - batch.first_ticket]
+        return self._put_off.get(ticket)
+
+    def _finish(self, op: Operation, error: HeadraceError | None = None) -> None:
+        if op.finished:
+            return
+        op.finished, op.error = True, error
+        if op.signal:
+            self._open_bytes -= op.size()
+            self._woken.append(op.signal)
+        elif error and op.on_error:
+            op.on_error(error)
+
+
+def _outcome_unknown(cause: str) -> HeadraceError:
+    return HeadraceError("OUTCOME_UNKNOWN", f"{cause} This had left, and may have taken effect.")
+
+
+def _never_left(code: str, cause: str) -> HeadraceError:
+    return HeadraceError(code, f"{cause} This never left, and is safe to retry.")

@@ -1,0 +1,366 @@
+"""One process's link to the broker, usable from any thread and any event loop.
+
+A caller writes to the socket itself, under the lock. The session's thread reads, keeps time, and
+sends whatever callers have left for later.
+"""
+
+import asyncio
+import atexit
+import contextlib
+import os
+import select
+import socket
+import threading
+from collections.abc import Callable
+from time import monotonic
+
+import zmq
+
+from ._bodies import Message
+from ._connection import Socket
+from ._generated.OpKind import OpKind
+from ._inboxes import SHARED_IDLE_S, Delivery, Inbox, Inboxes
+from ._link import Link
+from ._memberships import Memberships
+from ._outbox import Operation, Outbox
+from ._settings import Endpoint
+from ._wakeups import Signal, logger, wake, warn_aside
+from ._wire import IncomingBatch, error_from
+from .errors import HeadraceError
+
+_TICK_S = 0.25
+# Settlements wait this long for other traffic, and to cover more messages each.
+_SETTLE_S = 0.01
+_CLOSE_S = 2.0
+# With this many batches awaiting an answer, further ops gather and leave together when one comes.
+_EAGER_BATCHES = 2
+
+_running: set["Session"] = set()
+
+
+class Session:
+    def __init__(self, endpoint: Endpoint, timeout_s: float) -> None:
+        self._lock = threading.Lock()
+        self._woken: list[Signal] = []
+        self._warnings: list[str] = []
+        self._link = Link(endpoint, self)
+        self._outbox = Outbox(self._link, timeout_s, self._woken)
+        self._inboxes = Inboxes(self._woken, self._warnings)
+        self._memberships = Memberships(self._warnings)
+        self.client_id = self._link.client_id
+        self.closing = False
+        self._pid = os.getpid()
+        self._thread: threading.Thread | None = None
+        self._bell: socket.socket | None = None
+        # Whether the thread would sleep past the time for settling.
+        self._dozing = False
+        self._ticked_at = self._settled_at = monotonic()
+        self._said_close = self._warned_down = False
+
+    async def perform(self, op: Operation) -> bytes:
+        """Returns the op's report, if it has one, once the broker has applied it."""
+        signal = op.signal = asyncio.get_running_loop().create_future()
+        with self._lock:
+            self._require_running()
+            op.since = monotonic()
+            self._outbox.add(op)
+            if self._outbox.awaited_batches < _EAGER_BATCHES:
+                self._flush_for_caller()
+        await signal
+        if op.error:
+            raise op.error
+        return op.report
+
+    async def receive(self, channel: str, make_inbox: Callable[[str], Inbox]) -> Message:
+        inboxes = self._inboxes
+        is_first_look = True
+        while True:
+            with self._lock:
+                now = monotonic()
+                inbox = inboxes.by_channel.get(channel)
+                if inbox is None:
+                    inbox = make_inbox(channel)
+                    self._require_running()
+                    inboxes.add(inbox)
+                elif is_first_look and not inbox.is_own:
+                    inboxes.pace(inbox, now)
+                if inbox.buffer:
+                    message = inboxes.take(inbox, now)
+                    if self._dozing:
+                        self._ring()
+                    if message is not None:
+                        return message
+                signal = asyncio.get_running_loop().create_future()
+                inbox.waiters.append(signal)
+                # The buffer is empty. The broker must hear now if it could not refill it.
+                if (
+                    inbox.granted < inbox.delivered + len(inbox.waiters)
+                    or inbox.delivered - inbox.settled > inbox.settle_at
+                ):
+                    inboxes.touched.add(inbox)
+                    self._flush_soon(inbox)
+            try:
+                await signal
+            except asyncio.CancelledError:
+                self._withdraw(inbox, signal)
+                raise
+            if inbox.error:
+                raise HeadraceError(inbox.error.code, inbox.error.message)
+            is_first_look = False
+
+    def begin_close(self) -> None:
+        """Takes no lock, since the garbage collector may call it anywhere."""
+        self.closing = True
+        if self._pid == os.getpid():
+            self._ring()
+
+    def wait_closed(self) -> None:
+        if self._thread and self._pid == os.getpid():
+            self._thread.join(_CLOSE_S + 1)
+
+    def disown(self) -> None:
+        if self._link.connection:
+            self._link.connection.disown()
+
+    def link_up(self, resumed: bool) -> None:
+        self._warned_down = False
+        if resumed:
+            self._outbox.resume()
+            return
+        self._outbox.restart()
+        self._inboxes.restart()
+        ops = self._memberships.restore(monotonic())
+        self._inboxes.report(ops)
+        self._outbox.transmit(ops)
+
+    def link_down(self, cause: HeadraceError, was_up: bool) -> None:
+        if was_up:
+            return
+        problem = f"Cannot reach the broker at {self._link.endpoint.url}. {cause.message}"
+        if cause.code in ("UNAUTHORIZED", "PROTOCOL_MISMATCH", "BROKER_FULL"):
+            self._outbox.refuse_unsent(cause.code, problem)
+        if not self._warned_down and not self.closing:
+            self._warned_down = True
+            self._warnings.append(problem)
+
+    def link_batch(self, batch: IncomingBatch, is_new: bool, now: float) -> None:
+        if is_new:
+            self._apply(batch, now)
+        self._outbox.confirm(batch.received, now)
+
+    def _apply(self, batch: IncomingBatch, now: float) -> None:
+        deliver, deliver_kind = self._inboxes.deliver, OpKind.Deliver
+        # A group's members share one run of messages.
+        runs: dict[tuple[int, int, float], list[Delivery]] = {}
+        names_end = 0
+        for kind, mode, name_size, other_size, id, first, count, amount, _, number, ms in batch.ops:
+            names_end += name_size + other_size
+            if kind == deliver_kind:
+                if (run := runs.get((first, count, ms))) is None:
+                    expires_at = self._link.to_local(ms)
+                    run = [(batch.payload(at), expires_at) for at in range(first, first + count)]
+                    runs[first, count, ms] = run
+                deliver(id, run, now)
+            elif kind in (OpKind.Joined, OpKind.Left):
+                other_at = names_end - other_size
+                group = batch.names[other_at - name_size : other_at]
+                channel = batch.names[other_at:names_end]
+                if kind == OpKind.Joined:
+                    self._memberships.joined(group, channel, self._link.to_local(ms), amount)
+                else:
+                    self._memberships.left(group, channel)
+                self._memberships.unnoted_serial = number
+            elif kind == OpKind.Purged:
+                self._inboxes.purged(id)
+            elif kind == OpKind.Waiting:
+                self._outbox.waiting(int(number), amount, now)
+            elif kind in (OpKind.Refused, OpKind.Result):
+                body = batch.bodies[first] if count else b""
+                error = error_from(mode, body) if kind == OpKind.Refused else None
+                self._outbox.answer(int(number), error, body)
+
+    def _withdraw(self, inbox: Inbox, signal: Signal) -> None:
+        # A forked child may cancel tasks that it inherited, and must leave the link alone.
+        if self._pid != os.getpid():
+            return
+        with self._lock:
+            self._inboxes.withdraw(inbox, signal, monotonic())
+            if not inbox.is_own:
+                self._flush_soon(inbox)
+
+    def _flush_soon(self, inbox: Inbox) -> None:
+        self._inboxes.urgent = True
+        # Own channels often run dry many at a time, and the thread reports them in one batch.
+        if inbox.is_own:
+            self._ring()
+        else:
+            self._flush_for_caller()
+
+    def _flush_for_caller(self) -> None:
+        self._flush([], settle=False)
+        if self._link.needs_turn() or self._woken:
+            self._ring()
+
+    def _flush(self, ops: list[Operation], settle: bool) -> None:
+        if not self._link.connected or self._said_close:
+            return
+        unsent = self._outbox.unsent
+        # Settlements go ahead of sends, to free the room that those may need. A lone group send
+        # is the exception: it would carry one for each member, and none of them is near full.
+        needs_room = len(unsent) > 1 or (unsent and unsent[0].kind != OpKind.GroupSend)
+        if settle or needs_room or self._inboxes.urgent:
+            self._inboxes.report(ops)
+        self._memberships.note(ops)
+        if ops or unsent:
+            self._outbox.transmit(ops)
+        if self._link.pong_owed:
+            self._link.transmit(0, False)
+
+    def _ring(self) -> None:
+        self._dozing = False
+        if self._bell:
+            # A bell that is full has been rung, and one that is closed has nobody to wake.
+            with contextlib.suppress(OSError):
+                self._bell.send(b"!")
+
+    def _require_running(self) -> None:
+        if self.closing:
+            raise HeadraceError("CLOSED", "The channel layer was closed.")
+        if self._thread:
+            return
+        with contextlib.ExitStack() as resources:
+            bell, clapper = (resources.enter_context(end) for end in socket.socketpair())
+            bell.setblocking(False)
+            context: zmq.Context[Socket] = zmq.Context()
+            resources.callback(context.term)
+            thread = threading.Thread(
+                target=self._run, args=(context, clapper), name="headrace", daemon=True
+            )
+            thread.start()
+            resources.pop_all()
+        self._thread, self._bell = thread, bell
+        _running.add(self)
+
+    def _run(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
+        try:
+            self._serve(context, clapper)
+        except Exception:
+            self.closing = True
+            logger.exception("The link to the broker failed. Its next use makes a new one.")
+        with self._lock:
+            self._link.hang_up()
+            self._inboxes.close([])
+            self._outbox.restart("The channel layer was closed.")
+            self._outbox.refuse_unsent("CLOSED", "The channel layer was closed.")
+            clapper.close()
+            if self._bell:
+                self._bell.close()
+        wake(self._woken)
+        context.term()
+        for warning in self._warnings:
+            logger.warning("%s", warning)
+        _running.discard(self)
+
+    def _serve(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
+        link = self._link
+        watched = None
+        poller = select.poll()
+        poller.register(clapper, select.POLLIN)
+        ready: dict[int, int] = {}
+        close_by = None
+        while True:
+            with self._lock:
+                now = monotonic()
+                if link.connection is None and now >= link.retry_at:
+                    link.dial(context, now)
+                link.read(now, watched is not None and watched.monitor_descriptor in ready)
+                self._do_what_is_due(now)
+                if self.closing:
+                    close_by = close_by or now + _CLOSE_S
+                    if self._step_close() or now >= close_by:
+                        return
+                sleep_s = self._plan_sleep(now)
+                woken, warnings = self._woken[:], self._warnings[:]
+                self._woken.clear()
+                self._warnings.clear()
+            wake(woken)
+            if warnings:
+                warn_aside(warnings)
+            # A signal would keep its event loop alive for as long as this thread sleeps.
+            del woken
+            if watched is not link.connection:
+                watched = link.connection
+                poller = select.poll()
+                poller.register(clapper, select.POLLIN)
+                if watched:
+                    poller.register(watched.data_descriptor, select.POLLIN)
+                    poller.register(watched.monitor_descriptor, select.POLLIN)
+            ready = dict(poller.poll(1000 * sleep_s))
+            if clapper.fileno() in ready:
+                clapper.recv(4096)
+
+    def _do_what_is_due(self, now: float) -> None:
+        ops: list[Operation] = []
+        ticks = now - self._ticked_at >= _TICK_S
+        if ticks:
+            self._link.tick(min(now - self._ticked_at, 2 * _TICK_S), now)
+            self._ticked_at = now
+            self._outbox.tick(now)
+            self._inboxes.sweep(now)
+            if not self._link.connected:
+                self._inboxes.forget_unused()
+        settles = ticks or now - self._settled_at >= _SETTLE_S
+        if settles:
+            self._settled_at = now
+            if self._link.connected:
+                self._inboxes.retire_idle(now, ticks, ops)
+        self._flush(ops, settles)
+
+    def _plan_sleep(self, now: float) -> float:
+        link = self._link
+        if link.needs_turn():
+            return 0
+        until = self._ticked_at + _TICK_S
+        # Whoever is being woken is about to take a message, which will need settling.
+        settles_soon = link.connected and bool(self._woken or self._inboxes.touched)
+        if settles_soon:
+            until = min(until, self._settled_at + _SETTLE_S)
+        elif link.connection is None:
+            until = min(until, link.retry_at)
+        elif any(not inbox.waiters for inbox in self._inboxes.shared):
+            until = min(until, now + SHARED_IDLE_S / 2)
+        self._dozing = not settles_soon
+        return max(0, until - now)
+
+    def _step_close(self) -> bool:
+        """Gives back what was fetched, lets open ops finish, and ends the link. True once done."""
+        link = self._link
+        if not link.connected:
+            holds = any(inbox.buffer for inbox in self._inboxes.by_id.values())
+            return self._said_close or (self._outbox.is_drained and not holds)
+        if not self._said_close:
+            ops: list[Operation] = []
+            self._inboxes.close(ops)
+            if self._outbox.is_drained:
+                # The broker's goodbye then drops the connection.
+                ops.append(Operation(OpKind.Close))
+                self._said_close = True
+            self._outbox.transmit(ops)
+        return False
+
+
+@atexit.register
+def _close_all() -> None:
+    sessions = [*_running]
+    for session in sessions:
+        session.begin_close()
+    for session in sessions:
+        session.wait_closed()
+
+
+def _disown_all() -> None:
+    for session in _running:
+        session.disown()
+
+
+os.register_at_fork(after_in_child=_disown_all)

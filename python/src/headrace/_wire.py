@@ -1,0 +1,185 @@
+"""Batches. The FlatBuffers runtime is too slow for every frame, so it only does the rare parts."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import flatbuffers
+
+from ._generated import Batch, Hello, Report
+from ._generated.Code import Code
+from .errors import HeadraceError
+
+PROTOCOL_VERSION = 1
+IDENTIFIER = b"HDRC"
+PACKED = 1 << 31
+ANNOTATED = 1 << 30
+SIZE_MASK = ANNOTATED - 1
+
+# kind, mode, name_size, other_size, id, first, count, amount, extra, number, ms
+OP = struct.Struct("<4B5I2d")
+OpFields = tuple[int, int, int, int, int, int, int, int, int, float, float]
+
+_UINT = struct.Struct("<I")
+_INT = struct.Struct("<i")
+_DOUBLE = struct.Struct("<d")
+_FIELDS = 12
+_VTABLE = struct.Struct(f"<{_FIELDS}H")
+
+# A written batch has its table at 36, its column offsets at 72 and its first op, aligned, at 96.
+_PREAMBLE = struct.pack("<I4s11H6xi", 36, IDENTIFIER, 22, 52, 4, 12, 20, 28, 0, 36, 40, 44, 48, 28)
+_HEAD = struct.Struct("<40s4d4I4xI")
+
+_CODES = {number: name for name, number in vars(Code).items() if name.isupper()}
+# The generated readers check nothing, and fail in these ways.
+_MALFORMED = (struct.error, IndexError, TypeError, ValueError)
+
+
+class Welcome(NamedTuple):
+    version: int
+    link: float
+    max_message_bytes: int
+    max_outbox_bytes: int
+    silence_ms: int
+
+
+def error_from(code: int, reason: bytes) -> HeadraceError:
+    return HeadraceError(_CODES.get(code, "PROTOCOL_MISMATCH"), reason.decode(errors="replace"))
+
+
+def _bad_batch(problem: object) -> HeadraceError:
+    return HeadraceError("PROTOCOL_MISMATCH", f"The broker sent a bad batch: {problem}.")
+
+
+def write_batch(
+    sequence: float,
+    received: float,
+    ping: float,
+    pong: float,
+    ops: Sequence[bytes] = (),
+    names: bytes = b"",
+    lengths: Sequence[int] = (),
+    bodies: bytes = b"",
+) -> bytes:
+    """Each of `ops` is packed with `OP`."""
+    lengths_at = 96 + OP.size * len(ops)
+    names_at = lengths_at + 4 + 4 * len(lengths)
+    padding = -len(names) % 4
+    bodies_at = names_at + 4 + len(names) + padding
+    offsets = (92 - 72, names_at - 76, lengths_at - 80, bodies_at - 84)
+    return b"".join(
+        (
+            _HEAD.pack(_PREAMBLE, sequence, received, ping, pong, *offsets, len(ops)),
+            *ops,
+            struct.pack(f"<{len(lengths) + 2}I", len(lengths), *lengths, len(names)),
+            names,
+            bytes(padding),
+            _UINT.pack(len(bodies)),
+            bodies,
+        )
+    )
+
+
+def write_hello(token: bytes, link: float, attempt: int, received: float) -> bytes:
+    builder = flatbuffers.Builder(256)
+    token_vector = builder.CreateByteVector(token)
+    Hello.Start(builder)
+    Hello.AddVersion(builder, PROTOCOL_VERSION)
+    Hello.AddToken(builder, token_vector)
+    Hello.AddLink(builder, link)
+    Hello.AddAttempt(builder, attempt)
+    hello = Hello.End(builder)
+    Batch.Start(builder)
+    Batch.AddReceived(builder, received)
+    Batch.AddHello(builder, hello)
+    builder.Finish(Batch.End(builder), IDENTIFIER)
+    return bytes(builder.Output())
+
+
+def read_names(report: bytes) -> list[str]:
+    try:
+        table = Report.Report.GetRootAs(report)
+        return [table.Names(index).decode() for index in range(table.NamesLength())]
+    except _MALFORMED as error:
+        raise _bad_batch(error) from error
+
+
+def _column(frame: bytes, table: int, field: int, item_size: int) -> bytes:
+    if not field:
+        return b""
+    start = table + field + _UINT.unpack_from(frame, table + field)[0] + 4
+    end = start + item_size * _UINT.unpack_from(frame, start - 4)[0]
+    if end > len(frame):
+        raise ValueError("a column runs past its end")
+    return frame[start:end]
+
+
+class IncomingBatch:
+    """A frame from the broker, with every range in it checked."""
+
+    welcome: Welcome | None = None
+    goodbye: HeadraceError | None = None
+
+    def __init__(self, frame: bytes) -> None:
+        try:
+            self._read(frame)
+        except _MALFORMED as error:
+            raise _bad_batch(error) from error
+
+    def payload(self, index: int) -> bytes | None:
+        """A message's MessagePack, less any annotation. None for raw bytes."""
+        length, body = self.lengths[index], self.bodies[index]
+        if not length & PACKED:
+            return None
+        return body[4 + int.from_bytes(body[:4], "little") :] if length & ANNOTATED else body
+
+    def _read(self, frame: bytes) -> None:
+        if frame[4:8] != IDENTIFIER:
+            raise ValueError("it has no identifier")
+        table = _UINT.unpack_from(frame)[0]
+        vtable = table - _INT.unpack_from(frame, table)[0]
+        if not 0 <= vtable <= len(frame) - 4:
+            raise ValueError("its table is outside it")
+        slots = frame[vtable + 4 : vtable + (frame[vtable] | frame[vtable + 1] << 8)]
+        fields = _VTABLE.unpack_from(slots.ljust(_VTABLE.size, b"\0"))
+
+        counters: list[float] = [
+            _DOUBLE.unpack_from(frame, table + field)[0] if field else 0.0 for field in fields[:5]
+        ]
+        self.sequence, self.received, self.ping, self.pong, self.clock_ms = counters
+        self.ops: list[OpFields] = list(OP.iter_unpack(_column(frame, table, fields[5], OP.size)))
+        self.names = _column(frame, table, fields[6], 1)
+        lengths = _column(frame, table, fields[7], 4)
+        self.lengths: tuple[int, ...] = struct.unpack(f"<{len(lengths) // 4}I", lengths)
+        self._split(_column(frame, table, fields[8], 1))
+        if fields[10] or fields[11]:
+            self._read_greetings(frame)
+
+    def _split(self, joined: bytes) -> None:
+        self.bodies: list[bytes] = []
+        end = 0
+        for length in self.lengths:
+            start, end = end, end + (length & SIZE_MASK)
+            self.bodies.append(joined[start:end])
+        if end != len(joined):
+            raise ValueError("its lengths and bodies disagree")
+        name_bytes, messages = 0, len(self.bodies)
+        for op in self.ops:
+            name_bytes += op[2] + op[3]
+            if op[5] + op[6] > messages:
+                raise ValueError("an op's messages run past the last")
+        if name_bytes != len(self.names):
+            raise ValueError("its ops and names disagree")
+
+    def _read_greetings(self, frame: bytes) -> None:
+        batch = Batch.Batch.GetRootAs(frame)
+        if goodbye := batch.Goodbye():
+            self.goodbye = error_from(goodbye.Code(), goodbye.Reason() or b"")
+        if welcome := batch.Welcome():
+            self.welcome = Welcome(
+                welcome.Version(),
+                welcome.Link(),
+                welcome.MaxMessageBytes(),
+                welcome.MaxOutboxBytes(),
+                welcome.SilenceMs(),
+            )
