@@ -1,9 +1,10 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { availableParallelism, cpus, release, type } from "node:os";
+import { PYTHON } from "./scope";
 
-function programVersion(command: string): string {
-  const { stdout } = spawnSync(command, ["--version"], { encoding: "utf8" });
+function programVersion(command: string, args = ["--version"]): string {
+  const { stdout } = spawnSync(command, args, { encoding: "utf8" });
   return /\d+\.\d+\.\d+/.exec(stdout ?? "")?.[0] ?? "not installed";
 }
 
@@ -21,6 +22,11 @@ export function describeMachine(): { hardware: string; versions: Record<string, 
       "redis-server": programVersion("redis-server"),
       "nats-server": programVersion("nats-server"),
       ...Object.fromEntries(clients.map((name) => [name, packageVersion(name)])),
+      python: programVersion(PYTHON),
+      channels_redis: programVersion(PYTHON, [
+        "-c",
+        "from channels_redis import __version__; print(__version__)",
+      ]),
     },
   };
 }

@@ -33,7 +33,8 @@ export interface Verdict {
 export interface Row extends Pick<Contender, "name" | "role"> {
   figures?: Figures;
   skipped?: string;
-  verdict?: Verdict;
+  /** A subject has one for each target that could be judged. */
+  verdicts?: Verdict[];
 }
 
 export interface Result extends Pick<Workload, "id" | "title" | "unit" | "better"> {
@@ -122,9 +123,10 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
 
   rows.forEach((row, index) => row.skipped ?? (row.figures = summarise(samples[index]!)));
   for (const [index, row] of rows.entries()) {
-    const target = contenders[index]!.target ?? workload.target;
-    if (row.role !== "subject" || !target || !row.figures) continue;
-    row.verdict = judge(row.figures.value, target, better, rows);
+    if (row.role !== "subject" || !row.figures) continue;
+    const { value } = row.figures;
+    const targets = [contenders[index]!.target ?? workload.target ?? []].flat();
+    row.verdicts = targets.flatMap((target) => judge(value, target, better, rows) ?? []);
   }
   return { id, title, unit, better, rows };
 }

@@ -1,6 +1,7 @@
 import { type ChildProcess, spawn, type SpawnOptions } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
+import { createInterface } from "node:readline";
 import { Unavailable } from "./workload";
 
 /** The functions that a child process serves, as its parent calls them. */
@@ -19,6 +20,42 @@ export interface Worker<Api> {
 
 type FromChild = { id: number; result?: unknown; error?: string } | { report: number };
 type Pending = Map<number, { resolve(result: unknown): void; reject(error: Error): void }>;
+
+interface Link {
+  send(request: object, done: (error?: Error | null) => void): void;
+  listen(hear: (message: FromChild) => void): void;
+}
+
+/** Made by scripts/setup-python.sh. */
+export const PYTHON = "build/venv/bin/python";
+
+function workerOf<Api>(label: string, child: ChildProcess, link: Link): Worker<Api> {
+  const pending: Pending = new Map();
+  let lastId = 0;
+  const call = (name: string, args: unknown[]): Promise<unknown> =>
+    new Promise((resolve, reject) => {
+      pending.set(++lastId, { resolve, reject });
+      link.send({ id: lastId, name, args }, (error) => error && reject(error));
+    });
+  const worker: Worker<Api> = {
+    pid: child.pid!,
+    call: new Proxy({} as Remote<Api>, {
+      get:
+        (_, name: string) =>
+        (...args: unknown[]) =>
+          call(name, args),
+    }),
+    onReport: () => {},
+  };
+  link.listen((message) => {
+    if ("report" in message) return worker.onReport(message.report);
+    if (message.error === undefined) pending.get(message.id)?.resolve(message.result);
+    else pending.get(message.id)?.reject(new Error(message.error));
+    pending.delete(message.id);
+  });
+  child.on("exit", () => pending.forEach((call) => call.reject(new Error(`${label} ended`))));
+  return worker;
+}
 
 const alive = new Set<ChildProcess>();
 process.on("exit", () => alive.forEach((child) => child.kill("SIGKILL")));
@@ -63,31 +100,22 @@ export class Scope {
       stdio: ["ignore", 2, 2, "ipc"],
       serialization: "advanced",
     });
-    const pending: Pending = new Map();
-    let lastId = 0;
-    const call = (name: string, args: unknown[]): Promise<unknown> =>
-      new Promise((resolve, reject) => {
-        pending.set(++lastId, { resolve, reject });
-        child.send({ id: lastId, name, args }, (error) => error && reject(error));
-      });
-    const worker: Worker<Api> = {
-      pid: child.pid!,
-      call: new Proxy({} as Remote<Api>, {
-        get:
-          (_, name: string) =>
-          (...args: unknown[]) =>
-            call(name, args),
-      }),
-      onReport: () => {},
-    };
-    child.on("message", (message: FromChild) => {
-      if ("report" in message) return worker.onReport(message.report);
-      if (message.error === undefined) pending.get(message.id)?.resolve(message.result);
-      else pending.get(message.id)?.reject(new Error(message.error));
-      pending.delete(message.id);
+    return workerOf(module, child, {
+      send: (request, done) => child.send(request, done),
+      listen: (hear) => child.on("message", hear),
     });
-    child.on("exit", () => pending.forEach((call) => call.reject(new Error(`${module} ended`))));
-    return worker;
+  }
+
+  /** Starts a Python script that speaks as `serveToParent` does, in lines of JSON. */
+  async python<Api>(script: string): Promise<Worker<Api>> {
+    const child = await this.spawn(PYTHON, [script], { stdio: ["pipe", "pipe", 2] });
+    // A failed write is also told to its own callback.
+    child.stdin!.on("error", () => {});
+    const lines = createInterface({ input: child.stdout! });
+    return workerOf(script, child, {
+      send: (request, done) => child.stdin!.write(`${JSON.stringify(request)}\n`, done),
+      listen: (hear) => lines.on("line", (line) => hear(JSON.parse(line) as FromChild)),
+    });
   }
 
   /** Runs after the processes have ended. */

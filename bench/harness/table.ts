@@ -1,4 +1,4 @@
-import type { Result, Row } from "./run";
+import type { Result, Row, Verdict } from "./run";
 
 /** Three significant digits. */
 export function formatNumber(value: number): string {
@@ -11,9 +11,7 @@ export function formatValue(value: number, unit: Result["unit"]): string {
   return value >= 1e5 ? `${formatNumber(value / 1e6)} M/s` : `${formatNumber(value)}/s`;
 }
 
-function verdictOf({ verdict }: Row, { better, unit }: Result): string {
-  if (!verdict) return "";
-  const { ratio, target, met } = verdict;
+function formatVerdict({ ratio, target, met }: Verdict, { better, unit }: Result): string {
   const bound = "value" in target ? formatValue(target.value, unit) : `${target.ratio}×`;
   const against = "of" in target ? ` ${target.of}` : "";
   const measured = ratio === undefined ? "" : `${formatNumber(ratio)}×${against}, `;
@@ -27,13 +25,14 @@ function cellsOf(row: Row, result: Result): string[] {
   const notes = Object.entries(details).map(
     ([label, figure]) => `${label} ${formatNumber(figure)}`,
   );
+  const verdicts = (row.verdicts ?? []).map((verdict) => formatVerdict(verdict, result));
   return [
     row.name,
     formatValue(value, result.unit),
     spread,
     cpu === undefined ? "" : `${formatNumber(cpu)} ns`,
     peak === undefined ? "" : `${formatNumber(peak)} MiB`,
-    [notes.join(", "), verdictOf(row, result)].filter(Boolean).join("; "),
+    [notes.join(", "), ...verdicts].filter(Boolean).join("; "),
   ];
 }
 

@@ -33,7 +33,7 @@ export interface Workload {
   title: string;
   unit: "msg/s" | "µs" | "ms" | "B" | "ns" | "% of a core";
   better: "higher" | "lower";
-  target?: Target;
+  target?: Target | Target[];
   /** Run only when asked for. */
   optional?: boolean;
   /** Its round does a fixed amount of work, so it gets no warm-up and at most this many rounds. */

@@ -1,4 +1,5 @@
 import type { Workload } from "../harness/workload";
+import { DJANGO } from "./django";
 import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { LATENCY } from "./latency";
@@ -11,4 +12,5 @@ export const WORKLOADS: Workload[] = [
   ...FOOTPRINT,
   ...SCALE,
   IN_PROCESS,
+  ...DJANGO,
 ];
