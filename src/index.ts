@@ -1,5 +1,11 @@
 export { Broker } from "./broker/broker";
-export type { BrokerOptions, BrokerSecurity, ChannelRule, ClientKey } from "./broker/options";
+export type {
+  BrokerOptions,
+  BrokerSecurity,
+  ChannelRule,
+  ClientKey,
+  DmbOptions,
+} from "./broker/options";
 export { connect } from "./client/connect";
 export type * from "./client/types";
 export { HeadraceError, type ErrorCode } from "./errors";

@@ -83,3 +83,15 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await expectCountersToAddUp(broker);
   });
 });
+
+test("listGroups pages through the groups that match", async () => {
+  const { a } = await startPair("tcp");
+  await Promise.all(range(5).map((index) => a.groupAdd(`room.${index}`, "first")));
+  await Promise.all([a.groupAdd("room.0", "second"), a.groupAdd("other", "first")]);
+  const first = await a.listGroups({ match: "room.*", limit: 3 });
+  const second = await a.listGroups({ match: "room.*", limit: 3, cursor: first.cursor });
+  expect([first.groups.length, second.cursor]).toEqual([3, undefined]);
+  expect([...first.groups, ...second.groups]).toEqual(
+    range(5).map((index) => ({ name: `room.${index}`, members: index === 0 ? 2 : 1 })),
+  );
+});

@@ -169,7 +169,7 @@ class Executor {
   }
 
   std::string query() {
-    if (op_.kind() < OpKind::Stats || op_.kind() > OpKind::PurgeAll) {
+    if (op_.kind() < OpKind::Stats || op_.kind() > OpKind::ListGroups) {
       throw Refusal(Code::ProtocolMismatch, "This broker does not know op " +
                                                 std::to_string(static_cast<int>(op_.kind())) +
                                                 ". Upgrade it.");
@@ -186,6 +186,9 @@ class Executor {
         dispatch(core_);
         return channelsReport(core_, link_.access(), validPattern(command_.name), command_.number(),
                               op_.amount());
+      case OpKind::ListGroups:
+        return groupsReport(core_, link_.access(), validPattern(command_.name), command_.number(),
+                            op_.amount());
       case OpKind::GroupMembers:
         return membersReport(core_, readable(validName(command_.name)));
       case OpKind::Purge:

@@ -32,6 +32,19 @@ Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channe
                                       channel.subscriber_count, static_cast<double>(now - oldest));
 }
 
+// Visits what matches and the key may see, while `visit` returns true. Returns the next cursor.
+template <typename T, typename Visit>
+double page(const Registry<T>& registry, const Access& access, std::string_view pattern,
+            std::uint64_t cursor, Visit visit) {
+  const std::uint64_t end = std::min<std::uint64_t>(cursor + kSlotsPerPage, registry.slotCount());
+  while (cursor < end) {
+    const T* item = registry.at(cursor++);
+    if (!item || !matches(pattern, item->name)) continue;
+    if ((access.maySend(item->name) || access.maySubscribe(item->name)) && !visit(*item)) break;
+  }
+  return cursor < registry.slotCount() ? static_cast<double>(cursor) : 0;
+}
+
 }  // namespace
 
 std::string statsReport(const Core& core) {
@@ -49,16 +62,23 @@ std::string channelsReport(const Core& core, const Access& access, std::string_v
                            std::uint64_t cursor, std::uint32_t limit) {
   FlatBufferBuilder builder;
   std::vector<Offset<wire::ChannelRow>> rows;
-  const std::uint64_t end =
-      std::min<std::uint64_t>(cursor + kSlotsPerPage, core.channels.slotCount());
-  for (; cursor < end && rows.size() < std::max(limit, 1U); ++cursor) {
-    const Channel* channel = core.channels.at(cursor);
-    if (!channel || !channel->visible || !matches(pattern, channel->name)) continue;
-    if (!access.maySend(channel->name) && !access.maySubscribe(channel->name)) continue;
-    rows.push_back(rowOf(builder, *channel, core.now));
-  }
-  const double next = cursor < core.channels.slotCount() ? static_cast<double>(cursor) : 0;
+  const double next = page(core.channels, access, pattern, cursor, [&](const Channel& channel) {
+    if (channel.visible) rows.push_back(rowOf(builder, channel, core.now));
+    return rows.size() < std::max(limit, 1U);
+  });
   return encode(builder, wire::CreateReportDirect(builder, nullptr, &rows, nullptr, next));
+}
+
+std::string groupsReport(const Core& core, const Access& access, std::string_view pattern,
+                         std::uint64_t cursor, std::uint32_t limit) {
+  FlatBufferBuilder builder;
+  std::vector<Offset<wire::GroupRow>> rows;
+  const double next = page(core.groups, access, pattern, cursor, [&](const Group& group) {
+    rows.push_back(
+        wire::CreateGroupRowDirect(builder, group.shared_name->c_str(), group.members.size()));
+    return rows.size() < limit;
+  });
+  return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, nullptr, next, &rows));
 }
 
 std::string membersReport(const Core& core, std::string_view group) {

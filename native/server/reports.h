@@ -11,9 +11,12 @@
 namespace headrace {
 
 std::string statsReport(const Core& core);
-// A page that starts at slot `cursor`. Its number is the next cursor, or 0 after the last page.
+// Each is a page that starts at slot `cursor`. Its number is the next cursor, or 0 after the last
+// page.
 std::string channelsReport(const Core& core, const Access& access, std::string_view pattern,
                            std::uint64_t cursor, std::uint32_t limit);
+std::string groupsReport(const Core& core, const Access& access, std::string_view pattern,
+                         std::uint64_t cursor, std::uint32_t limit);
 std::string membersReport(const Core& core, std::string_view group);
 std::string numberReport(std::uint64_t number);
 

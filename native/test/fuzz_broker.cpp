@@ -61,9 +61,9 @@ class Script {
   }
 
   void addOpTo(LinkEnd& client) {
-    // Past Close come the three two-way kinds, and one that is unknown.
-    const std::uint32_t choice = below(26);
-    const auto kind = static_cast<OpKind>(choice < 22 ? choice : choice - 22 + 64);
+    // Past ListGroups come the three two-way kinds, and one that is unknown.
+    const std::uint32_t choice = below(27);
+    const auto kind = static_cast<OpKind>(choice < 23 ? choice : choice - 23 + 64);
     const std::string first = name();
     const std::string second = name();
     Texts bodies;

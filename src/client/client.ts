@@ -3,7 +3,7 @@ import { Emitter } from "../emitter";
 import { closedError, HeadraceError } from "../errors";
 import { encodeName, encodePattern } from "../names";
 import { parseOptions } from "../validation";
-import { channelsOf, countersOf, namesOf, readReport } from "../wire/report";
+import { channelsOf, countersOf, groupsOf, namesOf, readReport } from "../wire/report";
 import { OpKind, type Report } from "../wire/schema";
 import type { Consumer, ConsumerKind } from "./consumer";
 import { HandlerConsumer } from "./handler-consumer";
@@ -155,18 +155,18 @@ export class SessionClient extends Emitter {
   }
 
   async listChannels(options?: Api.PageOptions): Promise<Api.ChannelPage> {
-    const { match, limit, cursor } = parseOptions(schemas.pageOptions, options, "listChannels");
-    const name = encodePattern(match);
-    let channels: Api.ChannelInfo[] = [];
-    let next = cursor;
-    // The broker looks through a bounded number of channels for each query.
-    do {
-      const amount = limit - channels.length;
-      const report = await this.#query(OpKind.ListChannels, { name, number: next, amount });
-      channels = channels.concat(channelsOf(report));
-      next = report.number();
-    } while (next > 0 && channels.length < limit);
-    return { channels, cursor: next > 0 ? next : undefined };
+    const [channels, cursor] = await this.#page(
+      OpKind.ListChannels,
+      channelsOf,
+      options,
+      "listChannels",
+    );
+    return { channels, cursor };
+  }
+
+  async listGroups(options?: Api.PageOptions): Promise<Api.GroupPage> {
+    const [groups, cursor] = await this.#page(OpKind.ListGroups, groupsOf, options, "listGroups");
+    return { groups, cursor };
   }
 
   async purge(channel: string): Promise<number> {
@@ -234,6 +234,25 @@ export class SessionClient extends Emitter {
     consumer.start();
     await consumer.registered;
     return handleOf(consumer);
+  }
+
+  async #page<Row>(
+    kind: OpKind,
+    rowsOf: (report: Report) => Row[],
+    options: unknown,
+    method: string,
+  ): Promise<[rows: Row[], cursor: number | undefined]> {
+    const { match, limit, cursor } = parseOptions(schemas.pageOptions, options, method);
+    const name = encodePattern(match);
+    let rows: Row[] = [];
+    let next = cursor;
+    // The broker looks through a bounded number of names for each query.
+    do {
+      const report = await this.#query(kind, { name, number: next, amount: limit - rows.length });
+      rows = rows.concat(rowsOf(report));
+      next = report.number();
+    } while (next > 0 && rows.length < limit);
+    return [rows, next > 0 ? next : undefined];
   }
 
   async #query(kind: OpKind, fields: Fields): Promise<Report> {

@@ -161,6 +161,12 @@ export interface ChannelPage {
   cursor: number | undefined;
 }
 
+export interface GroupPage {
+  groups: { name: string; members: number }[];
+  /** Undefined on the last page. */
+  cursor: number | undefined;
+}
+
 /** Always: accepted = queued + inFlight + consumed + expired + dropped + purged. */
 export interface Stats {
   clients: number;
@@ -307,6 +313,7 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
 
   stats(): Promise<Stats>;
   listChannels(options?: PageOptions): Promise<ChannelPage>;
+  listGroups(options?: PageOptions): Promise<GroupPage>;
   /** Resolves to the number of messages removed. */
   purge(channel: ChannelName<Channels>): Promise<number>;
   /** Removes every message and group, or those whose names match. Subscriptions stay. */

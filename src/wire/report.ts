@@ -42,6 +42,13 @@ export function channelsOf(report: Report): ChannelRow[] {
   });
 }
 
+export function groupsOf(report: Report): { name: string; members: number }[] {
+  return Array.from({ length: report.groupsLength() }, (_, index) => {
+    const row = report.groups(index)!;
+    return { name: textOf(row.name(Encoding.UTF8_BYTES)), members: row.members() };
+  });
+}
+
 export function namesOf(report: Report): string[] {
   return Array.from({ length: report.namesLength() }, (_, index) =>
     textOf(report.names(index, Encoding.UTF8_BYTES)),

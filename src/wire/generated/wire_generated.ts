@@ -6,6 +6,7 @@ export { ChannelRow } from './headrace/wire/channel-row';
 export { Code } from './headrace/wire/code';
 export { Counter } from './headrace/wire/counter';
 export { Goodbye } from './headrace/wire/goodbye';
+export { GroupRow } from './headrace/wire/group-row';
 export { Hello } from './headrace/wire/hello';
 export { Op } from './headrace/wire/op';
 export { OpKind } from './headrace/wire/op-kind';

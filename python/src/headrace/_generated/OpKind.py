@@ -25,6 +25,7 @@ class OpKind(object):
     Purge = 19
     PurgeAll = 20
     Close = 21
+    ListGroups = 22
     Reply = 64
     Pull = 65
     CancelCall = 66

@@ -105,7 +105,32 @@ class Report(object):
             return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
         return 0.0
 
-def ReportStart(builder): builder.StartObject(4)
+    # Report
+    def Groups(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        if o != 0:
+            x = self._tab.Vector(o)
+            x += flatbuffers.number_types.UOffsetTFlags.py_type(j) * 4
+            x = self._tab.Indirect(x)
+            from headrace._generated.GroupRow import GroupRow
+            obj = GroupRow()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+    # Report
+    def GroupsLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Report
+    def GroupsIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        return o == 0
+
+def ReportStart(builder): builder.StartObject(5)
 def Start(builder):
     return ReportStart(builder)
 def ReportAddCounters(builder, counters): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(counters), 0)
@@ -129,6 +154,12 @@ def StartNamesVector(builder, numElems):
 def ReportAddNumber(builder, number): builder.PrependFloat64Slot(3, number, 0.0)
 def AddNumber(builder, number):
     return ReportAddNumber(builder, number)
+def ReportAddGroups(builder, groups): builder.PrependUOffsetTRelativeSlot(4, flatbuffers.number_types.UOffsetTFlags.py_type(groups), 0)
+def AddGroups(builder, groups):
+    return ReportAddGroups(builder, groups)
+def ReportStartGroupsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def StartGroupsVector(builder, numElems):
+    return ReportStartGroupsVector(builder, numElems)
 def ReportEnd(builder): return builder.EndObject()
 def End(builder):
     return ReportEnd(builder)

@@ -5,6 +5,7 @@ import * as flatbuffers from 'flatbuffers';
 
 import { ChannelRow } from '../../headrace/wire/channel-row';
 import { Counter } from '../../headrace/wire/counter';
+import { GroupRow } from '../../headrace/wire/group-row';
 
 
 export class Report {
@@ -62,8 +63,18 @@ number():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
+groups(index: number, obj?:GroupRow):GroupRow|null {
+  const offset = this.bb!.__offset(this.bb_pos, 12);
+  return offset ? (obj || new GroupRow()).__init(this.bb!.__indirect(this.bb!.__vector(this.bb_pos + offset) + index * 4), this.bb!) : null;
+}
+
+groupsLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 12);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
 static startReport(builder:flatbuffers.Builder) {
-  builder.startObject(4);
+  builder.startObject(5);
 }
 
 static addCounters(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset) {
@@ -118,17 +129,34 @@ static addNumber(builder:flatbuffers.Builder, number:number) {
   builder.addFieldFloat64(3, number, 0.0);
 }
 
+static addGroups(builder:flatbuffers.Builder, groupsOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(4, groupsOffset, 0);
+}
+
+static createGroupsVector(builder:flatbuffers.Builder, data:flatbuffers.Offset[]):flatbuffers.Offset {
+  builder.startVector(4, data.length, 4);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addOffset(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startGroupsVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(4, numElems, 4);
+}
+
 static endReport(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createReport(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset, channelsOffset:flatbuffers.Offset, namesOffset:flatbuffers.Offset, number:number):flatbuffers.Offset {
+static createReport(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset, channelsOffset:flatbuffers.Offset, namesOffset:flatbuffers.Offset, number:number, groupsOffset:flatbuffers.Offset):flatbuffers.Offset {
   Report.startReport(builder);
   Report.addCounters(builder, countersOffset);
   Report.addChannels(builder, channelsOffset);
   Report.addNames(builder, namesOffset);
   Report.addNumber(builder, number);
+  Report.addGroups(builder, groupsOffset);
   return Report.endReport(builder);
 }
 }
