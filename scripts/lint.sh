@@ -9,4 +9,11 @@ eslint --max-warnings 0 .
 tsc --noEmit
 tsc --noEmit -p bench
 tsc --noEmit -p examples
+build/venv/bin/ruff check --quiet .
+build/venv/bin/ruff format --check --quiet .
+build/venv/bin/mypy python/src
+# One at a time, since separate programs may use the same module names.
+for program in bench examples/*/; do
+  [ -z "$(find "$program" -name '*.py')" ] || build/venv/bin/mypy "$program"
+done
 bash scripts/lint-native.sh

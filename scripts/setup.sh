@@ -8,12 +8,12 @@ apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-co
 brew_packages=(cmake zeromq cppzmq libsodium flatbuffers)
 case "${1:-}" in
   test)
-    apt_packages+=(libgtest-dev clang libclang-rt-dev python3-venv)
-    brew_packages+=(googletest llvm)
+    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv)
+    brew_packages+=(googletest nlohmann-json llvm)
     ;;
   lint)
-    apt_packages+=(libgtest-dev clang clang-format clang-tidy python3-venv)
-    brew_packages+=(googletest llvm clang-format)
+    apt_packages+=(libgtest-dev nlohmann-json3-dev clang clang-format clang-tidy python3-venv)
+    brew_packages+=(googletest nlohmann-json llvm clang-format)
     ;;
   bench)
     apt_packages+=(nats-server redis-server python3-venv)

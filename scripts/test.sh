@@ -6,3 +6,4 @@ PATH="$PWD/node_modules/.bin:$PATH"
 
 bash scripts/test-native.sh
 vitest run
+build/venv/bin/pytest --quiet python

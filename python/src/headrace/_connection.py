@@ -29,6 +29,8 @@ def _identity(descriptor: int) -> tuple[int, int] | None:
 class Connection:
     def __init__(self, context: zmq.Context[Socket], endpoint: Endpoint, hello: bytes) -> None:
         self.broken = False
+        # Whether the last use of the socket found no input, so that its descriptor will signal.
+        self.armed = False
         self._hello: bytes | None = hello
         self._stream: tuple[int, tuple[int, int] | None] | None = None
         self._sockets: list[Socket] = []
@@ -42,6 +44,7 @@ class Connection:
         self.monitor_descriptor = self._monitor.fileno()
 
     def send(self, frame: bytes) -> None:
+        self.armed = False
         try:
             self._dealer.send(frame, _NOBLOCK)
         except zmq.Again:
@@ -53,7 +56,8 @@ class Connection:
             hello, self._hello = self._hello, None
             self.send(hello)
             return self.has_input()
-        return bool(events & _READABLE)
+        self.armed = not events & _READABLE
+        return not self.armed
 
     def receive(self) -> bytes:
         return self._dealer.recv(_NOBLOCK)

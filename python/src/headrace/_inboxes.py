@@ -99,6 +99,8 @@ class Inboxes:
             self.shared.add(inbox)
 
     def take(self, inbox: Inbox, now: float) -> Message | None:
+        if inbox.delivered - inbox.settled >= inbox.settle_at:
+            self.urgent = True
         buffer = inbox.buffer
         while buffer:
             body, expires_at = buffer.popleft()

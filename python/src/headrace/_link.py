@@ -96,8 +96,9 @@ class Link:
 
     def needs_turn(self) -> bool:
         """Must follow every send, which can swallow the signal for a frame that has come."""
-        connection = self.connection
-        return connection is not None and (connection.has_input() or connection.broken)
+        if (connection := self.connection) is None:
+            return False
+        return (not connection.armed and connection.has_input()) or connection.broken
 
     def read(self, now: float, monitor_signalled: bool) -> None:
         if (connection := self.connection) is None:

@@ -147,6 +147,11 @@ class Outbox:
         while self.unsent:
             self._finish(self.unsent.popleft(), _never_left(code, cause))
 
+    def drop_cancelled(self) -> None:
+        for op in self.unsent:
+            if op.signal and op.signal.cancelled():
+                self._finish(op)
+
     def tick(self, now: float) -> None:
         if self._sent and self._link.connected:
             self._link.transmit(0, True)

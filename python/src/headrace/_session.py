@@ -30,7 +30,7 @@ from .errors import HeadraceError
 
 _TICK_S = 0.25
 # Settlements wait this long for other traffic, and to cover more messages each.
-_SETTLE_S = 0.01
+_SETTLE_S = 0.025
 _CLOSE_S = 2.0
 # With this many batches awaiting an answer, further ops gather and leave together when one comes.
 _EAGER_BATCHES = 2
@@ -41,10 +41,11 @@ _running: set["Session"] = set()
 class Session:
     def __init__(self, endpoint: Endpoint, timeout_s: float) -> None:
         self._lock = threading.Lock()
+        self._answered: list[Signal] = []
         self._woken: list[Signal] = []
         self._warnings: list[str] = []
         self._link = Link(endpoint, self)
-        self._outbox = Outbox(self._link, timeout_s, self._woken)
+        self._outbox = Outbox(self._link, timeout_s, self._answered)
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
         self.client_id = self._link.client_id
@@ -72,7 +73,7 @@ class Session:
         return op.report
 
     async def receive(self, channel: str, make_inbox: Callable[[str], Inbox]) -> Message:
-        inboxes = self._inboxes
+        inboxes, loop = self._inboxes, asyncio.get_running_loop()
         is_first_look = True
         while True:
             with self._lock:
@@ -90,7 +91,7 @@ class Session:
                         self._ring()
                     if message is not None:
                         return message
-                signal = asyncio.get_running_loop().create_future()
+                signal = loop.create_future()
                 inbox.waiters.append(signal)
                 # The buffer is empty. The broker must hear now if it could not refill it.
                 if (
@@ -187,6 +188,8 @@ class Session:
             self._inboxes.withdraw(inbox, signal, monotonic())
             if not inbox.is_own:
                 self._flush_soon(inbox)
+                if self._dozing:
+                    self._ring()
 
     def _flush_soon(self, inbox: Inbox) -> None:
         self._inboxes.urgent = True
@@ -197,8 +200,13 @@ class Session:
             self._flush_for_caller()
 
     def _flush_for_caller(self) -> None:
-        self._flush([], settle=False)
-        if self._link.needs_turn() or self._woken:
+        try:
+            self._flush([], settle=False)
+        except BaseException:
+            # A signal handler raised in mid-batch, so the sequence can no longer be trusted.
+            self.begin_close()
+            raise
+        if self._link.needs_turn() or self._answered:
             self._ring()
 
     def _flush(self, ops: list[Operation], settle: bool) -> None:
@@ -255,7 +263,7 @@ class Session:
             clapper.close()
             if self._bell:
                 self._bell.close()
-        wake(self._woken)
+        wake(self._answered + self._woken)
         context.term()
         for warning in self._warnings:
             logger.warning("%s", warning)
@@ -280,7 +288,9 @@ class Session:
                     if self._step_close() or now >= close_by:
                         return
                 sleep_s = self._plan_sleep(now)
-                woken, warnings = self._woken[:], self._warnings[:]
+                # Senders go first, so that their next op travels while the receivers work.
+                woken, warnings = self._answered + self._woken, self._warnings[:]
+                self._answered.clear()
                 self._woken.clear()
                 self._warnings.clear()
             wake(woken)
@@ -336,6 +346,7 @@ class Session:
         """Gives back what was fetched, lets open ops finish, and ends the link. True once done."""
         link = self._link
         if not link.connected:
+            self._outbox.drop_cancelled()
             holds = any(inbox.buffer for inbox in self._inboxes.by_id.values())
             return self._said_close or (self._outbox.is_drained and not holds)
         if not self._said_close:

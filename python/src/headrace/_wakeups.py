@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import logging
 import threading
+from itertools import groupby
+from operator import methodcaller
 
 logger = logging.getLogger("headrace")
 
@@ -18,18 +20,11 @@ def _resolve(signals: list[Signal]) -> None:
 
 
 def wake(signals: list[Signal]) -> None:
-    """Wakes each event loop once, however many of its coroutines are due."""
-    while signals:
-        loop = signals[0].get_loop()
-        due = [signal for signal in signals if signal.get_loop() is loop]
-        signals = (
-            []
-            if len(due) == len(signals)
-            else [signal for signal in signals if signal.get_loop() is not loop]
-        )
+    """Wakes an event loop once for each run of its signals, which is usually all of them."""
+    for loop, due in groupby(signals, methodcaller("get_loop")):
         # Nobody is left to tell in a loop that has closed.
         with contextlib.suppress(RuntimeError):
-            loop.call_soon_threadsafe(_resolve, due)
+            loop.call_soon_threadsafe(_resolve, [*due])
 
 
 def warn_aside(warnings: list[str]) -> None:
