@@ -1,0 +1,97 @@
+import { isAnyArrayBuffer } from "node:util/types";
+import type { ClusterMessage, ClusterResponse } from "socket.io-adapter";
+import { HeadraceError, messageOf } from "../errors";
+
+export type Letter = ClusterMessage | ClusterResponse;
+type Attachment = Uint8Array | Date;
+type Path = (string | number)[];
+type Holder = Record<string | number, unknown>;
+
+/**
+ * A message's body. Its data is JSON, because that is what Socket.IO makes of an emit: it decides
+ * the fate of `undefined`, `toJSON` and class instances alike for local and remote clients. Bytes
+ * and dates travel beside the text, which lists the places that they go back to.
+ */
+export type Envelope = [sender: string, json: string, ...attachments: Attachment[]];
+
+function attachmentOf(value: object): Attachment | undefined {
+  if (ArrayBuffer.isView(value)) {
+    return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
+  }
+  if (value instanceof Date) {
+    const isOrdinary = value.toJSON === Date.prototype.toJSON && !Number.isNaN(value.getTime());
+    return isOrdinary ? value : undefined;
+  }
+  const isPlain = Array.isArray(value) || value.constructor === Object;
+  return !isPlain && isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined;
+}
+
+class Attachments {
+  readonly values: Attachment[] = [];
+  readonly paths: Path[] = [];
+  private readonly path: Path = [];
+
+  /** Returns the value with `null` for each attachment. Only what holds one is copied. */
+  detach(value: unknown, converted = false): unknown {
+    if (typeof value !== "object" || value === null) return value;
+    const attachment = attachmentOf(value);
+    if (attachment) {
+      this.values.push(attachment);
+      this.paths.push([...this.path]);
+      return null;
+    }
+    const { toJSON } = value as Holder;
+    if (typeof toJSON === "function" && !converted) {
+      const plain: unknown = toJSON.call(value, String(this.path.at(-1)));
+      const detached = this.detach(plain, true);
+      return Object.is(detached, plain) ? value : detached;
+    }
+    let copy: Holder | undefined;
+    for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
+      const item = (value as Holder)[key];
+      if (typeof item !== "object" || item === null) continue;
+      this.path.push(key);
+      const detached = this.detach(item);
+      this.path.pop();
+      if (detached === item) continue;
+      copy ??= (Array.isArray(value) ? [...(value as unknown[])] : { ...value }) as Holder;
+      copy[key] = detached;
+    }
+    if (copy && typeof toJSON === "function") delete copy.toJSON;
+    return copy ?? value;
+  }
+}
+
+export function seal(letter: Letter): Envelope {
+  try {
+    const attachments = new Attachments();
+    const data = attachments.detach("data" in letter ? letter.data : null);
+    const json = JSON.stringify([letter.type, data, attachments.paths]);
+    return [letter.uid, json, ...attachments.values];
+  } catch (cause) {
+    const message = `Cannot encode a message for the other servers: ${messageOf(cause)}`;
+    throw new HeadraceError("INVALID_BODY", message, { cause });
+  }
+}
+
+function attach(data: Holder, path: Path, attachment: Attachment): void {
+  let holder = data;
+  for (const [depth, key] of path.entries()) {
+    // An inherited key would lead to a prototype.
+    if (!Object.hasOwn(holder, key)) throw new Error("an attachment has no place");
+    if (depth < path.length - 1) holder = holder[key] as Holder;
+    // A copy, since the original pins the whole frame that brought it.
+    else holder[key] = attachment instanceof Date ? attachment : Buffer.from(attachment);
+  }
+}
+
+export function unseal(envelope: Envelope, nsp: string): Letter {
+  try {
+    const [type, data, paths] = JSON.parse(envelope[1]) as [number, Holder, Path[]];
+    paths.forEach((path, index) => attach(data, path, envelope[index + 2] as Attachment));
+    return { uid: envelope[0], nsp, type, data } as Letter;
+  } catch (cause) {
+    const message = `Skipped a message that no Socket.IO adapter wrote: ${messageOf(cause)}`;
+    throw new HeadraceError("INVALID_BODY", message, { cause });
+  }
+}

@@ -1,0 +1,176 @@
+import { createHash } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { ClusterMessage, ClusterResponse } from "socket.io-adapter";
+import type { Client, Message, Subscription } from "../client/types";
+import { HeadraceError } from "../errors";
+import { nameProblem } from "../names";
+import { type Envelope, type Letter, seal, unseal } from "./envelope";
+import type { Report } from "./reporter";
+
+const RETRY_MS = 500;
+const LASTING_FAILURES = ["CLOSED", "UNAUTHORIZED"];
+
+/** A namespace's adapter, as its hub sees it. */
+export interface Member {
+  readonly nsp: { name: string };
+  readonly group: string;
+  hear(message: ClusterMessage): void;
+}
+
+/** A request that is waiting for answers. */
+export interface Asker {
+  hear(response: ClusterResponse): void;
+  fail(error: unknown): void;
+}
+
+/**
+ * One Socket.IO server's place in the cluster: a single inbox, which is a member of one group for
+ * each namespace. With a single queue, what another server does stays in order across namespaces.
+ */
+export class Hub {
+  readonly inbox: string;
+  private readonly members = new Map<string, Member>();
+  private readonly askers = new Map<string, Asker>();
+  private lastRequest = 0;
+  private subscription: Subscription | undefined;
+  private tending: Promise<void> = Promise.resolve();
+
+  constructor(
+    readonly client: Client,
+    private readonly key: string,
+    readonly report: Report,
+  ) {
+    this.inbox = client.newChannel(key);
+  }
+
+  /** A namespace starts with a slash, so a digest cannot be mistaken for one. */
+  groupOf(namespace: string): string {
+    const readable = `${this.key}#${namespace}`;
+    if (nameProblem(readable) === undefined) return readable;
+    return `${this.key}#${createHash("sha256").update(namespace, "utf16le").digest("hex")}`;
+  }
+
+  async join(member: Member): Promise<void> {
+    this.members.set(member.group, member);
+    await Promise.all([this.syncMembership(member.group), this.syncSubscription()]);
+  }
+
+  async leave(member: Member): Promise<void> {
+    if (this.members.get(member.group) !== member) return;
+    this.members.delete(member.group);
+    const left = this.syncMembership(member.group).then(() => this.syncSubscription());
+    // An outage must not hold up a shutdown.
+    await this.whileConnected(left);
+  }
+
+  /** Returns the id for its request. The inbox stays open for it, even if its namespace closes. */
+  addAsker(asker: Asker): string {
+    const requestId = String(++this.lastRequest);
+    if (this.askers.size === 0) this.client.on("reconnect", this.onReconnect);
+    this.askers.set(requestId, asker);
+    if (!this.subscription) void this.syncSubscription();
+    return requestId;
+  }
+
+  removeAsker(requestId: string): void {
+    this.askers.delete(requestId);
+    if (this.askers.size === 0) this.client.off("reconnect", this.onReconnect);
+    if (!this.isNeeded) void this.syncSubscription();
+  }
+
+  /** The other servers' inboxes. */
+  async peers(group: string): Promise<string[]> {
+    return (await this.client.groupMembers(group)).filter((inbox) => inbox !== this.inbox);
+  }
+
+  /** Not a post, whose failures would be mixed up with the application's own in `confirm`. */
+  publish(group: string, letter: Letter, onFailure: Report = this.report): void {
+    try {
+      this.client.groupSend(group, seal(letter)).catch(onFailure);
+    } catch (error) {
+      onFailure(error);
+    }
+  }
+
+  answer(inbox: string, letter: Letter): void {
+    try {
+      this.client.send(inbox, seal(letter)).catch(this.report);
+    } catch (error) {
+      this.report(error);
+    }
+  }
+
+  private readonly receive = ({ body, group }: Message): void => {
+    try {
+      const envelope = body as Envelope;
+      if (group === undefined) {
+        const response = unseal(envelope, "") as ClusterResponse;
+        this.askers.get(response.data.requestId)?.hear(response);
+      } else if (envelope[0] !== this.inbox) {
+        const member = this.members.get(group);
+        member?.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
+      }
+    } catch (error) {
+      this.report(error);
+    }
+  };
+
+  /** After a restart, a server that is not back yet would pass for one that has ended. */
+  private readonly onReconnect = ({ resumed }: { resumed: boolean }): void => {
+    if (resumed) return;
+    const message = "The link to the broker ended before the other servers answered. Ask again.";
+    for (const asker of this.askers.values()) {
+      asker.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
+    }
+  };
+
+  private get isNeeded(): boolean {
+    return this.members.size > 0 || this.askers.size > 0;
+  }
+
+  private syncMembership(group: string): Promise<void> {
+    return this.persist(() =>
+      this.members.has(group)
+        ? this.client.groupAdd(group, this.inbox)
+        : this.client.groupDiscard(group, this.inbox),
+    );
+  }
+
+  private syncSubscription(): Promise<void> {
+    const step = async (): Promise<void> => {
+      if (this.isNeeded) {
+        this.subscription ??= await this.client.subscribe(this.inbox, this.receive);
+      } else if (this.subscription) {
+        const { subscription } = this;
+        this.subscription = undefined;
+        await subscription.unsubscribe();
+        // Without the permission to purge, what is left expires.
+        if (!this.isNeeded) await this.client.purge(this.inbox).catch(() => {});
+      }
+    };
+    return (this.tending = this.tending.then(() => this.persist(step)));
+  }
+
+  /** Repeats a step through an outage. Each attempt works from what is wanted by then. */
+  private async persist(step: () => Promise<void>): Promise<void> {
+    for (;;) {
+      try {
+        return await step();
+      } catch (error) {
+        const { code } = error as HeadraceError;
+        // A closed client has left everything already.
+        if (code !== "CLOSED" || this.isNeeded) this.report(error);
+        if (LASTING_FAILURES.includes(code)) return;
+      }
+      await sleep(RETRY_MS, undefined, { ref: false });
+    }
+  }
+
+  private async whileConnected(work: Promise<void>): Promise<void> {
+    const isOver = work.then(() => true);
+    // Polled, since thousands of namespaces may close at once, and each would add a listener.
+    for (let tries = 0; tries < 4 && this.client.connected; tries++) {
+      if (await Promise.race([isOver, sleep(RETRY_MS, false, { ref: false })])) return;
+    }
+  }
+}

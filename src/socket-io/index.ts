@@ -1,0 +1,52 @@
+import type { Adapter } from "socket.io-adapter";
+import { z } from "zod";
+import type { Client } from "../client/types";
+import { HeadraceError } from "../errors";
+import { milliseconds, name, optionsObject, parseOptions } from "../validation";
+import { HeadraceAdapter, type Namespace } from "./adapter";
+import { Hub } from "./hub";
+import { reporter } from "./reporter";
+
+export interface AdapterOptions {
+  /** Servers with the same key form one cluster. The default is `"socket.io"`. */
+  key?: string;
+  /** Milliseconds that `fetchSockets` and `serverSideEmit` wait for answers. The default is 5,000. */
+  requestsTimeout?: number;
+  /** Hears of whatever could not be sent or handled. The default is a process warning. */
+  onError?: (error: Error) => void;
+}
+
+const adapterOptions = optionsObject({
+  key: name
+    .refine((key) => !/[!#]/.test(key), "expected no `!` and no `#`")
+    .refine((key) => Buffer.byteLength(key) <= 128, "expected at most 128 bytes")
+    .default("socket.io"),
+  requestsTimeout: milliseconds(1).default(5000),
+  onError: z
+    .custom<(error: Error) => void>((value) => typeof value === "function", "expected a function")
+    .optional(),
+});
+
+/** Makes the argument for `io.adapter()`. The client stays yours to use and to close. */
+export function createAdapter<Channels>(
+  client: Client<Channels>,
+  options?: AdapterOptions,
+): (namespace: unknown) => Adapter {
+  if (typeof (client as Partial<Client> | undefined)?.groupSend !== "function") {
+    throw new HeadraceError(
+      "INVALID_OPTION",
+      "createAdapter() needs one Headrace client: the result of `await connect()`.",
+    );
+  }
+  const { key, requestsTimeout, onError } = parseOptions(adapterOptions, options, "createAdapter");
+  const report = reporter(onError);
+  const hubs = new WeakMap<object, Hub>();
+
+  // Socket.IO calls this with `new`, which an arrow function does not allow.
+  return function (namespace) {
+    const { server } = namespace as Namespace;
+    const hub = hubs.get(server) ?? new Hub(client as unknown as Client, key, report);
+    hubs.set(server, hub);
+    return new HeadraceAdapter(namespace as Namespace, hub, requestsTimeout);
+  };
+}

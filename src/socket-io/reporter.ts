@@ -1,0 +1,22 @@
+import { messageOf } from "../errors";
+import { escapeControls } from "../names";
+
+const WARNING_EVERY_MS = 1000;
+
+/** Never throws, and never calls back into the adapter's own call stack. */
+export type Report = (thrown: unknown) => void;
+
+export function reporter(onError: ((error: Error) => unknown) | undefined): Report {
+  let warnedAt = -Infinity;
+  const warn = (thrown: unknown): void => {
+    if (performance.now() - warnedAt < WARNING_EVERY_MS) return;
+    warnedAt = performance.now();
+    const text = escapeControls(messageOf(thrown));
+    process.emitWarning(`Socket.IO adapter: ${text}`, "HeadraceWarning");
+  };
+  if (!onError) return warn;
+  return (thrown) => {
+    const error = thrown instanceof Error ? thrown : new Error(messageOf(thrown));
+    Promise.resolve(error).then(onError).catch(warn);
+  };
+}
