@@ -5,6 +5,7 @@ export type {
   ChannelRule,
   ClientKey,
   DmbOptions,
+  MetricsOptions,
 } from "./broker/options";
 export { connect } from "./client/connect";
 export type * from "./client/types";

@@ -2,9 +2,23 @@ import { createRequire } from "node:module";
 import { SessionClient } from "../client/client";
 import { clientOptions, closeOptions } from "../client/options";
 import type { SessionOptions } from "../client/session";
-import type { AnyChannels, BrokerStats, Client, ClientOptions } from "../client/types";
+import type {
+  AnyChannels,
+  BrokerEvents,
+  BrokerHealth,
+  BrokerStats,
+  BrokerWarning,
+  Client,
+  ClientOptions,
+  Listenable,
+} from "../client/types";
 import type * as Dmb from "../dmb/listener";
 import { HeadraceError } from "../errors";
+import type * as Metrics from "../observe/metrics";
+import type * as Http from "../observe/metrics-server";
+import { ThreadProbe } from "../observe/thread-probe";
+import { Warnings } from "../observe/warnings";
+import { Watcher } from "../observe/watcher";
 import { parseOptions } from "../validation";
 import type { Edge, EdgeHost } from "./edge";
 import { EmbeddedTransport } from "./embedded-transport";
@@ -23,17 +37,21 @@ function stopAllNow(): void {
 }
 
 /** A broker on a thread of its own. Its queues live in memory, and end with it. */
-export class Broker implements AsyncDisposable {
+export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** The addresses that it listens on, with the real ports. */
   readonly endpoints: readonly string[];
 
   readonly #native: NativeBroker;
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
+  readonly #probe = new ThreadProbe(this.#transport);
+  readonly #warnings = new Warnings();
   readonly #clients = new Set<SessionClient>();
   readonly #edges: Edge[] = [];
   readonly #ended: Promise<void>;
   #observer!: SessionClient;
   #dmb: Dmb.DmbListener | undefined;
+  #metricsUrl: string | undefined;
+  #watcher: Watcher | undefined;
   #closing: Promise<void> | undefined;
 
   private constructor(settings: NativeSettings) {
@@ -47,7 +65,7 @@ export class Broker implements AsyncDisposable {
         if (running.size === 0) process.off("exit", stopAllNow);
         const reason = failure ? `The broker failed: ${failure}` : "The broker has closed.";
         if (failure) process.emitWarning(reason, "HeadraceWarning");
-        this.#closing ??= this.#closeEdges({}).then(() => {});
+        this.#closing ??= this.#closeEdges({}).then(() => this.#watcher?.stop());
         this.#transport.end(reason);
         ended();
       },
@@ -70,7 +88,8 @@ export class Broker implements AsyncDisposable {
       throw startFailure(error);
     }
     try {
-      broker.#observer = await SessionClient.open(broker.#transport, OBSERVER);
+      broker.#observer = await SessionClient.open(broker.#probe, OBSERVER);
+      broker.#watcher = new Watcher(broker.#observer, broker.#warnings, resolved);
     } catch (error) {
       broker.#native.stop();
       throw error;
@@ -89,6 +108,11 @@ export class Broker implements AsyncDisposable {
     return this.#dmb && { ...this.#dmb.endpoint };
   }
 
+  /** With the `metrics` option: the address of `/metrics`, with the real port. */
+  get metricsUrl(): string | undefined {
+    return this.#metricsUrl;
+  }
+
   /** A client in this process, with no socket in between. It closes with the broker. */
   async connect<Channels = AnyChannels>(options?: ClientOptions): Promise<Client<Channels>> {
     this.#requireOpen();
@@ -100,6 +124,45 @@ export class Broker implements AsyncDisposable {
     const stats = await this.#observer.stats();
     for (const edge of this.#edges) Object.assign(stats, edge.stats?.());
     return stats;
+  }
+
+  /** What `/metrics` serves: Prometheus's text format, version 0.0.4. */
+  async metrics(): Promise<string> {
+    this.#requireOpen();
+    const { renderMetrics } = load("../observe/metrics") as typeof Metrics;
+    return renderMetrics({
+      stats: () => this.stats(),
+      listChannels: (page) => this.#observer.listChannels(page),
+    });
+  }
+
+  /** What `/healthz` serves. It never rejects: a stalled or closed broker is unhealthy. */
+  async health(): Promise<BrokerHealth> {
+    const stall = this.#closing
+      ? undefined
+      : await this.#probe.problem(() => this.#observer.stats());
+    const problems = this.#closing
+      ? ["The broker is closed."]
+      : [stall, ...this.#edges.map((edge) => edge.problem?.())];
+    const reasons = problems.filter((problem) => problem !== undefined);
+    return { healthy: reasons.length === 0, reasons };
+  }
+
+  on(event: "warning", listener: (warning: BrokerWarning) => void): this {
+    this.#warnings.events.on(event, listener);
+    this.#watcher?.wake();
+    return this;
+  }
+
+  once(event: "warning", listener: (warning: BrokerWarning) => void): this {
+    this.#warnings.events.once(event, listener);
+    this.#watcher?.wake();
+    return this;
+  }
+
+  off(event: "warning", listener: (warning: BrokerWarning) => void): this {
+    this.#warnings.events.off(event, listener);
+    return this;
   }
 
   /** Closes its edges and embedded clients, and rejects as they do; then stops. */
@@ -121,13 +184,25 @@ export class Broker implements AsyncDisposable {
   }
 
   /** An edge's code is loaded only if it is asked for. */
-  async #startEdges({ dmb, insecure, maxClients }: ResolvedOptions): Promise<void> {
-    const edgeHost: EdgeHost = { connect: () => this.#connect(EDGE), stats: () => this.stats() };
+  async #startEdges({ dmb, metrics, insecure, maxClients }: ResolvedOptions): Promise<void> {
+    const edgeHost: EdgeHost = {
+      connect: () => this.#connect(EDGE),
+      stats: () => this.stats(),
+      warn: (kind, text) => this.#warnings.report(kind, text),
+    };
     if (dmb) {
       const { DmbListener } = load("../dmb/listener") as typeof Dmb;
       const host = await resolveKeylessHost(dmb, insecure);
       this.#dmb = await DmbListener.start(edgeHost, { ...dmb, host, maxConnections: maxClients });
       this.#edges.push(this.#dmb);
+    }
+    // Last, so that `/healthz` does not answer before every other edge is there to be asked.
+    if (metrics) {
+      const { MetricsServer } = load("../observe/metrics-server") as typeof Http;
+      const host = await resolveKeylessHost(metrics, insecure);
+      const server = await MetricsServer.start(this, host, metrics.port);
+      this.#metricsUrl = server.url;
+      this.#edges.push(server);
     }
   }
 
@@ -138,8 +213,10 @@ export class Broker implements AsyncDisposable {
   async #close(options: { timeoutMs?: number }): Promise<void> {
     // Without edges, the clients stop their intake before `close` returns.
     const outcomes = this.#edges.length > 0 ? await this.#closeEdges(options) : [];
+    const lastWarnings = this.#watcher?.stop();
     const clients = [...this.#clients, this.#observer];
     outcomes.push(...(await Promise.allSettled(clients.map((client) => client.close(options)))));
+    await lastWarnings;
     this.#native.stop();
     await this.#ended;
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;

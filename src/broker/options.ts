@@ -50,6 +50,14 @@ export interface DmbOptions {
   subscriberTtlMs?: number;
 }
 
+/** An HTTP server for `/metrics` and `/healthz`. See docs/operations.md. */
+export interface MetricsOptions {
+  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
+  host?: string;
+  /** Default 9464, and 0 picks a free port. */
+  port?: number;
+}
+
 /** docs/api.md gives the defaults. */
 export interface BrokerOptions {
   /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
@@ -78,6 +86,7 @@ export interface BrokerOptions {
   maxMemberships?: number;
   maxSubscriptions?: number;
   dmb?: DmbOptions;
+  metrics?: MetricsOptions;
 }
 
 const MIB = 1024 * 1024;
@@ -123,6 +132,11 @@ const dmb = optionsObject({
   subscriberTtlMs: milliseconds(1).default(86_400_000),
 });
 
+const metrics = optionsObject({
+  host: z.string().default("127.0.0.1"),
+  port: wholeNumber(0, 65535).default(9464),
+});
+
 export const brokerOptions = optionsObject({
   listen: z
     .preprocess((listen) => (typeof listen === "string" ? [listen] : listen), z.array(z.string()))
@@ -146,6 +160,7 @@ export const brokerOptions = optionsObject({
   maxMemberships: count.default(10_000_000),
   maxSubscriptions: count.default(10_000_000),
   dmb: dmb.optional(),
+  metrics: metrics.optional(),
 })
   .refine(({ dmb, security, insecure }) => !dmb || !security || insecure, {
     path: ["dmb"],

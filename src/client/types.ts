@@ -215,6 +215,38 @@ export interface BrokerStats extends Stats {
   dmb?: DmbStats;
 }
 
+export interface BrokerHealth {
+  healthy: boolean;
+  /** Why not. Empty when it is healthy. */
+  reasons: string[];
+}
+
+/** docs/operations.md describes each kind. */
+export type WarningKind =
+  | "dropped"
+  | "refused"
+  | "expired"
+  | "deadLettered"
+  | "slowConsumer"
+  | "clientsLost"
+  | "unauthorized"
+  | "protocolErrors"
+  | "dmb.malformed"
+  | "dmb.refused"
+  | "dmb.undeliverable";
+
+export interface BrokerWarning extends Error {
+  readonly kind: WarningKind;
+  /** How many since the last warning of this kind; for "slowConsumer", how many channels. */
+  readonly count: number;
+  /** Up to five channels that are full or behind, where any are known. */
+  readonly channels: readonly string[];
+}
+
+export interface BrokerEvents {
+  warning: [warning: BrokerWarning];
+}
+
 export interface ClientEvents {
   disconnect: [cause: HeadraceError];
   /** `resumed` is false if the link had ended, and subscriptions and memberships were restored. */

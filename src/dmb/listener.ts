@@ -3,14 +3,13 @@ import type { Server, Socket } from "node:net";
 import type { Edge, EdgeHost } from "../broker/edge";
 import type { BrokerStats, Client, DmbStats } from "../client/types";
 import { messageOf } from "../errors";
-import { escapeControls, quote } from "../names";
+import { quote } from "../names";
 import { toBody } from "./bodies";
 import { Peer, type PeerListener } from "./peer";
 import { listenOnPair, portOf } from "./ports";
 import * as dmb from "./protocol";
 import { Subscribers } from "./subscribers";
 
-const WARN_EVERY_MS = 1000;
 const MAX_SUBSCRIBER_BYTES = 255;
 const PRINTED_CHANNELS = 100;
 
@@ -46,9 +45,9 @@ export class DmbListener implements Edge, PeerListener {
   private readonly peers = new Set<Peer>();
   private readonly subscribers: Subscribers;
   private readonly counts = { malformed: 0, refused: 0, undeliverable: 0, stalls: 0 };
-  private readonly warnedAt = new Map<Fault, number>();
 
   private constructor(
+    private readonly host: EdgeHost,
     private readonly client: Client,
     subscriberTtlMs: number,
   ) {
@@ -58,7 +57,7 @@ export class DmbListener implements Edge, PeerListener {
   }
 
   static async start(host: EdgeHost, settings: DmbSettings): Promise<DmbListener> {
-    const listener = new DmbListener(await host.connect(), settings.subscriberTtlMs);
+    const listener = new DmbListener(host, await host.connect(), settings.subscriberTtlMs);
     const accept = (port: dmb.Port, socket: Socket): void =>
       void listener.peers.add(new Peer(port, socket, listener));
     try {
@@ -191,9 +190,6 @@ export class DmbListener implements Edge, PeerListener {
 
   private report(fault: Fault, text: string): void {
     this.counts[fault]++;
-    const now = performance.now();
-    if (now - (this.warnedAt.get(fault) ?? -Infinity) < WARN_EVERY_MS) return;
-    this.warnedAt.set(fault, now);
-    process.emitWarning(`DMB, ${fault}: ${escapeControls(text)}`, "HeadraceWarning");
+    this.host.warn(`dmb.${fault}`, `DMB, ${fault}: ${text}`);
   }
 }
