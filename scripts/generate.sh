@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Regenerates the committed code from the wire schema.
+# Regenerates what is committed and derived: the wire code, and the JSON Schema of the config file.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -16,3 +16,7 @@ rm -rf "$python_out"
 mv "$scratch/headrace/wire" "$python_out"
 # The schema's namespace would make this a public module.
 perl -pi -e 's/from headrace\.wire\./from headrace._generated./' "$python_out"/*.py
+
+# The config file's schema comes from the options as they are built.
+node_modules/.bin/tsc
+node scripts/config-schema.mjs

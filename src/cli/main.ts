@@ -1,54 +1,140 @@
 #!/usr/bin/env node
-import { Command, InvalidArgumentError, Option } from "commander";
-import { DEFAULT_URL, formatAddress } from "../address";
-import { Broker } from "../broker/broker";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Command, CommanderError, Option } from "commander";
+import type { z } from "zod";
 import { messageOf } from "../errors";
+import { escapeControls } from "../names";
+import { milliseconds, timeout, ttl, wholeNumber } from "../validation";
+import { EXIT, exitCodeOf, from, InputError } from "./failure";
+import { channels, groups, purge, stats } from "./inspect";
+import { keygen } from "./keygen";
+import { receive, subscribe } from "./receive";
+import { request, send } from "./send";
+import { serve } from "./serve";
+import { addFlags, warnOfUnknownVariables } from "./settings";
+import { BROKER_SETTINGS, CLIENT_SETTINGS } from "./settings-table";
+import { log } from "./terminal";
+import { top } from "./top";
+import { duration, integer, type Unit } from "./units";
 
-interface ServeOptions {
-  listen?: string[];
-  dmb?: boolean;
-  dmbHost?: string;
-  dmbPort?: number;
-  insecure?: boolean;
+const EPILOGUE = `
+Examples:
+  headrace serve --config headrace.json --metrics
+  headrace send jobs --json '{"id": 1}'
+  headrace receive jobs --count 1
+  headrace receive failed --timeout 1s | headrace send jobs --json
+
+Exit codes: 0 done, 1 failed, 2 bad flags or input, 3 no broker, 4 no answer.`;
+
+function quantity(flag: string, unit: Unit, range: z.ZodType<number>, help: string): Option {
+  return new Option(`${flag} <${unit.name}>`, help).argParser((text) =>
+    from(flag, () => {
+      const { data, error } = range.safeParse(unit.parse(text));
+      if (error) throw new InputError(error.issues[0]!.message);
+      return data;
+    }),
+  );
 }
 
-function parsePort(text: string): number {
-  if (!/^\d+$/.test(text)) throw new InvalidArgumentError("Expected a port number.");
-  return Number(text);
+const count = (help: string): Option =>
+  quantity("--count", integer, wholeNumber(1, Number.MAX_SAFE_INTEGER), help);
+
+const manifest = readFileSync(join(__dirname, "../../package.json"), "utf8");
+const program = new Command("headrace")
+  .description("Run a Headrace message broker, or talk to one.")
+  .version((JSON.parse(manifest) as { version: string }).version)
+  .enablePositionalOptions()
+  .addHelpText("after", EPILOGUE)
+  .configureOutput({
+    outputError: (text, write) => write(text.split("\n").map(escapeControls).join("\n")),
+  })
+  .exitOverride()
+  .hook("preAction", warnOfUnknownVariables);
+
+function clientCommand(usage: string, description: string, json: string): Command {
+  const command = program.command(usage).description(description);
+  addFlags(command.optionsGroup("Connection:"), CLIENT_SETTINGS);
+  return command.optionsGroup("Options:").option("--json", json);
 }
 
-async function serve(options: ServeOptions): Promise<void> {
-  const { listen = [DEFAULT_URL], insecure } = options;
-  const dmb = options.dmb ? { host: options.dmbHost, port: options.dmbPort } : undefined;
-  const stop = new Promise((resolve) => process.once("SIGINT", resolve).once("SIGTERM", resolve));
-  const broker = await Broker.start({ listen, dmb, insecure });
-  for (const endpoint of broker.endpoints) console.log(`Listening on ${endpoint}`);
-  if (broker.dmbEndpoint) {
-    const data = formatAddress({ scheme: "tcp", ...broker.dmbEndpoint });
-    console.log(`DMB data on ${data}, signalling on port ${broker.dmbEndpoint.port + 1}`);
-  }
-  await stop;
-  await broker.close();
+function sendingCommand(usage: string, description: string): Command {
+  return clientCommand(usage, description, "parse each body as JSON").addOption(
+    new Option("--text", "send each body as a string (the default)").conflicts("json"),
+  );
 }
 
-const program = new Command("headrace");
+function receivingCommand(usage: string, description: string): Command {
+  return clientCommand(usage, description, "print each body as JSON (the default)")
+    .addOption(new Option("--text", "print strings unquoted").conflicts(["json", "envelope"]))
+    .option("--envelope", "print {channel, group, deliveries, body}")
+    .addOption(count("stop after this many; unlike `| head`, it takes no more"))
+    .addOption(quantity("--timeout", duration, timeout, "stop when none comes for this long"));
+}
+
+addFlags(
+  program
+    .command("serve")
+    .description("run a broker until SIGINT or SIGTERM")
+    .option("--config <file>", "a JSON file of options; variables override it, and flags both")
+    .option("--check", "check the options and exit")
+    .option("--json", "print the addresses as JSON"),
+  BROKER_SETTINGS,
+).action(serve);
+
+sendingCommand("send <channel> [body...]", "send each body, or else each line of standard input")
+  .option("--group", "send to the group of that name")
+  .addOption(quantity("--ttl", duration, ttl, "how long the messages live"))
+  .option("--no-wait", "fail if the channel is full, instead of waiting for room")
+  .action(send);
+
+receivingCommand("receive <channel>", "take messages, and print them as JSON lines").action(
+  receive,
+);
+
+sendingCommand("request <channel> [body]", "call a responder, and print its replies as JSON lines")
+  .addOption(quantity("--timeout", duration, timeout, "how long to wait for each reply"))
+  .action(request);
+
+receivingCommand("subscribe <group>", "print what a group is sent; a final * is a prefix").action(
+  subscribe,
+);
+
+clientCommand("stats", "print the broker's counters", "print JSON").action(stats);
+clientCommand("channels [pattern]", "list channels", "print JSON lines").action(channels);
+clientCommand("groups [pattern]", "list groups", "print JSON lines").action(groups);
+
+clientCommand("purge [name]", "remove a channel's messages", "print JSON")
+  .option("--all", "remove every message and group, or those that match the name as a pattern")
+  .action(purge);
+
+clientCommand("top [pattern]", "watch rates, depths, drops and slow consumers", "print JSON lines")
+  .addOption(quantity("--interval", duration, milliseconds(10), "between views (default: 1s)"))
+  .addOption(count("print this many views, and stop"))
+  .action(top);
+
 program
-  .command("serve")
-  .description("run a broker until SIGINT or SIGTERM")
-  .option("--listen <url...>", `tcp:// or ipc:// addresses (default: ${DEFAULT_URL})`)
-  .option("--dmb", "also open django-message-broker's two ports")
-  .addOption(
-    new Option("--dmb-host <host>", "their address (default: 127.0.0.1)").implies({ dmb: true }),
-  )
-  .addOption(
-    new Option("--dmb-port <port>", "the first of them (default: 5556; 0 picks a free pair)")
-      .argParser(parsePort)
-      .implies({ dmb: true }),
-  )
-  .option("--insecure", "allow addresses beyond loopback, open to anyone who can reach them")
-  .action(serve);
+  .command("keygen")
+  .description("make a key pair, and print it as JSON")
+  .option("--out <file>", "write it to a new private file, and print only the public key")
+  .option("--json", "with --out: print the public key as JSON")
+  .action(keygen);
 
-program.parseAsync().catch((error: unknown) => {
-  console.error(`headrace: ${messageOf(error)}`);
-  process.exitCode = 1;
-});
+async function main(): Promise<void> {
+  // Each write hears of its own failure, and a broker outlives the reader of its log.
+  for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
+  try {
+    await program.parseAsync();
+  } catch (error) {
+    if (error instanceof CommanderError) {
+      process.exitCode = error.exitCode === 0 ? 0 : EXIT.badInput;
+      return;
+    }
+    log(messageOf(error));
+    process.exitCode = exitCodeOf(error);
+  }
+  // What is left is a line that `receive` gave up on. Its message is back in the channel.
+  if (process.stdout.writableLength > 0) process.exit();
+}
+
+void main();

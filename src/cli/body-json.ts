@@ -1,0 +1,85 @@
+import { visit } from "jsonc-parser";
+import { messageOf } from "../errors";
+import { InputError } from "./failure";
+import { isObject } from "./settings";
+
+// What JSON lacks is written as an object with one key. A body's own such key gains a `$`.
+const TAG = /^\$+(bytes|bigint|date|number)$/;
+
+function taggedEntry(value: unknown): [string, unknown] | undefined {
+  if (!isObject(value)) return undefined;
+  const [key, other] = Object.keys(value);
+  return key && other === undefined && TAG.test(key) ? [key, value[key]] : undefined;
+}
+
+function mapChildren(value: unknown, change: (child: unknown) => unknown): unknown {
+  if (Array.isArray(value)) return value.map(change);
+  if (!isObject(value)) return value;
+  return Object.fromEntries(Object.entries(value).map(([key, child]) => [key, change(child)]));
+}
+
+function tag(value: unknown): unknown {
+  if (typeof value === "bigint") return { $bigint: String(value) };
+  if (Object.is(value, -0)) return { $number: "-0" };
+  if (typeof value === "number" && !Number.isFinite(value)) return { $number: String(value) };
+  if (value instanceof Uint8Array) return { $bytes: Buffer.from(value).toString("base64") };
+  if (value instanceof Date) return { $date: value.toJSON() };
+  const entry = taggedEntry(value);
+  return entry ? { [`$${entry[0]}`]: tag(entry[1]) } : mapChildren(value ?? null, tag);
+}
+
+const READERS: Record<string, { form: string; pattern: RegExp; read(text: string): unknown }> = {
+  $bytes: {
+    form: "base64",
+    pattern: /^[A-Za-z0-9+/]*={0,2}$/,
+    read: (text) => Buffer.from(text, "base64"),
+  },
+  $bigint: { form: "digits", pattern: /^-?\d+$/, read: BigInt },
+  $number: {
+    form: "NaN, Infinity, -Infinity or -0",
+    pattern: /^(NaN|-?Infinity|-0)$/,
+    read: Number,
+  },
+  $date: {
+    form: "an ISO 8601 time with a zone",
+    pattern: /^[+-]?\d{4,6}-\d\d-\d\dT[\d:.]+(Z|[+-]\d\d:\d\d)$/,
+    read: (text) => new Date(text),
+  },
+};
+
+function untag(value: unknown): unknown {
+  if (value === Infinity || value === -Infinity) throw new InputError("a number is too large");
+  const entry = taggedEntry(value);
+  if (!entry) return mapChildren(value, untag);
+  const [key, inner] = entry;
+  const reader = READERS[key];
+  if (!reader) return { [key.slice(1)]: untag(inner) };
+  if (typeof inner === "string" && reader.pattern.test(inner)) return reader.read(inner);
+  throw new InputError(`${key} takes a string of ${reader.form}`);
+}
+
+function refuseRoundedIntegers(json: string): void {
+  if (!/\d{16}/.test(json)) return;
+  visit(json, {
+    onLiteralValue(value: unknown, offset, length) {
+      const digits = json.slice(offset, offset + length);
+      if (!/^-?\d{16,}$/.test(digits) || String(value) === digits) return;
+      throw new InputError(`${digits} would be rounded. Write {"$bigint": "${digits}"}`);
+    },
+  });
+}
+
+export function bodyToJson(body: unknown): string {
+  return JSON.stringify(tag(body));
+}
+
+export function bodyFromJson(json: string): unknown {
+  try {
+    const value: unknown = JSON.parse(json);
+    refuseRoundedIntegers(json);
+    return untag(value);
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    throw new InputError(`not valid JSON (${messageOf(error)})`);
+  }
+}

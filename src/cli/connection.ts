@@ -1,0 +1,34 @@
+import { DEFAULT_URL, parseAddress } from "../address";
+import { connect } from "../client/connect";
+import { connectOptions } from "../client/options";
+import type { Client } from "../client/types";
+import type { Values } from "./config-file";
+import { from, InputError } from "./failure";
+import { isObject, Settings } from "./settings";
+import { CLIENT_SETTINGS } from "./settings-table";
+
+/** Connects as the flags and variables say, and closes afterwards. */
+export async function withClient(
+  flags: object,
+  use: (client: Client, url: string) => Promise<unknown>,
+): Promise<void> {
+  const settings = new Settings(CLIENT_SETTINGS, flags as Values);
+  const given: Values = { timeoutMs: 2000, ...settings.values };
+  const { url = DEFAULT_URL, ...options } = given;
+  from(settings.originOf(["url"]) ?? "--url", () => parseAddress(url));
+  const { security } = options;
+  if (isObject(security) && !(security.serverKey && security.publicKey && security.secretKey)) {
+    throw new InputError("Keys need both --server-key and --key-file, or their variables.");
+  }
+  settings.validate(connectOptions, options);
+
+  const client = await connect(url as string, options);
+  try {
+    await use(client, url as string);
+  } catch (error) {
+    // The first failure is the cause.
+    await client.close().catch(() => {});
+    throw error;
+  }
+  await client.close();
+}

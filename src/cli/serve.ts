@@ -1,0 +1,60 @@
+import { once } from "node:events";
+import { DEFAULT_URL, formatAddress } from "../address";
+import { Broker } from "../broker/broker";
+import { type BrokerOptions, brokerOptions } from "../broker/options";
+import { type Path, readConfigFile, type Values } from "./config-file";
+import { reworded } from "./failure";
+import { isObject, Settings } from "./settings";
+import { BROKER_SETTINGS } from "./settings-table";
+import { log, print, stopController } from "./terminal";
+
+/** Addresses are checked only by starting. This finds the one that a failure is about. */
+function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefined {
+  const urls = [options.listen ?? []].flat();
+  const at = urls.findIndex((url) => message.includes(url));
+  if (at >= 0) return Array.isArray(options.listen) ? ["listen", at] : ["listen"];
+  for (const [key, section] of Object.entries(options)) {
+    if (!isObject(section)) continue;
+    const { host, port } = section;
+    if (typeof host === "string" && message.includes(host)) return [key, "host"];
+    if (typeof port === "number" && message.includes(`:${port}`)) return [key, "port"];
+  }
+  return undefined;
+}
+
+async function start(settings: Settings): Promise<Broker> {
+  const options: BrokerOptions = { listen: DEFAULT_URL, ...settings.values };
+  try {
+    return await Broker.start(options);
+  } catch (error) {
+    throw reworded(error, (message) => {
+      const origin = settings.originOf(pathOfAddressIn(message, options) ?? []);
+      return origin ? `${origin}: ${message}` : message;
+    });
+  }
+}
+
+function describe(broker: Broker): string[] {
+  const lines = broker.endpoints.map((endpoint) => `Listening on ${endpoint}`);
+  if (broker.dmbEndpoint) {
+    const data = formatAddress({ scheme: "tcp", ...broker.dmbEndpoint });
+    lines.push(`DMB data on ${data}, signalling on port ${broker.dmbEndpoint.port + 1}`);
+  }
+  if (broker.metricsUrl) lines.push(`Metrics on ${broker.metricsUrl}`);
+  return lines;
+}
+
+export async function serve(flags: Values & { config?: string }): Promise<void> {
+  const file = flags.config ?? process.env.HEADRACE_CONFIG;
+  const settings = new Settings(BROKER_SETTINGS, flags, file ? readConfigFile(file) : undefined);
+  settings.validate(brokerOptions);
+  if (flags.check) return;
+
+  const stopped = once(stopController().signal, "abort");
+  await using broker = await start(settings);
+  broker.on("warning", (warning) => log(`warning: ${warning.message}`));
+  const { endpoints, dmbEndpoint, metricsUrl } = broker;
+  const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl });
+  await print(flags.json ? [addresses] : describe(broker));
+  await stopped;
+}

@@ -1,0 +1,145 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { ChannelInfo, Client, Stats } from "../client/types";
+import { escapeControls } from "../names";
+import { withClient } from "./connection";
+import { channelTable } from "./inspect";
+import { print, stopController, table, write } from "./terminal";
+import { formatSize } from "./units";
+
+const MAX_CHANNELS = 50_000;
+const PAGE = 10_000;
+const ROWS = 10;
+const FLOWS = ["accepted", "delivered", "consumed", "redelivered"] as const;
+const LOSSES = ["dropped", "expired", "refused", "deadLettered"] as const;
+const RATED = [...FLOWS, ...LOSSES, "bytesIn", "bytesOut"] as const;
+
+// The alternate screen, with no cursor, and long lines cut off instead of wrapped.
+const ENTER_SCREEN = "\x1b[?1049h\x1b[?25l\x1b[?7l";
+const LEAVE_SCREEN = "\x1b[?7h\x1b[?25h\x1b[?1049l";
+
+interface TopFlags {
+  json?: boolean;
+  interval?: number;
+  count?: number;
+}
+
+interface View {
+  stats: Stats;
+  perSecond: Record<(typeof RATED)[number], number>;
+  deepest: ChannelInfo[];
+  /** Channels that have subscribers, by the age of their oldest message. */
+  slowest: ChannelInfo[];
+  /** Whether there were too many channels to rank them all. */
+  partial: boolean;
+}
+
+async function rankChannels(
+  client: Client,
+  match: string | undefined,
+): Promise<Pick<View, "deepest" | "slowest" | "partial">> {
+  const backlog: ChannelInfo[] = [];
+  let cursor: number | undefined;
+  let seen = 0;
+  do {
+    const page = await client.listChannels({ match, cursor, limit: PAGE });
+    backlog.push(...page.channels.filter(({ depth }) => depth > 0));
+    seen += page.channels.length;
+    cursor = page.cursor;
+  } while (cursor !== undefined && seen < MAX_CHANNELS);
+  const read = backlog.filter(({ subscribers }) => subscribers > 0);
+  return {
+    deepest: backlog.sort((a, b) => b.depth - a.depth).slice(0, ROWS),
+    slowest: read.sort((a, b) => b.oldestAgeMs - a.oldestAgeMs).slice(0, ROWS),
+    partial: cursor !== undefined,
+  };
+}
+
+async function* views(
+  client: Client,
+  match: string | undefined,
+  intervalMs: number,
+  signal: AbortSignal,
+): AsyncGenerator<View> {
+  const sample = async (): Promise<[Stats, number]> => [await client.stats(), performance.now()];
+  let [before, then] = await sample();
+  // The first view comes early, so that the screen is not blank.
+  for (let waitMs = Math.min(intervalMs, 250); ; waitMs = intervalMs) {
+    if (!(await sleep(waitMs, true, { signal }).catch(() => false))) return;
+    const [stats, now] = await sample();
+    // A restarted broker counts from zero.
+    const rates = RATED.map((key) => [
+      key,
+      Math.round((Math.max(0, stats[key] - before[key]) * 1000) / (now - then)),
+    ]);
+    [before, then] = [stats, now];
+    const perSecond = Object.fromEntries(rates) as View["perSecond"];
+    yield { stats, perSecond, ...(await rankChannels(client, match)) };
+  }
+}
+
+function render(view: View, title: string, height = Infinity): string[] {
+  const { stats, perSecond } = view;
+  const counters = (keys: typeof FLOWS | typeof LOSSES): string[] =>
+    table([["PER SECOND", "TOTAL", ""], ...keys.map((key) => [perSecond[key], stats[key], key])]);
+  const losses = counters(LOSSES);
+  const head = [
+    title,
+    `clients ${stats.clients}  channels ${stats.channels}  groups ${stats.groups}  ` +
+      `queued ${stats.queued}  in flight ${stats.inFlight}`,
+    `memory ${formatSize(stats.memoryBytes)}  in ${formatSize(perSecond.bytesIn)}/s  ` +
+      `out ${formatSize(perSecond.bytesOut)}/s`,
+    "",
+    ...counters(FLOWS).map((line, at) => `${line.padEnd(38)}${losses[at]}`),
+  ];
+  // Each list takes three lines besides its rows.
+  const rows = Math.max(1, Math.floor((height - head.length) / 2) - 3);
+  const among = view.partial ? ` (of the first ${MAX_CHANNELS} channels)` : "";
+  const section = (heading: string, channels: ChannelInfo[]): string[] => [
+    "",
+    heading + among,
+    ...(channels.length > 0 ? channelTable(channels.slice(0, rows)) : ["none"]),
+  ];
+  return [
+    ...head,
+    ...section("Deepest channels", view.deepest),
+    ...section("Slowest consumers", view.slowest),
+  ].slice(0, height);
+}
+
+async function showLive(all: AsyncIterable<View>, url: string, quit: () => void): Promise<void> {
+  const { stdin, stdout } = process;
+  let latest: View | undefined;
+  const draw = (): void => {
+    if (!latest) return;
+    const lines = render(latest, `Headrace at ${url}  (q quits)`, stdout.rows || 24);
+    stdout.write(`\x1b[H${lines.map((line) => `\x1b[K${escapeControls(line)}`).join("\n")}\x1b[J`);
+  };
+  const onKey = (keys: Buffer): void => {
+    if (keys.includes("q") || keys.includes("\x03")) quit();
+  };
+  if (stdin.isTTY) stdin.setRawMode(true).on("data", onKey);
+  stdout.on("resize", draw).write(ENTER_SCREEN);
+  try {
+    for await (latest of all) draw();
+  } finally {
+    stdout.off("resize", draw);
+    if (stdin.isTTY) stdin.setRawMode(false).pause();
+    await write(LEAVE_SCREEN);
+  }
+}
+
+export function top(match: string | undefined, flags: TopFlags): Promise<void> {
+  const { json, interval = 1000, count = Infinity } = flags;
+  return withClient(flags, async (client, url) => {
+    const stop = stopController();
+    const all = views(client, match, interval, stop.signal);
+    if (process.stdout.isTTY && !json && count === Infinity) {
+      return showLive(all, url, () => stop.abort());
+    }
+    let shown = 0;
+    for await (const view of all) {
+      const lines = json ? [JSON.stringify(view)] : [...render(view, `Headrace at ${url}`), ""];
+      if (!(await print(lines)) || ++shown === count) return;
+    }
+  });
+}
