@@ -4,6 +4,7 @@ import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { LATENCY } from "./latency";
 import { SCALE } from "./scale";
+import { SOCKET_IO } from "./socket-io";
 import { THROUGHPUT } from "./throughput";
 
 export const WORKLOADS: Workload[] = [
@@ -13,4 +14,5 @@ export const WORKLOADS: Workload[] = [
   ...SCALE,
   IN_PROCESS,
   ...DJANGO,
+  SOCKET_IO,
 ];
