@@ -1,6 +1,7 @@
+import { generateKeyPair } from "headrace";
 import { expect, test } from "vitest";
-import { eventually } from "./support/brokers";
-import { range } from "./support/messages";
+import { eventually, startBroker } from "./support/brokers";
+import { expectError, range } from "./support/messages";
 import { heardBy, startCluster, startServer, visit } from "./support/socket-io";
 
 test("rooms, except and local choose who hears", async () => {
@@ -92,6 +93,20 @@ test("fetchSockets carries more sockets than fit in one message", async () => {
   expect(new Set((await io.fetchSockets()).map(({ id }) => id)).size).toBe(202);
 });
 
+test.each([
+  ["is too large", "x".repeat(200_000), "maxMessageBytes"],
+  ["cannot be encoded", 1n, "BigInt"],
+])("an answer that %s fails its request, and is not left out", async (_, value, cause) => {
+  const { io, servers, visitors } = await startCluster({}, { maxMessageBytes: 200_000 });
+  // The first part of this server's sockets fails, and the second does not.
+  servers[1].io.of("/").sockets.get(visitors[1].id)!.data = value;
+  await Promise.all(range(100).map(() => visit(servers[1].url)));
+  await expectError(io.fetchSockets(), "REMOTE_ERROR", cause);
+  servers[1].io.on("ask", (ack) => ack(value));
+  await expectError(io.serverSideEmitWithAck("ask"), "REMOTE_ERROR", cause);
+  expect(servers[1].errors).toHaveLength(2);
+});
+
 test("disconnectSockets follows the emit before it", async () => {
   const { io, visitors } = await startCluster();
   io.emit("bye");
@@ -134,6 +149,22 @@ test("servers with another key are another cluster", async () => {
   await heardBy(visitors, io);
   expect(await other.io.serverSideEmitWithAck("ask")).toEqual([]);
   expect(await heardBy([stranger], other.io)).toEqual([[]]);
+});
+
+test("a key needs only the documented permissions", async () => {
+  const [server, keys] = [generateKeyPair(), generateKeyPair()];
+  const key = "k".repeat(128);
+  const allowed = { send: [`${key}#*`, `${key}.*`], subscribe: [`${key}#*`] };
+  const { client } = await startBroker("tcp", {
+    security: { secretKey: server.secretKey, clients: [{ publicKey: keys.publicKey, ...allowed }] },
+  });
+  const security = { serverKey: server.publicKey, ...keys };
+  const start = async () => startServer(await client({ security }), { key });
+  const servers = [await start(), await start()];
+  const { id } = await visit(servers[1].url);
+  expect(await servers[0].io.fetchSockets()).toMatchObject([{ id }]);
+  await Promise.all(servers.map(({ io }) => io.close()));
+  expect(servers.flatMap(({ errors }) => errors)).toEqual([]);
 });
 
 test("two servers can share a client", async () => {

@@ -49,6 +49,19 @@ test("dynamic namespaces come and go, and leave nothing behind", async () => {
   expect(servers.flatMap(({ errors }) => errors)).toEqual([]);
 });
 
+test("a server that lacks the namespace when a question arrives is not waited for", async () => {
+  const { io, servers } = await startCluster();
+  // The broker lists it throughout, as when a dynamic namespace closes and soon opens again.
+  const { client } = servers[1];
+  for (const inbox of await client.groupMembers("socket.io#/")) {
+    await client.groupAdd("socket.io#/brief", inbox);
+  }
+  const brief = io.of("/brief");
+  expect(await brief.fetchSockets()).toEqual([]);
+  expect(await brief.serverSideEmitWithAck("ask")).toEqual([]);
+  expect(await brief.timeout(30_000).emitWithAck("ask")).toEqual([]);
+});
+
 test("io.close() leaves nothing at the broker or on the client, which stays usable", async () => {
   const { broker, servers } = await startCluster();
   for (const { io } of servers) range(20).forEach((number) => io.of(`/${number}`).emit("hello"));

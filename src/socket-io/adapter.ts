@@ -18,6 +18,13 @@ export interface Namespace {
   adapter: unknown;
 }
 
+/** With `total`, a lost part cannot make the rest pass for the whole. */
+interface SocketsPart {
+  requestId: string;
+  sockets: unknown[];
+  total: number;
+}
+
 /** A handshake is about 1 KiB, so a busy server's sockets would not fit in one message. */
 const SOCKETS_PER_RESPONSE = 100;
 const DONE = Promise.resolve();
@@ -149,16 +156,18 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     const here = local.fetchSockets.call(this, options) as Promise<unknown[]>;
     if (options.flags?.local) return here;
     const elsewhere: unknown[] = [];
+    const counts = new Map<string, number>();
     await new Promise<void>((resolve, reject) => {
       this.ask(
         MessageType.FETCH_SOCKETS,
         { opts: plain(options) },
         {
           timeoutMs: options.flags?.timeout || this.requestsTimeout,
-          onResponse: ({ data }) => {
-            const { sockets } = data as { sockets: unknown[] };
+          onResponse: ({ uid, data }) => {
+            const { sockets, total } = data as SocketsPart;
             elsewhere.push(...sockets);
-            return sockets.length < SOCKETS_PER_RESPONSE;
+            counts.set(uid, (counts.get(uid) ?? 0) + sockets.length);
+            return counts.get(uid) === total;
           },
           onOutcome: (error) => (error ? reject(error) : resolve()),
         },
@@ -199,11 +208,12 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
       this.hub.answer(asker, response);
       return DONE;
     }
-    // The last part is the one that is not full, even if it is empty.
     const { requestId, sockets } = response.data;
-    for (let start = 0; start <= sockets.length; start += SOCKETS_PER_RESPONSE) {
+    const total = sockets.length;
+    for (let start = 0; start === 0 || start < total; start += SOCKETS_PER_RESPONSE) {
       const part = sockets.slice(start, start + SOCKETS_PER_RESPONSE);
-      this.hub.answer(asker, { ...response, data: { requestId, sockets: part } });
+      const data: SocketsPart = { requestId, sockets: part, total };
+      this.hub.answer(asker, { ...response, data });
     }
     return DONE;
   }

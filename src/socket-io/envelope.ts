@@ -2,7 +2,15 @@ import { isAnyArrayBuffer } from "node:util/types";
 import type { ClusterMessage, ClusterResponse } from "socket.io-adapter";
 import { HeadraceError, messageOf } from "../errors";
 
-export type Letter = ClusterMessage | ClusterResponse;
+/** Says that no answer will come: because of the `problem`, or else for want of the namespace. */
+export interface Excuse {
+  uid: string;
+  type: "excuse";
+  data: { requestId: string; problem?: string };
+}
+
+export type Answer = ClusterResponse | Excuse;
+export type Letter = ClusterMessage | Answer;
 type Attachment = Uint8Array | Date;
 type Path = (string | number)[];
 type Holder = Record<string | number, unknown>;

@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { ClusterMessage, ClusterResponse } from "socket.io-adapter";
+import { type ClusterMessage, type ClusterResponse, MessageType } from "socket.io-adapter";
 import type { Client, Message, Subscription } from "../client/types";
-import { HeadraceError } from "../errors";
+import { HeadraceError, messageOf } from "../errors";
 import { nameProblem } from "../names";
-import { type Envelope, type Letter, seal, unseal } from "./envelope";
+import { type Answer, type Envelope, type Excuse, type Letter, seal, unseal } from "./envelope";
 import type { Report } from "./reporter";
 
 const RETRY_MS = 500;
@@ -19,7 +19,7 @@ export interface Member {
 
 /** A request that is waiting for answers. */
 export interface Asker {
-  hear(response: ClusterResponse): void;
+  hear(response: Answer): void;
   fail(error: unknown): void;
 }
 
@@ -92,23 +92,40 @@ export class Hub {
     }
   }
 
-  answer(inbox: string, letter: Letter): void {
-    try {
-      this.client.send(inbox, seal(letter)).catch(this.report);
-    } catch (error) {
+  answer(inbox: string, response: ClusterResponse): void {
+    this.send(inbox, response).catch((error: unknown) => {
       this.report(error);
-    }
+      // One client's lost acknowledgement must not end the wait for the others'.
+      if (response.type === MessageType.BROADCAST_ACK) return;
+      this.excuse(inbox, { requestId: response.data.requestId, problem: messageOf(error) });
+    });
+  }
+
+  /** If this fails too, the asker's deadline tells it. */
+  private excuse(inbox: string, data: Excuse["data"]): void {
+    this.send(inbox, { uid: this.inbox, type: "excuse", data }).catch(() => {});
+  }
+
+  private async send(inbox: string, letter: Answer): Promise<void> {
+    await this.client.send(inbox, seal(letter));
+  }
+
+  /** Its namespace may be back before the asker reads the group again, and sees that it had left. */
+  private decline(envelope: Envelope): void {
+    const { uid, data } = unseal(envelope, "") as { uid: string; data: { requestId?: string } };
+    if (data.requestId !== undefined) this.excuse(uid, { requestId: data.requestId });
   }
 
   private readonly receive = ({ body, group }: Message): void => {
     try {
       const envelope = body as Envelope;
       if (group === undefined) {
-        const response = unseal(envelope, "") as ClusterResponse;
+        const response = unseal(envelope, "") as Answer;
         this.askers.get(response.data.requestId)?.hear(response);
       } else if (envelope[0] !== this.inbox) {
         const member = this.members.get(group);
-        member?.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
+        if (member) member.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
+        else this.decline(envelope);
       }
     } catch (error) {
       this.report(error);

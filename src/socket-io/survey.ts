@@ -1,6 +1,6 @@
 import type { ClusterResponse } from "socket.io-adapter";
 import { HeadraceError } from "../errors";
-import type { Letter } from "./envelope";
+import type { Answer, Letter } from "./envelope";
 import type { Asker, Hub } from "./hub";
 
 const RECOUNT_MS = 200;
@@ -44,9 +44,13 @@ export class Survey implements Asker {
     });
   }
 
-  hear(response: ClusterResponse): void {
+  hear(response: Answer): void {
+    if (response.type === "excuse" && response.data.problem !== undefined) {
+      const message = `Another server could not send its answer: ${response.data.problem}`;
+      return this.fail(new HeadraceError("REMOTE_ERROR", message));
+    }
     try {
-      if (!this.question.onResponse(response)) return;
+      if (response.type !== "excuse" && !this.question.onResponse(response)) return;
       this.answered.add(response.uid);
       this.awaited?.delete(response.uid);
     } finally {
