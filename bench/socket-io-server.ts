@@ -16,6 +16,8 @@ const TEXT = "x".repeat(64);
 const ADAPTERS = {
   headrace: async (url: string) => createAdapter(await connect(url)),
   redis: (url: string) => createRedisAdapter(new Redis(url), new Redis(url)),
+  pipelinedRedis: (url: string) =>
+    createRedisAdapter(new Redis(url, { enableAutoPipelining: true }), new Redis(url)),
 };
 export type AdapterName = keyof typeof ADAPTERS;
 

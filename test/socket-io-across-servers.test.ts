@@ -8,19 +8,20 @@ test("rooms, except and local choose who hears", async () => {
   const { io, servers, visitors } = await startCluster();
   const sockets = servers.map((server, at) => server.io.of("/").sockets.get(visitors[at].id)!);
   await sockets[1].join(["red", "blue"]);
-  await sockets[2].join(["blue", 7 as never]);
+  await sockets[2].join(["blue", 7 as never, "half \ud83d"]);
 
   io.to("red").emit("red");
   io.to(["red", "blue"]).emit("once");
   io.to("blue").except("red").emit("except");
   io.to(7 as never).emit("number");
+  io.to(["nobody", "half \ud83d"]).emit("odd");
   io.to("nobody").emit("nobody");
   io.local.emit("local");
   sockets[0].broadcast.emit("others");
   expect((await heardBy(visitors, io)).map((events) => events.flat())).toEqual([
     ["local"],
     ["red", "once", "others"],
-    ["once", "except", "number", "others"],
+    ["once", "except", "number", "odd", "others"],
   ]);
 });
 

@@ -11,7 +11,7 @@ import { heardBy, startServer, visit } from "./support/socket-io";
 const NEVER_MS = 600_000;
 
 async function startWithVictim() {
-  const { url, client } = await startBroker();
+  const { url, client } = await startBroker("tcp", { graceMs: 200 });
   const start = async () => startServer(await client(), { requestsTimeout: NEVER_MS });
   const servers = [await start(), await start()];
   const victim = runNode([fixturePath("socket-io-server"), url]);
@@ -45,7 +45,7 @@ test.each(["before", "during"])("requests survive a server killed %s them", asyn
 
 test("a server that dies owing its clients' acknowledgements is no success", async () => {
   const { io, victim, doomed } = await startWithVictim();
-  const outcome = io.timeout(5000).emitWithAck("ask");
+  const outcome = io.timeout(3000).emitWithAck("ask");
   await eventually(() => expect(doomed.heard).toEqual([["ask"]]));
   // Its count of clients is ahead of this answer.
   await io.fetchSockets();

@@ -58,12 +58,12 @@ test("connection state recovery adds nothing to a remote client's arguments", as
   expect(await heardBy(visitors, io)).toEqual(visitors.map(() => [["value", 1]]));
 });
 
-test("what Socket.IO cannot encode throws, as on one server, and reaches nobody", async () => {
+test("a broadcast that cannot be encoded throws, and reaches nobody", async () => {
   const { io, visitors } = await startCluster();
   const cycle: unknown[] = [];
   cycle.push(cycle);
-  expect(() => io.emit("value", 1n)).toThrow(TypeError);
-  expect(() => io.emit("value", cycle)).toThrow(RangeError);
+  await expectError(() => io.emit("value", 1n), "INVALID_BODY", "BigInt");
+  await expectError(() => io.to("nobody").emit("value", cycle), "INVALID_BODY");
   expect(await heardBy(visitors, io)).toEqual([[], [], []]);
 });
 

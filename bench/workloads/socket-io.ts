@@ -6,6 +6,9 @@ import type { Round, Workload } from "../harness/workload";
 import type { SocketIoClients } from "../socket-io-clients";
 import type { AdapterName, SocketIoServer } from "../socket-io-server";
 
+const REDIS = "@socket.io/redis-adapter";
+const PIPELINED = "the same, auto-pipelined";
+
 /** How far the sender may run ahead of the slowest client. */
 const WINDOW = 4000;
 const ROOMS = 100;
@@ -61,9 +64,12 @@ export const SOCKET_IO: Workload = {
   title: "Socket.IO, room broadcasts from one server to two",
   unit: "msg/s",
   better: "higher",
-  target: { ratio: 1.5 },
+  target: [
+    { ratio: 1.5, of: REDIS },
+    { ratio: 1.5, of: PIPELINED },
+  ],
   optional: true,
-  warmUp: 2,
+  warmUp: 3,
   contenders: [
     {
       name: "headrace/socket.io",
@@ -71,9 +77,14 @@ export const SOCKET_IO: Workload = {
       prepare: async (scope) => prepare(scope, "headrace", await startHeadrace(scope)),
     },
     {
-      name: "@socket.io/redis-adapter",
+      name: REDIS,
       role: "peer",
       prepare: async (scope) => prepare(scope, "redis", await startRedis(scope)),
+    },
+    {
+      name: PIPELINED,
+      role: "peer",
+      prepare: async (scope) => prepare(scope, "pipelinedRedis", await startRedis(scope)),
     },
   ],
 };

@@ -30,7 +30,11 @@ const SOCKETS_PER_RESPONSE = 100;
 const DONE = Promise.resolve();
 const local = Adapter.prototype;
 
-function plain({ rooms, except, flags }: BroadcastOptions): object {
+function plain({ rooms, except, flags }: BroadcastOptions): {
+  rooms: Room[];
+  except: Room[];
+  flags?: object;
+} {
   return { rooms: [...rooms], except: [...(except ?? [])], flags };
 }
 
@@ -80,17 +84,22 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     if (message.type !== MessageType.BROADCAST || message.data.requestId !== undefined) {
       return this.onMessage(message);
     }
-    // The base class would encode the packet for nobody, or add an offset for a recovery.
+    // The base class would add an offset, for a recovery that this adapter does not offer.
     const { rooms, except, flags } = message.data.opts;
-    if (rooms.length > 0 && !rooms.some((room) => this.rooms.has(room))) return;
     const options = { rooms: new Set(rooms), except: new Set(except), flags };
     local.broadcast.call(this, message.data.packet, options);
   }
 
   override broadcast(packet: unknown, options: BroadcastOptions): Promise<void> {
-    // First, so that what cannot be encoded throws to the caller and reaches nobody.
-    local.broadcast.call(this, packet, options);
-    if (!options.flags?.local) this.tell(MessageType.BROADCAST, { packet, opts: plain(options) });
+    const opts = plain(options);
+    if (!options.flags?.local) {
+      // First, so that what cannot be encoded throws to the caller and reaches nobody.
+      this.hub.publishOrThrow(this.group, this.letter(MessageType.BROADCAST, { packet, opts }));
+    }
+    // Socket.IO would encode the packet even for nobody.
+    if (opts.rooms.length === 0 || opts.rooms.some((room) => this.rooms.has(room))) {
+      local.broadcast.call(this, packet, options);
+    }
     return DONE;
   }
 

@@ -1,5 +1,10 @@
 import { isAnyArrayBuffer } from "node:util/types";
-import type { ClusterMessage, ClusterResponse } from "socket.io-adapter";
+import {
+  type ClusterMessage,
+  type ClusterResponse,
+  MessageType,
+  type Room,
+} from "socket.io-adapter";
 import { HeadraceError, messageOf } from "../errors";
 
 /** Says that no answer will come: because of the `problem`, or else for want of the namespace. */
@@ -18,9 +23,10 @@ type Holder = Record<string | number, unknown>;
 /**
  * A message's body. Its data is JSON, because that is what Socket.IO makes of an emit: it decides
  * the fate of `undefined`, `toJSON` and class instances alike for local and remote clients. Bytes
- * and dates travel beside the text, which lists the places that they go back to.
+ * and dates travel beside the text, which lists the places that they go back to. A plain
+ * broadcast repeats its rooms apart, so that a server with nobody in them need not parse the rest.
  */
-export type Envelope = [sender: string, json: string, ...attachments: Attachment[]];
+export type Envelope = [sender: string, rooms: string, json: string, ...attachments: Attachment[]];
 
 function attachmentOf(value: object): Attachment | undefined {
   if (ArrayBuffer.isView(value)) {
@@ -75,7 +81,9 @@ export function seal(letter: Letter): Envelope {
     const attachments = new Attachments();
     const data = attachments.detach("data" in letter ? letter.data : null);
     const json = JSON.stringify([letter.type, data, attachments.paths]);
-    return [letter.uid, json, ...attachments.values];
+    const isPlain = letter.type === MessageType.BROADCAST && letter.data.requestId === undefined;
+    const rooms = isPlain ? letter.data.opts.rooms : [];
+    return [letter.uid, rooms.length > 0 ? JSON.stringify(rooms) : "", json, ...attachments.values];
   } catch (cause) {
     const message = `Cannot encode a message for the other servers: ${messageOf(cause)}`;
     throw new HeadraceError("INVALID_BODY", message, { cause });
@@ -93,13 +101,27 @@ function attach(data: Holder, path: Path, attachment: Attachment): void {
   }
 }
 
+function strayError(cause: unknown): HeadraceError {
+  const message = `Skipped a message that no Socket.IO adapter wrote: ${messageOf(cause)}`;
+  return new HeadraceError("INVALID_BODY", message, { cause });
+}
+
+/** Whether a server with these occupied rooms has any use for it. */
+export function concerns(envelope: Envelope, occupied: ReadonlyMap<Room, unknown>): boolean {
+  if (envelope[1] === "") return true;
+  try {
+    return (JSON.parse(envelope[1]) as Room[]).some((room) => occupied.has(room));
+  } catch (cause) {
+    throw strayError(cause);
+  }
+}
+
 export function unseal(envelope: Envelope, nsp: string): Letter {
   try {
-    const [type, data, paths] = JSON.parse(envelope[1]) as [number, Holder, Path[]];
-    paths.forEach((path, index) => attach(data, path, envelope[index + 2] as Attachment));
+    const [type, data, paths] = JSON.parse(envelope[2]) as [number, Holder, Path[]];
+    paths.forEach((path, index) => attach(data, path, envelope[index + 3] as Attachment));
     return { uid: envelope[0], nsp, type, data } as Letter;
   } catch (cause) {
-    const message = `Skipped a message that no Socket.IO adapter wrote: ${messageOf(cause)}`;
-    throw new HeadraceError("INVALID_BODY", message, { cause });
+    throw strayError(cause);
   }
 }

@@ -1,10 +1,23 @@
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type ClusterMessage, type ClusterResponse, MessageType } from "socket.io-adapter";
+import {
+  type ClusterMessage,
+  type ClusterResponse,
+  MessageType,
+  type Room,
+} from "socket.io-adapter";
 import type { Client, Message, Subscription } from "../client/types";
 import { HeadraceError, messageOf } from "../errors";
 import { nameProblem } from "../names";
-import { type Answer, type Envelope, type Excuse, type Letter, seal, unseal } from "./envelope";
+import {
+  type Answer,
+  concerns,
+  type Envelope,
+  type Excuse,
+  type Letter,
+  seal,
+  unseal,
+} from "./envelope";
 import type { Report } from "./reporter";
 
 const RETRY_MS = 500;
@@ -14,6 +27,7 @@ const LASTING_FAILURES = ["CLOSED", "UNAUTHORIZED"];
 export interface Member {
   readonly nsp: { name: string };
   readonly group: string;
+  readonly rooms: ReadonlyMap<Room, unknown>;
   hear(message: ClusterMessage): void;
 }
 
@@ -83,10 +97,15 @@ export class Hub {
     return (await this.client.groupMembers(group)).filter((inbox) => inbox !== this.inbox);
   }
 
-  /** Not a post, whose failures would be mixed up with the application's own in `confirm`. */
+  /** Throws only for what cannot be encoded. */
+  publishOrThrow(group: string, letter: Letter, onFailure: Report = this.report): void {
+    // Not a post, whose failures would be mixed up with the application's own in `confirm`.
+    this.client.groupSend(group, seal(letter)).catch(onFailure);
+  }
+
   publish(group: string, letter: Letter, onFailure: Report = this.report): void {
     try {
-      this.client.groupSend(group, seal(letter)).catch(onFailure);
+      this.publishOrThrow(group, letter, onFailure);
     } catch (error) {
       onFailure(error);
     }
@@ -124,8 +143,9 @@ export class Hub {
         this.askers.get(response.data.requestId)?.hear(response);
       } else if (envelope[0] !== this.inbox) {
         const member = this.members.get(group);
-        if (member) member.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
-        else this.decline(envelope);
+        if (!member) return this.decline(envelope);
+        if (!concerns(envelope, member.rooms)) return;
+        member.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
       }
     } catch (error) {
       this.report(error);
