@@ -9,6 +9,7 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
   INVALID_NAME: EXIT.badInput,
   INVALID_BODY: EXIT.badInput,
   INVALID_OPTION: EXIT.badInput,
+  MESSAGE_TOO_LARGE: EXIT.badInput,
   UNREACHABLE: EXIT.unreachable,
   TIMEOUT: EXIT.noAnswer,
   NO_RESPONDER: EXIT.noAnswer,

@@ -71,6 +71,7 @@ export function stats(flags: Flags): Promise<void> {
 
 export function purge(name: string | undefined, flags: Flags & { all?: boolean }): Promise<void> {
   if (name === undefined && !flags.all) throw new InputError("Name a channel, or pass --all.");
+  if (name?.endsWith("*") && !flags.all) throw new InputError("A pattern needs --all.");
   return withClient(flags, async (client) => {
     const purged = await (flags.all ? client.purgeAll({ match: name }) : client.purge(name!));
     const summary = `Purged ${purged} ${purged === 1 ? "message" : "messages"}.`;

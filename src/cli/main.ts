@@ -93,7 +93,7 @@ receivingCommand("receive <channel>", "take messages, and print them as JSON lin
 );
 
 sendingCommand("request <channel> [body]", "call a responder, and print its replies as JSON lines")
-  .addOption(quantity("--timeout", duration, timeout, "how long to wait for each reply"))
+  .addOption(quantity("--timeout", duration, timeout, "the wait for each reply (default: 5s)"))
   .action(request);
 
 receivingCommand("subscribe <group>", "print what a group is sent; a final * is a prefix").action(
@@ -133,7 +133,7 @@ async function main(): Promise<void> {
     log(messageOf(error));
     process.exitCode = exitCodeOf(error);
   }
-  // What is left is a line that `receive` gave up on. Its message is back in the channel.
+  // What is left is output that a signal gave up on, and it would keep the process alive.
   if (process.stdout.writableLength > 0) process.exit();
 }
 

@@ -17,19 +17,32 @@ function format(message: Message<unknown>, { text, envelope }: ReceiveFlags): st
   return text && typeof body === "string" ? body : bodyToJson(body);
 }
 
+/** A pipe does not tell how much of it was read, so this is the only sign of a loss. */
+function explainUnwritten(message: Message<unknown>, written: number, wasStopped: boolean): void {
+  if (!wasStopped && written > 0) {
+    log(
+      `the reader left. Messages taken: ${written}; any that it did not read are lost. ` +
+        "Use --count to take an exact number.",
+    );
+  }
+  log(`one message could not be written, and goes back as failed attempt ${message.deliveries}.`);
+}
+
 /** Takes one message at a time, and acknowledges it only once its whole line is written. */
 async function copyToOutput(
   client: Client,
   flags: ReceiveFlags,
   open: () => Promise<MessageStream<unknown>>,
+  onUnwritten?: typeof explainUnwritten,
 ): Promise<void> {
   const { count = Infinity, timeout = Infinity } = flags;
   client.on("warning", (warning) => log(`warning: ${warning.message}`));
   client.on("disconnect", (cause) => log(`${cause.message} Reconnecting.`));
   client.on("reconnect", () => log("Reconnected."));
 
-  const messages = await open();
   const { signal } = stopController();
+  const messages = await open();
+  if (signal.aborted) return;
   let written = 0;
   let timedOut = false;
   let abandonWrite: ((written: false) => void) | undefined;
@@ -50,7 +63,7 @@ async function copyToOutput(
         print([format(message, flags)]).then(resolve, reject);
       });
       abandonWrite = undefined;
-      if (!isWritten) return;
+      if (!isWritten) return onUnwritten?.(message, written, signal.aborted);
       message.ack();
       if (++written === count || signal.aborted) return;
       idle?.refresh();
@@ -65,7 +78,7 @@ async function copyToOutput(
 
 export function receive(channel: string, flags: ReceiveFlags): Promise<void> {
   return withClient(flags, (client) =>
-    copyToOutput(client, flags, () => client.subscribe(channel, { ack: true })),
+    copyToOutput(client, flags, () => client.subscribe(channel, { ack: true }), explainUnwritten),
   );
 }
 

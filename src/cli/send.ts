@@ -1,10 +1,11 @@
+import { fstatSync } from "node:fs";
 import { SessionClient } from "../client/client";
 import type { Client } from "../client/types";
 import { encodeName } from "../names";
 import { bodyFromJson, bodyToJson } from "./body-json";
 import { withClient } from "./connection";
-import { from, reworded } from "./failure";
-import { log, print } from "./terminal";
+import { from, InputError, reworded } from "./failure";
+import { log, print, stopController } from "./terminal";
 import { decodeLine, readLines } from "./text-input";
 
 interface BodyFlags {
@@ -33,64 +34,105 @@ function bodyReader({ json, text }: BodyFlags): (given: string) => unknown {
   };
 }
 
-/** Returns a promise when the caller must wait before it sends more. */
-type Submit = (body: unknown) => Promise<void> | undefined;
+/** Node has already put U+FFFD in place of an argument's invalid bytes. */
+function intact(argument: string): string {
+  if (!argument.includes("\ufffd")) return argument;
+  throw new InputError('it is not UTF-8. For bytes, use --json and {"$bytes": "<base64>"}');
+}
 
-function submitter(client: Client, name: string, { group, wait, ttl }: SendFlags): Submit {
-  const options = { ttlMs: ttl };
-  if (!group && !wait) return (body) => client.send(name, body, options);
-  return (body) => {
-    const hasRoom = group
-      ? client.groupPost(name, body, options)
-      : client.post(name, body, options);
-    return hasRoom ? undefined : client.confirm();
+/** Bodies in batches, numbered from 1, so that a failure can say how far the sending got. */
+interface Source<Item> {
+  noun: "line" | "body";
+  batches: AsyncIterable<Item[]> | Item[][];
+  /** Undefined for an item that holds no message. */
+  bodyOf(item: Item): unknown;
+}
+
+function standardInput(client: Client, flags: SendFlags): Source<string> {
+  // Node reads a folder as if it were empty.
+  if (fstatSync(0).isDirectory()) throw new InputError("Standard input is a folder.");
+  const { maxMessageBytes } = SessionClient.sessionOf(client).link.limits;
+  const read = bodyReader(flags);
+  return {
+    noun: "line",
+    batches: readLines(process.stdin, MAX_LINE_GROWTH * maxMessageBytes + 1024),
+    bodyOf(raw) {
+      const line = decodeLine(raw);
+      return (flags.json ? line.trim() : line) === "" ? undefined : read(line);
+    },
   };
 }
 
-async function sendLines(client: Client, submit: Submit, flags: SendFlags): Promise<void> {
-  const { maxMessageBytes } = SessionClient.sessionOf(client).link.limits;
-  const read = bodyReader(flags);
-  let lineNumber = 1;
-  let unconfirmedFrom = 1;
-  let isConfirming = false;
-  try {
-    for await (const lines of readLines(process.stdin, MAX_LINE_GROWTH * maxMessageBytes + 1024)) {
-      for (const raw of lines) {
-        const line = decodeLine(raw);
-        const pending = (flags.json ? line.trim() : line) === "" ? undefined : submit(read(line));
-        isConfirming = flags.wait;
-        if (pending) await pending;
-        isConfirming = false;
-        lineNumber++;
-      }
-      isConfirming = true;
-      await client.confirm();
-      isConfirming = false;
-      unconfirmedFrom = lineNumber;
-    }
-  } catch (error) {
-    if (isConfirming) {
-      throw reworded(error, (message) => `at or after line ${unconfirmedFrom}: ${message}`);
-    }
-    await client.confirm();
-    const sent = lineNumber > 1 ? " Only the lines before it were sent." : "";
+async function sendAll<Item>(
+  client: Client,
+  name: string,
+  flags: SendFlags,
+  source: Source<Item>,
+): Promise<void> {
+  const { noun } = source;
+  const options = { ttlMs: flags.ttl };
+  let current = 1;
+  let firstUnconfirmed = 1;
+  const confirm = async (next: number): Promise<void> => {
+    await client.confirm().catch((error: unknown) => {
+      throw reworded(error, (message) => `at or after ${noun} ${firstUnconfirmed}: ${message}`);
+    });
+    firstUnconfirmed = next;
+  };
+  const blameCurrent = async (error: unknown): Promise<never> => {
+    await confirm(current);
+    const sent = current > 1 ? " All before it were sent, and none after." : "";
     throw reworded(
       error,
-      (message) => `line ${lineNumber}: ${message.replace(/\.?$/, ".")}${sent}`,
+      (message) => `${noun} ${current}: ${message.replace(/\.?$/, ".")}${sent}`,
     );
+  };
+  const post = (body: unknown): boolean =>
+    flags.group ? client.groupPost(name, body, options) : client.post(name, body, options);
+
+  const { signal } = stopController();
+  signal.onabort = () => {
+    log(`stopped: ${noun} ${firstUnconfirmed} and those after it may not have been sent.`);
+    process.kill(process.pid, signal.reason as NodeJS.Signals);
+  };
+
+  async function* batches(): AsyncGenerator<Item[]> {
+    try {
+      yield* source.batches;
+    } catch (error) {
+      await blameCurrent(error);
+    }
+  }
+  for await (const batch of batches()) {
+    for (const item of batch) {
+      let hasRoom = true;
+      try {
+        const body = source.bodyOf(item);
+        if (body !== undefined && (flags.wait || flags.group)) {
+          hasRoom = post(body);
+        } else if (body !== undefined) {
+          await client.send(name, body, options);
+          firstUnconfirmed = current + 1;
+        }
+      } catch (error) {
+        await blameCurrent(error);
+      }
+      current++;
+      if (!hasRoom) await confirm(current);
+    }
+    await confirm(current);
   }
 }
 
 export async function send(name: string, texts: string[], flags: SendFlags): Promise<void> {
   encodeName(name);
   const read = bodyReader(flags);
-  const bodies = texts.map((text, at) => from(`body ${at + 1}`, () => read(text)));
-  await withClient(flags, async (client) => {
-    const submit = submitter(client, name, flags);
-    if (bodies.length === 0) return sendLines(client, submit, flags);
-    for (const body of bodies) await submit(body);
-    await client.confirm();
-  });
+  const bodies = texts.map((text, at) => from(`body ${at + 1}`, () => read(intact(text))));
+  await withClient(flags, (client) =>
+    bodies.length === 0
+      ? sendAll(client, name, flags, standardInput(client, flags))
+      : sendAll(client, name, flags, { noun: "body", batches: [bodies], bodyOf: (body) => body }),
+  );
 }
 
 export async function request(
@@ -98,9 +140,10 @@ export async function request(
   text: string | undefined,
   flags: BodyFlags & { timeout?: number },
 ): Promise<void> {
-  const body = text === undefined ? undefined : from("body", () => bodyReader(flags)(text));
+  const body = text === undefined ? undefined : from("body", () => bodyReader(flags)(intact(text)));
   await withClient(flags, async (client) => {
-    for await (const part of client.requestStream(name, body, { timeoutMs: flags.timeout })) {
+    const { timeout: timeoutMs = 5000 } = flags;
+    for await (const part of client.requestStream(name, body, { timeoutMs })) {
       if (!(await print([bodyToJson(part)]))) return;
     }
   });

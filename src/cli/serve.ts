@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { DEFAULT_URL, formatAddress } from "../address";
 import { Broker } from "../broker/broker";
+import { resolveKeylessHost, resolveListener } from "../broker/listeners";
 import { type BrokerOptions, brokerOptions } from "../broker/options";
 import { type Path, readConfigFile, type Values } from "./config-file";
 import { reworded } from "./failure";
@@ -8,10 +9,12 @@ import { isObject, Settings } from "./settings";
 import { BROKER_SETTINGS } from "./settings-table";
 import { log, print, stopController } from "./terminal";
 
-/** Addresses are checked only by starting. This finds the one that a failure is about. */
+/** The schema does not check addresses. This finds the one that a later failure is about. */
 function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefined {
   const urls = [options.listen ?? []].flat();
-  const at = urls.findIndex((url) => message.includes(url));
+  // Of two addresses that start alike, the longer is the one that was named.
+  const [named] = urls.filter((url) => message.includes(url)).sort((a, b) => b.length - a.length);
+  const at = named === undefined ? -1 : urls.indexOf(named);
   if (at >= 0) return Array.isArray(options.listen) ? ["listen", at] : ["listen"];
   for (const [key, section] of Object.entries(options)) {
     if (!isObject(section)) continue;
@@ -22,10 +25,21 @@ function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefi
   return undefined;
 }
 
-async function start(settings: Settings): Promise<Broker> {
+/** What `Broker.start` checks of the addresses before it binds them. */
+async function checkAddresses(options: BrokerOptions): Promise<void> {
+  const { listen, security, insecure, dmb, metrics } = brokerOptions.parse(options);
+  for (const url of listen) await resolveListener(url, insecure || security !== undefined);
+  for (const edge of [dmb, metrics]) if (edge) await resolveKeylessHost(edge, insecure);
+}
+
+/** Calls `use` with the options, and says where an address that it refuses was given. */
+async function withOptions<Result>(
+  settings: Settings,
+  use: (options: BrokerOptions) => Promise<Result>,
+): Promise<Result> {
   const options: BrokerOptions = { listen: DEFAULT_URL, ...settings.values };
   try {
-    return await Broker.start(options);
+    return await use(options);
   } catch (error) {
     throw reworded(error, (message) => {
       const origin = settings.originOf(pathOfAddressIn(message, options) ?? []);
@@ -48,10 +62,10 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   const file = flags.config ?? process.env.HEADRACE_CONFIG;
   const settings = new Settings(BROKER_SETTINGS, flags, file ? readConfigFile(file) : undefined);
   settings.validate(brokerOptions);
-  if (flags.check) return;
+  if (flags.check) return withOptions(settings, checkAddresses);
 
   const stopped = once(stopController().signal, "abort");
-  await using broker = await start(settings);
+  await using broker = await withOptions(settings, (options) => Broker.start(options));
   broker.on("warning", (warning) => log(`warning: ${warning.message}`));
   const { endpoints, dmbEndpoint, metricsUrl } = broker;
   const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl });

@@ -15,16 +15,23 @@ export function write(text: string): Promise<boolean> {
   });
 }
 
-export function print(lines: readonly string[]): Promise<boolean> {
-  return write(lines.map((line) => `${escapeControls(line)}\n`).join(""));
+/** Tabs stay, since they can neither move the cursor back nor start a line. */
+function escapeLine(line: string): string {
+  return line.includes("\t")
+    ? line.split("\t").map(escapeControls).join("\t")
+    : escapeControls(line);
 }
 
-/** Aborts at the first SIGINT or SIGTERM. The second ends the process. */
+export function print(lines: readonly string[]): Promise<boolean> {
+  return write(lines.map((line) => `${escapeLine(line)}\n`).join(""));
+}
+
+/** Aborts at the first SIGINT or SIGTERM, with its name as the reason. The second ends the process. */
 export function stopController(): AbortController {
   const controller = new AbortController();
-  const stop = (): void => {
+  const stop = (signal: NodeJS.Signals): void => {
     process.off("SIGINT", stop).off("SIGTERM", stop);
-    controller.abort();
+    controller.abort(signal);
   };
   process.on("SIGINT", stop).on("SIGTERM", stop);
   return controller;

@@ -73,7 +73,8 @@ async function* views(
     ]);
     [before, then] = [stats, now];
     const perSecond = Object.fromEntries(rates) as View["perSecond"];
-    yield { stats, perSecond, ...(await rankChannels(client, match)) };
+    const ranks = await rankChannels(client, match);
+    if (!signal.aborted) yield { stats, perSecond, ...ranks };
   }
 }
 
@@ -89,7 +90,7 @@ function render(view: View, title: string, height = Infinity): string[] {
     `memory ${formatSize(stats.memoryBytes)}  in ${formatSize(perSecond.bytesIn)}/s  ` +
       `out ${formatSize(perSecond.bytesOut)}/s`,
     "",
-    ...counters(FLOWS).map((line, at) => `${line.padEnd(38)}${losses[at]}`),
+    ...counters(FLOWS).map((line, at) => `${line.padEnd(38)}${losses[at]}`.trimEnd()),
   ];
   // Each list takes three lines besides its rows.
   const rows = Math.max(1, Math.floor((height - head.length) / 2) - 3);
@@ -139,7 +140,12 @@ export function top(match: string | undefined, flags: TopFlags): Promise<void> {
     let shown = 0;
     for await (const view of all) {
       const lines = json ? [JSON.stringify(view)] : [...render(view, `Headrace at ${url}`), ""];
-      if (!(await print(lines)) || ++shown === count) return;
+      const isWritten = await new Promise<boolean>((resolve, reject) => {
+        // A reader that has stalled must not hold up a signal.
+        stop.signal.onabort = () => resolve(false);
+        print(lines).then(resolve, reject);
+      });
+      if (!isWritten || ++shown === count) return;
     }
   });
 }
