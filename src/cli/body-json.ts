@@ -28,10 +28,17 @@ function tag(value: unknown): unknown {
   return entry ? { [`$${entry[0]}`]: tag(entry[1]) } : mapChildren(value ?? null, tag);
 }
 
-const READERS: Record<string, { form: string; pattern: RegExp; read(text: string): unknown }> = {
+interface Reader {
+  form: string;
+  pattern: Pick<RegExp, "test">;
+  read(text: string): unknown;
+}
+
+const READERS: Record<string, Reader> = {
   $bytes: {
-    form: "base64",
-    pattern: /^[A-Za-z0-9+/]*={0,2}$/,
+    form: "padded base64",
+    // Node skips what it cannot decode.
+    pattern: { test: (text) => Buffer.from(text, "base64").toString("base64") === text },
     read: (text) => Buffer.from(text, "base64"),
   },
   $bigint: { form: "digits", pattern: /^-?\d+$/, read: BigInt },
