@@ -7,6 +7,7 @@ export type {
   DmbOptions,
   MetricsOptions,
 } from "./broker/options";
+export type { ClusterOptions } from "./cluster/options";
 export { connect } from "./client/connect";
 export type * from "./client/types";
 export { HeadraceError, type ErrorCode } from "./errors";

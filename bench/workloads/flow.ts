@@ -76,9 +76,9 @@ export class Flow {
 
   /** Deliveries a second, from the first send until the consumers have counted the last. */
   async measure(produce: (producer: Remote<ClientProcess>) => Promise<number>): Promise<Sample> {
-    const pids = [...this.servers, this.producer, ...this.consumers].map(({ pid }) => pid);
+    const serverPids = [...new Set(this.servers)].map(({ pid }) => pid);
+    const pids = [...serverPids, ...[this.producer, ...this.consumers].map(({ pid }) => pid)];
     const cpuBefore = cpuNs(pids);
-    const serverPids = this.servers.map(({ pid }) => pid);
     const serverCpuBefore = cpuNs(serverPids);
     const start = performance.now();
     const total = await produce(this.producer.call);

@@ -1,4 +1,5 @@
 import type { Workload } from "../harness/workload";
+import { CLUSTER } from "./cluster";
 import { DJANGO } from "./django";
 import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
@@ -15,4 +16,5 @@ export const WORKLOADS: Workload[] = [
   IN_PROCESS,
   ...DJANGO,
   SOCKET_IO,
+  ...CLUSTER,
 ];

@@ -73,6 +73,8 @@ Config readConfig(const Napi::Object& settings) {
   read(settings, "maxClients", config.max_clients);
   read(settings, "graceMs", config.grace_ms);
   read(settings, "silenceMs", config.silence_ms);
+  config.clustered = settings.Get("clustered").As<Napi::Boolean>().Value();
+  config.cluster_channels = listOf(settings.Get("clusterChannels"), textOf);
   return config;
 }
 

@@ -22,6 +22,7 @@ Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
     return channel;
   }
   registryOf(core, kind).add(std::move(made));
+  if (kind == ChannelKind::Queue) core.announce({InterestKind::Channel, name, true});
   if (kind == ChannelKind::Queue && !ownerOf(name).empty()) {
     channel.owner = &openOwner(core, ownerOf(name));
     channel.owner->channels.pushBack(channel);

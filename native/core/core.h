@@ -10,6 +10,7 @@
 
 #include "core/model.h"
 #include "core/names.h"
+#include "core/observer.h"
 #include "core/registry.h"
 #include "core/store.h"
 
@@ -37,8 +38,12 @@ struct Core {
   // Throws BROKER_FULL when a table is at its limit, or memory is.
   void requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const;
   Refusal outOfMemory() const;
+  void announce(const Interest& interest) const {
+    if (observer) observer->changed(interest);
+  }
 
   const Config config;
+  Observer* observer = nullptr;
   Millis now = 0;
   Counters counters;
   Store store;

@@ -30,6 +30,7 @@ struct Counters {
   std::uint64_t missed = 0;
   std::uint64_t unheard = 0;
   std::uint64_t refused = 0;
+  std::uint64_t uncrossed = 0;
   std::uint64_t replies_dropped = 0;
   std::uint64_t resumed = 0;
   std::uint64_t clients_lost = 0;
@@ -70,6 +71,7 @@ inline constexpr auto kCounterCatalogue = std::to_array<NamedCounter>({
     {"missed", &Counters::missed},
     {"unheard", &Counters::unheard},
     {"refused", &Counters::refused},
+    {"uncrossed", &Counters::uncrossed},
     {"repliesDropped", &Counters::replies_dropped},
     {"resumed", &Counters::resumed},
     {"clientsLost", &Counters::clients_lost},

@@ -21,6 +21,7 @@ Group& makeGroup(Core& core, Registry<Group>& registry, std::string_view name) {
   Group& group = registry.add(std::make_unique<Group>(core.counters, name));
   if (name.ends_with('*')) ++core.prefix_lengths[name.size() - 1];
   core.counters.groups = core.groups.size();
+  core.announce({InterestKind::Group, name, true});
   return group;
 }
 
@@ -60,6 +61,7 @@ void leave(Core& core, Membership& membership) {
   if (group.name.ends_with('*') && --core.prefix_lengths[group.name.size() - 1] == 0) {
     core.prefix_lengths.erase(group.name.size() - 1);
   }
+  core.announce({InterestKind::Group, group.name, false});
   (isTap(channel) ? core.patterns : core.groups).erase(group);
   core.counters.groups = core.groups.size();
 }

@@ -32,6 +32,7 @@ Peer& addPeer(Core& core, std::string_view client_id, Outlet& outlet) {
   Peer& peer = core.peers.try_emplace(serial, serial, outlet, owner).first->second;
   owner.peer = &peer;
   core.timers.cancel(owner);
+  core.announce({InterestKind::Client, client_id, true, serial});
   rejoinMissed(core, owner);
   for (const auto& change : owner.changes) outlet.membershipChanged(change.first, change.second);
   return peer;
@@ -48,6 +49,7 @@ void removePeer(Core& core, Peer& peer, bool may_return) {
   Owner& owner = peer.owner;
   for (Channel& channel : owner.channels) endOwnChannel(core, channel);
   owner.peer = nullptr;
+  core.announce({InterestKind::Client, owner.name, false, peer.serial});
   core.peers.erase(std::uint32_t{peer.serial});
   if (!may_return) forgetChanges(owner);
   if (!owner.changes.empty()) core.timers.set(owner, core.now + kRememberChangesMs);

@@ -21,6 +21,7 @@ enum class Code : std::uint8_t {
   ProtocolMismatch,
   Closed,
   InvalidBody,
+  Unreachable,
 };
 
 // One operation fails and changes nothing; the client carries on.

@@ -32,6 +32,8 @@ void deactivate(Core& core, Subscription& subscription) {
   --channel.subscriber_count;
   leaveRotation(subscription);
   core.timers.cancel(subscription);
+  if (channel.kind == ChannelKind::Service)
+    core.announce({InterestKind::Service, channel.name, false});
   if (channel.kind == ChannelKind::Tap) leaveAllGroups(core, channel);
 }
 
@@ -147,6 +149,7 @@ Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_v
   channel.subscriptions.pushBack(subscription);
   ++channel.subscriber_count;
   ++core.counters.subscriptions;
+  if (channel.kind == ChannelKind::Service) core.announce({InterestKind::Service, name, true});
   renew(core, subscription);
   return subscription;
 }

@@ -17,7 +17,7 @@ namespace {
 
 using wire::OpKind;
 
-static_assert(static_cast<int>(Code::InvalidBody) == static_cast<int>(wire::Code::INVALID_BODY));
+static_assert(static_cast<int>(Code::Unreachable) == static_cast<int>(wire::Code::UNREACHABLE));
 static_assert(static_cast<int>(Outcome::Extend) == static_cast<int>(wire::Outcome::Extend));
 static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
 
@@ -43,8 +43,10 @@ Millis orNever(Millis ms) { return ms == 0 ? kNever : ms; }
 
 class Executor {
  public:
-  Executor(Core& core, Link& link, const Command& command)
+  Executor(Core& core, Bridge& bridge, Link& link, const Command& command)
       : core_(core),
+        bridge_(bridge),
+        may_cross_(core.config.clustered && !bridge.isOn(link)),
         link_(link),
         peer_(link.peer()),
         command_(command),
@@ -53,7 +55,7 @@ class Executor {
 
   void run() {
     try {
-      apply();
+      if (!bridge_.obey(link_, command_)) apply();
     } catch (const Refusal& refusal) {
       core_.counters.refused += command_.messages.count();
       if (refusal.code() == Code::Unauthorized) ++core_.counters.unauthorized;
@@ -71,13 +73,17 @@ class Executor {
       case OpKind::Skip:
       case OpKind::Close:
         return;
+      case OpKind::Announce:
+        if (may_cross_) bridge_.barrier(link_, ticket_);
+        return;
       case OpKind::Send:
-        return send(
-            core_, peer_, ticket_, sendableChannel(command_.name), messages(),
-            {command_.ms(), mode(wire::SendMode::Wait) == wire::SendMode::Wait, op_.amount()});
+        return sendTo(sendableChannel(command_.name), messages());
       case OpKind::GroupSend:
-        return groupSend(core_, sendable(command_.name), messages(), command_.ms());
+        groupSend(core_, sendable(command_.name), messages(), command_.ms());
+        if (may_cross_) bridge_.copy(link_, ticket_, command_);
+        return;
       case OpKind::CancelSend:
+        if (may_cross_ && !peer_.waiters.contains(command_.number())) return passOn();
         return cancelSend(core_, peer_, command_.number());
       case OpKind::Subscribe:
         return subscribeTo(readableChannel(command_.name), ChannelKind::Queue);
@@ -98,16 +104,34 @@ class Executor {
       case OpKind::Noted:
         return forgetChanges(peer_.owner, command_.number());
       case OpKind::Request:
-        if (command_.messages.count() != 1) throw Violation("a request has not one body");
-        return request(core_, peer_, op_.id(), sendableChannel(command_.name), messages(),
-                       command_.ms());
+        return requestOf(sendableChannel(command_.name), messages());
       case OpKind::Pull:
-        return pull(peer_, op_.id(), op_.amount());
       case OpKind::CancelCall:
+        if (may_cross_ && !peer_.calls.contains(op_.id())) return passOn();
+        if (op_.kind() == OpKind::Pull) return pull(peer_, op_.id(), op_.amount());
         return cancelCall(peer_, op_.id());
       default:
-        return link_.result(ticket_, query());
+        return query();
     }
+  }
+
+  void passOn() { bridge_.passOn(link_, ticket_, command_); }
+  void handOver() { bridge_.handOver(link_, ticket_, command_); }
+  bool isElsewhere(std::string_view channel) const {
+    return may_cross_ && (bridge_.holds(channel) || bridge_.isForeign(channel));
+  }
+
+  void sendTo(std::string_view channel, const Messages& run) {
+    const bool wait = mode(wire::SendMode::Wait) == wire::SendMode::Wait;
+    if (!run.empty() && isElsewhere(channel)) return handOver();
+    send(core_, peer_, ticket_, channel, run, {command_.ms(), wait, op_.amount()});
+  }
+
+  void requestOf(std::string_view name, const Messages& body) {
+    if (body.count() != 1) throw Violation("a request has not one body");
+    const Channel* service = core_.services.find(name);
+    if (may_cross_ && (!service || service->subscriber_count == 0)) return handOver();
+    request(core_, peer_, op_.id(), name, body, command_.ms());
   }
 
   void subscribeTo(std::string_view name, ChannelKind kind) {
@@ -117,18 +141,25 @@ class Executor {
     if (acknowledges && !dead_letter.empty() && !link_.access().maySubscribe(name)) {
       sendable(dead_letter);
     }
+    if (may_cross_ && kind == ChannelKind::Queue && bridge_.holds(name)) return handOver();
     subscribe(core_, peer_, op_.id(), name,
               {.kind = kind,
                .credit = command_.number(),
                .acknowledges = acknowledges && kind != ChannelKind::Service,
                .ttl_ms = orNever(command_.ms()),
                .ack_timeout_ms = orNever(op_.amount())});
+    // A plain channel needs nothing of the cluster.
+    if (may_cross_ && (kind != ChannelKind::Queue || owns(name))) bridge_.barrier(link_, ticket_);
   }
 
   void applyToSubscription() {
     Subscription* subscription = findSubscription(peer_, op_.id());
     if (!subscription) {
-      if (op_.kind() == OpKind::Reply) core_.counters.replies_dropped += command_.messages.count();
+      if (op_.kind() == OpKind::Reply) {
+        core_.counters.replies_dropped += command_.messages.count();
+      } else if (may_cross_) {
+        passOn();
+      }
       return;
     }
     switch (op_.kind()) {
@@ -162,13 +193,17 @@ class Executor {
     const std::string_view channel = validName(command_.other);
     readable(group);
     sendableChannel(channel);
-    if (op_.kind() == OpKind::GroupAdd)
-      return groupAdd(core_, group, channel, command_.ms(), op_.amount());
+    if (op_.kind() == OpKind::GroupRestore) {
+      return groupRestore(core_, peer_, group, channel, command_.ms(), op_.amount());
+    }
+    // A membership lives at its channel's broker.
+    if (may_cross_ && bridge_.isForeign(channel)) return handOver();
     if (op_.kind() == OpKind::GroupDiscard) return groupDiscard(core_, group, channel);
-    groupRestore(core_, peer_, group, channel, command_.ms(), op_.amount());
+    groupAdd(core_, group, channel, command_.ms(), op_.amount());
+    if (may_cross_) bridge_.barrier(link_, ticket_);
   }
 
-  std::string query() {
+  void query() {
     if (op_.kind() < OpKind::Stats || op_.kind() > OpKind::ListGroups) {
       throw Refusal(Code::ProtocolMismatch, "This broker does not know op " +
                                                 std::to_string(static_cast<int>(op_.kind())) +
@@ -177,26 +212,29 @@ class Executor {
     if (!link_.hasRoomForReplies()) {
       throw Refusal(Code::BrokerFull, "This client has too many answers unread. Ask less at once.");
     }
+    const std::string_view name = command_.name;
     switch (op_.kind()) {
       case OpKind::Stats:
         // The operations before it are to show, and channels are counted as they are dispatched.
         dispatch(core_);
-        return statsReport(core_);
+        return link_.result(ticket_, statsReport(core_));
       case OpKind::ListChannels:
         dispatch(core_);
-        return channelsReport(core_, link_.access(), validPattern(command_.name), command_.number(),
-                              op_.amount());
+        return link_.result(ticket_, channelsReport(core_, link_.access(), validPattern(name),
+                                                    command_.number(), op_.amount()));
       case OpKind::ListGroups:
-        return groupsReport(core_, link_.access(), validPattern(command_.name), command_.number(),
-                            op_.amount());
+        return link_.result(ticket_, groupsReport(core_, link_.access(), validPattern(name),
+                                                  command_.number(), op_.amount()));
       case OpKind::GroupMembers:
-        return membersReport(core_, readable(validName(command_.name)));
+        readable(validName(name));
+        return may_cross_ ? handOver() : link_.result(ticket_, membersReport(core_, name));
       case OpKind::Purge:
-        require(link_.access().admin, "purge", validName(command_.name), "`admin: true`");
-        return numberReport(purge(core_, command_.name));
+        require(link_.access().admin, "purge", validName(name), "`admin: true`");
+        if (isElsewhere(name)) return handOver();
+        return link_.result(ticket_, numberReport(purge(core_, name)));
       default:
-        require(link_.access().admin, "purge", validPattern(command_.name), "`admin: true`");
-        return numberReport(purgeAll(core_, command_.name));
+        require(link_.access().admin, "purge", validPattern(name), "`admin: true`");
+        return may_cross_ ? handOver() : link_.result(ticket_, numberReport(purgeAll(core_, name)));
     }
   }
 
@@ -248,6 +286,9 @@ class Executor {
   }
 
   Core& core_;
+  Bridge& bridge_;
+  // What the bridge itself asks is always done here.
+  const bool may_cross_;
   Link& link_;
   Peer& peer_;
   const Command& command_;
@@ -257,8 +298,8 @@ class Executor {
 
 }  // namespace
 
-void execute(Core& core, Link& link, const Command& command) {
-  Executor(core, link, command).run();
+void execute(Core& core, Bridge& bridge, Link& link, const Command& command) {
+  Executor(core, bridge, link, command).run();
 }
 
 }  // namespace headrace

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "core/core.h"
+#include "server/bridge.h"
 #include "server/link.h"
 #include "wire/batch_reader.h"
 
@@ -8,6 +9,6 @@ namespace headrace {
 
 // Checks one op's names, sizes and permissions, and applies it to the core. A refusal goes to the
 // client; a Violation is thrown.
-void execute(Core& core, Link& link, const Command& command);
+void execute(Core& core, Bridge& bridge, Link& link, const Command& command);
 
 }  // namespace headrace

@@ -68,6 +68,10 @@ class Link final : public Outlet, public Timer {
   void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) override;
   void cancelCall(SubscriptionId id, std::uint64_t number) override;
   void result(Ticket ticket, std::string_view report);
+  // Any op, for the bridge to pass on.
+  void tell(const OpFields& fields, const Messages& messages = {}) {
+    writer().add(fields, messages);
+  }
 
   Hook<Link> in_postroom;
   // The handshake that last attached it.

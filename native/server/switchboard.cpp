@@ -159,6 +159,9 @@ void Switchboard::greet(const Origin& origin, const wire::Batch& batch) {
 
 Link& Switchboard::openLink(const Origin& origin, const std::string& client_id, bool observer) {
   observer = observer && !origin.network.failsSilently();
+  if (!observer && core_.config.clustered && !bridge_.isAttached()) {
+    throw Refusal(Code::Closed, "The broker is joining or leaving its cluster.");
+  }
   // Memory is not asked for: a full broker needs consumers.
   if (!observer && core_.counters.clients >= core_.config.max_clients) {
     core_.requireRoom(core_.counters.clients, core_.config.max_clients, "maxClients");
@@ -176,7 +179,7 @@ void Switchboard::apply(Link& link) {
       link.flush();
       return dismiss(link, {Code::Closed, "The client closed its link."}, false);
     }
-    execute(core_, link, command);
+    execute(core_, bridge_, link, command);
     if (link.isOverdrawn()) throw Violation(kUnconfirming);
   }
 }
@@ -197,6 +200,7 @@ void Switchboard::dismiss(Link& link, const Refusal& reason, bool may_return) {
   const std::string client_id = link.peer().owner.name;
   unroute(link);
   timers_.cancel(link);
+  bridge_.detach(link);
   removePeer(core_, link.peer(), may_return);
   if (!link.observer) --core_.counters.clients;
   if (may_return) ++core_.counters.clients_lost;

@@ -8,6 +8,7 @@
 #include <utility>
 
 #include "core/core.h"
+#include "server/bridge.h"
 #include "server/link.h"
 #include "server/network.h"
 #include "wire/batch_reader.h"
@@ -60,6 +61,7 @@ class Switchboard {
   void flushWhere(Condition condition);
 
   Core core_;
+  Bridge bridge_{core_};
   Postroom postroom_;
   BatchReader reader_;
   Timers timers_;

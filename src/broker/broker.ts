@@ -12,8 +12,11 @@ import type {
   ClientOptions,
   Listenable,
 } from "../client/types";
+import type * as Cluster from "../cluster/bridge";
 import type * as Dmb from "../dmb/listener";
 import { HeadraceError } from "../errors";
+import { matches } from "../names";
+import type { Source } from "../observe/figures";
 import type * as Metrics from "../observe/metrics";
 import type * as Http from "../observe/metrics-server";
 import { ThreadProbe } from "../observe/thread-probe";
@@ -49,6 +52,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   readonly #edges: Edge[] = [];
   readonly #ended: Promise<void>;
   #observer!: SessionClient;
+  #bridge: Edge | undefined;
   #dmb: Dmb.DmbListener | undefined;
   #metricsUrl: string | undefined;
   #watcher: Watcher | undefined;
@@ -65,7 +69,9 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
         if (running.size === 0) process.off("exit", stopAllNow);
         const reason = failure ? `The broker failed: ${failure}` : "The broker has closed.";
         if (failure) process.emitWarning(reason, "HeadraceWarning");
-        this.#closing ??= this.#closeEdges({}).then(() => this.#watcher?.stop());
+        this.#closing ??= this.#closeEdges({})
+          .then(() => this.#watcher?.stop())
+          .then(() => this.#bridge?.close({}));
         this.#transport.end(reason);
         ended();
       },
@@ -81,20 +87,22 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     const listen = await Promise.all(
       resolved.listen.map((url) => resolveListener(url, mayBePublic)),
     );
+    const settings = nativeSettings(resolved, listen);
     let broker: Broker;
     try {
-      broker = new Broker(nativeSettings(resolved, listen));
+      broker = new Broker(settings);
     } catch (error) {
       throw startFailure(error);
     }
     try {
       broker.#observer = await SessionClient.open(broker.#probe, OBSERVER);
-      broker.#watcher = new Watcher(broker.#observer, broker.#warnings, resolved);
+      broker.#watcher = new Watcher(broker.#source(), broker.#warnings, resolved);
     } catch (error) {
       broker.#native.stop();
       throw error;
     }
     try {
+      await broker.#joinCluster(settings);
       await broker.#startEdges(resolved);
     } catch (error) {
       await broker.close().catch(() => {});
@@ -121,19 +129,14 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   async stats(): Promise<BrokerStats> {
     this.#requireOpen();
-    const stats = await this.#observer.stats();
-    for (const edge of this.#edges) Object.assign(stats, edge.stats?.());
-    return stats;
+    return this.#stats();
   }
 
   /** What `/metrics` serves: Prometheus's text format, version 0.0.4. */
   async metrics(): Promise<string> {
     this.#requireOpen();
     const { renderMetrics } = load("../observe/metrics") as typeof Metrics;
-    return renderMetrics({
-      stats: () => this.stats(),
-      listChannels: (page) => this.#observer.listChannels(page),
-    });
+    return renderMetrics(this.#source());
   }
 
   /** What `/healthz` serves. It never rejects: a stalled or closed broker is unhealthy. */
@@ -143,7 +146,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       : await this.#probe.problem(() => this.#observer.stats());
     const problems = this.#closing
       ? ["The broker is closed."]
-      : [stall, ...this.#edges.map((edge) => edge.problem?.())];
+      : [stall, ...[...this.#edges, this.#bridge].map((edge) => edge?.problem?.())];
     const reasons = problems.filter((problem) => problem !== undefined);
     return { healthy: reasons.length === 0, reasons };
   }
@@ -176,11 +179,37 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return this.close();
   }
 
+  async #stats(): Promise<BrokerStats> {
+    const stats = await this.#observer.stats();
+    for (const edge of [...this.#edges, this.#bridge]) Object.assign(stats, edge?.stats?.());
+    return stats;
+  }
+
+  /** It still answers while the broker closes. */
+  #source(): Source {
+    return {
+      stats: () => this.#stats(),
+      listChannels: (page) => this.#observer.listChannels(page),
+    };
+  }
+
   async #connect<Channels>(options: SessionOptions): Promise<Client<Channels>> {
     const client = await SessionClient.open(this.#transport, options);
     this.#clients.add(client);
     void SessionClient.sessionOf(client).closed.then(() => this.#clients.delete(client));
     return client.typed();
+  }
+
+  /** Clients depend on the bridge, so it starts before the other edges and closes after them all. */
+  async #joinCluster({ cluster: options, rules, defaultRule }: NativeSettings): Promise<void> {
+    if (!options) return;
+    const { Bridge } = load("../cluster/bridge") as typeof Cluster;
+    this.#bridge = await Bridge.start({
+      options,
+      client: (await SessionClient.open(this.#transport, EDGE)).typed(),
+      ruleFor: (channel) => rules.find(({ match }) => matches(match, channel)) ?? defaultRule,
+      warn: (kind, text) => this.#warnings.report(kind, text),
+    });
   }
 
   /** An edge's code is loaded only if it is asked for. */
@@ -217,6 +246,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     const clients = [...this.#clients, this.#observer];
     outcomes.push(...(await Promise.allSettled(clients.map((client) => client.close(options)))));
     await lastWarnings;
+    await this.#bridge?.close(options);
     this.#native.stop();
     await this.#ended;
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;

@@ -10,6 +10,8 @@ export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "secu
   /** Empty without security. */
   secretKey: string;
   clients: Required<ClientKey>[];
+  clustered: boolean;
+  clusterChannels: string[];
 }
 
 export interface NativeBroker {
@@ -49,6 +51,8 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
     defaultRule: complete({ match: "*" }),
     secretKey: options.security?.secretKey ?? "",
     clients: options.security?.clients ?? [],
+    clustered: options.cluster !== undefined,
+    clusterChannels: options.cluster?.channels ?? [],
   };
 }
 

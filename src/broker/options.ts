@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { type ClusterOptions, clusterOptions } from "../cluster/options";
 import {
   curveKey,
   milliseconds,
@@ -87,6 +88,8 @@ export interface BrokerOptions {
   maxSubscriptions?: number;
   dmb?: DmbOptions;
   metrics?: MetricsOptions;
+  /** Joins other brokers through NATS. See docs/cluster.md. */
+  cluster?: ClusterOptions;
 }
 
 const MIB = 1024 * 1024;
@@ -161,6 +164,7 @@ export const brokerOptions = optionsObject({
   maxSubscriptions: count.default(10_000_000),
   dmb: dmb.optional(),
   metrics: metrics.optional(),
+  cluster: clusterOptions.optional(),
 })
   .refine(({ dmb, security, insecure }) => !dmb || !security || insecure, {
     path: ["dmb"],

@@ -86,6 +86,17 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "dmb.host", kind: text("host"), help: "their address (default: 127.0.0.1)" },
   { key: "dmb.port", kind: number, help: "the first of them (default: 5556; 0 picks a free pair)" },
   { key: "dmb.subscriberTtlMs", kind: of(duration), help: "how long a DMB subscription lasts (default: 1d)" },
+  { key: "cluster.servers", kind: list("url"), help: "join other brokers through these NATS servers" },
+  { key: "cluster.name", kind: text("name"), help: "keeps deployments apart on one NATS (default: headrace)" },
+  { key: "cluster.channels", kind: list("pattern"), help: "channels that JetStream holds for all brokers" },
+  { key: "cluster.replicas", kind: number, help: "their copies (default: 3 on a NATS cluster, else 1)" },
+  { key: "cluster.credentials", kind: text("file"), help: "a NATS credentials file" },
+  { key: "cluster.nats.tls.caFile", name: "cluster-tls-ca", kind: text("file"), help: "the authority that signed NATS's certificate" },
+  { key: "cluster.nats.tls.certFile", name: "cluster-tls-cert", kind: text("file"), help: "this broker's certificate for NATS" },
+  { key: "cluster.nats.tls.keyFile", name: "cluster-tls-key", kind: text("file"), help: "that certificate's key" },
+  { key: "cluster.nats.user", name: "cluster-user", kind: text("name"), help: "the NATS user" },
+  { key: "cluster.nats.pass", name: "cluster-password", only: "variable", kind: text("password"), help: "the NATS user's password" },
+  { key: "cluster.nats.token", name: "cluster-token", only: "variable", kind: text("token"), help: "a NATS token" },
 ];
 
 // prettier-ignore

@@ -22,11 +22,18 @@ class ReportedOperation extends Operation {
   report: ((error?: HeadraceError, linkEnded?: boolean) => void) | undefined;
   /** Fetched messages that only this op can give back. */
   atRisk = 0;
+  private isWaiting = false;
 
   override get matters(): boolean {
     return this.atRisk > 0;
   }
   override confirmed(): void {
+    if (!this.isWaiting) this.end();
+  }
+  override progressed(): boolean {
+    return (this.isWaiting = true);
+  }
+  override answered(): void {
     this.end();
   }
   override refused(error: HeadraceError): void {

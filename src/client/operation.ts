@@ -13,6 +13,7 @@ export class Operation implements OpFields {
   id: number;
   count = 0;
   amount: number;
+  extra: number;
   number: number;
   ms: number;
   /** Its number on the link; -1 until it has left. */
@@ -25,6 +26,7 @@ export class Operation implements OpFields {
     this.other = fields.other ?? NO_BYTES;
     this.id = fields.id ?? 0;
     this.amount = fields.amount ?? 0;
+    this.extra = fields.extra ?? 0;
     this.number = fields.number ?? 0;
     this.ms = fields.ms ?? 0;
   }

@@ -89,6 +89,17 @@ export class Outbox {
     if (this.open.bytes >= BATCH_BYTES) this.cut();
   }
 
+  /** Copies a whole run into the last op. */
+  addMessages(lengths: readonly number[], bodies: Uint8Array): void {
+    const end = this.scratchUsed + bodies.length;
+    if (end > this.scratch.length) this.growScratch(end);
+    this.scratch.set(bodies, this.scratchUsed);
+    this.scratchUsed = end;
+    for (const length of lengths) this.open.lengths.push(length);
+    this.last!.count += lengths.length;
+    this.grow(bodies.length + lengths.length * MESSAGE_OVERHEAD_BYTES);
+  }
+
   defer(deferred: Deferred): void {
     this.deferred.push(deferred);
     this.schedule();

@@ -40,6 +40,8 @@ export class Session implements LinkListener {
   state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
+  /** The cluster bridge sees each op first, and returns true for those that are its own. */
+  intercept: ((batch: IncomingBatch, op: IncomingOp) => boolean) | undefined;
 
   private readonly closer = new Closer(this);
   private readonly memberships: Memberships;
@@ -138,7 +140,7 @@ export class Session implements LinkListener {
   }
 
   batch(batch: IncomingBatch, isNew: boolean): void {
-    if (isNew) for (const op of batch.ops) this.route(batch, op);
+    if (isNew) for (const op of batch.ops) if (!this.intercept?.(batch, op)) this.route(batch, op);
     this.outbox.confirmUpTo(batch.header.received());
     if (this.link.owesPong) this.outbox.schedule();
     this.consumers.wake();

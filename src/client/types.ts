@@ -190,6 +190,7 @@ export interface Stats {
   missed: number;
   unheard: number;
   refused: number;
+  uncrossed: number;
   repliesDropped: number;
   resumed: number;
   clientsLost: number;
@@ -198,6 +199,20 @@ export interface Stats {
   unauthorized: number;
   bytesIn: number;
   bytesOut: number;
+}
+
+export interface ClusterStats {
+  /** Whether NATS is connected. */
+  connected: boolean;
+  /** The other brokers that have been heard from lately. */
+  brokers: number;
+  disconnects: number;
+  /** These five count what this broker did with the messages of cluster channels. */
+  stored: number;
+  consumed: number;
+  expired: number;
+  dropped: number;
+  deadLettered: number;
 }
 
 /** docs/dmb.md describes each counter. */
@@ -213,6 +228,8 @@ export interface DmbStats {
 export interface BrokerStats extends Stats {
   /** With the `dmb` option. */
   dmb?: DmbStats;
+  /** With the `cluster` option. */
+  cluster?: ClusterStats;
 }
 
 export interface BrokerHealth {
@@ -233,7 +250,10 @@ export type WarningKind =
   | "protocolErrors"
   | "dmb.malformed"
   | "dmb.refused"
-  | "dmb.undeliverable";
+  | "dmb.undeliverable"
+  | "uncrossed"
+  | "cluster.away"
+  | "cluster.error";
 
 export interface BrokerWarning extends Error {
   readonly kind: WarningKind;

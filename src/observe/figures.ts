@@ -1,4 +1,16 @@
-import type { BrokerStats, ChannelInfo, DmbStats, Stats } from "../client/types";
+import type {
+  BrokerStats,
+  ChannelInfo,
+  Client,
+  ClusterStats,
+  DmbStats,
+  Stats,
+} from "../client/types";
+
+/** Where metrics and warnings get their figures. */
+export interface Source extends Pick<Client, "listChannels"> {
+  stats(): Promise<BrokerStats>;
+}
 
 /** The name lacks the prefix, and a counter's `_total`. A boolean is a gauge of 0 or 1. */
 export type Figure = readonly [type: "gauge" | "counter", name: string, help: string];
@@ -28,6 +40,11 @@ export const BROKER_FIGURES: Figures<Stats> = {
   missed: ["counter", "messages_missed", "Group copies that found a member full."],
   unheard: ["counter", "messages_unheard", "Group messages with no member or subscriber."],
   refused: ["counter", "messages_refused", "Messages that the broker did not accept."],
+  uncrossed: [
+    "counter",
+    "messages_uncrossed",
+    "Group messages that other brokers may have missed.",
+  ],
   repliesDropped: ["counter", "replies_dropped", "Replies that no caller could take."],
   resumed: ["counter", "links_resumed", "Links carried over to a new connection."],
   clientsLost: ["counter", "clients_lost", "Links ended by a break, silence or a violation."],
@@ -47,11 +64,23 @@ const DMB_FIGURES: Figures<DmbStats> = {
   stalls: ["counter", "stalls", "Times that a DMB connection fell behind."],
 };
 
+const CLUSTER_FIGURES: Figures<ClusterStats> = {
+  connected: ["gauge", "connected", "Whether NATS is connected."],
+  brokers: ["gauge", "brokers", "Other brokers that were heard from lately."],
+  disconnects: ["counter", "disconnects", "Times that the connection to NATS was lost."],
+  stored: ["counter", "messages_stored", "Messages that this broker put in JetStream."],
+  consumed: ["counter", "messages_consumed", "Cluster channels' messages consumed here."],
+  expired: ["counter", "messages_expired", "Cluster channels' messages found expired here."],
+  dropped: ["counter", "messages_dropped", "Cluster channels' messages dropped here."],
+  deadLettered: ["counter", "messages_dead_lettered", "Cluster channels' dead letters made here."],
+};
+
 export type EdgeName = Exclude<keyof BrokerStats, keyof Stats>;
 
 /** An edge's key in `stats()` goes in front of its figures' names. */
 export const EDGE_FIGURES: { [Name in EdgeName]: Figures<NonNullable<BrokerStats[Name]>> } = {
   dmb: DMB_FIGURES,
+  cluster: CLUSTER_FIGURES,
 };
 
 export const CHANNEL_FIGURES: [name: string, help: string, read: (row: ChannelInfo) => number][] = [

@@ -1,20 +1,19 @@
 import { Counter, Gauge, Registry } from "prom-client";
-import type { BrokerStats, ChannelInfo, Client } from "../client/types";
+import type { ChannelInfo } from "../client/types";
 import {
   BROKER_FIGURES,
   CHANNEL_FIGURES,
   EDGE_FIGURES,
   type EdgeName,
   type Figure,
+  type Source,
 } from "./figures";
 
 const EXAMINED_CHANNELS = 5000;
 const LABELLED_CHANNELS = 100;
 
 /** Prometheus text. Each call has its own registry, so nothing is shared with the host's. */
-export async function renderMetrics(
-  source: Pick<Client, "listChannels"> & { stats(): Promise<BrokerStats> },
-): Promise<string> {
+export async function renderMetrics(source: Source): Promise<string> {
   const [stats, { channels }] = await Promise.all([
     source.stats(),
     source.listChannels({ limit: EXAMINED_CHANNELS }),

@@ -1,6 +1,7 @@
 import type { ResolvedOptions } from "../broker/options";
-import type { ChannelInfo, Client, Stats, WarningKind } from "../client/types";
+import type { BrokerStats, ChannelInfo, Stats, WarningKind } from "../client/types";
 import { matches, quote } from "../names";
+import type { Source } from "./figures";
 import type { Warnings } from "./warnings";
 
 const CHECK_MS = 1000;
@@ -18,10 +19,17 @@ const COUNTED: Record<Counted, [label: string, namesFullChannels?: true]> = {
   refused: ["Messages refused", true],
   expired: ["Messages expired"],
   deadLettered: ["Messages moved to a dead-letter channel"],
+  uncrossed: ["Group messages that other brokers may have missed"],
   clientsLost: ["Clients lost without closing"],
   unauthorized: ["Keys or operations denied"],
   protocolErrors: ["Protocol errors"],
 };
+
+/** With the messages of cluster channels, which the broker's own counters leave out. */
+function total(kind: Counted, stats: BrokerStats): number {
+  const inCluster: Partial<Record<Counted, number>> = stats.cluster ?? {};
+  return stats[kind] + (inCluster[kind] ?? 0);
+}
 
 /** Finds warnings by reading the counters while someone listens, so messages pay nothing for it. */
 export class Watcher {
@@ -32,7 +40,7 @@ export class Watcher {
   private cursor: number | undefined;
 
   constructor(
-    private readonly client: Pick<Client, "stats" | "listChannels">,
+    private readonly client: Source,
     private readonly warnings: Warnings,
     private readonly limits: Pick<ResolvedOptions, "channels" | "capacity" | "maxChannelBytes">,
   ) {}
@@ -81,18 +89,18 @@ export class Watcher {
     return page.channels;
   }
 
-  private risen(stats: Stats): Counted[] {
+  private risen(stats: BrokerStats): Counted[] {
     return (Object.keys(COUNTED) as Counted[]).filter((kind) => this.rise(kind, stats) > 0);
   }
 
-  private rise(kind: Counted, stats: Stats): number {
-    return stats[kind] - (this.reported.get(kind) ?? 0);
+  private rise(kind: Counted, stats: BrokerStats): number {
+    return total(kind, stats) - (this.reported.get(kind) ?? 0);
   }
 
-  private reportRise(kind: Counted, stats: Stats, channels: ChannelInfo[]): void {
+  private reportRise(kind: Counted, stats: BrokerStats, channels: ChannelInfo[]): void {
     const [label, namesFullChannels] = COUNTED[kind];
     const count = this.rise(kind, stats);
-    this.reported.set(kind, stats[kind]);
+    this.reported.set(kind, total(kind, stats));
     const names = (namesFullChannels ? channels : [])
       .filter((channel) => this.isNearlyFull(channel))
       .sort((a, b) => b.depth - a.depth)

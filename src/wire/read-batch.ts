@@ -85,6 +85,15 @@ export class IncomingBatch {
     return new BufferView(this.memory, this.base + start, this.starts[index + 1]! - start);
   }
 
+  /** All of an op's messages, as they travel. */
+  messages({ first, count }: IncomingOp): { lengths: number[]; bodies: Buffer } {
+    const lengths = new Array<number>(count);
+    for (let index = 0; index < count; index++) {
+      lengths[index] = this.reader.readInt32(this.lengthsAt + 4 * (first + index));
+    }
+    return { lengths, bodies: this.frame.subarray(this.starts[first], this.starts[first + count]) };
+  }
+
   /** An op's one message, as text. */
   text(op: IncomingOp): string {
     return op.count === 1 ? this.bytes(op.first).toString() : "";

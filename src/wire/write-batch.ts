@@ -11,6 +11,7 @@ export interface OpFields {
   /** How many of the batch's messages are this op's. */
   count: number;
   amount: number;
+  extra?: number;
   number: number;
   ms: number;
 }
@@ -83,7 +84,7 @@ function writeOps(ops: readonly OpFields[], messages: number): number {
   Batch.startOpsVector(builder, ops.length);
   let first = messages;
   for (let index = ops.length - 1; index >= 0; index--) {
-    const { kind, mode, name, other, id, count, amount, number, ms } = ops[index]!;
+    const { kind, mode, name, other, id, count, amount, extra = 0, number, ms } = ops[index]!;
     first -= count;
     Op.createOp(
       builder,
@@ -95,7 +96,7 @@ function writeOps(ops: readonly OpFields[], messages: number): number {
       first,
       count,
       amount,
-      0,
+      extra,
       number,
       ms,
     );

@@ -49,7 +49,7 @@ class Session:
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
         self.client_id = self._link.client_id
-        self.closing = False
+        self.closing = self.is_announced = False
         self._pid = os.getpid()
         self._thread: threading.Thread | None = None
         self._bell: socket.socket | None = None

@@ -1,6 +1,7 @@
 """The Channels layer."""
 
 import asyncio
+import contextlib
 import os
 import secrets
 import weakref
@@ -83,8 +84,15 @@ class HeadraceChannelLayer(BaseChannelLayer):
         """Names a channel that belongs to this process, and ends with it."""
         if "!" in prefix:
             raise TypeError("A channel's prefix cannot contain '!'.")
-        channel = f"{prefix}.{self._session().client_id}!{secrets.token_hex(12)}"
+        session = self._session()
+        channel = f"{prefix}.{session.client_id}!{secrets.token_hex(12)}"
         self._channel_name(channel)
+        if not session.is_announced:
+            # A cluster can route to the name only once this process is linked. A broker that is
+            # down is for the next call to report.
+            with contextlib.suppress(HeadraceError):
+                await session.perform(Operation(OpKind.Announce))
+            session.is_announced = True
         return channel
 
     async def group_add(self, group: str, channel: str) -> None:

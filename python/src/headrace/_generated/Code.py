@@ -16,3 +16,4 @@ class Code(object):
     PROTOCOL_MISMATCH = 10
     CLOSED = 11
     INVALID_BODY = 12
+    UNREACHABLE = 13

@@ -26,6 +26,7 @@ class OpKind(object):
     PurgeAll = 20
     Close = 21
     ListGroups = 22
+    Announce = 23
     Reply = 64
     Pull = 65
     CancelCall = 66
@@ -38,3 +39,9 @@ class OpKind(object):
     Joined = 134
     Left = 135
     CallFailed = 136
+    Attach = 224
+    To = 225
+    Released = 226
+    From = 227
+    Interest = 228
+    Barrier = 229

@@ -25,6 +25,7 @@ export enum OpKind {
   PurgeAll = 20,
   Close = 21,
   ListGroups = 22,
+  Announce = 23,
   Reply = 64,
   Pull = 65,
   CancelCall = 66,
@@ -36,5 +37,11 @@ export enum OpKind {
   Lapsed = 133,
   Joined = 134,
   Left = 135,
-  CallFailed = 136
+  CallFailed = 136,
+  Attach = 224,
+  To = 225,
+  Released = 226,
+  From = 227,
+  Interest = 228,
+  Barrier = 229
 }

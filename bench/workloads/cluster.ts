@@ -1,0 +1,61 @@
+import type { Scope } from "../harness/scope";
+import { type Server, startHeadrace, startNats } from "../harness/servers";
+import type { Contender, Workload } from "../harness/workload";
+import { Flow, type FlowOptions } from "./flow";
+import { HEADRACE, JETSTREAM, NATS, type System } from "./systems";
+
+type Start = (scope: Scope) => Promise<Server[]>;
+
+/** Two brokers with a NATS server between them; or one, which is then both first and last. */
+function joined(count: 1 | 2, channels: string[] = []): Start {
+  return async (scope) => {
+    const nats = await startNats(scope);
+    const start = (): Promise<Server> =>
+      startHeadrace(scope, { cluster: { servers: nats.url, channels } });
+    const first = await start();
+    return [first, nats, count === 2 ? await start() : first];
+  };
+}
+
+function flowing(system: System, options: FlowOptions, start?: Start): Contender {
+  return {
+    ...system,
+    async prepare(scope) {
+      const servers = start ? await start(scope) : [await system.start(scope)];
+      const flow = await Flow.open(scope, system, servers, options);
+      await flow.subscribe();
+      return (seconds) => flow.measure((producer) => producer.post(seconds));
+    },
+  };
+}
+
+const COMMON = { unit: "msg/s", better: "higher", optional: true } as const;
+const GROUP = { members: 1 };
+const WORK = { acknowledge: true, window: 4000, run: 100 };
+
+function local(id: string, title: string, options: FlowOptions): Workload {
+  const on = flowing({ ...HEADRACE, name: "cluster on" }, options, joined(1, ["jobs.*"]));
+  const off = flowing({ ...HEADRACE, name: "cluster off", role: "peer" }, options);
+  return { id, title, ...COMMON, target: { ratio: 0.9 }, contenders: [on, off] };
+}
+
+export const CLUSTER: Workload[] = [
+  {
+    id: "cluster/group",
+    title: "A group across two brokers, 64 B",
+    ...COMMON,
+    target: { ratio: 2 },
+    contenders: [flowing(HEADRACE, GROUP, joined(2)), flowing(NATS, GROUP)],
+  },
+  local("cluster/local", "Local traffic on a channel, 64 B", {}),
+  local("cluster/local-group", "Local traffic to a group, 64 B", GROUP),
+  {
+    id: "cluster/queue",
+    title: "Acknowledged work on a cluster channel, one replica on disk",
+    ...COMMON,
+    contenders: [
+      flowing(HEADRACE, WORK, joined(2, ["c0"])),
+      flowing({ ...JETSTREAM, name: "JetStream, in memory" }, WORK),
+    ],
+  },
+];

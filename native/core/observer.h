@@ -1,0 +1,35 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+namespace headrace {
+
+// The values travel on the wire.
+enum class InterestKind : std::uint8_t {
+  // A group with members, or a pattern with taps.
+  Group,
+  // One responder.
+  Service,
+  Client,
+  // Announced when it is made, and not when it goes.
+  Channel,
+};
+
+// Something that other brokers may want to reach has come or gone.
+struct Interest {
+  InterestKind kind;
+  std::string_view name;
+  bool present;
+  // A client's peer.
+  std::uint32_t serial = 0;
+};
+
+// It must not call back into the core.
+class Observer {
+ public:
+  virtual ~Observer() = default;
+  virtual void changed(const Interest& interest) = 0;
+};
+
+}  // namespace headrace

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string_view>
+
+#include "core/core.h"
+#include "server/link.h"
+#include "wire/batch_reader.h"
+
+namespace headrace {
+
+// The broker's side of the cluster bridge, which is an embedded client in src/cluster. An op that
+// cannot be completed here goes to it after a From op, and it answers the client after a To op.
+// All that is known of such an op is kept there.
+class Bridge final : public Observer {
+ public:
+  explicit Bridge(Core& core) : core_(core) {}
+
+  bool isAttached() const { return link_ != nullptr; }
+  bool isOn(const Link& link) const { return link_ == &link; }
+  // Does nothing for any other link.
+  void detach(const Link& link);
+  // Returns false unless the op is one of the bridge's own.
+  bool obey(Link& link, const Command& command);
+
+  // The channel is a queue of the whole cluster.
+  bool holds(std::string_view channel) const;
+  // The channel belongs to a client that is not linked here.
+  bool isForeign(std::string_view channel) const;
+
+  // The bridge is to answer. Throws a Refusal if it is too far behind.
+  void handOver(Link& from, Ticket ticket, const Command& command);
+  // An op that follows up one that was handed over, and has no answer.
+  void passOn(const Link& from, Ticket ticket, const Command& command);
+  // A group send that has been applied here. Its sender waits only if the bridge is behind.
+  void copy(Link& from, Ticket ticket, const Command& command);
+  // Puts off an op's success until the cluster knows of every interest so far.
+  void barrier(Link& from, Ticket ticket);
+
+  void changed(const Interest& interest) override;
+
+ private:
+  void forward(const Link& from, Ticket ticket, const Command& command, bool awaited);
+  void relay(std::uint32_t serial, const Command& command);
+
+  Core& core_;
+  Link* link_ = nullptr;
+  // Whom the bridge's next op is for.
+  std::optional<std::uint32_t> addressee_;
+  // Both are lowered by Released.
+  std::uint64_t crossing_bytes_ = 0;
+  std::uint64_t unknown_interests_ = 0;
+};
+
+}  // namespace headrace

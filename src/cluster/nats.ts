@@ -1,0 +1,71 @@
+import { readFile } from "node:fs/promises";
+import { createRequire } from "node:module";
+import type * as JetStream from "@nats-io/jetstream";
+import type * as Nats from "@nats-io/transport-node";
+import { HeadraceError, messageOf } from "../errors";
+import type { ResolvedClusterOptions } from "./options";
+
+/** A connection that stalls is given up after about three seconds. */
+const DEFAULTS = { pingInterval: 1000, maxPingOut: 2, reconnectTimeWait: 250, timeout: 5000 };
+/** The bridge depends on these. */
+const FIXED = {
+  maxReconnectAttempts: -1,
+  reconnect: true,
+  noEcho: true,
+  ignoreAuthErrorAbort: true,
+};
+
+function load(name: string): unknown {
+  try {
+    return createRequire(__filename)(name);
+  } catch (cause) {
+    if ((cause as NodeJS.ErrnoException).code !== "MODULE_NOT_FOUND") throw cause;
+    throw new HeadraceError(
+      "INVALID_OPTION",
+      `The cluster option needs ${name}. Run: npm install @nats-io/transport-node @nats-io/jetstream`,
+      { cause },
+    );
+  }
+}
+
+export const loadNats = (): typeof Nats => load("@nats-io/transport-node") as typeof Nats;
+export const loadJetStream = (): typeof JetStream => load("@nats-io/jetstream") as typeof JetStream;
+
+export function natsAway(): HeadraceError {
+  return new HeadraceError(
+    "UNREACHABLE",
+    "NATS is away, so this did not cross. It is safe to retry.",
+  );
+}
+
+export async function connectToNats(options: ResolvedClusterOptions): Promise<Nats.NatsConnection> {
+  const nats = loadNats();
+  const { servers, credentials, name } = options;
+  const unreadable = (cause: unknown): never => {
+    const message = `Cannot read cluster.credentials: ${messageOf(cause)}`;
+    throw new HeadraceError("INVALID_OPTION", message, { cause });
+  };
+  const login = credentials !== undefined && {
+    authenticator: nats.credsAuthenticator(await readFile(credentials).catch(unreadable)),
+  };
+  // The client ignores credentials in a URL, and an error must not show them.
+  const hosts = servers.map((server) => server.replace(/^(\w+:\/\/)?.*@/, "$1"));
+  try {
+    const given = { ...loginIn(servers), ...login, ...options.nats };
+    return await nats.connect({ name, ...DEFAULTS, ...given, ...FIXED, servers: hosts });
+  } catch (cause) {
+    throw new HeadraceError(
+      cause instanceof nats.AuthorizationError ? "UNAUTHORIZED" : "UNREACHABLE",
+      `Cannot join NATS at ${hosts.join(", ")}: ${messageOf(cause)}. Check the cluster option.`,
+      { cause },
+    );
+  }
+}
+
+/** From `nats://user:password@host` or `nats://token@host`. */
+function loginIn(servers: string[]): Nats.ConnectionOptions {
+  const given = servers.map((server) => /^(?:\w+:\/\/)?(.*)@/.exec(server)?.[1]).find(Boolean);
+  if (given === undefined) return {};
+  const [user = "", ...rest] = given.split(":").map(decodeURIComponent);
+  return rest.length > 0 ? { user, pass: rest.join(":") } : { token: user };
+}

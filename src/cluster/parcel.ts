@@ -1,0 +1,63 @@
+import { Builder } from "flatbuffers";
+import { MESSAGE_OVERHEAD_BYTES } from "../client/draft";
+import { type ErrorCode, HeadraceError, messageOf } from "../errors";
+import { IncomingBatch, type IncomingOp } from "../wire/read-batch";
+import { Code, NO_BYTES, OpKind, Report } from "../wire/schema";
+import { type OpFields, writeBatch } from "../wire/write-batch";
+
+/** One op with its messages, apart from any batch. This is what crosses between brokers. */
+export interface Parcel extends Omit<IncomingOp, "first" | "count"> {
+  lengths: readonly number[];
+  bodies: Uint8Array;
+}
+
+const NO_COUNTERS = { sequence: 0, received: 0, ping: 0, pong: 0 };
+
+export function parcel(kind: OpKind, fields: Partial<Parcel> = {}): Parcel {
+  const numbers = { mode: 0, id: 0, amount: 0, extra: 0, number: 0, ms: 0 };
+  return { kind, ...numbers, name: "", other: "", lengths: [], bodies: NO_BYTES, ...fields };
+}
+
+export function withBody(kind: OpKind, bodies: Uint8Array, fields: Partial<Parcel> = {}): Parcel {
+  return parcel(kind, { ...fields, lengths: [bodies.length], bodies });
+}
+
+export function parcelOf(batch: IncomingBatch, op: IncomingOp): Parcel {
+  return { ...op, ...batch.messages(op) };
+}
+
+/** What it counts for against a limit on memory. */
+export function costOf({ bodies, lengths }: Parcel): number {
+  return 256 + bodies.length + MESSAGE_OVERHEAD_BYTES * lengths.length;
+}
+
+export function fieldsOf(parcel: Parcel): OpFields {
+  const names = { name: Buffer.from(parcel.name), other: Buffer.from(parcel.other) };
+  return { ...parcel, ...names, count: parcel.lengths.length };
+}
+
+export function encodeParcel(parcel: Parcel): Buffer {
+  return writeBatch(NO_COUNTERS, { ...parcel, ops: [fieldsOf(parcel)] });
+}
+
+/** Throws unless the frame is a batch of one op. */
+export function decodeParcel(frame: Buffer): Parcel {
+  const batch = new IncomingBatch(frame);
+  if (batch.ops.length !== 1) throw new Error("A parcel has not one op.");
+  return parcelOf(batch, batch.ops[0]!);
+}
+
+/** A Refused or CallFailed op. What the wire has no code for is the cluster's being out of reach. */
+export function failure(kind: OpKind, error: unknown, fields: Partial<Parcel> = {}): Parcel {
+  const codes: Partial<Record<ErrorCode, Code>> = { ...Code, OUTBOX_FULL: Code.BROKER_FULL };
+  const mode = (error instanceof HeadraceError ? codes[error.code] : undefined) ?? Code.UNREACHABLE;
+  return withBody(kind, Buffer.from(messageOf(error)), { ...fields, mode });
+}
+
+export function result(names: readonly string[] = [], number = 0): Parcel {
+  const builder = new Builder(64);
+  const offsets = names.map((name) => builder.createString(name));
+  const vector = Report.createNamesVector(builder, offsets);
+  builder.finish(Report.createReport(builder, 0, 0, vector, number, 0));
+  return withBody(OpKind.Result, builder.asUint8Array());
+}

@@ -1,0 +1,58 @@
+import { execFileSync } from "node:child_process";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { Broker, connect } from "headrace";
+import { expect, onTestFinished, test } from "vitest";
+import { closing } from "./support/brokers";
+import { expectError } from "./support/messages";
+import { startBrokers, startNats } from "./support/nats";
+import { serve } from "./support/processes";
+
+test("TLS options pass through", async () => {
+  const folder = mkdtempSync(join(tmpdir(), "headrace-tls-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const [key, certificate] = [join(folder, "key.pem"), join(folder, "certificate.pem")];
+  const request = "req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=localhost".split(" ");
+  const names = ["-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1"];
+  execFileSync("openssl", [...request, ...names, "-keyout", key, "-out", certificate], {
+    stdio: "ignore",
+  });
+  const { url } = await startNats(["--tls", "--tlscert", certificate, "--tlskey", key]);
+
+  await expectError(Broker.start({ cluster: { servers: url } }), "UNREACHABLE", "certificate");
+  const brokers = await startBrokers([url, url], { nats: { tls: { caFile: certificate } } });
+  const [a, b] = await Promise.all(brokers.map(({ client }) => client()));
+  await b.respond("ping", () => "pong");
+  expect(await a.request("ping", null)).toBe("pong");
+
+  const served = await serve(undefined, [
+    "--cluster-servers",
+    url,
+    "--cluster-tls-ca",
+    certificate,
+  ]);
+  expect(await closing(await connect(served.url)).request("ping", null)).toBe("pong");
+});
+
+test("credentials pass through, and a failure to join names its cause and no secret", async () => {
+  const nats = await startNats(["--user", "app", "--pass", "s3cret"]);
+  await startBrokers([nats.url], { nats: { user: "app", pass: "s3cret" } });
+  await (
+    await Broker.start({ cluster: { servers: nats.url.replace("//", "//app:s3cret@") } })
+  ).close();
+  const start = (cluster) => Broker.start({ cluster: { servers: nats.url, ...cluster } });
+  await expectError(
+    start({ servers: nats.url.replace("//", "//app:wrong@") }),
+    "UNAUTHORIZED",
+    /^(?!.*wrong).*NATS/,
+  );
+  await expectError(
+    start({ credentials: "/no/such/file" }),
+    "INVALID_OPTION",
+    "cluster.credentials",
+  );
+  await expectError(start({ name: "a.b" }), "INVALID_OPTION", "cluster.name");
+  await nats.kill();
+  await expectError(start({}), "UNREACHABLE", nats.url);
+});

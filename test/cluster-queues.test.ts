@@ -1,0 +1,118 @@
+import { expect, test } from "vitest";
+import { eventually } from "./support/brokers";
+import { expectError, range, receiveBodies, sendAll } from "./support/messages";
+import { startBrokers, startThree, startTwo } from "./support/nats";
+
+const channels = ["jobs.*"];
+
+test("on three brokers, subscribers compete for one queue, and other channels stay local", async () => {
+  const { a, b, c } = await startThree({ channels });
+  const done = [[], [], []];
+  // Each holds its first job until all have one, so that no one of them can take the lot.
+  const allBusy = eventually(() =>
+    expect(done.map(({ length }) => length > 0)).not.toContain(false),
+  );
+  for (const [index, client] of [a, b, c].entries()) {
+    const work = ({ body }) => done[index].push(body) && allBusy;
+    await client.subscribe("jobs.mail", work, { ack: true, ackTimeoutMs: 60_000 });
+  }
+  for (const body of range(3000)) if (!a.post("jobs.mail", body)) await a.confirm();
+  await Promise.all([a.confirm(), allBusy]);
+  await eventually(() => expect(done.flat().sort((x, y) => x - y)).toEqual(range(3000)));
+
+  await a.send("local", 1);
+  expect((await b.listChannels({ match: "local" })).channels).toEqual([]);
+});
+
+test("messages keep their order and bytes, and outlive the broker that took them", async () => {
+  const { nats, brokers, a } = await startTwo({ channels });
+  const bodies = [Buffer.of(1, 2), Buffer.alloc(0), { id: 1 }, ...range(20)];
+  await sendAll(a, "jobs.é >", bodies);
+  for (const { broker } of brokers) await broker.close();
+  const [restarted] = await startBrokers([nats.url], { channels });
+  expect(await receiveBodies(await restarted.client(), "jobs.é >", bodies.length)).toEqual(bodies);
+});
+
+test("capacity refuses or makes senders wait, and TTLs end messages and free their room", async () => {
+  const { a, b, brokers } = await startTwo({ channels }, { capacity: 3 });
+  await sendAll(a, "jobs.a", range(3));
+  await expectError(b.send("jobs.a", 3), "CHANNEL_FULL", "jobs.a");
+  await expectError(b.send("jobs.a", 3, { wait: true, ttlMs: 50 }), "EXPIRED");
+  await expectError(a.send("jobs.a", Buffer.alloc(2 ** 21)), "MESSAGE_TOO_LARGE", "max_payload");
+  for (const body of range(20, 3)) a.post("jobs.a", body);
+  expect(await receiveBodies(b, "jobs.a", 23)).toEqual(range(23));
+  await a.confirm();
+
+  await Promise.all(range(3).map(() => a.send("jobs.b", "stale", { ttlMs: 30 })));
+  await a.send("jobs.b", "fresh", { wait: true });
+  expect((await b.receive("jobs.b")).body).toBe("fresh");
+  await eventually(async () => {
+    const stats = await Promise.all(brokers.map(({ broker }) => broker.stats()));
+    expect(stats[0].cluster.expired + stats[1].cluster.expired).toBe(3);
+  });
+});
+
+test.each(["jobs.failed", "local-failed"])(
+  "attempts count across brokers, up to the dead letters in %s",
+  async (deadLetter) => {
+    const rules = [{ match: "jobs.mail", maxDeliveries: 3, deadLetter }];
+    const { a, b } = await startTwo({ channels }, { channels: rules });
+    await a.send("jobs.mail", "poison");
+    const attempts = [];
+    for (const client of [a, b, a]) {
+      for await (const message of await client.subscribe("jobs.mail", { ack: true })) {
+        attempts.push(message.deliveries);
+        message.nack({ delayMs: 10 });
+        break;
+      }
+    }
+    expect(attempts).toEqual([1, 2, 3]);
+    expect((await a.receive(deadLetter)).body).toBe("poison");
+  },
+);
+
+test("what is fetched and given back loses no attempt", async () => {
+  const { a, b } = await startTwo(
+    { channels },
+    { channels: [{ match: "jobs.a", maxDeliveries: 1 }] },
+  );
+  await sendAll(a, "jobs.a", range(6));
+  const seen = [];
+  for (const client of [a, b, a, b, a, b]) {
+    for await (const message of await client.subscribe("jobs.a", { ack: true, prefetch: 6 })) {
+      seen.push([message.body, message.deliveries]);
+      message.ack();
+      break;
+    }
+  }
+  expect(seen.sort()).toEqual(range(6).map((body) => [body, 1]));
+});
+
+test("a stuck consumer's message goes to another broker after its ackTimeoutMs", async () => {
+  const { a, b } = await startTwo({ channels });
+  await a.send("jobs.a", 1);
+  const stuck = await a.subscribe("jobs.a", { ack: true, ackTimeoutMs: 50 });
+  expect((await stuck[Symbol.asyncIterator]().next()).value.deliveries).toBe(1);
+  expect(await b.receive("jobs.a")).toMatchObject({ body: 1, deliveries: 2 });
+});
+
+test("a job that outlasts JetStream's own wait is not repeated", async () => {
+  const { a, b } = await startTwo({ channels });
+  await a.send("jobs.a", "long");
+  const jobs = await a.subscribe("jobs.a", { ack: true });
+  const { value } = await jobs[Symbol.asyncIterator]().next();
+  await expectError(b.receive("jobs.a", { timeoutMs: 7000 }), "TIMEOUT");
+  expect(value.body).toBe("long");
+});
+
+test("a cluster channel can be purged, and be a group's member", async () => {
+  const { a, b } = await startTwo({ channels });
+  await sendAll(a, "jobs.a", range(3));
+  await a.send("jobs.b", 1);
+  expect(await b.purge("jobs.a")).toBe(3);
+  expect(await b.purgeAll()).toBe(1);
+
+  await b.groupAdd("orders", "jobs.a");
+  await a.groupSend("orders", "through the group");
+  expect((await a.receive("jobs.a")).body).toBe("through the group");
+});

@@ -1,0 +1,119 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { createServer } from "node:net";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { jetstreamManager } from "@nats-io/jetstream";
+import { connect as connectToNats } from "@nats-io/transport-node";
+import type { BrokerOptions, ClusterOptions } from "headrace";
+import { expect, onTestFinished } from "vitest";
+import { eventually, startBroker } from "./brokers";
+import { run } from "./processes";
+
+async function freePorts(count: number) {
+  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
+  await Promise.all(servers.map((server) => new Promise((up) => server.on("listening", up))));
+  const ports = servers.map((server) => server.address().port as number);
+  await Promise.all(servers.map((server) => new Promise((down) => server.close(down))));
+  return ports;
+}
+
+/** One `nats-server` with JetStream, which can be killed and started again on its ports and data. */
+async function startNode(port: number, args: string[]) {
+  const folder = mkdtempSync(join(tmpdir(), "headrace-nats-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const env = { PATH: `${process.env.PATH}:/usr/sbin` };
+  let server: ReturnType<typeof run>;
+  const node = {
+    url: `nats://127.0.0.1:${port}`,
+    async start() {
+      server = run(
+        "nats-server",
+        ["-a", "127.0.0.1", "-p", `${port}`, "-js", "-sd", folder, ...args],
+        { env },
+      );
+      await eventually(() => expect(server.output.stderr).toContain("Server is ready"));
+    },
+    signal: (signal: NodeJS.Signals) => server.child.kill(signal),
+    async kill() {
+      server.child.kill("SIGKILL");
+      await server.exited;
+    },
+  };
+  await node.start();
+  return node;
+}
+
+export async function startNats(args: string[] = []) {
+  return startNode((await freePorts(1))[0], args);
+}
+
+/** A client of NATS itself, to look at what the brokers put there. */
+export async function watchNats(servers: string | string[]) {
+  const connection = await connectToNats({ servers });
+  onTestFinished(() => connection.close());
+  return connection;
+}
+
+export async function startNatsCluster() {
+  const ports = await freePorts(6);
+  const routes = ports.slice(3).map((port) => `nats://127.0.0.1:${port}`);
+  const nodes = await Promise.all(
+    routes.map((route, index) =>
+      startNode(ports[index], [
+        "-n",
+        `n${index}`,
+        "--cluster_name",
+        "test",
+        "--cluster",
+        route,
+        "--routes",
+        routes.join(),
+      ]),
+    ),
+  );
+  // It is ready once it can place a stream on all three.
+  const manager = await jetstreamManager(await watchNats(nodes[0].url), {
+    checkAPI: false,
+    timeout: 1000,
+  });
+  await eventually(() => manager.streams.add({ name: "ready", num_replicas: 3 }), 60_000);
+  return nodes;
+}
+
+/** A broker for each URL, once each knows of the others. */
+export async function startBrokers(
+  urls: string[],
+  cluster: Partial<ClusterOptions> = {},
+  options: BrokerOptions = {},
+) {
+  const brokers = [];
+  for (const servers of urls) {
+    brokers.push(await startBroker("tcp", { ...options, cluster: { servers, ...cluster } }));
+  }
+  for (const { broker } of brokers) {
+    await eventually(async () =>
+      expect((await broker.stats()).cluster.brokers).toBe(urls.length - 1),
+    );
+  }
+  return brokers as Awaited<ReturnType<typeof startBroker>>[];
+}
+
+/** Three brokers, each on its own node of a NATS cluster, and a client of each. */
+export async function startThree(cluster?: Partial<ClusterOptions>, options?: BrokerOptions) {
+  const nodes = await startNatsCluster();
+  const brokers = await startBrokers(
+    nodes.map(({ url }) => url),
+    cluster,
+    options,
+  );
+  const [a, b, c] = await Promise.all(brokers.map(({ client }) => client()));
+  return { nodes, brokers, a, b, c };
+}
+
+/** Two brokers on one NATS server, and a client of each. */
+export async function startTwo(cluster?: Partial<ClusterOptions>, options?: BrokerOptions) {
+  const nats = await startNats();
+  const brokers = await startBrokers([nats.url, nats.url], cluster, options);
+  const [a, b] = await Promise.all(brokers.map(({ client }) => client()));
+  return { nats, brokers, a, b };
+}
