@@ -83,7 +83,7 @@ def _start(endpoint: Endpoint, command: list[str]) -> str | None:
             return str(error)
         deadline = time.monotonic() + _START_S
         while broker.poll() is None:
-            if b"Listening on" in os.pread(log.fileno(), 65536, 0):
+            if b"\nListening on " in b"\n" + os.pread(log.fileno(), 65536, 0):
                 threading.Thread(target=broker.wait, name="headrace-reaper", daemon=True).start()
                 logger.warning("Started a broker at %s as process %d.", endpoint.url, broker.pid)
                 return None
