@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Builds the addon and the TypeScript. It installs nothing.
+# Builds the addon and the TypeScript. It installs nothing. Arguments go to build-addon.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH="$PWD/node_modules/.bin:$PATH"
 
-cmake-js build --out build/addon --parallel "$(getconf _NPROCESSORS_ONLN)" --log-level error
+bash scripts/build-addon.sh "$@"
 tsc
 chmod +x dist/cli/main.js

@@ -4,12 +4,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-compiler libflatbuffers-dev)
+apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-compiler libflatbuffers-dev patchelf)
 brew_packages=(cmake zeromq cppzmq libsodium flatbuffers)
 case "${1:-}" in
   test)
-    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv)
-    brew_packages+=(googletest nlohmann-json llvm)
+    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv git nats-server)
+    brew_packages+=(googletest nlohmann-json llvm nats-server)
     ;;
   lint)
     apt_packages+=(libgtest-dev nlohmann-json3-dev clang clang-format clang-tidy python3-venv)

@@ -1,6 +1,8 @@
+import { existsSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { requireSpareDescriptors } from "../descriptors";
+import { messageOf } from "../errors";
 import type { ChannelRule, ClientKey, ResolvedOptions } from "./options";
 
 /** What native/addon/settings.cpp reads. */
@@ -56,15 +58,27 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
   };
 }
 
+const PACKAGE_ROOT = join(__dirname, "../..");
+const PLATFORM = `${process.platform}-${process.arch}`;
+/** One built here comes first, since building is the remedy for a bundled one that will not load. */
+const ADDON_FOLDERS = ["build/addon/Release", `prebuilds/${PLATFORM}`];
+
+function howToBuild(): string {
+  const folder = `'${PACKAGE_ROOT.replaceAll("'", "'\\''")}'`;
+  return `Clients work without it. To build it, run: npm run build:addon --prefix ${folder}`;
+}
+
 /** Loaded on first use, so that a client runs where the addon is not built. */
 export function loadAddon(): Addon {
-  const path = join(__dirname, "../../build/addon/Release/headrace.node");
+  const paths = ADDON_FOLDERS.map((folder) => join(PACKAGE_ROOT, folder, "headrace.node"));
+  const path = paths.find(existsSync);
+  if (!path) throw new Error(`The broker's addon is not built for ${PLATFORM}. ${howToBuild()}`);
   // Or the loader would report a lack of descriptors as a missing file.
   requireSpareDescriptors(4);
   try {
     return createRequire(__filename)(path) as Addon;
   } catch (cause) {
-    throw new Error("The broker's addon is not built for this platform. Run `npm run build`.", {
+    throw new Error(`The broker's addon did not load (${messageOf(cause)}). ${howToBuild()}`, {
       cause,
     });
   }

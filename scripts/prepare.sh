@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# npm runs this before it packs the checkout, whether for a tarball or for an install from a git
+# URL. `prepack` would not do: npm skips it for git URLs, and otherwise runs it before this.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# The output of `npm pack` is the tarball's name, or JSON.
+exec >&2
+
+if [ ! -x node_modules/.bin/tsc ]; then
+  echo "Headrace's development packages are not installed in $PWD."
+  echo "Run this there, then try again: bash scripts/setup.sh"
+  exit 1
+fi
+
+addon=build/addon/Release/headrace.node
+target="prebuilds/$(node -p 'process.platform + "-" + process.arch')"
+rm -rf prebuilds
+
+case "${npm_command:-}" in
+  pack | publish)
+    # tsc leaves the output of deleted sources behind.
+    rm -rf dist
+    bash scripts/build.sh --once
+    bash scripts/pack-addon.sh "$addon" "$target"
+    ;;
+  *)
+    # It will run where it was built, so it uses the system's libraries.
+    bash scripts/build.sh --once
+    mkdir -p "$target"
+    cp "$addon" "$target"
+    ;;
+esac
