@@ -8,7 +8,7 @@ apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-co
 brew_packages=(cmake zeromq cppzmq libsodium flatbuffers)
 case "${1:-}" in
   test)
-    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv git nats-server)
+    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv git nats-server openssl procps)
     brew_packages+=(googletest nlohmann-json llvm nats-server)
     ;;
   lint)

@@ -58,6 +58,18 @@ test("no confirmed job is lost when a NATS node and then a broker are killed und
   await eventually(() => expect(confirmed.filter((job) => !done.has(job))).toEqual([]), 60_000);
 }, 180_000);
 
+test("sends that were kept back from NATS count as uncrossed if it goes first", async () => {
+  const { nats, brokers, a } = await startTwo();
+  const send = () => a.groupSend("room", "x".repeat(10_000));
+  await send();
+  // Each takes a trip through NATS, after which the first probe has been answered.
+  for (const group of ["a", "b"]) await a.groupMembers(group);
+  brokers[0].broker.on("warning", () => {});
+  await nats.freeze();
+  await Promise.all([send(), send(), send()]);
+  await statsReach(brokers[0].broker, { uncrossed: 3 });
+});
+
 test.each(["killed", "frozen"])(
   "while NATS is %s local traffic goes on, and it recovers unaided",
   async (how) => {
@@ -78,7 +90,7 @@ test.each(["killed", "frozen"])(
     broker.on("warning", ({ kind }) => warned.add(kind));
 
     if (how === "killed") await nats.kill();
-    else nats.signal("SIGSTOP");
+    else await nats.freeze();
     await a.groupSend("room", "unnoticed");
     await connected(false);
     await a.groupSend("room", "away");
@@ -101,7 +113,7 @@ test.each(["killed", "frozen"])(
     );
 
     if (how === "killed") await nats.start();
-    else nats.signal("SIGCONT");
+    else nats.thaw();
     await connected(true);
     expect((await broker.health()).healthy).toBe(true);
     await eventually(async () => expect((await a.groupMembers("room")).length).toBe(2));

@@ -2,7 +2,14 @@ import { expect, test } from "vitest";
 import { eventually } from "./support/brokers";
 import { collectBodies } from "./support/faults";
 import { expectError, range, statsReach } from "./support/messages";
-import { startBrokers, startNats, startThree, startTwo, watchNats } from "./support/nats";
+import {
+  freePorts,
+  startBrokers,
+  startNats,
+  startThree,
+  startTwo,
+  watchNats,
+} from "./support/nats";
 
 async function join(client, group: string) {
   const channel = client.newChannel();
@@ -64,15 +71,47 @@ test("a group send crosses only to brokers with members, in whole batches", asyn
   const sender = await first.client();
   const { bodies } = await join(await second.client(), "room");
   const watcher = await watchNats(nats.url);
-  const seen = watcher.subscribe("headrace.group.>", { callback: () => {} });
+  const sizes = [];
+  watcher.subscribe("headrace.group.>", { callback: (_, { data }) => sizes.push(data.length) });
   await watcher.flush();
 
   for (const index of range(1000)) sender.groupPost("room", index);
   await eventually(() => expect(bodies).toEqual(range(1000)));
   await watcher.flush();
-  expect(seen.getReceived()).toBe(1);
+  // The smaller ones are probes.
+  expect(sizes.filter((size) => size > 200).length).toBe(1);
   await sender.groupMembers("room");
   expect(await third.broker.stats()).toMatchObject({ accepted: 0, unheard: 0 });
+});
+
+test("a busy group with only local members stays off NATS, and a member that joins misses nothing", async () => {
+  const { nats, brokers, a, b } = await startTwo({}, {}, [
+    "--http_port",
+    `${(await freePorts(1))[0]}`,
+  ]);
+  const body = (index: number) => [index, "x".repeat(10_000)];
+  const natsBytes = async () => (await (await fetch(`${nats.monitor()}/varz`)).json()).in_bytes;
+  let sent = 0;
+  const keptBack = async () => {
+    const before = await natsBytes();
+    for (const group of ["room", "hall"]) await a.groupSend(group, body(sent++));
+    await eventually(async () => expect(await natsBytes()).toBeGreaterThan(before));
+    return (await natsBytes()) - before < 10_000;
+  };
+
+  for (const round of range(5)) {
+    await eventually(async () => expect(await keptBack()).toBe(true));
+    const { channel, bodies } = await join(b, "room");
+    await b.groupAdd("elsewhere", channel);
+    const first = sent;
+    for (const group of ["room", round % 2 ? "room" : "elsewhere", "room"]) {
+      await a.groupSend(group, body(sent++));
+    }
+    if (round === 4) await brokers[0].broker.close();
+    const numbers = () => bodies.map(([index]) => index).filter((index) => index >= first);
+    await eventually(() => expect(numbers()).toEqual([first, first + 1, first + 2]));
+    await Promise.all(["room", "elsewhere"].map((group) => b.groupDiscard(group, channel)));
+  }
 });
 
 test("every legal name has a subject of its own", async () => {

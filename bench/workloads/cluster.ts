@@ -29,7 +29,8 @@ function flowing(system: System, options: FlowOptions, start?: Start): Contender
   };
 }
 
-const COMMON = { unit: "msg/s", better: "higher", optional: true } as const;
+// The bridge runs once a batch, so it is slow to reach the optimising compiler.
+const COMMON = { unit: "msg/s", better: "higher", optional: true, warmUp: 3 } as const;
 const GROUP = { members: 1 };
 const WORK = { acknowledge: true, window: 4000, run: 100 };
 

@@ -43,6 +43,13 @@ bool Bridge::obey(Link& link, const Command& command) {
     crossing_bytes_ -= std::min(crossing_bytes_, command.number());
     unknown_interests_ -= std::min<std::uint64_t>(unknown_interests_, command.op.amount());
     core_.counters.uncrossed += command.op.extra();
+  } else if (kind == wire::OpKind::Unheard) {
+    if (!command.name.empty()) unheard_.markUnheard(command.name);
+    unheard_.discardUpTo(command.number());
+    askAboutKept();
+  } else if (kind == wire::OpKind::MayBeHeard) {
+    unheard_.forgetGroups();
+    forwardKept();
   } else {
     return false;
   }
@@ -71,12 +78,13 @@ void Bridge::handOver(Link& from, Ticket ticket, const Command& command) {
   }
   // A request is answered by its reply.
   if (command.op.kind() != wire::OpKind::Request) from.waiting(ticket, 0);
-  forward(from, ticket, command, true);
+  forwardKept();
+  forward(from.peer().serial, ticket, fieldsOf(command), command.messages, true);
 }
 
 void Bridge::passOn(const Link& from, Ticket ticket, const Command& command) {
   if (!command.messages.empty()) throw Violation("an op that takes no messages has some");
-  if (link_) forward(from, ticket, command, false);
+  if (link_) forward(from.peer().serial, ticket, fieldsOf(command), {}, false);
 }
 
 void Bridge::copy(Link& from, Ticket ticket, const Command& command) {
@@ -86,9 +94,14 @@ void Bridge::copy(Link& from, Ticket ticket, const Command& command) {
     core_.counters.uncrossed += messages.count();
     return;
   }
+  if (unheard_.wouldKeep(command.name)) {
+    unheard_.keep(command.name, command.ms(), messages);
+    return askAboutKept();
+  }
+  forwardKept();
   const bool awaited = crossing_bytes_ >= kCrossingWindowBytes;
   if (awaited) from.waiting(ticket, 0);
-  forward(from, ticket, command, awaited);
+  forward(from.peer().serial, ticket, fieldsOf(command), messages, awaited);
 }
 
 void Bridge::barrier(Link& from, Ticket ticket) {
@@ -108,19 +121,33 @@ void Bridge::changed(const Interest& interest) {
 }
 
 // From's `amount` is what the bridge is to release once the op has crossed.
-void Bridge::forward(const Link& from, Ticket ticket, const Command& command, bool awaited) {
-  const Messages& messages = command.messages;
+void Bridge::forward(std::uint32_t serial, Ticket ticket, const OpFields& op,
+                     const Messages& messages, bool awaited) {
   const std::uint64_t cost =
-      command.op.kind() == wire::OpKind::GroupSend
+      op.kind == wire::OpKind::GroupSend
           ? messages.bytes() + messages.lengths.size_bytes() + kCrossingOverheadBytes
           : 0;
   crossing_bytes_ += cost;
   link_->tell({.kind = wire::OpKind::From,
                .mode = static_cast<std::uint8_t>(awaited),
-               .id = from.peer().serial,
+               .id = serial,
                .amount = static_cast<std::uint32_t>(cost),
                .number = ticket});
-  link_->tell(fieldsOf(command), messages);
+  link_->tell(op, messages);
+}
+
+void Bridge::askAboutKept() {
+  unheard_.askIfDue([this](std::string_view group, std::uint64_t serial) {
+    link_->tell({.kind = wire::OpKind::Kept, .name = group, .number = serial});
+  });
+}
+
+void Bridge::forwardKept() {
+  if (unheard_.empty()) return;
+  for (const UnheardSends::Send& send : unheard_.takeAll()) {
+    forward(0, 0, {.kind = wire::OpKind::GroupSend, .name = send.group, .ms = send.ttl_ms},
+            {send.lengths, send.bodies}, false);
+  }
 }
 
 void Bridge::relay(std::uint32_t serial, const Command& command) {

@@ -6,6 +6,7 @@
 
 #include "core/core.h"
 #include "server/link.h"
+#include "server/unheard_sends.h"
 #include "wire/batch_reader.h"
 
 namespace headrace {
@@ -41,11 +42,16 @@ class Bridge final : public Observer {
   void changed(const Interest& interest) override;
 
  private:
-  void forward(const Link& from, Ticket ticket, const Command& command, bool awaited);
+  void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
+               bool awaited);
+  void askAboutKept();
+  // Comes before anything else crosses, so that each sender's order holds.
+  void forwardKept();
   void relay(std::uint32_t serial, const Command& command);
 
   Core& core_;
   Link* link_ = nullptr;
+  UnheardSends unheard_;
   // Whom the bridge's next op is for.
   std::optional<std::uint32_t> addressee_;
   // Both are lowered by Released.

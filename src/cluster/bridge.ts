@@ -18,6 +18,7 @@ import { Interests } from "./interests";
 import { connectToNats, natsAway } from "./nats";
 import type { ResolvedClusterOptions } from "./options";
 import { type Parcel, parcel, result } from "./parcel";
+import { Prober } from "./prober";
 import { Queues } from "./queue/queues";
 import { Roster } from "./roster";
 import { Subjects } from "./subjects";
@@ -50,6 +51,7 @@ export class Bridge implements Edge, HomeListener {
   private readonly home: Home;
   private readonly interests: Interests;
   private readonly groups: Groups;
+  private readonly prober: Prober;
   private readonly exchanges: Exchanges;
   private readonly roster: Roster;
   private readonly survey: Survey;
@@ -69,6 +71,7 @@ export class Bridge implements Edge, HomeListener {
     this.home = new Home(SessionClient.sessionOf(settings.client));
     this.interests = new Interests(this.courier);
     this.groups = new Groups(this.courier, this.subjects, this.home);
+    this.prober = new Prober(this.courier, this.subjects, this.home);
     this.exchanges = new Exchanges(this.courier, this.subjects, this.home);
     this.roster = new Roster(this.courier, this.subjects);
     this.survey = new Survey(this.home, this.exchanges, this.roster, this.subjects);
@@ -97,6 +100,7 @@ export class Bridge implements Edge, HomeListener {
     await home.attach(this);
     this.ticker = setInterval(() => {
       for (const part of [courier, this.exchanges, this.roster, this.queues]) part?.tick(TICK_MS);
+      this.prober.tick();
     }, TICK_MS);
   }
 
@@ -115,6 +119,7 @@ export class Bridge implements Edge, HomeListener {
   async close(): Promise<void> {
     const patience = new AbortController();
     const deadline = sleep(CLOSE_MS, undefined, patience).catch(() => {});
+    this.prober.stop();
     // The round trip brings in all that the broker has handed over so far.
     await Promise.race([this.settings.client.stats().catch(() => {}), deadline]);
     this.closing = true;
@@ -131,6 +136,7 @@ export class Bridge implements Edge, HomeListener {
   handedOver(op: Parcel, origin: Origin): void {
     switch (op.kind) {
       case OpKind.GroupSend:
+        this.prober.published(op.name, op.bodies.length);
         return this.groups.send(op, origin);
       case OpKind.CancelSend:
         return this.askers.get(origin.peer)?.get(`send ${op.number}`)?.onFollowUp?.(op);
@@ -163,6 +169,10 @@ export class Bridge implements Edge, HomeListener {
       this.moveToCluster(name);
     }
     if (present) void this.courier.flush().then(() => this.home.release({ interests: 1 }));
+  }
+
+  kept(group: string, serial: number): void {
+    this.prober.kept(group, serial);
   }
 
   barrier(origin: Pick<Origin, "peer" | "ticket">): void {

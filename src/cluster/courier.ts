@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../errors";
-import { recycleFrame } from "../wire/frame-pool";
+import { allocateFrame, MIN_POOLED_BYTES, recycleFrame } from "../wire/frame-pool";
 import { natsAway } from "./nats";
 import { decodeParcel, encodeParcel, type Parcel } from "./parcel";
 
@@ -40,6 +40,7 @@ export class Courier {
   private sequence = 0;
   private unflushedBytes = 0;
   private bytesSinceFlush = 0;
+  private readonly messagesSinceFlush: Buffer[] = [];
   private nextFlush: Promise<boolean> | undefined;
 
   constructor(
@@ -62,13 +63,15 @@ export class Courier {
     if (whole && frame.length > room) throw overPayload(parcel.bodies.length, this.maxPayload);
     for (let at = 0; at < frame.length; at += room) {
       const part = frame.subarray(at, at + room);
-      const message = Buffer.allocUnsafe(HEADER_BYTES + part.length);
+      const message = allocateFrame(HEADER_BYTES + part.length);
       message[0] = VERSION;
       message[1] = (at === 0 ? FIRST_PART : 0) | (at + room >= frame.length ? LAST_PART : 0);
       message.write(this.id, ID_AT, "hex");
       message.writeUIntLE(++this.sequence, SEQUENCE_AT, HEADER_BYTES - SEQUENCE_AT);
       message.set(part, HEADER_BYTES);
       this.connection.publish(subject, message, reply === undefined ? undefined : { reply });
+      // The NATS client may hold it until a flush has ended.
+      if (message.length > MIN_POOLED_BYTES) this.messagesSinceFlush.push(message);
     }
     this.unflushedBytes += frame.length;
     this.bytesSinceFlush += frame.length;
@@ -81,10 +84,12 @@ export class Courier {
     return (this.nextFlush ??= new Promise((resolve) => {
       setImmediate(() => {
         const bytes = this.bytesSinceFlush;
+        const messages = this.messagesSinceFlush.splice(0);
         this.nextFlush = undefined;
         this.bytesSinceFlush = 0;
         const end = (reached: boolean): void => {
           this.unflushedBytes -= bytes;
+          if (reached) messages.forEach(recycleFrame);
           resolve(reached);
         };
         if (!this.connected) return end(false);

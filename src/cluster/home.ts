@@ -20,6 +20,7 @@ export interface Origin {
 export interface HomeListener {
   handedOver(op: Parcel, origin: Origin): void;
   interest(op: IncomingOp): void;
+  kept(group: string, serial: number): void;
   barrier(origin: Pick<Origin, "peer" | "ticket">): void;
 }
 
@@ -100,6 +101,15 @@ export class Home {
     this.add(parcel(OpKind.Released, { number: bytes, amount: interests, extra: uncrossed }));
   }
 
+  /** No other broker has members of the `group`, or of the groups of the kept sends `upTo` a serial. */
+  unheard({ group = "", upTo = 0 }: { group?: string; upTo?: number }): void {
+    this.add(parcel(OpKind.Unheard, { name: group, number: upTo }));
+  }
+
+  mayBeHeard(): void {
+    this.add(parcel(OpKind.MayBeHeard));
+  }
+
   /** Applies the asker's op to this broker alone. */
   apply(asker: Asker): void {
     const { outbox } = this.session;
@@ -146,6 +156,8 @@ export class Home {
       this.origin = { peer: op.id, ticket: op.number, awaited: op.mode === 1, cost: op.amount };
     } else if (op.kind === OpKind.Interest) {
       listener.interest(op);
+    } else if (op.kind === OpKind.Kept) {
+      listener.kept(op.name, op.number);
     } else if (op.kind === OpKind.Barrier) {
       listener.barrier({ peer: op.id, ticket: op.number });
     } else if (op.kind === OpKind.Reply || op.kind === OpKind.CallFailed) {

@@ -6,7 +6,13 @@ import { HeadraceError, messageOf } from "../errors";
 import type { ResolvedClusterOptions } from "./options";
 
 /** A connection that stalls is given up after about three seconds. */
-const DEFAULTS = { pingInterval: 1000, maxPingOut: 2, reconnectTimeWait: 250, timeout: 5000 };
+const DEFAULTS = {
+  noAsyncTraces: true,
+  pingInterval: 1000,
+  maxPingOut: 2,
+  reconnectTimeWait: 250,
+  timeout: 5000,
+};
 /** The bridge depends on these. */
 const FIXED = {
   maxReconnectAttempts: -1,

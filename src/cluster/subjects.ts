@@ -41,6 +41,10 @@ export class Subjects {
     return `${this.cluster}.exchange.${broker}.${id}`;
   }
 
+  probe(broker: string, id: number | "*"): string {
+    return `${this.cluster}.probe.${broker}.${id}`;
+  }
+
   /** A stream's name is also a folder's, so it is short and has no case to lose. */
   queue(channel: string): { stream: string; subject: string } {
     const digest = createHash("sha256").update(channel).digest("hex").slice(0, 32);

@@ -1,3 +1,4 @@
+import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
@@ -9,7 +10,7 @@ import { expect, onTestFinished } from "vitest";
 import { eventually, startBroker } from "./brokers";
 import { run } from "./processes";
 
-async function freePorts(count: number) {
+export async function freePorts(count: number) {
   const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
   await Promise.all(servers.map((server) => new Promise((up) => server.on("listening", up))));
   const ports = servers.map((server) => server.address().port as number);
@@ -33,7 +34,14 @@ async function startNode(port: number, args: string[]) {
       );
       await eventually(() => expect(server.output.stderr).toContain("Server is ready"));
     },
-    signal: (signal: NodeJS.Signals) => server.child.kill(signal),
+    /** With `--http_port`. */
+    monitor: () => `http://${/http monitor on (\S+)/.exec(server.output.stderr)[1]}`,
+    async freeze() {
+      server.child.kill("SIGSTOP");
+      const state = () => String(execFileSync("ps", ["-o", "stat=", "-p", `${server.child.pid}`]));
+      await eventually(() => expect(state()).toContain("T"));
+    },
+    thaw: () => server.child.kill("SIGCONT"),
     async kill() {
       server.child.kill("SIGKILL");
       await server.exited;
@@ -111,8 +119,12 @@ export async function startThree(cluster?: Partial<ClusterOptions>, options?: Br
 }
 
 /** Two brokers on one NATS server, and a client of each. */
-export async function startTwo(cluster?: Partial<ClusterOptions>, options?: BrokerOptions) {
-  const nats = await startNats();
+export async function startTwo(
+  cluster?: Partial<ClusterOptions>,
+  options?: BrokerOptions,
+  natsArgs?: string[],
+) {
+  const nats = await startNats(natsArgs);
   const brokers = await startBrokers([nats.url, nats.url], cluster, options);
   const [a, b] = await Promise.all(brokers.map(({ client }) => client()));
   return { nats, brokers, a, b };

@@ -45,3 +45,6 @@ class OpKind(object):
     From = 227
     Interest = 228
     Barrier = 229
+    Kept = 230
+    Unheard = 231
+    MayBeHeard = 232

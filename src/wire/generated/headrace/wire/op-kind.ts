@@ -43,5 +43,8 @@ export enum OpKind {
   Released = 226,
   From = 227,
   Interest = 228,
-  Barrier = 229
+  Barrier = 229,
+  Kept = 230,
+  Unheard = 231,
+  MayBeHeard = 232
 }
