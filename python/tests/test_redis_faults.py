@@ -1,6 +1,7 @@
 """The faults that users of channels_redis report."""
 
 import asyncio
+import contextlib
 import datetime
 import gc
 import logging
@@ -262,3 +263,22 @@ def test_exit_does_not_wait_for_a_broker_that_never_was():
         print("leaving")
     """
     assert run(python_command(free_url(), script, timeout=600)).stdout == "leaving\n"
+
+
+@pytest.mark.parametrize("fate", ["stopped", "closed"])
+def test_a_loop_that_was_busy_holds_up_no_other(broker, fate):
+    layer = HeadraceChannelLayer([broker.url])
+
+    async def busy():
+        channel = await layer.new_channel()
+        for n in range(100):
+            await layer.send(channel, {"n": n})
+            assert await receive(layer, channel) == {"n": n}
+
+    with contextlib.closing(asyncio.new_event_loop()) as first:
+        first.run_until_complete(busy())
+        assert layer._session()._reader.connection, "the loop should have taken over the reading"
+        if fate == "closed":
+            first.close()
+        asyncio.run(busy())
+        asyncio.run(layer.close())

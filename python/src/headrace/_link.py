@@ -42,6 +42,8 @@ class Link:
         # Until a broker has told its own, only the memory that waiting sends take is limited.
         self.welcome = Welcome(PROTOCOL_VERSION, 0, 64 << 20, 64 << 20, 30_000)
         self.failure: HeadraceError | None = None
+        # Whether the last `read` took all that had come.
+        self.is_drained = True
         self.pong_owed = 0.0
         self.retry_at = 0.0
         self._listener = listener
@@ -105,7 +107,8 @@ class Link:
             return
         try:
             for _ in range(_FRAMES_PER_TURN):
-                if not connection.has_input():
+                self.is_drained = not connection.has_input()
+                if self.is_drained:
                     break
                 self._accept(IncomingBatch(connection.receive()), now)
             if monitor_signalled:

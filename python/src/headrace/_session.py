@@ -1,7 +1,7 @@
 """One process's link to the broker, usable from any thread and any event loop.
 
 A caller writes to the socket itself, under the lock. The session's thread reads, keeps time, and
-sends whatever callers have left for later.
+sends whatever callers have left for later. Where one loop does all the waiting, that loop reads.
 """
 
 import asyncio
@@ -21,10 +21,11 @@ from ._connection import Socket
 from ._generated.OpKind import OpKind
 from ._inboxes import SHARED_IDLE_S, Delivery, Inbox, Inboxes
 from ._link import Link
+from ._loop_reader import LoopReader
 from ._memberships import Memberships
 from ._outbox import Operation, Outbox
 from ._settings import Endpoint
-from ._wakeups import Signal, logger, wake, warn_aside
+from ._wakeups import Signal, logger, resolve, wake, warn_aside
 from ._wire import IncomingBatch, error_from
 from .errors import HeadraceError
 
@@ -48,6 +49,7 @@ class Session:
         self._outbox = Outbox(self._link, timeout_s, self._answered)
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
+        self._reader = LoopReader(self._read_on_loop, self._ring)
         self.client_id = self._link.client_id
         self.closing = self.is_announced = False
         self._pid = os.getpid()
@@ -60,9 +62,11 @@ class Session:
 
     async def perform(self, op: Operation) -> bytes:
         """Returns the op's report, if it has one, once the broker has applied it."""
-        signal = op.signal = asyncio.get_running_loop().create_future()
+        loop = asyncio.get_running_loop()
+        signal = op.signal = loop.create_future()
         with self._lock:
             self._require_running()
+            self._reader.note_wait(loop, self._link.connection)
             op.since = monotonic()
             self._outbox.add(op)
             if self._outbox.awaited_batches < _EAGER_BATCHES:
@@ -92,6 +96,7 @@ class Session:
                     if message is not None:
                         return message
                 signal = loop.create_future()
+                self._reader.note_wait(loop, self._link.connection)
                 inbox.waiters.append(signal)
                 # The buffer is empty. The broker must hear now if it could not refill it.
                 if (
@@ -180,6 +185,33 @@ class Session:
                 error = error_from(mode, body) if kind == OpKind.Refused else None
                 self._outbox.answer(int(number), error, body)
 
+    def _read_on_loop(self) -> None:
+        if self._pid != os.getpid():
+            return
+        with self._lock:
+            link = self._link
+            if self._reader.connection is None:
+                return
+            try:
+                link.read(monotonic(), monitor_signalled=False)
+            except BaseException:
+                self.begin_close()
+                raise
+            if self._outbox.unsent or self._inboxes.urgent or link.pong_owed:
+                self._flush_for_caller()
+            self._reader.review(link.connection)
+            due = self._take_due()
+            if self._warnings or not link.is_drained:
+                self._ring()
+        resolve(due)
+
+    def _take_due(self) -> list[Signal]:
+        # Senders go first, so that their next op travels while the receivers work.
+        due = self._answered + self._woken
+        self._answered.clear()
+        self._woken.clear()
+        return due
+
     def _withdraw(self, inbox: Inbox, signal: Signal) -> None:
         # A forked child may cancel tasks that it inherited, and must leave the link alone.
         if self._pid != os.getpid():
@@ -256,6 +288,7 @@ class Session:
             self.closing = True
             logger.exception("The link to the broker failed. Its next use makes a new one.")
         with self._lock:
+            self._reader.release()
             self._link.hang_up()
             self._inboxes.close([])
             self._outbox.restart("The channel layer was closed.")
@@ -271,7 +304,7 @@ class Session:
 
     def _serve(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
         link = self._link
-        watched = None
+        watched, reads = None, True
         poller = select.poll()
         poller.register(clapper, select.POLLIN)
         ready: dict[int, int] = {}
@@ -288,22 +321,22 @@ class Session:
                     if self._step_close() or now >= close_by:
                         return
                 sleep_s = self._plan_sleep(now)
-                # Senders go first, so that their next op travels while the receivers work.
-                woken, warnings = self._answered + self._woken, self._warnings[:]
-                self._answered.clear()
-                self._woken.clear()
+                self._reader.review(None if self.closing else link.connection)
+                wanted = link.connection, self._reader.connection is None
+                woken, warnings = self._take_due(), self._warnings[:]
                 self._warnings.clear()
             wake(woken)
             if warnings:
                 warn_aside(warnings)
             # A signal would keep its event loop alive for as long as this thread sleeps.
             del woken
-            if watched is not link.connection:
-                watched = link.connection
+            if (watched, reads) != wanted:
+                watched, reads = wanted
                 poller = select.poll()
                 poller.register(clapper, select.POLLIN)
-                if watched:
+                if watched and reads:
                     poller.register(watched.data_descriptor, select.POLLIN)
+                if watched:
                     poller.register(watched.monitor_descriptor, select.POLLIN)
             ready = dict(poller.poll(1000 * sleep_s))
             if clapper.fileno() in ready:

@@ -13,7 +13,7 @@ logger = logging.getLogger("headrace")
 Signal = asyncio.Future[None]
 
 
-def _resolve(signals: list[Signal]) -> None:
+def resolve(signals: list[Signal]) -> None:
     for signal in signals:
         if not signal.done():
             signal.set_result(None)
@@ -24,7 +24,7 @@ def wake(signals: list[Signal]) -> None:
     for loop, due in groupby(signals, methodcaller("get_loop")):
         # Nobody is left to tell in a loop that has closed.
         with contextlib.suppress(RuntimeError):
-            loop.call_soon_threadsafe(_resolve, [*due])
+            loop.call_soon_threadsafe(resolve, [*due])
 
 
 def warn_aside(warnings: list[str]) -> None:

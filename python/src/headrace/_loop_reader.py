@@ -1,0 +1,76 @@
+"""Lets a process's one busy event loop read the socket, which saves a thread's wake-up a frame."""
+
+import asyncio
+import contextlib
+import os
+import weakref
+from collections.abc import Callable
+
+from ._connection import Connection
+
+# A loop that `async_to_sync` made for one call is not worth it.
+_WAITS_BEFORE_READING = 16
+
+
+class _Duplicate:
+    """A descriptor that lasts as long as a selector holds it, so its number is never stale."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = os.dup(descriptor)
+        weakref.finalize(self, os.close, self._descriptor).atexit = False
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+
+class LoopReader:
+    """The session's lock guards it. The session's thread still reads whenever it wakes."""
+
+    def __init__(self, on_readable: Callable[[], None], on_change: Callable[[], None]) -> None:
+        self.connection: Connection | None = None
+        self._on_readable = on_readable
+        self._on_change = on_change
+        self._loop: Callable[[], asyncio.AbstractEventLoop | None] = lambda: None
+        self._duplicate: _Duplicate | None = None
+        self._waits = 0
+        self._is_allowed = True
+
+    def note_wait(self, loop: asyncio.AbstractEventLoop, connection: Connection | None) -> None:
+        """A coroutine on this loop is about to wait for the broker."""
+        if loop is not (last := self._loop()):
+            # One loop must not depend on another, which may be blocked or stopped.
+            if last is not None and not last.is_closed():
+                self._is_allowed = False
+            self.release()
+            self._loop = weakref.ref(loop)
+        elif self.connection is None and self._is_allowed and connection is not None:
+            self._waits += 1
+            if self._waits >= _WAITS_BEFORE_READING:
+                self._adopt(loop, connection)
+
+    def review(self, connection: Connection | None) -> None:
+        """Lets go if the connection has been replaced or the loop has closed."""
+        loop = self._loop()
+        if self.connection and (self.connection is not connection or not loop or loop.is_closed()):
+            self.release()
+
+    def release(self) -> None:
+        self._waits = 0
+        if self.connection is None:
+            return
+        if (loop := self._loop()) and self._duplicate:
+            # A loop that has closed has let go already.
+            with contextlib.suppress(RuntimeError):
+                loop.call_soon_threadsafe(loop.remove_reader, self._duplicate)
+        self.connection = self._duplicate = None
+        self._on_change()
+
+    def _adopt(self, loop: asyncio.AbstractEventLoop, connection: Connection) -> None:
+        try:
+            duplicate = _Duplicate(connection.data_descriptor)
+            loop.add_reader(duplicate, self._on_readable)
+        except (NotImplementedError, OSError):
+            self._is_allowed = False
+            return
+        self.connection, self._duplicate = connection, duplicate
+        self._on_change()
