@@ -29,9 +29,27 @@ function flowing(system: System, options: FlowOptions, start?: Start): Contender
   };
 }
 
+/** Slow enough that each message crosses alone. */
+function trickling(system: System, start?: Start): Contender {
+  return {
+    ...system,
+    async prepare(scope) {
+      const servers = start ? await start(scope) : [await system.start(scope)];
+      const flow = await Flow.open(scope, system, servers, { ...GROUP, timed: true });
+      await flow.subscribe();
+      return async (seconds) => {
+        const sample = await flow.measure((producer) => producer.offer(seconds, 500));
+        const { p50, p99 } = await flow.consumers[0]!.call.takePercentiles();
+        return { ...sample, value: p50, details: { p50, p99 } };
+      };
+    },
+  };
+}
+
 // The bridge runs once a batch, so it is slow to reach the optimising compiler.
 const COMMON = { unit: "msg/s", better: "higher", optional: true, warmUp: 3 } as const;
 const GROUP = { members: 1 };
+const ROOMS = { ...GROUP, channels: 1000, run: 1, window: 8000 };
 const WORK = { acknowledge: true, window: 4000, run: 100 };
 
 function local(id: string, title: string, options: FlowOptions): Workload {
@@ -47,6 +65,20 @@ export const CLUSTER: Workload[] = [
     ...COMMON,
     target: { ratio: 2 },
     contenders: [flowing(HEADRACE, GROUP, joined(2)), flowing(NATS, GROUP)],
+  },
+  {
+    id: "cluster/rooms",
+    title: "1,000 groups across two brokers, each message to the next",
+    ...COMMON,
+    contenders: [flowing(HEADRACE, ROOMS, joined(2)), flowing(NATS, ROOMS)],
+  },
+  {
+    id: "cluster/latency",
+    title: "One group across two brokers at 500 a second, one way, p50",
+    ...COMMON,
+    unit: "µs",
+    better: "lower",
+    contenders: [trickling(HEADRACE, joined(2)), trickling(NATS)],
   },
   local("cluster/local", "Local traffic on a channel, 64 B", {}),
   local("cluster/local-group", "Local traffic to a group, 64 B", GROUP),

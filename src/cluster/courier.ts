@@ -36,6 +36,7 @@ export class Courier {
   readonly id = randomBytes(SEQUENCE_AT - ID_AT).toString("hex");
   connected = true;
 
+  private readonly idBytes = Buffer.from(this.id, "hex");
   private readonly senders = new Map<string, Sender>();
   private sequence = 0;
   private unflushedBytes = 0;
@@ -66,7 +67,7 @@ export class Courier {
       const message = allocateFrame(HEADER_BYTES + part.length);
       message[0] = VERSION;
       message[1] = (at === 0 ? FIRST_PART : 0) | (at + room >= frame.length ? LAST_PART : 0);
-      message.write(this.id, ID_AT, "hex");
+      message.set(this.idBytes, ID_AT);
       message.writeUIntLE(++this.sequence, SEQUENCE_AT, HEADER_BYTES - SEQUENCE_AT);
       message.set(part, HEADER_BYTES);
       this.connection.publish(subject, message, reply === undefined ? undefined : { reply });

@@ -29,12 +29,11 @@ class Errand extends Operation {
   private isWaiting = false;
 
   constructor(
-    op: Parcel,
     private readonly asker: Asker,
     /** Called once, when the broker no longer holds the op itself. */
     private onApplied: (() => void) | undefined,
   ) {
-    super(op.kind, fieldsOf(op));
+    super(asker.op.kind, fieldsOf(asker.op));
   }
 
   override confirmed(): void {
@@ -121,7 +120,8 @@ export class Home {
     }
     this.errandBytes += cost;
     const id = asker.op.kind === OpKind.Request ? this.enrolCall(asker) : 0;
-    const errand = new Errand({ ...asker.op, id }, asker, () => (this.errandBytes -= cost));
+    const errand = new Errand(asker, () => (this.errandBytes -= cost));
+    errand.id = id;
     asker.onFollowUp = (followUp) => {
       // A ticket is known only once its op has left.
       if (!errand.hasLeft) outbox.flush();

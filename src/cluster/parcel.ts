@@ -13,9 +13,14 @@ export interface Parcel extends Omit<IncomingOp, "first" | "count"> {
 
 const NO_COUNTERS = { sequence: 0, received: 0, ping: 0, pong: 0 };
 
+const NO_LENGTHS: readonly number[] = [];
+
+// These spell out every field: spreading objects of mixed shapes took most of a crossing's time.
+
 export function parcel(kind: OpKind, fields: Partial<Parcel> = {}): Parcel {
-  const numbers = { mode: 0, id: 0, amount: 0, extra: 0, number: 0, ms: 0 };
-  return { kind, ...numbers, name: "", other: "", lengths: [], bodies: NO_BYTES, ...fields };
+  const { mode = 0, id = 0, amount = 0, extra = 0, number = 0, ms = 0 } = fields;
+  const { name = "", other = "", lengths = NO_LENGTHS, bodies = NO_BYTES } = fields;
+  return { kind, mode, id, amount, extra, number, ms, name, other, lengths, bodies };
 }
 
 export function withBody(kind: OpKind, bodies: Uint8Array, fields: Partial<Parcel> = {}): Parcel {
@@ -23,7 +28,9 @@ export function withBody(kind: OpKind, bodies: Uint8Array, fields: Partial<Parce
 }
 
 export function parcelOf(batch: IncomingBatch, op: IncomingOp): Parcel {
-  return { ...op, ...batch.messages(op) };
+  const { kind, mode, id, amount, extra, number, ms, name, other } = op;
+  const { lengths, bodies } = batch.messages(op);
+  return { kind, mode, id, amount, extra, number, ms, name, other, lengths, bodies };
 }
 
 /** What it counts for against a limit on memory. */
@@ -32,12 +39,15 @@ export function costOf({ bodies, lengths }: Parcel): number {
 }
 
 export function fieldsOf(parcel: Parcel): OpFields {
-  const names = { name: Buffer.from(parcel.name), other: Buffer.from(parcel.other) };
-  return { ...parcel, ...names, count: parcel.lengths.length };
+  const { kind, mode, id, amount, extra, number, ms } = parcel;
+  const name = parcel.name ? Buffer.from(parcel.name) : NO_BYTES;
+  const other = parcel.other ? Buffer.from(parcel.other) : NO_BYTES;
+  return { kind, mode, id, amount, extra, number, ms, name, other, count: parcel.lengths.length };
 }
 
 export function encodeParcel(parcel: Parcel): Buffer {
-  return writeBatch(NO_COUNTERS, { ...parcel, ops: [fieldsOf(parcel)] });
+  const { lengths, bodies } = parcel;
+  return writeBatch(NO_COUNTERS, { ops: [fieldsOf(parcel)], lengths, bodies });
 }
 
 /** Throws unless the frame is a batch of one op. */

@@ -1,5 +1,7 @@
 import { createHash } from "node:crypto";
 
+const PLAIN = /^[\w-]+(\.[\w-]+)*$/;
+
 /** Bytes that NATS gives a meaning, or that are not plain ASCII, become `%XX`. */
 function tokenOf(text: string): string {
   if (text === "") return "%";
@@ -20,6 +22,7 @@ export class Subjects {
 
   /** A pattern gets the wildcard of its whole tokens, so `price*` hears more than it matches. */
   group(pattern: string): string {
+    if (PLAIN.test(pattern)) return `${this.cluster}.group.${pattern}`;
     const tokens = pattern.split(".").map(tokenOf);
     if (pattern.endsWith("*")) tokens[tokens.length - 1] = ">";
     return `${this.cluster}.group.${tokens.join(".")}`;
