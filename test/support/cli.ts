@@ -55,5 +55,5 @@ export const linesOf = (text: string) => text.split("\n").slice(0, -1);
 export const jsonLines = (text: string) => linesOf(text).map((line) => JSON.parse(line));
 
 /** C0, DEL, C1 and bidirectional controls, and the same as they must be shown. */
-export const HOSTILE = "\x1b[2J\r\n\x7f\x9b\u202e\u2066";
-export const HOSTILE_SHOWN = String.raw`\u001b[2J\u000d\u000a\u007f\u009b\u202e\u2066`;
+export const HOSTILE = "\x1b[2J\r\n\x7f\x9b\u202e\u2066\u200f";
+export const HOSTILE_SHOWN = String.raw`\u001b[2J\u000d\u000a\u007f\u009b\u202e\u2066\u200f`;
