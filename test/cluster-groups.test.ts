@@ -1,5 +1,6 @@
+import { connect } from "headrace";
 import { expect, test } from "vitest";
-import { eventually } from "./support/brokers";
+import { closing, eventually } from "./support/brokers";
 import { collectBodies } from "./support/faults";
 import { expectError, range, statsReach } from "./support/messages";
 import {
@@ -10,6 +11,7 @@ import {
   startTwo,
   watchNats,
 } from "./support/nats";
+import { startProxy } from "./support/proxy";
 
 async function join(client, group: string) {
   const channel = client.newChannel();
@@ -167,6 +169,8 @@ test("what is over NATS's payload limit is carried in parts, except a request", 
 test("a full process channel on another broker refuses, or makes its sender wait", async () => {
   const { a, b, brokers } = await startTwo({}, { capacity: 2 });
   const inbox = b.newChannel();
+  // A trip through NATS, which then knows of the client.
+  await b.groupMembers("any");
   const outcomes = await Promise.allSettled(range(3).map((body) => a.send(inbox, body)));
   expect(outcomes.map(({ reason }) => reason?.code)).toEqual([
     undefined,
@@ -186,13 +190,36 @@ test("a full process channel on another broker refuses, or makes its sender wait
   await eventually(() => expect(bodies).toEqual(range(52)));
 });
 
-test("a send to a client that has gone is kept here until it expires, as on one broker", async () => {
+test("a send to a client that has gone is kept until it expires, as on one broker", async () => {
   const { a, b, brokers } = await startTwo();
   const inbox = b.newChannel();
   await b.close();
   await a.groupMembers("any");
   await a.send(inbox, 1, { ttlMs: 20 });
+  await statsReach(brokers[1].broker, { expired: 1 });
+  await brokers[1].broker.close();
+  await a.groupMembers("any");
+  await a.send(inbox, 2, { ttlMs: 20 });
   await statsReach(brokers[0].broker, { expired: 1 });
+});
+
+test("a client that returns after its grace period finds what other brokers did meanwhile", async () => {
+  const { a, brokers } = await startTwo({}, { graceMs: 50 });
+  const proxy = await startProxy(brokers[1].url);
+  const far = closing(await connect(proxy.url, { timeoutMs: 30_000 }));
+  const { channel, bodies } = await join(far, "old");
+  proxy.sever();
+  await statsReach(brokers[1].broker, { clients: 1 });
+  await a.groupMembers("any");
+  await a.groupDiscard("old", channel);
+  await a.groupAdd("new", channel);
+  await a.send(channel, "meanwhile");
+  proxy.mend();
+  await eventually(() => expect(bodies).toEqual(["meanwhile"]));
+  await far.stats();
+  await a.groupSend("old", "old");
+  await a.groupSend("new", "new");
+  await eventually(() => expect(bodies).toEqual(["meanwhile", "new"]));
 });
 
 test("purgeAll reaches every broker", async () => {

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Broker, connect } from "headrace";
@@ -55,4 +55,17 @@ test("credentials pass through, and a failure to join names its cause and no sec
   await expectError(start({ name: "a.b" }), "INVALID_OPTION", "cluster.name");
   await nats.kill();
   await expectError(start({}), "UNREACHABLE", nats.url);
+});
+
+test("a NATS user that may not use the cluster's subjects cannot join", async () => {
+  const folder = mkdtempSync(join(tmpdir(), "headrace-users-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const permissions = { publish: ["shop.>"], subscribe: ["shop.>"] };
+  const users = [{ user: "app", password: "s3cret", permissions }];
+  writeFileSync(join(folder, "nats.conf"), JSON.stringify({ authorization: { users } }, null, 2));
+  const { url } = await startNats(["-c", join(folder, "nats.conf")]);
+  const cluster = { servers: url, nats: { user: "app", pass: "s3cret" } };
+  const start = async (more) => closing(await Broker.start({ cluster: { ...cluster, ...more } }));
+  await expectError(start({}), "UNAUTHORIZED", "headrace.");
+  await start({ name: "shop" });
 });

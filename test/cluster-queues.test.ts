@@ -1,7 +1,8 @@
+import { jetstreamManager } from "@nats-io/jetstream";
 import { expect, test } from "vitest";
 import { eventually } from "./support/brokers";
-import { expectError, range, receiveBodies, sendAll } from "./support/messages";
-import { startBrokers, startThree, startTwo } from "./support/nats";
+import { expectError, range, reader, receiveBodies, sendAll, statsReach } from "./support/messages";
+import { startBrokers, startThree, startTwo, watchNats } from "./support/nats";
 
 const channels = ["jobs.*"];
 
@@ -115,4 +116,34 @@ test("a cluster channel can be purged, and be a group's member", async () => {
   await b.groupAdd("orders", "jobs.a");
   await a.groupSend("orders", "through the group");
   expect((await a.receive("jobs.a")).body).toBe("through the group");
+});
+
+test("large messages are fetched only as there is room for them, and so stay in order", async () => {
+  const { nats, a, b } = await startTwo({ channels });
+  for (const id of range(30)) await a.send("jobs.a", { id, padding: Buffer.alloc(900_000) });
+  const next = reader(await b.subscribe("jobs.a", { ack: true, prefetch: 100 }));
+  // The nineteenth takes the subscriber past 16 MiB.
+  const held = [];
+  while (held.length < 19) held.push(await next());
+  const { consumers, streams } = await jetstreamManager(await watchNats(nats.url));
+  const { delivered } = await consumers.info(await streams.find("headrace.queue.*"), "workers");
+  expect(delivered.consumer_seq).toBe(19);
+  for (const message of held) message.ack();
+  for (const id of range(11, 19)) expect((await next()).body.id).toBe(id);
+});
+
+test("what dropOldest drops is counted", async () => {
+  const rules = [
+    { match: "jobs.few", capacity: 2, overflow: "dropOldest" as const },
+    { match: "jobs.small", maxBytes: 25_000, overflow: "dropOldest" as const },
+  ];
+  const { a, b, brokers } = await startTwo({ channels }, { channels: rules });
+  await sendAll(a, "jobs.few", range(5));
+  await b.send("jobs.few", 5);
+  await a.send("jobs.few", 6);
+  expect(await receiveBodies(b, "jobs.few", 2)).toEqual([5, 6]);
+  for (const byte of range(5)) await b.send("jobs.small", Buffer.alloc(10_000, byte));
+  expect((await a.receive("jobs.small")).body[0]).toBe(3);
+  await statsReach(brokers[0].broker, { cluster: { dropped: 4 } });
+  await statsReach(brokers[1].broker, { cluster: { dropped: 1 + 3 } });
 });

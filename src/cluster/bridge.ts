@@ -8,14 +8,15 @@ import { HeadraceError, messageOf } from "../errors";
 import { quote } from "../names";
 import type { Encoded } from "../wire/encoded";
 import type { IncomingOp } from "../wire/read-batch";
-import { InterestKind, OpKind, SendMode } from "../wire/schema";
+import { InterestKind, OpKind } from "../wire/schema";
+import { Absentees } from "./absentees";
 import type { Asker } from "./asker";
 import { type Arrival, Courier } from "./courier";
 import { Exchanges } from "./exchanges";
 import { Groups } from "./groups";
 import { Home, type HomeListener, type Origin } from "./home";
 import { Interests } from "./interests";
-import { connectToNats, natsAway } from "./nats";
+import { closeNats, connectToNats, cutSocket, loadNats, natsAway } from "./nats";
 import type { ResolvedClusterOptions } from "./options";
 import { type Parcel, parcel, result } from "./parcel";
 import { Prober } from "./prober";
@@ -53,6 +54,7 @@ export class Bridge implements Edge, HomeListener {
   private readonly groups: Groups;
   private readonly prober: Prober;
   private readonly exchanges: Exchanges;
+  private readonly absentees: Absentees;
   private readonly roster: Roster;
   private readonly survey: Survey;
   private queues: Queues | undefined;
@@ -60,6 +62,8 @@ export class Bridge implements Edge, HomeListener {
   private readonly askers = new Map<number, Map<string, Asker>>();
   private readonly moving = new Set<string>();
   private ticker: NodeJS.Timeout | undefined;
+  /** NATS reports a lack of permission apart from what needed it. */
+  private denial: HeadraceError | undefined;
   private disconnects = 0;
   private closing = false;
 
@@ -73,6 +77,7 @@ export class Bridge implements Edge, HomeListener {
     this.groups = new Groups(this.courier, this.subjects, this.home);
     this.prober = new Prober(this.courier, this.subjects, this.home);
     this.exchanges = new Exchanges(this.courier, this.subjects, this.home);
+    this.absentees = new Absentees(this.courier, this.subjects, this.exchanges.serve);
     this.roster = new Roster(this.courier, this.subjects);
     this.survey = new Survey(this.home, this.exchanges, this.roster, this.subjects);
   }
@@ -83,8 +88,8 @@ export class Bridge implements Edge, HomeListener {
     try {
       await bridge.join();
     } catch (error) {
-      await connection.close();
-      throw error;
+      await closeNats(connection);
+      throw bridge.denial ?? error;
     }
     return bridge;
   }
@@ -92,15 +97,18 @@ export class Bridge implements Edge, HomeListener {
   private async join(): Promise<void> {
     const { courier, subjects, home, settings } = this;
     void this.watchConnection();
+    settings.client.on("warning", ({ message }) => this.warn(message));
     if (settings.options.channels.length > 0) {
       this.queues = await Queues.open({ ...settings, courier, subjects, home, warn: this.warn });
     }
     courier.subscribe(subjects.broker(courier.id), (arrival) => this.serveSurvey(arrival));
     await this.roster.join();
+    if (this.denial) throw this.denial;
     await home.attach(this);
     this.ticker = setInterval(() => {
       for (const part of [courier, this.exchanges, this.roster, this.queues]) part?.tick(TICK_MS);
       this.prober.tick();
+      this.absentees.tick();
     }, TICK_MS);
   }
 
@@ -130,7 +138,7 @@ export class Bridge implements Edge, HomeListener {
     patience.abort();
     this.courier.connected = false;
     this.exchanges.abandonAll();
-    await this.settings.connection.close();
+    await closeNats(this.settings.connection);
   }
 
   handedOver(op: Parcel, origin: Origin): void {
@@ -163,8 +171,11 @@ export class Bridge implements Edge, HomeListener {
     } else if (kind === InterestKind.Service) {
       interests.change(subjects.service(name), present, this.exchanges.serve, "responders");
     } else if (kind === InterestKind.Client) {
+      // In this order, one of the two subjects is always heard.
+      if (!present) this.absentees.add(name);
       interests.change(subjects.client(name), present, this.exchanges.serve);
-      if (!present) this.peerLeft(id);
+      if (present) this.absentees.forget(name);
+      else this.peerLeft(id);
     } else {
       this.moveToCluster(name);
     }
@@ -200,8 +211,10 @@ export class Bridge implements Edge, HomeListener {
       this.exchanges.ask(subjects.service(name), asker, nobody);
     } else {
       // As on one broker, a channel whose client is not linked keeps what it gets until that expires.
-      const owner = subjects.client(ownerOf(other || name));
-      this.exchanges.ask(owner, asker, () => this.home.apply(asker));
+      const owner = ownerOf(other || name);
+      this.exchanges.ask(subjects.client(owner), asker, () =>
+        this.exchanges.ask(subjects.absent(owner), asker, () => this.home.apply(asker)),
+      );
     }
   }
 
@@ -234,7 +247,7 @@ export class Bridge implements Edge, HomeListener {
     if (this.moving.has(channel)) return;
     this.moving.add(channel);
     const move = ({ body, ttlMs }: Message<Encoded>): Promise<void> | undefined =>
-      this.queues?.store(channel, body, SendMode.Wait, Math.max(1, Math.ceil(ttlMs)));
+      this.queues?.moveIn(channel, body, Math.max(1, Math.ceil(ttlMs)));
     this.settings.client
       .subscribe(channel, move, { ack: true, concurrency: MOVES_AT_ONCE })
       .catch((error: Error) => this.warn(error.message));
@@ -249,11 +262,22 @@ export class Bridge implements Edge, HomeListener {
         this.exchanges.abandonAll();
         const text = `NATS at ${status.server} is away. Local traffic goes on, and nothing crosses.`;
         settings.warn("cluster.away", text);
+      } else if (status.type === "staleConnection") {
+        cutSocket(settings.connection);
       } else if (status.type === "reconnect" && !this.closing) {
         courier.connected = true;
+        this.queues?.reconnected();
         void this.roster.join();
       } else if (status.type === "error") {
-        this.warn(`NATS reported: ${messageOf(status.error)}`);
+        const text = `NATS reported: ${messageOf(status.error)}`;
+        if (this.ticker || !(status.error instanceof loadNats().PermissionViolationError)) {
+          this.warn(text);
+        } else {
+          this.denial ??= new HeadraceError(
+            "UNAUTHORIZED",
+            `${text}. Allow it for this NATS user.`,
+          );
+        }
       }
     }
   }

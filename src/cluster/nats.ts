@@ -1,5 +1,8 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { readFile } from "node:fs/promises";
 import { createRequire } from "node:module";
+import type { Socket } from "node:net";
 import type * as JetStream from "@nats-io/jetstream";
 import type * as Nats from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../errors";
@@ -56,9 +59,25 @@ export async function connectToNats(options: ResolvedClusterOptions): Promise<Na
   };
   // The client ignores credentials in a URL, and an error must not show them.
   const hosts = servers.map((server) => server.replace(/^(\w+:\/\/)?.*@/, "$1"));
+  let hasJoined = false;
+  // The client closes for good if one of these throws. Without credentials, it is refused and retries.
+  const forgiving =
+    (authenticator: Nats.Authenticator): Nats.Authenticator =>
+    (nonce) => {
+      try {
+        return authenticator(nonce);
+      } catch (error) {
+        if (!hasJoined) throw error;
+        return undefined;
+      }
+    };
   try {
-    const given = { ...loginIn(servers), ...login, ...options.nats };
-    return await nats.connect({ name, ...DEFAULTS, ...given, ...FIXED, servers: hosts });
+    const given: Nats.ConnectionOptions = { ...loginIn(servers), ...login, ...options.nats };
+    given.authenticator &&= [given.authenticator].flat().map(forgiving);
+    const all = { name, ...DEFAULTS, ...given, ...FIXED, servers: hosts };
+    const connection = await leavingNoSocket(() => nats.connect(all));
+    hasJoined = true;
+    return connection;
   } catch (cause) {
     throw new HeadraceError(
       cause instanceof nats.AuthorizationError ? "UNAUTHORIZED" : "UNREACHABLE",
@@ -66,6 +85,39 @@ export async function connectToNats(options: ResolvedClusterOptions): Promise<Na
       { cause },
     );
   }
+}
+
+/** When a server accepts and never greets, the client gives up and leaves the socket open. */
+async function leavingNoSocket<Result>(connect: () => Promise<Result>): Promise<Result> {
+  const sockets: Socket[] = [];
+  const opener = new AsyncLocalStorage<Socket[]>();
+  const note = (news: unknown): void =>
+    void opener.getStore()?.push((news as { socket: Socket }).socket);
+  subscribe("net.client.socket", note);
+  try {
+    return await opener.run(sockets, connect);
+  } catch (error) {
+    for (const socket of sockets) socket.destroy();
+    throw error;
+  } finally {
+    unsubscribe("net.client.socket", note);
+    opener.disable();
+  }
+}
+
+/**
+ * Before it drops a socket, the client waits to write what it has buffered, which a stalled server
+ * never lets it do. Nor does it drop one that awaits the server's greeting. It has no public remedy.
+ */
+export function cutSocket(connection: Nats.NatsConnection): void {
+  const { protocol } = connection as { protocol?: { transport?: { socket?: Socket } } };
+  protocol?.transport?.socket?.destroy();
+}
+
+export async function closeNats(connection: Nats.NatsConnection): Promise<void> {
+  const closed = connection.close();
+  cutSocket(connection);
+  await closed;
 }
 
 /** From `nats://user:password@host` or `nats://token@host`. */

@@ -36,6 +36,10 @@ export class Subjects {
     return `${this.cluster}.client.${id}`;
   }
 
+  absent(client: string): string {
+    return `${this.cluster}.absent.${client}`;
+  }
+
   broker(id: string): string {
     return `${this.cluster}.broker.${id}`;
   }

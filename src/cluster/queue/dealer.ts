@@ -8,12 +8,14 @@ import { LeaveMode, OpKind, Outcome } from "../../wire/schema";
 import type { Parcel } from "../parcel";
 import type { QueueContext } from "./queues";
 import { ACK_WAIT_MS, expiryOf, type QueueStream } from "./stream";
-import { attemptOf, type Loan, type Worker } from "./worker";
+import { attemptOf, type Loan, MAX_HELD_BYTES, type Worker } from "./worker";
 
 const MAX_PULL = 256;
 /** The shortest that the NATS client allows. */
 const PULL_MS = 1000;
 const RETRY_MS = 250;
+/** What is left of the expected size after each smaller message. */
+const SIZE_FADE = 0.9;
 
 /** Pulls one cluster channel's messages for this broker's subscribers, and settles them. */
 export class Dealer {
@@ -23,6 +25,10 @@ export class Dealer {
   private readonly arrived = new Queue<{ loan: Loan; ready: boolean }>();
   /** Settlements that are still being written. */
   private readonly chores = new Set<Promise<unknown>>();
+  /** Settlements that wait for NATS to come back. There is at most one for each message lent. */
+  private readonly owed: (() => void)[] = [];
+  /** The largest size lately. A pull is for a count, and NATS cuts off whoever asks too much. */
+  private expectedBytes: number;
   private pull: ConsumerMessages | undefined;
   private isPulling = false;
   private unreportedMs = 0;
@@ -30,10 +36,12 @@ export class Dealer {
   constructor(
     private readonly stream: QueueStream,
     private readonly context: QueueContext,
-  ) {}
+  ) {
+    this.expectedBytes = context.courier.maxPayload;
+  }
 
   get isIdle(): boolean {
-    return this.workers.size === 0 && !this.isPulling && this.chores.size === 0;
+    return this.workers.size + this.chores.size + this.owed.length === 0 && !this.isPulling;
   }
 
   has(worker: Worker): boolean {
@@ -77,6 +85,13 @@ export class Dealer {
     }
   }
 
+  reconnected(): void {
+    for (const settle of this.owed.splice(0)) settle();
+    for (const worker of this.workers) {
+      for (const { message } of worker.held.values()) message.working();
+    }
+  }
+
   tick(elapsedMs: number): void {
     const now = clockMs();
     const reports = (this.unreportedMs += elapsedMs) >= ACK_WAIT_MS / 3;
@@ -105,9 +120,12 @@ export class Dealer {
   }
 
   private demand(): number {
+    const most = Math.min(MAX_PULL, Math.ceil(MAX_HELD_BYTES / this.expectedBytes));
     let room = 0;
-    for (const worker of this.workers) if ((room += worker.room) >= MAX_PULL) break;
-    return Math.min(room, MAX_PULL) - this.arrived.length;
+    for (const worker of this.workers) {
+      if ((room += worker.roomFor(this.expectedBytes)) >= most) break;
+    }
+    return Math.min(room, most) - this.arrived.length;
   }
 
   private demandChanged(): void {
@@ -133,6 +151,7 @@ export class Dealer {
   }
 
   private arrive(message: JsMsg): void {
+    this.expectedBytes = Math.max(1, message.data.length, this.expectedBytes * SIZE_FADE);
     const entry = { loan: { message, returns: 0, dueAt: Infinity }, ready: !message.redelivered };
     this.arrived.push(entry);
     if (entry.ready) return this.dealArrived();
@@ -153,7 +172,7 @@ export class Dealer {
   private deal(loan: Loan): void {
     if (expiryOf(loan.message.headers) <= Date.now()) return this.finish(loan, "expired");
     for (const worker of this.workers) {
-      if (worker.room === 0) continue;
+      if (worker.roomFor(1) === 0) continue;
       // Its last attempt ended with a broker, which could not say so.
       if (worker.acknowledges && attemptOf(loan) > this.stream.rule.maxDeliveries) {
         return this.deadLetter(loan);
@@ -192,16 +211,24 @@ export class Dealer {
     fate: "consumed" | "expired" | "dropped" | "deadLettered",
   ): void {
     this.context.counters[fate]++;
-    if (!this.context.courier.connection.isClosed()) message.ack();
+    this.whenConnected(() => message.ack());
   }
 
   private fail(loan: Loan, delayMs: number): void {
     if (attemptOf(loan) >= this.stream.rule.maxDeliveries) this.deadLetter(loan);
-    else loan.message.nak(delayMs || undefined);
+    else this.whenConnected(() => loan.message.nak(delayMs || undefined));
   }
 
   private giveBack({ message, returns }: Loan): void {
-    this.chore(this.context.returns.record(message, returns + 1).finally(() => message.nak()));
+    this.whenConnected(() =>
+      this.chore(this.context.returns.record(message, returns + 1).finally(() => message.nak())),
+    );
+  }
+
+  /** The NATS client discards what it is given during a break. */
+  private whenConnected(settle: () => void): void {
+    if (this.context.courier.connected) settle();
+    else this.owed.push(settle);
   }
 
   /** The original goes only once the copy is safe, or is known to have no room. */

@@ -68,6 +68,22 @@ async function patiently<Result>(attempt: () => Promise<Result>): Promise<Result
   }
 }
 
+/** A send of the bridge's own. */
+function sendOne(
+  { bytes, flags }: Encoded,
+  fields: Partial<Parcel>,
+  apply: (asker: Asker) => void,
+): Promise<void> {
+  const op = parcel(OpKind.Send, { ...fields, lengths: [bytes.length | flags], bodies: bytes });
+  return new Promise((resolve, reject) => {
+    const asker = new Asker(op, (answer) => {
+      if (answer.kind !== OpKind.Refused) resolve();
+      else reject(errorFrom(answer.mode, Buffer.from(answer.bodies).toString()));
+    });
+    apply(asker);
+  });
+}
+
 /** The channels that JetStream holds, and this broker's subscriptions to them. */
 export class Queues implements QueueContext {
   readonly counters: QueueCounters = {
@@ -123,28 +139,17 @@ export class Queues implements QueueContext {
     this.channel(asker.op.name).writer.write(asker);
   }
 
-  /** Sends one message for the bridge itself, to a cluster channel or a local one. */
-  store(name: string, { bytes, flags }: Encoded, mode: SendMode, ms = 0): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const op = parcel(OpKind.Send, {
-        name,
-        mode,
-        ms,
-        lengths: [bytes.length | flags],
-        bodies: bytes,
-      });
-      const asker = new Asker(op, (answer) => {
-        if (answer.kind !== OpKind.Refused) resolve();
-        else reject(errorFrom(answer.mode, Buffer.from(answer.bodies).toString()));
-      });
-      if (this.holds(name)) this.send(asker);
-      else this.settings.home.apply(asker);
-    });
+  /** Stores a message that this broker has accepted already, however long NATS is away. */
+  moveIn(name: string, body: Encoded, ms: number): Promise<void> {
+    const { writer } = this.channel(name);
+    return sendOne(body, { name, mode: SendMode.Wait, ms }, (asker) => writer.writeAccepted(asker));
   }
 
   async sendDeadLetter(channel: string, { data, headers }: JsMsg): Promise<boolean> {
     try {
-      await this.store(channel, new Encoded(data, flagsOf(headers)), SendMode.Refuse);
+      await sendOne(new Encoded(data, flagsOf(headers)), { name: channel }, (asker) =>
+        this.holds(channel) ? this.send(asker) : this.settings.home.apply(asker),
+      );
       return true;
     } catch (error) {
       const { code } = error as HeadraceError;
@@ -196,6 +201,10 @@ export class Queues implements QueueContext {
 
   purged(pattern: string): void {
     for (const [name, { dealer }] of this.channels) if (matches(pattern, name)) dealer.purged();
+  }
+
+  reconnected(): void {
+    for (const { dealer } of this.channels.values()) dealer.reconnected();
   }
 
   tick(elapsedMs: number): void {

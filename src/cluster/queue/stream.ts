@@ -66,6 +66,8 @@ async function ensureStream(
 
 /** Counts, for each message, the deliveries that no application saw. JetStream cannot tell them apart. */
 export class Returns {
+  private reopening: Promise<void> | undefined;
+
   constructor(private readonly jetStream: JetStream) {}
 
   async open(): Promise<void> {
@@ -81,11 +83,27 @@ export class Returns {
   async of(message: JsMsg): Promise<number> {
     const { manager, subjects } = this.jetStream;
     const query = { last_by_subj: this.subjectOf(message) };
-    return Number((await manager.streams.getMessage(subjects.returnsStream, query))?.string() ?? 0);
+    const last = await this.inStream(() =>
+      manager.streams.getMessage(subjects.returnsStream, query),
+    );
+    return Number(last?.string() ?? 0);
   }
 
   async record(message: JsMsg, count: number): Promise<void> {
-    await this.jetStream.client.publish(this.subjectOf(message), String(count));
+    await this.inStream(() =>
+      this.jetStream.client.publish(this.subjectOf(message), String(count)),
+    );
+  }
+
+  /** The stream is made again if it has been deleted, or NATS has lost its storage. */
+  private async inStream<Result>(attempt: () => Promise<Result>): Promise<Result> {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (error instanceof loadNats().TimeoutError) throw error;
+      await (this.reopening ??= this.open().finally(() => (this.reopening = undefined)));
+      return attempt();
+    }
   }
 
   /** The time tells apart the messages of a stream that was deleted and made again. */

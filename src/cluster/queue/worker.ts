@@ -6,7 +6,7 @@ import { expiryOf, flagsOf } from "./stream";
 
 /** Each held message costs a word to JetStream every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
-const MAX_HELD_BYTES = 16 * 1024 * 1024;
+export const MAX_HELD_BYTES = 16 * 1024 * 1024;
 
 /** A message that JetStream has lent to this broker. */
 export interface Loan {
@@ -48,9 +48,11 @@ export class Worker {
     this.renew();
   }
 
-  get room(): number {
-    if (!this.active || this.heldBytes >= MAX_HELD_BYTES) return 0;
-    return Math.max(0, Math.min(this.credit - this.nextNumber, MAX_HELD - this.held.size));
+  /** How many more messages of this size it can take. */
+  roomFor(bytes: number): number {
+    if (!this.active) return 0;
+    const bySize = Math.ceil((MAX_HELD_BYTES - this.heldBytes) / bytes);
+    return Math.max(0, Math.min(this.credit - this.nextNumber, MAX_HELD - this.held.size, bySize));
   }
 
   renew(): void {

@@ -38,6 +38,13 @@ interface Send {
   capacity: number;
   since: number;
   cancelled: boolean;
+  /** Its sender has been told that it succeeded, so only the end of its TTL gives it up. */
+  isAccepted: boolean;
+}
+
+/** A waiting send's TTL starts anew when it is stored. */
+function ttlLeft({ ttlMs, since, isAccepted }: Send): number {
+  return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
 }
 
 function bodiesOf({ lengths, bodies }: Parcel): Encoded[] {
@@ -73,21 +80,30 @@ export class QueueWriter {
       const reason = `Too much for ${quote(this.stream.channel)} is waiting for JetStream. Send slower.`;
       return asker.refuse(new HeadraceError("BROKER_FULL", reason));
     }
+    this.add(asker, false);
+  }
+
+  /** For what a local channel has accepted. The bridge's subscription to that bounds these. */
+  writeAccepted(asker: Asker): void {
+    this.add(asker, true);
+  }
+
+  /** Refuses what is left, as soon as the publishes under way have ended. */
+  stop(): void {
+    this.stopped = true;
+  }
+
+  private add(asker: Asker, isAccepted: boolean): void {
     const ttlMs = asker.op.ms || this.stream.rule.ttlMs;
     const waits = asker.op.mode === (SendMode.Wait as number);
     const capacity = (!waits && asker.op.amount) || Infinity;
-    const send = { asker, ttlMs, capacity, since: clockMs(), cancelled: false };
+    const send = { asker, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
     asker.onFollowUp = () => (send.cancelled = true);
     for (const body of bodiesOf(asker.op)) {
       this.items.push({ body, id: randomUUID(), send, uncertain: false });
       this.pendingBytes += body.bytes.length + STORED_OVERHEAD_BYTES;
     }
     if (!this.isWriting) void this.drain();
-  }
-
-  /** Refuses what is left, as soon as the publishes under way have ended. */
-  stop(): void {
-    this.stopped = true;
   }
 
   private async drain(): Promise<void> {
@@ -109,6 +125,8 @@ export class QueueWriter {
   private async step(): Promise<void> {
     if (!this.courier.connected) throw natsAway();
     await this.stream.open();
+    const dropsOldest = this.stream.rule.overflow === "dropOldest";
+    if (dropsOldest) this.held = await this.stream.held();
     let batch = this.takeWhatFits();
     if (batch.length === 0 && !this.items.at(0)!.outcome) {
       this.held = await this.stream.held();
@@ -117,6 +135,17 @@ export class QueueWriter {
     }
     const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
     for (const result of results) if (result.status === "rejected") throw result.reason;
+    if (dropsOldest) this.counters.dropped += this.excess();
+  }
+
+  /** The messages over the limits. JetStream drops them and does not say so, so this is a guess. */
+  private excess(): number {
+    const { capacity, maxBytes } = this.stream.rule;
+    const { count, bytes } = this.held;
+    if (count === Infinity) return 0;
+    return bytes > maxBytes
+      ? count - Math.min(capacity, Math.floor((count * maxBytes) / bytes))
+      : Math.max(0, count - capacity);
   }
 
   private takeWhatFits(): Item[] {
@@ -156,7 +185,7 @@ export class QueueWriter {
 
   private async publish(item: Item): Promise<void> {
     try {
-      await this.stream.publish(item.body, item.send.ttlMs, item.id);
+      await this.stream.publish(item.body, ttlLeft(item.send), item.id);
       item.outcome = "stored";
       this.counters.stored++;
     } catch (error) {
@@ -193,7 +222,7 @@ export class QueueWriter {
     if (this.items.length > 0) await sleep(ROOM_POLL_MS);
   }
 
-  /** Waits out a change of leader. Past the deadline, all that is left is refused. */
+  /** Waits out a change of leader. Past the deadline, all that can be is refused. */
   private async recover(cause: unknown): Promise<void> {
     this.stream.reopen();
     this.held = UNKNOWN;
@@ -202,7 +231,12 @@ export class QueueWriter {
     const reason = `JetStream did not take a message for ${quote(this.stream.channel)} (${messageOf(cause)}).`;
     const unknown = new HeadraceError("OUTCOME_UNKNOWN", `${reason} It may have stored it.`);
     const unsent = new HeadraceError("UNREACHABLE", `${reason} It is safe to retry.`);
-    for (const item of this.items.toArray()) item.outcome ??= item.uncertain ? unknown : unsent;
+    for (const item of this.items.toArray()) {
+      if (item.send.isAccepted && ttlLeft(item.send) > 0 && !this.stopped) continue;
+      item.outcome ??= item.uncertain ? unknown : unsent;
+    }
+    this.report();
+    if (this.items.length > 0) await sleep(RETRY_EVERY_MS);
   }
 
   /** Answers, in order, for the messages at the head that have an outcome. */
