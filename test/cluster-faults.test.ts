@@ -92,6 +92,7 @@ test.each(["killed", "frozen"])(
     if (how === "killed") await nats.kill();
     else await nats.freeze();
     await a.groupSend("room", "unnoticed");
+    expect((await brokers[0].client()).connected).toBe(true);
     await connected(false);
     await a.groupSend("room", "away");
     await a.groupAdd("made meanwhile", near);

@@ -166,11 +166,18 @@ test("what is over NATS's payload limit is carried in parts, except a request", 
   await expectError(a.request("large", large), "MESSAGE_TOO_LARGE", "max_payload");
 });
 
+test("a client can be reached from another broker as soon as it has connected", async () => {
+  const { a, brokers } = await startTwo();
+  for (const index of range(100)) {
+    const client = await (index % 2 ? brokers[1].client() : brokers[1].broker.connect());
+    await a.send(client.newChannel(), index);
+  }
+  expect(await brokers[1].broker.stats()).toMatchObject({ accepted: 100 });
+});
+
 test("a full process channel on another broker refuses, or makes its sender wait", async () => {
   const { a, b, brokers } = await startTwo({}, { capacity: 2 });
   const inbox = b.newChannel();
-  // A trip through NATS, which then knows of the client.
-  await b.groupMembers("any");
   const outcomes = await Promise.allSettled(range(3).map((body) => a.send(inbox, body)));
   expect(outcomes.map(({ reason }) => reason?.code)).toEqual([
     undefined,

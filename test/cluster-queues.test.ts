@@ -118,6 +118,20 @@ test("a cluster channel can be purged, and be a group's member", async () => {
   expect((await a.receive("jobs.a")).body).toBe("through the group");
 });
 
+test("a cluster channel that every broker adds to a group gets one copy, and any can discard it", async () => {
+  const { a, b } = await startTwo({ channels });
+  for (const round of range(20)) {
+    await Promise.all([a, b].map((client) => client.groupAdd("orders", "jobs.a")));
+    if (round % 2) await b.groupAdd("orders", "jobs.a");
+    const groups = await Promise.all([a, b].map(async (client) => (await client.stats()).groups));
+    expect(groups.sort()).toEqual([0, 1]);
+    await [a, b][round % 2].groupSend("orders", round);
+    expect((await a.receive("jobs.a")).body).toBe(round);
+    await [a, a, b][round % 3].groupDiscard("orders", "jobs.a");
+    expect(await b.groupMembers("orders")).toEqual([]);
+  }
+});
+
 test("large messages are fetched only as there is room for them, and so stay in order", async () => {
   const { nats, a, b } = await startTwo({ channels });
   for (const id of range(30)) await a.send("jobs.a", { id, padding: Buffer.alloc(900_000) });

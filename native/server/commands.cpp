@@ -196,8 +196,8 @@ class Executor {
     if (op_.kind() == OpKind::GroupRestore) {
       return groupRestore(core_, peer_, group, channel, command_.ms(), op_.amount());
     }
-    // A membership lives at its channel's broker.
-    if (may_cross_ && bridge_.isForeign(channel)) return handOver();
+    // A membership lives at one broker, which for a process channel is its client's.
+    if (isElsewhere(channel)) return handOver();
     if (op_.kind() == OpKind::GroupDiscard) return groupDiscard(core_, group, channel);
     groupAdd(core_, group, channel, command_.ms(), op_.amount());
     if (may_cross_) bridge_.barrier(link_, ticket_);

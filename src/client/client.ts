@@ -1,3 +1,4 @@
+import { announce } from "./announce";
 import { randomBytes } from "node:crypto";
 import { Emitter } from "../emitter";
 import { closedError, HeadraceError } from "../errors";
@@ -50,6 +51,7 @@ export class SessionClient extends Emitter {
   static async open(transport: Transport, options: SessionOptions): Promise<SessionClient> {
     const client = new SessionClient(transport, options);
     await client.#session.open();
+    if (client.#session.link.isClustered && !options.observer) await announce(client.#session);
     return client;
   }
 

@@ -34,6 +34,7 @@ export interface LinkListener {
 export class Link {
   readonly clock = new BrokerClock();
   readonly clientId: string;
+  isClustered = false;
   limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
   connected = false;
 
@@ -159,6 +160,7 @@ export class Link {
       maxMessageBytes: welcome.maxMessageBytes(),
       maxOutboxBytes: welcome.maxOutboxBytes(),
     };
+    this.isClustered = welcome.clustered();
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
     this.connected = true;
     this.listener.up(resumed);

@@ -200,7 +200,12 @@ export class Bridge implements Edge, HomeListener {
     if (kind === OpKind.Send && queues?.holds(name)) return queues.send(asker);
     if (!this.courier.connected) return asker.refuse(natsAway());
 
-    if (kind === OpKind.GroupMembers) {
+    if (kind === OpKind.GroupAdd && queues?.holds(other)) {
+      void this.survey.addOnce(asker);
+    } else if (
+      kind === OpKind.GroupMembers ||
+      (kind === OpKind.GroupDiscard && queues?.holds(other))
+    ) {
       void this.survey.run(asker);
     } else if (kind === OpKind.PurgeAll || (kind === OpKind.Purge && queues?.holds(name))) {
       queues?.purged(name);

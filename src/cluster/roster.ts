@@ -26,6 +26,10 @@ export class Roster {
     });
   }
 
+  get ownId(): string {
+    return this.courier.id;
+  }
+
   get others(): string[] {
     return [...this.unheardMs.keys()];
   }

@@ -70,7 +70,14 @@ class Welcome(object):
             return self._tab.Get(flatbuffers.number_types.Uint32Flags, o + self._tab.Pos)
         return 0
 
-def WelcomeStart(builder): builder.StartObject(6)
+    # Welcome
+    def Clustered(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+def WelcomeStart(builder): builder.StartObject(7)
 def Start(builder):
     return WelcomeStart(builder)
 def WelcomeAddVersion(builder, version): builder.PrependUint32Slot(0, version, 0)
@@ -91,6 +98,9 @@ def AddGraceMs(builder, graceMs):
 def WelcomeAddSilenceMs(builder, silenceMs): builder.PrependUint32Slot(5, silenceMs, 0)
 def AddSilenceMs(builder, silenceMs):
     return WelcomeAddSilenceMs(builder, silenceMs)
+def WelcomeAddClustered(builder, clustered): builder.PrependBoolSlot(6, clustered, 0)
+def AddClustered(builder, clustered):
+    return WelcomeAddClustered(builder, clustered)
 def WelcomeEnd(builder): return builder.EndObject()
 def End(builder):
     return WelcomeEnd(builder)

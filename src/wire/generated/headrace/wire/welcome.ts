@@ -51,8 +51,13 @@ silenceMs():number {
   return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
 }
 
+clustered():boolean {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
+}
+
 static startWelcome(builder:flatbuffers.Builder) {
-  builder.startObject(6);
+  builder.startObject(7);
 }
 
 static addVersion(builder:flatbuffers.Builder, version:number) {
@@ -79,12 +84,16 @@ static addSilenceMs(builder:flatbuffers.Builder, silenceMs:number) {
   builder.addFieldInt32(5, silenceMs, 0);
 }
 
+static addClustered(builder:flatbuffers.Builder, clustered:boolean) {
+  builder.addFieldInt8(6, +clustered, +false);
+}
+
 static endWelcome(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number):flatbuffers.Offset {
+static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number, clustered:boolean):flatbuffers.Offset {
   Welcome.startWelcome(builder);
   Welcome.addVersion(builder, version);
   Welcome.addLink(builder, link);
@@ -92,6 +101,7 @@ static createWelcome(builder:flatbuffers.Builder, version:number, link:number, m
   Welcome.addMaxOutboxBytes(builder, maxOutboxBytes);
   Welcome.addGraceMs(builder, graceMs);
   Welcome.addSilenceMs(builder, silenceMs);
+  Welcome.addClustered(builder, clustered);
   return Welcome.endWelcome(builder);
 }
 }
