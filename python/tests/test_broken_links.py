@@ -4,7 +4,7 @@ import pytest
 import zmq
 
 from headrace.errors import HeadraceError
-from support import counter_reaches, counters, eventually, free_url, numbers, receive
+from support import PATIENCE_S, counter_reaches, counters, eventually, free_url, numbers, receive
 
 
 async def test_cut_connections_lose_repeat_and_reorder_nothing(proxy, layer_at, channel_of):
@@ -56,6 +56,15 @@ async def test_a_send_that_timed_out_or_was_cancelled_unsent_never_arrives(make_
     await layer_at(url).send("jobs", {"n": 2})
     assert await numbers(layer, "jobs", 1) == [2]
     assert (await counters(layer))["accepted"] == 1
+
+
+async def test_new_channel_does_not_wait_for_a_broker_that_is_down(make_broker, layer_at):
+    url = free_url()
+    layer = layer_at(url, timeout=600)
+    channel = await asyncio.wait_for(layer.new_channel(), PATIENCE_S)
+    make_broker(url)
+    await layer.send(channel, {"n": 1})
+    assert await numbers(layer, channel, 1) == [1]
 
 
 async def test_fetched_messages_outlive_the_broker_and_come_first(broker, layer):

@@ -27,7 +27,7 @@ async def test_a_full_channel_refuses_until_a_message_is_received(make_layer, ch
     for n in range(10):
         await layer.send(channel, {"n": n})
     for n in range(10, 30):
-        with pytest.raises(ChannelFull):
+        with pytest.raises(ChannelFull, match=r"10 of 10 .* bytes\. Receive .* channel_capacity"):
             await layer.send(channel, {"n": -1})
         assert await numbers(layer, channel, 1) == [n - 10]
         await layer.send(channel, {"n": n})

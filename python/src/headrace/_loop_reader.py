@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 import os
 import weakref
 from collections.abc import Callable
@@ -65,10 +66,16 @@ class LoopReader:
         self.connection = self._duplicate = None
         self._on_change()
 
+    def leave_inherited_loop(self) -> None:
+        """A forked child that runs its parent's loop would spin on a socket it must not read."""
+        if (loop := self._loop()) and self._duplicate:
+            loop.remove_reader(self._duplicate)
+
     def _adopt(self, loop: asyncio.AbstractEventLoop, connection: Connection) -> None:
         try:
             duplicate = _Duplicate(connection.data_descriptor)
-            loop.add_reader(duplicate, self._on_readable)
+            # The loop keeps the current context, which is that of whichever consumer is calling.
+            contextvars.Context().run(loop.add_reader, duplicate, self._on_readable)
         except (NotImplementedError, OSError):
             self._is_allowed = False
             return

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ._generated.OpKind import OpKind
 from ._link import Link
 from ._wakeups import Signal
 from ._wire import OP, PACKED
@@ -146,6 +147,12 @@ class Outbox:
     def refuse_unsent(self, code: str, cause: str) -> None:
         while self.unsent:
             self._finish(self.unsent.popleft(), _never_left(code, cause))
+
+    def waive_announcements(self) -> None:
+        """There is no broker to wait for. A link announces itself when it is made."""
+        for op in self.unsent:
+            if op.kind == OpKind.Announce:
+                self._finish(op)
 
     def drop_cancelled(self) -> None:
         for op in self.unsent:

@@ -5,7 +5,6 @@ sends whatever callers have left for later. Where one loop does all the waiting,
 """
 
 import asyncio
-import atexit
 import contextlib
 import os
 import select
@@ -16,6 +15,7 @@ from time import monotonic
 
 import zmq
 
+from . import _process
 from ._bodies import Message
 from ._connection import Socket
 from ._generated.OpKind import OpKind
@@ -35,8 +35,6 @@ _SETTLE_S = 0.025
 _CLOSE_S = 2.0
 # With this many batches awaiting an answer, further ops gather and leave together when one comes.
 _EAGER_BATCHES = 2
-
-_running: set["Session"] = set()
 
 
 class Session:
@@ -142,6 +140,7 @@ class Session:
     def link_down(self, cause: HeadraceError, was_up: bool) -> None:
         if was_up:
             return
+        self._outbox.waive_announcements()
         problem = f"Cannot reach the broker at {self._link.endpoint.url}. {cause.message}"
         if cause.code in ("UNAUTHORIZED", "PROTOCOL_MISMATCH", "BROKER_FULL"):
             self._outbox.refuse_unsent(cause.code, problem)
@@ -187,6 +186,7 @@ class Session:
 
     def _read_on_loop(self) -> None:
         if self._pid != os.getpid():
+            self._reader.leave_inherited_loop()
             return
         with self._lock:
             link = self._link
@@ -279,7 +279,7 @@ class Session:
             thread.start()
             resources.pop_all()
         self._thread, self._bell = thread, bell
-        _running.add(self)
+        _process.enrol(self)
 
     def _run(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
         try:
@@ -300,7 +300,7 @@ class Session:
         context.term()
         for warning in self._warnings:
             logger.warning("%s", warning)
-        _running.discard(self)
+        _process.forget(self)
 
     def _serve(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
         link = self._link
@@ -391,20 +391,3 @@ class Session:
                 self._said_close = True
             self._outbox.transmit(ops)
         return False
-
-
-@atexit.register
-def _close_all() -> None:
-    sessions = [*_running]
-    for session in sessions:
-        session.begin_close()
-    for session in sessions:
-        session.wait_closed()
-
-
-def _disown_all() -> None:
-    for session in _running:
-        session.disown()
-
-
-os.register_at_fork(after_in_child=_disown_all)

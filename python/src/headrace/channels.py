@@ -22,6 +22,7 @@ from .errors import HeadraceError
 __all__ = ["HeadraceChannelLayer"]
 
 _MAX_NAME_BYTES = 255
+_FULL_ADVICE = "Receive faster, or raise capacity, channel_capacity or the broker's own limit."
 
 
 def _begin_close(sessions: dict[int, Session]) -> None:
@@ -147,7 +148,9 @@ class HeadraceChannelLayer(BaseChannelLayer):
             return await self._session().perform(op)
         except HeadraceError as error:
             if error.code == "CHANNEL_FULL":
-                raise ChannelFull(error.message) from None
+                # The broker's own advice names an option that only Node's client has.
+                problem = error.message.rsplit(" Consume faster", 1)[0]
+                raise ChannelFull(f"{problem} {_FULL_ADVICE}") from None
             if error.code == "MESSAGE_TOO_LARGE":
                 raise MessageTooLarge(error.message) from None
             raise
