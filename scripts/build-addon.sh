@@ -1,7 +1,5 @@
 #!/usr/bin/env bash
 # Builds the addon, in a checkout or in an installed package. It installs nothing.
-# Usage: build-addon.sh [--once]
-#   --once  compiles each target as one unit: faster from nothing, slower after an edit
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -52,8 +50,7 @@ if [ ${#missing[@]} -gt 0 ]; then
 fi >&2
 
 options=(--out build/addon --parallel "$(getconf _NPROCESSORS_ONLN)" --log-level error)
-if [ "${1:-}" = --once ]; then
-  options+=(--CDCMAKE_UNITY_BUILD=ON --CDCMAKE_UNITY_BUILD_BATCH_SIZE=0)
-fi
+# One translation unit for each target: parsing the headers is most of the work.
+options+=(--CDCMAKE_UNITY_BUILD=ON --CDCMAKE_UNITY_BUILD_BATCH_SIZE=0)
 # In an installed package, cmake-js is wherever the package manager put it.
 node "$(node -p 'require.resolve("cmake-js/bin/cmake-js")')" build "${options[@]}"

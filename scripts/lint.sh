@@ -4,6 +4,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH="$PWD/node_modules/.bin:$PATH"
 
+trap wait EXIT
+bash scripts/lint-native.sh &
+native_lint=$!
+
 prettier --check --log-level warn .
 eslint --max-warnings 0 .
 tsc --noEmit
@@ -16,4 +20,4 @@ build/venv/bin/mypy python/src
 for program in bench examples/*/; do
   [ -z "$(find "$program" -name '*.py')" ] || build/venv/bin/mypy "$program"
 done
-bash scripts/lint-native.sh
+wait "$native_lint"

@@ -20,12 +20,12 @@ case "${npm_command:-}" in
   pack | publish)
     # tsc leaves the output of deleted sources behind.
     rm -rf dist
-    bash scripts/build.sh --once
+    bash scripts/build.sh
     bash scripts/pack-addon.sh "$addon" "$target"
     ;;
   *)
     # It will run where it was built, so it uses the system's libraries.
-    bash scripts/build.sh --once
+    bash scripts/build.sh
     mkdir -p "$target"
     cp "$addon" "$target"
     ;;

@@ -61,8 +61,13 @@ if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
   cp package-lock.json node_modules/.installed-lock.json
 fi
 
-case "${1:-}" in test | lint | bench) bash scripts/setup-python.sh ;; esac
-if [ "${1:-}" = test ]; then bash scripts/setup-dmb.sh; fi
+trap wait EXIT
+{
+  case "${1:-}" in test | lint | bench) bash scripts/setup-python.sh ;; esac
+  if [ "${1:-}" = test ]; then bash scripts/setup-dmb.sh; fi
+} &
+python_setup=$!
 
 say "building"
 bash scripts/build.sh >&2
+wait "$python_setup"

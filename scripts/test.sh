@@ -4,6 +4,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH="$PWD/node_modules/.bin:$PATH"
 
-bash scripts/test-native.sh
-vitest run
+# The Python tests mostly wait, and the native ones mostly compile.
+trap wait EXIT
+bash scripts/test-native.sh &
+native_tests=$!
 build/venv/bin/pytest --quiet python
+wait "$native_tests"
+vitest run
