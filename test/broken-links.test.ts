@@ -1,11 +1,12 @@
 import { expect, test } from "vitest";
 import { eventually } from "./support/brokers";
-import { collectBodies, startBehindProxy, statsReach } from "./support/faults";
+import { startBehindProxy } from "./support/faults";
+import { collect, statsReach } from "./support/messages";
 
 test("a half-open connection is noticed and replaced, and nothing is lost", async () => {
   const { proxy, far, near, events } = await startBehindProxy();
-  const down = await collectBodies(far, "down");
-  const up = await collectBodies(near, "up");
+  const down = await collect(far, "down");
+  const up = await collect(near, "up");
   proxy.freeze();
   await Promise.all([near.send("down", 1), far.send("up", 2)]);
   await eventually(() => expect([down, up]).toEqual([[1], [2]]));
@@ -16,7 +17,7 @@ test("a client that only listens notices a half-open connection too", async () =
   const { proxy, far, near } = await startBehindProxy({ silenceMs: 2000 });
   const inbox = far.newChannel();
   await far.groupAdd("room", inbox);
-  const bodies = await collectBodies(far, inbox);
+  const bodies = await collect(far, inbox);
   proxy.freeze();
   await new Promise((resolve) => far.once("reconnect", resolve));
   await statsReach(near, { memberships: 1, subscriptions: 1, clientsLost: 1 });
@@ -34,7 +35,7 @@ test("a request in progress survives a short break", async () => {
 
 test("a send that had left when the link ended is OUTCOME_UNKNOWN, and later ones go on", async () => {
   const { broker, proxy, far, near, events } = await startBehindProxy({ graceMs: 50 });
-  const bodies = await collectBodies(near, "jobs");
+  const bodies = await collect(near, "jobs");
   proxy.freeze();
   far.post("jobs", "posted");
   const outcomes = Promise.allSettled([far.send("jobs", "sent"), far.confirm()]);
@@ -57,7 +58,7 @@ test.each([
   ["restored", 0],
 ])("what timed out before it left never arrives once the link is %s", async (event, graceMs) => {
   const { proxy, far, near, events } = await startBehindProxy({ graceMs }, { timeoutMs: 1000 });
-  const bodies = await collectBodies(near, "jobs");
+  const bodies = await collect(near, "jobs");
   proxy.sever();
   await eventually(() => expect(far.connected).toBe(false));
   far.post("jobs", "posted");

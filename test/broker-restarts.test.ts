@@ -4,7 +4,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { connect } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually, startBroker } from "./support/brokers";
-import { collectBodies, recordEvents, socketPath, startBehindProxy } from "./support/faults";
+import { recordEvents, socketPath, startBehindProxy } from "./support/faults";
+import { collect } from "./support/messages";
 import { serve } from "./support/processes";
 
 test.each([
@@ -21,7 +22,7 @@ test.each([
     await client.groupAdd("discarded", inbox);
     await other.groupAdd("room", inbox);
     await other.groupDiscard("discarded", inbox);
-    const heard = await collectBodies(client, inbox);
+    const heard = await collect(client, inbox);
     await client.subscribeGroup("prices.*", ({ body }) => void heard.push(body));
     await client.respond("double", (number) => 2 * number);
     const looped = (await client.subscribe("loop", { ack: true }))[Symbol.asyncIterator]().next();

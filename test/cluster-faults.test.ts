@@ -2,8 +2,7 @@ import { jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually } from "./support/brokers";
-import { collectBodies } from "./support/faults";
-import { expectError, range, statsReach } from "./support/messages";
+import { collect, expectError, range, statsReach } from "./support/messages";
 import { startNatsCluster, startTwo, watchNats } from "./support/nats";
 import { serve } from "./support/processes";
 
@@ -75,13 +74,13 @@ test.each(["killed", "frozen"])(
   async (how) => {
     const { nats, brokers, a, b } = await startTwo({ channels: ["jobs"] });
     const [near, far] = [a.newChannel(), b.newChannel()];
-    const [nearBodies, farBodies] = [await collectBodies(a, near), await collectBodies(b, far)];
+    const [nearBodies, farBodies] = [await collect(a, near), await collect(b, far)];
     await Promise.all([
       a.groupAdd("room", near),
       b.groupAdd("room", far),
       b.respond("ping", () => "pong"),
     ]);
-    const jobs = await collectBodies(b, "jobs");
+    const jobs = await collect(b, "jobs");
     const connected = (connected: boolean) =>
       Promise.all(brokers.map(({ broker }) => statsReach(broker, { cluster: { connected } })));
 

@@ -1,8 +1,7 @@
 import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually } from "./support/brokers";
-import { collectBodies } from "./support/faults";
-import { expectError, range, statsReach } from "./support/messages";
+import { collect, expectError, range, statsReach } from "./support/messages";
 import {
   freePorts,
   startBrokers,
@@ -15,7 +14,7 @@ import { startProxy } from "./support/proxy";
 
 async function join(client, group: string) {
   const channel = client.newChannel();
-  const bodies = await collectBodies(client, channel);
+  const bodies = await collect(client, channel);
   await client.groupAdd(group, channel);
   return { channel, bodies };
 }
@@ -192,7 +191,7 @@ test("a full process channel on another broker refuses, or makes its sender wait
   await expect(cancelled).rejects.toBe("enough");
 
   for (const body of range(50, 2)) a.post(inbox, body);
-  const bodies = await collectBodies(b, inbox);
+  const bodies = await collect(b, inbox);
   await a.confirm();
   await eventually(() => expect(bodies).toEqual(range(52)));
 });

@@ -1,7 +1,8 @@
 import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually, expectCountersToAddUp, startBroker } from "./support/brokers";
-import { recordEvents, statsReach } from "./support/faults";
+import { recordEvents } from "./support/faults";
+import { statsReach } from "./support/messages";
 import { startProxy } from "./support/proxy";
 
 test.each([

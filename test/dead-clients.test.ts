@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { eventually, expectCountersToAddUp, startBroker } from "./support/brokers";
-import { collectBodies, fixturePath, statsReach } from "./support/faults";
+import { fixturePath } from "./support/faults";
+import { collect, statsReach } from "./support/messages";
 import { runNode } from "./support/processes";
 
 async function startDoomed(url: string, role: string) {
@@ -13,7 +14,7 @@ async function startDoomed(url: string, role: string) {
 test("every job completes when one of three acknowledging workers is killed", async () => {
   const { broker, url, client } = await startBroker("tcp", { graceMs: 300 });
   const producer = await client();
-  const done = await collectBodies(producer, "done");
+  const done = await collect(producer, "done");
   const doomed = await startDoomed(url, "worker");
   for (const survivor of [await client(), await client()]) {
     const work = async ({ body }) => {
@@ -44,7 +45,7 @@ test("new work goes to the survivors without waiting for the grace period", asyn
   const { broker, url, client } = await startBroker("tcp", { graceMs: 600_000 });
   const survivor = await client();
   const doomed = await startDoomed(url, "worker");
-  const jobs = await collectBodies(survivor, "jobs");
+  const jobs = await collect(survivor, "jobs");
   doomed.child.kill("SIGKILL");
   await doomed.exited;
   // The broker has seen the hang-up by the time it answers what came after.

@@ -3,7 +3,8 @@ import { ByteBuffer } from "flatbuffers";
 import { expect, test } from "vitest";
 import { Batch, Code, OpKind, SendMode } from "../dist/wire/schema.js";
 import { eventually, expectCountersToAddUp, startBroker } from "./support/brokers";
-import { collectBodies, recordEvents, statsReach } from "./support/faults";
+import { recordEvents } from "./support/faults";
+import { collect, statsReach } from "./support/messages";
 import { helloFrame, opFrame, rawPeer } from "./support/raw-peer";
 
 /** A broker with a well-behaved client, which must notice nothing. */
@@ -11,7 +12,7 @@ async function startWithBystander(options = {}) {
   const { broker, url, client } = await startBroker("tcp", options);
   const bystander = await client();
   const events = recordEvents(bystander);
-  const bodies = await collectBodies(bystander, "calm");
+  const bodies = await collect(bystander, "calm");
   async function expectOthersToGoOn() {
     await bystander.send("calm", "still here");
     await eventually(() => expect(bodies).toEqual(["still here"]));

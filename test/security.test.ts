@@ -3,7 +3,8 @@ import { Broker, type ClientKey, connect, generateKeyPair } from "headrace";
 import { expect, test } from "vitest";
 import { OpKind } from "../dist/wire/schema.js";
 import { closing, eventually, startBroker } from "./support/brokers";
-import { collectBodies, fixturePath, recordEvents, statsReach } from "./support/faults";
+import { fixturePath, recordEvents } from "./support/faults";
+import { collect, statsReach } from "./support/messages";
 import { runNode } from "./support/processes";
 import { startProxy } from "./support/proxy";
 import { helloFrame, opFrame, rawPeer } from "./support/raw-peer";
@@ -57,7 +58,7 @@ test("an empty allow-list admits nobody", async () => {
 test("a link with keys resumes after a cut", async () => {
   const proxy = await startProxy((await startSecured()).url);
   const client = closing(await connect(proxy.url, { security: alice }));
-  const bodies = await collectBodies(client, "jobs");
+  const bodies = await collect(client, "jobs");
   proxy.cut();
   await client.send("jobs", 1);
   await eventually(() => expect(bodies).toEqual([1]));

@@ -1,4 +1,3 @@
-import { announce } from "./announce";
 import { randomBytes } from "node:crypto";
 import { Emitter } from "../emitter";
 import { closedError, HeadraceError } from "../errors";
@@ -6,6 +5,7 @@ import { encodeName, encodePattern } from "../names";
 import { parseOptions } from "../validation";
 import { channelsOf, countersOf, groupsOf, namesOf, readReport } from "../wire/report";
 import { OpKind, type Report } from "../wire/schema";
+import { announce } from "./announce";
 import type { Consumer, ConsumerKind } from "./consumer";
 import { HandlerConsumer } from "./handler-consumer";
 import type { Fields } from "./operation";

@@ -20,7 +20,7 @@ import { closeNats, connectToNats, cutSocket, loadNats, natsAway } from "./nats"
 import type { ResolvedClusterOptions } from "./options";
 import { type Parcel, parcel, result } from "./parcel";
 import { Prober } from "./prober";
-import { Queues } from "./queue/queues";
+import { NO_COUNTS, Queues } from "./queue/queues";
 import { Roster } from "./roster";
 import { Subjects } from "./subjects";
 import { Survey } from "./survey";
@@ -37,8 +37,6 @@ export interface BridgeSettings {
   ruleFor(channel: string): Required<ChannelRule>;
   warn: EdgeHost["warn"];
 }
-
-const NO_QUEUES = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadLettered: 0 };
 
 function ownerOf(channel: string): string {
   const bang = channel.indexOf("!");
@@ -115,7 +113,7 @@ export class Bridge implements Edge, HomeListener {
   stats(): Partial<BrokerStats> {
     const { disconnects, roster, queues, courier } = this;
     const state = { connected: courier.connected, brokers: roster.others.length, disconnects };
-    return { cluster: { ...state, ...(queues?.counters ?? NO_QUEUES) } };
+    return { cluster: { ...state, ...(queues?.counters ?? NO_COUNTS) } };
   }
 
   problem(): string | undefined {

@@ -1,10 +1,10 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { type Broker, type BrokerOptions, type Client, connect, type Stats } from "headrace";
+import { type BrokerOptions, type Client, connect } from "headrace";
 import type { ConnectOptions } from "headrace";
-import { expect, onTestFinished } from "vitest";
-import { closing, eventually, startBroker } from "./brokers";
+import { onTestFinished } from "vitest";
+import { closing, startBroker } from "./brokers";
 import { ROOT } from "./processes";
 import { startProxy } from "./proxy";
 
@@ -24,15 +24,6 @@ export function recordEvents(client: Client) {
   client.on("warning", (warning) => events.push(`warning ${(warning as { code?: string }).code}`));
   return events;
 }
-
-export async function collectBodies(client: Client, channel: string) {
-  const bodies: unknown[] = [];
-  await client.subscribe(channel, ({ body }) => void bodies.push(body));
-  return bodies;
-}
-
-export const statsReach = (source: Pick<Broker, "stats">, expected: Partial<Stats>) =>
-  eventually(async () => expect(await source.stats()).toMatchObject(expected));
 
 /** A broker, a client behind a proxy (`far`), and one that no fault touches (`near`). */
 export async function startBehindProxy(options?: BrokerOptions, farOptions?: ConnectOptions) {

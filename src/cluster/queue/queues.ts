@@ -23,13 +23,8 @@ const OPEN_TRIES = 5;
 const FORGET_IDLE_MS = 60_000;
 
 /** What this broker has done with the messages of cluster channels. */
-export interface QueueCounters {
-  stored: number;
-  consumed: number;
-  expired: number;
-  dropped: number;
-  deadLettered: number;
-}
+export const NO_COUNTS = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadLettered: 0 };
+export type QueueCounters = typeof NO_COUNTS;
 
 export interface QueueContext {
   readonly courier: Courier;
@@ -86,13 +81,7 @@ function sendOne(
 
 /** The channels that JetStream holds, and this broker's subscriptions to them. */
 export class Queues implements QueueContext {
-  readonly counters: QueueCounters = {
-    stored: 0,
-    consumed: 0,
-    expired: 0,
-    dropped: 0,
-    deadLettered: 0,
-  };
+  readonly counters = { ...NO_COUNTS };
   readonly courier: Courier;
   readonly returns: Returns;
   readonly warn: (text: string) => void;
