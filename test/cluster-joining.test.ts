@@ -2,6 +2,7 @@ import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { nkeys } from "@nats-io/transport-node";
 import { Broker, connect } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
 import { closing } from "./support/brokers";
@@ -68,4 +69,29 @@ test("a NATS user that may not use the cluster's subjects cannot join", async ()
   const start = async (more) => closing(await Broker.start({ cluster: { ...cluster, ...more } }));
   await expectError(start({}), "UNAUTHORIZED", "headrace.");
   await start({ name: "shop" });
+});
+
+test("a credentials file signs the broker in, and another key's does not", async () => {
+  const folder = mkdtempSync(join(tmpdir(), "headrace-credentials-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const write = (name: string, text: string) => {
+    writeFileSync(join(folder, name), text);
+    return join(folder, name);
+  };
+  const block = (title: string, text: string) =>
+    `-----BEGIN ${title}-----\n${text}\n------END ${title}------\n\n`;
+  // A server with no operator checks the key's signature, and does not read the JWT.
+  const fileOf = (user) =>
+    write(
+      user.getPublicKey(),
+      block("NATS USER JWT", "a.b.c") +
+        block("USER NKEY SEED", String(Buffer.from(user.getSeed()))),
+    );
+  const [known, stranger] = [nkeys.createUser(), nkeys.createUser()];
+  const users = `authorization { users = [{ nkey: ${known.getPublicKey()} }] }`;
+  const { url } = await startNats(["-c", write("nats.conf", users)]);
+
+  await startBrokers([url, url], { credentials: fileOf(known) });
+  const cluster = { servers: url, credentials: fileOf(stranger) };
+  await expectError(Broker.start({ cluster }), "UNAUTHORIZED", "NATS");
 });
