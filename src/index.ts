@@ -9,6 +9,6 @@ export type {
 } from "./broker/options";
 export type { ClusterOptions } from "./cluster/options";
 export { connect } from "./client/connect";
-export type * from "./client/types";
-export { HeadraceError, type ErrorCode } from "./errors";
-export { generateKeyPair, type KeyPair } from "./keys";
+export type * from "./api/client";
+export { HeadraceError, type ErrorCode } from "./api/errors";
+export { generateKeyPair, type KeyPair } from "./util/keys";

@@ -2,7 +2,7 @@ import Benchmark from "benchmark";
 import { Broker } from "headrace";
 import { loadAddon, nativeSettings } from "#internal/broker/native";
 import { brokerOptions } from "#internal/broker/options";
-import { Operation } from "#internal/client/operation";
+import { Operation } from "#internal/client/link/operation";
 import { pack, unpack } from "#internal/wire/body";
 import { IncomingBatch } from "#internal/wire/read-batch";
 import { OpKind } from "#internal/wire/schema";

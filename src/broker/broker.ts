@@ -11,21 +11,21 @@ import type {
   Client,
   ClientOptions,
   Listenable,
-} from "../client/types";
+} from "../api/client";
 import type * as Cluster from "../cluster/bridge";
-import type * as Dmb from "../dmb/listener";
-import { HeadraceError } from "../errors";
-import { matches } from "../names";
-import type { Source } from "../observe/figures";
-import type * as Metrics from "../observe/metrics";
-import type * as Http from "../observe/metrics-server";
-import { ThreadProbe } from "../observe/thread-probe";
-import { Warnings } from "../observe/warnings";
-import { Watcher } from "../observe/watcher";
-import { parseOptions } from "../validation";
-import type { Edge, EdgeHost } from "./edge";
-import { EmbeddedTransport } from "./embedded-transport";
-import { resolveKeylessHost, resolveListener, startFailure } from "./listeners";
+import type * as Dmb from "../dmb/server/listener";
+import { HeadraceError } from "../api/errors";
+import { matches } from "../util/names";
+import type { Source } from "../monitoring/metric-specs";
+import type * as Metrics from "../monitoring/metrics";
+import type * as Http from "../monitoring/metrics-server";
+import { ThreadProbe } from "../monitoring/thread-probe";
+import { Warnings } from "../monitoring/warnings";
+import { Watcher } from "../monitoring/watcher";
+import { parseOptions } from "../util/validation";
+import type { Edge, EdgeHost } from "../api/extension";
+import { EmbeddedTransport } from "../transport/embedded";
+import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
 import { loadAddon, type NativeBroker, type NativeSettings, nativeSettings } from "./native";
 import { type BrokerOptions, brokerOptions, type ResolvedOptions } from "./options";
 
@@ -135,7 +135,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** What `/metrics` serves: Prometheus's text format, version 0.0.4. */
   async metrics(): Promise<string> {
     this.#requireOpen();
-    const { renderMetrics } = load("../observe/metrics") as typeof Metrics;
+    const { renderMetrics } = load("../monitoring/metrics") as typeof Metrics;
     return renderMetrics(this.#source());
   }
 
@@ -220,14 +220,14 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       warn: (kind, text) => this.#warnings.report(kind, text),
     };
     if (dmb) {
-      const { DmbListener } = load("../dmb/listener") as typeof Dmb;
+      const { DmbListener } = load("../dmb/server/listener") as typeof Dmb;
       const host = await resolveKeylessHost(dmb, insecure);
       this.#dmb = await DmbListener.start(edgeHost, { ...dmb, host, maxConnections: maxClients });
       this.#edges.push(this.#dmb);
     }
     // Last, so that `/healthz` does not answer before every other edge is there to be asked.
     if (metrics) {
-      const { MetricsServer } = load("../observe/metrics-server") as typeof Http;
+      const { MetricsServer } = load("../monitoring/metrics-server") as typeof Http;
       const host = await resolveKeylessHost(metrics, insecure);
       const server = await MetricsServer.start(this, host, metrics.port);
       this.#metricsUrl = server.url;

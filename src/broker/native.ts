@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
-import { requireSpareDescriptors } from "../descriptors";
-import { messageOf } from "../errors";
+import { requireSpareDescriptors } from "../util/descriptors";
+import { messageOf } from "../api/errors";
 import type { ChannelRule, ClientKey, ResolvedOptions } from "./options";
 
 /** What native/addon/settings.cpp reads. */

@@ -8,7 +8,7 @@ import {
   pattern,
   ttl,
   wholeNumber,
-} from "../validation";
+} from "../util/validation";
 
 /** Settings for the channels whose names match. What it leaves out comes from the broker's options. */
 export interface ChannelRule {

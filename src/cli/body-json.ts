@@ -1,5 +1,5 @@
 import { visit } from "jsonc-parser";
-import { messageOf } from "../errors";
+import { messageOf } from "../api/errors";
 import { InputError } from "./failure";
 import { isObject } from "./settings";
 

@@ -5,7 +5,7 @@ import {
   parseTree,
   printParseErrorCode,
 } from "jsonc-parser";
-import { quote } from "../names";
+import { quote } from "../util/names";
 import { from, InputError } from "./failure";
 import { readTextFile } from "./text-input";
 import { unitOf } from "./units";

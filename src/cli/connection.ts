@@ -1,7 +1,7 @@
-import { DEFAULT_URL, parseAddress } from "../address";
+import { DEFAULT_URL, parseAddress } from "../util/address";
 import { connect } from "../client/connect";
 import { connectOptions } from "../client/options";
-import type { Client } from "../client/types";
+import type { Client } from "../api/client";
 import type { Values } from "./config-file";
 import { from, InputError } from "./failure";
 import { isObject, Settings } from "./settings";

@@ -1,4 +1,4 @@
-import { type ErrorCode, HeadraceError } from "../errors";
+import { type ErrorCode, HeadraceError } from "../api/errors";
 
 export const EXIT = { failed: 1, badInput: 2, unreachable: 3, noAnswer: 4 } as const;
 

@@ -1,6 +1,6 @@
 import { writeFile } from "node:fs/promises";
-import { generateKeyPair } from "../keys";
-import { quote } from "../names";
+import { generateKeyPair } from "../util/keys";
+import { quote } from "../util/names";
 import { InputError } from "./failure";
 import { print } from "./terminal";
 

@@ -1,5 +1,5 @@
-import type { Client, Message, MessageStream } from "../client/types";
-import { HeadraceError } from "../errors";
+import type { Client, Message, MessageStream } from "../api/client";
+import { HeadraceError } from "../api/errors";
 import { bodyToJson } from "./body-json";
 import { withClient } from "./connection";
 import { log, print, stopController } from "./terminal";

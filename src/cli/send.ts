@@ -1,7 +1,7 @@
 import { fstatSync } from "node:fs";
 import { SessionClient } from "../client/client";
-import type { Client } from "../client/types";
-import { encodeName } from "../names";
+import type { Client } from "../api/client";
+import { encodeName } from "../util/names";
 import { bodyFromJson, bodyToJson } from "./body-json";
 import { withClient } from "./connection";
 import { from, InputError, reworded } from "./failure";

@@ -1,7 +1,7 @@
 import { once } from "node:events";
-import { DEFAULT_URL, formatAddress } from "../address";
+import { DEFAULT_URL, formatAddress } from "../util/address";
 import { Broker } from "../broker/broker";
-import { resolveKeylessHost, resolveListener } from "../broker/listeners";
+import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import { type BrokerOptions, brokerOptions } from "../broker/options";
 import { type Path, readConfigFile, type Values } from "./config-file";
 import { reworded } from "./failure";

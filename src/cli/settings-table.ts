@@ -1,5 +1,5 @@
-import { DEFAULT_URL } from "../address";
-import { quote } from "../names";
+import { DEFAULT_URL } from "../util/address";
+import { quote } from "../util/names";
 import { parseSettings, type Values } from "./config-file";
 import { InputError } from "./failure";
 import { readTextFile } from "./text-input";

@@ -1,4 +1,4 @@
-import { escapeControls } from "../names";
+import { escapeControls } from "../util/names";
 
 export function log(message: string): void {
   process.stderr.write(`headrace: ${escapeControls(message)}\n`);

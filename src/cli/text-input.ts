@@ -1,6 +1,6 @@
 import { isUtf8 } from "node:buffer";
 import { readFileSync } from "node:fs";
-import { messageOf } from "../errors";
+import { messageOf } from "../api/errors";
 import { InputError } from "./failure";
 
 const LINE_END = /\r\n|\r|\n/;

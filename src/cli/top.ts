@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { ChannelInfo, Client, Stats } from "../client/types";
-import { escapeControls } from "../names";
+import type { ChannelInfo, Client, Stats } from "../api/client";
+import { escapeControls } from "../util/names";
 import { withClient } from "./connection";
 import { channelTable } from "./inspect";
 import { print, stopController, table, write } from "./terminal";

@@ -1,4 +1,4 @@
-import { quote } from "../names";
+import { quote } from "../util/names";
 import { InputError } from "./failure";
 
 /** A quantity that may be written as text. */

@@ -1,21 +1,21 @@
 import { randomBytes } from "node:crypto";
-import { Emitter } from "../emitter";
-import { closedError, HeadraceError } from "../errors";
-import { encodeName, encodePattern } from "../names";
-import { parseOptions } from "../validation";
+import { Emitter } from "../util/emitter";
+import { closedError, HeadraceError } from "../api/errors";
+import { encodeName, encodePattern } from "../util/names";
+import { parseOptions } from "../util/validation";
 import { channelsOf, countersOf, groupsOf, namesOf, readReport } from "../wire/report";
 import { OpKind, type Report } from "../wire/schema";
 import { announce } from "./announce";
-import type { Consumer, ConsumerKind } from "./consumer";
-import { HandlerConsumer } from "./handler-consumer";
-import type { Fields } from "./operation";
+import type { Consumer, ConsumerKind } from "./consume/consumer";
+import { HandlerConsumer } from "./consume/handler-consumer";
+import type { Fields } from "./link/operation";
 import * as schemas from "./options";
-import { PullConsumer } from "./pull-consumer";
-import { Receivers } from "./receivers";
-import { ResponderConsumer } from "./responder";
+import { PullConsumer } from "./consume/pull-consumer";
+import { Receivers } from "./consume/receive";
+import { ResponderConsumer } from "./request/responder";
 import { Session, type SessionOptions } from "./session";
-import type { Transport } from "./transport";
-import type * as Api from "./types";
+import type { Transport } from "../transport/transport";
+import type * as Api from "../api/client";
 
 const NO_OPTIONS = {};
 

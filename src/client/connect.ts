@@ -1,13 +1,13 @@
 import { isMainThread } from "node:worker_threads";
-import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../address";
-import { parseOptions } from "../validation";
+import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../util/address";
+import { parseOptions } from "../util/validation";
 import { SessionClient } from "./client";
 import { connectOptions } from "./options";
-import { relayTransport } from "./relay-transport";
-import { socketTransport } from "./socket-transport";
-import type { Transport } from "./transport";
-import type { AnyChannels, Client, ClientSecurity, ConnectOptions } from "./types";
-import { zeromqTransport } from "./zeromq-transport";
+import { relayTransport } from "../transport/curve-child";
+import { socketTransport } from "../transport/plain";
+import type { Transport } from "../transport/transport";
+import type { AnyChannels, Client, ClientSecurity, ConnectOptions } from "../api/client";
+import { zeromqTransport } from "../transport/curve";
 
 function transportFor(address: Address, security: ClientSecurity | undefined): Transport {
   if (!security) return socketTransport(address);

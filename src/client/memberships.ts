@@ -1,10 +1,10 @@
-import { clockMs } from "../clock";
-import { HeadraceError } from "../errors";
+import { clockMs } from "../util/clock";
+import { HeadraceError } from "../api/errors";
 import type { IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
-import type { BrokerClock } from "./broker-clock";
-import { Operation } from "./operation";
-import type { Deferred, Outbox } from "./outbox";
+import type { BrokerClock } from "./link/broker-clock";
+import { Operation } from "./link/operation";
+import type { Deferred, Outbox } from "./link/outbox";
 
 interface Membership {
   group: string;

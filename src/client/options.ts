@@ -9,7 +9,7 @@ import {
   timeout,
   ttl,
   wholeNumber,
-} from "../validation";
+} from "../util/validation";
 
 const ttlMs = ttl.optional();
 const signal = abortSignal.optional();

@@ -1,16 +1,16 @@
-import { closedError, HeadraceError } from "../errors";
+import { closedError, HeadraceError } from "../api/errors";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
-import { Calls } from "./calls";
-import { Closer, RunningHandlers } from "./closer";
-import { Consumers } from "./consumers";
-import { Link, type LinkListener } from "./link";
+import { Calls } from "./request/calls";
+import { Closer, RunningHandlers } from "./losses";
+import { Consumers } from "./consume/registry";
+import { Link, type LinkListener } from "./link/link";
 import { Memberships } from "./memberships";
-import { AwaitedOperation, type Fields } from "./operation";
-import { Outbox } from "./outbox";
-import { Sender } from "./sender";
-import type { Transport } from "./transport";
-import type { ClientEvents } from "./types";
+import { AwaitedOperation, type Fields } from "./link/operation";
+import { Outbox } from "./link/outbox";
+import { Sender } from "./send/sender";
+import type { Transport } from "../transport/transport";
+import type { ClientEvents } from "../api/client";
 
 const MAX_TICK_MS = 250;
 

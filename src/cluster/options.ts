@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { optionsObject, pattern, wholeNumber } from "../validation";
+import { optionsObject, pattern, wholeNumber } from "../util/validation";
 
 export interface ClusterOptions {
   /** NATS servers, such as `nats://10.0.0.1:4222`. */

@@ -1,6 +1,6 @@
 import { Builder } from "flatbuffers";
-import { MESSAGE_OVERHEAD_BYTES } from "../client/draft";
-import { type ErrorCode, HeadraceError, messageOf } from "../errors";
+import { MESSAGE_OVERHEAD_BYTES } from "../client/link/outgoing-batch";
+import { type ErrorCode, HeadraceError, messageOf } from "../api/errors";
 import { IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { Code, NO_BYTES, OpKind, Report } from "../wire/schema";
 import { type OpFields, writeBatch } from "../wire/write-batch";

@@ -1,6 +1,6 @@
 // Carries a DMB message through the broker: its map is the body, and the rest an annotation.
 import { randomBytes } from "node:crypto";
-import { Encoded } from "../wire/encoded";
+import { Encoded } from "../wire/encoded-body";
 import { asBuffer, isPackedMap, joinMaps } from "./packed-map";
 import {
   CENTURY_MS,

@@ -1,7 +1,7 @@
 // ZMTP 3.0 with multipart messages, over Node's own sockets. Unlike zeromq.js, these say at once
 // when a peer has gone or has room again, and cannot abort the process.
 import type { Socket } from "node:net";
-import { frameStart, GREETING, GREETING_BYTES, mechanismOf } from "../client/zmtp";
+import { frameStart, GREETING, GREETING_BYTES, mechanismOf } from "../wire/zmtp";
 
 const MORE = 0x01;
 const LONG = 0x02;

@@ -2,4 +2,4 @@ export {
   ChannelsClient,
   type ChannelsClientOptions,
   type ChannelsSendOptions,
-} from "./channels-client";
+} from "./client/channels-client";

@@ -5,7 +5,7 @@ import {
   MessageType,
   type Room,
 } from "socket.io-adapter";
-import { HeadraceError, messageOf } from "../errors";
+import { HeadraceError, messageOf } from "../api/errors";
 
 /** Says that no answer will come: because of the `problem`, or else for want of the namespace. */
 export interface Excuse {

@@ -6,9 +6,9 @@ import {
   MessageType,
   type Room,
 } from "socket.io-adapter";
-import type { Client, Message, Subscription } from "../client/types";
-import { HeadraceError, messageOf } from "../errors";
-import { nameProblem } from "../names";
+import type { Client, Message, Subscription } from "../api/client";
+import { HeadraceError, messageOf } from "../api/errors";
+import { nameProblem } from "../util/names";
 import {
   type Answer,
   concerns,

@@ -1,8 +1,8 @@
 import type { Adapter } from "socket.io-adapter";
 import { z } from "zod";
-import type { Client } from "../client/types";
-import { HeadraceError } from "../errors";
-import { milliseconds, name, optionsObject, parseOptions } from "../validation";
+import type { Client } from "../api/client";
+import { HeadraceError } from "../api/errors";
+import { milliseconds, name, optionsObject, parseOptions } from "../util/validation";
 import { HeadraceAdapter, type Namespace } from "./adapter";
 import { Hub } from "./hub";
 import { reporter } from "./reporter";

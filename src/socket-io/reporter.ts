@@ -1,5 +1,5 @@
-import { messageOf } from "../errors";
-import { escapeControls } from "../names";
+import { messageOf } from "../api/errors";
+import { escapeControls } from "../util/names";
 
 const WARNING_EVERY_MS = 1000;
 

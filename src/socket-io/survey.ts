@@ -1,5 +1,5 @@
 import type { ClusterResponse } from "socket.io-adapter";
-import { HeadraceError } from "../errors";
+import { HeadraceError } from "../api/errors";
 import type { Answer, Letter } from "./envelope";
 import type { Asker, Hub } from "./hub";
 

@@ -1,7 +1,7 @@
 import { isUint8Array } from "node:util/types";
 import { Packr, Unpackr } from "msgpackr";
-import { HeadraceError, messageOf } from "../errors";
-import { quote } from "../names";
+import { HeadraceError, messageOf } from "../api/errors";
+import { quote } from "../util/names";
 
 const MAX_DEPTH = 200;
 const MAX_QUICK_KEYS = 0xffff;

@@ -1,7 +1,7 @@
 import { ByteBuffer } from "flatbuffers";
-import { type ErrorCode, HeadraceError } from "../errors";
+import { type ErrorCode, HeadraceError } from "../api/errors";
 import { unpack } from "./body";
-import { Encoded } from "./encoded";
+import { Encoded } from "./encoded-body";
 import { Batch, Code, Op, type OpKind, PACKED, SIZE_MASK } from "./schema";
 
 /** Buffer's own constructor for views, which skips the checks that `subarray` makes. */

@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import type { ClientSecurity } from "headrace";
 import { onTestFinished } from "vitest";
 import { Dealer } from "zeromq";
-import { errorFrom, IncomingBatch } from "../../dist/wire/read-batch.js";
-import { writeBatch, writeHello } from "../../dist/wire/write-batch.js";
+import { errorFrom, IncomingBatch } from "#internal/wire/read-batch";
+import { writeBatch, writeHello } from "#internal/wire/write-batch";
 
 export function helloFrame(fields = {}) {
   const token = randomBytes(32);

@@ -1,0 +1,376 @@
+import type { HeadraceError } from "./errors";
+
+/** The default channel map: any name, and bodies of any type. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- untyped use must need no casts
+export type AnyChannels = Record<string, any>;
+type Untyped = AnyChannels[string];
+
+/** A process channel's name. These are allowed whatever the channel map holds. */
+export type ProcessChannel<Body = Untyped> = `${string}!${string}` & { readonly body?: Body };
+
+export type ChannelName<Channels> = (keyof Channels & string) | ProcessChannel<unknown>;
+
+export type BodyOf<Channels, Name> = "body" extends keyof Name
+  ? Required<Name>["body"]
+  : Name extends keyof Channels
+    ? Channels[Name]
+    : Untyped;
+
+/** An entry that describes a request is not a body. */
+type Sendable<Entry> = Exclude<Entry, (body: never) => unknown>;
+
+/** The union of the bodies of all the names that a pattern matches. */
+export type PatternBody<Channels, Pattern> = string extends keyof Channels
+  ? Channels[keyof Channels]
+  : Pattern extends `${infer Prefix}*`
+    ? Channels[Extract<keyof Channels, `${Prefix}${string}`> | Extract<Prefix, keyof Channels>]
+    : BodyOf<Channels, Pattern>;
+
+/** A map gives a request's types as a function: `{ add: (terms: number[]) => number }`. */
+export type RequestOf<Entry> = 0 extends 1 & Entry
+  ? Untyped
+  : Entry extends (body: infer Body) => unknown
+    ? Body
+    : Entry;
+
+export type ReplyOf<Entry> = 0 extends 1 & Entry
+  ? Untyped
+  : Entry extends (body: never) => infer Reply
+    ? Reply extends AsyncIterable<infer Part>
+      ? Part
+      : Awaited<Reply>
+    : Untyped;
+
+export interface Message<Body = Untyped> {
+  readonly body: Body;
+  /** The name that was subscribed to. */
+  readonly channel: string;
+  /** The group that it was sent to, if any. */
+  readonly group: string | undefined;
+  /** 1 the first time, and one more with each redelivery. */
+  readonly deliveries: number;
+  /** What is left of its TTL. */
+  readonly ttlMs: number;
+  /** With `ack: true`: it is done. */
+  ack(): void;
+  /** With `ack: true`: it failed, and is to be delivered again. */
+  nack(options?: { delayMs?: number }): void;
+  /** With `ackTimeoutMs`: restarts the timeout, by default at its full length. */
+  extend(timeoutMs?: number): void;
+}
+
+export type Handler<Body = Untyped> = (message: Message<Body>) => unknown;
+
+export interface RequestContext {
+  /** Aborts when the caller gives up or goes. */
+  readonly signal: AbortSignal;
+}
+
+export type Responder<Body = Untyped, Reply = Untyped> = (
+  body: Body,
+  context: RequestContext,
+) => Reply | PromiseLike<Reply> | AsyncIterable<Reply>;
+
+export interface Subscription extends AsyncDisposable {
+  /** Gives what was fetched and not consumed back to the channel. Running handlers carry on. */
+  unsubscribe(): Promise<void>;
+  /** Restarts its `ttlMs`, and moves it to the end of the rotation. */
+  renew(): Promise<void>;
+}
+
+export interface MessageStream<Body = Untyped> extends Subscription, AsyncIterable<Message<Body>> {}
+
+export interface ClientOptions {
+  /** How long any operation waits for a broker that does not answer. Default 5000. */
+  timeoutMs?: number;
+}
+
+export interface ClientSecurity {
+  serverKey: string;
+  publicKey: string;
+  secretKey: string;
+}
+
+export interface ConnectOptions extends ClientOptions {
+  security?: ClientSecurity;
+}
+
+export interface PostOptions {
+  ttlMs?: number;
+}
+
+export interface GroupSendOptions extends PostOptions {
+  signal?: AbortSignal;
+}
+
+export interface SendOptions extends GroupSendOptions {
+  /** Waits for room in a full channel, until the TTL ends, instead of rejecting. */
+  wait?: boolean;
+}
+
+export interface SubscribeOptions {
+  /** How many messages to fetch ahead; with `ack`, how many may be unacknowledged. */
+  prefetch?: number;
+  ack?: boolean;
+  /** A message that is not acknowledged within this time of its delivery is redelivered. */
+  ackTimeoutMs?: number;
+  /** The subscription ends after this time, unless it is renewed. */
+  ttlMs?: number;
+  /** Unsubscribes when aborted. */
+  signal?: AbortSignal;
+}
+
+export interface HandlerOptions extends SubscribeOptions {
+  /** How many asynchronous handlers run at once. Default 1. */
+  concurrency?: number;
+}
+
+export interface RespondOptions {
+  /** Default 64. */
+  concurrency?: number;
+  signal?: AbortSignal;
+}
+
+export interface WaitOptions {
+  timeoutMs?: number;
+  signal?: AbortSignal;
+}
+
+export interface PageOptions {
+  /** A name, or a prefix and `*`. */
+  match?: string;
+  /** Default 1000. */
+  limit?: number;
+  /** From the page before. */
+  cursor?: number;
+}
+
+export interface ChannelInfo {
+  name: string;
+  /** Messages held, those in flight included. */
+  depth: number;
+  inFlight: number;
+  bytes: number;
+  subscribers: number;
+  oldestAgeMs: number;
+}
+
+export interface ChannelPage {
+  channels: ChannelInfo[];
+  /** Undefined on the last page. */
+  cursor: number | undefined;
+}
+
+export interface GroupPage {
+  groups: { name: string; members: number }[];
+  /** Undefined on the last page. */
+  cursor: number | undefined;
+}
+
+/** Always: accepted = queued + inFlight + consumed + expired + dropped + purged. */
+export interface Stats {
+  clients: number;
+  channels: number;
+  groups: number;
+  memberships: number;
+  subscriptions: number;
+  memoryBytes: number;
+  waiting: number;
+  queued: number;
+  inFlight: number;
+  accepted: number;
+  consumed: number;
+  expired: number;
+  dropped: number;
+  purged: number;
+  delivered: number;
+  returned: number;
+  redelivered: number;
+  deadLettered: number;
+  missed: number;
+  unheard: number;
+  refused: number;
+  uncrossed: number;
+  repliesDropped: number;
+  resumed: number;
+  clientsLost: number;
+  protocolErrors: number;
+  failedHandshakes: number;
+  unauthorized: number;
+  bytesIn: number;
+  bytesOut: number;
+}
+
+export interface ClusterStats {
+  /** Whether NATS is connected. */
+  connected: boolean;
+  /** The other brokers that have been heard from lately. */
+  brokers: number;
+  disconnects: number;
+  /** These five count what this broker did with the messages of cluster channels. */
+  stored: number;
+  consumed: number;
+  expired: number;
+  dropped: number;
+  deadLettered: number;
+}
+
+/** docs/dmb.md describes each counter. */
+export interface DmbStats {
+  connections: number;
+  subscribers: number;
+  malformed: number;
+  refused: number;
+  undeliverable: number;
+  stalls: number;
+}
+
+export interface BrokerStats extends Stats {
+  /** With the `dmb` option. */
+  dmb?: DmbStats;
+  /** With the `cluster` option. */
+  cluster?: ClusterStats;
+}
+
+export interface BrokerHealth {
+  healthy: boolean;
+  /** Why not. Empty when it is healthy. */
+  reasons: string[];
+}
+
+/** docs/operations.md describes each kind. */
+export type WarningKind =
+  | "dropped"
+  | "refused"
+  | "expired"
+  | "deadLettered"
+  | "slowConsumer"
+  | "clientsLost"
+  | "unauthorized"
+  | "protocolErrors"
+  | "dmb.malformed"
+  | "dmb.refused"
+  | "dmb.undeliverable"
+  | "uncrossed"
+  | "cluster.away"
+  | "cluster.error";
+
+export interface BrokerWarning extends Error {
+  readonly kind: WarningKind;
+  /** How many since the last warning of this kind; for "slowConsumer", how many channels. */
+  readonly count: number;
+  /** Up to five channels that are full or behind, where any are known. */
+  readonly channels: readonly string[];
+}
+
+export interface BrokerEvents {
+  warning: [warning: BrokerWarning];
+}
+
+export interface ClientEvents {
+  disconnect: [cause: HeadraceError];
+  /** `resumed` is false if the link had ended, and subscriptions and memberships were restored. */
+  reconnect: [details: { resumed: boolean }];
+  warning: [warning: Error];
+}
+
+export interface Listenable<Events extends Record<keyof Events, unknown[]>> {
+  on<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
+  once<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
+  off<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
+}
+
+/** docs/api.md describes each method. */
+export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>, AsyncDisposable {
+  readonly id: string;
+  /** False during a break in the connection, and after `close`. */
+  readonly connected: boolean;
+
+  /** Resolves once the broker has queued the message. */
+  send<Name extends ChannelName<Channels>>(
+    channel: Name,
+    body: Sendable<BodyOf<Channels, Name>>,
+    options?: SendOptions,
+  ): Promise<void>;
+  /** False means: `await confirm()` before posting more. The message is taken either way. */
+  post<Name extends ChannelName<Channels>>(
+    channel: Name,
+    body: Sendable<BodyOf<Channels, Name>>,
+    options?: PostOptions,
+  ): boolean;
+  /** Resolves once all that was posted is queued; else rejects with the first failure and a count. */
+  confirm(): Promise<void>;
+
+  subscribe<Name extends ChannelName<Channels>>(
+    channel: Name,
+    handler: Handler<BodyOf<Channels, Name>>,
+    options?: HandlerOptions,
+  ): Promise<Subscription>;
+  subscribe<Name extends ChannelName<Channels>>(
+    channel: Name,
+    options?: SubscribeOptions,
+  ): Promise<MessageStream<BodyOf<Channels, Name>>>;
+  /** Takes exactly one message. */
+  receive<Name extends ChannelName<Channels>>(
+    channel: Name,
+    options?: WaitOptions,
+  ): Promise<Message<BodyOf<Channels, Name>>>;
+
+  /** Names a process channel that belongs to this client and ends with it. */
+  newChannel<Body = Untyped>(prefix?: string): ProcessChannel<Body>;
+  groupAdd(
+    group: keyof Channels & string,
+    channel: ChannelName<Channels>,
+    options?: { ttlMs?: number },
+  ): Promise<void>;
+  groupDiscard(group: keyof Channels & string, channel: ChannelName<Channels>): Promise<void>;
+  groupSend<Name extends keyof Channels & string>(
+    group: Name,
+    body: Sendable<Channels[Name]>,
+    options?: GroupSendOptions,
+  ): Promise<void>;
+  groupPost<Name extends keyof Channels & string>(
+    group: Name,
+    body: Sendable<Channels[Name]>,
+    options?: PostOptions,
+  ): boolean;
+  groupMembers(group: keyof Channels & string): Promise<string[]>;
+  /** Hears every message sent to a group. A final `*` makes the name a prefix. */
+  subscribeGroup<Pattern extends (keyof Channels & string) | `${string}*`>(
+    pattern: Pattern,
+    handler: Handler<PatternBody<Channels, Pattern>>,
+    options?: HandlerOptions,
+  ): Promise<Subscription>;
+  subscribeGroup<Pattern extends (keyof Channels & string) | `${string}*`>(
+    pattern: Pattern,
+    options?: SubscribeOptions,
+  ): Promise<MessageStream<PatternBody<Channels, Pattern>>>;
+
+  respond<Name extends ChannelName<Channels>>(
+    name: Name,
+    responder: Responder<RequestOf<BodyOf<Channels, Name>>, ReplyOf<BodyOf<Channels, Name>>>,
+    options?: RespondOptions,
+  ): Promise<Subscription>;
+  request<Name extends ChannelName<Channels>>(
+    name: Name,
+    body: RequestOf<BodyOf<Channels, Name>>,
+    options?: WaitOptions,
+  ): Promise<ReplyOf<BodyOf<Channels, Name>>>;
+  /** The request leaves when iteration starts. `timeoutMs` applies to each part. */
+  requestStream<Name extends ChannelName<Channels>>(
+    name: Name,
+    body: RequestOf<BodyOf<Channels, Name>>,
+    options?: WaitOptions,
+  ): AsyncIterableIterator<ReplyOf<BodyOf<Channels, Name>>>;
+
+  stats(): Promise<Stats>;
+  listChannels(options?: PageOptions): Promise<ChannelPage>;
+  listGroups(options?: PageOptions): Promise<GroupPage>;
+  /** Resolves to the number of messages removed. */
+  purge(channel: ChannelName<Channels>): Promise<number>;
+  /** Removes every message and group, or those whose names match. Subscriptions stay. */
+  purgeAll(options?: { match?: string }): Promise<number>;
+
+  /** Stops intake, lets handlers finish and confirms. Rejects if something was lost. */
+  close(options?: { timeoutMs?: number }): Promise<void>;
+}

@@ -1,0 +1,299 @@
+import { clockMs } from "../../util/clock";
+import { closedError, HeadraceError } from "../../api/errors";
+import { encodeName, encodePattern, quote } from "../../util/names";
+import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
+import { AckMode, LeaveMode, OpKind } from "../../wire/schema";
+import { watchSignal } from "../../util/deadline";
+import { Inbox } from "./inbox";
+import { Lease } from "./registration";
+import type { ReceivedMessage } from "./message";
+import { Operation } from "../link/operation";
+import { Prefetch } from "./prefetch";
+import type { Session } from "../session";
+import type { SubscribeOptions } from "../../api/client";
+
+/** Messages are handed over for at most this long before the event loop gets a turn. */
+const SLICE_MS = 8;
+
+export type ConsumerKind = OpKind.Subscribe | OpKind.SubscribeGroup | OpKind.Respond;
+
+/** An op that reports how it went to one callback, and is never withdrawn by itself. */
+class ReportedOperation extends Operation {
+  report: ((error?: HeadraceError, linkEnded?: boolean) => void) | undefined;
+  /** Fetched messages that only this op can give back. */
+  atRisk = 0;
+  private isWaiting = false;
+
+  override get matters(): boolean {
+    return this.atRisk > 0;
+  }
+  override confirmed(): void {
+    if (!this.isWaiting) this.end();
+  }
+  override progressed(): boolean {
+    return (this.isWaiting = true);
+  }
+  override answered(): void {
+    this.end();
+  }
+  override refused(error: HeadraceError): void {
+    this.end(error);
+  }
+  override abandoned(error: HeadraceError): void {
+    this.report?.(error);
+  }
+  override lost(error: HeadraceError): void {
+    this.end(error, true);
+  }
+
+  private end(error?: HeadraceError, linkEnded?: boolean): void {
+    const { report } = this;
+    this.report = undefined;
+    report?.(error, linkEnded);
+  }
+}
+
+/** One subscription: registering, credit and leaving. A subclass hands the messages over. */
+export abstract class Consumer {
+  /** Settles when the broker first accepts or refuses it. */
+  readonly registered: Promise<void>;
+  lease!: Lease;
+  protected readonly inbox: Inbox;
+  protected readonly prefetch: Prefetch;
+  protected stopped = false;
+
+  private readonly encodedName: Uint8Array;
+  private registration: Operation | undefined;
+  private settleRegistered: ((error?: unknown) => void) | undefined;
+  private leaving: Promise<void> | undefined;
+  private ignoreSignal: (() => void) | undefined;
+  /** Leases that ended with a give-back, and may still hold unacknowledged messages. */
+  private retired: Lease[] = [];
+  private sliceEndsAt = 0;
+  private isYielding = false;
+  private endsAt: number;
+
+  constructor(
+    protected readonly session: Session,
+    private readonly kind: ConsumerKind,
+    readonly name: string,
+    protected readonly options: SubscribeOptions,
+  ) {
+    this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
+    this.inbox = new Inbox(this.settlesLater, session.keepsEncoded, session.warn);
+    // A timeout runs from delivery, so nothing should sit in a buffer.
+    this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
+    this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
+    this.registered = new Promise((resolve, reject) => {
+      this.settleRegistered = (error) => {
+        this.settleRegistered = undefined;
+        if (Object.is(error, undefined)) resolve();
+        else reject(error);
+      };
+    });
+  }
+
+  /** How many messages the application could take right now. */
+  protected abstract get demand(): number;
+  /** Hands over what `take` gives, for as long as there is demand. */
+  protected abstract handOver(): void;
+  /** Nothing more will come. There is an error unless the end was asked for. */
+  protected abstract ended(error: unknown): void;
+  /** Whether handlers are still at work on messages that they will settle. */
+  protected get isBusy(): boolean {
+    return false;
+  }
+
+  get hasBuffered(): boolean {
+    return this.inbox.head !== undefined;
+  }
+
+  start(): void {
+    const { signal } = this.options;
+    signal?.throwIfAborted();
+    this.session.outbox.requireRoom(0);
+    this.ignoreSignal = signal && watchSignal(signal, this.onAbort);
+    this.register();
+  }
+
+  /** There is a new link. */
+  restore(): void {
+    if (this.stopped || !this.registration?.hasLeft) return;
+    // The broker has given these to others. At-most-once messages now exist only here.
+    if (this.settlesLater) this.inbox.clear();
+    this.session.consumers.forget(this.lease.id);
+    this.register();
+  }
+
+  deliver(batch: IncomingBatch, op: IncomingOp): void {
+    if (this.stopped) return;
+    const envelope = {
+      lease: this.lease,
+      channel: this.name,
+      group: op.name === "" ? undefined : op.name,
+      deliveries: op.amount,
+      expiresAt: this.session.link.clock.toLocal(op.ms),
+    };
+    this.inbox.push({
+      batch,
+      envelope,
+      index: op.first,
+      end: op.first + op.count,
+      number: op.number,
+    });
+  }
+
+  /** The event loop has turned, and there may be something to hand over. */
+  wake(now: number): void {
+    this.sliceEndsAt = now + SLICE_MS;
+    this.handOver();
+  }
+
+  /** The link has ended: running work has nobody to answer to. */
+  abort(): void {}
+
+  /** Handles a Pull or CancelCall, which only responders get. */
+  steer(_op: IncomingOp): void {}
+
+  purged(): void {
+    this.inbox.clear();
+    this.lease.touch();
+  }
+
+  dropExpired(now: number): void {
+    this.inbox.dropExpired(now);
+  }
+
+  /** Subscribes afresh, which returns the buffer to the channel for others to take. */
+  giveBackHoard(now: number): void {
+    const { lease, session } = this;
+    const isShared = this.kind === OpKind.Subscribe && !this.name.includes("!");
+    if (!isShared || this.stopped || !session.link.connected) return;
+    // An earlier link's messages have nowhere to go back to.
+    if (this.inbox.head && this.inbox.head.envelope.lease !== lease) return;
+    if (!this.prefetch.review(now, lease.delivered - lease.buffered, lease.buffered)) return;
+    void this.leave(this.settlesLater ? LeaveMode.Linger : LeaveMode.Now);
+    this.retired = [...this.retired, lease].filter((old) => old.settled < old.delivered);
+    session.consumers.forget(lease.id);
+    this.register();
+  }
+
+  async renew(): Promise<void> {
+    if (this.stopped) {
+      throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
+    }
+    this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
+    await this.session.perform(OpKind.Renew, { id: this.lease.id });
+  }
+
+  /** Never rejects: without a broker, the subscription ends with its link. */
+  stop(error?: unknown): Promise<void> {
+    if (this.leaving) return this.leaving;
+    this.stopped = true;
+    this.ignoreSignal?.();
+    this.settleRegistered?.(error ?? closedError());
+    const mode = this.isBusy ? LeaveMode.Linger : LeaveMode.Now;
+    for (const { id, delivered } of this.retired) {
+      this.session.outbox.add(new Operation(OpKind.Unsubscribe, { id, mode, number: delivered }));
+    }
+    this.leaving = this.leave(mode);
+    if (!this.isBusy) this.session.consumers.forget(this.lease.id);
+    this.ended(error);
+    return this.leaving;
+  }
+
+  protected take(now: number): ReceivedMessage | undefined {
+    if (now < this.sliceEndsAt) return this.inbox.take(now);
+    if (this.hasBuffered) this.wakeSoon();
+    return undefined;
+  }
+
+  protected wakeSoon(): void {
+    if (this.isYielding) return;
+    this.isYielding = true;
+    setImmediate(() => {
+      this.isYielding = false;
+      this.wake(clockMs());
+    });
+  }
+
+  private get settlesLater(): boolean {
+    return this.options.ack === true || this.kind === OpKind.Respond;
+  }
+
+  private readonly onAbort = (): void => {
+    void this.stop(this.settleRegistered && this.options.signal?.reason);
+  };
+
+  private register(): void {
+    const { outbox, consumers } = this.session;
+    const lease: Lease = new Lease(consumers.enrol(this), outbox, () => this.nextCredit(lease));
+    this.lease = lease;
+    lease.granted = this.creditTarget();
+    const op = new ReportedOperation(this.kind, {
+      id: lease.id,
+      name: this.encodedName,
+      mode: this.options.ack ? AckMode.Explicit : AckMode.None,
+      number: lease.granted,
+      amount: Math.ceil(this.options.ackTimeoutMs ?? 0),
+      ms: Math.max(1, Math.ceil(this.endsAt - clockMs())),
+    });
+    op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
+    this.registration = op;
+    outbox.add(op, true);
+  }
+
+  private onRegistration(op: Operation, error?: HeadraceError, linkEnded?: boolean): void {
+    if (!error) {
+      this.settleRegistered?.();
+    } else if (this.settleRegistered && !linkEnded) {
+      op.withdraw();
+      void this.stop(error);
+    } else if (error.code !== "TIMEOUT" && error.code !== "OUTCOME_UNKNOWN" && !this.stopped) {
+      const message = `The subscription to ${quote(this.name)} was not restored. ${error.message}`;
+      const failure = new HeadraceError(error.code, message, { cause: error });
+      void this.stop(failure);
+      this.session.warn(failure);
+    }
+  }
+
+  private creditTarget(): number {
+    const { lease, prefetch } = this;
+    // An earlier link's messages come first, or every restart would add to the buffer.
+    if (this.inbox.head && this.inbox.head.envelope.lease !== lease) return 0;
+    if (this.options.ack && this.options.prefetch) return lease.settled + prefetch.window;
+    return lease.delivered - lease.buffered + Math.max(prefetch.window, this.demand);
+  }
+
+  private nextCredit(touched: Lease): number | undefined {
+    if (this.stopped) return undefined;
+    if (touched !== this.lease) {
+      this.lease.touch();
+      return undefined;
+    }
+    const target = this.creditTarget();
+    const step = this.prefetch.adapts ? this.prefetch.window / 8 : 0;
+    return target < touched.granted || target > touched.granted + step ? target : undefined;
+  }
+
+  private leave(mode: LeaveMode): Promise<void> {
+    const { lease, session } = this;
+    const fetched = lease.buffered;
+    const runs = this.inbox.clear();
+    const unseen = runs.find((run) => run.envelope.lease === lease)?.number ?? lease.delivered;
+    const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
+    if (stranded > 0) session.lostFetched(this.name, stranded);
+
+    const op = new ReportedOperation(OpKind.Unsubscribe, { id: lease.id, mode, number: unseen });
+    op.atRisk = this.settlesLater || this.kind === OpKind.SubscribeGroup ? 0 : fetched;
+    return new Promise((resolve) => {
+      op.report = (error) => {
+        if (error && op.atRisk > 0) session.lostFetched(this.name, op.atRisk);
+        op.atRisk = 0;
+        resolve();
+      };
+      session.outbox.add(op, true);
+      if (!session.link.connected) resolve();
+    });
+  }
+}

@@ -1,0 +1,135 @@
+import { clockMs } from "../../util/clock";
+import { messageOf } from "../../api/errors";
+import { quote } from "../../util/names";
+import { Consumer, type ConsumerKind } from "./consumer";
+import type { ReceivedMessage } from "./message";
+import type { Session } from "../session";
+import type { HandlerOptions } from "../../api/client";
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
+}
+
+/** Calls a function with each message, a limited number at a time. */
+export abstract class ConcurrentConsumer extends Consumer {
+  private readonly concurrency: number;
+  private running = 0;
+  private started = false;
+
+  constructor(session: Session, kind: ConsumerKind, name: string, options: HandlerOptions) {
+    super(session, kind, name, options);
+    this.concurrency = options.concurrency ?? 1;
+    // The caller gets hold of the subscription before its handler first runs.
+    const begin = (): void => {
+      this.started = true;
+      this.wake(clockMs());
+    };
+    this.registered.then(
+      () => setImmediate(begin),
+      () => {},
+    );
+  }
+
+  /** The work on a message. It may return a promise. */
+  protected abstract call(message: ReceivedMessage): unknown;
+  protected abstract succeeded(message: ReceivedMessage): void;
+  protected abstract failed(message: ReceivedMessage, thrown: unknown): void;
+
+  protected override get demand(): number {
+    return this.concurrency - this.running;
+  }
+
+  protected override get isBusy(): boolean {
+    return this.running > 0;
+  }
+
+  protected override ended(): void {}
+
+  protected override handOver(): void {
+    if (!this.started) return;
+    const began = clockMs();
+    let now = began;
+    let finished = 0;
+    while (this.running < this.concurrency) {
+      const message = this.take(now);
+      if (!message) break;
+      if (this.run(message, now)) finished++;
+      now = clockMs();
+    }
+    if (finished === 0) return;
+    this.prefetch.record(finished, now - began);
+    // A handler that sent something had the credit worked out while it still took up a place.
+    this.lease.touch();
+  }
+
+  /** Returns whether the work is already over. */
+  private run(message: ReceivedMessage, began: number): boolean {
+    this.running++;
+    this.session.handlers.enter();
+    try {
+      const result = this.call(message);
+      if (result !== undefined && isThenable(result)) {
+        this.follow(result, message, began);
+        return false;
+      }
+      this.succeeded(message);
+    } catch (thrown) {
+      this.failed(message, thrown);
+    }
+    this.release();
+    return true;
+  }
+
+  private follow(work: PromiseLike<unknown>, message: ReceivedMessage, began: number): void {
+    const carryOn = (): void => {
+      this.release();
+      this.prefetch.record(1, (clockMs() - began) / this.concurrency);
+      this.lease.touch();
+      this.handOver();
+    };
+    Promise.resolve(work).then(
+      () => {
+        this.succeeded(message);
+        carryOn();
+      },
+      (thrown: unknown) => {
+        this.failed(message, thrown);
+        carryOn();
+      },
+    );
+  }
+
+  private release(): void {
+    this.running--;
+    this.session.handlers.exit();
+    if (this.stopped && this.running === 0) this.session.consumers.forget(this.lease.id);
+  }
+}
+
+/** `subscribe` with a handler, which acknowledges by returning and refuses by throwing. */
+export class HandlerConsumer extends ConcurrentConsumer {
+  constructor(
+    session: Session,
+    kind: ConsumerKind,
+    name: string,
+    options: HandlerOptions,
+    private readonly handler: (message: ReceivedMessage) => unknown,
+  ) {
+    super(session, kind, name, options);
+  }
+
+  protected override call(message: ReceivedMessage): unknown {
+    const { handler } = this;
+    return handler(message);
+  }
+
+  protected override succeeded(message: ReceivedMessage): void {
+    message.ack();
+  }
+
+  protected override failed(message: ReceivedMessage, cause: unknown): void {
+    if (this.options.ack) message.nack();
+    const text = `The handler for ${quote(this.name)} threw: ${messageOf(cause)}`;
+    this.session.warn(new Error(text, { cause }));
+  }
+}

@@ -1,0 +1,61 @@
+import { closedError, HeadraceError } from "../../api/errors";
+import { quote } from "../../util/names";
+import { OpKind } from "../../wire/schema";
+import { watchDeadline } from "../../util/deadline";
+import type { ReceivedMessage } from "./message";
+import { PullConsumer, type Taker } from "./pull-consumer";
+import type { Session } from "../session";
+import type { WaitOptions } from "../../api/client";
+
+/**
+ * `receive`. The calls that wait on one channel share a subscription, which fetches one message
+ * for each and ends with the last, so that anything left over goes back.
+ */
+export class Receivers {
+  private readonly byChannel = new Map<string, PullConsumer>();
+
+  constructor(private readonly session: Session) {}
+
+  receive(channel: string, options: WaitOptions): Promise<ReceivedMessage> {
+    options.signal?.throwIfAborted();
+    const consumer = this.consumerOf(channel);
+    return new Promise((resolve, reject) => {
+      const finish = (): void => {
+        callOff();
+        consumer.quit(taker);
+        if (consumer.demand > 0 || this.byChannel.get(channel) !== consumer) return;
+        this.byChannel.delete(channel);
+        void consumer.stop();
+      };
+      const taker: Taker = {
+        give: (message) => {
+          finish();
+          resolve(message);
+        },
+        end: (error) => {
+          finish();
+          const reason: unknown = error ?? closedError();
+          reject(reason);
+        },
+      };
+      const timedOut = (): HeadraceError =>
+        new HeadraceError(
+          "TIMEOUT",
+          `Nothing came on ${quote(channel)} in ${options.timeoutMs} ms.`,
+        );
+      const callOff = watchDeadline(options, timedOut, (reason) => taker.end(reason));
+      consumer.join(taker);
+    });
+  }
+
+  private consumerOf(channel: string): PullConsumer {
+    const shared = this.byChannel.get(channel);
+    if (shared && !shared.hasEnded) return shared;
+    const consumer = new PullConsumer(this.session, OpKind.Subscribe, channel, { prefetch: 0 });
+    // A refusal reaches the takers, when it ends the subscription.
+    consumer.registered.catch(() => {});
+    consumer.start();
+    this.byChannel.set(channel, consumer);
+    return consumer;
+  }
+}

@@ -1,0 +1,65 @@
+import { clockMs } from "../../util/clock";
+import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
+import { OpKind } from "../../wire/schema";
+import type { Consumer } from "./consumer";
+
+const MAX_ID = 2 ** 30;
+
+/** A client's subscriptions, by the id that the broker knows each by. */
+export class Consumers {
+  private readonly byId = new Map<number, Consumer>();
+  private readonly woken = new Set<Consumer>();
+  /** Those that may hold messages, which must expire even if nobody reads them. */
+  private readonly holding = new Set<Consumer>();
+  private lastId = 0;
+
+  all(): Consumer[] {
+    return [...this.byId.values()];
+  }
+
+  enrol(consumer: Consumer): number {
+    do this.lastId = (this.lastId % MAX_ID) + 1;
+    while (this.byId.has(this.lastId));
+    this.byId.set(this.lastId, consumer);
+    return this.lastId;
+  }
+
+  forget(id: number): void {
+    this.byId.delete(id);
+  }
+
+  handle(batch: IncomingBatch, op: IncomingOp): void {
+    const consumer = this.byId.get(op.id);
+    if (!consumer) return;
+    if (op.kind === OpKind.Deliver) {
+      consumer.deliver(batch, op);
+      this.woken.add(consumer);
+    } else if (op.kind === OpKind.Purged) {
+      consumer.purged();
+    } else if (op.kind === OpKind.Lapsed) {
+      void consumer.stop();
+    } else {
+      consumer.steer(op);
+    }
+  }
+
+  /** Runs the application's code, once a whole batch has been taken in. */
+  wake(): void {
+    if (this.woken.size === 0) return;
+    const woken = [...this.woken];
+    this.woken.clear();
+    for (const consumer of woken) {
+      consumer.wake(clockMs());
+      if (consumer.hasBuffered) this.holding.add(consumer);
+    }
+  }
+
+  dropExpired(): void {
+    const now = clockMs();
+    for (const consumer of this.holding) {
+      consumer.dropExpired(now);
+      consumer.giveBackHoard(now);
+      if (!consumer.hasBuffered) this.holding.delete(consumer);
+    }
+  }
+}

@@ -1,0 +1,196 @@
+import { createHash, randomBytes } from "node:crypto";
+import { clockMs } from "../../util/clock";
+import { HeadraceError, messageOf } from "../../api/errors";
+import { errorFrom, IncomingBatch } from "../../wire/read-batch";
+import { PROTOCOL_VERSION } from "../../wire/schema";
+import { type Columns, writeBatch, writeHello } from "../../wire/write-batch";
+import { BrokerClock } from "./broker-clock";
+import type { Connection, Transport } from "../../transport/transport";
+
+const IDLE_PING_MS = 2000;
+/** A connection that leaves a hello or a ping unanswered for this long is replaced. */
+const UNANSWERED_MS = 3000;
+/** The wait doubles each time, since a slow path may only be busy with a large frame. */
+const MAX_UNANSWERED_MS = 24_000;
+const FIRST_RETRY_MS = 4;
+/** Well inside the grace period, so that a short break is always resumed. */
+const MAX_RETRY_MS = 400;
+
+export interface Limits {
+  maxMessageBytes: number;
+  maxOutboxBytes: number;
+}
+
+export interface LinkListener {
+  /** If not `resumed`, the broker knows nothing of what went before. */
+  up(resumed: boolean): void;
+  /** A connection broke, or an attempt failed. A remote link tries again. */
+  down(cause: HeadraceError, wasUp: boolean): void;
+  /** `isNew` is false for a batch whose ops were handled before a break. */
+  batch(batch: IncomingBatch, isNew: boolean): void;
+}
+
+/** Keeps a connection to the broker: the handshake, the broker's sequence, pings and retries. */
+export class Link {
+  readonly clock = new BrokerClock();
+  readonly clientId: string;
+  isClustered = false;
+  limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
+  connected = false;
+
+  private readonly token = randomBytes(32);
+  private connection: Connection | undefined;
+  private retryTimer: NodeJS.Timeout | undefined;
+  private retryMs = FIRST_RETRY_MS;
+  private closed = false;
+  private number = 0;
+  private attempts = 0;
+  private received = 0;
+  private pings = 0;
+  private pongOwed = 0;
+  private idlePingMs = IDLE_PING_MS;
+  // Counted in ticks and not by the clock, so that a blocked event loop is not taken for silence.
+  private unheardMs = 0;
+  private unsentMs = 0;
+  private unansweredMs: number | undefined;
+  private patienceMs = UNANSWERED_MS;
+
+  constructor(
+    readonly transport: Transport,
+    private readonly listener: LinkListener,
+    private readonly observer: boolean,
+  ) {
+    this.clientId = createHash("sha256").update(this.token).digest("hex").slice(0, 24);
+  }
+
+  get owesPong(): boolean {
+    return this.pongOwed > 0;
+  }
+
+  dial(): void {
+    this.unansweredMs = 0;
+    try {
+      this.connection = this.transport.open({
+        frame: (frame) => this.read(frame),
+        down: (cause) => this.drop(cause),
+      });
+    } catch (cause) {
+      this.drop(new HeadraceError("UNREACHABLE", messageOf(cause), { cause }));
+      return;
+    }
+    const { token, received, observer } = this;
+    const attempt = ++this.attempts;
+    this.connection.send(writeHello({ token, link: this.number, attempt, received, observer }));
+  }
+
+  /** Sends a batch, or with sequence 0 only the counters. A ping makes the broker answer at once. */
+  transmit(sequence: number, ping: boolean, columns?: Columns): Buffer {
+    const frame = writeBatch(
+      { sequence, received: this.received, ping: ping ? ++this.pings : 0, pong: this.pongOwed },
+      columns,
+    );
+    this.pongOwed = 0;
+    if (ping) this.unansweredMs ??= 0;
+    this.send(frame);
+    return frame;
+  }
+
+  send(frame: Buffer): void {
+    this.unsentMs = 0;
+    this.connection?.send(frame);
+  }
+
+  tick(elapsedMs: number): void {
+    if (!this.connection || !this.transport.remote) return;
+    this.unheardMs += elapsedMs;
+    this.unsentMs += elapsedMs;
+    const limitMs = this.connected ? this.patienceMs : UNANSWERED_MS;
+    if (this.unansweredMs !== undefined && (this.unansweredMs += elapsedMs) > limitMs) {
+      if (this.connected) this.patienceMs = Math.min(MAX_UNANSWERED_MS, 2 * limitMs);
+      this.drop(new HeadraceError("UNREACHABLE", `no answer came for ${limitMs} ms`));
+    } else if (this.connected && Math.max(this.unheardMs, this.unsentMs) >= this.idlePingMs) {
+      this.transmit(0, true);
+    }
+  }
+
+  close(): void {
+    this.closed = true;
+    this.connected = false;
+    clearTimeout(this.retryTimer);
+    this.connection?.close();
+    this.connection = undefined;
+  }
+
+  private read(frame: Buffer): void {
+    let batch: IncomingBatch;
+    try {
+      batch = new IncomingBatch(frame);
+    } catch (error) {
+      this.drop(error as HeadraceError);
+      return;
+    }
+    const goodbye = batch.header.goodbye();
+    if (goodbye) this.drop(errorFrom(goodbye.code(), goodbye.reason() ?? ""));
+    else if (this.connected) this.accept(batch);
+    else this.welcome(batch);
+  }
+
+  private heard(batch: IncomingBatch): void {
+    this.unheardMs = 0;
+    this.unansweredMs = undefined;
+    this.clock.observe(batch.header.clockMs(), clockMs());
+  }
+
+  private welcome(batch: IncomingBatch): void {
+    const welcome = batch.header.welcome();
+    if (welcome?.version() !== PROTOCOL_VERSION) {
+      const reason = `The broker does not speak protocol version ${PROTOCOL_VERSION}.`;
+      this.drop(new HeadraceError("PROTOCOL_MISMATCH", reason));
+      return;
+    }
+    const resumed = welcome.link() === this.number;
+    if (!resumed) {
+      this.number = welcome.link();
+      this.received = 0;
+      this.pongOwed = 0;
+      this.clock.reset();
+    }
+    this.heard(batch);
+    this.limits = {
+      maxMessageBytes: welcome.maxMessageBytes(),
+      maxOutboxBytes: welcome.maxOutboxBytes(),
+    };
+    this.isClustered = welcome.clustered();
+    this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
+    this.connected = true;
+    this.listener.up(resumed);
+  }
+
+  private accept(batch: IncomingBatch): void {
+    this.heard(batch);
+    const sequence = batch.header.sequence();
+    if (sequence > this.received + 1) {
+      this.drop(new HeadraceError("PROTOCOL_MISMATCH", "A batch from the broker is missing."));
+      return;
+    }
+    const isNew = sequence > this.received;
+    if (isNew) this.received = sequence;
+    this.pongOwed = Math.max(this.pongOwed, batch.header.ping());
+    if (batch.header.pong() === this.pings) this.patienceMs = UNANSWERED_MS;
+    // Only now, and not at the welcome: a link that is dismissed each time must back off too.
+    this.retryMs = FIRST_RETRY_MS;
+    this.listener.batch(batch, isNew);
+  }
+
+  private drop(cause: HeadraceError): void {
+    const wasUp = this.connected;
+    this.connected = false;
+    this.connection?.close();
+    this.connection = undefined;
+    this.listener.down(cause, wasUp);
+    if (this.closed || !this.transport.remote) return;
+    // Jitter keeps the clients of a restarted broker from arriving all at once.
+    this.retryTimer = setTimeout(() => this.dial(), this.retryMs * (0.5 + Math.random() / 2));
+    this.retryMs = Math.min(MAX_RETRY_MS, this.retryMs * 2);
+  }
+}

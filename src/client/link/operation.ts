@@ -1,0 +1,106 @@
+import type { HeadraceError } from "../../api/errors";
+import { NO_BYTES, OpKind } from "../../wire/schema";
+import type { OpFields } from "../../wire/write-batch";
+
+export type Fields = Partial<Omit<OpFields, "kind" | "count">>;
+
+/** One op on its way to the broker. This base class is for those whose outcome nobody awaits. */
+export class Operation implements OpFields {
+  kind: OpKind;
+  mode: number;
+  name: Uint8Array;
+  other: Uint8Array;
+  id: number;
+  count = 0;
+  amount: number;
+  extra: number;
+  number: number;
+  ms: number;
+  /** Its number on the link; -1 until it has left. */
+  ticket = -1;
+
+  constructor(kind: OpKind, fields: Fields) {
+    this.kind = kind;
+    this.mode = fields.mode ?? 0;
+    this.name = fields.name ?? NO_BYTES;
+    this.other = fields.other ?? NO_BYTES;
+    this.id = fields.id ?? 0;
+    this.amount = fields.amount ?? 0;
+    this.extra = fields.extra ?? 0;
+    this.number = fields.number ?? 0;
+    this.ms = fields.ms ?? 0;
+  }
+
+  get hasLeft(): boolean {
+    return this.ticket >= 0;
+  }
+
+  /** Whether something is lost if it never arrives. The end of a link does the others' work. */
+  get matters(): boolean {
+    return this.kind === OpKind.Reply || this.kind === OpKind.Settle;
+  }
+
+  /** Makes sure that an op which has not left never takes effect. */
+  withdraw(): void {
+    if (!this.hasLeft) this.kind = OpKind.Skip;
+  }
+
+  /** The broker has applied it. Any refusal or result came first. */
+  confirmed(): void {}
+  refused(_error: HeadraceError, _first: number, _count: number): void {}
+  /** The first `done` of its messages are dealt with. Returns whether others still wait. */
+  progressed(_done: number): boolean {
+    return false;
+  }
+  answered(_report: Uint8Array): void {}
+  /** No answer came in time, or the client closed. One that has left may yet take effect. */
+  abandoned(_error: HeadraceError): void {}
+  /** It had left, and the link ended. */
+  lost(error: HeadraceError): void {
+    this.abandoned(error);
+  }
+}
+
+/** An op with a promise, which gives the broker's report if it sends one. */
+export class AwaitedOperation extends Operation {
+  readonly outcome: Promise<Uint8Array>;
+  private isAbandoned = false;
+  private isWaiting = false;
+  private resolve!: (report: Uint8Array) => void;
+  private reject!: (error: HeadraceError) => void;
+
+  constructor(kind: OpKind, fields: Fields) {
+    super(kind, fields);
+    this.outcome = new Promise((resolve, reject) => {
+      this.resolve = resolve;
+      this.reject = reject;
+    });
+  }
+
+  override get matters(): boolean {
+    return !this.isAbandoned;
+  }
+
+  override confirmed(): void {
+    if (!this.isWaiting) this.resolve(NO_BYTES);
+  }
+
+  /** The broker has put off its answer. */
+  override progressed(): boolean {
+    return (this.isWaiting = true);
+  }
+
+  override answered(report: Uint8Array): void {
+    this.resolve(report);
+  }
+
+  override refused(error: HeadraceError): void {
+    this.reject(error);
+  }
+
+  override abandoned(error: HeadraceError): void {
+    this.isAbandoned = true;
+    this.withdraw();
+    this.reject(error);
+  }
+}

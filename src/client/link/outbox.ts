@@ -1,0 +1,334 @@
+import { HeadraceError } from "../../api/errors";
+import { NO_BYTES, OpKind } from "../../wire/schema";
+import { Draft, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
+import type { Link } from "./link";
+import type { Operation } from "./operation";
+import { Queue } from "../../util/fifo";
+import { SendWindow } from "./send-window";
+
+const BATCH_BYTES = 96 * 1024;
+const RESOLVED = Promise.resolve();
+
+/** Something that gathers its ops, and adds them just before any other op or the end of the tick. */
+export interface Deferred {
+  flush(): void;
+}
+
+export function tooLarge(size: number | undefined, limit: number): HeadraceError {
+  return new HeadraceError(
+    "MESSAGE_TOO_LARGE",
+    `The message is ${size === undefined ? "" : `${size} bytes, `}over the broker's ` +
+      `maxMessageBytes of ${limit}. Send less, or raise that option.`,
+  );
+}
+
+/** Gathers ops into batches, and keeps each until the broker has confirmed it. */
+export class Outbox {
+  /** Of all the drafts. */
+  bytes = 0;
+  /** Of the sends that wait at the broker; their senders keep this figure. */
+  waitingBytes = 0;
+  /** The last op of the open batch, to which messages may be added. */
+  last: Operation | undefined;
+
+  private open = new Draft();
+  private scratch = Buffer.allocUnsafeSlow(1024);
+  private scratchUsed = 0;
+  private readonly unsent = new Queue<Draft>();
+  private window: SendWindow;
+  private readonly waiting = new Map<number, Operation>();
+  private deferred: Deferred[] = [];
+  private scheduled = false;
+  /** Nothing leaves while the queue is being put in order for a new link. */
+  private held = false;
+  private wantsAnswer = false;
+  private stalledMs = 0;
+  private awayMs = 0;
+  private progressed = false;
+  private onDrained: (() => void) | undefined;
+
+  constructor(
+    private readonly link: Link,
+    private readonly timeoutMs: number,
+  ) {
+    this.window = new SendWindow(link);
+  }
+
+  /** Throws unless a message of this size may be added. */
+  requireRoom(size: number): void {
+    const { maxMessageBytes, maxOutboxBytes } = this.link.limits;
+    if (size > maxMessageBytes) throw tooLarge(size, maxMessageBytes);
+    if (this.bytes + this.waitingBytes + size + MESSAGE_OVERHEAD_BYTES <= maxOutboxBytes) return;
+    throw new HeadraceError(
+      "OUTBOX_FULL",
+      `This client has ${maxOutboxBytes} bytes unconfirmed, which is the broker's maxOutboxBytes. ` +
+        "Await sends, or `await confirm()` when post returns false.",
+    );
+  }
+
+  add(op: Operation, urgent = false): void {
+    if (this.deferred.length > 0) this.flushDeferred();
+    if (this.open.bytes >= BATCH_BYTES) this.cut();
+    this.open.ops.push(op);
+    this.open.urgent ||= urgent;
+    this.grow(opBytes(op));
+    this.last = op;
+    this.schedule();
+  }
+
+  /** Copies a message into the last op. `flags` are the top bits of its length. */
+  addMessage(body: Uint8Array, flags: number): void {
+    const size = body.length;
+    const end = this.scratchUsed + size;
+    if (end > this.scratch.length) this.growScratch(end);
+    if (size > 0) this.scratch.set(body, this.scratchUsed);
+    this.scratchUsed = end;
+    this.open.lengths.push(size | flags);
+    this.last!.count++;
+    this.grow(size + MESSAGE_OVERHEAD_BYTES);
+    if (this.open.bytes >= BATCH_BYTES) this.cut();
+  }
+
+  /** Copies a whole run into the last op. */
+  addMessages(lengths: readonly number[], bodies: Uint8Array): void {
+    const end = this.scratchUsed + bodies.length;
+    if (end > this.scratch.length) this.growScratch(end);
+    this.scratch.set(bodies, this.scratchUsed);
+    this.scratchUsed = end;
+    for (const length of lengths) this.open.lengths.push(length);
+    this.last!.count += lengths.length;
+    this.grow(bodies.length + lengths.length * MESSAGE_OVERHEAD_BYTES);
+  }
+
+  defer(deferred: Deferred): void {
+    this.deferred.push(deferred);
+    this.schedule();
+  }
+
+  /** Has the broker confirm, without delay, all that has been added. */
+  ask(): void {
+    this.wantsAnswer = true;
+    this.schedule();
+  }
+
+  /** Flushes at the end of the tick: after the promise reactions, which may add more. */
+  schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    void RESOLVED.then(this.afterMicrotask);
+  }
+
+  flush(): void {
+    this.flushDeferred();
+    if (this.wantsAnswer) {
+      const newest = this.open.ops.length > 0 ? this.open : this.unsent.at(this.unsent.length - 1);
+      if (newest) newest.urgent = true;
+      this.wantsAnswer = !newest && !this.window.isEmpty;
+    }
+    this.cut();
+    if (!this.isOpen || !(this.wantsAnswer || this.link.owesPong)) return;
+    this.link.transmit(0, this.wantsAnswer);
+    this.wantsAnswer = false;
+  }
+
+  find(ticket: number): Operation | undefined {
+    return this.waiting.get(ticket) ?? this.window.find(ticket);
+  }
+
+  /** The broker has dealt with the first `done` messages of a send. */
+  progress(op: Operation, done: number): void {
+    if (op.progressed(done)) this.waiting.set(op.ticket, op);
+    else this.waiting.delete(op.ticket);
+  }
+
+  answer(op: Operation, report: Uint8Array): void {
+    op.answered(report);
+    this.waiting.delete(op.ticket);
+  }
+
+  refuse(op: Operation, error: HeadraceError, first: number, count: number): void {
+    op.refused(error, first, count);
+    if (first + count === op.count) this.waiting.delete(op.ticket);
+  }
+
+  confirmUpTo(sequence: number): void {
+    for (let draft; (draft = this.window.takeConfirmed(sequence));) {
+      this.bytes -= draft.bytes;
+      this.progressed = true;
+      for (const op of draft.ops) op.confirmed();
+    }
+    this.transmitUnsent();
+    if (this.onDrained && this.isDrained()) this.onDrained();
+  }
+
+  /** Resolves once nothing is unconfirmed or waiting. For `close` alone. */
+  async drain(): Promise<void> {
+    this.wantsAnswer = true;
+    this.flush();
+    if (this.isDrained()) return;
+    await new Promise<void>((resolve) => (this.onDrained = resolve));
+    this.onDrained = undefined;
+  }
+
+  /** The same link has a new connection. */
+  resume(): void {
+    this.window.retransmit();
+    this.progressed = true;
+    this.transmitUnsent();
+    this.ask();
+  }
+
+  /** There is a new link. What `restore` adds goes ahead of all that never left. */
+  restart(restore: () => void): void {
+    this.held = true;
+    this.flush();
+    const error = this.outcomeUnknown("The link to the broker ended");
+    for (const op of this.takeSent()) op.lost(error);
+
+    const { maxMessageBytes } = this.link.limits;
+    this.flush();
+    const later = this.unsent.drain();
+    for (const draft of later) {
+      for (const op of draft.oversized(maxMessageBytes)) {
+        op.abandoned(tooLarge(undefined, maxMessageBytes));
+        op.withdraw();
+      }
+      // These refer to the old link's numbers.
+      for (const op of draft.ops) {
+        if (op.kind === OpKind.CancelSend || op.kind === OpKind.Noted) op.withdraw();
+      }
+    }
+    restore();
+    this.flush();
+    for (const draft of later) this.unsent.push(draft);
+    this.held = false;
+    this.resume();
+  }
+
+  /** Time counts only while the broker confirms nothing, so a long queue that moves is no timeout. */
+  tick(elapsedMs: number): void {
+    if (!this.window.isEmpty) this.ask();
+    if (!this.progressed) this.stalledMs += elapsedMs;
+    this.progressed = false;
+    const overdue = this.cutDrafts().filter(
+      (draft) => this.stalledMs - draft.stalledAtCut > this.timeoutMs,
+    );
+    const cause = `The broker at ${this.link.transport.name} did not answer for ${this.timeoutMs} ms`;
+    if (overdue.length > 0) this.abandon(overdue, cause);
+    this.awayMs = this.link.connected ? 0 : this.awayMs + elapsedMs;
+    if (this.awayMs > this.timeoutMs) this.abandonWaiting(cause);
+    if (this.onDrained && this.isDrained()) this.onDrained();
+  }
+
+  /** Gives up on everything. */
+  abandonAll(cause: string): void {
+    this.flush();
+    this.abandon(this.cutDrafts(), cause);
+    this.abandonWaiting(cause);
+  }
+
+  private get isOpen(): boolean {
+    return this.link.connected && !this.held;
+  }
+
+  /** Without a connection, ops that only tidy up are not worth waiting for. */
+  private isDrained(): boolean {
+    if (this.waiting.size > 0) return false;
+    if (this.link.connected) return this.bytes === 0;
+    const drafts = [this.open, ...this.cutDrafts()];
+    return !drafts.some((draft) => draft.ops.some((op) => op.matters));
+  }
+
+  private cutDrafts(): Draft[] {
+    return [...this.window.drafts(), ...this.unsent.toArray()];
+  }
+
+  private abandon(drafts: Draft[], cause: string): void {
+    const unknown = this.outcomeUnknown(cause);
+    const unsent = new HeadraceError("TIMEOUT", `${cause}. This never left, and is safe to retry.`);
+    for (const draft of drafts) {
+      draft.stalledAtCut = Infinity;
+      for (const op of draft.ops) op.abandoned(draft.frame ? unknown : unsent);
+    }
+    for (const draft of this.unsent.drain()) if (this.prune(draft)) this.unsent.push(draft);
+  }
+
+  private abandonWaiting(cause: string): void {
+    if (this.waiting.size === 0) return;
+    const error = this.outcomeUnknown(cause);
+    for (const op of this.waiting.values()) op.abandoned(error);
+    this.waiting.clear();
+  }
+
+  private outcomeUnknown(cause: string): HeadraceError {
+    return new HeadraceError(
+      "OUTCOME_UNKNOWN",
+      `${cause}. This had left, and may have taken effect: retry only what is safe to repeat.`,
+    );
+  }
+
+  private takeSent(): Operation[] {
+    const ops = [...this.waiting.values(), ...this.window.drafts().flatMap((draft) => draft.ops)];
+    this.waiting.clear();
+    this.bytes -= this.window.bytes;
+    this.window = new SendWindow(this.link);
+    return ops;
+  }
+
+  private readonly afterMicrotask = (): void => process.nextTick(this.endOfTick);
+
+  private readonly endOfTick = (): void => {
+    this.flush();
+    this.scheduled = false;
+  };
+
+  private flushDeferred(): void {
+    while (this.deferred.length > 0) {
+      const deferred = this.deferred;
+      this.deferred = [];
+      for (const source of deferred) source.flush();
+    }
+  }
+
+  private grow(bytes: number): void {
+    this.open.bytes += bytes;
+    this.bytes += bytes;
+  }
+
+  private growScratch(needed: number): void {
+    const larger = Buffer.allocUnsafeSlow(Math.max(needed, 2 * this.scratch.length));
+    this.scratch.copy(larger, 0, 0, this.scratchUsed);
+    this.scratch = larger;
+  }
+
+  private cut(): void {
+    const draft = this.open;
+    if (draft.ops.length > 0) {
+      draft.bodies = this.scratchUsed > 0 ? this.scratch.subarray(0, this.scratchUsed) : NO_BYTES;
+      draft.stalledAtCut = this.stalledMs;
+      this.open = new Draft();
+      this.last = undefined;
+      this.scratchUsed = 0;
+      this.unsent.push(draft);
+    }
+    this.transmitUnsent();
+    if (draft.bodies.length > 0) draft.bodies = Buffer.from(draft.bodies);
+    if (this.scratch.length > 4 * BATCH_BYTES) this.scratch = Buffer.allocUnsafeSlow(1024);
+  }
+
+  /** Returns whether anything is left of the draft. */
+  private prune(draft: Draft): boolean {
+    const before = draft.bytes;
+    draft.prune();
+    this.bytes -= before - draft.bytes;
+    return draft.ops.length > 0;
+  }
+
+  private transmitUnsent(): void {
+    while (this.unsent.length > 0 && this.isOpen && this.window.hasRoom) {
+      const draft = this.unsent.shift()!;
+      if (this.prune(draft)) this.window.transmit(draft);
+      else if (draft.urgent) this.link.transmit(0, true);
+    }
+  }
+}

@@ -1,0 +1,213 @@
+import { HeadraceError } from "../../api/errors";
+import { encodeName, quote } from "../../util/names";
+import { Encoded } from "../../wire/encoded-body";
+import { errorFrom, type IncomingBatch, type IncomingOp } from "../../wire/read-batch";
+import { OpKind, ReplyMode } from "../../wire/schema";
+import { encodeCallBody } from "../../wire/call-body";
+import { watchDeadline } from "../../util/deadline";
+import { Operation } from "../link/operation";
+import type { Outbox } from "../link/outbox";
+import { Queue } from "../../util/fifo";
+import type { WaitOptions } from "../../api/client";
+
+/** How many parts of a stream may be ahead of its reader. */
+const STREAM_WINDOW = 16;
+const MAX_ID = 2 ** 30;
+
+/** The caller's side of one request. The first of `end` and `fail` is the last that it hears. */
+interface Caller {
+  part(body: unknown): void;
+  end(): void;
+  fail(error: unknown): void;
+}
+
+class Call extends Operation {
+  constructor(
+    id: number,
+    readonly service: string,
+    encoded: Uint8Array,
+    timeoutMs: number,
+    readonly caller: Caller,
+    private readonly calls: Calls,
+  ) {
+    super(OpKind.Request, { id, name: encoded, ms: Math.ceil(timeoutMs) });
+  }
+
+  override abandoned(error: HeadraceError): void {
+    this.calls.giveUp(this, error);
+  }
+}
+
+/** `request` and `requestStream`. */
+export class Calls {
+  private readonly byId = new Map<number, Call>();
+  private lastId = 0;
+
+  constructor(
+    private readonly outbox: Outbox,
+    private readonly defaultTimeoutMs: number,
+    private readonly keepsEncoded: boolean,
+  ) {}
+
+  /** Resolves with the first reply, and cancels any others. */
+  request(name: string, body: unknown, options: WaitOptions): Promise<unknown> {
+    const { timeoutMs = this.defaultTimeoutMs, signal } = options;
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      const succeed = (reply?: unknown): void => {
+        callOff();
+        this.cancel(call);
+        resolve(reply);
+      };
+      const call = this.open(name, encodeName(name), encodeCallBody(body), timeoutMs, {
+        part: succeed,
+        end: succeed,
+        fail: (error) => {
+          callOff();
+          reject(error);
+        },
+      });
+      const callOff = this.watch(call, { timeoutMs, signal });
+    });
+  }
+
+  stream(
+    name: string,
+    body: unknown,
+    options: WaitOptions,
+    requireOpen: () => void,
+  ): AsyncIterableIterator<unknown> {
+    const encoded = encodeName(name);
+    const { bytes, flags } = encodeCallBody(body);
+    // The caller may reuse its buffer before it starts to iterate.
+    const copy = new Encoded(Buffer.from(bytes), flags);
+    let call: Call | undefined;
+    const parts = this.iterate(options, (timeoutMs, caller) => {
+      requireOpen();
+      return (call = this.open(name, encoded, copy, timeoutMs, caller));
+    });
+    const iterator: AsyncIterableIterator<unknown> = {
+      next: () => parts.next(),
+      return: () => {
+        // A generator's own `return` would queue behind a `next` that waits for a part.
+        if (call && this.cancel(call)) call.caller.end();
+        return parts.return();
+      },
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
+  }
+
+  handle(batch: IncomingBatch, op: IncomingOp): void {
+    const call = this.byId.get(op.id);
+    if (!call) return;
+    const mode = op.mode as ReplyMode;
+    if (op.kind === OpKind.CallFailed || mode !== ReplyMode.Part) this.byId.delete(op.id);
+    if (op.kind === OpKind.CallFailed) {
+      call.caller.fail(errorFrom(op.mode, batch.text(op)));
+    } else if (mode === ReplyMode.Error) {
+      const message = `The responder to ${quote(call.service)} threw: ${batch.text(op)}`;
+      call.caller.fail(new HeadraceError("REMOTE_ERROR", message));
+    } else {
+      try {
+        if (op.count === 1)
+          call.caller.part(this.keepsEncoded ? batch.encoded(op.first) : batch.body(op.first));
+        if (mode !== ReplyMode.Part) call.caller.end();
+      } catch (unreadable) {
+        this.cancel(call);
+        call.caller.fail(unreadable);
+      }
+    }
+  }
+
+  /** There is a new link, which knows nothing of the requests that had left. */
+  restart(): void {
+    for (const call of this.byId.values()) {
+      if (!call.hasLeft) continue;
+      const message = `The link ended before ${quote(call.service)} replied. It may have done the work.`;
+      this.giveUp(call, new HeadraceError("OUTCOME_UNKNOWN", message));
+    }
+  }
+
+  failAll(error: HeadraceError): void {
+    for (const call of this.byId.values()) this.giveUp(call, error);
+  }
+
+  giveUp(call: Call, reason: unknown): void {
+    if (this.cancel(call)) call.caller.fail(reason);
+  }
+
+  private async *iterate(
+    { timeoutMs = this.defaultTimeoutMs, signal }: WaitOptions,
+    open: (timeoutMs: number, caller: Caller) => Call,
+  ): AsyncGenerator<unknown, void> {
+    signal?.throwIfAborted();
+    const parts = new Queue<unknown>();
+    let outcome: { error?: unknown } | undefined;
+    let wake = (): void => {};
+    const finish = (ending: { error?: unknown }): void => {
+      outcome = ending;
+      wake();
+    };
+    const call = open(timeoutMs, {
+      part: (part) => {
+        parts.push(part);
+        wake();
+      },
+      end: () => finish({}),
+      fail: (error) => finish({ error }),
+    });
+    this.pull(call, STREAM_WINDOW - 1);
+    const ignoreSignal = this.watch(call, { signal });
+    try {
+      for (let read = 1; ; read++) {
+        if (parts.length === 0 && !outcome) {
+          const callOff = this.watch(call, { timeoutMs });
+          await new Promise<void>((resolve) => (wake = resolve));
+          callOff();
+        }
+        signal?.throwIfAborted();
+        if (parts.length === 0) break;
+        if (!outcome && read % (STREAM_WINDOW / 2) === 0) this.pull(call, STREAM_WINDOW / 2);
+        yield parts.shift();
+      }
+      if (outcome && "error" in outcome) throw outcome.error;
+    } finally {
+      ignoreSignal();
+      this.cancel(call);
+    }
+  }
+
+  private open(name: string, encoded: Uint8Array, body: Encoded, ms: number, caller: Caller): Call {
+    this.outbox.requireRoom(body.bytes.length);
+    do this.lastId = (this.lastId % MAX_ID) + 1;
+    while (this.byId.has(this.lastId));
+    const call = new Call(this.lastId, name, encoded, ms, caller, this);
+    this.byId.set(call.id, call);
+    this.outbox.add(call);
+    this.outbox.addMessage(body.bytes, body.flags);
+    return call;
+  }
+
+  private watch(call: Call, options: WaitOptions): () => void {
+    const timedOut = (): HeadraceError =>
+      new HeadraceError(
+        "TIMEOUT",
+        `No reply came from ${quote(call.service)} in ${options.timeoutMs} ms. Raise timeoutMs.`,
+      );
+    return watchDeadline(options, timedOut, (reason) => this.giveUp(call, reason));
+  }
+
+  private pull(call: Call, parts: number): void {
+    this.outbox.add(new Operation(OpKind.Pull, { id: call.id, amount: parts }));
+  }
+
+  /** Returns whether the call was still open. */
+  private cancel(call: Call): boolean {
+    if (this.byId.get(call.id) !== call) return false;
+    this.byId.delete(call.id);
+    if (call.hasLeft) this.outbox.add(new Operation(OpKind.CancelCall, { id: call.id }));
+    else call.withdraw();
+    return true;
+  }
+}

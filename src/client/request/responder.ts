@@ -1,0 +1,151 @@
+import { messageOf } from "../../api/errors";
+import { Encoded } from "../../wire/encoded-body";
+import type { IncomingOp } from "../../wire/read-batch";
+import { OpKind, ReplyMode } from "../../wire/schema";
+import { encodeCallBody } from "../../wire/call-body";
+import { ConcurrentConsumer, isThenable } from "../consume/handler-consumer";
+import { type Envelope, ReceivedMessage } from "../consume/message";
+import { Operation } from "../link/operation";
+import { tooLarge } from "../link/outbox";
+import type { Session } from "../session";
+import type { RequestContext, Responder, RespondOptions } from "../../api/client";
+
+const MAX_ERROR_BYTES = 4096;
+
+/** The responder's side of one call. */
+class Job implements RequestContext {
+  /** How many more parts the caller has room for. */
+  #credit = 1;
+  #cancelled = false;
+  #controller: AbortController | undefined;
+  #onChange: (() => void) | undefined;
+
+  /** Made on first use, since most responders never look. */
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#cancelled) this.#controller.abort();
+    return this.#controller.signal;
+  }
+
+  get cancelled(): boolean {
+    return this.#cancelled;
+  }
+
+  grant(parts: number): void {
+    this.#credit += parts;
+    this.#onChange?.();
+  }
+
+  cancel(): void {
+    this.#cancelled = true;
+    this.#onChange?.();
+    this.#controller?.abort();
+  }
+
+  /** Uses up one part, and waits until the next is wanted or the call is over. */
+  async spend(): Promise<void> {
+    this.#credit--;
+    while (this.#credit <= 0 && !this.#cancelled) {
+      await new Promise<void>((resolve) => (this.#onChange = resolve));
+    }
+  }
+}
+
+function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
+  return typeof value === "object" && value !== null && Symbol.asyncIterator in value;
+}
+
+/** `respond`. It fetches nothing ahead, so that a request goes to a responder with room. */
+export class ResponderConsumer extends ConcurrentConsumer {
+  /** Each request has an envelope of its own. */
+  private readonly jobs = new WeakMap<Envelope, Job>();
+  /** The current lease's running jobs, by delivery number. */
+  private active = new Map<number, Job>();
+
+  constructor(
+    session: Session,
+    name: string,
+    options: RespondOptions,
+    private readonly responder: Responder<unknown, unknown>,
+  ) {
+    super(session, OpKind.Respond, name, { ...options, prefetch: 0 });
+  }
+
+  override steer(op: IncomingOp): void {
+    let job = this.active.get(op.number);
+    if (!job) {
+      const waiting = this.inbox.findLast(this.lease, op.number)?.envelope;
+      if (!waiting) return;
+      job = this.jobs.get(waiting) ?? new Job();
+      this.jobs.set(waiting, job);
+    }
+    if (op.kind === OpKind.Pull) job.grant(op.amount);
+    else job.cancel();
+  }
+
+  override restore(): void {
+    this.abort();
+    super.restore();
+  }
+
+  override abort(): void {
+    const { active } = this;
+    this.active = new Map();
+    for (const job of active.values()) job.cancel();
+  }
+
+  protected override call(request: ReceivedMessage): unknown {
+    const job = this.jobs.get(ReceivedMessage.envelopeOf(request)) ?? new Job();
+    if (job.cancelled) return this.reply(request, ReplyMode.End);
+    this.active.set(ReceivedMessage.numberOf(request), job);
+    const { responder } = this;
+    const result = responder(request.body, job);
+    return isThenable(result)
+      ? Promise.resolve(result).then((value) => this.answer(request, job, value))
+      : this.answer(request, job, result);
+  }
+
+  protected override succeeded(request: ReceivedMessage): void {
+    if (ReceivedMessage.envelopeOf(request).lease !== this.lease) return;
+    this.active.delete(ReceivedMessage.numberOf(request));
+  }
+
+  protected override failed(request: ReceivedMessage, thrown: unknown): void {
+    const limit = Math.min(MAX_ERROR_BYTES, this.session.link.limits.maxMessageBytes);
+    const bytes = Buffer.from(messageOf(thrown)).subarray(0, limit);
+    this.reply(request, ReplyMode.Error, new Encoded(bytes, 0));
+    this.succeeded(request);
+  }
+
+  private answer(request: ReceivedMessage, job: Job, result: unknown): Promise<void> | void {
+    if (isAsyncIterable(result)) return this.stream(request, job, result);
+    this.reply(request, ReplyMode.Last, encodeCallBody(result));
+  }
+
+  private async stream(
+    request: ReceivedMessage,
+    job: Job,
+    parts: AsyncIterable<unknown>,
+  ): Promise<void> {
+    for await (const part of parts) {
+      if (job.cancelled) break;
+      this.reply(request, ReplyMode.Part, encodeCallBody(part));
+      await job.spend();
+      if (job.signal.aborted) break;
+    }
+    this.reply(request, ReplyMode.End);
+  }
+
+  private reply(request: ReceivedMessage, mode: ReplyMode, body?: Encoded): void {
+    const { outbox, link } = this.session;
+    const { maxMessageBytes } = link.limits;
+    if (body && body.bytes.length > maxMessageBytes) {
+      throw tooLarge(body.bytes.length, maxMessageBytes);
+    }
+    const { id } = ReceivedMessage.envelopeOf(request).lease;
+    outbox.add(
+      new Operation(OpKind.Reply, { id, mode, number: ReceivedMessage.numberOf(request) }),
+    );
+    if (body) outbox.addMessage(body.bytes, body.flags);
+  }
+}

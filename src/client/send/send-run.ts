@@ -1,0 +1,97 @@
+import type { HeadraceError } from "../../api/errors";
+import type { OpKind } from "../../wire/schema";
+import { Operation } from "../link/operation";
+
+/** A channel or group that has been sent to. */
+export interface Destination {
+  readonly name: string;
+  readonly encoded: Uint8Array;
+  /** Sent to it, and not yet queued or refused. */
+  bytes: number;
+}
+
+/** Settles one send's promise: with nothing, or with a rejected promise. */
+export type Settle = (outcome?: Promise<never>) => void;
+
+export interface RunObserver {
+  waits(run: SendRun): void;
+  /** `count` of its messages were refused or, if `lost`, given up on. */
+  failed(run: SendRun, error: HeadraceError, count: number, lost: boolean): void;
+  ended(run: SendRun): void;
+}
+
+/** Consecutive messages that share a destination and options, and so one op. */
+export class SendRun extends Operation {
+  bytes = 0;
+  isWaiting = false;
+  /** How many of its messages have an outcome. */
+  private done = 0;
+  private hasEnded = false;
+
+  constructor(
+    kind: OpKind,
+    mode: number,
+    ms: number,
+    readonly destination: Destination,
+    /** One for each message; undefined for posts. */
+    readonly settlers: Settle[] | undefined,
+    readonly observer: RunObserver,
+  ) {
+    super(kind, { mode, ms, name: destination.encoded });
+  }
+
+  override get matters(): boolean {
+    return !this.hasEnded;
+  }
+
+  override confirmed(): void {
+    if (!this.isWaiting) this.acceptUpTo(this.count);
+  }
+
+  override progressed(done: number): boolean {
+    this.acceptUpTo(done);
+    if (this.hasEnded) return false;
+    if (!this.isWaiting) this.observer.waits(this);
+    return (this.isWaiting = true);
+  }
+
+  override refused(error: HeadraceError, first: number, count: number): void {
+    this.acceptUpTo(first);
+    this.failUpTo(first + count, error, false);
+  }
+
+  override abandoned(error: HeadraceError): void {
+    this.withdraw();
+    this.failUpTo(this.count, error, true);
+  }
+
+  /** Withdraws a run that has not left, for a sender who has settled its promise already. */
+  cancel(): void {
+    this.withdraw();
+    this.advance(this.count);
+  }
+
+  private acceptUpTo(end: number): void {
+    if (this.settlers) for (let index = this.done; index < end; index++) this.settlers[index]!();
+    this.advance(end);
+  }
+
+  private failUpTo(end: number, error: HeadraceError, lost: boolean): void {
+    if (end <= this.done) return;
+    if (this.settlers) {
+      const rejected = Promise.reject(error);
+      // An aborted send has been settled already, and would leave this unhandled.
+      rejected.catch(() => {});
+      for (let index = this.done; index < end; index++) this.settlers[index]!(rejected);
+    }
+    this.observer.failed(this, error, end - this.done, lost);
+    this.advance(end);
+  }
+
+  private advance(end: number): void {
+    this.done = Math.max(this.done, end);
+    if (this.hasEnded || this.done < this.count) return;
+    this.hasEnded = true;
+    this.observer.ended(this);
+  }
+}

@@ -1,0 +1,210 @@
+import { HeadraceError } from "../../api/errors";
+import { encodeName, quote } from "../../util/names";
+import { isRaw, pack } from "../../wire/body";
+import { Encoded } from "../../wire/encoded-body";
+import { OpKind, PACKED, SendMode } from "../../wire/schema";
+import { watchSignal } from "../../util/deadline";
+import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
+import type { Link } from "../link/link";
+import { Operation } from "../link/operation";
+import type { Outbox } from "../link/outbox";
+import { type Destination, type RunObserver, SendRun, type Settle } from "./send-run";
+import type { SendOptions } from "../../api/client";
+
+/** `post` returns false past this much for one destination, or twice as much in the outbox. */
+const HIGH_WATER_BYTES = 1024 * 1024;
+const MAX_IDLE_DESTINATIONS = 250_000;
+
+export interface Failure {
+  first: HeadraceError;
+  count: number;
+}
+
+function combine(earlier: Failure | undefined, later: Failure | undefined): Failure | undefined {
+  if (!earlier || !later) return earlier ?? later;
+  return { first: earlier.first, count: earlier.count + later.count };
+}
+
+/** The runs made between one `confirm` and the next. */
+class Epoch implements RunObserver {
+  failure: Failure | undefined;
+  openPosts = 0;
+  onSettled: (() => void) | undefined;
+
+  constructor(
+    private readonly sender: Sender,
+    private readonly outbox: Outbox,
+  ) {}
+
+  waits(run: SendRun): void {
+    this.outbox.waitingBytes += run.bytes;
+  }
+
+  failed(run: SendRun, error: HeadraceError, count: number, lost: boolean): void {
+    if (run.settlers) {
+      if (lost) this.sender.lostSends = combine(this.sender.lostSends, { first: error, count });
+      return;
+    }
+    const unheeded = !this.failure && !this.onSettled;
+    this.failure = combine(this.failure, { first: error, count });
+    if (unheeded) this.sender.warn(error);
+  }
+
+  ended(run: SendRun): void {
+    run.destination.bytes -= run.bytes;
+    if (run.isWaiting) this.outbox.waitingBytes -= run.bytes;
+    if (!run.settlers && --this.openPosts === 0) this.onSettled?.();
+  }
+}
+
+/** `send`, `post` and `confirm`, to channels and to groups. */
+export class Sender {
+  /** Awaited sends whose fate was not the broker's answer. `close` clears and reads it. */
+  lostSends: Failure | undefined;
+
+  private readonly channels = new Map<string, Destination>();
+  private readonly groups = new Map<string, Destination>();
+  /** The run that the next message may join, if it is still the outbox's last op. */
+  private run: SendRun | undefined;
+  private epoch: Epoch;
+  private confirming: Promise<Failure | undefined> | undefined;
+
+  constructor(
+    private readonly link: Link,
+    private readonly outbox: Outbox,
+    readonly warn: (warning: Error) => void,
+  ) {
+    this.epoch = new Epoch(this, outbox);
+  }
+
+  post(kind: OpKind, name: string, body: unknown, ttlMs: number): boolean {
+    const { destination } = this.write(kind, SendMode.Wait, name, body, ttlMs, undefined);
+    const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
+    return destination.bytes < highWater && this.outbox.bytes < 2 * highWater;
+  }
+
+  send(kind: OpKind, name: string, body: unknown, options: SendOptions): Promise<void> {
+    const mode = options.wait ? SendMode.Wait : SendMode.Refuse;
+    const ttlMs = Math.ceil(options.ttlMs ?? 0);
+    const { signal } = options;
+    if (!signal)
+      return new Promise((settle) => void this.write(kind, mode, name, body, ttlMs, settle));
+
+    let ignoreSignal: (() => void) | undefined;
+    return new Promise<void>((settle, reject) => {
+      signal.throwIfAborted();
+      // It gets a run of its own, so that it can be withdrawn alone.
+      this.run = undefined;
+      const run = this.write(kind, mode, name, body, ttlMs, settle);
+      this.run = undefined;
+      ignoreSignal = watchSignal(signal, () => {
+        if (run.hasLeft) {
+          // The broker decides: if it had queued the message already, the send succeeds.
+          this.outbox.add(new Operation(OpKind.CancelSend, { number: run.ticket }), true);
+        } else {
+          reject(signal.reason as Error);
+          run.cancel();
+        }
+      });
+    })
+      .catch((error: unknown) => {
+        if (error instanceof HeadraceError && error.code === "CLOSED") signal.throwIfAborted();
+        throw error;
+      })
+      .finally(() => ignoreSignal?.());
+  }
+
+  /** The failures among the posts so far. A call that overlaps another reports that one's too. */
+  settlePosts(): Promise<Failure | undefined> {
+    const { epoch, confirming: earlier } = this;
+    this.epoch = new Epoch(this, this.outbox);
+    this.run = undefined;
+    this.outbox.ask();
+    const own = new Promise<void>((resolve) => {
+      epoch.onSettled = resolve;
+      if (epoch.openPosts === 0) resolve();
+    });
+    const outcome = Promise.all([earlier, own]).then(([failure]) => {
+      if (this.confirming === outcome) this.confirming = undefined;
+      return combine(failure, epoch.failure);
+    });
+    return (this.confirming = outcome);
+  }
+
+  async confirm(): Promise<void> {
+    const failure = await this.settlePosts();
+    if (!failure) return;
+    const { first, count } = failure;
+    const summary = `${count} posted ${count === 1 ? "message" : "messages"} failed`;
+    throw new HeadraceError(first.code, `${summary}. ${first.message}`, { cause: first, count });
+  }
+
+  private write(
+    kind: OpKind,
+    mode: SendMode,
+    name: string,
+    body: unknown,
+    ttlMs: number,
+    settle: Settle | undefined,
+  ): SendRun {
+    let bytes: Uint8Array;
+    let flags = 0;
+    if (isRaw(body)) {
+      bytes = body;
+    } else if (body instanceof Encoded) {
+      ({ bytes, flags } = body);
+    } else {
+      bytes = pack(body);
+      flags = PACKED;
+    }
+    const cost = bytes.length + MESSAGE_OVERHEAD_BYTES;
+    let run = this.run;
+    if (
+      run === undefined ||
+      run !== this.outbox.last ||
+      run.destination.name !== name ||
+      run.kind !== kind ||
+      run.mode !== (mode as number) ||
+      run.ms !== ttlMs ||
+      (run.settlers === undefined) !== (settle === undefined)
+    ) {
+      run = undefined;
+    }
+    const destination = run?.destination ?? this.destination(kind, name);
+    this.outbox.requireRoom(bytes.length);
+    // One stuck channel must leave room for the others.
+    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.backedUp(name);
+
+    if (!run) {
+      run = this.run = new SendRun(kind, mode, ttlMs, destination, settle && [], this.epoch);
+      if (!settle) this.epoch.openPosts++;
+      this.outbox.add(run, settle !== undefined);
+    }
+    if (settle) run.settlers!.push(settle);
+    run.bytes += cost;
+    destination.bytes += cost;
+    this.outbox.addMessage(bytes, flags);
+    return run;
+  }
+
+  private destination(kind: OpKind, name: string): Destination {
+    const known = kind === OpKind.Send ? this.channels : this.groups;
+    let destination = known.get(name);
+    if (destination) return destination;
+    // A copy, since a Buffer that is kept pins the whole pool slab that it was cut from.
+    destination = { name, encoded: new Uint8Array(encodeName(name)), bytes: 0 };
+    if (known.size > 0 && known.size % MAX_IDLE_DESTINATIONS === 0) {
+      for (const other of known.values()) if (other.bytes === 0) known.delete(other.name);
+    }
+    known.set(name, destination);
+    return destination;
+  }
+
+  private backedUp(name: string): HeadraceError {
+    return new HeadraceError(
+      "OUTBOX_FULL",
+      `Over ${this.link.limits.maxOutboxBytes / 2} bytes (half of maxOutboxBytes) are unconfirmed ` +
+        `for ${quote(name)}. Await sends, or \`await confirm()\` when post returns false.`,
+    );
+  }
+}

@@ -1,0 +1,95 @@
+import type { JsMsg } from "@nats-io/jetstream";
+import { clockMs } from "../../util/clock";
+import { AckMode, OpKind } from "../../wire/schema";
+import { type Parcel, parcel } from "../parcel";
+import { expiryOf, flagsOf } from "./stream";
+
+/** Each held message costs a word to JetStream every few seconds, so a subscriber holds few. */
+const MAX_HELD = 1000;
+export const MAX_HELD_BYTES = 16 * 1024 * 1024;
+
+/** A message that JetStream has lent to this broker. */
+export interface Loan {
+  message: JsMsg;
+  /** Its earlier deliveries that no application saw. */
+  returns: number;
+  /** When its holder's acknowledgement is overdue. */
+  dueAt: number;
+}
+
+export const attemptOf = ({ message, returns }: Loan): number =>
+  message.info.deliveryCount - returns;
+
+/** One local subscription to a cluster channel: its credit, and what it holds. */
+export class Worker {
+  readonly acknowledges: boolean;
+  readonly held = new Map<number, Loan>();
+  credit: number;
+  /** False once it has lapsed or left. */
+  active = true;
+  lingering = false;
+  endsAt = Infinity;
+
+  private readonly id: number;
+  private readonly ackTimeoutMs: number;
+  private readonly ttlMs: number;
+  private heldBytes = 0;
+  private nextNumber = 0;
+
+  constructor(
+    subscribe: Parcel,
+    private readonly tell: (op: Parcel) => void,
+  ) {
+    this.id = subscribe.id;
+    this.credit = subscribe.number;
+    this.acknowledges = subscribe.mode === (AckMode.Explicit as number);
+    this.ackTimeoutMs = (this.acknowledges && subscribe.amount) || Infinity;
+    this.ttlMs = subscribe.ms || Infinity;
+    this.renew();
+  }
+
+  /** How many more messages of this size it can take. */
+  roomFor(bytes: number): number {
+    if (!this.active) return 0;
+    const bySize = Math.ceil((MAX_HELD_BYTES - this.heldBytes) / bytes);
+    return Math.max(0, Math.min(this.credit - this.nextNumber, MAX_HELD - this.held.size, bySize));
+  }
+
+  renew(): void {
+    this.endsAt = clockMs() + this.ttlMs;
+  }
+
+  notify(kind: OpKind.Lapsed | OpKind.Purged): void {
+    this.tell(parcel(kind, { id: this.id }));
+  }
+
+  deliver(loan: Loan): void {
+    const { data: bodies, headers } = loan.message;
+    const number = this.nextNumber++;
+    this.extend(loan, 0);
+    this.held.set(number, loan);
+    this.heldBytes += bodies.length;
+    const ms = Math.max(0, expiryOf(headers) - Date.now());
+    const lengths = [bodies.length | flagsOf(headers)];
+    this.tell(
+      parcel(OpKind.Deliver, { id: this.id, number, amount: attemptOf(loan), ms, lengths, bodies }),
+    );
+  }
+
+  extend(loan: Loan, ms: number): void {
+    if (this.ackTimeoutMs !== Infinity) loan.dueAt = clockMs() + (ms || this.ackTimeoutMs);
+  }
+
+  /** The delivery numbers in a range that it still holds. */
+  numbersIn(first: number, end: number): number[] {
+    if (end - first === 1) return this.held.has(first) ? [first] : [];
+    return [...this.held.keys()].filter((number) => number >= first && number < end);
+  }
+
+  take(number: number): Loan {
+    const loan = this.held.get(number)!;
+    this.held.delete(number);
+    this.heldBytes -= loan.message.data.length;
+    return loan;
+  }
+}

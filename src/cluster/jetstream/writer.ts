@@ -1,0 +1,254 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Queue } from "../../util/fifo";
+import { clockMs } from "../../util/clock";
+import { HeadraceError, messageOf } from "../../api/errors";
+import { quote } from "../../util/names";
+import { Encoded } from "../../wire/encoded-body";
+import { SendMode, SIZE_MASK } from "../../wire/schema";
+import type { Asker } from "../pending-op";
+import { type Courier, overPayload } from "../nats/publisher";
+import { natsAway } from "../nats/connection";
+import { costOf, type Parcel } from "../parcel";
+import type { QueueCounters } from "./queues";
+import { isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
+
+const PUBLISHES_AT_ONCE = 512;
+const MAX_PENDING_BYTES = 64 * 1024 * 1024;
+/** Long enough for JetStream to elect a new leader. */
+const RETRY_FOR_MS = 15_000;
+const RETRY_EVERY_MS = 100;
+const ROOM_POLL_MS = 20;
+const UNKNOWN = { count: Infinity, bytes: Infinity };
+
+/** One message of a send. */
+interface Item {
+  body: Encoded;
+  id: string;
+  send: Send;
+  /** An attempt may have been stored. */
+  uncertain: boolean;
+  outcome?: "stored" | HeadraceError;
+}
+
+interface Send {
+  asker: Asker;
+  ttlMs: number;
+  /** The sender's own, which counts if it is below the channel's. */
+  capacity: number;
+  since: number;
+  cancelled: boolean;
+  /** Its sender has been told that it succeeded, so only the end of its TTL gives it up. */
+  isAccepted: boolean;
+}
+
+/** A waiting send's TTL starts anew when it is stored. */
+function ttlLeft({ ttlMs, since, isAccepted }: Send): number {
+  return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
+}
+
+function bodiesOf({ lengths, bodies }: Parcel): Encoded[] {
+  let at = 0;
+  return lengths.map(
+    (length) => new Encoded(bodies.subarray(at, (at += length & SIZE_MASK)), length & ~SIZE_MASK),
+  );
+}
+
+/** Stores this broker's sends to one cluster channel, in order, and answers their senders. */
+export class QueueWriter {
+  private readonly items = new Queue<Item>();
+  private pendingBytes = 0;
+  private isWriting = false;
+  /** A guess, since other brokers write too. Overfilling would let later messages overtake. */
+  private held = UNKNOWN;
+  private failingSince: number | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly stream: QueueStream,
+    private readonly courier: Courier,
+    private readonly counters: QueueCounters,
+  ) {}
+
+  get isIdle(): boolean {
+    return !this.isWriting;
+  }
+
+  write(asker: Asker): void {
+    if (!this.courier.connected) return asker.refuse(natsAway());
+    if (this.pendingBytes + costOf(asker.op) > MAX_PENDING_BYTES && this.items.length > 0) {
+      const reason = `Too much for ${quote(this.stream.channel)} is waiting for JetStream. Send slower.`;
+      return asker.refuse(new HeadraceError("BROKER_FULL", reason));
+    }
+    this.add(asker, false);
+  }
+
+  /** For what a local channel has accepted. The bridge's subscription to that bounds these. */
+  writeAccepted(asker: Asker): void {
+    this.add(asker, true);
+  }
+
+  /** Refuses what is left, as soon as the publishes under way have ended. */
+  stop(): void {
+    this.stopped = true;
+  }
+
+  private add(asker: Asker, isAccepted: boolean): void {
+    const ttlMs = asker.op.ms || this.stream.rule.ttlMs;
+    const waits = asker.op.mode === (SendMode.Wait as number);
+    const capacity = (!waits && asker.op.amount) || Infinity;
+    const send = { asker, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
+    asker.onFollowUp = () => (send.cancelled = true);
+    for (const body of bodiesOf(asker.op)) {
+      this.items.push({ body, id: randomUUID(), send, uncertain: false });
+      this.pendingBytes += body.bytes.length + STORED_OVERHEAD_BYTES;
+    }
+    if (!this.isWriting) void this.drain();
+  }
+
+  private async drain(): Promise<void> {
+    this.isWriting = true;
+    while (this.items.length > 0) {
+      try {
+        if (this.stopped) throw new HeadraceError("CLOSED", "The broker is closing.");
+        await this.step();
+        this.failingSince = undefined;
+      } catch (error) {
+        await this.recover(error);
+      }
+      this.report();
+    }
+    this.failingSince = undefined;
+    this.isWriting = false;
+  }
+
+  private async step(): Promise<void> {
+    if (!this.courier.connected) throw natsAway();
+    await this.stream.open();
+    const dropsOldest = this.stream.rule.overflow === "dropOldest";
+    if (dropsOldest) this.held = await this.stream.held();
+    let batch = this.takeWhatFits();
+    if (batch.length === 0 && !this.items.at(0)!.outcome) {
+      this.held = await this.stream.held();
+      batch = this.takeWhatFits();
+      if (batch.length === 0) return this.faceFullChannel();
+    }
+    const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+    if (dropsOldest) this.counters.dropped += this.excess();
+  }
+
+  /** The messages over the limits. JetStream drops them and does not say so, so this is a guess. */
+  private excess(): number {
+    const { capacity, maxBytes } = this.stream.rule;
+    const { count, bytes } = this.held;
+    if (count === Infinity) return 0;
+    return bytes > maxBytes
+      ? count - Math.min(capacity, Math.floor((count * maxBytes) / bytes))
+      : Math.max(0, count - capacity);
+  }
+
+  private takeWhatFits(): Item[] {
+    const batch: Item[] = [];
+    for (let index = 0; index < Math.min(this.items.length, PUBLISHES_AT_ONCE); index++) {
+      const item = this.items.at(index)!;
+      const size = item.body.bytes.length + STORED_OVERHEAD_BYTES;
+      item.outcome ??= this.objection(item, size);
+      if (item.outcome) continue;
+      // A message that may be stored already takes no more room.
+      if (!item.uncertain && !this.fits(item)) break;
+      this.held = { count: this.held.count + 1, bytes: this.held.bytes + size };
+      batch.push(item);
+    }
+    return batch;
+  }
+
+  private fits({ body, send }: Item): boolean {
+    const { capacity, maxBytes, overflow } = this.stream.rule;
+    const { count, bytes } = this.held;
+    if (count >= send.capacity) return false;
+    if (overflow === "dropOldest") return true;
+    return count < capacity && bytes + body.bytes.length + STORED_OVERHEAD_BYTES <= maxBytes;
+  }
+
+  private objection({ body, send, uncertain }: Item, size: number): HeadraceError | undefined {
+    const { channel, rule } = this.stream;
+    if (size > this.courier.maxPayload)
+      return overPayload(body.bytes.length, this.courier.maxPayload);
+    if (size > rule.maxBytes) {
+      const reason = `A message of ${body.bytes.length} bytes can never fit ${quote(channel)}. Raise its maxBytes.`;
+      return new HeadraceError("MESSAGE_TOO_LARGE", reason);
+    }
+    if (!send.cancelled || uncertain) return undefined;
+    return new HeadraceError("CLOSED", "The sender cancelled the message.");
+  }
+
+  private async publish(item: Item): Promise<void> {
+    try {
+      await this.stream.publish(item.body, ttlLeft(item.send), item.id);
+      item.outcome = "stored";
+      this.counters.stored++;
+    } catch (error) {
+      item.uncertain = !isFull(error);
+      if (item.uncertain) throw error;
+      item.id = randomUUID();
+      this.held = UNKNOWN;
+    }
+  }
+
+  private async faceFullChannel(): Promise<void> {
+    const swept = await this.stream.sweep();
+    this.counters.expired += swept;
+    if (swept > 0) return;
+    const { channel, rule } = this.stream;
+    const { capacity } = this.items.at(0)!.send;
+    const full = `Channel ${quote(channel)} is full across the cluster (capacity ${Math.min(capacity, rule.capacity)}, maxBytes ${rule.maxBytes})`;
+    const refused = new HeadraceError(
+      "CHANNEL_FULL",
+      `${full}. Consume faster, or send with \`wait: true\`.`,
+    );
+    const expired = new HeadraceError(
+      "EXPIRED",
+      `${full}, and stayed so for the message's whole TTL.`,
+    );
+    const now = clockMs();
+    for (const item of this.items.toArray()) {
+      const { asker, since, ttlMs } = item.send;
+      if (item.uncertain || (item.send.capacity > capacity && this.fits(item))) continue;
+      if (asker.op.mode !== (SendMode.Wait as number)) item.outcome ??= refused;
+      else if (now - since >= ttlMs) item.outcome ??= expired;
+    }
+    this.report();
+    if (this.items.length > 0) await sleep(ROOM_POLL_MS);
+  }
+
+  /** Waits out a change of leader. Past the deadline, all that can be is refused. */
+  private async recover(cause: unknown): Promise<void> {
+    this.stream.reopen();
+    this.held = UNKNOWN;
+    const failingMs = clockMs() - (this.failingSince ??= clockMs());
+    if (!this.stopped && failingMs < RETRY_FOR_MS) return sleep(RETRY_EVERY_MS);
+    const reason = `JetStream did not take a message for ${quote(this.stream.channel)} (${messageOf(cause)}).`;
+    const unknown = new HeadraceError("OUTCOME_UNKNOWN", `${reason} It may have stored it.`);
+    const unsent = new HeadraceError("UNREACHABLE", `${reason} It is safe to retry.`);
+    for (const item of this.items.toArray()) {
+      if (item.send.isAccepted && ttlLeft(item.send) > 0 && !this.stopped) continue;
+      item.outcome ??= item.uncertain ? unknown : unsent;
+    }
+    this.report();
+    if (this.items.length > 0) await sleep(RETRY_EVERY_MS);
+  }
+
+  /** Answers, in order, for the messages at the head that have an outcome. */
+  private report(): void {
+    for (let first = this.items.at(0); first?.outcome; first = this.items.at(0)) {
+      const { send, outcome } = first;
+      let count = 0;
+      for (; this.items.at(0)?.send === send && this.items.at(0)!.outcome === outcome; count++) {
+        this.pendingBytes -= this.items.shift()!.body.bytes.length + STORED_OVERHEAD_BYTES;
+      }
+      if (outcome === "stored") send.asker.accept(send.asker.done + count);
+      else send.asker.refuse(outcome, count);
+    }
+  }
+}

@@ -1,0 +1,26 @@
+import type { Subscription } from "@nats-io/transport-node";
+import type { Arrival, Courier } from "./publisher";
+
+/** One NATS subscription for each subject that something here wants. NATS routes by these. */
+export class Interests {
+  private readonly bySubject = new Map<string, { subscription: Subscription; count: number }>();
+
+  constructor(private readonly courier: Courier) {}
+
+  change(
+    subject: string,
+    present: boolean,
+    onArrival: (arrival: Arrival) => void,
+    queue?: string,
+  ): void {
+    const known = this.bySubject.get(subject);
+    if (!known) {
+      if (!present) return;
+      const subscription = this.courier.subscribe(subject, onArrival, queue);
+      this.bySubject.set(subject, { subscription, count: 1 });
+    } else if ((known.count += present ? 1 : -1) === 0) {
+      known.subscription.unsubscribe();
+      this.bySubject.delete(subject);
+    }
+  }
+}

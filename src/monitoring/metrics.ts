@@ -1,0 +1,59 @@
+import { Counter, Gauge, Registry } from "prom-client";
+import type { ChannelInfo } from "../api/client";
+import {
+  BROKER_FIGURES,
+  CHANNEL_FIGURES,
+  EDGE_FIGURES,
+  type EdgeName,
+  type Figure,
+  type Source,
+} from "./metric-specs";
+
+const EXAMINED_CHANNELS = 5000;
+const LABELLED_CHANNELS = 100;
+
+/** Prometheus text. Each call has its own registry, so nothing is shared with the host's. */
+export async function renderMetrics(source: Source): Promise<string> {
+  const [stats, { channels }] = await Promise.all([
+    source.stats(),
+    source.listChannels({ limit: EXAMINED_CHANNELS }),
+  ]);
+  const registry = new Registry();
+  addFigures(registry, "headrace", BROKER_FIGURES, stats);
+  for (const [edge, figures] of Object.entries(EDGE_FIGURES)) {
+    const values = stats[edge as EdgeName];
+    if (values) addFigures(registry, `headrace_${edge}`, figures, values);
+  }
+  addChannels(registry, channels);
+  return registry.metrics();
+}
+
+function addFigures(
+  registry: Registry,
+  prefix: string,
+  figures: Record<string, Figure>,
+  values: object,
+): void {
+  const registers = [registry];
+  for (const [key, [type, name, help]] of Object.entries(figures)) {
+    const value = Number((values as Record<string, unknown>)[key]);
+    if (type === "gauge") new Gauge({ name: `${prefix}_${name}`, help, registers }).set(value);
+    else new Counter({ name: `${prefix}_${name}_total`, help, registers }).inc(value);
+  }
+}
+
+function addChannels(registry: Registry, channels: ChannelInfo[]): void {
+  const registers = [registry];
+  const help = "Channels from which this scrape chose those to label.";
+  new Gauge({ name: "headrace_channels_examined", help, registers }).set(channels.length);
+  // A process channel's name is random, so each would start series that never come back.
+  const labelled = channels
+    .filter(({ name }) => !name.includes("!"))
+    .sort((a, b) => b.depth - a.depth)
+    .slice(0, LABELLED_CHANNELS);
+  for (const [suffix, help, read] of CHANNEL_FIGURES) {
+    const name = `headrace_channel_${suffix}`;
+    const gauge = new Gauge({ name, help, labelNames: ["channel"], registers });
+    for (const row of labelled) gauge.set({ channel: row.name }, read(row));
+  }
+}

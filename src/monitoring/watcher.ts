@@ -1,0 +1,137 @@
+import type { ResolvedOptions } from "../broker/options";
+import type { BrokerStats, ChannelInfo, Stats, WarningKind } from "../api/client";
+import { matches, quote } from "../util/names";
+import type { Source } from "./metric-specs";
+import type { Warnings } from "./warnings";
+
+const CHECK_MS = 1000;
+const CHECKS_PER_SURVEY = 5;
+const SURVEYED_CHANNELS = 1000;
+const NAMED_CHANNELS = 5;
+const SLOW_MS = 5000;
+const NEARLY_FULL = 0.9;
+
+type Counted = WarningKind & keyof Stats;
+
+/** The counters whose rise is a warning, and whether full channels may explain it. */
+const COUNTED: Record<Counted, [label: string, namesFullChannels?: true]> = {
+  dropped: ["Messages dropped", true],
+  refused: ["Messages refused", true],
+  expired: ["Messages expired"],
+  deadLettered: ["Messages moved to a dead-letter channel"],
+  uncrossed: ["Group messages that other brokers may have missed"],
+  clientsLost: ["Clients lost without closing"],
+  unauthorized: ["Keys or operations denied"],
+  protocolErrors: ["Protocol errors"],
+};
+
+/** With the messages of cluster channels, which the broker's own counters leave out. */
+function total(kind: Counted, stats: BrokerStats): number {
+  const inCluster: Partial<Record<Counted, number>> = stats.cluster ?? {};
+  return stats[kind] + (inCluster[kind] ?? 0);
+}
+
+/** Finds warnings by reading the counters while someone listens, so messages pay nothing for it. */
+export class Watcher {
+  private readonly reported = new Map<Counted, number>();
+  private timer: NodeJS.Timeout | undefined;
+  private isStopped = false;
+  private checks = 0;
+  private cursor: number | undefined;
+
+  constructor(
+    private readonly client: Source,
+    private readonly warnings: Warnings,
+    private readonly limits: Pick<ResolvedOptions, "channels" | "capacity" | "maxChannelBytes">,
+  ) {}
+
+  /** Call it when a listener is added. It falls asleep again once there is none. */
+  wake(): void {
+    if (this.timer || this.isStopped || !this.warnings.isHeard) return;
+    this.timer = setTimeout(() => {
+      // A broker that does not answer is for `health` to report. The counts keep until it does.
+      void this.check()
+        .catch(() => {})
+        .then(() => {
+          this.timer = undefined;
+          this.wake();
+        });
+    }, CHECK_MS).unref();
+  }
+
+  /** Reports what the rate limit was holding back, if the broker still answers. */
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    clearTimeout(this.timer);
+    if (!this.warnings.isHeard) return;
+    this.warnings.release(true);
+    const stats = await this.client.stats().catch(() => undefined);
+    if (stats) for (const kind of this.risen(stats)) this.reportRise(kind, stats, []);
+  }
+
+  private async check(): Promise<void> {
+    if (!this.warnings.isHeard) return;
+    this.warnings.release();
+    const stats = await this.client.stats();
+    const due = this.risen(stats).filter((kind) => this.warnings.isDue(kind));
+    const isTime = ++this.checks % CHECKS_PER_SURVEY === 0;
+    const needsNames = due.some((kind) => COUNTED[kind][1]);
+    const channels = needsNames || (isTime && stats.queued > 0) ? await this.survey() : [];
+    if (this.isStopped || !this.warnings.isHeard) return;
+    for (const kind of due) this.reportRise(kind, stats, channels);
+    if (this.warnings.isDue("slowConsumer")) this.reportSlow(channels);
+  }
+
+  /** One page, and the next one next time. */
+  private async survey(): Promise<ChannelInfo[]> {
+    const page = await this.client.listChannels({ limit: SURVEYED_CHANNELS, cursor: this.cursor });
+    this.cursor = page.cursor;
+    return page.channels;
+  }
+
+  private risen(stats: BrokerStats): Counted[] {
+    return (Object.keys(COUNTED) as Counted[]).filter((kind) => this.rise(kind, stats) > 0);
+  }
+
+  private rise(kind: Counted, stats: BrokerStats): number {
+    return total(kind, stats) - (this.reported.get(kind) ?? 0);
+  }
+
+  private reportRise(kind: Counted, stats: BrokerStats, channels: ChannelInfo[]): void {
+    const [label, namesFullChannels] = COUNTED[kind];
+    const count = this.rise(kind, stats);
+    this.reported.set(kind, total(kind, stats));
+    const names = (namesFullChannels ? channels : [])
+      .filter((channel) => this.isNearlyFull(channel))
+      .sort((a, b) => b.depth - a.depth)
+      .slice(0, NAMED_CHANNELS)
+      .map(({ name }) => name);
+    const full = names.length > 0 ? ` Full or nearly full: ${names.map(quote).join(", ")}.` : "";
+    this.warnings.emit(kind, count, `${label}: ${count}.${full}`, names);
+  }
+
+  private reportSlow(channels: ChannelInfo[]): void {
+    const slow = channels
+      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight)
+      .filter((row) => row.oldestAgeMs >= SLOW_MS)
+      .sort((a, b) => b.oldestAgeMs - a.oldestAgeMs);
+    if (slow.length === 0) return;
+    const worst = slow.slice(0, NAMED_CHANNELS);
+    const details = worst.map(
+      ({ name, depth, oldestAgeMs }) =>
+        `${quote(name)} holds ${depth}, the oldest for ${Math.round(oldestAgeMs / 1000)} s`,
+    );
+    const text = `Channels whose consumers are behind: ${slow.length}. ${details.join("; ")}.`;
+    const names = worst.map(({ name }) => name);
+    this.warnings.emit("slowConsumer", slow.length, text, names);
+  }
+
+  private isNearlyFull({ name, depth, bytes }: ChannelInfo): boolean {
+    const { channels, capacity, maxChannelBytes } = this.limits;
+    const rule = channels.find(({ match }) => matches(match, name));
+    return (
+      depth >= NEARLY_FULL * (rule?.capacity ?? capacity) ||
+      bytes >= NEARLY_FULL * (rule?.maxBytes ?? maxChannelBytes)
+    );
+  }
+}

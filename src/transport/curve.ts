@@ -1,0 +1,154 @@
+import { createRequire } from "node:module";
+import type { Socket } from "node:net";
+import type * as Zeromq from "zeromq";
+import { type Address, formatAddress } from "../util/address";
+import { requireSpareDescriptors } from "../util/descriptors";
+import { HeadraceError, messageOf } from "../api/errors";
+import { Queue } from "../util/fifo";
+import {
+  type Connection,
+  type ConnectionListener,
+  newRoutingId,
+  refusedClient,
+  type Transport,
+} from "./transport";
+import type { ClientSecurity } from "../api/client";
+import { GREETING, GREETING_BYTES, mechanismOf, OPENING_BYTES, openSocket } from "../wire/zmtp";
+
+/** libzmq aborts if it cannot open what its threads and a socket need. */
+const SPARE_DESCRIPTORS = 16;
+/** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
+const HANG_UPS_TO_REFUSAL = 3;
+
+/** Loaded on first use, since only keys need it. */
+function loadZeromq(): typeof Zeromq {
+  return createRequire(__filename)("zeromq") as typeof Zeromq;
+}
+
+interface Target {
+  readonly address: Address;
+  readonly security: ClientSecurity;
+  hangUps: number;
+}
+
+class ZeromqConnection implements Connection {
+  private readonly socket: Zeromq.Dealer;
+  private readonly unsent = new Queue<Buffer>();
+  private probe: Socket | undefined;
+  private writing = false;
+  private greeted = false;
+  private reached = false;
+  private closed = false;
+
+  constructor(
+    private readonly target: Target,
+    private readonly listener: ConnectionListener,
+  ) {
+    const url = formatAddress(target.address);
+    requireSpareDescriptors(SPARE_DESCRIPTORS);
+    this.socket = new (loadZeromq().Dealer)({
+      // The link resends by sequence number, so libzmq must keep and retry nothing.
+      immediate: true,
+      linger: 0,
+      reconnectInterval: -1,
+      routingId: newRoutingId(),
+      ipv6: url.startsWith("tcp://["),
+      curveServerKey: target.security.serverKey,
+      curvePublicKey: target.security.publicKey,
+      curveSecretKey: target.security.secretKey,
+    });
+    this.guard(this.watch());
+    this.guard(this.read(url));
+  }
+
+  send(frame: Buffer): void {
+    this.unsent.push(frame);
+    if (!this.writing) this.guard(this.write());
+  }
+
+  close(): void {
+    this.closed = true;
+    this.probe?.destroy();
+    if (!this.socket.closed) this.socket.close();
+  }
+
+  private async write(): Promise<void> {
+    this.writing = true;
+    for (let frame = this.unsent.shift(); frame; frame = this.unsent.shift()) {
+      await this.socket.send(frame);
+    }
+    this.writing = false;
+  }
+
+  private async read(url: string): Promise<void> {
+    this.socket.connect(url);
+    for await (const [frame] of this.socket) {
+      if (frame && !this.closed) this.listener.frame(frame);
+    }
+  }
+
+  private async watch(): Promise<void> {
+    for await (const { type } of this.socket.events) {
+      if (type === "connect") {
+        this.reached = true;
+      } else if (type === "handshake") {
+        this.greeted = true;
+        this.target.hangUps = 0;
+      } else if (type === "handshake:error:auth") {
+        this.fail(refusedClient("its allow-list lacks this publicKey"));
+      } else if (type === "disconnect" || type === "close") {
+        if (this.reached && !this.greeted) this.explainHangUp();
+        else this.unreachable();
+      }
+    }
+  }
+
+  /** A broker that cannot decrypt the handshake hangs up without a word, as a dead proxy does. */
+  private explainHangUp(): void {
+    if (this.closed || this.probe) return;
+    const probe = (this.probe = openSocket(this.target.address));
+    probe.on("error", () => {}).on("close", () => this.unreachable());
+    probe.write(GREETING.subarray(0, OPENING_BYTES));
+    probe.on("readable", () => {
+      const greeting = probe.read(GREETING_BYTES) as Buffer | null;
+      if (!greeting) return;
+      const mechanism = greeting.length === GREETING_BYTES ? mechanismOf(greeting) : undefined;
+      if (mechanism === "NULL") {
+        this.fail(refusedClient("it has no security, and this client has keys"));
+      } else if (mechanism && ++this.target.hangUps >= HANG_UPS_TO_REFUSAL) {
+        this.fail(
+          refusedClient("the serverKey is not its key, or publicKey and secretKey are no pair"),
+        );
+      } else {
+        this.unreachable();
+      }
+    });
+  }
+
+  private unreachable(): void {
+    const reason = this.reached ? "the connection was closed" : "nothing is listening";
+    this.fail(new HeadraceError("UNREACHABLE", reason));
+  }
+
+  private guard(task: Promise<void>): void {
+    task.catch((cause: unknown) => {
+      this.fail(new HeadraceError("UNREACHABLE", messageOf(cause), { cause }));
+    });
+  }
+
+  private fail(cause: HeadraceError): void {
+    if (this.closed) return;
+    this.close();
+    this.listener.down(cause);
+  }
+}
+
+/** For connections with keys, on the main thread. */
+export function zeromqTransport(address: Address, security: ClientSecurity): Transport {
+  const target = { address, security, hangUps: 0 };
+  return {
+    name: formatAddress(address),
+    remote: true,
+    open: (listener) => new ZeromqConnection(target, listener),
+  };
+}

@@ -1,0 +1,34 @@
+import { randomBytes } from "node:crypto";
+import { HeadraceError } from "../api/errors";
+
+export interface ConnectionListener {
+  /** The frame is the listener's to keep. */
+  frame(frame: Buffer): void;
+  /** The connection failed or ended. Nothing follows. */
+  down(cause: HeadraceError): void;
+}
+
+/** One connection, which never reconnects by itself. It calls its listener only asynchronously. */
+export interface Connection {
+  /** May be called at once. The caller leaves the frame unchanged from then on. */
+  send(frame: Buffer): void;
+  /** The listener hears nothing more. */
+  close(): void;
+}
+
+export interface Transport {
+  /** For error messages. */
+  readonly name: string;
+  /** A remote connection can break unseen, and can be made again. */
+  readonly remote: boolean;
+  open(listener: ConnectionListener): Connection;
+}
+
+/** Unguessable, so that no other peer can pose as a connection once it has broken. */
+export function newRoutingId(): string {
+  return randomBytes(16).toString("hex");
+}
+
+export function refusedClient(reason: string): HeadraceError {
+  return new HeadraceError("UNAUTHORIZED", `The broker refused this client: ${reason}.`);
+}

@@ -1,0 +1,69 @@
+import { lookup } from "node:dns/promises";
+import { BlockList, isIPv6 } from "node:net";
+import { constants } from "node:os";
+import { type Address, formatAddress, malformedAddress, parseAddress } from "./address";
+import { HeadraceError } from "../api/errors";
+
+const loopback = new BlockList();
+loopback.addSubnet("127.0.0.0", 8);
+loopback.addAddress("::1", "ipv6");
+
+const TRUST = "`insecure: true` if the network is trusted.";
+
+/** Turns an address to listen on into the numeric form that libzmq takes. */
+export async function resolveListener(url: string, mayBePublic: boolean): Promise<string> {
+  return formatAddress(await resolve(url, mayBePublic, `Set \`security\`, or ${TRUST}`));
+}
+
+/** The numeric host for an edge whose protocol has no keys. */
+export async function resolveKeylessHost(
+  { host, port }: { host: string; port: number },
+  insecure: boolean,
+): Promise<string> {
+  const url = formatAddress({ scheme: "tcp", host, port });
+  return ((await resolve(url, insecure, `Set ${TRUST}`)) as { host: string }).host;
+}
+
+async function resolve(url: string, mayBePublic: boolean, remedy: string): Promise<Address> {
+  const address = parseAddress(url);
+  if (address.scheme === "ipc") return address;
+  const { address: host } = await lookup(address.host).catch(() => {
+    throw malformedAddress(url, "its host name does not resolve");
+  });
+  if (!mayBePublic && !loopback.check(host, isIPv6(host) ? "ipv6" : "ipv4")) {
+    throw new HeadraceError(
+      "INVALID_OPTION",
+      `Listening on ${url} would let other machines in unchecked. ${remedy}`,
+    );
+  }
+  return { ...address, host };
+}
+
+/** Explains what the addon threw while it started. */
+export function startFailure(cause: unknown): unknown {
+  const { errno, address, message } = cause as {
+    errno?: number;
+    address?: string;
+    message: string;
+  };
+  if (errno === constants.errno.EADDRINUSE) {
+    return new HeadraceError(
+      "ADDRESS_IN_USE",
+      `${address} is taken. Stop what holds it, or listen on another address.`,
+      { cause },
+    );
+  }
+  // Node's own errors have negative numbers.
+  if ([constants.errno.EMFILE, constants.errno.ENFILE].includes(Math.abs(errno ?? 0))) {
+    const text =
+      "The process has too few file descriptors left to start a broker. Raise `ulimit -n`.";
+    return new HeadraceError("BROKER_FULL", text, { cause });
+  }
+  if (address === undefined) return cause;
+  const remedy = address.startsWith("ipc://")
+    ? "Its folder must exist and be writable."
+    : "The host must be one of this machine's addresses, and the port open to this user.";
+  return new HeadraceError("INVALID_OPTION", `Cannot listen on ${address}: ${message}. ${remedy}`, {
+    cause,
+  });
+}

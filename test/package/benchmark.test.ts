@@ -1,0 +1,54 @@
+import { expect, test } from "vitest";
+import { run, runNode } from "../support/processes";
+
+test("the benchmark counts messages through three processes, and names a missing peer", async () => {
+  const built = await run("bash", ["scripts/bench.sh", "--help"]).exited;
+  expect(built.stdout).toContain("post/64");
+
+  const args = ["build/bench/main.js", "--quick", "--json", "post/64"];
+  const { code, stdout } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
+  expect(code).toBe(0);
+  const [headrace, redis, nats, relay] = JSON.parse(stdout).results[0].rows;
+  expect(headrace.figures.value).toBeGreaterThan(0);
+  expect(relay.figures.value).toBeGreaterThan(0);
+  expect(redis.skipped).toBe("redis-server is not installed");
+  expect(nats.skipped).toBe("nats-server is not installed");
+  expect(headrace.verdicts).toEqual([]);
+});
+
+test("the Django workloads drive the layer, and name a missing peer", async () => {
+  await run("bash", ["scripts/bench.sh", "--help"]).exited;
+  const args = ["build/bench/main.js", "--quick", "--json", "django"];
+  const { code, stdout, stderr } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
+  expect(code, stderr).toBe(0);
+  const { results } = JSON.parse(stdout);
+  expect(results).toHaveLength(3);
+  const skipped = { skipped: "redis-server is not installed" };
+  for (const { rows } of results) {
+    expect(rows).toMatchObject([{ name: "HeadraceChannelLayer", verdicts: [] }, skipped, skipped]);
+    expect(rows[0].figures.value).toBeGreaterThan(0);
+  }
+});
+
+test("the Django workloads' receiver notices a dropped message", async () => {
+  const { child, printed } = run("build/venv/bin/python", ["bench/layer_process.py"]);
+  let id = 0;
+  const call = (name: string, ...args: unknown[]) =>
+    child.stdin.write(`${JSON.stringify({ id: ++id, name, args })}\n`);
+  const finish = (name: string, ...args: unknown[]) => {
+    call(name, ...args);
+    return printed(new RegExp(`"id": ${id}, "result"`));
+  };
+  const sendOne = () => finish("produce", "room", true, 0, 0);
+
+  await finish("configure", "channels.layers.InMemoryChannelLayer", { capacity: 1 });
+  await finish("open_channels", 1, "room");
+  await finish("allow", 3);
+  await sendOne();
+  // The channel is full, so it misses this one.
+  await sendOne();
+  call("consume", 1, false);
+  await finish("drain", 1);
+  await sendOne();
+  await printed(/Message 1 was due on \S+, not .*'number': 2/);
+});
