@@ -1,14 +1,17 @@
-export { Broker } from "./broker/broker";
+export type * from "./api/broker";
 export type {
-  BrokerOptions,
-  BrokerSecurity,
-  ChannelRule,
-  ClientKey,
-  DmbOptions,
-  MetricsOptions,
-} from "./broker/options";
-export type { ClusterOptions } from "./cluster/options";
-export { connect } from "./client/connect";
+  AnyChannels,
+  BodyOf,
+  ChannelName,
+  PatternBody,
+  ProcessChannel,
+  ReplyOf,
+  RequestOf,
+} from "./api/channel-map";
 export type * from "./api/client";
 export { HeadraceError, type ErrorCode } from "./api/errors";
+export type * from "./api/listenable";
+export type * from "./api/stats";
+export { Broker } from "./broker/broker";
+export { connect } from "./client/connect";
 export { generateKeyPair, type KeyPair } from "./util/keys";

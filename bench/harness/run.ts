@@ -18,7 +18,7 @@ export interface Settings {
 }
 
 /** Each figure is the median of the rounds. */
-export interface Figures extends Sample {
+export interface MetricSpecs extends Sample {
   min: number;
   max: number;
 }
@@ -31,7 +31,7 @@ export interface Verdict {
 }
 
 export interface Row extends Pick<Contender, "name" | "role"> {
-  figures?: Figures;
+  figures?: MetricSpecs;
   skipped?: string;
   /** A subject has one for each target that could be judged. */
   verdicts?: Verdict[];
@@ -47,7 +47,7 @@ function median(values: (number | undefined)[]): number | undefined {
   return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
 }
 
-function summarise(samples: Sample[]): Figures {
+function summarise(samples: Sample[]): MetricSpecs {
   const values = samples.map(({ value }) => value);
   const labels = Object.keys(samples[0]?.details ?? {});
   return {

@@ -58,7 +58,7 @@ async function crossing(scope: Scope): Promise<Step> {
   const native = loadAddon().start(settings, () => onFrame(), Boolean);
   scope.defer(() => native.stopNow());
   const token = Buffer.alloc(32);
-  native.submit(1, writeHello({ token, link: 0, attempt: 1, received: 0, observer: false }));
+  native.submit(1, writeHello({ token, link: 0, attempt: 1, received: 0, internal: false }));
   await new Promise<void>((resolve) => (onFrame = resolve));
   const ping = writeBatch({ ...NO_COUNTERS, ping: 1 });
   return (deferred) => {

@@ -1,45 +1,17 @@
+import type {
+  AnyChannels,
+  BodyOf,
+  ChannelName,
+  PatternBody,
+  ProcessChannel,
+  ReplyOf,
+  RequestOf,
+  Sendable,
+  Untyped,
+} from "./channel-map";
 import type { HeadraceError } from "./errors";
-
-/** The default channel map: any name, and bodies of any type. */
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- untyped use must need no casts
-export type AnyChannels = Record<string, any>;
-type Untyped = AnyChannels[string];
-
-/** A process channel's name. These are allowed whatever the channel map holds. */
-export type ProcessChannel<Body = Untyped> = `${string}!${string}` & { readonly body?: Body };
-
-export type ChannelName<Channels> = (keyof Channels & string) | ProcessChannel<unknown>;
-
-export type BodyOf<Channels, Name> = "body" extends keyof Name
-  ? Required<Name>["body"]
-  : Name extends keyof Channels
-    ? Channels[Name]
-    : Untyped;
-
-/** An entry that describes a request is not a body. */
-type Sendable<Entry> = Exclude<Entry, (body: never) => unknown>;
-
-/** The union of the bodies of all the names that a pattern matches. */
-export type PatternBody<Channels, Pattern> = string extends keyof Channels
-  ? Channels[keyof Channels]
-  : Pattern extends `${infer Prefix}*`
-    ? Channels[Extract<keyof Channels, `${Prefix}${string}`> | Extract<Prefix, keyof Channels>]
-    : BodyOf<Channels, Pattern>;
-
-/** A map gives a request's types as a function: `{ add: (terms: number[]) => number }`. */
-export type RequestOf<Entry> = 0 extends 1 & Entry
-  ? Untyped
-  : Entry extends (body: infer Body) => unknown
-    ? Body
-    : Entry;
-
-export type ReplyOf<Entry> = 0 extends 1 & Entry
-  ? Untyped
-  : Entry extends (body: never) => infer Reply
-    ? Reply extends AsyncIterable<infer Part>
-      ? Part
-      : Awaited<Reply>
-    : Untyped;
+import type { Listenable } from "./listenable";
+import type { ChannelPage, GroupPage, Stats } from "./stats";
 
 export interface Message<Body = Untyped> {
   readonly body: Body;
@@ -145,139 +117,11 @@ export interface PageOptions {
   cursor?: number;
 }
 
-export interface ChannelInfo {
-  name: string;
-  /** Messages held, those in flight included. */
-  depth: number;
-  inFlight: number;
-  bytes: number;
-  subscribers: number;
-  oldestAgeMs: number;
-}
-
-export interface ChannelPage {
-  channels: ChannelInfo[];
-  /** Undefined on the last page. */
-  cursor: number | undefined;
-}
-
-export interface GroupPage {
-  groups: { name: string; members: number }[];
-  /** Undefined on the last page. */
-  cursor: number | undefined;
-}
-
-/** Always: accepted = queued + inFlight + consumed + expired + dropped + purged. */
-export interface Stats {
-  clients: number;
-  channels: number;
-  groups: number;
-  memberships: number;
-  subscriptions: number;
-  memoryBytes: number;
-  waiting: number;
-  queued: number;
-  inFlight: number;
-  accepted: number;
-  consumed: number;
-  expired: number;
-  dropped: number;
-  purged: number;
-  delivered: number;
-  returned: number;
-  redelivered: number;
-  deadLettered: number;
-  missed: number;
-  unheard: number;
-  refused: number;
-  uncrossed: number;
-  repliesDropped: number;
-  resumed: number;
-  clientsLost: number;
-  protocolErrors: number;
-  failedHandshakes: number;
-  unauthorized: number;
-  bytesIn: number;
-  bytesOut: number;
-}
-
-export interface ClusterStats {
-  /** Whether NATS is connected. */
-  connected: boolean;
-  /** The other brokers that have been heard from lately. */
-  brokers: number;
-  disconnects: number;
-  /** These five count what this broker did with the messages of cluster channels. */
-  stored: number;
-  consumed: number;
-  expired: number;
-  dropped: number;
-  deadLettered: number;
-}
-
-/** docs/dmb.md describes each counter. */
-export interface DmbStats {
-  connections: number;
-  subscribers: number;
-  malformed: number;
-  refused: number;
-  undeliverable: number;
-  stalls: number;
-}
-
-export interface BrokerStats extends Stats {
-  /** With the `dmb` option. */
-  dmb?: DmbStats;
-  /** With the `cluster` option. */
-  cluster?: ClusterStats;
-}
-
-export interface BrokerHealth {
-  healthy: boolean;
-  /** Why not. Empty when it is healthy. */
-  reasons: string[];
-}
-
-/** docs/operations.md describes each kind. */
-export type WarningKind =
-  | "dropped"
-  | "refused"
-  | "expired"
-  | "deadLettered"
-  | "slowConsumer"
-  | "clientsLost"
-  | "unauthorized"
-  | "protocolErrors"
-  | "dmb.malformed"
-  | "dmb.refused"
-  | "dmb.undeliverable"
-  | "uncrossed"
-  | "cluster.away"
-  | "cluster.error";
-
-export interface BrokerWarning extends Error {
-  readonly kind: WarningKind;
-  /** How many since the last warning of this kind; for "slowConsumer", how many channels. */
-  readonly count: number;
-  /** Up to five channels that are full or behind, where any are known. */
-  readonly channels: readonly string[];
-}
-
-export interface BrokerEvents {
-  warning: [warning: BrokerWarning];
-}
-
 export interface ClientEvents {
   disconnect: [cause: HeadraceError];
   /** `resumed` is false if the link had ended, and subscriptions and memberships were restored. */
   reconnect: [details: { resumed: boolean }];
   warning: [warning: Error];
-}
-
-export interface Listenable<Events extends Record<keyof Events, unknown[]>> {
-  on<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
-  once<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
-  off<Event extends keyof Events>(event: Event, listener: (...args: Events[Event]) => void): this;
 }
 
 /** docs/api.md describes each method. */

@@ -1,18 +1,20 @@
-import type { BrokerStats, Client, WarningKind } from "./client";
+import type { WarningKind } from "./broker";
+import type { Client } from "./client";
+import type { BrokerStats } from "./stats";
 
 /** Something built on a running broker. It starts after the broker, and is closed before it. */
-export interface Edge {
+export interface Extension {
   /** What it adds to `broker.stats()`. */
   stats?(): Partial<BrokerStats>;
-  /** Why the broker is unhealthy, if this edge makes it so. */
+  /** Why the broker is unhealthy, if this extension makes it so. */
   problem?(): string | undefined;
   /** Its clients still work during this, and are closed afterwards. */
   close(options: { timeoutMs?: number }): Promise<void>;
 }
 
-/** What an edge starts from. If it fails to start, it must leave nothing but its clients open. */
-export interface EdgeHost {
-  /** An embedded client that gets bodies as `Encoded`, and is not counted in `clients`. */
+/** What an extension starts from. If it fails to start, it must leave nothing but its clients open. */
+export interface ExtensionHost {
+  /** An embedded client that gets bodies as `EncodedBody`, and is not counted in `clients`. */
   connect(): Promise<Client>;
   stats(): Promise<BrokerStats>;
   /** Call it for every occurrence: the broker counts them, limits the rate and escapes the text. */

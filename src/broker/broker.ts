@@ -1,36 +1,32 @@
 import { createRequire } from "node:module";
+import type { BrokerEvents, BrokerHealth, BrokerWarning } from "../api/broker";
+import type { BrokerOptions } from "../api/broker";
+import type { AnyChannels } from "../api/channel-map";
+import type { Client, ClientOptions } from "../api/client";
+import { HeadraceError } from "../api/errors";
+import type { Extension, ExtensionHost } from "../api/extension";
+import type { Listenable } from "../api/listenable";
+import type { BrokerStats } from "../api/stats";
 import { SessionClient } from "../client/client";
 import { clientOptions, closeOptions } from "../client/options";
 import type { SessionOptions } from "../client/session";
-import type {
-  AnyChannels,
-  BrokerEvents,
-  BrokerHealth,
-  BrokerStats,
-  BrokerWarning,
-  Client,
-  ClientOptions,
-  Listenable,
-} from "../api/client";
 import type * as Cluster from "../cluster/bridge";
 import type * as Dmb from "../dmb/server/listener";
-import { HeadraceError } from "../api/errors";
-import { matches } from "../util/names";
 import type { Source } from "../monitoring/metric-specs";
 import type * as Metrics from "../monitoring/metrics";
 import type * as Http from "../monitoring/metrics-server";
 import { ThreadProbe } from "../monitoring/thread-probe";
 import { Warnings } from "../monitoring/warnings";
 import { Watcher } from "../monitoring/watcher";
-import { parseOptions } from "../util/validation";
-import type { Edge, EdgeHost } from "../api/extension";
 import { EmbeddedTransport } from "../transport/embedded";
 import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
+import { matches } from "../util/names";
+import { parseOptions } from "../util/validation";
 import { loadAddon, type NativeBroker, type NativeSettings, nativeSettings } from "./native";
-import { type BrokerOptions, brokerOptions, type ResolvedOptions } from "./options";
+import { brokerOptions, type ResolvedOptions } from "./options";
 
-const OBSERVER: SessionOptions = { timeoutMs: 5000, observer: true };
-const EDGE: SessionOptions = { ...OBSERVER, encoded: true };
+const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
+const EXTENSION: SessionOptions = { ...INTERNAL, encoded: true };
 const load = createRequire(__filename);
 const running = new Set<NativeBroker>();
 
@@ -49,10 +45,10 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   readonly #probe = new ThreadProbe(this.#transport);
   readonly #warnings = new Warnings();
   readonly #clients = new Set<SessionClient>();
-  readonly #edges: Edge[] = [];
+  readonly #extensions: Extension[] = [];
   readonly #ended: Promise<void>;
-  #observer!: SessionClient;
-  #bridge: Edge | undefined;
+  #statsClient!: SessionClient;
+  #bridge: Extension | undefined;
   #dmb: Dmb.DmbListener | undefined;
   #metricsUrl: string | undefined;
   #watcher: Watcher | undefined;
@@ -69,7 +65,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
         if (running.size === 0) process.off("exit", stopAllNow);
         const reason = failure ? `The broker failed: ${failure}` : "The broker has closed.";
         if (failure) process.emitWarning(reason, "HeadraceWarning");
-        this.#closing ??= this.#closeEdges({})
+        this.#closing ??= this.#closeExtensions({})
           .then(() => this.#watcher?.stop())
           .then(() => this.#bridge?.close({}));
         this.#transport.end(reason);
@@ -95,7 +91,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       throw startFailure(error);
     }
     try {
-      broker.#observer = await SessionClient.open(broker.#probe, OBSERVER);
+      broker.#statsClient = await SessionClient.open(broker.#probe, INTERNAL);
       broker.#watcher = new Watcher(broker.#source(), broker.#warnings, resolved);
     } catch (error) {
       broker.#native.stop();
@@ -103,7 +99,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     }
     try {
       await broker.#joinCluster(settings);
-      await broker.#startEdges(resolved);
+      await broker.#startExtensions(resolved);
     } catch (error) {
       await broker.close().catch(() => {});
       throw error;
@@ -143,10 +139,10 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   async health(): Promise<BrokerHealth> {
     const stall = this.#closing
       ? undefined
-      : await this.#probe.problem(() => this.#observer.stats());
+      : await this.#probe.problem(() => this.#statsClient.stats());
     const problems = this.#closing
       ? ["The broker is closed."]
-      : [stall, ...[...this.#edges, this.#bridge].map((edge) => edge?.problem?.())];
+      : [stall, ...[...this.#extensions, this.#bridge].map((extension) => extension?.problem?.())];
     const reasons = problems.filter((problem) => problem !== undefined);
     return { healthy: reasons.length === 0, reasons };
   }
@@ -168,7 +164,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return this;
   }
 
-  /** Closes its edges and embedded clients, and rejects as they do; then stops. */
+  /** Closes its extensions and embedded clients, and rejects as they do; then stops. */
   async close(options?: { timeoutMs?: number }): Promise<void> {
     const parsed = parseOptions(closeOptions, options, "close");
     if (this.#closing) return this.#closing.catch(() => {});
@@ -180,8 +176,9 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   }
 
   async #stats(): Promise<BrokerStats> {
-    const stats = await this.#observer.stats();
-    for (const edge of [...this.#edges, this.#bridge]) Object.assign(stats, edge?.stats?.());
+    const stats = await this.#statsClient.stats();
+    for (const extension of [...this.#extensions, this.#bridge])
+      Object.assign(stats, extension?.stats?.());
     return stats;
   }
 
@@ -189,7 +186,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   #source(): Source {
     return {
       stats: () => this.#stats(),
-      listChannels: (page) => this.#observer.listChannels(page),
+      listChannels: (page) => this.#statsClient.listChannels(page),
     };
   }
 
@@ -200,50 +197,54 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return client.typed();
   }
 
-  /** Clients depend on the bridge, so it starts before the other edges and closes after them all. */
+  /** Clients depend on the bridge, so it starts before the other extensions and closes after them all. */
   async #joinCluster({ cluster: options, rules, defaultRule }: NativeSettings): Promise<void> {
     if (!options) return;
     const { Bridge } = load("../cluster/bridge") as typeof Cluster;
     this.#bridge = await Bridge.start({
       options,
-      client: (await SessionClient.open(this.#transport, EDGE)).typed(),
+      client: (await SessionClient.open(this.#transport, EXTENSION)).typed(),
       ruleFor: (channel) => rules.find(({ match }) => matches(match, channel)) ?? defaultRule,
       warn: (kind, text) => this.#warnings.report(kind, text),
     });
   }
 
-  /** An edge's code is loaded only if it is asked for. */
-  async #startEdges({ dmb, metrics, insecure, maxClients }: ResolvedOptions): Promise<void> {
-    const edgeHost: EdgeHost = {
-      connect: () => this.#connect(EDGE),
+  /** An extension's code is loaded only if it is asked for. */
+  async #startExtensions({ dmb, metrics, insecure, maxClients }: ResolvedOptions): Promise<void> {
+    const extensionHost: ExtensionHost = {
+      connect: () => this.#connect(EXTENSION),
       stats: () => this.stats(),
       warn: (kind, text) => this.#warnings.report(kind, text),
     };
     if (dmb) {
       const { DmbListener } = load("../dmb/server/listener") as typeof Dmb;
       const host = await resolveKeylessHost(dmb, insecure);
-      this.#dmb = await DmbListener.start(edgeHost, { ...dmb, host, maxConnections: maxClients });
-      this.#edges.push(this.#dmb);
+      this.#dmb = await DmbListener.start(extensionHost, {
+        ...dmb,
+        host,
+        maxConnections: maxClients,
+      });
+      this.#extensions.push(this.#dmb);
     }
-    // Last, so that `/healthz` does not answer before every other edge is there to be asked.
+    // Last, so that `/healthz` does not answer before every other extension is there to be asked.
     if (metrics) {
       const { MetricsServer } = load("../monitoring/metrics-server") as typeof Http;
       const host = await resolveKeylessHost(metrics, insecure);
       const server = await MetricsServer.start(this, host, metrics.port);
       this.#metricsUrl = server.url;
-      this.#edges.push(server);
+      this.#extensions.push(server);
     }
   }
 
-  #closeEdges(options: { timeoutMs?: number }): Promise<PromiseSettledResult<void>[]> {
-    return Promise.allSettled(this.#edges.map((edge) => edge.close(options)));
+  #closeExtensions(options: { timeoutMs?: number }): Promise<PromiseSettledResult<void>[]> {
+    return Promise.allSettled(this.#extensions.map((extension) => extension.close(options)));
   }
 
   async #close(options: { timeoutMs?: number }): Promise<void> {
-    // Without edges, the clients stop their intake before `close` returns.
-    const outcomes = this.#edges.length > 0 ? await this.#closeEdges(options) : [];
+    // Without extensions, the clients stop their intake before `close` returns.
+    const outcomes = this.#extensions.length > 0 ? await this.#closeExtensions(options) : [];
     const lastWarnings = this.#watcher?.stop();
-    const clients = [...this.#clients, this.#observer];
+    const clients = [...this.#clients, this.#statsClient];
     outcomes.push(...(await Promise.allSettled(clients.map((client) => client.close(options)))));
     await lastWarnings;
     await this.#bridge?.close(options);

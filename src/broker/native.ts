@@ -1,9 +1,10 @@
 import { existsSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
-import { requireSpareDescriptors } from "../util/descriptors";
+import type { ChannelRule, ClientKey } from "../api/broker";
 import { messageOf } from "../api/errors";
-import type { ChannelRule, ClientKey, ResolvedOptions } from "./options";
+import { requireSpareDescriptors } from "../util/descriptors";
+import type { ResolvedOptions } from "./options";
 
 /** What native/addon/settings.cpp reads. */
 export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { type ClusterOptions, clusterOptions } from "../cluster/options";
+import { clusterOptions } from "../cluster/options";
 import {
   curveKey,
   milliseconds,
@@ -9,88 +9,6 @@ import {
   ttl,
   wholeNumber,
 } from "../util/validation";
-
-/** Settings for the channels whose names match. What it leaves out comes from the broker's options. */
-export interface ChannelRule {
-  /** A name, or a prefix and `*`. */
-  match: string;
-  capacity?: number;
-  maxBytes?: number;
-  ttlMs?: number;
-  /** Default "refuse". */
-  overflow?: "refuse" | "dropOldest";
-  /** With `ack: true`. Default 5. */
-  maxDeliveries?: number;
-  /** The channel for messages that have had `maxDeliveries`. Without one they are dropped. */
-  deadLetter?: string;
-}
-
-export interface ClientKey {
-  publicKey: string;
-  /** Patterns of the names that it may send to. Default: all. */
-  send?: readonly string[];
-  /** Patterns of the names that it may subscribe to. Default: all. */
-  subscribe?: readonly string[];
-  /** Whether it may purge. Default false. */
-  admin?: boolean;
-}
-
-export interface BrokerSecurity {
-  secretKey: string;
-  /** The keys that may connect. A plain string is a public key with the defaults. */
-  clients: readonly (string | ClientKey)[];
-}
-
-/** The ports of django-message-broker. See docs/dmb.md. */
-export interface DmbOptions {
-  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
-  host?: string;
-  /** The data port; signalling is on the next. Default 5556, and 0 picks a free pair. */
-  port?: number;
-  /** How long a subscription lasts unless it is renewed. Default one day. */
-  subscriberTtlMs?: number;
-}
-
-/** An HTTP server for `/metrics` and `/healthz`. See docs/operations.md. */
-export interface MetricsOptions {
-  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
-  host?: string;
-  /** Default 9464, and 0 picks a free port. */
-  port?: number;
-}
-
-/** docs/api.md gives the defaults. */
-export interface BrokerOptions {
-  /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
-  listen?: string | readonly string[];
-  ttlMs?: number;
-  groupTtlMs?: number;
-  capacity?: number;
-  maxChannelBytes?: number;
-  maxMemoryBytes?: number;
-  maxMessageBytes?: number;
-  /** The first rule that matches applies. */
-  channels?: readonly ChannelRule[];
-  security?: BrokerSecurity;
-  /** Allows a listener beyond loopback without `security`. */
-  insecure?: boolean;
-  /** The permissions of ipc sockets. */
-  ipcMode?: number;
-  /** How long a link outlives a broken connection. */
-  graceMs?: number;
-  /** How long a connected client may be silent. */
-  silenceMs?: number;
-  maxOutboxBytes?: number;
-  maxClients?: number;
-  maxChannels?: number;
-  maxGroups?: number;
-  maxMemberships?: number;
-  maxSubscriptions?: number;
-  dmb?: DmbOptions;
-  metrics?: MetricsOptions;
-  /** Joins other brokers through NATS. See docs/cluster.md. */
-  cluster?: ClusterOptions;
-}
 
 const MIB = 1024 * 1024;
 const count = wholeNumber(1, 1_000_000_000);

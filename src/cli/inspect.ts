@@ -1,4 +1,4 @@
-import type { ChannelInfo } from "../api/client";
+import type { ChannelInfo } from "../api/stats";
 import { withClient } from "./connection";
 import { InputError } from "./failure";
 import { print, table } from "./terminal";

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { ChannelInfo, Client, Stats } from "../api/client";
+import type { ChannelInfo, Stats } from "../api/stats";
+import type { Client } from "../api/client";
 import { escapeControls } from "../util/names";
 import { withClient } from "./connection";
 import { channelTable } from "./inspect";

@@ -1,6 +1,9 @@
 import { randomBytes } from "node:crypto";
-import { Emitter } from "../util/emitter";
+import type * as Api from "../api/client";
 import { closedError, HeadraceError } from "../api/errors";
+import type { ChannelPage, GroupPage, Stats } from "../api/stats";
+import type { Transport } from "../transport/transport";
+import { Emitter } from "../util/emitter";
 import { encodeName, encodePattern } from "../util/names";
 import { parseOptions } from "../util/validation";
 import { channelsOf, countersOf, groupsOf, namesOf, readReport } from "../wire/report";
@@ -8,14 +11,12 @@ import { OpKind, type Report } from "../wire/schema";
 import { announce } from "./announce";
 import type { Consumer, ConsumerKind } from "./consume/consumer";
 import { HandlerConsumer } from "./consume/handler-consumer";
-import type { Fields } from "./link/operation";
-import * as schemas from "./options";
 import { PullConsumer } from "./consume/pull-consumer";
 import { Receivers } from "./consume/receive";
+import type { Fields } from "./link/operation";
+import * as schemas from "./options";
 import { ResponderConsumer } from "./request/responder";
 import { Session, type SessionOptions } from "./session";
-import type { Transport } from "../transport/transport";
-import type * as Api from "../api/client";
 
 const NO_OPTIONS = {};
 
@@ -42,7 +43,7 @@ export class SessionClient extends Emitter {
   private constructor(transport: Transport, options: SessionOptions) {
     super();
     this.#session = new Session(transport, options, (event, ...args) =>
-      this.announce(event, ...args),
+      this.emitLater(event, ...args),
     );
     this.#receivers = new Receivers(this.#session);
     this.id = this.#session.link.clientId;
@@ -51,7 +52,7 @@ export class SessionClient extends Emitter {
   static async open(transport: Transport, options: SessionOptions): Promise<SessionClient> {
     const client = new SessionClient(transport, options);
     await client.#session.open();
-    if (client.#session.link.isClustered && !options.observer) await announce(client.#session);
+    if (client.#session.link.isClustered && !options.internal) await announce(client.#session);
     return client;
   }
 
@@ -152,11 +153,11 @@ export class SessionClient extends Emitter {
     return session.calls.stream(name, body, parsed, () => session.requireOpen());
   }
 
-  async stats(): Promise<Api.Stats> {
-    return countersOf(await this.#query(OpKind.Stats, {})) as unknown as Api.Stats;
+  async stats(): Promise<Stats> {
+    return countersOf(await this.#query(OpKind.Stats, {})) as unknown as Stats;
   }
 
-  async listChannels(options?: Api.PageOptions): Promise<Api.ChannelPage> {
+  async listChannels(options?: Api.PageOptions): Promise<ChannelPage> {
     const [channels, cursor] = await this.#page(
       OpKind.ListChannels,
       channelsOf,
@@ -166,7 +167,7 @@ export class SessionClient extends Emitter {
     return { channels, cursor };
   }
 
-  async listGroups(options?: Api.PageOptions): Promise<Api.GroupPage> {
+  async listGroups(options?: Api.PageOptions): Promise<GroupPage> {
     const [groups, cursor] = await this.#page(OpKind.ListGroups, groupsOf, options, "listGroups");
     return { groups, cursor };
   }

@@ -1,13 +1,14 @@
 import { isMainThread } from "node:worker_threads";
+import type { AnyChannels } from "../api/channel-map";
+import type { Client, ClientSecurity, ConnectOptions } from "../api/client";
+import { zeromqTransport } from "../transport/curve";
+import { relayTransport } from "../transport/curve-child";
+import { socketTransport } from "../transport/plain";
+import type { Transport } from "../transport/transport";
 import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../util/address";
 import { parseOptions } from "../util/validation";
 import { SessionClient } from "./client";
 import { connectOptions } from "./options";
-import { relayTransport } from "../transport/curve-child";
-import { socketTransport } from "../transport/plain";
-import type { Transport } from "../transport/transport";
-import type { AnyChannels, Client, ClientSecurity, ConnectOptions } from "../api/client";
-import { zeromqTransport } from "../transport/curve";
 
 function transportFor(address: Address, security: ClientSecurity | undefined): Transport {
   if (!security) return socketTransport(address);

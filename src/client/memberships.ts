@@ -1,5 +1,5 @@
-import { clockMs } from "../util/clock";
 import { HeadraceError } from "../api/errors";
+import { clockMs } from "../util/clock";
 import type { IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
 import type { BrokerClock } from "./link/broker-clock";
@@ -48,7 +48,7 @@ export class Memberships implements Deferred {
   }
 
   restore(): void {
-    // An earlier link's restorations that never left may be out of date.
+    // An earlier link's restorations that were never sent may be out of date.
     for (const op of this.restorations) op.withdraw();
     this.restorations = [];
     const now = clockMs();

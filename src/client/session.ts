@@ -1,16 +1,16 @@
+import type { ClientEvents } from "../api/client";
 import { closedError, HeadraceError } from "../api/errors";
+import type { Transport } from "../transport/transport";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
-import { Calls } from "./request/calls";
-import { Closer, RunningHandlers } from "./losses";
-import { Consumers } from "./consume/registry";
+import { ConsumerRegistry } from "./consume/registry";
 import { Link, type LinkListener } from "./link/link";
-import { Memberships } from "./memberships";
 import { AwaitedOperation, type Fields } from "./link/operation";
 import { Outbox } from "./link/outbox";
+import { Closer, RunningHandlers } from "./losses";
+import { Memberships } from "./memberships";
+import { Calls } from "./request/calls";
 import { Sender } from "./send/sender";
-import type { Transport } from "../transport/transport";
-import type { ClientEvents } from "../api/client";
 
 const MAX_TICK_MS = 250;
 
@@ -22,8 +22,8 @@ export type Emit = <Event extends keyof ClientEvents>(
 export interface SessionOptions {
   timeoutMs: number;
   /** The broker's own client, which it does not count. */
-  observer?: boolean;
-  /** For an edge: messages, requests and replies arrive as `Encoded`. */
+  internal?: boolean;
+  /** For an extension: messages, requests and replies arrive as `EncodedBody`. */
   encoded?: boolean;
 }
 
@@ -34,7 +34,7 @@ export class Session implements LinkListener {
   readonly sender: Sender;
   readonly calls: Calls;
   readonly keepsEncoded: boolean;
-  readonly consumers = new Consumers();
+  readonly consumers = new ConsumerRegistry();
   readonly handlers = new RunningHandlers();
   /** While "finishing", intake has stopped but running handlers may still send. */
   state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
@@ -53,12 +53,12 @@ export class Session implements LinkListener {
 
   constructor(
     transport: Transport,
-    { timeoutMs, observer = false, encoded = false }: SessionOptions,
+    { timeoutMs, internal = false, encoded = false }: SessionOptions,
     private readonly emit: Emit,
   ) {
     this.timeoutMs = timeoutMs;
     this.keepsEncoded = encoded;
-    this.link = new Link(transport, this, observer);
+    this.link = new Link(transport, this, internal);
     this.outbox = new Outbox(this.link, timeoutMs);
     this.sender = new Sender(this.link, this.outbox, (loss) => {
       if (!this.closer.hasBegun) this.warn(loss);
@@ -85,7 +85,7 @@ export class Session implements LinkListener {
         this.shutDown("The client did not connect");
         reject(error);
       };
-      this.link.dial();
+      this.link.connect();
     });
   }
 
@@ -142,7 +142,7 @@ export class Session implements LinkListener {
   batch(batch: IncomingBatch, isNew: boolean): void {
     if (isNew) for (const op of batch.ops) if (!this.intercept?.(batch, op)) this.route(batch, op);
     this.outbox.confirmUpTo(batch.header.received());
-    if (this.link.owesPong) this.outbox.schedule();
+    if (this.link.mustPong) this.outbox.schedule();
     this.consumers.wake();
   }
 
@@ -182,7 +182,7 @@ export class Session implements LinkListener {
   private tick(elapsedMs: number): void {
     this.link.tick(elapsedMs);
     this.outbox.tick(elapsedMs);
-    this.consumers.dropExpired();
+    this.consumers.tick();
   }
 
   private route(batch: IncomingBatch, op: IncomingOp): void {

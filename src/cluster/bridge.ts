@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
-import type { Edge, EdgeHost } from "../api/extension";
-import type { ChannelRule } from "../broker/options";
+import type { Extension, ExtensionHost } from "../api/extension";
+import type { ChannelRule } from "../api/broker";
 import { SessionClient } from "../client/client";
-import type { BrokerStats, Client, Message } from "../api/client";
+import type { BrokerStats } from "../api/stats";
+import type { Client, Message } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { quote } from "../util/names";
-import type { Encoded } from "../wire/encoded-body";
+import type { EncodedBody } from "../wire/encoded-body";
 import type { IncomingOp } from "../wire/read-batch";
 import { InterestKind, OpKind } from "../wire/schema";
 import { Absentees } from "./routing/departed-clients";
@@ -35,7 +36,7 @@ export interface BridgeSettings {
   /** An embedded observer that keeps bodies encoded. */
   client: Client;
   ruleFor(channel: string): Required<ChannelRule>;
-  warn: EdgeHost["warn"];
+  warn: ExtensionHost["warn"];
 }
 
 function ownerOf(channel: string): string {
@@ -44,7 +45,7 @@ function ownerOf(channel: string): string {
 }
 
 /** Joins one broker to the others: sends each op that the broker hands over to where it belongs. */
-export class Bridge implements Edge, HomeListener {
+export class Bridge implements Extension, HomeListener {
   private readonly subjects: Subjects;
   private readonly courier: Courier;
   private readonly home: Home;
@@ -249,7 +250,7 @@ export class Bridge implements Edge, HomeListener {
   private moveToCluster(channel: string): void {
     if (this.moving.has(channel)) return;
     this.moving.add(channel);
-    const move = ({ body, ttlMs }: Message<Encoded>): Promise<void> | undefined =>
+    const move = ({ body, ttlMs }: Message<EncodedBody>): Promise<void> | undefined =>
       this.queues?.moveIn(channel, body, Math.max(1, Math.ceil(ttlMs)));
     this.settings.client
       .subscribe(channel, move, { ack: true, concurrency: MOVES_AT_ONCE })

@@ -124,8 +124,8 @@ export class Home {
     errand.id = id;
     asker.onFollowUp = (followUp) => {
       // A ticket is known only once its op has left.
-      if (!errand.hasLeft) outbox.flush();
-      if (!errand.hasLeft && followUp.kind === OpKind.CancelSend) return;
+      if (!errand.wasSent) outbox.flush();
+      if (!errand.wasSent && followUp.kind === OpKind.CancelSend) return;
       this.add({ ...followUp, id, number: Math.max(0, errand.ticket) });
       if (followUp.kind !== OpKind.CancelCall) return;
       this.calls.delete(id);

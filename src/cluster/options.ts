@@ -1,21 +1,6 @@
 import { z } from "zod";
 import { optionsObject, pattern, wholeNumber } from "../util/validation";
 
-export interface ClusterOptions {
-  /** NATS servers, such as `nats://10.0.0.1:4222`. */
-  servers: string | readonly string[];
-  /** Brokers with the same name form one cluster. Default "headrace". */
-  name?: string;
-  /** Patterns of the channels that are one queue for the whole cluster, held in JetStream. */
-  channels?: readonly string[];
-  /** JetStream's copies of each such channel. Default: 3 on a NATS cluster, and 1 on a lone server. */
-  replicas?: number;
-  /** The path of a NATS credentials file. */
-  credentials?: string;
-  /** Passed to the NATS client's `connect`: `user`, `pass`, `token`, `tls`, `authenticator`, … */
-  nats?: Record<string, unknown>;
-}
-
 export const clusterOptions = optionsObject({
   servers: z.preprocess(
     (servers) => (typeof servers === "string" ? [servers] : servers),

@@ -1,6 +1,6 @@
 // Carries a DMB message through the broker: its map is the body, and the rest an annotation.
 import { randomBytes } from "node:crypto";
-import { Encoded } from "../wire/encoded-body";
+import { EncodedBody } from "../wire/encoded-body";
 import { asBuffer, isPackedMap, joinMaps } from "./packed-map";
 import {
   CENTURY_MS,
@@ -17,11 +17,11 @@ import {
 const TAG = Buffer.from("DMB1");
 const SIZE_AT = TAG.length + ID_BYTES;
 
-export function toBody({ id, sequence, properties, packedProperties, body }: Parsed): Encoded {
+export function toBody({ id, sequence, properties, packedProperties, body }: Parsed): EncodedBody {
   const { expiry, ...others } = properties;
   const kept = expiry === undefined ? packedProperties : packMap(others);
   const annotation = Buffer.concat([TAG, id, Buffer.of(sequence.length), sequence, kept]);
-  return Encoded.annotated(body, annotation);
+  return EncodedBody.annotated(body, annotation);
 }
 
 function readAnnotation(note: Buffer): Omit<Parts, "command"> | undefined {
@@ -34,7 +34,7 @@ function readAnnotation(note: Buffer): Omit<Parts, "command"> | undefined {
 }
 
 /** Throws if DMB cannot carry the body. */
-export function toDelivery(encoded: Encoded, ttlMs: number, subscriber: Buffer): Parts {
+export function toDelivery(encoded: EncodedBody, ttlMs: number, subscriber: Buffer): Parts {
   const { annotation, payload } = encoded.parts();
   const body = asBuffer(payload);
   if (!encoded.isPacked || !isPackedMap(body)) throw new Error("its body is not a map");

@@ -1,11 +1,5 @@
-import type {
-  BrokerStats,
-  ChannelInfo,
-  Client,
-  ClusterStats,
-  DmbStats,
-  Stats,
-} from "../api/client";
+import type { Client } from "../api/client";
+import type { BrokerStats, ChannelInfo, ClusterStats, DmbStats, Stats } from "../api/stats";
 
 /** Where metrics and warnings get their figures. */
 export interface Source extends Pick<Client, "listChannels"> {
@@ -13,12 +7,12 @@ export interface Source extends Pick<Client, "listChannels"> {
 }
 
 /** The name lacks the prefix, and a counter's `_total`. A boolean is a gauge of 0 or 1. */
-export type Figure = readonly [type: "gauge" | "counter", name: string, help: string];
+export type MetricSpec = readonly [type: "gauge" | "counter", name: string, help: string];
 
 /** A row for every field, so that a new one does not compile until it has a metric. */
-type Figures<Source> = Record<keyof Source, Figure>;
+type MetricSpecs<Source> = Record<keyof Source, MetricSpec>;
 
-export const BROKER_FIGURES: Figures<Stats> = {
+export const BROKER_METRICS: MetricSpecs<Stats> = {
   clients: ["gauge", "clients", "Links, those in their grace period included."],
   channels: ["gauge", "channels", "Channels with messages, subscribers or waiting sends."],
   groups: ["gauge", "groups", "Groups with members."],
@@ -27,7 +21,7 @@ export const BROKER_FIGURES: Figures<Stats> = {
   memoryBytes: ["gauge", "memory_bytes", "Memory that counts against maxMemoryBytes."],
   waiting: ["gauge", "messages_waiting", "Messages that wait for room."],
   queued: ["gauge", "messages_queued", "Messages in queues."],
-  inFlight: ["gauge", "messages_in_flight", "Messages dealt to a client and not settled."],
+  inFlight: ["gauge", "messages_in_flight", "Messages delivered to a client and not settled."],
   accepted: ["counter", "messages_accepted", "Messages taken in."],
   consumed: ["counter", "messages_consumed", "Messages handed over or acknowledged."],
   expired: ["counter", "messages_expired", "Messages ended by their TTL."],
@@ -55,7 +49,7 @@ export const BROKER_FIGURES: Figures<Stats> = {
   bytesOut: ["counter", "sent_bytes", "Frame bytes sent."],
 };
 
-const DMB_FIGURES: Figures<DmbStats> = {
+const DMB_METRICS: MetricSpecs<DmbStats> = {
   connections: ["gauge", "connections", "Connections to the two DMB ports."],
   subscribers: ["gauge", "subscribers", "DMB subscribers."],
   malformed: ["counter", "malformed", "DMB messages that broke the protocol."],
@@ -64,7 +58,7 @@ const DMB_FIGURES: Figures<DmbStats> = {
   stalls: ["counter", "stalls", "Times that a DMB connection fell behind."],
 };
 
-const CLUSTER_FIGURES: Figures<ClusterStats> = {
+const CLUSTER_METRICS: MetricSpecs<ClusterStats> = {
   connected: ["gauge", "connected", "Whether NATS is connected."],
   brokers: ["gauge", "brokers", "Other brokers that were heard from lately."],
   disconnects: ["counter", "disconnects", "Times that the connection to NATS was lost."],
@@ -75,17 +69,19 @@ const CLUSTER_FIGURES: Figures<ClusterStats> = {
   deadLettered: ["counter", "messages_dead_lettered", "Cluster channels' dead letters made here."],
 };
 
-export type EdgeName = Exclude<keyof BrokerStats, keyof Stats>;
+export type ExtensionName = Exclude<keyof BrokerStats, keyof Stats>;
 
-/** An edge's key in `stats()` goes in front of its figures' names. */
-export const EDGE_FIGURES: { [Name in EdgeName]: Figures<NonNullable<BrokerStats[Name]>> } = {
-  dmb: DMB_FIGURES,
-  cluster: CLUSTER_FIGURES,
+/** An extension's key in `stats()` goes in front of its figures' names. */
+export const EXTENSION_METRICS: {
+  [Name in ExtensionName]: MetricSpecs<NonNullable<BrokerStats[Name]>>;
+} = {
+  dmb: DMB_METRICS,
+  cluster: CLUSTER_METRICS,
 };
 
-export const CHANNEL_FIGURES: [name: string, help: string, read: (row: ChannelInfo) => number][] = [
+export const CHANNEL_METRICS: [name: string, help: string, read: (row: ChannelInfo) => number][] = [
   ["messages", "Messages held, those in flight included.", (row) => row.depth],
-  ["messages_in_flight", "Messages dealt and not settled.", (row) => row.inFlight],
+  ["messages_in_flight", "Messages delivered and not settled.", (row) => row.inFlight],
   ["size_bytes", "Body bytes held.", (row) => row.bytes],
   ["subscribers", "Subscribers of the channel.", (row) => row.subscribers],
   ["oldest_age_seconds", "Age of the oldest message.", (row) => row.oldestAgeMs / 1000],

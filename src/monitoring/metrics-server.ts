@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { type AddressInfo, isIPv6 } from "node:net";
-import type { Edge } from "../api/extension";
-import { startFailure } from "../util/listen-address";
-import type { BrokerHealth } from "../api/client";
+import type { BrokerHealth } from "../api/broker";
 import { messageOf } from "../api/errors";
+import type { Extension } from "../api/extension";
+import { startFailure } from "../util/listen-address";
 
 const MAX_CONNECTIONS = 64;
 const SILENCE_MS = 10_000;
@@ -19,7 +19,7 @@ interface Source {
 type Answer = [status: number, body: string, type?: string];
 
 /** `/metrics` and `/healthz` over HTTP. */
-export class MetricsServer implements Edge {
+export class MetricsServer implements Extension {
   url!: string;
   private scrape: Promise<string> | undefined;
   private readonly server = createServer(
@@ -34,19 +34,19 @@ export class MetricsServer implements Edge {
 
   /** `host` is a numeric address. */
   static async start(source: Source, host: string, port: number): Promise<MetricsServer> {
-    const edge = new MetricsServer(source);
+    const extension = new MetricsServer(source);
     const origin = `http://${isIPv6(host) ? `[${host}]` : host}`;
     try {
-      await once(edge.server.listen({ host, port, exclusive: true }), "listening");
+      await once(extension.server.listen({ host, port, exclusive: true }), "listening");
     } catch (error) {
       const { errno = 0 } = error as NodeJS.ErrnoException;
       const details = { errno: Math.abs(errno), address: `${origin}:${port}` };
       throw startFailure(Object.assign(error as Error, details));
     }
     // A failure to accept one connection must not end the host.
-    edge.server.on("error", () => {});
-    edge.url = `${origin}:${(edge.server.address() as AddressInfo).port}/metrics`;
-    return edge;
+    extension.server.on("error", () => {});
+    extension.url = `${origin}:${(extension.server.address() as AddressInfo).port}/metrics`;
+    return extension;
   }
 
   async close(): Promise<void> {

@@ -1,11 +1,11 @@
 import { Counter, Gauge, Registry } from "prom-client";
-import type { ChannelInfo } from "../api/client";
+import type { ChannelInfo } from "../api/stats";
 import {
-  BROKER_FIGURES,
-  CHANNEL_FIGURES,
-  EDGE_FIGURES,
-  type EdgeName,
-  type Figure,
+  BROKER_METRICS,
+  CHANNEL_METRICS,
+  EXTENSION_METRICS,
+  type ExtensionName,
+  type MetricSpec,
   type Source,
 } from "./metric-specs";
 
@@ -19,19 +19,19 @@ export async function renderMetrics(source: Source): Promise<string> {
     source.listChannels({ limit: EXAMINED_CHANNELS }),
   ]);
   const registry = new Registry();
-  addFigures(registry, "headrace", BROKER_FIGURES, stats);
-  for (const [edge, figures] of Object.entries(EDGE_FIGURES)) {
-    const values = stats[edge as EdgeName];
-    if (values) addFigures(registry, `headrace_${edge}`, figures, values);
+  addMetrics(registry, "headrace", BROKER_METRICS, stats);
+  for (const [extension, figures] of Object.entries(EXTENSION_METRICS)) {
+    const values = stats[extension as ExtensionName];
+    if (values) addMetrics(registry, `headrace_${extension}`, figures, values);
   }
   addChannels(registry, channels);
   return registry.metrics();
 }
 
-function addFigures(
+function addMetrics(
   registry: Registry,
   prefix: string,
-  figures: Record<string, Figure>,
+  figures: Record<string, MetricSpec>,
   values: object,
 ): void {
   const registers = [registry];
@@ -51,7 +51,7 @@ function addChannels(registry: Registry, channels: ChannelInfo[]): void {
     .filter(({ name }) => !name.includes("!"))
     .sort((a, b) => b.depth - a.depth)
     .slice(0, LABELLED_CHANNELS);
-  for (const [suffix, help, read] of CHANNEL_FIGURES) {
+  for (const [suffix, help, read] of CHANNEL_METRICS) {
     const name = `headrace_channel_${suffix}`;
     const gauge = new Gauge({ name, help, labelNames: ["channel"], registers });
     for (const row of labelled) gauge.set({ channel: row.name }, read(row));

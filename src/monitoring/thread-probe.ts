@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Connection, ConnectionListener, Transport } from "../transport/transport";
 import { messageOf } from "../api/errors";
+import type { Connection, ConnectionListener, Transport } from "../transport/transport";
 
 /** Above kMaxInPlaceBytes in native/server/server.cpp. */
 const PADDED_BYTES = 4096;

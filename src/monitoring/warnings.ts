@@ -1,5 +1,5 @@
 import { EventEmitter } from "node:events";
-import type { BrokerEvents, BrokerWarning, WarningKind } from "../api/client";
+import type { BrokerEvents, BrokerWarning, WarningKind } from "../api/broker";
 import { escapeControls } from "../util/names";
 
 const REPEAT_MS = 10_000;
@@ -11,7 +11,7 @@ export class Warnings {
   private readonly held = new Map<WarningKind, { count: number; text: string }>();
   private readonly printed = new Set<WarningKind>();
 
-  get isHeard(): boolean {
+  get hasListener(): boolean {
     return this.events.listenerCount("warning") > 0;
   }
 
@@ -30,10 +30,10 @@ export class Warnings {
   /** One occurrence. Those that come too soon are counted into the kind's next warning. */
   report(kind: WarningKind, text: string): void {
     this.held.set(kind, { count: (this.held.get(kind)?.count ?? 0) + 1, text });
-    if (this.isHeard) {
+    if (this.hasListener) {
       this.release();
     } else if (!this.printed.has(kind)) {
-      // An edge's peer may have no other way to learn of its fault.
+      // An extension's peer may have no other way to learn of its fault.
       this.printed.add(kind);
       const advice = `Use broker.on("warning") to hear of more.`;
       process.emitWarning(`${escapeControls(text)} ${advice}`, "HeadraceWarning");

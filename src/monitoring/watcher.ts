@@ -1,12 +1,12 @@
-import type { ResolvedOptions } from "../broker/options";
-import type { BrokerStats, ChannelInfo, Stats, WarningKind } from "../api/client";
+import type { BrokerOptions, WarningKind } from "../api/broker";
+import type { BrokerStats, ChannelInfo, Stats } from "../api/stats";
 import { matches, quote } from "../util/names";
 import type { Source } from "./metric-specs";
 import type { Warnings } from "./warnings";
 
 const CHECK_MS = 1000;
-const CHECKS_PER_SURVEY = 5;
-const SURVEYED_CHANNELS = 1000;
+const CHECKS_PER_SCAN = 5;
+const SCANNED_CHANNELS = 1000;
 const NAMED_CHANNELS = 5;
 const SLOW_MS = 5000;
 const NEARLY_FULL = 0.9;
@@ -42,12 +42,14 @@ export class Watcher {
   constructor(
     private readonly client: Source,
     private readonly warnings: Warnings,
-    private readonly limits: Pick<ResolvedOptions, "channels" | "capacity" | "maxChannelBytes">,
+    private readonly limits: Required<
+      Pick<BrokerOptions, "channels" | "capacity" | "maxChannelBytes">
+    >,
   ) {}
 
   /** Call it when a listener is added. It falls asleep again once there is none. */
   wake(): void {
-    if (this.timer || this.isStopped || !this.warnings.isHeard) return;
+    if (this.timer || this.isStopped || !this.warnings.hasListener) return;
     this.timer = setTimeout(() => {
       // A broker that does not answer is for `health` to report. The counts keep until it does.
       void this.check()
@@ -63,28 +65,28 @@ export class Watcher {
   async stop(): Promise<void> {
     this.isStopped = true;
     clearTimeout(this.timer);
-    if (!this.warnings.isHeard) return;
+    if (!this.warnings.hasListener) return;
     this.warnings.release(true);
     const stats = await this.client.stats().catch(() => undefined);
     if (stats) for (const kind of this.risen(stats)) this.reportRise(kind, stats, []);
   }
 
   private async check(): Promise<void> {
-    if (!this.warnings.isHeard) return;
+    if (!this.warnings.hasListener) return;
     this.warnings.release();
     const stats = await this.client.stats();
     const due = this.risen(stats).filter((kind) => this.warnings.isDue(kind));
-    const isTime = ++this.checks % CHECKS_PER_SURVEY === 0;
+    const isTime = ++this.checks % CHECKS_PER_SCAN === 0;
     const needsNames = due.some((kind) => COUNTED[kind][1]);
-    const channels = needsNames || (isTime && stats.queued > 0) ? await this.survey() : [];
-    if (this.isStopped || !this.warnings.isHeard) return;
+    const channels = needsNames || (isTime && stats.queued > 0) ? await this.scanChannels() : [];
+    if (this.isStopped || !this.warnings.hasListener) return;
     for (const kind of due) this.reportRise(kind, stats, channels);
     if (this.warnings.isDue("slowConsumer")) this.reportSlow(channels);
   }
 
   /** One page, and the next one next time. */
-  private async survey(): Promise<ChannelInfo[]> {
-    const page = await this.client.listChannels({ limit: SURVEYED_CHANNELS, cursor: this.cursor });
+  private async scanChannels(): Promise<ChannelInfo[]> {
+    const page = await this.client.listChannels({ limit: SCANNED_CHANNELS, cursor: this.cursor });
     this.cursor = page.cursor;
     return page.channels;
   }

@@ -4,7 +4,7 @@ import type * as Zeromq from "zeromq";
 import { type Address, formatAddress } from "../util/address";
 import { requireSpareDescriptors } from "../util/descriptors";
 import { HeadraceError, messageOf } from "../api/errors";
-import { Queue } from "../util/fifo";
+import { Fifo } from "../util/fifo";
 import {
   type Connection,
   type ConnectionListener,
@@ -33,7 +33,7 @@ interface Target {
 
 class ZeromqConnection implements Connection {
   private readonly socket: Zeromq.Dealer;
-  private readonly unsent = new Queue<Buffer>();
+  private readonly unsent = new Fifo<Buffer>();
   private probe: Socket | undefined;
   private writing = false;
   private greeted = false;

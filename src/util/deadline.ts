@@ -1,10 +1,10 @@
-import type { HeadraceError } from "../api/errors";
 import type { WaitOptions } from "../api/client";
+import type { HeadraceError } from "../api/errors";
 
 const watchers = new WeakMap<AbortSignal, Set<() => void>>();
 
 /**
- * Returns a function that calls this off. Calls that share a signal share one listener, since Node
+ * Returns a function that cancels this. Calls that share a signal share one listener, since Node
  * warns of a leak past ten, and searches them all to add one.
  */
 export function watchSignal(signal: AbortSignal, onAbort: () => void): () => void {
@@ -23,7 +23,7 @@ function tellWatchers(this: AbortSignal): void {
   for (const onAbort of watchers.get(this) ?? []) onAbort();
 }
 
-/** Calls `giveUp` at the timeout or on abort. Returns a function that calls this off. */
+/** Calls `giveUp` at the timeout or on abort. Returns a function that cancels this. */
 export function watchDeadline(
   { timeoutMs = Infinity, signal }: WaitOptions,
   timedOut: () => HeadraceError,

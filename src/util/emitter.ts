@@ -1,16 +1,16 @@
 import { EventEmitter } from "node:events";
 
-const UNHEARD_WARNING_EVERY_MS = 1000;
+const UNHANDLED_WARNING_EVERY_MS = 1000;
 
 /** Events that reach listeners outside the library's own call stack, so that none can disturb it. */
 export class Emitter extends EventEmitter {
   #warnedAt = -Infinity;
 
-  protected announce(event: string, ...args: unknown[]): void {
+  protected emitLater(event: string, ...args: unknown[]): void {
     queueMicrotask(() => {
       if (this.emit(event, ...args) || event !== "warning") return;
       // With nobody listening, a loss must still not be silent.
-      if (performance.now() - this.#warnedAt < UNHEARD_WARNING_EVERY_MS) return;
+      if (performance.now() - this.#warnedAt < UNHANDLED_WARNING_EVERY_MS) return;
       this.#warnedAt = performance.now();
       process.emitWarning((args[0] as Error).message, "HeadraceWarning");
     });

@@ -1,5 +1,5 @@
 /** A FIFO whose `shift` stays cheap however long it grows. */
-export class Queue<Item> {
+export class Fifo<Item> {
   private items: (Item | undefined)[] = [];
   private head = 0;
 

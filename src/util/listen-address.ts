@@ -1,8 +1,8 @@
 import { lookup } from "node:dns/promises";
 import { BlockList, isIPv6 } from "node:net";
 import { constants } from "node:os";
-import { type Address, formatAddress, malformedAddress, parseAddress } from "./address";
 import { HeadraceError } from "../api/errors";
+import { type Address, formatAddress, malformedAddress, parseAddress } from "./address";
 
 const loopback = new BlockList();
 loopback.addSubnet("127.0.0.0", 8);
@@ -15,7 +15,7 @@ export async function resolveListener(url: string, mayBePublic: boolean): Promis
   return formatAddress(await resolve(url, mayBePublic, `Set \`security\`, or ${TRUST}`));
 }
 
-/** The numeric host for an edge whose protocol has no keys. */
+/** The numeric host for an extension whose protocol has no keys. */
 export async function resolveKeylessHost(
   { host, port }: { host: string; port: number },
   insecure: boolean,

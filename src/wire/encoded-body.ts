@@ -3,8 +3,8 @@ import { ANNOTATED, NO_BYTES, PACKED } from "./schema";
 
 const SIZE_BYTES = 4;
 
-/** A body as it travels, for edges that pass messages on and must not change them. */
-export class Encoded {
+/** A body as it travels, for extensions that pass messages on and must not change them. */
+export class EncodedBody {
   constructor(
     readonly bytes: Uint8Array,
     /** The top bits of its length. */
@@ -12,10 +12,10 @@ export class Encoded {
   ) {}
 
   /** MessagePack, with a note that ordinary clients pass over. */
-  static annotated(packed: Uint8Array, annotation: Uint8Array): Encoded {
+  static annotated(packed: Uint8Array, annotation: Uint8Array): EncodedBody {
     const bytes = Buffer.concat([Buffer.alloc(SIZE_BYTES), annotation, packed]);
     bytes.writeUInt32LE(annotation.length);
-    return new Encoded(bytes, PACKED | ANNOTATED);
+    return new EncodedBody(bytes, PACKED | ANNOTATED);
   }
 
   get isPacked(): boolean {

@@ -1,7 +1,7 @@
 import { ByteBuffer } from "flatbuffers";
 import { type ErrorCode, HeadraceError } from "../api/errors";
 import { unpack } from "./body";
-import { Encoded } from "./encoded-body";
+import { EncodedBody } from "./encoded-body";
 import { Batch, Code, Op, type OpKind, PACKED, SIZE_MASK } from "./schema";
 
 /** Buffer's own constructor for views, which skips the checks that `subarray` makes. */
@@ -76,8 +76,8 @@ export class IncomingBatch {
     return flags & PACKED ? unpack(payload, 0, payload.length) : payload;
   }
 
-  encoded(index: number): Encoded {
-    return new Encoded(this.bytes(index), this.flagsOf(index));
+  encoded(index: number): EncodedBody {
+    return new EncodedBody(this.bytes(index), this.flagsOf(index));
   }
 
   bytes(index: number): Buffer {

@@ -22,19 +22,19 @@ export interface Columns {
   bodies: Uint8Array;
 }
 
-export interface Counters {
+export interface BatchHeader {
   sequence: number;
   received: number;
   ping: number;
   pong: number;
 }
 
-export interface Greeting {
+export interface HelloFields {
   token: Uint8Array;
   link: number;
   attempt: number;
   received: number;
-  observer: boolean;
+  internal: boolean;
 }
 
 const builder = new Builder(1024);
@@ -104,16 +104,16 @@ function writeOps(ops: readonly OpFields[], messages: number): number {
   return builder.endVector();
 }
 
-export function writeBatch(counters: Counters, columns?: Columns): Buffer {
+export function writeBatch(header: BatchHeader, columns?: Columns): Buffer {
   const bodies = columns?.bodies.length ? reserveBodies() : 0;
   const lengths = columns ? writeLengths(columns.lengths) : 0;
   const names = columns ? writeNames(columns.ops) : 0;
   const ops = columns ? writeOps(columns.ops, columns.lengths.length) : 0;
   Batch.startBatch(builder);
-  Batch.addSequence(builder, counters.sequence);
-  Batch.addReceived(builder, counters.received);
-  Batch.addPing(builder, counters.ping);
-  Batch.addPong(builder, counters.pong);
+  Batch.addSequence(builder, header.sequence);
+  Batch.addReceived(builder, header.received);
+  Batch.addPing(builder, header.ping);
+  Batch.addPong(builder, header.pong);
   Batch.addOps(builder, ops);
   Batch.addNames(builder, names);
   Batch.addLengths(builder, lengths);
@@ -121,9 +121,9 @@ export function writeBatch(counters: Counters, columns?: Columns): Buffer {
   return finish(columns?.bodies);
 }
 
-export function writeHello({ token, link, attempt, received, observer }: Greeting): Buffer {
+export function writeHello({ token, link, attempt, received, internal }: HelloFields): Buffer {
   const tokenVector = builder.createByteVector(token);
-  const hello = Hello.createHello(builder, PROTOCOL_VERSION, tokenVector, link, attempt, observer);
+  const hello = Hello.createHello(builder, PROTOCOL_VERSION, tokenVector, link, attempt, internal);
   Batch.startBatch(builder);
   Batch.addReceived(builder, received);
   Batch.addHello(builder, hello);

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { connect } from "node:net";
 import { Broker } from "headrace";
 import { expect, test } from "vitest";
-import { BROKER_FIGURES, EDGE_FIGURES } from "#internal/monitoring/metric-specs";
+import { BROKER_METRICS, EXTENSION_METRICS } from "#internal/monitoring/metric-specs";
 import { startBroker } from "../support/brokers";
 import { range } from "../support/messages";
 import { ROOT, runNode } from "../support/processes";
@@ -26,8 +26,8 @@ test("every figure of stats() is a documented metric with its value and type", a
   const manual = readFileSync(`${ROOT}docs/operations.md`, "utf8");
 
   for (const [prefix, figures, source] of [
-    ["headrace", BROKER_FIGURES, stats],
-    ["headrace_dmb", EDGE_FIGURES.dmb, dmb!],
+    ["headrace", BROKER_METRICS, stats],
+    ["headrace_dmb", EXTENSION_METRICS.dmb, dmb!],
   ] as const) {
     for (const [key, value] of Object.entries(source)) {
       const [type, stem] = (figures as Record<string, readonly string[]>)[key];

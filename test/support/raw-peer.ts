@@ -7,7 +7,7 @@ import { writeBatch, writeHello } from "#internal/wire/write-batch";
 
 export function helloFrame(fields = {}) {
   const token = randomBytes(32);
-  return writeHello({ token, link: 0, attempt: 1, received: 0, observer: false, ...fields });
+  return writeHello({ token, link: 0, attempt: 1, received: 0, internal: false, ...fields });
 }
 
 /** A batch of one op, which asks for an answer and confirms nothing. */

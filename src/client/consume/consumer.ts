@@ -1,16 +1,16 @@
-import { clockMs } from "../../util/clock";
+import type { SubscribeOptions } from "../../api/client";
 import { closedError, HeadraceError } from "../../api/errors";
+import { clockMs } from "../../util/clock";
+import { watchSignal } from "../../util/deadline";
 import { encodeName, encodePattern, quote } from "../../util/names";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { AckMode, LeaveMode, OpKind } from "../../wire/schema";
-import { watchSignal } from "../../util/deadline";
-import { Inbox } from "./inbox";
-import { Lease } from "./registration";
-import type { ReceivedMessage } from "./message";
 import { Operation } from "../link/operation";
-import { Prefetch } from "./prefetch";
 import type { Session } from "../session";
-import type { SubscribeOptions } from "../../api/client";
+import { Inbox } from "./inbox";
+import type { ReceivedMessage } from "./message";
+import { Prefetch } from "./prefetch";
+import { Registration } from "./registration";
 
 /** Messages are handed over for at most this long before the event loop gets a turn. */
 const SLICE_MS = 8;
@@ -24,7 +24,7 @@ class ReportedOperation extends Operation {
   atRisk = 0;
   private isWaiting = false;
 
-  override get matters(): boolean {
+  override get mustBeDelivered(): boolean {
     return this.atRisk > 0;
   }
   override confirmed(): void {
@@ -57,18 +57,18 @@ class ReportedOperation extends Operation {
 export abstract class Consumer {
   /** Settles when the broker first accepts or refuses it. */
   readonly registered: Promise<void>;
-  lease!: Lease;
+  registration!: Registration;
   protected readonly inbox: Inbox;
   protected readonly prefetch: Prefetch;
   protected stopped = false;
 
   private readonly encodedName: Uint8Array;
-  private registration: Operation | undefined;
+  private subscribeOp: Operation | undefined;
   private settleRegistered: ((error?: unknown) => void) | undefined;
-  private leaving: Promise<void> | undefined;
+  private unsubscribing: Promise<void> | undefined;
   private ignoreSignal: (() => void) | undefined;
-  /** Leases that ended with a give-back, and may still hold unacknowledged messages. */
-  private retired: Lease[] = [];
+  /** Registrations that ended with a give-back, and may still hold unacknowledged messages. */
+  private retired: Registration[] = [];
   private sliceEndsAt = 0;
   private isYielding = false;
   private endsAt: number;
@@ -96,7 +96,7 @@ export abstract class Consumer {
   /** How many messages the application could take right now. */
   protected abstract get demand(): number;
   /** Hands over what `take` gives, for as long as there is demand. */
-  protected abstract handOver(): void;
+  protected abstract dispatch(): void;
   /** Nothing more will come. There is an error unless the end was asked for. */
   protected abstract ended(error: unknown): void;
   /** Whether handlers are still at work on messages that they will settle. */
@@ -118,17 +118,17 @@ export abstract class Consumer {
 
   /** There is a new link. */
   restore(): void {
-    if (this.stopped || !this.registration?.hasLeft) return;
+    if (this.stopped || !this.subscribeOp?.wasSent) return;
     // The broker has given these to others. At-most-once messages now exist only here.
     if (this.settlesLater) this.inbox.clear();
-    this.session.consumers.forget(this.lease.id);
+    this.session.consumers.remove(this.registration.id);
     this.register();
   }
 
   deliver(batch: IncomingBatch, op: IncomingOp): void {
     if (this.stopped) return;
-    const envelope = {
-      lease: this.lease,
+    const delivery = {
+      registration: this.registration,
       channel: this.name,
       group: op.name === "" ? undefined : op.name,
       deliveries: op.amount,
@@ -136,7 +136,7 @@ export abstract class Consumer {
     };
     this.inbox.push({
       batch,
-      envelope,
+      delivery,
       index: op.first,
       end: op.first + op.count,
       number: op.number,
@@ -146,18 +146,18 @@ export abstract class Consumer {
   /** The event loop has turned, and there may be something to hand over. */
   wake(now: number): void {
     this.sliceEndsAt = now + SLICE_MS;
-    this.handOver();
+    this.dispatch();
   }
 
   /** The link has ended: running work has nobody to answer to. */
   abort(): void {}
 
   /** Handles a Pull or CancelCall, which only responders get. */
-  steer(_op: IncomingOp): void {}
+  handleCallControl(_op: IncomingOp): void {}
 
   purged(): void {
     this.inbox.clear();
-    this.lease.touch();
+    this.registration.touch();
   }
 
   dropExpired(now: number): void {
@@ -165,16 +165,23 @@ export abstract class Consumer {
   }
 
   /** Subscribes afresh, which returns the buffer to the channel for others to take. */
-  giveBackHoard(now: number): void {
-    const { lease, session } = this;
+  returnExcessPrefetch(now: number): void {
+    const { registration, session } = this;
     const isShared = this.kind === OpKind.Subscribe && !this.name.includes("!");
     if (!isShared || this.stopped || !session.link.connected) return;
     // An earlier link's messages have nowhere to go back to.
-    if (this.inbox.head && this.inbox.head.envelope.lease !== lease) return;
-    if (!this.prefetch.review(now, lease.delivered - lease.buffered, lease.buffered)) return;
-    void this.leave(this.settlesLater ? LeaveMode.Linger : LeaveMode.Now);
-    this.retired = [...this.retired, lease].filter((old) => old.settled < old.delivered);
-    session.consumers.forget(lease.id);
+    if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return;
+    if (
+      !this.prefetch.review(
+        now,
+        registration.delivered - registration.buffered,
+        registration.buffered,
+      )
+    )
+      return;
+    void this.unsubscribe(this.settlesLater ? LeaveMode.Linger : LeaveMode.Now);
+    this.retired = [...this.retired, registration].filter((old) => old.settled < old.delivered);
+    session.consumers.remove(registration.id);
     this.register();
   }
 
@@ -183,12 +190,12 @@ export abstract class Consumer {
       throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
     }
     this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
-    await this.session.perform(OpKind.Renew, { id: this.lease.id });
+    await this.session.perform(OpKind.Renew, { id: this.registration.id });
   }
 
   /** Never rejects: without a broker, the subscription ends with its link. */
   stop(error?: unknown): Promise<void> {
-    if (this.leaving) return this.leaving;
+    if (this.unsubscribing) return this.unsubscribing;
     this.stopped = true;
     this.ignoreSignal?.();
     this.settleRegistered?.(error ?? closedError());
@@ -196,10 +203,10 @@ export abstract class Consumer {
     for (const { id, delivered } of this.retired) {
       this.session.outbox.add(new Operation(OpKind.Unsubscribe, { id, mode, number: delivered }));
     }
-    this.leaving = this.leave(mode);
-    if (!this.isBusy) this.session.consumers.forget(this.lease.id);
+    this.unsubscribing = this.unsubscribe(mode);
+    if (!this.isBusy) this.session.consumers.remove(this.registration.id);
     this.ended(error);
-    return this.leaving;
+    return this.unsubscribing;
   }
 
   protected take(now: number): ReceivedMessage | undefined {
@@ -227,19 +234,21 @@ export abstract class Consumer {
 
   private register(): void {
     const { outbox, consumers } = this.session;
-    const lease: Lease = new Lease(consumers.enrol(this), outbox, () => this.nextCredit(lease));
-    this.lease = lease;
-    lease.granted = this.creditTarget();
+    const registration: Registration = new Registration(consumers.add(this), outbox, () =>
+      this.nextCredit(registration),
+    );
+    this.registration = registration;
+    registration.granted = this.creditTarget();
     const op = new ReportedOperation(this.kind, {
-      id: lease.id,
+      id: registration.id,
       name: this.encodedName,
       mode: this.options.ack ? AckMode.Explicit : AckMode.None,
-      number: lease.granted,
+      number: registration.granted,
       amount: Math.ceil(this.options.ackTimeoutMs ?? 0),
       ms: Math.max(1, Math.ceil(this.endsAt - clockMs())),
     });
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
-    this.registration = op;
+    this.subscribeOp = op;
     outbox.add(op, true);
   }
 
@@ -258,17 +267,17 @@ export abstract class Consumer {
   }
 
   private creditTarget(): number {
-    const { lease, prefetch } = this;
+    const { registration, prefetch } = this;
     // An earlier link's messages come first, or every restart would add to the buffer.
-    if (this.inbox.head && this.inbox.head.envelope.lease !== lease) return 0;
-    if (this.options.ack && this.options.prefetch) return lease.settled + prefetch.window;
-    return lease.delivered - lease.buffered + Math.max(prefetch.window, this.demand);
+    if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return 0;
+    if (this.options.ack && this.options.prefetch) return registration.settled + prefetch.window;
+    return registration.delivered - registration.buffered + Math.max(prefetch.window, this.demand);
   }
 
-  private nextCredit(touched: Lease): number | undefined {
+  private nextCredit(touched: Registration): number | undefined {
     if (this.stopped) return undefined;
-    if (touched !== this.lease) {
-      this.lease.touch();
+    if (touched !== this.registration) {
+      this.registration.touch();
       return undefined;
     }
     const target = this.creditTarget();
@@ -276,15 +285,21 @@ export abstract class Consumer {
     return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
-  private leave(mode: LeaveMode): Promise<void> {
-    const { lease, session } = this;
-    const fetched = lease.buffered;
+  private unsubscribe(mode: LeaveMode): Promise<void> {
+    const { registration, session } = this;
+    const fetched = registration.buffered;
     const runs = this.inbox.clear();
-    const unseen = runs.find((run) => run.envelope.lease === lease)?.number ?? lease.delivered;
+    const unseen =
+      runs.find((run) => run.delivery.registration === registration)?.number ??
+      registration.delivered;
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
     if (stranded > 0) session.lostFetched(this.name, stranded);
 
-    const op = new ReportedOperation(OpKind.Unsubscribe, { id: lease.id, mode, number: unseen });
+    const op = new ReportedOperation(OpKind.Unsubscribe, {
+      id: registration.id,
+      mode,
+      number: unseen,
+    });
     op.atRisk = this.settlesLater || this.kind === OpKind.SubscribeGroup ? 0 : fetched;
     return new Promise((resolve) => {
       op.report = (error) => {

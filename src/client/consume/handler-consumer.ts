@@ -1,10 +1,10 @@
-import { clockMs } from "../../util/clock";
+import type { HandlerOptions } from "../../api/client";
 import { messageOf } from "../../api/errors";
+import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
+import type { Session } from "../session";
 import { Consumer, type ConsumerKind } from "./consumer";
 import type { ReceivedMessage } from "./message";
-import type { Session } from "../session";
-import type { HandlerOptions } from "../../api/client";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
@@ -45,7 +45,7 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   protected override ended(): void {}
 
-  protected override handOver(): void {
+  protected override dispatch(): void {
     if (!this.started) return;
     const began = clockMs();
     let now = began;
@@ -59,7 +59,7 @@ export abstract class ConcurrentConsumer extends Consumer {
     if (finished === 0) return;
     this.prefetch.record(finished, now - began);
     // A handler that sent something had the credit worked out while it still took up a place.
-    this.lease.touch();
+    this.registration.touch();
   }
 
   /** Returns whether the work is already over. */
@@ -84,8 +84,8 @@ export abstract class ConcurrentConsumer extends Consumer {
     const carryOn = (): void => {
       this.release();
       this.prefetch.record(1, (clockMs() - began) / this.concurrency);
-      this.lease.touch();
-      this.handOver();
+      this.registration.touch();
+      this.dispatch();
     };
     Promise.resolve(work).then(
       () => {
@@ -102,7 +102,7 @@ export abstract class ConcurrentConsumer extends Consumer {
   private release(): void {
     this.running--;
     this.session.handlers.exit();
-    if (this.stopped && this.running === 0) this.session.consumers.forget(this.lease.id);
+    if (this.stopped && this.running === 0) this.session.consumers.remove(this.registration.id);
   }
 }
 

@@ -1,13 +1,13 @@
+import { Fifo } from "../../util/fifo";
 import type { IncomingBatch } from "../../wire/read-batch";
 import { Outcome } from "../../wire/schema";
-import type { Lease } from "./registration";
-import { type Envelope, ReceivedMessage } from "./message";
-import { Queue } from "../../util/fifo";
+import { type Delivery, ReceivedMessage } from "./message";
+import type { Registration } from "./registration";
 
 /** What is left of one Deliver op. */
 export interface Run {
   readonly batch: IncomingBatch;
-  readonly envelope: Envelope;
+  readonly delivery: Delivery;
   index: number;
   readonly end: number;
   /** The delivery number of the message at `index`. */
@@ -16,12 +16,12 @@ export interface Run {
 
 /** One subscription's fetched messages, still undecoded in their frames. */
 export class Inbox {
-  private readonly runs = new Queue<Run>();
+  private readonly runs = new Fifo<Run>();
 
   constructor(
     /** False if handing a message over settles it. */
     private readonly settlesLater: boolean,
-    /** Bodies are handed over as `Encoded`. */
+    /** Bodies are handed over as `EncodedBody`. */
     private readonly keepsEncoded: boolean,
     private readonly warn: (warning: Error) => void,
   ) {}
@@ -31,55 +31,55 @@ export class Inbox {
   }
 
   /** Searches from the newest. */
-  findLast(lease: Lease, number: number): Run | undefined {
+  findLast(registration: Registration, number: number): Run | undefined {
     for (let index = this.runs.length - 1; index >= 0; index--) {
       const run = this.runs.at(index)!;
-      if (run.envelope.lease === lease && run.number === number) return run;
+      if (run.delivery.registration === registration && run.number === number) return run;
     }
     return undefined;
   }
 
   push(run: Run): void {
-    const { lease } = run.envelope;
-    lease.buffered += run.end - run.index;
-    lease.delivered = run.number + run.end - run.index;
+    const { registration } = run.delivery;
+    registration.buffered += run.end - run.index;
+    registration.delivered = run.number + run.end - run.index;
     this.runs.push(run);
   }
 
   /** The next message that is readable and has not expired. */
   take(now: number): ReceivedMessage | undefined {
     for (let run = this.runs.at(0); run; run = this.runs.at(0)) {
-      const { envelope } = run;
-      if (envelope.expiresAt <= now) {
+      const { delivery } = run;
+      if (delivery.expiresAt <= now) {
         expire(this.runs.shift()!);
         continue;
       }
       const index = run.index++;
       const number = run.number++;
       if (run.index === run.end) this.runs.shift();
-      const { lease } = envelope;
-      lease.buffered--;
+      const { registration } = delivery;
+      registration.buffered--;
       let body: unknown;
       try {
         body = this.keepsEncoded ? run.batch.encoded(index) : run.batch.body(index);
       } catch (error) {
-        lease.settle(number, 1, Outcome.Unreadable, 0);
+        registration.settle(number, 1, Outcome.Unreadable, 0);
         this.warn(error as Error);
         continue;
       }
       if (this.settlesLater) {
-        lease.touch();
-        return new ReceivedMessage(body, envelope, number);
+        registration.touch();
+        return new ReceivedMessage(body, delivery, number);
       }
-      lease.settle(number, 1, Outcome.Consumed, 0);
-      return new ReceivedMessage(body, envelope, ReceivedMessage.NO_ACK);
+      registration.settle(number, 1, Outcome.Consumed, 0);
+      return new ReceivedMessage(body, delivery, ReceivedMessage.NO_ACK);
     }
     return undefined;
   }
 
   dropExpired(now: number): void {
     for (const run of this.runs.drain()) {
-      if (run.envelope.expiresAt <= now) expire(run);
+      if (run.delivery.expiresAt <= now) expire(run);
       else this.runs.push(run);
     }
   }
@@ -87,15 +87,15 @@ export class Inbox {
   /** Forgets everything, and returns it. */
   clear(): Run[] {
     const runs = this.runs.drain();
-    for (const { envelope, index, end } of runs) {
-      envelope.lease.buffered -= end - index;
-      envelope.lease.settled += end - index;
+    for (const { delivery, index, end } of runs) {
+      delivery.registration.buffered -= end - index;
+      delivery.registration.settled += end - index;
     }
     return runs;
   }
 }
 
-function expire({ envelope: { lease }, index, end, number }: Run): void {
-  lease.buffered -= end - index;
-  lease.settle(number, end - index, Outcome.Expired, 0);
+function expire({ delivery: { registration }, index, end, number }: Run): void {
+  registration.buffered -= end - index;
+  registration.settle(number, end - index, Outcome.Expired, 0);
 }

@@ -1,14 +1,14 @@
-import { clockMs } from "../../util/clock";
+import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import { clockMs } from "../../util/clock";
 import { parseOptions } from "../../util/validation";
 import { Outcome } from "../../wire/schema";
-import type { Lease } from "./registration";
 import { extendOptions, nackOptions } from "../options";
-import type { Message } from "../../api/client";
+import type { Registration } from "./registration";
 
 /** What the messages of one Deliver op share. */
-export interface Envelope {
-  readonly lease: Lease;
+export interface Delivery {
+  readonly registration: Registration;
   readonly channel: string;
   readonly group: string | undefined;
   readonly deliveries: number;
@@ -28,24 +28,24 @@ export class ReceivedMessage implements Message<unknown> {
   declare readonly channel: string;
   declare readonly group: string | undefined;
   declare readonly deliveries: number;
-  readonly #envelope: Envelope;
+  readonly #delivery: Delivery;
   /** Its delivery number while it awaits settling; else one of the two marks. */
   #number: number;
 
   static readonly NO_ACK = -1;
   static readonly #SETTLED = -2;
 
-  constructor(body: unknown, envelope: Envelope, number: number) {
+  constructor(body: unknown, delivery: Delivery, number: number) {
     this.body = body;
-    this.channel = envelope.channel;
-    this.group = envelope.group;
-    this.deliveries = envelope.deliveries;
-    this.#envelope = envelope;
+    this.channel = delivery.channel;
+    this.group = delivery.group;
+    this.deliveries = delivery.deliveries;
+    this.#delivery = delivery;
     this.#number = number;
   }
 
-  static envelopeOf(message: ReceivedMessage): Envelope {
-    return message.#envelope;
+  static deliveryOf(message: ReceivedMessage): Delivery {
+    return message.#delivery;
   }
 
   static numberOf(message: ReceivedMessage): number {
@@ -53,12 +53,12 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   get ttlMs(): number {
-    return Math.max(0, this.#envelope.expiresAt - clockMs());
+    return Math.max(0, this.#delivery.expiresAt - clockMs());
   }
 
   ack(): void {
     if (this.#number < 0) return;
-    this.#envelope.lease.settle(this.#number, 1, Outcome.Consumed, 0);
+    this.#delivery.registration.settle(this.#number, 1, Outcome.Consumed, 0);
     this.#number = ReceivedMessage.#SETTLED;
   }
 
@@ -66,13 +66,14 @@ export class ReceivedMessage implements Message<unknown> {
     if (this.#number === ReceivedMessage.NO_ACK) throw needsAck("nack");
     const { delayMs } = parseOptions(nackOptions, options, "nack");
     if (this.#number < 0) return;
-    this.#envelope.lease.settle(this.#number, 1, Outcome.Retry, Math.ceil(delayMs));
+    this.#delivery.registration.settle(this.#number, 1, Outcome.Retry, Math.ceil(delayMs));
     this.#number = ReceivedMessage.#SETTLED;
   }
 
   extend(timeoutMs?: number): void {
     if (this.#number === ReceivedMessage.NO_ACK) throw needsAck("extend");
     parseOptions(extendOptions, { timeoutMs }, "extend");
-    if (this.#number >= 0) this.#envelope.lease.extendNow(this.#number, Math.ceil(timeoutMs ?? 0));
+    if (this.#number >= 0)
+      this.#delivery.registration.extendNow(this.#number, Math.ceil(timeoutMs ?? 0));
   }
 }

@@ -3,8 +3,8 @@ const HORIZON_MS = 25;
 const FIRST_WINDOW = 4;
 const MAX_WINDOW = 32_768;
 const MAX_GROWTH = 4;
-/** A buffer is a hoard if it would take this long to clear, at the pace of the last review. */
-const HOARD_MS = 1000;
+/** A buffer is in excess if it would take this long to clear, at the pace of the last review. */
+const EXCESS_MS = 1000;
 const REVIEW_MS = 200;
 
 /** How many messages a consumer fetches ahead of its demand. */
@@ -28,11 +28,11 @@ export class Prefetch {
       return false;
     }
     if (last && now - last.at < REVIEW_MS) return false;
-    const hoards =
-      last !== undefined && (taken - last.taken) * HOARD_MS < buffered * (now - last.at);
-    this.reviewed = hoards ? undefined : { at: now, taken };
-    if (hoards) this.window = this.count = this.busyMs = 0;
-    return hoards;
+    const isExcess =
+      last !== undefined && (taken - last.taken) * EXCESS_MS < buffered * (now - last.at);
+    this.reviewed = isExcess ? undefined : { at: now, taken };
+    if (isExcess) this.window = this.count = this.busyMs = 0;
+    return isExcess;
   }
 
   /** Notes the time that the application spent on some messages. */

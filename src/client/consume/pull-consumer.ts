@@ -3,7 +3,7 @@ import { Consumer } from "./consumer";
 import type { ReceivedMessage } from "./message";
 
 /** One call of `next` or `receive` that has no message yet. */
-export interface Taker {
+export interface PendingRead {
   give(message: ReceivedMessage): void;
   end(error: unknown): void;
 }
@@ -14,29 +14,29 @@ const DONE: Step = { done: true, value: undefined };
 
 /** Hands messages to those who ask, in the order that they asked. */
 export class PullConsumer extends Consumer {
-  private readonly takers = new Set<Taker>();
+  private readonly pendingReads = new Set<PendingRead>();
   private failure: unknown;
   /** When the loop was given its last message, if it has not asked for another since. */
   private handedAt: number | undefined;
 
   override get demand(): number {
-    return this.takers.size;
+    return this.pendingReads.size;
   }
 
   get hasEnded(): boolean {
     return this.stopped;
   }
 
-  join(taker: Taker): void {
-    this.takers.add(taker);
-    this.lease.touch();
+  join(read: PendingRead): void {
+    this.pendingReads.add(read);
+    this.registration.touch();
     if (this.hasBuffered) this.wakeSoon();
   }
 
-  /** The taker has given up. */
-  quit(taker: Taker): void {
-    this.takers.delete(taker);
-    this.lease.touch();
+  /** The read has given up. */
+  quit(read: PendingRead): void {
+    this.pendingReads.delete(read);
+    this.registration.touch();
   }
 
   iterator(): AsyncIterator<ReceivedMessage, undefined> {
@@ -46,21 +46,21 @@ export class PullConsumer extends Consumer {
     };
   }
 
-  protected override handOver(): void {
-    for (const taker of this.takers) {
+  protected override dispatch(): void {
+    for (const read of this.pendingReads) {
       const now = clockMs();
       const message = this.take(now);
       if (!message) return;
-      this.takers.delete(taker);
+      this.pendingReads.delete(read);
       this.handedAt = now;
-      taker.give(message);
+      read.give(message);
     }
   }
 
   protected override ended(error: unknown): void {
     this.failure = error;
-    for (const taker of this.takers) taker.end(error);
-    this.takers.clear();
+    for (const read of this.pendingReads) read.end(error);
+    this.pendingReads.clear();
   }
 
   private next(): Promise<Step> {
@@ -69,7 +69,7 @@ export class PullConsumer extends Consumer {
     }
     const now = clockMs();
     if (this.handedAt !== undefined) this.prefetch.record(1, now - this.handedAt);
-    const value = this.takers.size === 0 ? this.take(now) : undefined;
+    const value = this.pendingReads.size === 0 ? this.take(now) : undefined;
     this.handedAt = value && now;
     if (value) return Promise.resolve({ done: false, value });
     return new Promise((resolve, reject) => {

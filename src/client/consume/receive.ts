@@ -1,11 +1,11 @@
+import type { WaitOptions } from "../../api/client";
 import { closedError, HeadraceError } from "../../api/errors";
+import { watchDeadline } from "../../util/deadline";
 import { quote } from "../../util/names";
 import { OpKind } from "../../wire/schema";
-import { watchDeadline } from "../../util/deadline";
-import type { ReceivedMessage } from "./message";
-import { PullConsumer, type Taker } from "./pull-consumer";
 import type { Session } from "../session";
-import type { WaitOptions } from "../../api/client";
+import type { ReceivedMessage } from "./message";
+import { PullConsumer, type PendingRead } from "./pull-consumer";
 
 /**
  * `receive`. The calls that wait on one channel share a subscription, which fetches one message
@@ -21,13 +21,13 @@ export class Receivers {
     const consumer = this.consumerOf(channel);
     return new Promise((resolve, reject) => {
       const finish = (): void => {
-        callOff();
-        consumer.quit(taker);
+        stopWatching();
+        consumer.quit(read);
         if (consumer.demand > 0 || this.byChannel.get(channel) !== consumer) return;
         this.byChannel.delete(channel);
         void consumer.stop();
       };
-      const taker: Taker = {
+      const read: PendingRead = {
         give: (message) => {
           finish();
           resolve(message);
@@ -43,8 +43,8 @@ export class Receivers {
           "TIMEOUT",
           `Nothing came on ${quote(channel)} in ${options.timeoutMs} ms.`,
         );
-      const callOff = watchDeadline(options, timedOut, (reason) => taker.end(reason));
-      consumer.join(taker);
+      const stopWatching = watchDeadline(options, timedOut, (reason) => read.end(reason));
+      consumer.join(read);
     });
   }
 
@@ -52,7 +52,7 @@ export class Receivers {
     const shared = this.byChannel.get(channel);
     if (shared && !shared.hasEnded) return shared;
     const consumer = new PullConsumer(this.session, OpKind.Subscribe, channel, { prefetch: 0 });
-    // A refusal reaches the takers, when it ends the subscription.
+    // A refusal reaches the pendingReads, when it ends the subscription.
     consumer.registered.catch(() => {});
     consumer.start();
     this.byChannel.set(channel, consumer);

@@ -4,9 +4,9 @@ import type { Deferred, Outbox } from "../link/outbox";
 
 /**
  * A subscription's registration on one link: its id, its counts, and the settlements that are yet
- * to be sent. A restored subscription gets a new lease, and the broker ignores the old id.
+ * to be sent. A restored subscription gets a new registration, and the broker ignores the old id.
  */
-export class Lease implements Deferred {
+export class Registration implements Deferred {
   /** The number of the next delivery. */
   delivered = 0;
   buffered = 0;

@@ -6,7 +6,7 @@ import type { Consumer } from "./consumer";
 const MAX_ID = 2 ** 30;
 
 /** A client's subscriptions, by the id that the broker knows each by. */
-export class Consumers {
+export class ConsumerRegistry {
   private readonly byId = new Map<number, Consumer>();
   private readonly woken = new Set<Consumer>();
   /** Those that may hold messages, which must expire even if nobody reads them. */
@@ -17,14 +17,14 @@ export class Consumers {
     return [...this.byId.values()];
   }
 
-  enrol(consumer: Consumer): number {
+  add(consumer: Consumer): number {
     do this.lastId = (this.lastId % MAX_ID) + 1;
     while (this.byId.has(this.lastId));
     this.byId.set(this.lastId, consumer);
     return this.lastId;
   }
 
-  forget(id: number): void {
+  remove(id: number): void {
     this.byId.delete(id);
   }
 
@@ -39,7 +39,7 @@ export class Consumers {
     } else if (op.kind === OpKind.Lapsed) {
       void consumer.stop();
     } else {
-      consumer.steer(op);
+      consumer.handleCallControl(op);
     }
   }
 
@@ -54,11 +54,11 @@ export class Consumers {
     }
   }
 
-  dropExpired(): void {
+  tick(): void {
     const now = clockMs();
     for (const consumer of this.holding) {
       consumer.dropExpired(now);
-      consumer.giveBackHoard(now);
+      consumer.returnExcessPrefetch(now);
       if (!consumer.hasBuffered) this.holding.delete(consumer);
     }
   }

@@ -1,11 +1,11 @@
 import { createHash, randomBytes } from "node:crypto";
-import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
+import type { Connection, Transport } from "../../transport/transport";
+import { clockMs } from "../../util/clock";
 import { errorFrom, IncomingBatch } from "../../wire/read-batch";
 import { PROTOCOL_VERSION } from "../../wire/schema";
 import { type Columns, writeBatch, writeHello } from "../../wire/write-batch";
 import { BrokerClock } from "./broker-clock";
-import type { Connection, Transport } from "../../transport/transport";
 
 const IDLE_PING_MS = 2000;
 /** A connection that leaves a hello or a ping unanswered for this long is replaced. */
@@ -47,27 +47,27 @@ export class Link {
   private attempts = 0;
   private received = 0;
   private pings = 0;
-  private pongOwed = 0;
+  private pendingPong = 0;
   private idlePingMs = IDLE_PING_MS;
   // Counted in ticks and not by the clock, so that a blocked event loop is not taken for silence.
-  private unheardMs = 0;
-  private unsentMs = 0;
+  private sinceReceivedMs = 0;
+  private sinceSentMs = 0;
   private unansweredMs: number | undefined;
-  private patienceMs = UNANSWERED_MS;
+  private pingTimeoutMs = UNANSWERED_MS;
 
   constructor(
     readonly transport: Transport,
     private readonly listener: LinkListener,
-    private readonly observer: boolean,
+    private readonly internal: boolean,
   ) {
     this.clientId = createHash("sha256").update(this.token).digest("hex").slice(0, 24);
   }
 
-  get owesPong(): boolean {
-    return this.pongOwed > 0;
+  get mustPong(): boolean {
+    return this.pendingPong > 0;
   }
 
-  dial(): void {
+  connect(): void {
     this.unansweredMs = 0;
     try {
       this.connection = this.transport.open({
@@ -78,37 +78,40 @@ export class Link {
       this.drop(new HeadraceError("UNREACHABLE", messageOf(cause), { cause }));
       return;
     }
-    const { token, received, observer } = this;
+    const { token, received, internal } = this;
     const attempt = ++this.attempts;
-    this.connection.send(writeHello({ token, link: this.number, attempt, received, observer }));
+    this.connection.send(writeHello({ token, link: this.number, attempt, received, internal }));
   }
 
   /** Sends a batch, or with sequence 0 only the counters. A ping makes the broker answer at once. */
   transmit(sequence: number, ping: boolean, columns?: Columns): Buffer {
     const frame = writeBatch(
-      { sequence, received: this.received, ping: ping ? ++this.pings : 0, pong: this.pongOwed },
+      { sequence, received: this.received, ping: ping ? ++this.pings : 0, pong: this.pendingPong },
       columns,
     );
-    this.pongOwed = 0;
+    this.pendingPong = 0;
     if (ping) this.unansweredMs ??= 0;
     this.send(frame);
     return frame;
   }
 
   send(frame: Buffer): void {
-    this.unsentMs = 0;
+    this.sinceSentMs = 0;
     this.connection?.send(frame);
   }
 
   tick(elapsedMs: number): void {
     if (!this.connection || !this.transport.remote) return;
-    this.unheardMs += elapsedMs;
-    this.unsentMs += elapsedMs;
-    const limitMs = this.connected ? this.patienceMs : UNANSWERED_MS;
+    this.sinceReceivedMs += elapsedMs;
+    this.sinceSentMs += elapsedMs;
+    const limitMs = this.connected ? this.pingTimeoutMs : UNANSWERED_MS;
     if (this.unansweredMs !== undefined && (this.unansweredMs += elapsedMs) > limitMs) {
-      if (this.connected) this.patienceMs = Math.min(MAX_UNANSWERED_MS, 2 * limitMs);
+      if (this.connected) this.pingTimeoutMs = Math.min(MAX_UNANSWERED_MS, 2 * limitMs);
       this.drop(new HeadraceError("UNREACHABLE", `no answer came for ${limitMs} ms`));
-    } else if (this.connected && Math.max(this.unheardMs, this.unsentMs) >= this.idlePingMs) {
+    } else if (
+      this.connected &&
+      Math.max(this.sinceReceivedMs, this.sinceSentMs) >= this.idlePingMs
+    ) {
       this.transmit(0, true);
     }
   }
@@ -135,8 +138,8 @@ export class Link {
     else this.welcome(batch);
   }
 
-  private heard(batch: IncomingBatch): void {
-    this.unheardMs = 0;
+  private noteReceived(batch: IncomingBatch): void {
+    this.sinceReceivedMs = 0;
     this.unansweredMs = undefined;
     this.clock.observe(batch.header.clockMs(), clockMs());
   }
@@ -152,10 +155,10 @@ export class Link {
     if (!resumed) {
       this.number = welcome.link();
       this.received = 0;
-      this.pongOwed = 0;
+      this.pendingPong = 0;
       this.clock.reset();
     }
-    this.heard(batch);
+    this.noteReceived(batch);
     this.limits = {
       maxMessageBytes: welcome.maxMessageBytes(),
       maxOutboxBytes: welcome.maxOutboxBytes(),
@@ -167,7 +170,7 @@ export class Link {
   }
 
   private accept(batch: IncomingBatch): void {
-    this.heard(batch);
+    this.noteReceived(batch);
     const sequence = batch.header.sequence();
     if (sequence > this.received + 1) {
       this.drop(new HeadraceError("PROTOCOL_MISMATCH", "A batch from the broker is missing."));
@@ -175,8 +178,8 @@ export class Link {
     }
     const isNew = sequence > this.received;
     if (isNew) this.received = sequence;
-    this.pongOwed = Math.max(this.pongOwed, batch.header.ping());
-    if (batch.header.pong() === this.pings) this.patienceMs = UNANSWERED_MS;
+    this.pendingPong = Math.max(this.pendingPong, batch.header.ping());
+    if (batch.header.pong() === this.pings) this.pingTimeoutMs = UNANSWERED_MS;
     // Only now, and not at the welcome: a link that is dismissed each time must back off too.
     this.retryMs = FIRST_RETRY_MS;
     this.listener.batch(batch, isNew);
@@ -190,7 +193,7 @@ export class Link {
     this.listener.down(cause, wasUp);
     if (this.closed || !this.transport.remote) return;
     // Jitter keeps the clients of a restarted broker from arriving all at once.
-    this.retryTimer = setTimeout(() => this.dial(), this.retryMs * (0.5 + Math.random() / 2));
+    this.retryTimer = setTimeout(() => this.connect(), this.retryMs * (0.5 + Math.random() / 2));
     this.retryMs = Math.min(MAX_RETRY_MS, this.retryMs * 2);
   }
 }

@@ -16,7 +16,7 @@ export class Operation implements OpFields {
   extra: number;
   number: number;
   ms: number;
-  /** Its number on the link; -1 until it has left. */
+  /** Its number on the link; -1 until it was sent. */
   ticket = -1;
 
   constructor(kind: OpKind, fields: Fields) {
@@ -31,31 +31,31 @@ export class Operation implements OpFields {
     this.ms = fields.ms ?? 0;
   }
 
-  get hasLeft(): boolean {
+  get wasSent(): boolean {
     return this.ticket >= 0;
   }
 
   /** Whether something is lost if it never arrives. The end of a link does the others' work. */
-  get matters(): boolean {
+  get mustBeDelivered(): boolean {
     return this.kind === OpKind.Reply || this.kind === OpKind.Settle;
   }
 
-  /** Makes sure that an op which has not left never takes effect. */
+  /** Makes sure that an op which was not sent never takes effect. */
   withdraw(): void {
-    if (!this.hasLeft) this.kind = OpKind.Skip;
+    if (!this.wasSent) this.kind = OpKind.Skip;
   }
 
   /** The broker has applied it. Any refusal or result came first. */
   confirmed(): void {}
   refused(_error: HeadraceError, _first: number, _count: number): void {}
-  /** The first `done` of its messages are dealt with. Returns whether others still wait. */
+  /** The first `done` of its messages are queued or refused. Returns whether others still wait. */
   progressed(_done: number): boolean {
     return false;
   }
   answered(_report: Uint8Array): void {}
-  /** No answer came in time, or the client closed. One that has left may yet take effect. */
+  /** No answer came in time, or the client closed. One that was sent may yet take effect. */
   abandoned(_error: HeadraceError): void {}
-  /** It had left, and the link ended. */
+  /** It was sent, and the link ended. */
   lost(error: HeadraceError): void {
     this.abandoned(error);
   }
@@ -77,7 +77,7 @@ export class AwaitedOperation extends Operation {
     });
   }
 
-  override get matters(): boolean {
+  override get mustBeDelivered(): boolean {
     return !this.isAbandoned;
   }
 
@@ -85,7 +85,7 @@ export class AwaitedOperation extends Operation {
     if (!this.isWaiting) this.resolve(NO_BYTES);
   }
 
-  /** The broker has put off its answer. */
+  /** The broker has deferred its answer. */
   override progressed(): boolean {
     return (this.isWaiting = true);
   }

@@ -1,9 +1,9 @@
 import { HeadraceError } from "../../api/errors";
+import { Fifo } from "../../util/fifo";
 import { NO_BYTES, OpKind } from "../../wire/schema";
-import { Draft, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
 import type { Link } from "./link";
 import type { Operation } from "./operation";
-import { Queue } from "../../util/fifo";
+import { OutgoingBatch, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
 import { SendWindow } from "./send-window";
 
 const BATCH_BYTES = 96 * 1024;
@@ -24,26 +24,26 @@ export function tooLarge(size: number | undefined, limit: number): HeadraceError
 
 /** Gathers ops into batches, and keeps each until the broker has confirmed it. */
 export class Outbox {
-  /** Of all the drafts. */
+  /** Of all the batches. */
   bytes = 0;
   /** Of the sends that wait at the broker; their senders keep this figure. */
   waitingBytes = 0;
   /** The last op of the open batch, to which messages may be added. */
   last: Operation | undefined;
 
-  private open = new Draft();
+  private open = new OutgoingBatch();
   private scratch = Buffer.allocUnsafeSlow(1024);
   private scratchUsed = 0;
-  private readonly unsent = new Queue<Draft>();
+  private readonly unsent = new Fifo<OutgoingBatch>();
   private window: SendWindow;
   private readonly waiting = new Map<number, Operation>();
   private deferred: Deferred[] = [];
   private scheduled = false;
-  /** Nothing leaves while the queue is being put in order for a new link. */
+  /** Nothing is sent while the queue is being put in order for a new link. */
   private held = false;
-  private wantsAnswer = false;
+  private wantsConfirm = false;
   private stalledMs = 0;
-  private awayMs = 0;
+  private disconnectedMs = 0;
   private progressed = false;
   private onDrained: (() => void) | undefined;
 
@@ -68,7 +68,7 @@ export class Outbox {
 
   add(op: Operation, urgent = false): void {
     if (this.deferred.length > 0) this.flushDeferred();
-    if (this.open.bytes >= BATCH_BYTES) this.cut();
+    if (this.open.bytes >= BATCH_BYTES) this.sealBatch();
     this.open.ops.push(op);
     this.open.urgent ||= urgent;
     this.grow(opBytes(op));
@@ -86,7 +86,7 @@ export class Outbox {
     this.open.lengths.push(size | flags);
     this.last!.count++;
     this.grow(size + MESSAGE_OVERHEAD_BYTES);
-    if (this.open.bytes >= BATCH_BYTES) this.cut();
+    if (this.open.bytes >= BATCH_BYTES) this.sealBatch();
   }
 
   /** Copies a whole run into the last op. */
@@ -106,8 +106,8 @@ export class Outbox {
   }
 
   /** Has the broker confirm, without delay, all that has been added. */
-  ask(): void {
-    this.wantsAnswer = true;
+  requestConfirm(): void {
+    this.wantsConfirm = true;
     this.schedule();
   }
 
@@ -120,22 +120,22 @@ export class Outbox {
 
   flush(): void {
     this.flushDeferred();
-    if (this.wantsAnswer) {
+    if (this.wantsConfirm) {
       const newest = this.open.ops.length > 0 ? this.open : this.unsent.at(this.unsent.length - 1);
       if (newest) newest.urgent = true;
-      this.wantsAnswer = !newest && !this.window.isEmpty;
+      this.wantsConfirm = !newest && !this.window.isEmpty;
     }
-    this.cut();
-    if (!this.isOpen || !(this.wantsAnswer || this.link.owesPong)) return;
-    this.link.transmit(0, this.wantsAnswer);
-    this.wantsAnswer = false;
+    this.sealBatch();
+    if (!this.isOpen || !(this.wantsConfirm || this.link.mustPong)) return;
+    this.link.transmit(0, this.wantsConfirm);
+    this.wantsConfirm = false;
   }
 
   find(ticket: number): Operation | undefined {
     return this.waiting.get(ticket) ?? this.window.find(ticket);
   }
 
-  /** The broker has dealt with the first `done` messages of a send. */
+  /** The broker has queued or refused the first `done` messages of a send. */
   progress(op: Operation, done: number): void {
     if (op.progressed(done)) this.waiting.set(op.ticket, op);
     else this.waiting.delete(op.ticket);
@@ -152,10 +152,10 @@ export class Outbox {
   }
 
   confirmUpTo(sequence: number): void {
-    for (let draft; (draft = this.window.takeConfirmed(sequence));) {
-      this.bytes -= draft.bytes;
+    for (let batch; (batch = this.window.takeConfirmed(sequence));) {
+      this.bytes -= batch.bytes;
       this.progressed = true;
-      for (const op of draft.ops) op.confirmed();
+      for (const op of batch.ops) op.confirmed();
     }
     this.transmitUnsent();
     if (this.onDrained && this.isDrained()) this.onDrained();
@@ -163,7 +163,7 @@ export class Outbox {
 
   /** Resolves once nothing is unconfirmed or waiting. For `close` alone. */
   async drain(): Promise<void> {
-    this.wantsAnswer = true;
+    this.wantsConfirm = true;
     this.flush();
     if (this.isDrained()) return;
     await new Promise<void>((resolve) => (this.onDrained = resolve));
@@ -175,10 +175,10 @@ export class Outbox {
     this.window.retransmit();
     this.progressed = true;
     this.transmitUnsent();
-    this.ask();
+    this.requestConfirm();
   }
 
-  /** There is a new link. What `restore` adds goes ahead of all that never left. */
+  /** There is a new link. What `restore` adds goes ahead of all that was never sent. */
   restart(restore: () => void): void {
     this.held = true;
     this.flush();
@@ -188,42 +188,42 @@ export class Outbox {
     const { maxMessageBytes } = this.link.limits;
     this.flush();
     const later = this.unsent.drain();
-    for (const draft of later) {
-      for (const op of draft.oversized(maxMessageBytes)) {
+    for (const batch of later) {
+      for (const op of batch.oversized(maxMessageBytes)) {
         op.abandoned(tooLarge(undefined, maxMessageBytes));
         op.withdraw();
       }
       // These refer to the old link's numbers.
-      for (const op of draft.ops) {
+      for (const op of batch.ops) {
         if (op.kind === OpKind.CancelSend || op.kind === OpKind.Noted) op.withdraw();
       }
     }
     restore();
     this.flush();
-    for (const draft of later) this.unsent.push(draft);
+    for (const batch of later) this.unsent.push(batch);
     this.held = false;
     this.resume();
   }
 
   /** Time counts only while the broker confirms nothing, so a long queue that moves is no timeout. */
   tick(elapsedMs: number): void {
-    if (!this.window.isEmpty) this.ask();
+    if (!this.window.isEmpty) this.requestConfirm();
     if (!this.progressed) this.stalledMs += elapsedMs;
     this.progressed = false;
-    const overdue = this.cutDrafts().filter(
-      (draft) => this.stalledMs - draft.stalledAtCut > this.timeoutMs,
+    const overdue = this.sealedBatches().filter(
+      (batch) => this.stalledMs - batch.stalledAtSeal > this.timeoutMs,
     );
     const cause = `The broker at ${this.link.transport.name} did not answer for ${this.timeoutMs} ms`;
     if (overdue.length > 0) this.abandon(overdue, cause);
-    this.awayMs = this.link.connected ? 0 : this.awayMs + elapsedMs;
-    if (this.awayMs > this.timeoutMs) this.abandonWaiting(cause);
+    this.disconnectedMs = this.link.connected ? 0 : this.disconnectedMs + elapsedMs;
+    if (this.disconnectedMs > this.timeoutMs) this.abandonWaiting(cause);
     if (this.onDrained && this.isDrained()) this.onDrained();
   }
 
   /** Gives up on everything. */
   abandonAll(cause: string): void {
     this.flush();
-    this.abandon(this.cutDrafts(), cause);
+    this.abandon(this.sealedBatches(), cause);
     this.abandonWaiting(cause);
   }
 
@@ -235,22 +235,22 @@ export class Outbox {
   private isDrained(): boolean {
     if (this.waiting.size > 0) return false;
     if (this.link.connected) return this.bytes === 0;
-    const drafts = [this.open, ...this.cutDrafts()];
-    return !drafts.some((draft) => draft.ops.some((op) => op.matters));
+    const batches = [this.open, ...this.sealedBatches()];
+    return !batches.some((batch) => batch.ops.some((op) => op.mustBeDelivered));
   }
 
-  private cutDrafts(): Draft[] {
-    return [...this.window.drafts(), ...this.unsent.toArray()];
+  private sealedBatches(): OutgoingBatch[] {
+    return [...this.window.batches(), ...this.unsent.toArray()];
   }
 
-  private abandon(drafts: Draft[], cause: string): void {
+  private abandon(batches: OutgoingBatch[], cause: string): void {
     const unknown = this.outcomeUnknown(cause);
     const unsent = new HeadraceError("TIMEOUT", `${cause}. This never left, and is safe to retry.`);
-    for (const draft of drafts) {
-      draft.stalledAtCut = Infinity;
-      for (const op of draft.ops) op.abandoned(draft.frame ? unknown : unsent);
+    for (const batch of batches) {
+      batch.stalledAtSeal = Infinity;
+      for (const op of batch.ops) op.abandoned(batch.frame ? unknown : unsent);
     }
-    for (const draft of this.unsent.drain()) if (this.prune(draft)) this.unsent.push(draft);
+    for (const batch of this.unsent.drain()) if (this.prune(batch)) this.unsent.push(batch);
   }
 
   private abandonWaiting(cause: string): void {
@@ -268,7 +268,7 @@ export class Outbox {
   }
 
   private takeSent(): Operation[] {
-    const ops = [...this.waiting.values(), ...this.window.drafts().flatMap((draft) => draft.ops)];
+    const ops = [...this.waiting.values(), ...this.window.batches().flatMap((batch) => batch.ops)];
     this.waiting.clear();
     this.bytes -= this.window.bytes;
     this.window = new SendWindow(this.link);
@@ -301,34 +301,34 @@ export class Outbox {
     this.scratch = larger;
   }
 
-  private cut(): void {
-    const draft = this.open;
-    if (draft.ops.length > 0) {
-      draft.bodies = this.scratchUsed > 0 ? this.scratch.subarray(0, this.scratchUsed) : NO_BYTES;
-      draft.stalledAtCut = this.stalledMs;
-      this.open = new Draft();
+  private sealBatch(): void {
+    const batch = this.open;
+    if (batch.ops.length > 0) {
+      batch.bodies = this.scratchUsed > 0 ? this.scratch.subarray(0, this.scratchUsed) : NO_BYTES;
+      batch.stalledAtSeal = this.stalledMs;
+      this.open = new OutgoingBatch();
       this.last = undefined;
       this.scratchUsed = 0;
-      this.unsent.push(draft);
+      this.unsent.push(batch);
     }
     this.transmitUnsent();
-    if (draft.bodies.length > 0) draft.bodies = Buffer.from(draft.bodies);
+    if (batch.bodies.length > 0) batch.bodies = Buffer.from(batch.bodies);
     if (this.scratch.length > 4 * BATCH_BYTES) this.scratch = Buffer.allocUnsafeSlow(1024);
   }
 
-  /** Returns whether anything is left of the draft. */
-  private prune(draft: Draft): boolean {
-    const before = draft.bytes;
-    draft.prune();
-    this.bytes -= before - draft.bytes;
-    return draft.ops.length > 0;
+  /** Returns whether anything is left of the batch. */
+  private prune(batch: OutgoingBatch): boolean {
+    const before = batch.bytes;
+    batch.prune();
+    this.bytes -= before - batch.bytes;
+    return batch.ops.length > 0;
   }
 
   private transmitUnsent(): void {
     while (this.unsent.length > 0 && this.isOpen && this.window.hasRoom) {
-      const draft = this.unsent.shift()!;
-      if (this.prune(draft)) this.window.transmit(draft);
-      else if (draft.urgent) this.link.transmit(0, true);
+      const batch = this.unsent.shift()!;
+      if (this.prune(batch)) this.window.transmit(batch);
+      else if (batch.urgent) this.link.transmit(0, true);
     }
   }
 }

@@ -7,19 +7,19 @@ export const MESSAGE_OVERHEAD_BYTES = 16;
 export const OP_OVERHEAD_BYTES = 64;
 
 /** A batch, from its first op until the broker confirms it. */
-export class Draft implements Columns {
+export class OutgoingBatch implements Columns {
   ops: Operation[] = [];
   lengths: number[] = [];
   bodies = NO_BYTES;
-  /** Set when it first leaves, and sent again as it is after a break. */
+  /** Set when it is first sent, and sent again as it is after a break. */
   frame: Buffer | undefined;
   bytes = 0;
   /** Somebody awaits its confirmation. */
   urgent = false;
-  /** The outbox's time without progress when this was cut; Infinity once it has timed out. */
-  stalledAtCut = 0;
+  /** The outbox's time without progress when this was sealed; Infinity once it has timed out. */
+  stalledAtSeal = 0;
 
-  /** Removes the withdrawn ops of an unsent draft, with their messages. */
+  /** Removes the withdrawn ops of an unsent batch, with their messages. */
   prune(): void {
     if (!this.ops.some(isWithdrawn)) return;
     const { ops, lengths, bodies } = this;
@@ -41,7 +41,7 @@ export class Draft implements Columns {
     this.bodies = Buffer.concat(parts);
   }
 
-  /** The ops of an unsent draft that hold a message over the limit. */
+  /** The ops of an unsent batch that hold a message over the limit. */
   oversized(maxMessageBytes: number): Operation[] {
     let index = 0;
     return this.ops.filter((op) =>

@@ -1,14 +1,14 @@
+import type { WaitOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import { watchDeadline } from "../../util/deadline";
+import { Fifo } from "../../util/fifo";
 import { encodeName, quote } from "../../util/names";
-import { Encoded } from "../../wire/encoded-body";
+import { encodeCallBody } from "../../wire/call-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
-import { encodeCallBody } from "../../wire/call-body";
-import { watchDeadline } from "../../util/deadline";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
-import { Queue } from "../../util/fifo";
-import type { WaitOptions } from "../../api/client";
 
 /** How many parts of a stream may be ahead of its reader. */
 const STREAM_WINDOW = 16;
@@ -55,7 +55,7 @@ export class Calls {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const succeed = (reply?: unknown): void => {
-        callOff();
+        stopWatching();
         this.cancel(call);
         resolve(reply);
       };
@@ -63,11 +63,11 @@ export class Calls {
         part: succeed,
         end: succeed,
         fail: (error) => {
-          callOff();
+          stopWatching();
           reject(error);
         },
       });
-      const callOff = this.watch(call, { timeoutMs, signal });
+      const stopWatching = this.watch(call, { timeoutMs, signal });
     });
   }
 
@@ -80,7 +80,7 @@ export class Calls {
     const encoded = encodeName(name);
     const { bytes, flags } = encodeCallBody(body);
     // The caller may reuse its buffer before it starts to iterate.
-    const copy = new Encoded(Buffer.from(bytes), flags);
+    const copy = new EncodedBody(Buffer.from(bytes), flags);
     let call: Call | undefined;
     const parts = this.iterate(options, (timeoutMs, caller) => {
       requireOpen();
@@ -120,10 +120,10 @@ export class Calls {
     }
   }
 
-  /** There is a new link, which knows nothing of the requests that had left. */
+  /** There is a new link, which knows nothing of the requests that were sent. */
   restart(): void {
     for (const call of this.byId.values()) {
-      if (!call.hasLeft) continue;
+      if (!call.wasSent) continue;
       const message = `The link ended before ${quote(call.service)} replied. It may have done the work.`;
       this.giveUp(call, new HeadraceError("OUTCOME_UNKNOWN", message));
     }
@@ -142,7 +142,7 @@ export class Calls {
     open: (timeoutMs: number, caller: Caller) => Call,
   ): AsyncGenerator<unknown, void> {
     signal?.throwIfAborted();
-    const parts = new Queue<unknown>();
+    const parts = new Fifo<unknown>();
     let outcome: { error?: unknown } | undefined;
     let wake = (): void => {};
     const finish = (ending: { error?: unknown }): void => {
@@ -162,9 +162,9 @@ export class Calls {
     try {
       for (let read = 1; ; read++) {
         if (parts.length === 0 && !outcome) {
-          const callOff = this.watch(call, { timeoutMs });
+          const stopWatching = this.watch(call, { timeoutMs });
           await new Promise<void>((resolve) => (wake = resolve));
-          callOff();
+          stopWatching();
         }
         signal?.throwIfAborted();
         if (parts.length === 0) break;
@@ -178,7 +178,13 @@ export class Calls {
     }
   }
 
-  private open(name: string, encoded: Uint8Array, body: Encoded, ms: number, caller: Caller): Call {
+  private open(
+    name: string,
+    encoded: Uint8Array,
+    body: EncodedBody,
+    ms: number,
+    caller: Caller,
+  ): Call {
     this.outbox.requireRoom(body.bytes.length);
     do this.lastId = (this.lastId % MAX_ID) + 1;
     while (this.byId.has(this.lastId));
@@ -206,7 +212,7 @@ export class Calls {
   private cancel(call: Call): boolean {
     if (this.byId.get(call.id) !== call) return false;
     this.byId.delete(call.id);
-    if (call.hasLeft) this.outbox.add(new Operation(OpKind.CancelCall, { id: call.id }));
+    if (call.wasSent) this.outbox.add(new Operation(OpKind.CancelCall, { id: call.id }));
     else call.withdraw();
     return true;
   }

@@ -1,19 +1,19 @@
+import type { RequestContext, Responder, RespondOptions } from "../../api/client";
 import { messageOf } from "../../api/errors";
-import { Encoded } from "../../wire/encoded-body";
+import { encodeCallBody } from "../../wire/call-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import type { IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
-import { encodeCallBody } from "../../wire/call-body";
 import { ConcurrentConsumer, isThenable } from "../consume/handler-consumer";
-import { type Envelope, ReceivedMessage } from "../consume/message";
+import { type Delivery, ReceivedMessage } from "../consume/message";
 import { Operation } from "../link/operation";
 import { tooLarge } from "../link/outbox";
 import type { Session } from "../session";
-import type { RequestContext, Responder, RespondOptions } from "../../api/client";
 
 const MAX_ERROR_BYTES = 4096;
 
 /** The responder's side of one call. */
-class Job implements RequestContext {
+class RunningRequest implements RequestContext {
   /** How many more parts the caller has room for. */
   #credit = 1;
   #cancelled = false;
@@ -57,10 +57,10 @@ function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
 
 /** `respond`. It fetches nothing ahead, so that a request goes to a responder with room. */
 export class ResponderConsumer extends ConcurrentConsumer {
-  /** Each request has an envelope of its own. */
-  private readonly jobs = new WeakMap<Envelope, Job>();
-  /** The current lease's running jobs, by delivery number. */
-  private active = new Map<number, Job>();
+  /** Each request has a delivery of its own. */
+  private readonly jobs = new WeakMap<Delivery, RunningRequest>();
+  /** The current registration's running jobs, by delivery number. */
+  private active = new Map<number, RunningRequest>();
 
   constructor(
     session: Session,
@@ -71,12 +71,12 @@ export class ResponderConsumer extends ConcurrentConsumer {
     super(session, OpKind.Respond, name, { ...options, prefetch: 0 });
   }
 
-  override steer(op: IncomingOp): void {
+  override handleCallControl(op: IncomingOp): void {
     let job = this.active.get(op.number);
     if (!job) {
-      const waiting = this.inbox.findLast(this.lease, op.number)?.envelope;
+      const waiting = this.inbox.findLast(this.registration, op.number)?.delivery;
       if (!waiting) return;
-      job = this.jobs.get(waiting) ?? new Job();
+      job = this.jobs.get(waiting) ?? new RunningRequest();
       this.jobs.set(waiting, job);
     }
     if (op.kind === OpKind.Pull) job.grant(op.amount);
@@ -95,7 +95,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   protected override call(request: ReceivedMessage): unknown {
-    const job = this.jobs.get(ReceivedMessage.envelopeOf(request)) ?? new Job();
+    const job = this.jobs.get(ReceivedMessage.deliveryOf(request)) ?? new RunningRequest();
     if (job.cancelled) return this.reply(request, ReplyMode.End);
     this.active.set(ReceivedMessage.numberOf(request), job);
     const { responder } = this;
@@ -106,25 +106,29 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   protected override succeeded(request: ReceivedMessage): void {
-    if (ReceivedMessage.envelopeOf(request).lease !== this.lease) return;
+    if (ReceivedMessage.deliveryOf(request).registration !== this.registration) return;
     this.active.delete(ReceivedMessage.numberOf(request));
   }
 
   protected override failed(request: ReceivedMessage, thrown: unknown): void {
     const limit = Math.min(MAX_ERROR_BYTES, this.session.link.limits.maxMessageBytes);
     const bytes = Buffer.from(messageOf(thrown)).subarray(0, limit);
-    this.reply(request, ReplyMode.Error, new Encoded(bytes, 0));
+    this.reply(request, ReplyMode.Error, new EncodedBody(bytes, 0));
     this.succeeded(request);
   }
 
-  private answer(request: ReceivedMessage, job: Job, result: unknown): Promise<void> | void {
+  private answer(
+    request: ReceivedMessage,
+    job: RunningRequest,
+    result: unknown,
+  ): Promise<void> | void {
     if (isAsyncIterable(result)) return this.stream(request, job, result);
     this.reply(request, ReplyMode.Last, encodeCallBody(result));
   }
 
   private async stream(
     request: ReceivedMessage,
-    job: Job,
+    job: RunningRequest,
     parts: AsyncIterable<unknown>,
   ): Promise<void> {
     for await (const part of parts) {
@@ -136,13 +140,13 @@ export class ResponderConsumer extends ConcurrentConsumer {
     this.reply(request, ReplyMode.End);
   }
 
-  private reply(request: ReceivedMessage, mode: ReplyMode, body?: Encoded): void {
+  private reply(request: ReceivedMessage, mode: ReplyMode, body?: EncodedBody): void {
     const { outbox, link } = this.session;
     const { maxMessageBytes } = link.limits;
     if (body && body.bytes.length > maxMessageBytes) {
       throw tooLarge(body.bytes.length, maxMessageBytes);
     }
-    const { id } = ReceivedMessage.envelopeOf(request).lease;
+    const { id } = ReceivedMessage.deliveryOf(request).registration;
     outbox.add(
       new Operation(OpKind.Reply, { id, mode, number: ReceivedMessage.numberOf(request) }),
     );

@@ -13,7 +13,7 @@ export interface Destination {
 /** Settles one send's promise: with nothing, or with a rejected promise. */
 export type Settle = (outcome?: Promise<never>) => void;
 
-export interface RunObserver {
+export interface SendListener {
   waits(run: SendRun): void;
   /** `count` of its messages were refused or, if `lost`, given up on. */
   failed(run: SendRun, error: HeadraceError, count: number, lost: boolean): void;
@@ -35,12 +35,12 @@ export class SendRun extends Operation {
     readonly destination: Destination,
     /** One for each message; undefined for posts. */
     readonly settlers: Settle[] | undefined,
-    readonly observer: RunObserver,
+    readonly listener: SendListener,
   ) {
     super(kind, { mode, ms, name: destination.encoded });
   }
 
-  override get matters(): boolean {
+  override get mustBeDelivered(): boolean {
     return !this.hasEnded;
   }
 
@@ -51,7 +51,7 @@ export class SendRun extends Operation {
   override progressed(done: number): boolean {
     this.acceptUpTo(done);
     if (this.hasEnded) return false;
-    if (!this.isWaiting) this.observer.waits(this);
+    if (!this.isWaiting) this.listener.waits(this);
     return (this.isWaiting = true);
   }
 
@@ -65,7 +65,7 @@ export class SendRun extends Operation {
     this.failUpTo(this.count, error, true);
   }
 
-  /** Withdraws a run that has not left, for a sender who has settled its promise already. */
+  /** Withdraws a run that was not sent, for a sender who has settled its promise already. */
   cancel(): void {
     this.withdraw();
     this.advance(this.count);
@@ -84,7 +84,7 @@ export class SendRun extends Operation {
       rejected.catch(() => {});
       for (let index = this.done; index < end; index++) this.settlers[index]!(rejected);
     }
-    this.observer.failed(this, error, end - this.done, lost);
+    this.listener.failed(this, error, end - this.done, lost);
     this.advance(end);
   }
 
@@ -92,6 +92,6 @@ export class SendRun extends Operation {
     this.done = Math.max(this.done, end);
     if (this.hasEnded || this.done < this.count) return;
     this.hasEnded = true;
-    this.observer.ended(this);
+    this.listener.ended(this);
   }
 }

@@ -1,15 +1,15 @@
+import type { SendOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import { watchSignal } from "../../util/deadline";
 import { encodeName, quote } from "../../util/names";
 import { isRaw, pack } from "../../wire/body";
-import { Encoded } from "../../wire/encoded-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import { OpKind, PACKED, SendMode } from "../../wire/schema";
-import { watchSignal } from "../../util/deadline";
-import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
-import { type Destination, type RunObserver, SendRun, type Settle } from "./send-run";
-import type { SendOptions } from "../../api/client";
+import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
+import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
@@ -26,7 +26,7 @@ function combine(earlier: Failure | undefined, later: Failure | undefined): Fail
 }
 
 /** The runs made between one `confirm` and the next. */
-class Epoch implements RunObserver {
+class ConfirmGroup implements SendListener {
   failure: Failure | undefined;
   openPosts = 0;
   onSettled: (() => void) | undefined;
@@ -45,9 +45,9 @@ class Epoch implements RunObserver {
       if (lost) this.sender.lostSends = combine(this.sender.lostSends, { first: error, count });
       return;
     }
-    const unheeded = !this.failure && !this.onSettled;
+    const isUnreported = !this.failure && !this.onSettled;
     this.failure = combine(this.failure, { first: error, count });
-    if (unheeded) this.sender.warn(error);
+    if (isUnreported) this.sender.warn(error);
   }
 
   ended(run: SendRun): void {
@@ -66,7 +66,7 @@ export class Sender {
   private readonly groups = new Map<string, Destination>();
   /** The run that the next message may join, if it is still the outbox's last op. */
   private run: SendRun | undefined;
-  private epoch: Epoch;
+  private confirmGroup: ConfirmGroup;
   private confirming: Promise<Failure | undefined> | undefined;
 
   constructor(
@@ -74,7 +74,7 @@ export class Sender {
     private readonly outbox: Outbox,
     readonly warn: (warning: Error) => void,
   ) {
-    this.epoch = new Epoch(this, outbox);
+    this.confirmGroup = new ConfirmGroup(this, outbox);
   }
 
   post(kind: OpKind, name: string, body: unknown, ttlMs: number): boolean {
@@ -98,7 +98,7 @@ export class Sender {
       const run = this.write(kind, mode, name, body, ttlMs, settle);
       this.run = undefined;
       ignoreSignal = watchSignal(signal, () => {
-        if (run.hasLeft) {
+        if (run.wasSent) {
           // The broker decides: if it had queued the message already, the send succeeds.
           this.outbox.add(new Operation(OpKind.CancelSend, { number: run.ticket }), true);
         } else {
@@ -116,17 +116,17 @@ export class Sender {
 
   /** The failures among the posts so far. A call that overlaps another reports that one's too. */
   settlePosts(): Promise<Failure | undefined> {
-    const { epoch, confirming: earlier } = this;
-    this.epoch = new Epoch(this, this.outbox);
+    const { confirmGroup, confirming: earlier } = this;
+    this.confirmGroup = new ConfirmGroup(this, this.outbox);
     this.run = undefined;
-    this.outbox.ask();
+    this.outbox.requestConfirm();
     const own = new Promise<void>((resolve) => {
-      epoch.onSettled = resolve;
-      if (epoch.openPosts === 0) resolve();
+      confirmGroup.onSettled = resolve;
+      if (confirmGroup.openPosts === 0) resolve();
     });
     const outcome = Promise.all([earlier, own]).then(([failure]) => {
       if (this.confirming === outcome) this.confirming = undefined;
-      return combine(failure, epoch.failure);
+      return combine(failure, confirmGroup.failure);
     });
     return (this.confirming = outcome);
   }
@@ -151,7 +151,7 @@ export class Sender {
     let flags = 0;
     if (isRaw(body)) {
       bytes = body;
-    } else if (body instanceof Encoded) {
+    } else if (body instanceof EncodedBody) {
       ({ bytes, flags } = body);
     } else {
       bytes = pack(body);
@@ -173,11 +173,11 @@ export class Sender {
     const destination = run?.destination ?? this.destination(kind, name);
     this.outbox.requireRoom(bytes.length);
     // One stuck channel must leave room for the others.
-    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.backedUp(name);
+    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.destinationFull(name);
 
     if (!run) {
-      run = this.run = new SendRun(kind, mode, ttlMs, destination, settle && [], this.epoch);
-      if (!settle) this.epoch.openPosts++;
+      run = this.run = new SendRun(kind, mode, ttlMs, destination, settle && [], this.confirmGroup);
+      if (!settle) this.confirmGroup.openPosts++;
       this.outbox.add(run, settle !== undefined);
     }
     if (settle) run.settlers!.push(settle);
@@ -200,7 +200,7 @@ export class Sender {
     return destination;
   }
 
-  private backedUp(name: string): HeadraceError {
+  private destinationFull(name: string): HeadraceError {
     return new HeadraceError(
       "OUTBOX_FULL",
       `Over ${this.link.limits.maxOutboxBytes / 2} bytes (half of maxOutboxBytes) are unconfirmed ` +

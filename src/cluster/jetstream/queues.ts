@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { JsMsg } from "@nats-io/jetstream";
-import type { ChannelRule } from "../../broker/options";
+import type { ChannelRule } from "../../api/broker";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { matches } from "../../util/names";
-import { Encoded } from "../../wire/encoded-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import { errorFrom } from "../../wire/read-batch";
 import { OpKind, SendMode } from "../../wire/schema";
 import { Asker } from "../pending-op";
@@ -65,7 +65,7 @@ async function patiently<Result>(attempt: () => Promise<Result>): Promise<Result
 
 /** A send of the bridge's own. */
 function sendOne(
-  { bytes, flags }: Encoded,
+  { bytes, flags }: EncodedBody,
   fields: Partial<Parcel>,
   apply: (asker: Asker) => void,
 ): Promise<void> {
@@ -129,14 +129,14 @@ export class Queues implements QueueContext {
   }
 
   /** Stores a message that this broker has accepted already, however long NATS is away. */
-  moveIn(name: string, body: Encoded, ms: number): Promise<void> {
+  moveIn(name: string, body: EncodedBody, ms: number): Promise<void> {
     const { writer } = this.channel(name);
     return sendOne(body, { name, mode: SendMode.Wait, ms }, (asker) => writer.writeAccepted(asker));
   }
 
   async sendDeadLetter(channel: string, { data, headers }: JsMsg): Promise<boolean> {
     try {
-      await sendOne(new Encoded(data, flagsOf(headers)), { name: channel }, (asker) =>
+      await sendOne(new EncodedBody(data, flagsOf(headers)), { name: channel }, (asker) =>
         this.holds(channel) ? this.send(asker) : this.settings.home.apply(asker),
       );
       return true;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ConsumerMessages, JsMsg } from "@nats-io/jetstream";
-import { Queue } from "../../util/fifo";
+import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
@@ -22,7 +22,7 @@ export class Dealer {
   /** In the order of their turns. */
   private readonly workers = new Set<Worker>();
   /** Pulled, and waiting behind a message whose history is being read. */
-  private readonly arrived = new Queue<{ loan: Loan; ready: boolean }>();
+  private readonly arrived = new Fifo<{ loan: Loan; ready: boolean }>();
   /** Settlements that are still being written. */
   private readonly chores = new Set<Promise<unknown>>();
   /** Settlements that wait for NATS to come back. There is at most one for each message lent. */

@@ -6,10 +6,10 @@ import type {
   StreamConfig,
 } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
-import type { ChannelRule } from "../../broker/options";
+import type { ChannelRule } from "../../api/broker";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
-import type { Encoded } from "../../wire/encoded-body";
+import type { EncodedBody } from "../../wire/encoded-body";
 import { loadJetStream, loadNats } from "../nats/connection";
 import type { Subjects } from "../nats/subjects";
 
@@ -141,7 +141,7 @@ export class QueueStream {
   }
 
   /** JetStream stores an id once, so this may be repeated when its outcome is unknown. */
-  async publish(body: Encoded, ttlMs: number, id: string): Promise<void> {
+  async publish(body: EncodedBody, ttlMs: number, id: string): Promise<void> {
     const headers = loadNats().headers();
     headers.set(EXPIRY, String(Date.now() + ttlMs));
     headers.set(FLAGS, String(body.flags >>> 30));

@@ -1,10 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Queue } from "../../util/fifo";
+import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
-import { Encoded } from "../../wire/encoded-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import { SendMode, SIZE_MASK } from "../../wire/schema";
 import type { Asker } from "../pending-op";
 import { type Courier, overPayload } from "../nats/publisher";
@@ -23,7 +23,7 @@ const UNKNOWN = { count: Infinity, bytes: Infinity };
 
 /** One message of a send. */
 interface Item {
-  body: Encoded;
+  body: EncodedBody;
   id: string;
   send: Send;
   /** An attempt may have been stored. */
@@ -47,16 +47,17 @@ function ttlLeft({ ttlMs, since, isAccepted }: Send): number {
   return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
 }
 
-function bodiesOf({ lengths, bodies }: Parcel): Encoded[] {
+function bodiesOf({ lengths, bodies }: Parcel): EncodedBody[] {
   let at = 0;
   return lengths.map(
-    (length) => new Encoded(bodies.subarray(at, (at += length & SIZE_MASK)), length & ~SIZE_MASK),
+    (length) =>
+      new EncodedBody(bodies.subarray(at, (at += length & SIZE_MASK)), length & ~SIZE_MASK),
   );
 }
 
 /** Stores this broker's sends to one cluster channel, in order, and answers their senders. */
 export class QueueWriter {
-  private readonly items = new Queue<Item>();
+  private readonly items = new Fifo<Item>();
   private pendingBytes = 0;
   private isWriting = false;
   /** A guess, since other brokers write too. Overfilling would let later messages overtake. */

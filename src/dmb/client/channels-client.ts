@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
 import { ttlOptions, waitOptions } from "../../client/options";
-import type { AnyChannels, WaitOptions } from "../../api/client";
+import type { AnyChannels } from "../../api/channel-map";
+import type { WaitOptions } from "../../api/client";
 import { clockMs } from "../../util/clock";
 import { Emitter } from "../../util/emitter";
 import { closedError, HeadraceError } from "../../api/errors";
@@ -80,7 +81,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
   constructor(options?: ChannelsClientOptions) {
     super();
     const target = parseOptions(clientOptions, options, "ChannelsClient");
-    const warn = (warning: Error): void => this.announce("warning", warning);
+    const warn = (warning: Error): void => this.emitLater("warning", warning);
     this.#data = new Dealer("data", target, {
       warn,
       message: (message) => this.#accept(message),
@@ -214,7 +215,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
         expiresAt: clockMs() + ttlMs,
       });
     } catch (error) {
-      this.announce("warning", error);
+      this.emitLater("warning", error);
     }
     this.#pace();
   }

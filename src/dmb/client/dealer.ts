@@ -25,7 +25,7 @@ export interface DealerListener {
 interface Pending {
   readonly frames: Buffer[];
   readonly awaitsReply: boolean;
-  hasLeft: boolean;
+  wasSent: boolean;
   settle(error?: Error): void;
 }
 
@@ -80,7 +80,7 @@ export class Dealer {
       const pending: Pending = {
         frames,
         awaitsReply: properties.ack === true,
-        hasLeft: false,
+        wasSent: false,
         settle: (error) => {
           if (!this.pending.delete(key)) return;
           clearTimeout(timer);
@@ -118,7 +118,7 @@ export class Dealer {
     const listener = {
       ready: (): void => {
         this.listener.connected();
-        for (const pending of this.pending.values()) if (!pending.hasLeft) this.write(pending);
+        for (const pending of this.pending.values()) if (!pending.wasSent) this.write(pending);
       },
       message: (frames: Buffer[]): void => this.read(frames),
       closed: (violation: string | undefined): void => this.closed(violation),
@@ -127,7 +127,7 @@ export class Dealer {
   }
 
   private write(pending: Pending): void {
-    pending.hasLeft = true;
+    pending.wasSent = true;
     this.connection.send(pending.frames, (error) => {
       if (!error && !pending.awaitsReply) pending.settle();
     });
@@ -158,7 +158,7 @@ export class Dealer {
   private closed(violation: string | undefined): void {
     if (violation) this.mismatch(violation);
     for (const pending of this.pending.values()) {
-      if (!pending.hasLeft) continue;
+      if (!pending.wasSent) continue;
       const text = `The connection to ${this.address} broke before the server answered.`;
       pending.settle(new HeadraceError("OUTCOME_UNKNOWN", text));
     }
@@ -170,9 +170,9 @@ export class Dealer {
     this.listener.warn(new HeadraceError("PROTOCOL_MISMATCH", text));
   }
 
-  private overdue({ hasLeft }: Pending): HeadraceError {
+  private overdue({ wasSent }: Pending): HeadraceError {
     const within = `at ${this.address} within ${this.target.timeoutMs} ms`;
-    return hasLeft
+    return wasSent
       ? new HeadraceError("OUTCOME_UNKNOWN", `No answer from the DMB server ${within}.`)
       : new HeadraceError("UNREACHABLE", `Found no DMB server ${within}. Nothing was sent.`);
   }

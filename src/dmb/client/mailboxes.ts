@@ -1,5 +1,5 @@
 import { watchDeadline } from "../../util/deadline";
-import { Queue } from "../../util/fifo";
+import { Fifo } from "../../util/fifo";
 import type { WaitOptions } from "../../api/client";
 import { clockMs } from "../../util/clock";
 import { HeadraceError } from "../../api/errors";
@@ -22,7 +22,7 @@ interface Waiter {
 /** Delivered messages and waiting receivers, by subscriber name. An empty entry is removed. */
 export class Mailboxes {
   bytes = 0;
-  private readonly letters = new Map<string, Queue<Letter>>();
+  private readonly letters = new Map<string, Fifo<Letter>>();
   private readonly waiters = new Map<string, Set<Waiter>>();
 
   get hasWaiters(): boolean {
@@ -33,7 +33,7 @@ export class Mailboxes {
     if (letter.expiresAt <= clockMs()) return;
     const [waiter] = this.waiters.get(name) ?? [];
     if (waiter) return waiter.give(letter.body);
-    const queue = this.letters.get(name) ?? new Queue();
+    const queue = this.letters.get(name) ?? new Fifo();
     this.letters.set(name, queue);
     queue.push(letter);
     this.bytes += letter.bytes + LETTER_OVERHEAD_BYTES;

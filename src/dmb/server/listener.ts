@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import type { Server, Socket } from "node:net";
-import type { Edge, EdgeHost } from "../../api/extension";
-import type { BrokerStats, Client, DmbStats } from "../../api/client";
+import type { Extension, ExtensionHost } from "../../api/extension";
+import type { BrokerStats, DmbStats } from "../../api/stats";
+import type { Client } from "../../api/client";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { toBody } from "../bodies";
@@ -39,7 +40,7 @@ function membershipOf({ properties }: dmb.Parsed): [group: string, channel: stri
 }
 
 /** DMB's two ports, translated into calls on an embedded client. */
-export class DmbListener implements Edge, PeerListener {
+export class DmbListener implements Extension, PeerListener {
   endpoint!: { host: string; port: number };
   private servers: Server[] = [];
   private readonly peers = new Set<Peer>();
@@ -47,7 +48,7 @@ export class DmbListener implements Edge, PeerListener {
   private readonly counts = { malformed: 0, refused: 0, undeliverable: 0, stalls: 0 };
 
   private constructor(
-    private readonly host: EdgeHost,
+    private readonly host: ExtensionHost,
     private readonly client: Client,
     subscriberTtlMs: number,
   ) {
@@ -56,7 +57,7 @@ export class DmbListener implements Edge, PeerListener {
     );
   }
 
-  static async start(host: EdgeHost, settings: DmbSettings): Promise<DmbListener> {
+  static async start(host: ExtensionHost, settings: DmbSettings): Promise<DmbListener> {
     const listener = new DmbListener(host, await host.connect(), settings.subscriberTtlMs);
     const accept = (port: dmb.Port, socket: Socket): void =>
       void listener.peers.add(new Peer(port, socket, listener));

@@ -1,7 +1,7 @@
 import type { Client, Message } from "../../api/client";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
-import type { Encoded } from "../../wire/encoded-body";
+import type { EncodedBody } from "../../wire/encoded-body";
 import { toDelivery } from "../bodies";
 import type { Peer } from "./peer";
 
@@ -83,7 +83,7 @@ export class Subscribers {
 
   private register(subscriber: Subscriber): Promise<void> {
     const { signal } = (subscriber.stop = new AbortController());
-    const handler = (message: Message<Encoded>): unknown => this.deliver(subscriber, message);
+    const handler = (message: Message<EncodedBody>): unknown => this.deliver(subscriber, message);
     subscriber.registered = this.client
       .subscribe(subscriber.channel, handler, { ack: true, signal })
       .then(
@@ -97,7 +97,7 @@ export class Subscribers {
     return subscriber.registered;
   }
 
-  private deliver(subscriber: Subscriber, message: Message<Encoded>): unknown {
+  private deliver(subscriber: Subscriber, message: Message<EncodedBody>): unknown {
     const { peer, channel, name } = subscriber;
     if (!peer.isOpen) {
       this.removePeer(peer);

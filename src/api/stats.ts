@@ -1,0 +1,86 @@
+export interface ChannelInfo {
+  name: string;
+  /** Messages held, those in flight included. */
+  depth: number;
+  inFlight: number;
+  bytes: number;
+  subscribers: number;
+  oldestAgeMs: number;
+}
+
+export interface ChannelPage {
+  channels: ChannelInfo[];
+  /** Undefined on the last page. */
+  cursor: number | undefined;
+}
+
+export interface GroupPage {
+  groups: { name: string; members: number }[];
+  /** Undefined on the last page. */
+  cursor: number | undefined;
+}
+
+/** Always: accepted = queued + inFlight + consumed + expired + dropped + purged. */
+export interface Stats {
+  clients: number;
+  channels: number;
+  groups: number;
+  memberships: number;
+  subscriptions: number;
+  memoryBytes: number;
+  waiting: number;
+  queued: number;
+  inFlight: number;
+  accepted: number;
+  consumed: number;
+  expired: number;
+  dropped: number;
+  purged: number;
+  delivered: number;
+  returned: number;
+  redelivered: number;
+  deadLettered: number;
+  missed: number;
+  unheard: number;
+  refused: number;
+  uncrossed: number;
+  repliesDropped: number;
+  resumed: number;
+  clientsLost: number;
+  protocolErrors: number;
+  failedHandshakes: number;
+  unauthorized: number;
+  bytesIn: number;
+  bytesOut: number;
+}
+
+export interface ClusterStats {
+  /** Whether NATS is connected. */
+  connected: boolean;
+  /** The other brokers that have been heard from lately. */
+  brokers: number;
+  disconnects: number;
+  /** These five count what this broker did with the messages of cluster channels. */
+  stored: number;
+  consumed: number;
+  expired: number;
+  dropped: number;
+  deadLettered: number;
+}
+
+/** docs/dmb.md describes each counter. */
+export interface DmbStats {
+  connections: number;
+  subscribers: number;
+  malformed: number;
+  refused: number;
+  undeliverable: number;
+  stalls: number;
+}
+
+export interface BrokerStats extends Stats {
+  /** With the `dmb` option. */
+  dmb?: DmbStats;
+  /** With the `cluster` option. */
+  cluster?: ClusterStats;
+}
