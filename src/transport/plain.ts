@@ -65,7 +65,7 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
     for (const frame of early) this.send(frame);
   }
 
-  message(body: Buffer): void {
+  frame(body: Buffer): void {
     if (!this.closed) this.listener.frame(body);
   }
 

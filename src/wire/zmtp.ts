@@ -1,4 +1,4 @@
-// The part of ZeroMQ's wire protocol, ZMTP 3.0, that a DEALER without keys needs.
+// The part of ZeroMQ's wire protocol, ZMTP 3.0, that a DEALER or a ROUTER without keys needs.
 import { connect, type OnReadOpts, type Socket } from "node:net";
 import type { Address } from "../util/address";
 import { NO_BYTES } from "./schema";
@@ -7,12 +7,15 @@ export const GREETING_BYTES = 64;
 /** A peer answers this much of a greeting with the whole of its own. */
 export const OPENING_BYTES = 11;
 const MECHANISM_AT = 12;
+/** The flag of a frame that is not its message's last. */
+export const MORE = 0x01;
 const LONG = 0x02;
 const COMMAND = 0x04;
 const LONG_HEADER_BYTES = 9;
 /** Above anything that a broker sends. */
 const MAX_FRAME_BYTES = 2 ** 30;
 const MIN_BUFFER_BYTES = 32 * 1024;
+const EMPTY = Buffer.alloc(0);
 
 export const GREETING = Buffer.alloc(GREETING_BYTES);
 GREETING.write("\xff\0\0\0\0\0\0\0\x01\x7f\x03\0NULL", "latin1");
@@ -45,29 +48,53 @@ export function frameStart(size: number, body: Uint8Array = NO_BYTES, flags = 0)
   return start;
 }
 
-export function readyCommand(routingId: string): Buffer {
-  const sized = (text: string): string => String.fromCharCode(text.length) + text;
-  const property = (name: string, value: string): string => `${sized(name)}\0\0\0${sized(value)}`;
-  const body = sized("READY") + property("Socket-Type", "DEALER") + property("Identity", routingId);
-  return frameStart(body.length, Buffer.from(body, "latin1"), COMMAND);
+function sized(bytes: Buffer): Buffer {
+  return Buffer.concat([Buffer.of(bytes.length), bytes]);
+}
+
+function commandFrame(name: string, ...data: Buffer[]): Buffer {
+  const body = Buffer.concat([sized(Buffer.from(name)), ...data]);
+  return frameStart(body.length, body, COMMAND);
+}
+
+/** A value's size takes four bytes, and none here is over 255. */
+function property(name: string, value: string | Buffer): Buffer {
+  return Buffer.concat([sized(Buffer.from(name)), Buffer.alloc(3), sized(Buffer.from(value))]);
+}
+
+/** A DEALER's if there is a routing id, else a ROUTER's. */
+export function readyCommand(routingId?: string | Buffer): Buffer {
+  if (routingId === undefined) return commandFrame("READY", property("Socket-Type", "ROUTER"));
+  return commandFrame("READY", property("Socket-Type", "DEALER"), property("Identity", routingId));
+}
+
+/** A PING's data is two bytes of TTL, and up to 16 to echo. */
+export function pongCommand(pingData: Buffer): Buffer {
+  return commandFrame("PONG", pingData.subarray(2, 18));
 }
 
 export interface ZmtpListener {
   greeting(mechanism: string | undefined): void;
-  command(name: string): void;
-  message(body: Buffer): void;
+  command(name: string, data: Buffer): void;
+  frame(body: Buffer, hasMore: boolean): void;
+  /** A header gives a size over `maxFrameBytes`. The listener must end the connection. */
   oversized(): void;
 }
 
 /**
- * Cuts a byte stream into a greeting and frames. The socket reads straight into `space`, which is
- * never used twice, so a frame is a view that its listener may keep.
+ * Cuts a byte stream into a greeting and frames. No memory is used twice, so a frame is a view that
+ * its listener may keep. A socket either reads straight into `space` and calls `filled`, or gives
+ * its own chunks to `push`, never both.
  */
 export class ZmtpReader {
-  private buffer = Buffer.allocUnsafeSlow(MIN_BUFFER_BYTES);
+  /** The listener may change it between frames. */
+  maxFrameBytes = MAX_FRAME_BYTES;
+  private buffer: Buffer = Buffer.allocUnsafeSlow(MIN_BUFFER_BYTES);
   private start = 0;
   private end = 0;
   private greeted = false;
+  /** For `push`: the size of the incomplete frame at `start`. */
+  private awaitedBytes = 0;
 
   constructor(private readonly listener: ZmtpListener) {}
 
@@ -81,7 +108,32 @@ export class ZmtpReader {
     const needed = this.parse();
     if (this.start + needed <= this.buffer.length) return;
     // A large frame gets a buffer that ends after the next header, so a stream of them is not copied.
-    const fresh = Buffer.allocUnsafeSlow(Math.max(MIN_BUFFER_BYTES, needed + LONG_HEADER_BYTES));
+    this.moveToNewBuffer(Math.max(MIN_BUFFER_BYTES, needed + LONG_HEADER_BYTES));
+  }
+
+  /** For a socket that a server accepted, which Node cannot read into a given buffer. */
+  push(chunk: Buffer): void {
+    if (this.start === this.end) {
+      this.use(chunk);
+    } else {
+      if (this.end + chunk.length > this.buffer.length) {
+        this.moveToNewBuffer(Math.max(this.awaitedBytes, this.end - this.start) + chunk.length);
+      }
+      this.end += chunk.copy(this.buffer, this.end);
+    }
+    this.awaitedBytes = this.parse();
+    // An idle connection holds no memory.
+    if (this.start === this.end) this.use(EMPTY);
+  }
+
+  private use(bytes: Buffer): void {
+    this.buffer = bytes;
+    this.start = 0;
+    this.end = bytes.length;
+  }
+
+  private moveToNewBuffer(size: number): void {
+    const fresh = Buffer.allocUnsafeSlow(size);
     this.end = this.buffer.copy(fresh, 0, this.start, this.end);
     this.start = 0;
     this.buffer = fresh;
@@ -105,15 +157,20 @@ export class ZmtpReader {
         flags & LONG
           ? buffer.readUInt32BE(at + 1) * 2 ** 32 + buffer.readUInt32BE(at + 5)
           : buffer[at + 1]!;
-      if (size > MAX_FRAME_BYTES) {
+      if (size > this.maxFrameBytes) {
         this.listener.oversized();
         break;
       }
       if (bodyAt + size > this.end) return bodyAt + size - at;
       const body = buffer.subarray(bodyAt, (this.start = bodyAt + size));
-      if (flags & COMMAND) this.listener.command(body.toString("latin1", 1, 1 + (body[0] ?? 0)));
-      else this.listener.message(body);
+      if (flags & COMMAND) this.readCommand(body);
+      else this.listener.frame(body, (flags & MORE) !== 0);
     }
     return LONG_HEADER_BYTES;
+  }
+
+  private readCommand(body: Buffer): void {
+    const dataAt = 1 + (body[0] ?? 0);
+    this.listener.command(body.toString("latin1", 1, dataAt), body.subarray(dataAt));
   }
 }
