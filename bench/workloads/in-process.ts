@@ -4,6 +4,7 @@ import { loadAddon, nativeSettings } from "#internal/broker/native";
 import { brokerOptions } from "#internal/broker/options";
 import { Operation } from "#internal/client/link/operation";
 import { pack, unpack } from "#internal/wire/body";
+import { send } from "#internal/wire/ops";
 import { IncomingBatch } from "#internal/wire/read-batch";
 import { OpKind } from "#internal/wire/schema";
 import { writeBatch, writeHello } from "#internal/wire/write-batch";
@@ -42,7 +43,9 @@ function timed(
 }
 
 function fullBatch(): Buffer {
-  const op = new Operation(OpKind.Send, { name: Buffer.from("jobs") });
+  const op = new Operation(
+    send({ kind: OpKind.Send, name: Buffer.from("jobs"), wait: false, ttlMs: 0 }),
+  );
   op.count = BATCH;
   return writeBatch({ ...NO_COUNTERS, sequence: 1 }, { ops: [op], lengths, bodies });
 }

@@ -1,28 +1,49 @@
 import { randomBytes } from "node:crypto";
 import type * as Api from "../api/client";
-import { closedError, HeadraceError } from "../api/errors";
+import { HeadraceError } from "../api/errors";
 import type { ChannelPage, GroupPage, Stats } from "../api/stats";
 import type { Transport } from "../transport/transport";
 import { Emitter } from "../util/emitter";
 import { encodeName, encodePattern } from "../util/names";
 import { parseOptions } from "../util/validation";
-import { channelsOf, countersOf, groupsOf, namesOf, readReport } from "../wire/report";
+import * as ops from "../wire/ops";
+import {
+  channelsOf,
+  countersOf,
+  groupsOf,
+  namesOf,
+  nextCursorOf,
+  readReport,
+  removedCountOf,
+} from "../wire/report";
 import { OpKind, type Report } from "../wire/schema";
-import { announce } from "./announce";
-import type { Consumer, ConsumerKind } from "./consume/consumer";
+import type { Consumer } from "./consume/consumer";
 import { HandlerConsumer } from "./consume/handler-consumer";
 import { PullConsumer } from "./consume/pull-consumer";
 import { Receivers } from "./consume/receive";
-import type { Fields } from "./link/operation";
 import * as schemas from "./options";
 import { ResponderConsumer } from "./request/responder";
 import { Session, type SessionOptions } from "./session";
 
 const NO_OPTIONS = {};
+/** A NATS that has stalled must not keep a client from its own broker. */
+const CLUSTER_ROUTE_TIMEOUT_MS = 1000;
 
 function ttlOf(options: unknown, method: string): number {
   if (options === undefined) return 0;
   return Math.ceil(parseOptions(schemas.ttlOptions, options, method).ttlMs ?? 0);
+}
+
+/** Waits until the other brokers of a cluster can reach the client's channels. */
+function awaitClusterRoute(session: Session): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, CLUSTER_ROUTE_TIMEOUT_MS);
+    const end = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    session.perform(ops.announce()).then(end, end);
+  });
 }
 
 function handleOf(consumer: Consumer): Api.Subscription {
@@ -52,7 +73,8 @@ export class SessionClient extends Emitter {
   static async open(transport: Transport, options: SessionOptions): Promise<SessionClient> {
     const client = new SessionClient(transport, options);
     await client.#session.open();
-    if (client.#session.link.isClustered && !options.internal) await announce(client.#session);
+    if (client.#session.link.isClustered && !options.internal)
+      await awaitClusterRoute(client.#session);
     return client;
   }
 
@@ -100,7 +122,7 @@ export class SessionClient extends Emitter {
   }
 
   async receive(channel: string, options?: Api.WaitOptions): Promise<Api.Message> {
-    this.#requireIntake();
+    this.#session.requireIntake();
     return this.#receivers.receive(channel, parseOptions(schemas.waitOptions, options, "receive"));
   }
 
@@ -116,21 +138,21 @@ export class SessionClient extends Emitter {
   }
 
   async groupAdd(group: string, channel: string, options?: Api.PostOptions): Promise<void> {
-    const fields = { name: encodeName(group), other: encodeName(channel) };
-    await this.#session.perform(OpKind.GroupAdd, { ...fields, ms: ttlOf(options, "groupAdd") });
+    const membership = { group: encodeName(group), channel: encodeName(channel) };
+    await this.#session.perform(ops.groupAdd({ ...membership, ttlMs: ttlOf(options, "groupAdd") }));
   }
 
   async groupDiscard(group: string, channel: string): Promise<void> {
-    const fields = { name: encodeName(group), other: encodeName(channel) };
-    await this.#session.perform(OpKind.GroupDiscard, fields);
+    const membership = { group: encodeName(group), channel: encodeName(channel) };
+    await this.#session.perform(ops.groupDiscard(membership));
   }
 
   async groupMembers(group: string): Promise<string[]> {
-    return namesOf(await this.#query(OpKind.GroupMembers, { name: encodeName(group) }));
+    return namesOf(await this.#query(ops.groupMembers(encodeName(group))));
   }
 
   async respond(name: string, responder: unknown, options?: unknown): Promise<Api.Subscription> {
-    this.#requireIntake();
+    this.#session.requireIntake();
     if (typeof responder !== "function") {
       throw new HeadraceError("INVALID_OPTION", "respond() needs a function after the name.");
     }
@@ -154,7 +176,7 @@ export class SessionClient extends Emitter {
   }
 
   async stats(): Promise<Stats> {
-    return countersOf(await this.#query(OpKind.Stats, {})) as unknown as Stats;
+    return countersOf(await this.#query(ops.stats())) as unknown as Stats;
   }
 
   async listChannels(options?: Api.PageOptions): Promise<ChannelPage> {
@@ -173,12 +195,12 @@ export class SessionClient extends Emitter {
   }
 
   async purge(channel: string): Promise<number> {
-    return (await this.#query(OpKind.Purge, { name: encodeName(channel) })).number();
+    return removedCountOf(await this.#query(ops.purge(encodeName(channel))));
   }
 
   async purgeAll(options?: { match?: string }): Promise<number> {
     const { match } = parseOptions(schemas.matchOptions, options, "purgeAll");
-    return (await this.#query(OpKind.PurgeAll, { name: encodePattern(match) })).number();
+    return removedCountOf(await this.#query(ops.purgeAll(encodePattern(match))));
   }
 
   async close(options?: { timeoutMs?: number }): Promise<void> {
@@ -193,7 +215,7 @@ export class SessionClient extends Emitter {
   }
 
   /** Not `async`, which would cost a second promise for each message. */
-  #send(kind: OpKind, name: string, body: unknown, options: unknown): Promise<void> {
+  #send(kind: ops.SendKind, name: string, body: unknown, options: unknown): Promise<void> {
     let parsed: Api.SendOptions = NO_OPTIONS;
     try {
       this.#session.requireOpen();
@@ -210,12 +232,12 @@ export class SessionClient extends Emitter {
   }
 
   async #subscribe(
-    kind: ConsumerKind,
+    kind: ops.SubscribeKind,
     name: string,
     second: unknown,
     third: unknown,
   ): Promise<Api.Subscription | Api.MessageStream> {
-    this.#requireIntake();
+    this.#session.requireIntake();
     if (typeof second === "function") {
       const options = parseOptions(schemas.handlerOptions, third, "subscribe");
       return this.#start(
@@ -240,29 +262,27 @@ export class SessionClient extends Emitter {
   }
 
   async #page<Row>(
-    kind: OpKind,
+    kind: ops.ListKind,
     rowsOf: (report: Report) => Row[],
     options: unknown,
     method: string,
   ): Promise<[rows: Row[], cursor: number | undefined]> {
     const { match, limit, cursor } = parseOptions(schemas.pageOptions, options, method);
-    const name = encodePattern(match);
+    const pattern = encodePattern(match);
     let rows: Row[] = [];
     let next = cursor;
     // The broker looks through a bounded number of names for each query.
     do {
-      const report = await this.#query(kind, { name, number: next, amount: limit - rows.length });
+      const report = await this.#query(
+        ops.list({ kind, pattern, cursor: next, limit: limit - rows.length }),
+      );
       rows = rows.concat(rowsOf(report));
-      next = report.number();
+      next = nextCursorOf(report);
     } while (next > 0 && rows.length < limit);
     return [rows, next > 0 ? next : undefined];
   }
 
-  async #query(kind: OpKind, fields: Fields): Promise<Report> {
-    return readReport(await this.#session.perform(kind, fields));
-  }
-
-  #requireIntake(): void {
-    if (this.#session.state !== "open") throw closedError();
+  async #query(op: ops.OutgoingOp): Promise<Report> {
+    return readReport(await this.#session.perform(op));
   }
 }

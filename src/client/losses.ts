@@ -1,79 +1,32 @@
-import { closedError, HeadraceError } from "../api/errors";
+import { HeadraceError } from "../api/errors";
 import { quote } from "../util/names";
-import { OpKind } from "../wire/schema";
-import { Operation } from "./link/operation";
-import type { Failure } from "./send/sender";
-import type { Session } from "./session";
+import type { Failure, Sender } from "./send/sender";
 
-/** Counts the handlers that are at work, so that `close` can wait for them. */
-export class RunningHandlers {
-  count = 0;
-  onIdle: (() => void) | undefined;
+/** Gathers what a client lost, so that `close` can report it. */
+export class Losses {
+  private fetched: Failure | undefined;
 
-  enter(): void {
-    this.count++;
+  constructor(private readonly sender: Sender) {}
+
+  /** Forgets what has been reported in other ways. */
+  reset(): void {
+    this.sender.lostSends = this.fetched = undefined;
   }
 
-  exit(): void {
-    if (--this.count === 0) this.onIdle?.();
-  }
-}
-
-/** Winds a session down in order, by a deadline, and reports what was lost. */
-export class Closer {
-  /** From here on a loss is reported by `close`, and not as a warning. */
-  hasBegun = false;
-  saidGoodbye = false;
-
-  private fetchedLost: Failure | undefined;
-
-  constructor(private readonly session: Session) {}
-
-  lostFetched(channel: string, count: number): void {
+  addFetched(channel: string, count: number): HeadraceError {
     const first = new HeadraceError(
       "OUTCOME_UNKNOWN",
       `${count} fetched from ${quote(channel)} may not have been given back: the broker was away.`,
       { count },
     );
-    this.fetchedLost = { first, count: count + (this.fetchedLost?.count ?? 0) };
-    if (this.session.state === "open") this.session.warn(first);
+    this.fetched = { first, count: count + (this.fetched?.count ?? 0) };
+    return first;
   }
 
-  async close(timeoutMs: number): Promise<void> {
-    const { session } = this;
-    if (session.isClosed()) return;
-    this.hasBegun = true;
-    session.sender.lostSends = this.fetchedLost = undefined;
-    const cause = `close() gave up after ${timeoutMs} ms`;
-    // The extra turn reads answers that came while the event loop was busy.
-    const deadline = setTimeout(() => setImmediate(() => session.shutDown(cause)), timeoutMs);
-    void this.windDown();
-    await session.closed;
-    clearTimeout(deadline);
-    await this.reportLosses(cause);
-  }
-
-  private async windDown(): Promise<void> {
-    const { session } = this;
-    const { handlers, outbox } = session;
-    session.state = "finishing";
-    for (const consumer of session.consumers.all()) void consumer.stop();
-    if (handlers.count > 0) await new Promise<void>((idle) => (handlers.onIdle = idle));
-    if (session.isClosed()) return;
-    session.state = "closing";
-    session.calls.failAll(closedError());
-    await outbox.drain();
-    if (session.isClosed()) return;
-    if (!session.link.connected) return session.shutDown("The client closed");
-    // The broker answers by hanging up.
-    this.saidGoodbye = true;
-    outbox.add(new Operation(OpKind.Close, {}));
-  }
-
-  private async reportLosses(cause: string): Promise<void> {
-    const { handlers, sender } = this.session;
-    const unfinished = handlers.count;
-    const failures = [await sender.settlePosts(), sender.lostSends, this.fetchedLost].filter(
+  /** Throws if a message was lost, or `cause` cut handlers short. */
+  async report(cause: string, unfinishedHandlers: number): Promise<void> {
+    const { sender } = this;
+    const failures = [await sender.settlePosts(), sender.lostSends, this.fetched].filter(
       (failure) => failure !== undefined,
     );
     const first = failures[0]?.first;
@@ -83,7 +36,8 @@ export class Closer {
       const subject = count === 1 ? "1 message was" : `${count} messages were`;
       parts.push(`${subject} lost or left unconfirmed. ${first.message}`);
     }
-    if (unfinished > 0) parts.push(`${cause}, with ${unfinished} of its handlers still running.`);
+    if (unfinishedHandlers > 0)
+      parts.push(`${cause}, with ${unfinishedHandlers} of its handlers still running.`);
     if (parts.length === 0) return;
     throw new HeadraceError(first?.code ?? "TIMEOUT", parts.join(" "), { cause: first, count });
   }

@@ -1,7 +1,7 @@
 import { HeadraceError } from "../api/errors";
 import { clockMs } from "../util/clock";
+import * as ops from "../wire/ops";
 import type { IncomingOp } from "../wire/read-batch";
-import { OpKind } from "../wire/schema";
 import type { BrokerClock } from "./link/broker-clock";
 import { Operation } from "./link/operation";
 import type { Deferred, Outbox } from "./link/outbox";
@@ -34,16 +34,18 @@ export class Memberships implements Deferred {
     private readonly warn: (warning: Error) => void,
   ) {}
 
-  handle({ kind, name: group, other: channel, ms, number, amount: capacity }: IncomingOp): void {
+  handle(op: IncomingOp): void {
+    const { joined, group, channel, serial, capacity, expiresAt } = ops.readMembershipChange(op);
     const key = `${group}*${channel}`;
-    if (kind === OpKind.Left) this.known.delete(key);
-    else this.known.set(key, { group, channel, capacity, expiresAt: this.clock.toLocal(ms) });
+    if (!joined) this.known.delete(key);
+    else
+      this.known.set(key, { group, channel, capacity, expiresAt: this.clock.toLocal(expiresAt) });
     if (this.unconfirmedSerial === undefined) this.outbox.defer(this);
-    this.unconfirmedSerial = number;
+    this.unconfirmedSerial = serial;
   }
 
   flush(): void {
-    this.outbox.add(new Operation(OpKind.Noted, { number: this.unconfirmedSerial }));
+    this.outbox.add(new Operation(ops.noted({ serial: this.unconfirmedSerial! })));
     this.unconfirmedSerial = undefined;
   }
 
@@ -57,12 +59,14 @@ export class Memberships implements Deferred {
         this.known.delete(key);
         continue;
       }
-      const op = new Restoration(OpKind.GroupRestore, {
-        name: Buffer.from(group),
-        other: Buffer.from(channel),
-        amount: capacity,
-        ms: expiresAt === Infinity ? 0 : Math.ceil(expiresAt - now),
-      });
+      const op = new Restoration(
+        ops.groupRestore({
+          group: Buffer.from(group),
+          channel: Buffer.from(channel),
+          capacity,
+          ttlMs: expiresAt === Infinity ? 0 : Math.ceil(expiresAt - now),
+        }),
+      );
       op.onRefused = (cause) => {
         this.known.delete(key);
         const message = `${channel} was not restored to group ${group}. ${cause.message}`;

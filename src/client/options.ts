@@ -2,7 +2,6 @@ import { z } from "zod";
 import {
   abortSignal,
   curveKey,
-  MAX_TIMER_MS,
   milliseconds,
   optionsObject,
   pattern,
@@ -49,8 +48,6 @@ export const handlerOptions = optionsObject({
 export const respondOptions = optionsObject({ concurrency: concurrency.default(64), signal });
 
 export const waitOptions = optionsObject({ timeoutMs: timeout.optional(), signal });
-export const nackOptions = optionsObject({ delayMs: milliseconds(0).default(0) });
-export const extendOptions = optionsObject({ timeoutMs: milliseconds(1, MAX_TIMER_MS).optional() });
 export const closeOptions = optionsObject({ timeoutMs: milliseconds(0).optional() });
 export const matchOptions = optionsObject({ match: pattern.default("*") });
 export const pageOptions = optionsObject({

@@ -1,13 +1,16 @@
 import type { ClientEvents } from "../api/client";
 import { closedError, HeadraceError } from "../api/errors";
 import type { Transport } from "../transport/transport";
+import * as ops from "../wire/ops";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
+import type { ConsumerHost } from "./consume/consumer";
 import { ConsumerRegistry } from "./consume/registry";
+import { RunningHandlers } from "./consume/running-handlers";
 import { Link, type LinkListener } from "./link/link";
-import { AwaitedOperation, type Fields } from "./link/operation";
+import { AwaitedOperation, Operation } from "./link/operation";
 import { Outbox } from "./link/outbox";
-import { Closer, RunningHandlers } from "./losses";
+import { Losses } from "./losses";
 import { Memberships } from "./memberships";
 import { Calls } from "./request/calls";
 import { Sender } from "./send/sender";
@@ -28,7 +31,7 @@ export interface SessionOptions {
 }
 
 /** The parts of one client, wired together: it opens the link, and routes what comes over it. */
-export class Session implements LinkListener {
+export class Session implements LinkListener, ConsumerHost {
   readonly link: Link;
   readonly outbox: Outbox;
   readonly sender: Sender;
@@ -36,14 +39,17 @@ export class Session implements LinkListener {
   readonly keepsEncoded: boolean;
   readonly consumers = new ConsumerRegistry();
   readonly handlers = new RunningHandlers();
-  /** While "finishing", intake has stopped but running handlers may still send. */
-  state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
   /** The cluster bridge sees each op first, and returns true for those that are its own. */
   intercept: ((batch: IncomingBatch, op: IncomingOp) => boolean) | undefined;
 
-  private readonly closer = new Closer(this);
+  /** While "finishing", intake has stopped but running handlers may still send. */
+  private state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
+  /** From here on a loss is reported by `close`, and not as a warning. */
+  private closeWasCalled = false;
+  private sentClose = false;
+  private readonly losses: Losses;
   private readonly memberships: Memberships;
   private readonly timeoutMs: number;
   private ticker: NodeJS.Timeout | undefined;
@@ -61,8 +67,9 @@ export class Session implements LinkListener {
     this.link = new Link(transport, this, internal);
     this.outbox = new Outbox(this.link, timeoutMs);
     this.sender = new Sender(this.link, this.outbox, (loss) => {
-      if (!this.closer.hasBegun) this.warn(loss);
+      if (!this.closeWasCalled) this.warn(loss);
     });
+    this.losses = new Losses(this.sender);
     this.calls = new Calls(this.outbox, timeoutMs, encoded);
     this.memberships = new Memberships(this.outbox, this.link.clock, this.warn);
     this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
@@ -93,17 +100,23 @@ export class Session implements LinkListener {
     if (this.state !== "open" && this.state !== "finishing") throw closedError();
   }
 
+  /** New subscriptions are refused earlier than sends. */
+  requireIntake(): void {
+    if (this.state !== "open") throw closedError();
+  }
+
   /** Sends one op, and resolves with its report, if it has one. */
-  async perform(kind: OpKind, fields: Fields): Promise<Uint8Array> {
+  async perform(outgoing: ops.OutgoingOp): Promise<Uint8Array> {
     this.requireOpen();
     this.outbox.requireRoom(0);
-    const op = new AwaitedOperation(kind, fields);
+    const op = new AwaitedOperation(outgoing);
     this.outbox.add(op, true);
     return op.outcome;
   }
 
   lostFetched(channel: string, count: number): void {
-    this.closer.lostFetched(channel, count);
+    const loss = this.losses.addFetched(channel, count);
+    if (this.state === "open") this.warn(loss);
   }
 
   up(resumed: boolean): void {
@@ -133,9 +146,9 @@ export class Session implements LinkListener {
       if (isRefusal || !this.link.transport.remote) this.opened(cause);
       return;
     }
-    const { saidGoodbye } = this.closer;
-    if (wasUp && !saidGoodbye) this.emit("disconnect", cause);
-    if (saidGoodbye || !this.link.transport.remote) this.shutDown("The broker has closed", cause);
+    if (wasUp && !this.sentClose) this.emit("disconnect", cause);
+    if (this.sentClose || !this.link.transport.remote)
+      this.shutDown("The broker has closed", cause);
     else if (isRefusal && isNews) this.warn(cause);
   }
 
@@ -146,8 +159,18 @@ export class Session implements LinkListener {
     this.consumers.wake();
   }
 
-  close(timeoutMs = this.timeoutMs): Promise<void> {
-    return this.closer.close(timeoutMs);
+  /** Winds down in order, by a deadline. Rejects if something was lost. */
+  async close(timeoutMs = this.timeoutMs): Promise<void> {
+    if (this.isClosed()) return;
+    this.closeWasCalled = true;
+    this.losses.reset();
+    const cause = `close() gave up after ${timeoutMs} ms`;
+    // The extra turn reads answers that came while the event loop was busy.
+    const deadline = setTimeout(() => setImmediate(() => this.shutDown(cause)), timeoutMs);
+    void this.windDown();
+    await this.closed;
+    clearTimeout(deadline);
+    await this.losses.report(cause, this.handlers.count);
   }
 
   isClosed(): boolean {
@@ -167,6 +190,22 @@ export class Session implements LinkListener {
     this.calls.failAll(closedError());
     this.outbox.abandonAll(cause);
     this.resolveClosed();
+  }
+
+  private async windDown(): Promise<void> {
+    const { handlers, outbox } = this;
+    this.state = "finishing";
+    for (const consumer of this.consumers.all()) void consumer.stop();
+    if (handlers.count > 0) await new Promise<void>((idle) => (handlers.onIdle = idle));
+    if (this.isClosed()) return;
+    this.state = "closing";
+    this.calls.failAll(closedError());
+    await outbox.drain();
+    if (this.isClosed()) return;
+    if (!this.link.connected) return this.shutDown("The client closed");
+    // The broker answers by hanging up.
+    this.sentClose = true;
+    outbox.add(new Operation(ops.close()));
   }
 
   private unreachable(): HeadraceError {
@@ -209,12 +248,13 @@ export class Session implements LinkListener {
   }
 
   private answer(batch: IncomingBatch, op: IncomingOp): void {
-    const asked = this.outbox.find(op.number);
+    const asked = this.outbox.find(ops.ticketOf(op));
     if (!asked) return;
     if (op.kind === OpKind.Waiting) {
-      this.outbox.progress(asked, op.amount);
+      this.outbox.progress(asked, ops.readWaiting(op).done);
     } else if (op.kind === OpKind.Refused) {
-      this.outbox.refuse(asked, errorFrom(op.mode, batch.text(op)), op.amount, op.extra);
+      const { code, firstIndex, count } = ops.readRefused(op);
+      this.outbox.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);
     } else if (op.count === 1) {
       this.outbox.answer(asked, batch.bytes(op.first));
     }

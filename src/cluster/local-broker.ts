@@ -1,5 +1,6 @@
 import { Operation } from "../client/link/operation";
 import type { Session } from "../client/session";
+import { close } from "../wire/ops";
 import { HeadraceError } from "../api/errors";
 import type { IncomingBatch, IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
@@ -33,7 +34,7 @@ class Errand extends Operation {
     /** Called once, when the broker no longer holds the op itself. */
     private onApplied: (() => void) | undefined,
   ) {
-    super(asker.op.kind, fieldsOf(asker.op));
+    super(fieldsOf(asker.op));
   }
 
   override confirmed(): void {
@@ -82,7 +83,7 @@ export class Home {
 
   async attach(listener: HomeListener): Promise<void> {
     this.session.intercept = (batch, op) => this.intercept(listener, batch, op);
-    await this.session.perform(OpKind.Attach, {});
+    await this.session.perform({ ...close(), kind: OpKind.Attach });
   }
 
   /** Passes an op to a local client as if it were the broker's. */
@@ -143,7 +144,7 @@ export class Home {
   }
 
   private add(op: Parcel): void {
-    this.session.outbox.add(new Operation(op.kind, fieldsOf(op)));
+    this.session.outbox.add(new Operation(fieldsOf(op)));
     if (op.lengths.length > 0) this.session.outbox.addMessages(op.lengths, op.bodies);
   }
 

@@ -19,6 +19,11 @@ function textOf(bytes: string | Uint8Array | null): string {
   return Buffer.from(bytes ?? "").toString();
 }
 
+/** Of a purge. */
+export const removedCountOf = (report: Report): number => report.number();
+/** Of a page: where the next one starts, or 0 after the last. */
+export const nextCursorOf = (report: Report): number => report.number();
+
 export function countersOf(report: Report): Record<string, number> {
   return Object.fromEntries(
     Array.from({ length: report.countersLength() }, (_, index) => {

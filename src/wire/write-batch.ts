@@ -11,7 +11,7 @@ export interface OpFields {
   /** How many of the batch's messages are this op's. */
   count: number;
   amount: number;
-  extra?: number;
+  extra: number;
   number: number;
   ms: number;
 }
@@ -84,7 +84,7 @@ function writeOps(ops: readonly OpFields[], messages: number): number {
   Batch.startOpsVector(builder, ops.length);
   let first = messages;
   for (let index = ops.length - 1; index >= 0; index--) {
-    const { kind, mode, name, other, id, count, amount, extra = 0, number, ms } = ops[index]!;
+    const { kind, mode, name, other, id, count, amount, extra, number, ms } = ops[index]!;
     first -= count;
     Op.createOp(
       builder,

@@ -3,19 +3,34 @@ import { closedError, HeadraceError } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { watchSignal } from "../../util/deadline";
 import { encodeName, encodePattern, quote } from "../../util/names";
+import * as ops from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
-import { AckMode, LeaveMode, OpKind } from "../../wire/schema";
+import { OpKind } from "../../wire/schema";
+import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
-import type { Session } from "../session";
+import type { Outbox } from "../link/outbox";
 import { Inbox } from "./inbox";
 import type { ReceivedMessage } from "./message";
 import { Prefetch } from "./prefetch";
 import { Registration } from "./registration";
+import type { RunningHandlers } from "./running-handlers";
 
 /** Messages are handed over for at most this long before the event loop gets a turn. */
 const SLICE_MS = 8;
 
-export type ConsumerKind = OpKind.Subscribe | OpKind.SubscribeGroup | OpKind.Respond;
+/** What a consumer needs of its client. */
+export interface ConsumerHost {
+  readonly link: Link;
+  readonly outbox: Outbox;
+  readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
+  readonly handlers: RunningHandlers;
+  /** Bodies are handed over as `EncodedBody`. */
+  readonly keepsEncoded: boolean;
+  readonly warn: (warning: Error) => void;
+  perform(op: ops.OutgoingOp): Promise<Uint8Array>;
+  /** Fetched messages may not have gone back to their channel. */
+  lostFetched(channel: string, count: number): void;
+}
 
 /** An op that reports how it went to one callback, and is never withdrawn by itself. */
 class ReportedOperation extends Operation {
@@ -53,7 +68,7 @@ class ReportedOperation extends Operation {
   }
 }
 
-/** One subscription: registering, credit and leaving. A subclass hands the messages over. */
+/** One subscription: registering, credit and unsubscribing. A subclass hands the messages over. */
 export abstract class Consumer {
   /** Settles when the broker first accepts or refuses it. */
   readonly registered: Promise<void>;
@@ -74,13 +89,13 @@ export abstract class Consumer {
   private endsAt: number;
 
   constructor(
-    protected readonly session: Session,
-    private readonly kind: ConsumerKind,
+    protected readonly host: ConsumerHost,
+    private readonly kind: ops.SubscribeKind,
     readonly name: string,
     protected readonly options: SubscribeOptions,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
-    this.inbox = new Inbox(this.settlesLater, session.keepsEncoded, session.warn);
+    this.inbox = new Inbox(this.settlesLater, host.keepsEncoded, host.warn);
     // A timeout runs from delivery, so nothing should sit in a buffer.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
     this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
@@ -111,7 +126,7 @@ export abstract class Consumer {
   start(): void {
     const { signal } = this.options;
     signal?.throwIfAborted();
-    this.session.outbox.requireRoom(0);
+    this.host.outbox.requireRoom(0);
     this.ignoreSignal = signal && watchSignal(signal, this.onAbort);
     this.register();
   }
@@ -121,25 +136,26 @@ export abstract class Consumer {
     if (this.stopped || !this.subscribeOp?.wasSent) return;
     // The broker has given these to others. At-most-once messages now exist only here.
     if (this.settlesLater) this.inbox.clear();
-    this.session.consumers.remove(this.registration.id);
+    this.host.consumers.remove(this.registration.id);
     this.register();
   }
 
   deliver(batch: IncomingBatch, op: IncomingOp): void {
     if (this.stopped) return;
+    const { group, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
     const delivery = {
       registration: this.registration,
       channel: this.name,
-      group: op.name === "" ? undefined : op.name,
-      deliveries: op.amount,
-      expiresAt: this.session.link.clock.toLocal(op.ms),
+      group,
+      deliveries: attempt,
+      expiresAt: this.host.link.clock.toLocal(expiresAt),
     };
     this.inbox.push({
       batch,
       delivery,
       index: op.first,
       end: op.first + op.count,
-      number: op.number,
+      nextNumber: firstDelivery,
     });
   }
 
@@ -166,9 +182,9 @@ export abstract class Consumer {
 
   /** Subscribes afresh, which returns the buffer to the channel for others to take. */
   returnExcessPrefetch(now: number): void {
-    const { registration, session } = this;
+    const { registration, host } = this;
     const isShared = this.kind === OpKind.Subscribe && !this.name.includes("!");
-    if (!isShared || this.stopped || !session.link.connected) return;
+    if (!isShared || this.stopped || !host.link.connected) return;
     // An earlier link's messages have nowhere to go back to.
     if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return;
     if (
@@ -179,9 +195,9 @@ export abstract class Consumer {
       )
     )
       return;
-    void this.unsubscribe(this.settlesLater ? LeaveMode.Linger : LeaveMode.Now);
+    void this.unsubscribe(this.settlesLater);
     this.retired = [...this.retired, registration].filter((old) => old.settled < old.delivered);
-    session.consumers.remove(registration.id);
+    host.consumers.remove(registration.id);
     this.register();
   }
 
@@ -190,7 +206,7 @@ export abstract class Consumer {
       throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
     }
     this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
-    await this.session.perform(OpKind.Renew, { id: this.registration.id });
+    await this.host.perform(ops.renew({ subscriptionId: this.registration.id }));
   }
 
   /** Never rejects: without a broker, the subscription ends with its link. */
@@ -199,12 +215,14 @@ export abstract class Consumer {
     this.stopped = true;
     this.ignoreSignal?.();
     this.settleRegistered?.(error ?? closedError());
-    const mode = this.isBusy ? LeaveMode.Linger : LeaveMode.Now;
+    const linger = this.isBusy;
     for (const { id, delivered } of this.retired) {
-      this.session.outbox.add(new Operation(OpKind.Unsubscribe, { id, mode, number: delivered }));
+      this.host.outbox.add(
+        new Operation(ops.unsubscribe({ subscriptionId: id, firstUnseen: delivered, linger })),
+      );
     }
-    this.unsubscribing = this.unsubscribe(mode);
-    if (!this.isBusy) this.session.consumers.remove(this.registration.id);
+    this.unsubscribing = this.unsubscribe(linger);
+    if (!this.isBusy) this.host.consumers.remove(this.registration.id);
     this.ended(error);
     return this.unsubscribing;
   }
@@ -233,20 +251,23 @@ export abstract class Consumer {
   };
 
   private register(): void {
-    const { outbox, consumers } = this.session;
+    const { outbox, consumers } = this.host;
     const registration: Registration = new Registration(consumers.add(this), outbox, () =>
       this.nextCredit(registration),
     );
     this.registration = registration;
     registration.granted = this.creditTarget();
-    const op = new ReportedOperation(this.kind, {
-      id: registration.id,
-      name: this.encodedName,
-      mode: this.options.ack ? AckMode.Explicit : AckMode.None,
-      number: registration.granted,
-      amount: Math.ceil(this.options.ackTimeoutMs ?? 0),
-      ms: Math.max(1, Math.ceil(this.endsAt - clockMs())),
-    });
+    const op = new ReportedOperation(
+      ops.subscribe({
+        kind: this.kind,
+        subscriptionId: registration.id,
+        name: this.encodedName,
+        ack: this.options.ack === true,
+        credit: registration.granted,
+        ackTimeoutMs: Math.ceil(this.options.ackTimeoutMs ?? 0),
+        ttlMs: Math.max(1, Math.ceil(this.endsAt - clockMs())),
+      }),
+    );
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
     this.subscribeOp = op;
     outbox.add(op, true);
@@ -262,7 +283,7 @@ export abstract class Consumer {
       const message = `The subscription to ${quote(this.name)} was not restored. ${error.message}`;
       const failure = new HeadraceError(error.code, message, { cause: error });
       void this.stop(failure);
-      this.session.warn(failure);
+      this.host.warn(failure);
     }
   }
 
@@ -285,30 +306,28 @@ export abstract class Consumer {
     return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
-  private unsubscribe(mode: LeaveMode): Promise<void> {
-    const { registration, session } = this;
+  private unsubscribe(linger: boolean): Promise<void> {
+    const { registration, host } = this;
     const fetched = registration.buffered;
     const runs = this.inbox.clear();
-    const unseen =
-      runs.find((run) => run.delivery.registration === registration)?.number ??
+    const firstUnseen =
+      runs.find((run) => run.delivery.registration === registration)?.nextNumber ??
       registration.delivered;
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
-    if (stranded > 0) session.lostFetched(this.name, stranded);
+    if (stranded > 0) host.lostFetched(this.name, stranded);
 
-    const op = new ReportedOperation(OpKind.Unsubscribe, {
-      id: registration.id,
-      mode,
-      number: unseen,
-    });
+    const op = new ReportedOperation(
+      ops.unsubscribe({ subscriptionId: registration.id, firstUnseen, linger }),
+    );
     op.atRisk = this.settlesLater || this.kind === OpKind.SubscribeGroup ? 0 : fetched;
     return new Promise((resolve) => {
       op.report = (error) => {
-        if (error && op.atRisk > 0) session.lostFetched(this.name, op.atRisk);
+        if (error && op.atRisk > 0) host.lostFetched(this.name, op.atRisk);
         op.atRisk = 0;
         resolve();
       };
-      session.outbox.add(op, true);
-      if (!session.link.connected) resolve();
+      host.outbox.add(op, true);
+      if (!host.link.connected) resolve();
     });
   }
 }

@@ -2,8 +2,8 @@ import type { HandlerOptions } from "../../api/client";
 import { messageOf } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
-import type { Session } from "../session";
-import { Consumer, type ConsumerKind } from "./consumer";
+import type { SubscribeKind } from "../../wire/ops";
+import { Consumer, type ConsumerHost } from "./consumer";
 import type { ReceivedMessage } from "./message";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
@@ -16,8 +16,8 @@ export abstract class ConcurrentConsumer extends Consumer {
   private running = 0;
   private started = false;
 
-  constructor(session: Session, kind: ConsumerKind, name: string, options: HandlerOptions) {
-    super(session, kind, name, options);
+  constructor(host: ConsumerHost, kind: SubscribeKind, name: string, options: HandlerOptions) {
+    super(host, kind, name, options);
     this.concurrency = options.concurrency ?? 1;
     // The caller gets hold of the subscription before its handler first runs.
     const begin = (): void => {
@@ -65,7 +65,7 @@ export abstract class ConcurrentConsumer extends Consumer {
   /** Returns whether the work is already over. */
   private run(message: ReceivedMessage, began: number): boolean {
     this.running++;
-    this.session.handlers.enter();
+    this.host.handlers.enter();
     try {
       const result = this.call(message);
       if (result !== undefined && isThenable(result)) {
@@ -101,21 +101,21 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   private release(): void {
     this.running--;
-    this.session.handlers.exit();
-    if (this.stopped && this.running === 0) this.session.consumers.remove(this.registration.id);
+    this.host.handlers.exit();
+    if (this.stopped && this.running === 0) this.host.consumers.remove(this.registration.id);
   }
 }
 
 /** `subscribe` with a handler, which acknowledges by returning and refuses by throwing. */
 export class HandlerConsumer extends ConcurrentConsumer {
   constructor(
-    session: Session,
-    kind: ConsumerKind,
+    host: ConsumerHost,
+    kind: SubscribeKind,
     name: string,
     options: HandlerOptions,
     private readonly handler: (message: ReceivedMessage) => unknown,
   ) {
-    super(session, kind, name, options);
+    super(host, kind, name, options);
   }
 
   protected override call(message: ReceivedMessage): unknown {
@@ -130,6 +130,6 @@ export class HandlerConsumer extends ConcurrentConsumer {
   protected override failed(message: ReceivedMessage, cause: unknown): void {
     if (this.options.ack) message.nack();
     const text = `The handler for ${quote(this.name)} threw: ${messageOf(cause)}`;
-    this.session.warn(new Error(text, { cause }));
+    this.host.warn(new Error(text, { cause }));
   }
 }

@@ -11,7 +11,7 @@ export interface Run {
   index: number;
   readonly end: number;
   /** The delivery number of the message at `index`. */
-  number: number;
+  nextNumber: number;
 }
 
 /** One subscription's fetched messages, still undecoded in their frames. */
@@ -34,7 +34,7 @@ export class Inbox {
   findLast(registration: Registration, number: number): Run | undefined {
     for (let index = this.runs.length - 1; index >= 0; index--) {
       const run = this.runs.at(index)!;
-      if (run.delivery.registration === registration && run.number === number) return run;
+      if (run.delivery.registration === registration && run.nextNumber === number) return run;
     }
     return undefined;
   }
@@ -42,7 +42,7 @@ export class Inbox {
   push(run: Run): void {
     const { registration } = run.delivery;
     registration.buffered += run.end - run.index;
-    registration.delivered = run.number + run.end - run.index;
+    registration.delivered = run.nextNumber + run.end - run.index;
     this.runs.push(run);
   }
 
@@ -55,7 +55,7 @@ export class Inbox {
         continue;
       }
       const index = run.index++;
-      const number = run.number++;
+      const number = run.nextNumber++;
       if (run.index === run.end) this.runs.shift();
       const { registration } = delivery;
       registration.buffered--;
@@ -95,7 +95,7 @@ export class Inbox {
   }
 }
 
-function expire({ delivery: { registration }, index, end, number }: Run): void {
+function expire({ delivery: { registration }, index, end, nextNumber }: Run): void {
   registration.buffered -= end - index;
-  registration.settle(number, end - index, Outcome.Expired, 0);
+  registration.settle(nextNumber, end - index, Outcome.Expired, 0);
 }

@@ -1,10 +1,12 @@
 import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import { clockMs } from "../../util/clock";
-import { parseOptions } from "../../util/validation";
+import { milliseconds, optionsObject, parseOptions } from "../../util/validation";
 import { Outcome } from "../../wire/schema";
-import { extendOptions, nackOptions } from "../options";
 import type { Registration } from "./registration";
+
+const nackOptions = optionsObject({ delayMs: milliseconds(0).default(0) });
+const extendOptions = optionsObject({ timeoutMs: milliseconds(1).optional() });
 
 /** What the messages of one Deliver op share. */
 export interface Delivery {

@@ -3,7 +3,7 @@ import { closedError, HeadraceError } from "../../api/errors";
 import { watchDeadline } from "../../util/deadline";
 import { quote } from "../../util/names";
 import { OpKind } from "../../wire/schema";
-import type { Session } from "../session";
+import type { ConsumerHost } from "./consumer";
 import type { ReceivedMessage } from "./message";
 import { PullConsumer, type PendingRead } from "./pull-consumer";
 
@@ -14,7 +14,7 @@ import { PullConsumer, type PendingRead } from "./pull-consumer";
 export class Receivers {
   private readonly byChannel = new Map<string, PullConsumer>();
 
-  constructor(private readonly session: Session) {}
+  constructor(private readonly host: ConsumerHost) {}
 
   receive(channel: string, options: WaitOptions): Promise<ReceivedMessage> {
     options.signal?.throwIfAborted();
@@ -51,7 +51,7 @@ export class Receivers {
   private consumerOf(channel: string): PullConsumer {
     const shared = this.byChannel.get(channel);
     if (shared && !shared.hasEnded) return shared;
-    const consumer = new PullConsumer(this.session, OpKind.Subscribe, channel, { prefetch: 0 });
+    const consumer = new PullConsumer(this.host, OpKind.Subscribe, channel, { prefetch: 0 });
     // A refusal reaches the pendingReads, when it ends the subscription.
     consumer.registered.catch(() => {});
     consumer.start();

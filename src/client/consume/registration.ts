@@ -1,4 +1,5 @@
-import { OpKind, Outcome } from "../../wire/schema";
+import * as ops from "../../wire/ops";
+import { Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
 import type { Deferred, Outbox } from "../link/outbox";
 
@@ -13,8 +14,8 @@ export class Registration implements Deferred {
   settled = 0;
   granted = 0;
 
-  private settlements: Operation[] = [];
-  private last: Operation | undefined;
+  private settlements: ops.Settlement[] = [];
+  private last: ops.Settlement | undefined;
   private isDeferred = false;
 
   constructor(
@@ -25,31 +26,25 @@ export class Registration implements Deferred {
   ) {}
 
   /** Consecutive deliveries with one outcome share an op. */
-  settle(number: number, count: number, outcome: Outcome, ms: number): void {
+  settle(firstDelivery: number, count: number, outcome: Outcome, waitMs: number): void {
     if (outcome !== Outcome.Extend) this.settled += count;
     const { last } = this;
     if (
-      last?.mode === (outcome as number) &&
-      last.number + last.amount === number &&
-      last.ms === ms
+      last?.outcome === outcome &&
+      last.firstDelivery + last.count === firstDelivery &&
+      last.waitMs === waitMs
     ) {
-      last.amount += count;
+      last.count += count;
       return;
     }
-    this.last = new Operation(OpKind.Settle, {
-      id: this.id,
-      mode: outcome,
-      number,
-      amount: count,
-      ms,
-    });
+    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs };
     this.settlements.push(this.last);
     this.touch();
   }
 
   /** For a job that may block the event loop before the tick ends. */
-  extendNow(number: number, ms: number): void {
-    this.settle(number, 1, Outcome.Extend, ms);
+  extendNow(delivery: number, timeoutMs: number): void {
+    this.settle(delivery, 1, Outcome.Extend, timeoutMs);
     this.outbox.flush();
   }
 
@@ -65,10 +60,10 @@ export class Registration implements Deferred {
     this.settlements = [];
     this.last = undefined;
     this.isDeferred = false;
-    for (const settlement of settlements) this.outbox.add(settlement);
+    for (const settlement of settlements) this.outbox.add(new Operation(ops.settle(settlement)));
     const credit = this.nextCredit();
     if (credit === undefined) return;
     this.granted = credit;
-    this.outbox.add(new Operation(OpKind.Credit, { id: this.id, number: credit }));
+    this.outbox.add(new Operation(ops.credit({ subscriptionId: this.id, credit })));
   }
 }

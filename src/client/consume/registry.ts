@@ -1,4 +1,5 @@
 import { clockMs } from "../../util/clock";
+import { subscriptionIdOf } from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import type { Consumer } from "./consumer";
@@ -29,7 +30,7 @@ export class ConsumerRegistry {
   }
 
   handle(batch: IncomingBatch, op: IncomingOp): void {
-    const consumer = this.byId.get(op.id);
+    const consumer = this.byId.get(subscriptionIdOf(op));
     if (!consumer) return;
     if (op.kind === OpKind.Deliver) {
       consumer.deliver(batch, op);

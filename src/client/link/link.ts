@@ -43,7 +43,7 @@ export class Link {
   private retryTimer: NodeJS.Timeout | undefined;
   private retryMs = FIRST_RETRY_MS;
   private closed = false;
-  private number = 0;
+  private linkNumber = 0;
   private attempts = 0;
   private received = 0;
   private pings = 0;
@@ -80,7 +80,7 @@ export class Link {
     }
     const { token, received, internal } = this;
     const attempt = ++this.attempts;
-    this.connection.send(writeHello({ token, link: this.number, attempt, received, internal }));
+    this.connection.send(writeHello({ token, link: this.linkNumber, attempt, received, internal }));
   }
 
   /** Sends a batch, or with sequence 0 only the counters. A ping makes the broker answer at once. */
@@ -151,9 +151,9 @@ export class Link {
       this.drop(new HeadraceError("PROTOCOL_MISMATCH", reason));
       return;
     }
-    const resumed = welcome.link() === this.number;
+    const resumed = welcome.link() === this.linkNumber;
     if (!resumed) {
-      this.number = welcome.link();
+      this.linkNumber = welcome.link();
       this.received = 0;
       this.pendingPong = 0;
       this.clock.reset();

@@ -1,8 +1,7 @@
 import type { HeadraceError } from "../../api/errors";
+import type { OutgoingOp } from "../../wire/ops";
 import { NO_BYTES, OpKind } from "../../wire/schema";
 import type { OpFields } from "../../wire/write-batch";
-
-export type Fields = Partial<Omit<OpFields, "kind" | "count">>;
 
 /** One op on its way to the broker. This base class is for those whose outcome nobody awaits. */
 export class Operation implements OpFields {
@@ -19,16 +18,9 @@ export class Operation implements OpFields {
   /** Its number on the link; -1 until it was sent. */
   ticket = -1;
 
-  constructor(kind: OpKind, fields: Fields) {
-    this.kind = kind;
-    this.mode = fields.mode ?? 0;
-    this.name = fields.name ?? NO_BYTES;
-    this.other = fields.other ?? NO_BYTES;
-    this.id = fields.id ?? 0;
-    this.amount = fields.amount ?? 0;
-    this.extra = fields.extra ?? 0;
-    this.number = fields.number ?? 0;
-    this.ms = fields.ms ?? 0;
+  constructor(op: OutgoingOp) {
+    ({ kind: this.kind, mode: this.mode, name: this.name, other: this.other, id: this.id } = op);
+    ({ amount: this.amount, extra: this.extra, number: this.number, ms: this.ms } = op);
   }
 
   get wasSent(): boolean {
@@ -69,8 +61,8 @@ export class AwaitedOperation extends Operation {
   private resolve!: (report: Uint8Array) => void;
   private reject!: (error: HeadraceError) => void;
 
-  constructor(kind: OpKind, fields: Fields) {
-    super(kind, fields);
+  constructor(op: OutgoingOp) {
+    super(op);
     this.outcome = new Promise((resolve, reject) => {
       this.resolve = resolve;
       this.reject = reject;

@@ -5,6 +5,7 @@ import { Fifo } from "../../util/fifo";
 import { encodeName, quote } from "../../util/names";
 import { encodeCallBody } from "../../wire/call-body";
 import { EncodedBody } from "../../wire/encoded-body";
+import * as ops from "../../wire/ops";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
 import { Operation } from "../link/operation";
@@ -24,13 +25,13 @@ interface Caller {
 class Call extends Operation {
   constructor(
     id: number,
-    readonly service: string,
+    readonly responderName: string,
     encoded: Uint8Array,
     timeoutMs: number,
     readonly caller: Caller,
     private readonly calls: Calls,
   ) {
-    super(OpKind.Request, { id, name: encoded, ms: Math.ceil(timeoutMs) });
+    super(ops.request({ callId: id, name: encoded, ttlMs: Math.ceil(timeoutMs) }));
   }
 
   override abandoned(error: HeadraceError): void {
@@ -99,20 +100,22 @@ export class Calls {
   }
 
   handle(batch: IncomingBatch, op: IncomingOp): void {
-    const call = this.byId.get(op.id);
+    const call = this.byId.get(ops.callIdOf(op));
     if (!call) return;
-    const mode = op.mode as ReplyMode;
-    if (op.kind === OpKind.CallFailed || mode !== ReplyMode.Part) this.byId.delete(op.id);
     if (op.kind === OpKind.CallFailed) {
-      call.caller.fail(errorFrom(op.mode, batch.text(op)));
-    } else if (mode === ReplyMode.Error) {
-      const message = `The responder to ${quote(call.service)} threw: ${batch.text(op)}`;
+      this.byId.delete(call.id);
+      return call.caller.fail(errorFrom(ops.readCallFailed(op).code, batch.text(op)));
+    }
+    const { replyMode } = ops.readReply(op);
+    if (replyMode !== ReplyMode.Part) this.byId.delete(call.id);
+    if (replyMode === ReplyMode.Error) {
+      const message = `The responder to ${quote(call.responderName)} threw: ${batch.text(op)}`;
       call.caller.fail(new HeadraceError("REMOTE_ERROR", message));
     } else {
       try {
         if (op.count === 1)
           call.caller.part(this.keepsEncoded ? batch.encoded(op.first) : batch.body(op.first));
-        if (mode !== ReplyMode.Part) call.caller.end();
+        if (replyMode !== ReplyMode.Part) call.caller.end();
       } catch (unreadable) {
         this.cancel(call);
         call.caller.fail(unreadable);
@@ -124,7 +127,7 @@ export class Calls {
   restart(): void {
     for (const call of this.byId.values()) {
       if (!call.wasSent) continue;
-      const message = `The link ended before ${quote(call.service)} replied. It may have done the work.`;
+      const message = `The link ended before ${quote(call.responderName)} replied. It may have done the work.`;
       this.giveUp(call, new HeadraceError("OUTCOME_UNKNOWN", message));
     }
   }
@@ -199,20 +202,20 @@ export class Calls {
     const timedOut = (): HeadraceError =>
       new HeadraceError(
         "TIMEOUT",
-        `No reply came from ${quote(call.service)} in ${options.timeoutMs} ms. Raise timeoutMs.`,
+        `No reply came from ${quote(call.responderName)} in ${options.timeoutMs} ms. Raise timeoutMs.`,
       );
     return watchDeadline(options, timedOut, (reason) => this.giveUp(call, reason));
   }
 
   private pull(call: Call, parts: number): void {
-    this.outbox.add(new Operation(OpKind.Pull, { id: call.id, amount: parts }));
+    this.outbox.add(new Operation(ops.pull({ callId: call.id, parts })));
   }
 
   /** Returns whether the call was still open. */
   private cancel(call: Call): boolean {
     if (this.byId.get(call.id) !== call) return false;
     this.byId.delete(call.id);
-    if (call.wasSent) this.outbox.add(new Operation(OpKind.CancelCall, { id: call.id }));
+    if (call.wasSent) this.outbox.add(new Operation(ops.cancelCall({ callId: call.id })));
     else call.withdraw();
     return true;
   }

@@ -2,13 +2,14 @@ import type { RequestContext, Responder, RespondOptions } from "../../api/client
 import { messageOf } from "../../api/errors";
 import { encodeCallBody } from "../../wire/call-body";
 import { EncodedBody } from "../../wire/encoded-body";
+import * as ops from "../../wire/ops";
 import type { IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
+import type { ConsumerHost } from "../consume/consumer";
 import { ConcurrentConsumer, isThenable } from "../consume/handler-consumer";
 import { type Delivery, ReceivedMessage } from "../consume/message";
 import { Operation } from "../link/operation";
 import { tooLarge } from "../link/outbox";
-import type { Session } from "../session";
 
 const MAX_ERROR_BYTES = 4096;
 
@@ -63,24 +64,25 @@ export class ResponderConsumer extends ConcurrentConsumer {
   private active = new Map<number, RunningRequest>();
 
   constructor(
-    session: Session,
+    host: ConsumerHost,
     name: string,
     options: RespondOptions,
     private readonly responder: Responder<unknown, unknown>,
   ) {
-    super(session, OpKind.Respond, name, { ...options, prefetch: 0 });
+    super(host, OpKind.Respond, name, { ...options, prefetch: 0 });
   }
 
   override handleCallControl(op: IncomingOp): void {
-    let job = this.active.get(op.number);
+    const { delivery, cancelled, parts } = ops.readCallControl(op);
+    let job = this.active.get(delivery);
     if (!job) {
-      const waiting = this.inbox.findLast(this.registration, op.number)?.delivery;
+      const waiting = this.inbox.findLast(this.registration, delivery)?.delivery;
       if (!waiting) return;
       job = this.jobs.get(waiting) ?? new RunningRequest();
       this.jobs.set(waiting, job);
     }
-    if (op.kind === OpKind.Pull) job.grant(op.amount);
-    else job.cancel();
+    if (cancelled) job.cancel();
+    else job.grant(parts);
   }
 
   override restore(): void {
@@ -111,7 +113,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   protected override failed(request: ReceivedMessage, thrown: unknown): void {
-    const limit = Math.min(MAX_ERROR_BYTES, this.session.link.limits.maxMessageBytes);
+    const limit = Math.min(MAX_ERROR_BYTES, this.host.link.limits.maxMessageBytes);
     const bytes = Buffer.from(messageOf(thrown)).subarray(0, limit);
     this.reply(request, ReplyMode.Error, new EncodedBody(bytes, 0));
     this.succeeded(request);
@@ -140,16 +142,15 @@ export class ResponderConsumer extends ConcurrentConsumer {
     this.reply(request, ReplyMode.End);
   }
 
-  private reply(request: ReceivedMessage, mode: ReplyMode, body?: EncodedBody): void {
-    const { outbox, link } = this.session;
+  private reply(request: ReceivedMessage, replyMode: ReplyMode, body?: EncodedBody): void {
+    const { outbox, link } = this.host;
     const { maxMessageBytes } = link.limits;
     if (body && body.bytes.length > maxMessageBytes) {
       throw tooLarge(body.bytes.length, maxMessageBytes);
     }
     const { id } = ReceivedMessage.deliveryOf(request).registration;
-    outbox.add(
-      new Operation(OpKind.Reply, { id, mode, number: ReceivedMessage.numberOf(request) }),
-    );
+    const delivery = ReceivedMessage.numberOf(request);
+    outbox.add(new Operation(ops.reply({ subscriptionId: id, delivery, replyMode })));
     if (body) outbox.addMessage(body.bytes, body.flags);
   }
 }

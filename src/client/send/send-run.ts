@@ -1,5 +1,5 @@
 import type { HeadraceError } from "../../api/errors";
-import type { OpKind } from "../../wire/schema";
+import * as ops from "../../wire/ops";
 import { Operation } from "../link/operation";
 
 /** A channel or group that has been sent to. */
@@ -29,15 +29,15 @@ export class SendRun extends Operation {
   private hasEnded = false;
 
   constructor(
-    kind: OpKind,
-    mode: number,
-    ms: number,
+    kind: ops.SendKind,
+    readonly waitsForRoom: boolean,
+    readonly ttlMs: number,
     readonly destination: Destination,
     /** One for each message; undefined for posts. */
     readonly settlers: Settle[] | undefined,
     readonly listener: SendListener,
   ) {
-    super(kind, { mode, ms, name: destination.encoded });
+    super(ops.send({ kind, name: destination.encoded, wait: waitsForRoom, ttlMs }));
   }
 
   override get mustBeDelivered(): boolean {

@@ -4,7 +4,8 @@ import { watchSignal } from "../../util/deadline";
 import { encodeName, quote } from "../../util/names";
 import { isRaw, pack } from "../../wire/body";
 import { EncodedBody } from "../../wire/encoded-body";
-import { OpKind, PACKED, SendMode } from "../../wire/schema";
+import * as ops from "../../wire/ops";
+import { OpKind, PACKED } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
@@ -77,30 +78,30 @@ export class Sender {
     this.confirmGroup = new ConfirmGroup(this, outbox);
   }
 
-  post(kind: OpKind, name: string, body: unknown, ttlMs: number): boolean {
-    const { destination } = this.write(kind, SendMode.Wait, name, body, ttlMs, undefined);
+  post(kind: ops.SendKind, name: string, body: unknown, ttlMs: number): boolean {
+    const { destination } = this.write(kind, true, name, body, ttlMs, undefined);
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
     return destination.bytes < highWater && this.outbox.bytes < 2 * highWater;
   }
 
-  send(kind: OpKind, name: string, body: unknown, options: SendOptions): Promise<void> {
-    const mode = options.wait ? SendMode.Wait : SendMode.Refuse;
+  send(kind: ops.SendKind, name: string, body: unknown, options: SendOptions): Promise<void> {
+    const wait = options.wait === true;
     const ttlMs = Math.ceil(options.ttlMs ?? 0);
     const { signal } = options;
     if (!signal)
-      return new Promise((settle) => void this.write(kind, mode, name, body, ttlMs, settle));
+      return new Promise((settle) => void this.write(kind, wait, name, body, ttlMs, settle));
 
     let ignoreSignal: (() => void) | undefined;
     return new Promise<void>((settle, reject) => {
       signal.throwIfAborted();
       // It gets a run of its own, so that it can be withdrawn alone.
       this.run = undefined;
-      const run = this.write(kind, mode, name, body, ttlMs, settle);
+      const run = this.write(kind, wait, name, body, ttlMs, settle);
       this.run = undefined;
       ignoreSignal = watchSignal(signal, () => {
         if (run.wasSent) {
           // The broker decides: if it had queued the message already, the send succeeds.
-          this.outbox.add(new Operation(OpKind.CancelSend, { number: run.ticket }), true);
+          this.outbox.add(new Operation(ops.cancelSend({ ticket: run.ticket })), true);
         } else {
           reject(signal.reason as Error);
           run.cancel();
@@ -140,8 +141,8 @@ export class Sender {
   }
 
   private write(
-    kind: OpKind,
-    mode: SendMode,
+    kind: ops.SendKind,
+    wait: boolean,
     name: string,
     body: unknown,
     ttlMs: number,
@@ -164,8 +165,8 @@ export class Sender {
       run !== this.outbox.last ||
       run.destination.name !== name ||
       run.kind !== kind ||
-      run.mode !== (mode as number) ||
-      run.ms !== ttlMs ||
+      run.waitsForRoom !== wait ||
+      run.ttlMs !== ttlMs ||
       (run.settlers === undefined) !== (settle === undefined)
     ) {
       run = undefined;
@@ -176,7 +177,7 @@ export class Sender {
     if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.destinationFull(name);
 
     if (!run) {
-      run = this.run = new SendRun(kind, mode, ttlMs, destination, settle && [], this.confirmGroup);
+      run = this.run = new SendRun(kind, wait, ttlMs, destination, settle && [], this.confirmGroup);
       if (!settle) this.confirmGroup.openPosts++;
       this.outbox.add(run, settle !== undefined);
     }
@@ -187,7 +188,7 @@ export class Sender {
     return run;
   }
 
-  private destination(kind: OpKind, name: string): Destination {
+  private destination(kind: ops.SendKind, name: string): Destination {
     const known = kind === OpKind.Send ? this.channels : this.groups;
     let destination = known.get(name);
     if (destination) return destination;

@@ -1,0 +1,214 @@
+// Every op has the same few fields on the wire. These functions give them each op's own names:
+// constructors for what a client sends, and readers for what it gets. docs/protocol.md explains them.
+import type { IncomingOp } from "./read-batch";
+import {
+  AckMode,
+  type Code,
+  LeaveMode,
+  NO_BYTES,
+  OpKind,
+  type Outcome,
+  type ReplyMode,
+  SendMode,
+} from "./schema";
+import type { OpFields } from "./write-batch";
+
+/** An op without its messages. */
+export type OutgoingOp = Omit<OpFields, "count">;
+
+export type SendKind = OpKind.Send | OpKind.GroupSend;
+export type SubscribeKind = OpKind.Subscribe | OpKind.SubscribeGroup | OpKind.Respond;
+
+/** Gives every op one shape, which keeps the code that reads them fast. */
+function op(
+  kind: OpKind,
+  name = NO_BYTES,
+  id = 0,
+  mode = 0,
+  number = 0,
+  amount = 0,
+  ms = 0,
+  other = NO_BYTES,
+): OutgoingOp {
+  return { kind, mode, name, other, id, amount, extra: 0, number, ms };
+}
+
+export const announce = (): OutgoingOp => op(OpKind.Announce);
+export const close = (): OutgoingOp => op(OpKind.Close);
+
+/** A `ttlMs` of 0 means the channel's. */
+export function send(of: {
+  kind: SendKind;
+  name: Uint8Array;
+  wait: boolean;
+  ttlMs: number;
+}): OutgoingOp {
+  return op(of.kind, of.name, 0, of.wait ? SendMode.Wait : SendMode.Refuse, 0, 0, of.ttlMs);
+}
+
+export function cancelSend(of: { ticket: number }): OutgoingOp {
+  return op(OpKind.CancelSend, NO_BYTES, 0, 0, of.ticket);
+}
+
+export function subscribe(of: {
+  kind: SubscribeKind;
+  subscriptionId: number;
+  name: Uint8Array;
+  ack: boolean;
+  credit: number;
+  ackTimeoutMs: number;
+  ttlMs: number;
+}): OutgoingOp {
+  const mode = of.ack ? AckMode.Explicit : AckMode.None;
+  return op(of.kind, of.name, of.subscriptionId, mode, of.credit, of.ackTimeoutMs, of.ttlMs);
+}
+
+export function credit(of: { subscriptionId: number; credit: number }): OutgoingOp {
+  return op(OpKind.Credit, NO_BYTES, of.subscriptionId, 0, of.credit);
+}
+
+/** Consecutive deliveries with one outcome. */
+export interface Settlement {
+  readonly subscriptionId: number;
+  readonly firstDelivery: number;
+  count: number;
+  readonly outcome: Outcome;
+  /** The delay of a retry, or the length of an extension. */
+  readonly waitMs: number;
+}
+
+export function settle(of: Settlement): OutgoingOp {
+  const { subscriptionId, outcome, firstDelivery, count, waitMs } = of;
+  return op(OpKind.Settle, NO_BYTES, subscriptionId, outcome, firstDelivery, count, waitMs);
+}
+
+export function renew(of: { subscriptionId: number }): OutgoingOp {
+  return op(OpKind.Renew, NO_BYTES, of.subscriptionId);
+}
+
+/** With `linger`, deliveries before `firstUnseen` can still be settled. */
+export function unsubscribe(of: {
+  subscriptionId: number;
+  firstUnseen: number;
+  linger: boolean;
+}): OutgoingOp {
+  const mode = of.linger ? LeaveMode.Linger : LeaveMode.Now;
+  return op(OpKind.Unsubscribe, NO_BYTES, of.subscriptionId, mode, of.firstUnseen);
+}
+
+interface Membership {
+  group: Uint8Array;
+  channel: Uint8Array;
+}
+
+export function groupAdd(of: Membership & { ttlMs: number }): OutgoingOp {
+  return op(OpKind.GroupAdd, of.group, 0, 0, 0, 0, of.ttlMs, of.channel);
+}
+
+export function groupDiscard(of: Membership): OutgoingOp {
+  return op(OpKind.GroupDiscard, of.group, 0, 0, 0, 0, 0, of.channel);
+}
+
+export function groupRestore(of: Membership & { ttlMs: number; capacity: number }): OutgoingOp {
+  return op(OpKind.GroupRestore, of.group, 0, 0, 0, of.capacity, of.ttlMs, of.channel);
+}
+
+export function noted(of: { serial: number }): OutgoingOp {
+  return op(OpKind.Noted, NO_BYTES, 0, 0, of.serial);
+}
+
+export function request(of: { callId: number; name: Uint8Array; ttlMs: number }): OutgoingOp {
+  return op(OpKind.Request, of.name, of.callId, 0, 0, 0, of.ttlMs);
+}
+
+export function reply(of: {
+  subscriptionId: number;
+  delivery: number;
+  replyMode: ReplyMode;
+}): OutgoingOp {
+  return op(OpKind.Reply, NO_BYTES, of.subscriptionId, of.replyMode, of.delivery);
+}
+
+export function pull(of: { callId: number; parts: number }): OutgoingOp {
+  return op(OpKind.Pull, NO_BYTES, of.callId, 0, 0, of.parts);
+}
+
+export function cancelCall(of: { callId: number }): OutgoingOp {
+  return op(OpKind.CancelCall, NO_BYTES, of.callId);
+}
+
+export const stats = (): OutgoingOp => op(OpKind.Stats);
+export const groupMembers = (group: Uint8Array): OutgoingOp => op(OpKind.GroupMembers, group);
+export const purge = (channel: Uint8Array): OutgoingOp => op(OpKind.Purge, channel);
+export const purgeAll = (pattern: Uint8Array): OutgoingOp => op(OpKind.PurgeAll, pattern);
+
+export type ListKind = OpKind.ListChannels | OpKind.ListGroups;
+
+export function list(of: {
+  kind: ListKind;
+  pattern: Uint8Array;
+  cursor: number;
+  limit: number;
+}): OutgoingOp {
+  return op(of.kind, of.pattern, 0, 0, of.cursor, of.limit);
+}
+
+/** Of a Waiting, Refused or Result. */
+export const ticketOf = ({ number }: IncomingOp): number => number;
+/** Of a Deliver, Purged, Lapsed, Pull or CancelCall. */
+export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
+/** Of a Reply or CallFailed. */
+export const callIdOf = ({ id }: IncomingOp): number => id;
+
+export function readWaiting({ amount }: IncomingOp): { done: number } {
+  return { done: amount };
+}
+
+export function readRefused({ mode, amount, extra }: IncomingOp): {
+  code: Code;
+  firstIndex: number;
+  count: number;
+} {
+  return { code: mode, firstIndex: amount, count: extra };
+}
+
+/** `expiresAt` is on the broker's clock. */
+export function readDeliver({ name, number, amount, ms }: IncomingOp): {
+  group: string | undefined;
+  firstDelivery: number;
+  attempt: number;
+  expiresAt: number;
+} {
+  const group = name === "" ? undefined : name;
+  return { group, firstDelivery: number, attempt: amount, expiresAt: ms };
+}
+
+/** A Joined or Left. `expiresAt` is on the broker's clock. */
+export function readMembershipChange({ kind, name, other, number, amount, ms }: IncomingOp): {
+  joined: boolean;
+  group: string;
+  channel: string;
+  serial: number;
+  capacity: number;
+  expiresAt: number;
+} {
+  const joined = kind === OpKind.Joined;
+  return { joined, group: name, channel: other, serial: number, capacity: amount, expiresAt: ms };
+}
+
+export function readReply({ mode }: IncomingOp): { replyMode: ReplyMode } {
+  return { replyMode: mode };
+}
+
+export function readCallFailed({ mode }: IncomingOp): { code: Code } {
+  return { code: mode };
+}
+
+/** A Pull or CancelCall, as a responder gets it. */
+export function readCallControl({ kind, number, amount }: IncomingOp): {
+  delivery: number;
+  cancelled: boolean;
+  parts: number;
+} {
+  return { delivery: number, cancelled: kind === OpKind.CancelCall, parts: amount };
+}
