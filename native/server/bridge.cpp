@@ -25,6 +25,10 @@ void Bridge::detach(const Link& link) {
   if (!isOn(link)) return;
   link_ = nullptr;
   core_.observer = nullptr;
+  // Nobody is left to ask whether another broker wanted these.
+  for (const UnheardSends::Send& send : unheard_.takeAll()) {
+    core_.counters.uncrossed += send.lengths.size();
+  }
 }
 
 bool Bridge::obey(Link& link, const Command& command) {
