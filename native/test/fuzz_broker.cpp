@@ -1,5 +1,6 @@
 // Reads its input as a script for three clients: well-formed ops, damaged batches, raw frames,
-// broken connections and clock steps. The core is audited after each turn.
+// broken connections and clock steps. In a cluster the bridge is a fourth. The core is audited
+// after each turn.
 #include <fuzzer/FuzzedDataProvider.h>
 
 #include <algorithm>
@@ -10,8 +11,11 @@
 namespace headrace::test {
 namespace {
 
-Config tightConfig(bool little_memory) {
+Config tightConfig(std::uint8_t flags) {
+  const bool little_memory = (flags & 1U) != 0;
   Config config;
+  config.clustered = (flags & 2U) != 0;
+  if (config.clustered) config.cluster_channels = {"ab", "c*"};
   config.rules = {
       {.match = "a", .capacity = 4, .max_bytes = 100, .max_deliveries = 2, .dead_letter = "b"},
       {.match = "b", .capacity = 3, .drop_oldest = true, .max_deliveries = 1, .dead_letter = "a"},
@@ -29,7 +33,9 @@ Config tightConfig(bool little_memory) {
 class Script {
  public:
   Script(const std::uint8_t* data, std::size_t size)
-      : input_(data, size), rig_(tightConfig(input_.ConsumeBool())) {
+      : input_(data, size), rig_(tightConfig(input_.ConsumeIntegral<std::uint8_t>())) {
+    bridge_.observer = true;
+    if (isClustered()) attachBridge();
     for (LinkEnd& client : clients_) {
       client.dial();
       client.exchange();
@@ -38,11 +44,20 @@ class Script {
   }
 
   void run() {
-    while (input_.remaining_bytes() > 0) step(clients_.at(below(clients_.size())));
+    while (input_.remaining_bytes() > 0) {
+      const std::uint32_t actor = below(clients_.size() + (isClustered() ? 1 : 0));
+      if (actor < clients_.size()) {
+        step(clients_.at(actor));
+      } else {
+        stepBridge();
+      }
+    }
     rig_.checkEmpties();
   }
 
  private:
+  bool isClustered() { return rig_.core().config.clustered; }
+
   std::uint32_t below(std::size_t limit) {
     return input_.ConsumeIntegralInRange<std::uint32_t>(0, static_cast<std::uint32_t>(limit - 1));
   }
@@ -61,14 +76,24 @@ class Script {
   }
 
   void addOpTo(LinkEnd& client) {
-    // Past ListGroups come the three two-way kinds, and one that is unknown.
-    const std::uint32_t choice = below(27);
-    const auto kind = static_cast<OpKind>(choice < 23 ? choice : choice - 23 + 64);
+    // Past Announce come the three two-way kinds, one that is unknown, and the bridge's own.
+    const std::uint32_t choice = below(29);
+    if (choice == 28) return addOpTo(client, bridgeKind());
+    addOpTo(client, static_cast<OpKind>(choice < 24 ? choice : choice - 24 + 64));
+  }
+
+  OpKind bridgeKind() {
+    return input_.PickValueInArray({OpKind::Attach, OpKind::To, OpKind::Released, OpKind::Unheard,
+                                    OpKind::MayBeHeard, OpKind::From});
+  }
+
+  void addOpTo(LinkEnd& client, OpKind kind) {
     const std::string first = name();
     const std::string second = name();
     Texts bodies;
     if (kind == OpKind::Send || kind == OpKind::GroupSend) bodies.resize(below(12));
-    if (kind == OpKind::Request || kind == OpKind::Reply) bodies.resize(below(3));
+    if (kind == OpKind::Request || kind == OpKind::Reply || kind == OpKind::Deliver)
+      bodies.resize(below(3));
     for (std::string& body : bodies) {
       body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));
     }
@@ -78,6 +103,7 @@ class Script {
                 .other = second,
                 .id = number(3),
                 .amount = number(6),
+                .extra = number(3),
                 .number = number(16),
                 .ms = below(8) == 7 ? kNever : duration()},
                bodies);
@@ -101,8 +127,9 @@ class Script {
 
   // Settles, answers or gives back part of a delivery that the client really had.
   void answer(LinkEnd& client) {
-    std::erase_if(client.events,
-                  [](const Event& event) { return event.op.kind() != OpKind::Deliver; });
+    std::erase_if(client.events, [](const Event& event) {
+      return event.op.kind() != OpKind::Deliver || event.bodies.empty();
+    });
     if (client.events.empty()) return;
     const Event& delivery = client.events[client.events.size() - 1 - below(client.events.size())];
     const auto kind =
@@ -158,11 +185,47 @@ class Script {
     }
   }
 
+  void attachBridge() {
+    bridge_.dial();
+    bridge_.exchange();
+    bridge_.add({.kind = OpKind::Attach});
+    bridge_.exchange();
+  }
+
+  void stepBridge() {
+    switch (below(8)) {
+      case 0:
+        return step(bridge_);
+      case 1:
+        if (input_.ConsumeBool()) return bridge_.hangUp();
+        return attachBridge();
+      case 2:
+      case 3:
+        bridge_.add({.kind = OpKind::To, .id = number(6)});
+        addOpTo(bridge_, input_.PickValueInArray({OpKind::Deliver, OpKind::Waiting, OpKind::Refused,
+                                                  OpKind::Result, OpKind::Reply}));
+        return bridge_.exchange();
+      case 4: {
+        // Random ops seldom line up into a send that is kept.
+        const std::string& group = names_.at(below(4));
+        bridge_.add({.kind = OpKind::Unheard, .name = group});
+        bridge_.exchange();
+        LinkEnd& sender = clients_.at(below(clients_.size()));
+        sender.add({.kind = OpKind::GroupSend, .name = group}, Texts(1 + below(3), "body"));
+        return sender.exchange();
+      }
+      default:
+        addOpTo(bridge_, bridgeKind());
+        return bridge_.exchange();
+    }
+  }
+
   FuzzedDataProvider input_;
   const Access limited_{.public_key = "", .send = {"a*"}, .subscribe = {"b"}, .admin = false};
   Rig rig_;
   std::array<LinkEnd, 3> clients_{{{rig_, 0}, {rig_, 1}, {rig_, 2, &limited_}}};
-  Texts names_ = {"a", "b", "ab", "c", "p!", "a*", "*"};
+  LinkEnd bridge_{rig_, 3};
+  Texts names_ = {"a", "b", "ab", "c", "p!", "a*", "*", kForeignChannel};
 };
 
 }  // namespace

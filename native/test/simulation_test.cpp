@@ -1,13 +1,12 @@
-// Random clients against the real switchboard. HEADRACE_SIM_RUNS says how many seeds to run, and
-// HEADRACE_SIM_SEED which is the first.
+// Random clients against the real switchboard.
 #include <gtest/gtest.h>
 
-#include <cstdlib>
 #include <random>
 
 #include "core/subscriptions.h"
 #include "test/support/ledger.h"
 #include "test/support/rig.h"
+#include "test/support/seeds.h"
 
 namespace headrace::test {
 namespace {
@@ -259,28 +258,15 @@ class Simulation {
   std::deque<Actor> actors_;
 };
 
-std::uint64_t numberFromEnvironment(const char* name, std::uint64_t otherwise) {
-  const char* text = std::getenv(name);
-  return text ? std::stoull(text) : otherwise;
-}
-
 }  // namespace
 
 TEST(Simulation, KeepsOrderAndLosesAndRepeatsNothing) {
-  const std::uint64_t first = numberFromEnvironment("HEADRACE_SIM_SEED", 0);
-  const std::uint64_t runs = numberFromEnvironment("HEADRACE_SIM_RUNS", 30);
   Counters total;
-  for (std::uint64_t seed = first; seed < first + runs; ++seed) {
-    // A sanitizer ends the process without unwinding, so the seed is printed beforehand.
-    std::cout << "seed " << seed << (seed + 1 == first + runs ? '\n' : '\r') << std::flush;
-    try {
-      const Counters counters = Simulation(seed).run();
-      for (const auto& named : kCounterCatalogue) total.*named.counter += counters.*named.counter;
-    } catch (const std::exception& error) {
-      FAIL() << error.what() << "\nRepeat with HEADRACE_SIM_RUNS=1 HEADRACE_SIM_SEED=" << seed;
-    }
-  }
-  if (runs < 30) return;
+  const std::uint64_t runs = forEachSeed([&](std::uint64_t seed) {
+    const Counters counters = Simulation(seed).run();
+    for (const auto& named : kCounterCatalogue) total.*named.counter += counters.*named.counter;
+  });
+  if (runs < kUsualRuns) return;
   // The runs must have reached the paths that they are meant to check.
   for (const Counter counter :
        {&Counters::consumed, &Counters::returned, &Counters::redelivered, &Counters::expired,

@@ -18,10 +18,10 @@ constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
  public:
-  Host() {
+  explicit Host(Config config = {}) {
     ListenConfig listen;
     listen.addresses = {"tcp://127.0.0.1:0"};
-    server = std::make_unique<Server>(Config{}, std::move(listen), [this] {
+    server = std::make_unique<Server>(std::move(config), std::move(listen), [this] {
       const std::lock_guard lock(mutex_);
       notified_ = true;
       woken_.notify_one();
@@ -139,7 +139,74 @@ void consume(Host& host, std::uint64_t count) {
   }
 }
 
+// The cluster bridge, on an embedded port. It accepts each send that is handed over.
+class EmbeddedBridge {
+ public:
+  // Returns once clients may link.
+  explicit EmbeddedBridge(Host& host) : host_(host) {
+    host_.server->submit(kPort, helloFrame({.observer = true}));
+    writer_.add({.kind = OpKind::Attach});
+    while (!attached_) exchange();
+  }
+
+  // Until each producer has been heard `count` times.
+  void serve(std::uint64_t count) {
+    const auto deadline = Clock::now() + kPatience;
+    while (heard_['a'] < count || heard_['b'] < count) {
+      ASSERT_TRUE(Clock::now() < deadline);
+      exchange();
+    }
+  }
+
+  void hangUp() { host_.server->submit(kPort, {}); }
+
+ private:
+  static constexpr Port kPort = 1;
+
+  void exchange() {
+    header_.ping = ++header_.sequence;
+    host_.server->submit(kPort, bytesOf(writer_.finish(header_)));
+    for (const Decoded& frame : host_.collect()) {
+      attached_ = attached_ || frame.header.received > 0;
+      header_.received = std::max(header_.received, frame.header.sequence);
+      header_.pong = std::max(header_.pong, frame.header.ping);
+      for (const Event& event : frame.events) take(event);
+    }
+  }
+
+  void take(const Event& event) {
+    if (event.op.kind() == OpKind::From) from_ = event;
+    if (event.op.kind() != OpKind::Send) return;
+    for (const std::string& body : event.bodies) {
+      ASSERT_EQ(body.substr(1), std::to_string(heard_[body.at(0)]++));
+    }
+    writer_.add({.kind = OpKind::To, .id = from_.op.id()});
+    writer_.add({.kind = OpKind::Waiting, .amount = event.op.count(), .number = from_.number()});
+  }
+
+  Host& host_;
+  BatchWriter writer_;
+  BatchHeader header_;
+  Event from_;
+  bool attached_ = false;
+  std::map<char, std::uint64_t> heard_;
+};
+
 }  // namespace
+
+TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
+  Config config;
+  config.clustered = true;
+  config.cluster_channels = {"jobs"};
+  Host host(config);
+  EmbeddedBridge bridge(host);
+  const Load load(host.server->endpoints().at(0));
+  bridge.serve(2000);
+  bridge.hangUp();
+  host.server->stop();
+  while (!host.server->hasEnded()) host.collect();
+  EXPECT_EQ(host.server->failure(), "");
+}
 
 TEST(Threads, RemoteMessagesReachAnEmbeddedClientInOrder) {
   Host host;

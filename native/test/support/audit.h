@@ -5,6 +5,7 @@
 
 #include "core/channels.h"
 #include "core/core.h"
+#include "server/link.h"
 
 // Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.
 namespace headrace::test {
@@ -71,11 +72,14 @@ inline void audit(const Core& core) {
     }
   }
   for (const auto& tap : core.taps) auditChannel(*tap.second, sum);
+  for (const auto& peer : core.peers) {
+    if (!static_cast<const Link&>(peer.second.outlet).observer) ++sum.clients;
+  }
   const Counters& is = core.counters;
   check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting,
         "the message gauges match the queues");
   check(is.channels == sum.channels && is.subscriptions == sum.subscriptions &&
-            is.memberships == sum.memberships && is.clients == core.peers.size(),
+            is.memberships == sum.memberships && is.clients == sum.clients,
         "the other gauges match the tables");
   check(is.accepted == is.queued + is.in_flight + is.consumed + is.expired + is.dropped + is.purged,
         "the counters add up");

@@ -100,11 +100,21 @@ class BrokerTest : public testing::Test {
   }
   const Counters& counters() { return rig().counters(); }
 
-  Client& connect(const Access* access = nullptr) {
+  Client& connect(const Access* access = nullptr, bool observer = false) {
     Client& client = clients_.emplace_back(rig(), byteOf(clients_.size()), access);
+    client.observer = observer;
     client.reconnect();
     if (client.welcomed) client.id = newestClientId(rig().core());
     return client;
+  }
+
+  // Makes the broker one of a cluster that holds the channels "shared.*", and returns its bridge.
+  Client& attachBridge() {
+    config.clustered = true;
+    config.cluster_channels = {"shared.*"};
+    Client& bridge = connect(nullptr, true);
+    bridge.run({.kind = OpKind::Attach});
+    return bridge;
   }
 
   // Breaks the connection for longer than the grace period.

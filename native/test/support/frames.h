@@ -17,6 +17,9 @@ using wire::OpKind;
 using Bytes = std::vector<std::uint8_t>;
 using Texts = std::vector<std::string>;
 
+// A process channel of a client that is linked to no broker under test.
+inline constexpr const char* kForeignChannel = "own.0123456789abcdef01234567!";
+
 // One op from the broker.
 struct Event {
   wire::Op op;
@@ -43,6 +46,7 @@ struct Greeting {
   std::uint64_t received = 0;
   std::uint32_t version = kProtocolVersion;
   std::size_t token_bytes = 32;
+  bool observer = false;
 };
 
 template <typename Enum>
@@ -57,7 +61,8 @@ inline void addOp(BatchWriter& writer, const OpFields& fields, const Texts& bodi
   Bytes joined;
   for (const std::string& body : bodies) {
     lengths.push_back(static_cast<std::uint32_t>(body.size()));
-    joined.insert(joined.end(), body.begin(), body.end());
+    const auto* bytes = reinterpret_cast<const std::uint8_t*>(body.data());
+    joined.insert(joined.end(), bytes, bytes + body.size());
   }
   writer.add(fields, Messages{lengths, joined});
 }
@@ -67,7 +72,7 @@ inline Bytes helloFrame(const Greeting& greeting) {
   const Bytes token(greeting.token_bytes, greeting.token);
   const auto hello =
       wire::CreateHelloDirect(builder, greeting.version, &token, static_cast<double>(greeting.link),
-                              static_cast<double>(greeting.attempt));
+                              static_cast<double>(greeting.attempt), greeting.observer);
   wire::BatchBuilder batch(builder);
   batch.add_received(static_cast<double>(greeting.received));
   batch.add_hello(hello);

@@ -14,6 +14,19 @@
 
 namespace headrace::test {
 
+// Stands for the queues to the broker's own process, the only place where an observer may be.
+class InProcess final : public Network {
+ public:
+  explicit InProcess(Network& carrier) : carrier_(carrier) {}
+  bool send(std::string_view route, const Frame& frame) override {
+    return carrier_.send(route, frame);
+  }
+  bool failsSilently() const override { return false; }
+
+ private:
+  Network& carrier_;
+};
+
 // The real switchboard and core, on a fake clock and a fake network.
 class Rig final : public Network {
  public:
@@ -49,6 +62,8 @@ class Rig final : public Network {
     // The real loop always takes a turn before its clock moves on from a frame.
     run();
     connections.clear();
+    for (int made = 1; made <= connections_made; ++made)
+      board.hangUp(in_process, std::to_string(made));
     advance(core().config.silence_ms + core().config.grace_ms);
     purgeAll(core(), "*");
     advance(kRememberChangesMs);
@@ -64,6 +79,7 @@ class Rig final : public Network {
   int connections_made = 0;
   bool can_fail_silently = true;
   const Access open_access;
+  InProcess in_process{*this};
   Switchboard board;
 };
 
@@ -80,7 +96,11 @@ class LinkEnd {
     rig_.connections[route_];
     welcomed = false;
     goodbye.reset();
-    outbound_ = {helloFrame({token_, link, ++attempt_, received_})};
+    outbound_ = {helloFrame({.token = token_,
+                             .link = link,
+                             .attempt = ++attempt_,
+                             .received = received_,
+                             .observer = observer})};
   }
 
   // Loses what is on its way in both directions.
@@ -90,6 +110,8 @@ class LinkEnd {
     welcomed = false;
     rig_.board.suspect(descriptor_);
   }
+
+  void hangUp() { rig_.board.hangUp(network(), route_); }
 
   Ticket add(const OpFields& fields, const Texts& bodies = {}) {
     addOp(writer_, fields, bodies);
@@ -113,7 +135,7 @@ class LinkEnd {
   }
 
   void inject(std::span<const std::uint8_t> frame) {
-    rig_.board.receive({rig_, route_, access_, descriptor_}, frame);
+    rig_.board.receive({network(), route_, access_, descriptor_}, frame);
   }
 
   // Each moves one frame, and returns false if there was none.
@@ -152,6 +174,8 @@ class LinkEnd {
 
   const std::string& route() const { return route_; }
 
+  // Links from within the process, as the cluster bridge does. Set it before dialling.
+  bool observer = false;
   std::uint64_t link = 0;
   std::uint64_t sequence = 0;
   std::uint64_t confirmed = 0;
@@ -163,6 +187,8 @@ class LinkEnd {
   std::function<void()> on_lost = [] {};
 
  private:
+  Network& network() { return observer ? static_cast<Network&>(rig_.in_process) : rig_; }
+
   void welcome(std::uint64_t number) {
     if (link != number && link != 0) {
       on_lost();
