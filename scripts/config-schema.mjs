@@ -6,9 +6,9 @@ import { format, resolveConfig } from "prettier";
 
 const require = createRequire(import.meta.url);
 const { z } = require("zod");
-const { brokerOptions } = require("../dist/broker/options.js");
-const { BROKER_SETTINGS } = require("../dist/cli/settings-table.js");
-const { unitOf } = require("../dist/cli/units.js");
+const { brokerOptions } = require("#internal/broker/options");
+const { BROKER_SETTINGS } = require("#internal/cli/settings-table");
+const { unitOf } = require("#internal/cli/units");
 
 const settingAt = (path) => BROKER_SETTINGS.find(({ key }) => key === path.join("."));
 

@@ -30,7 +30,8 @@ function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefi
 async function checkAddresses(options: BrokerOptions): Promise<void> {
   const { listen, security, insecure, dmb, metrics } = brokerOptions.parse(options);
   for (const url of listen) await resolveListener(url, insecure || security !== undefined);
-  for (const edge of [dmb, metrics]) if (edge) await resolveKeylessHost(edge, insecure);
+  for (const extension of [dmb, metrics])
+    if (extension) await resolveKeylessHost(extension, insecure);
 }
 
 /** Calls `use` with the options, and says where an address that it refuses was given. */

@@ -1,9 +1,9 @@
 import { isMainThread } from "node:worker_threads";
 import type { AnyChannels } from "../api/channel-map";
 import type { Client, ClientSecurity, ConnectOptions } from "../api/client";
-import { zeromqTransport } from "../transport/curve";
-import { relayTransport } from "../transport/curve-child";
-import { socketTransport } from "../transport/plain";
+import { curveTransport } from "../transport/curve";
+import { curveChildTransport } from "../transport/curve-child";
+import { plainTransport } from "../transport/plain";
 import type { Transport } from "../transport/transport";
 import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../util/address";
 import { parseOptions } from "../util/validation";
@@ -11,8 +11,8 @@ import { SessionClient } from "./client";
 import { connectOptions } from "./options";
 
 function transportFor(address: Address, security: ClientSecurity | undefined): Transport {
-  if (!security) return socketTransport(address);
-  return isMainThread ? zeromqTransport(address, security) : relayTransport(address, security);
+  if (!security) return plainTransport(address);
+  return isMainThread ? curveTransport(address, security) : curveChildTransport(address, security);
 }
 
 /** Connects to a broker. Rejects with `UNREACHABLE` if none answers within `timeoutMs`. */

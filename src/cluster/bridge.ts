@@ -10,21 +10,27 @@ import { quote } from "../util/names";
 import type { EncodedBody } from "../wire/encoded-body";
 import type { IncomingOp } from "../wire/read-batch";
 import { InterestKind, OpKind } from "../wire/schema";
-import { Absentees } from "./routing/departed-clients";
-import type { Asker } from "./pending-op";
-import { type Arrival, Courier } from "./nats/publisher";
-import { Exchanges } from "./routing/remote-ops";
+import { DepartedClients } from "./routing/departed-clients";
+import type { PendingOp } from "./ops/pending-op";
+import { type Arrival, NatsPublisher } from "./nats/publisher";
+import { RemoteOps } from "./routing/remote-ops";
 import { Groups } from "./routing/groups";
-import { Home, type HomeListener, type Origin } from "./local-broker";
-import { Interests } from "./nats/subscriptions";
-import { closeNats, connectToNats, cutSocket, loadNats, natsAway } from "./nats/connection";
+import { LocalBroker, type LocalBrokerListener, type ForwardedFrom } from "./local/local-broker";
+import { Subscriptions } from "./nats/subscriptions";
+import {
+  closeNats,
+  connectToNats,
+  destroySocket,
+  loadNats,
+  natsUnreachable,
+} from "./nats/connection";
 import type { ResolvedClusterOptions } from "./options";
-import { type Parcel, parcel, result } from "./parcel";
+import { type Parcel, parcel, result } from "./ops/parcel";
 import { Prober } from "./routing/prober";
 import { NO_COUNTS, Queues } from "./jetstream/queues";
 import { Roster } from "./nats/roster";
 import { Subjects } from "./nats/subjects";
-import { Survey } from "./routing/scatter-gather";
+import { ScatterGather } from "./routing/scatter-gather";
 
 const TICK_MS = 100;
 const CLOSE_MS = 2000;
@@ -44,21 +50,21 @@ function ownerOf(channel: string): string {
   return channel.slice(bang - 24, bang);
 }
 
-/** Joins one broker to the others: sends each op that the broker hands over to where it belongs. */
-export class Bridge implements Extension, HomeListener {
+/** Joins one broker to the others: sends each op that the broker forwards to where it belongs. */
+export class Bridge implements Extension, LocalBrokerListener {
   private readonly subjects: Subjects;
-  private readonly courier: Courier;
-  private readonly home: Home;
-  private readonly interests: Interests;
+  private readonly publisher: NatsPublisher;
+  private readonly localBroker: LocalBroker;
+  private readonly subscriptions: Subscriptions;
   private readonly groups: Groups;
   private readonly prober: Prober;
-  private readonly exchanges: Exchanges;
-  private readonly absentees: Absentees;
+  private readonly remoteOps: RemoteOps;
+  private readonly departedClients: DepartedClients;
   private readonly roster: Roster;
-  private readonly survey: Survey;
+  private readonly scatterGather: ScatterGather;
   private queues: Queues | undefined;
   /** Each local client's open sends by ticket, and open calls by id, for what follows them up. */
-  private readonly askers = new Map<number, Map<string, Asker>>();
+  private readonly pendingOps = new Map<number, Map<string, PendingOp>>();
   private readonly moving = new Set<string>();
   private ticker: NodeJS.Timeout | undefined;
   /** NATS reports a lack of permission apart from what needed it. */
@@ -70,15 +76,20 @@ export class Bridge implements Extension, HomeListener {
 
   private constructor(private readonly settings: BridgeSettings) {
     this.subjects = new Subjects(settings.options.name);
-    this.courier = new Courier(settings.connection, this.warn);
-    this.home = new Home(SessionClient.sessionOf(settings.client));
-    this.interests = new Interests(this.courier);
-    this.groups = new Groups(this.courier, this.subjects, this.home);
-    this.prober = new Prober(this.courier, this.subjects, this.home);
-    this.exchanges = new Exchanges(this.courier, this.subjects, this.home);
-    this.absentees = new Absentees(this.courier, this.subjects, this.exchanges.serve);
-    this.roster = new Roster(this.courier, this.subjects);
-    this.survey = new Survey(this.home, this.exchanges, this.roster, this.subjects);
+    this.publisher = new NatsPublisher(settings.connection, this.warn);
+    this.localBroker = new LocalBroker(SessionClient.sessionOf(settings.client));
+    this.subscriptions = new Subscriptions(this.publisher);
+    this.groups = new Groups(this.publisher, this.subjects, this.localBroker);
+    this.prober = new Prober(this.publisher, this.subjects, this.localBroker);
+    this.remoteOps = new RemoteOps(this.publisher, this.subjects, this.localBroker);
+    this.departedClients = new DepartedClients(this.publisher, this.subjects, this.remoteOps.serve);
+    this.roster = new Roster(this.publisher, this.subjects);
+    this.scatterGather = new ScatterGather(
+      this.localBroker,
+      this.remoteOps,
+      this.roster,
+      this.subjects,
+    );
   }
 
   static async start(settings: Omit<BridgeSettings, "connection">): Promise<Bridge> {
@@ -94,156 +105,164 @@ export class Bridge implements Extension, HomeListener {
   }
 
   private async join(): Promise<void> {
-    const { courier, subjects, home, settings } = this;
+    const { publisher, subjects, localBroker, settings } = this;
     void this.watchConnection();
     settings.client.on("warning", ({ message }) => this.warn(message));
     if (settings.options.channels.length > 0) {
-      this.queues = await Queues.open({ ...settings, courier, subjects, home, warn: this.warn });
+      this.queues = await Queues.open({
+        ...settings,
+        publisher,
+        subjects,
+        localBroker,
+        warn: this.warn,
+      });
     }
-    courier.subscribe(subjects.broker(courier.id), (arrival) => this.serveSurvey(arrival));
+    publisher.subscribe(subjects.broker(publisher.id), (arrival) => this.serveQuery(arrival));
     await this.roster.join();
     if (this.denial) throw this.denial;
-    await home.attach(this);
+    await localBroker.attach(this);
     this.ticker = setInterval(() => {
-      for (const part of [courier, this.exchanges, this.roster, this.queues]) part?.tick(TICK_MS);
+      for (const part of [publisher, this.remoteOps, this.roster, this.queues]) part?.tick(TICK_MS);
       this.prober.tick();
-      this.absentees.tick();
+      this.departedClients.tick();
     }, TICK_MS);
   }
 
   stats(): Partial<BrokerStats> {
-    const { disconnects, roster, queues, courier } = this;
-    const state = { connected: courier.connected, brokers: roster.others.length, disconnects };
+    const { disconnects, roster, queues, publisher } = this;
+    const state = { connected: publisher.connected, brokers: roster.others.length, disconnects };
     return { cluster: { ...state, ...(queues?.counters ?? NO_COUNTS) } };
   }
 
   problem(): string | undefined {
-    return this.courier.connected
+    return this.publisher.connected
       ? undefined
       : "NATS is away, so nothing crosses to other brokers.";
   }
 
   async close(): Promise<void> {
-    const patience = new AbortController();
-    const deadline = sleep(CLOSE_MS, undefined, patience).catch(() => {});
+    const timer = new AbortController();
+    const deadline = sleep(CLOSE_MS, undefined, timer).catch(() => {});
     this.prober.stop();
-    // The round trip brings in all that the broker has handed over so far.
+    // The round trip brings in all that the broker has forwarded so far.
     await Promise.race([this.settings.client.stats().catch(() => {}), deadline]);
     this.closing = true;
     clearInterval(this.ticker);
-    this.roster.leave();
+    this.roster.sayGoodbye();
     await Promise.race([this.queues?.close(), deadline]);
-    await Promise.race([this.courier.flush(), deadline]);
-    patience.abort();
-    this.courier.connected = false;
-    this.exchanges.abandonAll();
+    await Promise.race([this.publisher.flush(), deadline]);
+    timer.abort();
+    this.publisher.connected = false;
+    this.remoteOps.abandonAll();
     await closeNats(this.settings.connection);
   }
 
-  handedOver(op: Parcel, origin: Origin): void {
+  forwarded(op: Parcel, from: ForwardedFrom): void {
     switch (op.kind) {
       case OpKind.GroupSend:
         this.prober.published(op.name, op.bodies.length);
-        return this.groups.send(op, origin);
+        return this.groups.send(op, from);
       case OpKind.CancelSend:
-        return this.askers.get(origin.peer)?.get(`send ${op.number}`)?.onFollowUp?.(op);
+        return this.pendingOps.get(from.clientSerial)?.get(`send ${op.number}`)?.onFollowUp?.(op);
       case OpKind.Pull:
       case OpKind.CancelCall:
-        return this.askers.get(origin.peer)?.get(`call ${op.id}`)?.onFollowUp?.(op);
+        return this.pendingOps.get(from.clientSerial)?.get(`call ${op.id}`)?.onFollowUp?.(op);
       case OpKind.Credit:
       case OpKind.Settle:
       case OpKind.Renew:
       case OpKind.Unsubscribe:
-        return this.queues?.followUp(origin.peer, op);
+        return this.queues?.followUp(from.clientSerial, op);
       default:
-        return this.route(this.track(op, origin), origin.peer);
+        return this.route(this.track(op, from), from.clientSerial);
     }
   }
 
   interest({ mode, name, id, amount }: IncomingOp): void {
-    const { subjects, interests } = this;
+    const { subjects, subscriptions } = this;
     const kind: InterestKind = mode;
     const present = amount === 1;
     if (this.closing) return;
     if (kind === InterestKind.Group) {
-      interests.change(subjects.group(name), present, this.groups.receive);
+      subscriptions.change(subjects.group(name), present, this.groups.receive);
     } else if (kind === InterestKind.Service) {
-      interests.change(subjects.service(name), present, this.exchanges.serve, "responders");
+      subscriptions.change(subjects.service(name), present, this.remoteOps.serve, "responders");
     } else if (kind === InterestKind.Client) {
-      // In this order, one of the two subjects is always heard.
-      if (!present) this.absentees.add(name);
-      interests.change(subjects.client(name), present, this.exchanges.serve);
-      if (present) this.absentees.forget(name);
-      else this.peerLeft(id);
+      // In this order, one of the two subjects always has a subscriber.
+      if (!present) this.departedClients.add(name);
+      subscriptions.change(subjects.client(name), present, this.remoteOps.serve);
+      if (present) this.departedClients.forget(name);
+      else this.clientDisconnected(id);
     } else {
       this.moveToCluster(name);
     }
-    if (present) void this.courier.flush().then(() => this.home.release({ interests: 1 }));
+    if (present) void this.publisher.flush().then(() => this.localBroker.release({ interests: 1 }));
   }
 
-  kept(group: string, serial: number): void {
-    this.prober.kept(group, serial);
+  buffered(group: string, serial: number): void {
+    this.prober.buffered(group, serial);
   }
 
-  barrier(origin: Pick<Origin, "peer" | "ticket">): void {
-    const asker = this.home.askerOf(parcel(OpKind.Barrier), origin);
-    void this.courier.flush().then(() => asker.answer(result()));
+  barrier(from: Pick<ForwardedFrom, "clientSerial" | "ticket">): void {
+    const pending = this.localBroker.pendingOpOf(parcel(OpKind.Barrier), from);
+    void this.publisher.flush().then(() => pending.answer(result()));
   }
 
-  private route(asker: Asker, peer: number): void {
-    const { kind, name, other } = asker.op;
+  private route(pending: PendingOp, clientSerial: number): void {
+    const { kind, name, other } = pending.op;
     const { queues, subjects } = this;
     if (this.closing)
-      return asker.refuse(new HeadraceError("UNREACHABLE", "The broker is closing."));
-    if (kind === OpKind.Subscribe) return queues?.subscribe(peer, asker);
-    if (kind === OpKind.Send && queues?.holds(name)) return queues.send(asker);
-    if (!this.courier.connected) return asker.refuse(natsAway());
+      return pending.refuse(new HeadraceError("UNREACHABLE", "The broker is closing."));
+    if (kind === OpKind.Subscribe) return queues?.subscribe(clientSerial, pending);
+    if (kind === OpKind.Send && queues?.holds(name)) return queues.send(pending);
+    if (!this.publisher.connected) return pending.refuse(natsUnreachable());
 
     if (kind === OpKind.GroupAdd && queues?.holds(other)) {
-      void this.survey.addOnce(asker);
+      void this.scatterGather.addOnce(pending);
     } else if (
       kind === OpKind.GroupMembers ||
       (kind === OpKind.GroupDiscard && queues?.holds(other))
     ) {
-      void this.survey.run(asker);
+      void this.scatterGather.run(pending);
     } else if (kind === OpKind.PurgeAll || (kind === OpKind.Purge && queues?.holds(name))) {
       queues?.purged(name);
-      void this.survey.run(asker, queues?.purge(name));
+      void this.scatterGather.run(pending, queues?.purge(name));
     } else if (kind === OpKind.Request) {
       const reason = `Nobody in the cluster responds to ${quote(name)}. Call respond() for it first.`;
-      const nobody = (): void => asker.refuse(new HeadraceError("NO_RESPONDER", reason));
-      this.exchanges.ask(subjects.service(name), asker, nobody);
+      const onNoReceiver = (): void => pending.refuse(new HeadraceError("NO_RESPONDER", reason));
+      this.remoteOps.ask(subjects.service(name), pending, onNoReceiver);
     } else {
       // As on one broker, a channel whose client is not linked keeps what it gets until that expires.
       const owner = ownerOf(other || name);
-      this.exchanges.ask(subjects.client(owner), asker, () =>
-        this.exchanges.ask(subjects.absent(owner), asker, () => this.home.apply(asker)),
+      this.remoteOps.ask(subjects.client(owner), pending, () =>
+        this.remoteOps.ask(subjects.departedClient(owner), pending, () =>
+          this.localBroker.apply(pending),
+        ),
       );
     }
   }
 
-  private serveSurvey(arrival: Arrival): void {
+  private serveQuery(arrival: Arrival): void {
     const op = arrival.parcel;
     if (op?.kind === OpKind.Purge || op?.kind === OpKind.PurgeAll) this.queues?.purged(op.name);
-    this.exchanges.serve(arrival);
+    this.remoteOps.serve(arrival);
   }
 
-  private track(op: Parcel, origin: Origin): Asker {
-    const asker = this.home.askerOf(op, origin);
-    const key = op.kind === OpKind.Request ? `call ${op.id}` : `send ${origin.ticket}`;
-    const own = this.askers.get(origin.peer) ?? new Map<string, Asker>();
-    this.askers.set(origin.peer, own.set(key, asker));
-    asker.onEnd = () => own.delete(key);
-    return asker;
+  private track(op: Parcel, from: ForwardedFrom): PendingOp {
+    const pending = this.localBroker.pendingOpOf(op, from);
+    const key = op.kind === OpKind.Request ? `call ${op.id}` : `send ${from.ticket}`;
+    const own = this.pendingOps.get(from.clientSerial) ?? new Map<string, PendingOp>();
+    this.pendingOps.set(from.clientSerial, own.set(key, pending));
+    pending.onEnd = () => own.delete(key);
+    return pending;
   }
 
-  private peerLeft(peer: number): void {
-    this.queues?.peerLeft(peer);
-    for (const asker of this.askers.get(peer)?.values() ?? []) {
-      const isCall = asker.op.kind === OpKind.Request;
-      asker.onFollowUp?.(parcel(isCall ? OpKind.CancelCall : OpKind.CancelSend));
+  private clientDisconnected(clientSerial: number): void {
+    this.queues?.clientDisconnected(clientSerial);
+    for (const pending of this.pendingOps.get(clientSerial)?.values() ?? []) {
+      const isCall = pending.op.kind === OpKind.Request;
+      pending.onFollowUp?.(parcel(isCall ? OpKind.CancelCall : OpKind.CancelSend));
     }
-    this.askers.delete(peer);
+    this.pendingOps.delete(clientSerial);
   }
 
   /** Group messages and dead letters land in a local channel of the same name, and go on from there. */
@@ -258,18 +277,18 @@ export class Bridge implements Extension, HomeListener {
   }
 
   private async watchConnection(): Promise<void> {
-    const { courier, settings } = this;
+    const { publisher, settings } = this;
     for await (const status of settings.connection.status()) {
-      if (status.type === "disconnect" && courier.connected && !this.closing) {
-        courier.connected = false;
+      if (status.type === "disconnect" && publisher.connected && !this.closing) {
+        publisher.connected = false;
         this.disconnects++;
-        this.exchanges.abandonAll();
+        this.remoteOps.abandonAll();
         const text = `NATS at ${status.server} is away. Local traffic goes on, and nothing crosses.`;
         settings.warn("cluster.away", text);
       } else if (status.type === "staleConnection") {
-        cutSocket(settings.connection);
+        destroySocket(settings.connection);
       } else if (status.type === "reconnect" && !this.closing) {
-        courier.connected = true;
+        publisher.connected = true;
         this.queues?.reconnected();
         void this.roster.join();
       } else if (status.type === "error") {

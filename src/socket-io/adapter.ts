@@ -7,9 +7,9 @@ import {
   MessageType,
   type Room,
 } from "socket.io-adapter";
-import type { Letter } from "./envelope";
+import type { ServerMessage } from "./encoding";
 import type { Hub, Member } from "./hub";
-import { type Question, Survey } from "./survey";
+import { type Question, ServerQuery } from "./server-query";
 
 /** What the adapter needs of Socket.IO's class, whose package is not a dependency. */
 export interface Namespace {
@@ -60,7 +60,7 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     this.joined = hub.join(this);
   }
 
-  /** Resolves once this namespace hears the other servers. */
+  /** Resolves once this namespace receives from the other servers. */
   override init(): Promise<void> {
     return this.joined;
   }
@@ -78,7 +78,7 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     return (await this.hub.peers(this.group)).length + 1;
   }
 
-  hear(message: ClusterMessage): void {
+  receive(message: ClusterMessage): void {
     // A second call of `io.adapter()` replaces an adapter without closing it.
     if (this.nsp.adapter !== this) return void this.close();
     if (message.type !== MessageType.BROADCAST || message.data.requestId !== undefined) {
@@ -94,7 +94,7 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     const opts = plain(options);
     if (!options.flags?.local) {
       // First, so that what cannot be encoded throws to the caller and reaches nobody.
-      this.hub.publishOrThrow(this.group, this.letter(MessageType.BROADCAST, { packet, opts }));
+      this.hub.publishOrThrow(this.group, this.newMessage(MessageType.BROADCAST, { packet, opts }));
     }
     // Socket.IO would encode the packet even for nobody.
     if (opts.rooms.length === 0 || opts.rooms.some((room) => this.rooms.has(room))) {
@@ -142,21 +142,22 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
   }
 
   override addSockets(options: BroadcastOptions, rooms: Room[]): Promise<void> {
-    if (!options.flags?.local) this.tell(MessageType.SOCKETS_JOIN, { opts: plain(options), rooms });
+    if (!options.flags?.local)
+      this.notify(MessageType.SOCKETS_JOIN, { opts: plain(options), rooms });
     local.addSockets.call(this, options, rooms);
     return DONE;
   }
 
   override delSockets(options: BroadcastOptions, rooms: Room[]): Promise<void> {
     if (!options.flags?.local)
-      this.tell(MessageType.SOCKETS_LEAVE, { opts: plain(options), rooms });
+      this.notify(MessageType.SOCKETS_LEAVE, { opts: plain(options), rooms });
     local.delSockets.call(this, options, rooms);
     return DONE;
   }
 
   override disconnectSockets(options: BroadcastOptions, close: boolean): Promise<void> {
     if (!options.flags?.local)
-      this.tell(MessageType.DISCONNECT_SOCKETS, { opts: plain(options), close });
+      this.notify(MessageType.DISCONNECT_SOCKETS, { opts: plain(options), close });
     local.disconnectSockets.call(this, options, close);
     return DONE;
   }
@@ -188,7 +189,7 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
   override serverSideEmit(packet: unknown[]): Promise<void> {
     const ack = packet.at(-1);
     if (typeof ack !== "function") {
-      this.tell(MessageType.SERVER_SIDE_EMIT, { packet });
+      this.notify(MessageType.SERVER_SIDE_EMIT, { packet });
       return DONE;
     }
     const responses: unknown[] = [];
@@ -212,9 +213,12 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     return Promise.resolve("");
   }
 
-  protected override doPublishResponse(asker: string, response: ClusterResponse): Promise<void> {
+  protected override doPublishResponse(
+    requester: string,
+    response: ClusterResponse,
+  ): Promise<void> {
     if (response.type !== MessageType.FETCH_SOCKETS_RESPONSE) {
-      this.hub.answer(asker, response);
+      this.hub.answer(requester, response);
       return DONE;
     }
     const { requestId, sockets } = response.data;
@@ -222,21 +226,22 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
     for (let start = 0; start === 0 || start < total; start += SOCKETS_PER_RESPONSE) {
       const part = sockets.slice(start, start + SOCKETS_PER_RESPONSE);
       const data: SocketsPart = { requestId, sockets: part, total };
-      this.hub.answer(asker, { ...response, data });
+      this.hub.answer(requester, { ...response, data });
     }
     return DONE;
   }
 
-  private letter(type: MessageType, data: object): Letter {
-    return { uid: this.uid, nsp: this.nsp.name, type, data } as Letter;
+  private newMessage(type: MessageType, data: object): ServerMessage {
+    return { uid: this.uid, nsp: this.nsp.name, type, data } as ServerMessage;
   }
 
-  private tell(type: MessageType, data: object): void {
-    this.hub.publish(this.group, this.letter(type, data));
+  private notify(type: MessageType, data: object): void {
+    this.hub.publish(this.group, this.newMessage(type, data));
   }
 
-  private ask(type: MessageType, data: object, question: Omit<Question, "letter">): void {
-    const letter = (requestId: string): Letter => this.letter(type, { ...data, requestId });
-    new Survey(this.hub, this.group, { ...question, letter });
+  private ask(type: MessageType, data: object, question: Omit<Question, "newMessage">): void {
+    const newMessage = (requestId: string): ServerMessage =>
+      this.newMessage(type, { ...data, requestId });
+    new ServerQuery(this.hub, this.group, { ...question, newMessage });
   }
 }

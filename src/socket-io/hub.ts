@@ -12,13 +12,13 @@ import { nameProblem } from "../util/names";
 import {
   type Answer,
   concerns,
-  type Envelope,
-  type Excuse,
-  type Letter,
-  seal,
-  unseal,
-} from "./envelope";
-import type { Report } from "./reporter";
+  type EncodedMessage,
+  type NoAnswer,
+  type ServerMessage,
+  encodeMessage,
+  decodeMessage,
+} from "./encoding";
+import type { ReportError } from "./reporter";
 
 const RETRY_MS = 500;
 const LASTING_FAILURES = ["CLOSED", "UNAUTHORIZED"];
@@ -28,12 +28,12 @@ export interface Member {
   readonly nsp: { name: string };
   readonly group: string;
   readonly rooms: ReadonlyMap<Room, unknown>;
-  hear(message: ClusterMessage): void;
+  receive(message: ClusterMessage): void;
 }
 
 /** A request that is waiting for answers. */
-export interface Asker {
-  hear(response: Answer): void;
+export interface PendingRequest {
+  receive(response: Answer): void;
   fail(error: unknown): void;
 }
 
@@ -44,15 +44,15 @@ export interface Asker {
 export class Hub {
   readonly inbox: string;
   private readonly members = new Map<string, Member>();
-  private readonly askers = new Map<string, Asker>();
+  private readonly requests = new Map<string, PendingRequest>();
   private lastRequest = 0;
   private subscription: Subscription | undefined;
-  private tending: Promise<void> = Promise.resolve();
+  private subscriptionSync: Promise<void> = Promise.resolve();
 
   constructor(
     readonly client: Client,
     private readonly key: string,
-    readonly report: Report,
+    readonly report: ReportError,
   ) {
     this.inbox = client.newChannel(key);
   }
@@ -72,23 +72,23 @@ export class Hub {
   async leave(member: Member): Promise<void> {
     if (this.members.get(member.group) !== member) return;
     this.members.delete(member.group);
-    const left = this.syncMembership(member.group).then(() => this.syncSubscription());
+    const removed = this.syncMembership(member.group).then(() => this.syncSubscription());
     // An outage must not hold up a shutdown.
-    await this.whileConnected(left);
+    await this.whileConnected(removed);
   }
 
   /** Returns the id for its request. The inbox stays open for it, even if its namespace closes. */
-  addAsker(asker: Asker): string {
+  addRequest(request: PendingRequest): string {
     const requestId = String(++this.lastRequest);
-    if (this.askers.size === 0) this.client.on("reconnect", this.onReconnect);
-    this.askers.set(requestId, asker);
+    if (this.requests.size === 0) this.client.on("reconnect", this.onReconnect);
+    this.requests.set(requestId, request);
     if (!this.subscription) void this.syncSubscription();
     return requestId;
   }
 
-  removeAsker(requestId: string): void {
-    this.askers.delete(requestId);
-    if (this.askers.size === 0) this.client.off("reconnect", this.onReconnect);
+  removeRequest(requestId: string): void {
+    this.requests.delete(requestId);
+    if (this.requests.size === 0) this.client.off("reconnect", this.onReconnect);
     if (!this.isNeeded) void this.syncSubscription();
   }
 
@@ -98,14 +98,18 @@ export class Hub {
   }
 
   /** Throws only for what cannot be encoded. */
-  publishOrThrow(group: string, letter: Letter, onFailure: Report = this.report): void {
+  publishOrThrow(
+    group: string,
+    message: ServerMessage,
+    onFailure: ReportError = this.report,
+  ): void {
     // Not a post, whose failures would be mixed up with the application's own in `confirm`.
-    this.client.groupSend(group, seal(letter)).catch(onFailure);
+    this.client.groupSend(group, encodeMessage(message)).catch(onFailure);
   }
 
-  publish(group: string, letter: Letter, onFailure: Report = this.report): void {
+  publish(group: string, message: ServerMessage, onFailure: ReportError = this.report): void {
     try {
-      this.publishOrThrow(group, letter, onFailure);
+      this.publishOrThrow(group, message, onFailure);
     } catch (error) {
       onFailure(error);
     }
@@ -116,36 +120,39 @@ export class Hub {
       this.report(error);
       // One client's lost acknowledgement must not end the wait for the others'.
       if (response.type === MessageType.BROADCAST_ACK) return;
-      this.excuse(inbox, { requestId: response.data.requestId, problem: messageOf(error) });
+      this.sendNoAnswer(inbox, { requestId: response.data.requestId, problem: messageOf(error) });
     });
   }
 
-  /** If this fails too, the asker's deadline tells it. */
-  private excuse(inbox: string, data: Excuse["data"]): void {
+  /** If this fails too, the requester's deadline tells it. */
+  private sendNoAnswer(inbox: string, data: NoAnswer["data"]): void {
     this.send(inbox, { uid: this.inbox, type: "excuse", data }).catch(() => {});
   }
 
-  private async send(inbox: string, letter: Answer): Promise<void> {
-    await this.client.send(inbox, seal(letter));
+  private async send(inbox: string, message: Answer): Promise<void> {
+    await this.client.send(inbox, encodeMessage(message));
   }
 
-  /** Its namespace may be back before the asker reads the group again, and sees that it had left. */
-  private decline(envelope: Envelope): void {
-    const { uid, data } = unseal(envelope, "") as { uid: string; data: { requestId?: string } };
-    if (data.requestId !== undefined) this.excuse(uid, { requestId: data.requestId });
+  /** Its namespace may be back before the requester reads the group again, and sees that it had left. */
+  private decline(encoded: EncodedMessage): void {
+    const { uid, data } = decodeMessage(encoded, "") as {
+      uid: string;
+      data: { requestId?: string };
+    };
+    if (data.requestId !== undefined) this.sendNoAnswer(uid, { requestId: data.requestId });
   }
 
   private readonly receive = ({ body, group }: Message): void => {
     try {
-      const envelope = body as Envelope;
+      const encoded = body as EncodedMessage;
       if (group === undefined) {
-        const response = unseal(envelope, "") as Answer;
-        this.askers.get(response.data.requestId)?.hear(response);
-      } else if (envelope[0] !== this.inbox) {
+        const response = decodeMessage(encoded, "") as Answer;
+        this.requests.get(response.data.requestId)?.receive(response);
+      } else if (encoded[0] !== this.inbox) {
         const member = this.members.get(group);
-        if (!member) return this.decline(envelope);
-        if (!concerns(envelope, member.rooms)) return;
-        member.hear(unseal(envelope, member.nsp.name) as ClusterMessage);
+        if (!member) return this.decline(encoded);
+        if (!concerns(encoded, member.rooms)) return;
+        member.receive(decodeMessage(encoded, member.nsp.name) as ClusterMessage);
       }
     } catch (error) {
       this.report(error);
@@ -156,17 +163,17 @@ export class Hub {
   private readonly onReconnect = ({ resumed }: { resumed: boolean }): void => {
     if (resumed) return;
     const message = "The link to the broker ended before the other servers answered. Ask again.";
-    for (const asker of this.askers.values()) {
-      asker.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
+    for (const request of this.requests.values()) {
+      request.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
     }
   };
 
   private get isNeeded(): boolean {
-    return this.members.size > 0 || this.askers.size > 0;
+    return this.members.size > 0 || this.requests.size > 0;
   }
 
   private syncMembership(group: string): Promise<void> {
-    return this.persist(() =>
+    return this.retry(() =>
       this.members.has(group)
         ? this.client.groupAdd(group, this.inbox)
         : this.client.groupDiscard(group, this.inbox),
@@ -185,11 +192,11 @@ export class Hub {
         if (!this.isNeeded) await this.client.purge(this.inbox).catch(() => {});
       }
     };
-    return (this.tending = this.tending.then(() => this.persist(step)));
+    return (this.subscriptionSync = this.subscriptionSync.then(() => this.retry(step)));
   }
 
   /** Repeats a step through an outage. Each attempt works from what is wanted by then. */
-  private async persist(step: () => Promise<void>): Promise<void> {
+  private async retry(step: () => Promise<void>): Promise<void> {
     for (;;) {
       try {
         return await step();

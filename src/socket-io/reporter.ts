@@ -4,9 +4,9 @@ import { escapeControls } from "../util/names";
 const WARNING_EVERY_MS = 1000;
 
 /** Never throws, and never calls back into the adapter's own call stack. */
-export type Report = (thrown: unknown) => void;
+export type ReportError = (thrown: unknown) => void;
 
-export function reporter(onError: ((error: Error) => unknown) | undefined): Report {
+export function reporter(onError: ((error: Error) => unknown) | undefined): ReportError {
   let warnedAt = -Infinity;
   const warn = (thrown: unknown): void => {
     if (performance.now() - warnedAt < WARNING_EVERY_MS) return;

@@ -1,33 +1,33 @@
 // The child process of curve-child.ts.
 import { messageOf } from "../api/errors";
-import type { FromRelay, ToRelay } from "./curve-child";
+import type { FromChild, ToChild } from "./curve-child";
 import type { Connection, Transport } from "./transport";
-import { zeromqTransport } from "./curve";
+import { curveTransport } from "./curve";
 
 const connections = new Map<number, Connection>();
 /** Kept by address and keys, since a transport learns from its earlier attempts. */
 const transports = new Map<string, Transport>();
 
-function tell(message: FromRelay): void {
+function sendToParent(message: FromChild): void {
   if (process.connected) process.send?.(message);
 }
 
-function open({ id, address, security }: ToRelay & { kind: "open" }): void {
+function open({ id, address, security }: ToChild & { kind: "open" }): void {
   const key = JSON.stringify([address, security]);
-  const transport = transports.get(key) ?? zeromqTransport(address, security);
+  const transport = transports.get(key) ?? curveTransport(address, security);
   transports.set(key, transport);
   try {
     const connection = transport.open({
-      frame: (frame) => tell({ kind: "frame", id, frame }),
-      down: ({ code, message }) => tell({ kind: "down", id, code, message }),
+      frame: (frame) => sendToParent({ kind: "frame", id, frame }),
+      down: ({ code, message }) => sendToParent({ kind: "down", id, code, message }),
     });
     connections.set(id, connection);
   } catch (error) {
-    tell({ kind: "down", id, code: "UNREACHABLE", message: messageOf(error) });
+    sendToParent({ kind: "down", id, code: "UNREACHABLE", message: messageOf(error) });
   }
 }
 
-process.on("message", (message: ToRelay) => {
+process.on("message", (message: ToChild) => {
   if (message.kind === "open") return open(message);
   const connection = connections.get(message.id);
   if (message.kind === "frame") return connection?.send(message.frame);

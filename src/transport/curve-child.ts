@@ -5,17 +5,17 @@ import { type ErrorCode, HeadraceError } from "../api/errors";
 import type { Connection, ConnectionListener, Transport } from "./transport";
 import type { ClientSecurity } from "../api/client";
 
-export type ToRelay =
+export type ToChild =
   | { kind: "open"; id: number; address: Address; security: ClientSecurity }
   | { kind: "frame"; id: number; frame: Buffer }
   | { kind: "close"; id: number };
 
-export type FromRelay =
+export type FromChild =
   | { kind: "frame"; id: number; frame: Buffer }
   | { kind: "down"; id: number; code: ErrorCode; message: string };
 
 /** One child process for all of a thread's connections. It ends when the thread does. */
-class Relay {
+class CurveChild {
   ended = false;
   private readonly child: ChildProcess;
   private readonly listeners = new Map<number, ConnectionListener>();
@@ -27,7 +27,7 @@ class Relay {
       serialization: "advanced",
       stdio: ["ignore", "ignore", "ignore", "ipc"],
     });
-    this.child.on("message", (message: FromRelay) => this.receive(message));
+    this.child.on("message", (message: FromChild) => this.receive(message));
     this.child.on("error", (error) => this.end(error.message));
     this.child.on("disconnect", () => this.end("it ended"));
     // An open client has a timer, which keeps the thread alive.
@@ -38,20 +38,20 @@ class Relay {
   open(address: Address, security: ClientSecurity, listener: ConnectionListener): Connection {
     const id = ++this.lastId;
     this.listeners.set(id, listener);
-    this.tell({ kind: "open", id, address, security });
+    this.sendToChild({ kind: "open", id, address, security });
     return {
-      send: (frame) => this.tell({ kind: "frame", id, frame }),
+      send: (frame) => this.sendToChild({ kind: "frame", id, frame }),
       close: () => {
-        if (this.listeners.delete(id)) this.tell({ kind: "close", id });
+        if (this.listeners.delete(id)) this.sendToChild({ kind: "close", id });
       },
     };
   }
 
-  private tell(message: ToRelay): void {
+  private sendToChild(message: ToChild): void {
     if (this.child.connected) this.child.send(message);
   }
 
-  private receive(message: FromRelay): void {
+  private receive(message: FromChild): void {
     const listener = this.listeners.get(message.id);
     if (message.kind === "frame") listener?.frame(message.frame);
     else listener?.down(new HeadraceError(message.code, message.message));
@@ -67,19 +67,19 @@ class Relay {
   }
 }
 
-let relay: Relay | undefined;
+let curveChild: CurveChild | undefined;
 
 /**
  * For connections with keys, in a worker thread. zeromq.js aborts the whole process if a thread
  * that uses it is terminated, so it runs in a child process instead.
  */
-export function relayTransport(address: Address, security: ClientSecurity): Transport {
+export function curveChildTransport(address: Address, security: ClientSecurity): Transport {
   return {
     name: formatAddress(address),
     remote: true,
     open(listener) {
-      if (!relay || relay.ended) relay = new Relay();
-      return relay.open(address, security, listener);
+      if (!curveChild || curveChild.ended) curveChild = new CurveChild();
+      return curveChild.open(address, security, listener);
     },
   };
 }

@@ -31,7 +31,7 @@ interface Target {
   hangUps: number;
 }
 
-class ZeromqConnection implements Connection {
+class CurveConnection implements Connection {
   private readonly socket: Zeromq.Dealer;
   private readonly unsent = new Fifo<Buffer>();
   private probe: Socket | undefined;
@@ -144,11 +144,11 @@ class ZeromqConnection implements Connection {
 }
 
 /** For connections with keys, on the main thread. */
-export function zeromqTransport(address: Address, security: ClientSecurity): Transport {
+export function curveTransport(address: Address, security: ClientSecurity): Transport {
   const target = { address, security, hangUps: 0 };
   return {
     name: formatAddress(address),
     remote: true,
-    open: (listener) => new ZeromqConnection(target, listener),
+    open: (listener) => new CurveConnection(target, listener),
   };
 }

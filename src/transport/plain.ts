@@ -13,11 +13,11 @@ import * as zmtp from "../wire/zmtp";
 /** Up to this size, a copy costs less than a write in two parts. */
 const JOIN_BYTES = 2048;
 
-class SocketConnection implements Connection, zmtp.ZmtpListener {
+class PlainConnection implements Connection, zmtp.ZmtpListener {
   private readonly socket: Socket;
   private readonly reader = new zmtp.ZmtpReader(this);
   /** Until the broker is ready. */
-  private early: Buffer[] | undefined = [];
+  private queued: Buffer[] | undefined = [];
   private closed = false;
 
   constructor(
@@ -36,7 +36,7 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
   }
 
   send(frame: Buffer): void {
-    if (this.early) return void this.early.push(frame);
+    if (this.queued) return void this.queued.push(frame);
     if (frame.length <= JOIN_BYTES)
       return void this.socket.write(zmtp.frameStart(frame.length, frame));
     this.socket.cork();
@@ -60,9 +60,9 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
   command(name: string): void {
     if (name === "ERROR") this.fail(refusedClient("it turned down the handshake"));
     if (name !== "READY" || this.closed) return;
-    const early = this.early ?? [];
-    this.early = undefined;
-    for (const frame of early) this.send(frame);
+    const queued = this.queued ?? [];
+    this.queued = undefined;
+    for (const frame of queued) this.send(frame);
   }
 
   frame(body: Buffer): void {
@@ -96,10 +96,10 @@ class SocketConnection implements Connection, zmtp.ZmtpListener {
 }
 
 /** For connections without keys. It uses no addon, so nothing in it can abort the process. */
-export function socketTransport(address: Address): Transport {
+export function plainTransport(address: Address): Transport {
   return {
     name: formatAddress(address),
     remote: true,
-    open: (listener) => new SocketConnection(address, listener),
+    open: (listener) => new PlainConnection(address, listener),
   };
 }

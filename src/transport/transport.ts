@@ -12,7 +12,7 @@ export interface ConnectionListener {
 export interface Connection {
   /** May be called at once. The caller leaves the frame unchanged from then on. */
   send(frame: Buffer): void;
-  /** The listener hears nothing more. */
+  /** The listener is not called again. */
   close(): void;
 }
 

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import { once } from "node:events";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { isPackedMap } from "#internal/dmb/packed-map";
+import { isPackedMap } from "#internal/dmb/wire/packed-map";
 import { dataPeer, packed, signallingPeer, startDmb } from "../support/dmb";
 import { range, receiveBodies, statsReach } from "../support/messages";
 

@@ -18,7 +18,7 @@ test("serve opens DMB's ports, and stops with clients connected", async () => {
   expect(await server.exited).toMatchObject({ code: 0, stderr: "" });
 });
 
-test("without the option, the edge is not loaded", async () => {
+test("without the option, the extension is not loaded", async () => {
   const script = `require("headrace").Broker.start().then(async (broker) => {
     const loaded = Object.keys(require.cache).filter((path) => path.includes("/dist/dmb/"));
     console.log(loaded.length, broker.dmbEndpoint, (await broker.stats()).dmb);

@@ -6,16 +6,16 @@ import { matches } from "../../util/names";
 import { EncodedBody } from "../../wire/encoded-body";
 import { errorFrom } from "../../wire/read-batch";
 import { OpKind, SendMode } from "../../wire/schema";
-import { Asker } from "../pending-op";
-import type { Courier } from "../nats/publisher";
-import type { Home } from "../local-broker";
+import { PendingOp } from "../ops/pending-op";
+import type { NatsPublisher } from "../nats/publisher";
+import type { LocalBroker } from "../local/local-broker";
 import { loadJetStream } from "../nats/connection";
 import type { ResolvedClusterOptions } from "../options";
-import { type Parcel, parcel, result } from "../parcel";
+import { type Parcel, parcel, result } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
-import { Dealer } from "./stream-consumer";
+import { StreamConsumer } from "./stream-consumer";
 import { flagsOf, type JetStream, QueueStream, Returns } from "./stream";
-import { Worker } from "./worker";
+import { Subscriber } from "./subscriber";
 import { QueueWriter } from "./writer";
 
 const API_TIMEOUT_MS = 2000;
@@ -27,7 +27,7 @@ export const NO_COUNTS = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadL
 export type QueueCounters = typeof NO_COUNTS;
 
 export interface QueueContext {
-  readonly courier: Courier;
+  readonly publisher: NatsPublisher;
   readonly returns: Returns;
   readonly counters: QueueCounters;
   warn: (text: string) => void;
@@ -37,9 +37,9 @@ export interface QueueContext {
 
 export interface QueueSettings {
   options: ResolvedClusterOptions;
-  courier: Courier;
+  publisher: NatsPublisher;
   subjects: Subjects;
-  home: Home;
+  localBroker: LocalBroker;
   ruleFor(channel: string): Required<ChannelRule>;
   warn: (text: string) => void;
 }
@@ -47,12 +47,12 @@ export interface QueueSettings {
 interface Channel {
   stream: QueueStream;
   writer: QueueWriter;
-  dealer: Dealer;
+  consumer: StreamConsumer;
   idleMs: number;
 }
 
 /** A cluster has no leader for a moment after it starts or loses a node. */
-async function patiently<Result>(attempt: () => Promise<Result>): Promise<Result> {
+async function withRetries<Result>(attempt: () => Promise<Result>): Promise<Result> {
   for (let tries = 1; ; tries++) {
     try {
       return await attempt();
@@ -67,41 +67,41 @@ async function patiently<Result>(attempt: () => Promise<Result>): Promise<Result
 function sendOne(
   { bytes, flags }: EncodedBody,
   fields: Partial<Parcel>,
-  apply: (asker: Asker) => void,
+  apply: (pending: PendingOp) => void,
 ): Promise<void> {
   const op = parcel(OpKind.Send, { ...fields, lengths: [bytes.length | flags], bodies: bytes });
   return new Promise((resolve, reject) => {
-    const asker = new Asker(op, (answer) => {
+    const pending = new PendingOp(op, (answer) => {
       if (answer.kind !== OpKind.Refused) resolve();
       else reject(errorFrom(answer.mode, Buffer.from(answer.bodies).toString()));
     });
-    apply(asker);
+    apply(pending);
   });
 }
 
 /** The channels that JetStream holds, and this broker's subscriptions to them. */
 export class Queues implements QueueContext {
   readonly counters = { ...NO_COUNTS };
-  readonly courier: Courier;
+  readonly publisher: NatsPublisher;
   readonly returns: Returns;
   readonly warn: (text: string) => void;
 
   private readonly channels = new Map<string, Channel>();
-  /** By peer, and then by subscription id. */
-  private readonly subscriptions = new Map<number, Map<number, [Worker, Dealer]>>();
+  /** By client serial, and then by subscription id. */
+  private readonly subscriptions = new Map<number, Map<number, [Subscriber, StreamConsumer]>>();
 
   private constructor(
     private readonly settings: QueueSettings,
     private readonly jetStream: JetStream,
   ) {
-    this.courier = settings.courier;
+    this.publisher = settings.publisher;
     this.warn = settings.warn;
     this.returns = new Returns(jetStream);
   }
 
   static async open(settings: QueueSettings): Promise<Queues> {
     const { jetstream, jetstreamManager } = loadJetStream();
-    const { connection } = settings.courier;
+    const { connection } = settings.publisher;
     const timeout = API_TIMEOUT_MS;
     const queues = new Queues(settings, {
       client: jetstream(connection, { timeout }),
@@ -109,7 +109,7 @@ export class Queues implements QueueContext {
       subjects: settings.subjects,
       replicas: settings.options.replicas ?? (connection.info?.cluster ? 3 : 1),
     });
-    await patiently(() => queues.returns.open()).catch((cause: unknown) => {
+    await withRetries(() => queues.returns.open()).catch((cause: unknown) => {
       const remedy = "Enable JetStream on the NATS servers, and check cluster.replicas.";
       const message = `cluster.channels needs JetStream: ${messageOf(cause)}. ${remedy}`;
       throw new HeadraceError("UNREACHABLE", message, { cause });
@@ -124,20 +124,22 @@ export class Queues implements QueueContext {
     );
   }
 
-  send(asker: Asker): void {
-    this.channel(asker.op.name).writer.write(asker);
+  send(pending: PendingOp): void {
+    this.channel(pending.op.name).writer.write(pending);
   }
 
-  /** Stores a message that this broker has accepted already, however long NATS is away. */
+  /** Stores a message that this broker has accepted already, however long NATS is unreachable. */
   moveIn(name: string, body: EncodedBody, ms: number): Promise<void> {
     const { writer } = this.channel(name);
-    return sendOne(body, { name, mode: SendMode.Wait, ms }, (asker) => writer.writeAccepted(asker));
+    return sendOne(body, { name, mode: SendMode.Wait, ms }, (pending) =>
+      writer.writeAccepted(pending),
+    );
   }
 
   async sendDeadLetter(channel: string, { data, headers }: JsMsg): Promise<boolean> {
     try {
-      await sendOne(new EncodedBody(data, flagsOf(headers)), { name: channel }, (asker) =>
-        this.holds(channel) ? this.send(asker) : this.settings.home.apply(asker),
+      await sendOne(new EncodedBody(data, flagsOf(headers)), { name: channel }, (pending) =>
+        this.holds(channel) ? this.send(pending) : this.settings.localBroker.apply(pending),
       );
       return true;
     } catch (error) {
@@ -147,30 +149,33 @@ export class Queues implements QueueContext {
     }
   }
 
-  /** It succeeds at once, even while NATS is away: messages flow when they can. */
-  subscribe(peer: number, asker: Asker): void {
-    const { dealer, stream } = this.channel(asker.op.name);
-    const worker = new Worker(asker.op, (op) => this.settings.home.tell(peer, op));
-    const own = this.subscriptions.get(peer) ?? new Map<number, [Worker, Dealer]>();
-    this.subscriptions.set(peer, own.set(asker.op.id, [worker, dealer]));
-    asker.answer(result());
-    dealer.add(worker);
-    patiently(() => stream.open()).catch((error: Error) => this.warn(error.message));
+  /** It succeeds at once, even while NATS is unreachable: messages flow when they can. */
+  subscribe(clientSerial: number, pending: PendingOp): void {
+    const { consumer, stream } = this.channel(pending.op.name);
+    const subscriber = new Subscriber(pending.op, (op) =>
+      this.settings.localBroker.sendToClient(clientSerial, op),
+    );
+    const own =
+      this.subscriptions.get(clientSerial) ?? new Map<number, [Subscriber, StreamConsumer]>();
+    this.subscriptions.set(clientSerial, own.set(pending.op.id, [subscriber, consumer]));
+    pending.answer(result());
+    consumer.add(subscriber);
+    withRetries(() => stream.open()).catch((error: Error) => this.warn(error.message));
   }
 
   /** Applies a Credit, Settle, Renew or Unsubscribe, if its subscription is one of these. */
-  followUp(peer: number, op: Parcel): void {
-    const own = this.subscriptions.get(peer);
-    const [worker, dealer] = own?.get(op.id) ?? [];
-    if (!worker || !dealer) return;
-    dealer.apply(worker, op);
-    if (!dealer.has(worker)) own?.delete(op.id);
+  followUp(clientSerial: number, op: Parcel): void {
+    const own = this.subscriptions.get(clientSerial);
+    const [subscriber, consumer] = own?.get(op.id) ?? [];
+    if (!subscriber || !consumer) return;
+    consumer.apply(subscriber, op);
+    if (!consumer.has(subscriber)) own?.delete(op.id);
   }
 
-  peerLeft(peer: number): void {
-    for (const [worker, dealer] of this.subscriptions.get(peer)?.values() ?? [])
-      dealer.remove(worker);
-    this.subscriptions.delete(peer);
+  clientDisconnected(clientSerial: number): void {
+    for (const [subscriber, consumer] of this.subscriptions.get(clientSerial)?.values() ?? [])
+      consumer.remove(subscriber);
+    this.subscriptions.delete(clientSerial);
   }
 
   /** Empties the streams. Buffers are for `purged`, on every broker. */
@@ -189,18 +194,18 @@ export class Queues implements QueueContext {
   }
 
   purged(pattern: string): void {
-    for (const [name, { dealer }] of this.channels) if (matches(pattern, name)) dealer.purged();
+    for (const [name, { consumer }] of this.channels) if (matches(pattern, name)) consumer.purged();
   }
 
   reconnected(): void {
-    for (const { dealer } of this.channels.values()) dealer.reconnected();
+    for (const { consumer } of this.channels.values()) consumer.reconnected();
   }
 
   tick(elapsedMs: number): void {
     for (const [name, channel] of this.channels) {
-      channel.dealer.tick(elapsedMs);
+      channel.consumer.tick(elapsedMs);
       channel.idleMs =
-        channel.dealer.isIdle && channel.writer.isIdle ? channel.idleMs + elapsedMs : 0;
+        channel.consumer.isIdle && channel.writer.isIdle ? channel.idleMs + elapsedMs : 0;
       if (channel.idleMs > FORGET_IDLE_MS) this.channels.delete(name);
     }
   }
@@ -209,15 +214,15 @@ export class Queues implements QueueContext {
     const channels = [...this.channels.values()];
     this.subscriptions.clear();
     for (const { writer } of channels) writer.stop();
-    await Promise.all(channels.map(({ dealer }) => dealer.close()));
+    await Promise.all(channels.map(({ consumer }) => consumer.close()));
   }
 
   private channel(name: string): Channel {
     let channel = this.channels.get(name);
     if (channel) return channel;
     const stream = new QueueStream(this.jetStream, name, this.settings.ruleFor(name));
-    const writer = new QueueWriter(stream, this.courier, this.counters);
-    channel = { stream, writer, dealer: new Dealer(stream, this), idleMs: 0 };
+    const writer = new QueueWriter(stream, this.publisher, this.counters);
+    channel = { stream, writer, consumer: new StreamConsumer(stream, this), idleMs: 0 };
     this.channels.set(name, channel);
     return channel;
   }

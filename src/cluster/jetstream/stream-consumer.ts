@@ -5,125 +5,125 @@ import { clockMs } from "../../util/clock";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { LeaveMode, OpKind, Outcome } from "../../wire/schema";
-import type { Parcel } from "../parcel";
+import type { Parcel } from "../ops/parcel";
 import type { QueueContext } from "./queues";
 import { ACK_WAIT_MS, expiryOf, type QueueStream } from "./stream";
-import { attemptOf, type Loan, MAX_HELD_BYTES, type Worker } from "./worker";
+import { attemptOf, type HeldMessage, MAX_HELD_BYTES, type Subscriber } from "./subscriber";
 
 const MAX_PULL = 256;
 /** The shortest that the NATS client allows. */
 const PULL_MS = 1000;
 const RETRY_MS = 250;
 /** What is left of the expected size after each smaller message. */
-const SIZE_FADE = 0.9;
+const SIZE_DECAY = 0.9;
 
 /** Pulls one cluster channel's messages for this broker's subscribers, and settles them. */
-export class Dealer {
+export class StreamConsumer {
   /** In the order of their turns. */
-  private readonly workers = new Set<Worker>();
+  private readonly subscribers = new Set<Subscriber>();
   /** Pulled, and waiting behind a message whose history is being read. */
-  private readonly arrived = new Fifo<{ loan: Loan; ready: boolean }>();
+  private readonly arrived = new Fifo<{ held: HeldMessage; ready: boolean }>();
   /** Settlements that are still being written. */
-  private readonly chores = new Set<Promise<unknown>>();
-  /** Settlements that wait for NATS to come back. There is at most one for each message lent. */
-  private readonly owed: (() => void)[] = [];
+  private readonly tasks = new Set<Promise<unknown>>();
+  /** Settlements that wait for NATS to come back. There is at most one for each held message. */
+  private readonly deferred: (() => void)[] = [];
   /** The largest size lately. A pull is for a count, and NATS cuts off whoever asks too much. */
   private expectedBytes: number;
   private pull: ConsumerMessages | undefined;
   private isPulling = false;
-  private unreportedMs = 0;
+  private sinceProgressMs = 0;
 
   constructor(
     private readonly stream: QueueStream,
     private readonly context: QueueContext,
   ) {
-    this.expectedBytes = context.courier.maxPayload;
+    this.expectedBytes = context.publisher.maxPayload;
   }
 
   get isIdle(): boolean {
-    return this.workers.size + this.chores.size + this.owed.length === 0 && !this.isPulling;
+    return this.subscribers.size + this.tasks.size + this.deferred.length === 0 && !this.isPulling;
   }
 
-  has(worker: Worker): boolean {
-    return this.workers.has(worker);
+  has(subscriber: Subscriber): boolean {
+    return this.subscribers.has(subscriber);
   }
 
-  add(worker: Worker): void {
-    this.workers.add(worker);
+  add(subscriber: Subscriber): void {
+    this.subscribers.add(subscriber);
     this.demandChanged();
   }
 
   /** Applies a Credit, Settle, Renew or Unsubscribe. */
-  apply(worker: Worker, op: Parcel): void {
+  apply(subscriber: Subscriber, op: Parcel): void {
     if (op.kind === OpKind.Credit) {
-      worker.credit = op.number;
+      subscriber.credit = op.number;
     } else if (op.kind === OpKind.Settle) {
-      for (const number of worker.numbersIn(op.number, op.number + op.amount)) {
-        this.settle(worker, number, op.mode, op.ms);
+      for (const number of subscriber.numbersIn(op.number, op.number + op.amount)) {
+        this.settle(subscriber, number, op.mode, op.ms);
       }
     } else if (op.kind === OpKind.Renew) {
-      worker.renew();
-      this.toBack(worker);
+      subscriber.renew();
+      this.moveToBack(subscriber);
     } else if (op.kind === OpKind.Unsubscribe) {
-      this.leave(worker, op.number, op.mode === (LeaveMode.Linger as number));
+      this.unsubscribe(subscriber, op.number, op.mode === (LeaveMode.Linger as number));
     }
-    if (worker.lingering && worker.held.size === 0) this.workers.delete(worker);
+    if (subscriber.lingering && subscriber.held.size === 0) this.subscribers.delete(subscriber);
     this.demandChanged();
   }
 
   /** Its client has gone. */
-  remove(worker: Worker): void {
-    this.leave(worker, Infinity, false);
-    this.workers.delete(worker);
+  remove(subscriber: Subscriber): void {
+    this.unsubscribe(subscriber, Infinity, false);
+    this.subscribers.delete(subscriber);
   }
 
   /** The stream has been purged, so the subscribers' buffers are void. */
   purged(): void {
-    for (const worker of this.workers) {
-      for (const number of worker.numbersIn(0, Infinity)) worker.take(number).message.ack();
-      worker.notify(OpKind.Purged);
+    for (const subscriber of this.subscribers) {
+      for (const number of subscriber.numbersIn(0, Infinity)) subscriber.take(number).message.ack();
+      subscriber.notify(OpKind.Purged);
     }
   }
 
   reconnected(): void {
-    for (const settle of this.owed.splice(0)) settle();
-    for (const worker of this.workers) {
-      for (const { message } of worker.held.values()) message.working();
+    for (const settle of this.deferred.splice(0)) settle();
+    for (const subscriber of this.subscribers) {
+      for (const { message } of subscriber.held.values()) message.working();
     }
   }
 
   tick(elapsedMs: number): void {
     const now = clockMs();
-    const reports = (this.unreportedMs += elapsedMs) >= ACK_WAIT_MS / 3;
-    if (reports) this.unreportedMs = 0;
-    for (const worker of this.workers) {
-      for (const [number, loan] of worker.held) {
-        if (loan.dueAt <= now) this.fail(worker.take(number), 0);
-        else if (reports) loan.message.working();
+    const reports = (this.sinceProgressMs += elapsedMs) >= ACK_WAIT_MS / 3;
+    if (reports) this.sinceProgressMs = 0;
+    for (const subscriber of this.subscribers) {
+      for (const [number, held] of subscriber.held) {
+        if (held.dueAt <= now) this.fail(subscriber.take(number), 0);
+        else if (reports) held.message.working();
       }
-      if (worker.lingering && worker.held.size === 0) this.workers.delete(worker);
-      if (!worker.active || worker.endsAt > now) continue;
-      worker.active = false;
-      worker.notify(OpKind.Lapsed);
+      if (subscriber.lingering && subscriber.held.size === 0) this.subscribers.delete(subscriber);
+      if (!subscriber.active || subscriber.endsAt > now) continue;
+      subscriber.active = false;
+      subscriber.notify(OpKind.Lapsed);
     }
     this.demandChanged();
   }
 
   /** Lets JetStream have back all that is held here, since the subscribers may yet finish none of it. */
   async close(): Promise<void> {
-    for (const worker of this.workers) {
-      for (const number of worker.numbersIn(0, Infinity)) worker.take(number).message.nak();
+    for (const subscriber of this.subscribers) {
+      for (const number of subscriber.numbersIn(0, Infinity)) subscriber.take(number).message.nak();
     }
-    this.workers.clear();
+    this.subscribers.clear();
     this.pull?.stop();
-    await Promise.allSettled(this.chores);
+    await Promise.allSettled(this.tasks);
   }
 
   private demand(): number {
     const most = Math.min(MAX_PULL, Math.ceil(MAX_HELD_BYTES / this.expectedBytes));
     let room = 0;
-    for (const worker of this.workers) {
-      if ((room += worker.roomFor(this.expectedBytes)) >= most) break;
+    for (const subscriber of this.subscribers) {
+      if ((room += subscriber.roomFor(this.expectedBytes)) >= most) break;
     }
     return Math.min(room, most) - this.arrived.length;
   }
@@ -142,7 +142,7 @@ export class Dealer {
         this.pull = await consumer.fetch({ max_messages: count, expires: PULL_MS });
         for await (const message of this.pull) this.arrive(message);
       } catch {
-        // NATS is away, or the stream is changing leader; the bridge reports the first.
+        // NATS is unreachable, or the stream is changing leader; the bridge reports the first.
         this.stream.reopen();
         await sleep(RETRY_MS);
       }
@@ -151,105 +151,105 @@ export class Dealer {
   }
 
   private arrive(message: JsMsg): void {
-    this.expectedBytes = Math.max(1, message.data.length, this.expectedBytes * SIZE_FADE);
-    const entry = { loan: { message, returns: 0, dueAt: Infinity }, ready: !message.redelivered };
+    this.expectedBytes = Math.max(1, message.data.length, this.expectedBytes * SIZE_DECAY);
+    const entry = { held: { message, returns: 0, dueAt: Infinity }, ready: !message.redelivered };
     this.arrived.push(entry);
-    if (entry.ready) return this.dealArrived();
+    if (entry.ready) return this.deliverArrived();
     const looked = (returns: number): void => {
-      entry.loan.returns = Math.min(returns, message.info.deliveryCount - 1);
+      entry.held.returns = Math.min(returns, message.info.deliveryCount - 1);
       entry.ready = true;
-      this.dealArrived();
+      this.deliverArrived();
       this.demandChanged();
     };
     // If its history cannot be read, the message gets the benefit of the doubt.
-    this.chore(this.context.returns.of(message).then(looked, () => looked(Infinity)));
+    this.runTask(this.context.returns.of(message).then(looked, () => looked(Infinity)));
   }
 
-  private dealArrived(): void {
-    while (this.arrived.at(0)?.ready) this.deal(this.arrived.shift()!.loan);
+  private deliverArrived(): void {
+    while (this.arrived.at(0)?.ready) this.deliver(this.arrived.shift()!.held);
   }
 
-  private deal(loan: Loan): void {
-    if (expiryOf(loan.message.headers) <= Date.now()) return this.finish(loan, "expired");
-    for (const worker of this.workers) {
-      if (worker.roomFor(1) === 0) continue;
+  private deliver(held: HeldMessage): void {
+    if (expiryOf(held.message.headers) <= Date.now()) return this.finish(held, "expired");
+    for (const subscriber of this.subscribers) {
+      if (subscriber.roomFor(1) === 0) continue;
       // Its last attempt ended with a broker, which could not say so.
-      if (worker.acknowledges && attemptOf(loan) > this.stream.rule.maxDeliveries) {
-        return this.deadLetter(loan);
+      if (subscriber.acknowledges && attemptOf(held) > this.stream.rule.maxDeliveries) {
+        return this.deadLetter(held);
       }
-      worker.deliver(loan);
-      return this.toBack(worker);
+      subscriber.deliver(held);
+      return this.moveToBack(subscriber);
     }
-    this.giveBack(loan);
+    this.returnUnseen(held);
   }
 
-  private toBack(worker: Worker): void {
-    if (this.workers.delete(worker)) this.workers.add(worker);
+  private moveToBack(subscriber: Subscriber): void {
+    if (this.subscribers.delete(subscriber)) this.subscribers.add(subscriber);
   }
 
-  private settle(worker: Worker, number: number, outcome: Outcome, ms: number): void {
-    if (outcome === Outcome.Extend) return worker.extend(worker.held.get(number)!, ms);
-    const loan = worker.take(number);
-    if (outcome === Outcome.Consumed) this.finish(loan, "consumed");
-    else if (outcome === Outcome.Expired) this.finish(loan, "expired");
-    else if (!worker.acknowledges) this.finish(loan, "dropped");
-    else if (outcome === Outcome.Retry) this.fail(loan, ms);
-    else this.deadLetter(loan);
+  private settle(subscriber: Subscriber, number: number, outcome: Outcome, ms: number): void {
+    if (outcome === Outcome.Extend) return subscriber.extend(subscriber.held.get(number)!, ms);
+    const held = subscriber.take(number);
+    if (outcome === Outcome.Consumed) this.finish(held, "consumed");
+    else if (outcome === Outcome.Expired) this.finish(held, "expired");
+    else if (!subscriber.acknowledges) this.finish(held, "dropped");
+    else if (outcome === Outcome.Retry) this.fail(held, ms);
+    else this.deadLetter(held);
   }
 
-  private leave(worker: Worker, unseen: number, linger: boolean): void {
-    worker.active = false;
-    worker.lingering = true;
-    for (const number of worker.numbersIn(0, Infinity)) {
-      if (number >= unseen) this.giveBack(worker.take(number));
-      else if (!linger) this.settle(worker, number, Outcome.Retry, 0);
+  private unsubscribe(subscriber: Subscriber, unseen: number, linger: boolean): void {
+    subscriber.active = false;
+    subscriber.lingering = true;
+    for (const number of subscriber.numbersIn(0, Infinity)) {
+      if (number >= unseen) this.returnUnseen(subscriber.take(number));
+      else if (!linger) this.settle(subscriber, number, Outcome.Retry, 0);
     }
   }
 
   private finish(
-    { message }: Loan,
-    fate: "consumed" | "expired" | "dropped" | "deadLettered",
+    { message }: HeldMessage,
+    counter: "consumed" | "expired" | "dropped" | "deadLettered",
   ): void {
-    this.context.counters[fate]++;
+    this.context.counters[counter]++;
     this.whenConnected(() => message.ack());
   }
 
-  private fail(loan: Loan, delayMs: number): void {
-    if (attemptOf(loan) >= this.stream.rule.maxDeliveries) this.deadLetter(loan);
-    else this.whenConnected(() => loan.message.nak(delayMs || undefined));
+  private fail(held: HeldMessage, delayMs: number): void {
+    if (attemptOf(held) >= this.stream.rule.maxDeliveries) this.deadLetter(held);
+    else this.whenConnected(() => held.message.nak(delayMs || undefined));
   }
 
-  private giveBack({ message, returns }: Loan): void {
+  private returnUnseen({ message, returns }: HeldMessage): void {
     this.whenConnected(() =>
-      this.chore(this.context.returns.record(message, returns + 1).finally(() => message.nak())),
+      this.runTask(this.context.returns.record(message, returns + 1).finally(() => message.nak())),
     );
   }
 
   /** The NATS client discards what it is given during a break. */
   private whenConnected(settle: () => void): void {
-    if (this.context.courier.connected) settle();
-    else this.owed.push(settle);
+    if (this.context.publisher.connected) settle();
+    else this.deferred.push(settle);
   }
 
   /** The original goes only once the copy is safe, or is known to have no room. */
-  private deadLetter(loan: Loan): void {
+  private deadLetter(held: HeldMessage): void {
     const { channel, rule } = this.stream;
-    if (rule.deadLetter === "" || rule.deadLetter === channel) return this.finish(loan, "dropped");
-    this.chore(
+    if (rule.deadLetter === "" || rule.deadLetter === channel) return this.finish(held, "dropped");
+    this.runTask(
       this.context
-        .sendDeadLetter(rule.deadLetter, loan.message)
-        .then((moved) => this.finish(loan, moved ? "deadLettered" : "dropped")),
+        .sendDeadLetter(rule.deadLetter, held.message)
+        .then((moved) => this.finish(held, moved ? "deadLettered" : "dropped")),
     );
   }
 
   /** A settlement that fails is repeated by JetStream, which delivers the message again. */
-  private chore(work: Promise<unknown>): void {
-    const chore = work
+  private runTask(work: Promise<unknown>): void {
+    const task = work
       .catch((cause: unknown) => {
         const text = `A message of ${quote(this.stream.channel)} will come again: ${messageOf(cause)}`;
         this.context.warn(text);
       })
-      .finally(() => this.chores.delete(chore));
-    this.chores.add(chore);
+      .finally(() => this.tasks.delete(task));
+    this.tasks.add(task);
   }
 }

@@ -64,7 +64,7 @@ async function ensureStream(
   }
 }
 
-/** Counts, for each message, the deliveries that no application saw. JetStream cannot tell them apart. */
+/** Counts, for each message, the deliveries that no application saw. JetStream cannot sendToClient them apart. */
 export class Returns {
   private reopening: Promise<void> | undefined;
 

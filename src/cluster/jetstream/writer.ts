@@ -6,10 +6,10 @@ import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { EncodedBody } from "../../wire/encoded-body";
 import { SendMode, SIZE_MASK } from "../../wire/schema";
-import type { Asker } from "../pending-op";
-import { type Courier, overPayload } from "../nats/publisher";
-import { natsAway } from "../nats/connection";
-import { costOf, type Parcel } from "../parcel";
+import type { PendingOp } from "../ops/pending-op";
+import { type NatsPublisher, payloadTooLarge } from "../nats/publisher";
+import { natsUnreachable } from "../nats/connection";
+import { costOf, type Parcel } from "../ops/parcel";
 import type { QueueCounters } from "./queues";
 import { isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
 
@@ -32,7 +32,7 @@ interface Item {
 }
 
 interface Send {
-  asker: Asker;
+  pending: PendingOp;
   ttlMs: number;
   /** The sender's own, which counts if it is below the channel's. */
   capacity: number;
@@ -43,7 +43,7 @@ interface Send {
 }
 
 /** A waiting send's TTL starts anew when it is stored. */
-function ttlLeft({ ttlMs, since, isAccepted }: Send): number {
+function remainingTtl({ ttlMs, since, isAccepted }: Send): number {
   return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
 }
 
@@ -67,7 +67,7 @@ export class QueueWriter {
 
   constructor(
     private readonly stream: QueueStream,
-    private readonly courier: Courier,
+    private readonly publisher: NatsPublisher,
     private readonly counters: QueueCounters,
   ) {}
 
@@ -75,32 +75,32 @@ export class QueueWriter {
     return !this.isWriting;
   }
 
-  write(asker: Asker): void {
-    if (!this.courier.connected) return asker.refuse(natsAway());
-    if (this.pendingBytes + costOf(asker.op) > MAX_PENDING_BYTES && this.items.length > 0) {
+  write(pending: PendingOp): void {
+    if (!this.publisher.connected) return pending.refuse(natsUnreachable());
+    if (this.pendingBytes + costOf(pending.op) > MAX_PENDING_BYTES && this.items.length > 0) {
       const reason = `Too much for ${quote(this.stream.channel)} is waiting for JetStream. Send slower.`;
-      return asker.refuse(new HeadraceError("BROKER_FULL", reason));
+      return pending.refuse(new HeadraceError("BROKER_FULL", reason));
     }
-    this.add(asker, false);
+    this.add(pending, false);
   }
 
   /** For what a local channel has accepted. The bridge's subscription to that bounds these. */
-  writeAccepted(asker: Asker): void {
-    this.add(asker, true);
+  writeAccepted(pending: PendingOp): void {
+    this.add(pending, true);
   }
 
-  /** Refuses what is left, as soon as the publishes under way have ended. */
+  /** Refuses what remains, as soon as the publishes under way have ended. */
   stop(): void {
     this.stopped = true;
   }
 
-  private add(asker: Asker, isAccepted: boolean): void {
-    const ttlMs = asker.op.ms || this.stream.rule.ttlMs;
-    const waits = asker.op.mode === (SendMode.Wait as number);
-    const capacity = (!waits && asker.op.amount) || Infinity;
-    const send = { asker, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
-    asker.onFollowUp = () => (send.cancelled = true);
-    for (const body of bodiesOf(asker.op)) {
+  private add(pending: PendingOp, isAccepted: boolean): void {
+    const ttlMs = pending.op.ms || this.stream.rule.ttlMs;
+    const waits = pending.op.mode === (SendMode.Wait as number);
+    const capacity = (!waits && pending.op.amount) || Infinity;
+    const send = { pending, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
+    pending.onFollowUp = () => (send.cancelled = true);
+    for (const body of bodiesOf(pending.op)) {
       this.items.push({ body, id: randomUUID(), send, uncertain: false });
       this.pendingBytes += body.bytes.length + STORED_OVERHEAD_BYTES;
     }
@@ -124,7 +124,7 @@ export class QueueWriter {
   }
 
   private async step(): Promise<void> {
-    if (!this.courier.connected) throw natsAway();
+    if (!this.publisher.connected) throw natsUnreachable();
     await this.stream.open();
     const dropsOldest = this.stream.rule.overflow === "dropOldest";
     if (dropsOldest) this.held = await this.stream.held();
@@ -132,7 +132,7 @@ export class QueueWriter {
     if (batch.length === 0 && !this.items.at(0)!.outcome) {
       this.held = await this.stream.held();
       batch = this.takeWhatFits();
-      if (batch.length === 0) return this.faceFullChannel();
+      if (batch.length === 0) return this.handleFullChannel();
     }
     const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
     for (const result of results) if (result.status === "rejected") throw result.reason;
@@ -154,7 +154,7 @@ export class QueueWriter {
     for (let index = 0; index < Math.min(this.items.length, PUBLISHES_AT_ONCE); index++) {
       const item = this.items.at(index)!;
       const size = item.body.bytes.length + STORED_OVERHEAD_BYTES;
-      item.outcome ??= this.objection(item, size);
+      item.outcome ??= this.refusalOf(item, size);
       if (item.outcome) continue;
       // A message that may be stored already takes no more room.
       if (!item.uncertain && !this.fits(item)) break;
@@ -172,10 +172,10 @@ export class QueueWriter {
     return count < capacity && bytes + body.bytes.length + STORED_OVERHEAD_BYTES <= maxBytes;
   }
 
-  private objection({ body, send, uncertain }: Item, size: number): HeadraceError | undefined {
+  private refusalOf({ body, send, uncertain }: Item, size: number): HeadraceError | undefined {
     const { channel, rule } = this.stream;
-    if (size > this.courier.maxPayload)
-      return overPayload(body.bytes.length, this.courier.maxPayload);
+    if (size > this.publisher.maxPayload)
+      return payloadTooLarge(body.bytes.length, this.publisher.maxPayload);
     if (size > rule.maxBytes) {
       const reason = `A message of ${body.bytes.length} bytes can never fit ${quote(channel)}. Raise its maxBytes.`;
       return new HeadraceError("MESSAGE_TOO_LARGE", reason);
@@ -186,7 +186,7 @@ export class QueueWriter {
 
   private async publish(item: Item): Promise<void> {
     try {
-      await this.stream.publish(item.body, ttlLeft(item.send), item.id);
+      await this.stream.publish(item.body, remainingTtl(item.send), item.id);
       item.outcome = "stored";
       this.counters.stored++;
     } catch (error) {
@@ -197,7 +197,7 @@ export class QueueWriter {
     }
   }
 
-  private async faceFullChannel(): Promise<void> {
+  private async handleFullChannel(): Promise<void> {
     const swept = await this.stream.sweep();
     this.counters.expired += swept;
     if (swept > 0) return;
@@ -214,9 +214,9 @@ export class QueueWriter {
     );
     const now = clockMs();
     for (const item of this.items.toArray()) {
-      const { asker, since, ttlMs } = item.send;
+      const { pending, since, ttlMs } = item.send;
       if (item.uncertain || (item.send.capacity > capacity && this.fits(item))) continue;
-      if (asker.op.mode !== (SendMode.Wait as number)) item.outcome ??= refused;
+      if (pending.op.mode !== (SendMode.Wait as number)) item.outcome ??= refused;
       else if (now - since >= ttlMs) item.outcome ??= expired;
     }
     this.report();
@@ -233,7 +233,7 @@ export class QueueWriter {
     const unknown = new HeadraceError("OUTCOME_UNKNOWN", `${reason} It may have stored it.`);
     const unsent = new HeadraceError("UNREACHABLE", `${reason} It is safe to retry.`);
     for (const item of this.items.toArray()) {
-      if (item.send.isAccepted && ttlLeft(item.send) > 0 && !this.stopped) continue;
+      if (item.send.isAccepted && remainingTtl(item.send) > 0 && !this.stopped) continue;
       item.outcome ??= item.uncertain ? unknown : unsent;
     }
     this.report();
@@ -248,8 +248,8 @@ export class QueueWriter {
       for (; this.items.at(0)?.send === send && this.items.at(0)!.outcome === outcome; count++) {
         this.pendingBytes -= this.items.shift()!.body.bytes.length + STORED_OVERHEAD_BYTES;
       }
-      if (outcome === "stored") send.asker.accept(send.asker.done + count);
-      else send.asker.refuse(outcome, count);
+      if (outcome === "stored") send.pending.accept(send.pending.done + count);
+      else send.pending.refuse(outcome, count);
     }
   }
 }

@@ -40,7 +40,7 @@ function load(name: string): unknown {
 export const loadNats = (): typeof Nats => load("@nats-io/transport-node") as typeof Nats;
 export const loadJetStream = (): typeof JetStream => load("@nats-io/jetstream") as typeof JetStream;
 
-export function natsAway(): HeadraceError {
+export function natsUnreachable(): HeadraceError {
   return new HeadraceError(
     "UNREACHABLE",
     "NATS is away, so this did not cross. It is safe to retry.",
@@ -61,7 +61,7 @@ export async function connectToNats(options: ResolvedClusterOptions): Promise<Na
   const hosts = servers.map((server) => server.replace(/^(\w+:\/\/)?.*@/, "$1"));
   let hasJoined = false;
   // The client closes for good if one of these throws. Without credentials, it is refused and retries.
-  const forgiving =
+  const nonThrowing =
     (authenticator: Nats.Authenticator): Nats.Authenticator =>
     (nonce) => {
       try {
@@ -73,9 +73,9 @@ export async function connectToNats(options: ResolvedClusterOptions): Promise<Na
     };
   try {
     const given: Nats.ConnectionOptions = { ...loginIn(servers), ...login, ...options.nats };
-    given.authenticator &&= [given.authenticator].flat().map(forgiving);
+    given.authenticator &&= [given.authenticator].flat().map(nonThrowing);
     const all = { name, ...DEFAULTS, ...given, ...FIXED, servers: hosts };
-    const connection = await leavingNoSocket(() => nats.connect(all));
+    const connection = await closingSocketsOnFailure(() => nats.connect(all));
     hasJoined = true;
     return connection;
   } catch (cause) {
@@ -88,7 +88,7 @@ export async function connectToNats(options: ResolvedClusterOptions): Promise<Na
 }
 
 /** When a server accepts and never greets, the client gives up and leaves the socket open. */
-async function leavingNoSocket<Result>(connect: () => Promise<Result>): Promise<Result> {
+async function closingSocketsOnFailure<Result>(connect: () => Promise<Result>): Promise<Result> {
   const sockets: Socket[] = [];
   const opener = new AsyncLocalStorage<Socket[]>();
   const note = (news: unknown): void =>
@@ -109,14 +109,14 @@ async function leavingNoSocket<Result>(connect: () => Promise<Result>): Promise<
  * Before it drops a socket, the client waits to write what it has buffered, which a stalled server
  * never lets it do. Nor does it drop one that awaits the server's greeting. It has no public remedy.
  */
-export function cutSocket(connection: Nats.NatsConnection): void {
+export function destroySocket(connection: Nats.NatsConnection): void {
   const { protocol } = connection as { protocol?: { transport?: { socket?: Socket } } };
   protocol?.transport?.socket?.destroy();
 }
 
 export async function closeNats(connection: Nats.NatsConnection): Promise<void> {
   const closed = connection.close();
-  cutSocket(connection);
+  destroySocket(connection);
   await closed;
 }
 

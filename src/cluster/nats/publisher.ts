@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { allocateFrame, MIN_POOLED_BYTES, recycleFrame } from "../../wire/frame-pool";
-import { natsAway } from "./connection";
-import { decodeParcel, encodeParcel, type Parcel } from "../parcel";
+import { natsUnreachable } from "./connection";
+import { decodeParcel, encodeParcel, type Parcel } from "../ops/parcel";
 
 // Each NATS message starts with: a version, flags, the sending broker's id, and a sequence number.
 const VERSION = 1;
@@ -19,7 +19,7 @@ const NO_RESPONDERS = 503;
 const FORGET_SENDER_MS = 60_000;
 
 export interface Arrival {
-  /** Undefined if NATS says that nobody heard a parcel which named this subject for replies. */
+  /** Undefined if NATS says that nobody received a parcel which named this subject for replies. */
   parcel: Parcel | undefined;
   subject: string;
   reply: string;
@@ -32,7 +32,7 @@ interface Sender {
 }
 
 /** Carries parcels over core NATS: of any size, at most once, and in each broker's order. */
-export class Courier {
+export class NatsPublisher {
   readonly id = randomBytes(SEQUENCE_AT - ID_AT).toString("hex");
   connected = true;
 
@@ -53,15 +53,15 @@ export class Courier {
     return this.connection.info?.max_payload ?? 1024 * 1024;
   }
 
-  /** Throws if the parcel cannot leave. `whole` is for a subject that has several takers. */
+  /** Throws if the parcel cannot be sent. `whole` is for a subject that has several subscribers. */
   publish(subject: string, parcel: Parcel, reply?: string, whole = false): void {
-    if (!this.connected) throw natsAway();
+    if (!this.connected) throw natsUnreachable();
     if (this.unflushedBytes > MAX_UNFLUSHED_BYTES) {
       throw new HeadraceError("BROKER_FULL", "NATS is not keeping up, so this did not cross.");
     }
     const frame = encodeParcel(parcel);
     const room = this.maxPayload - HEADER_BYTES;
-    if (whole && frame.length > room) throw overPayload(parcel.bodies.length, this.maxPayload);
+    if (whole && frame.length > room) throw payloadTooLarge(parcel.bodies.length, this.maxPayload);
     for (let at = 0; at < frame.length; at += room) {
       const part = frame.subarray(at, at + room);
       const message = allocateFrame(HEADER_BYTES + part.length);
@@ -108,7 +108,7 @@ export class Courier {
       callback: (error, message) => {
         try {
           if (error) throw error;
-          const parcel = this.open(message);
+          const parcel = this.reassemble(message);
           if (parcel || message.headers?.code === NO_RESPONDERS) {
             onArrival({ parcel, subject: message.subject, reply: message.reply ?? "" });
           }
@@ -126,7 +126,7 @@ export class Courier {
   }
 
   /** Gives a parcel once its last part has come. */
-  private open({ data, headers }: Msg): Parcel | undefined {
+  private reassemble({ data, headers }: Msg): Parcel | undefined {
     if (headers?.code === NO_RESPONDERS) return undefined;
     const message = Buffer.from(data.buffer, data.byteOffset, data.length);
     if (message.length < HEADER_BYTES || message[0] !== VERSION) {
@@ -157,7 +157,7 @@ export class Courier {
   }
 }
 
-export function overPayload(size: number, maxPayload: number): HeadraceError {
+export function payloadTooLarge(size: number, maxPayload: number): HeadraceError {
   return new HeadraceError(
     "MESSAGE_TOO_LARGE",
     `A message of ${size} bytes, with its headers, is over NATS's max_payload of ${maxPayload}. ` +

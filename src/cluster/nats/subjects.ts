@@ -20,7 +20,7 @@ export class Subjects {
     this.returns = `${cluster}.returns`;
   }
 
-  /** A pattern gets the wildcard of its whole tokens, so `price*` hears more than it matches. */
+  /** A pattern gets the wildcard of its whole tokens, so `price*` receives more than it matches. */
   group(pattern: string): string {
     if (PLAIN.test(pattern)) return `${this.cluster}.group.${pattern}`;
     const tokens = pattern.split(".").map(tokenOf);
@@ -36,7 +36,7 @@ export class Subjects {
     return `${this.cluster}.client.${id}`;
   }
 
-  absent(client: string): string {
+  departedClient(client: string): string {
     return `${this.cluster}.absent.${client}`;
   }
 
@@ -44,7 +44,7 @@ export class Subjects {
     return `${this.cluster}.broker.${id}`;
   }
 
-  exchange(broker: string, id: number | "*"): string {
+  remoteOp(broker: string, id: number | "*"): string {
     return `${this.cluster}.exchange.${broker}.${id}`;
   }
 

@@ -1,50 +1,53 @@
 import { OpKind } from "../../wire/schema";
-import { Asker } from "../pending-op";
-import type { Arrival, Courier } from "../nats/publisher";
-import type { Home, Origin } from "../local-broker";
-import type { Parcel } from "../parcel";
+import { PendingOp } from "../ops/pending-op";
+import type { Arrival, NatsPublisher } from "../nats/publisher";
+import type { LocalBroker, ForwardedFrom } from "../local/local-broker";
+import type { Parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
 /** Copies group sends to the brokers that have members, a whole run at a time. */
 export class Groups {
   /** What has been published since the last flush began. */
-  private leaving: { bytes: number; count: number; askers: Asker[] } | undefined;
+  private unflushed: { bytes: number; count: number; pendingOps: PendingOp[] } | undefined;
 
   constructor(
-    private readonly courier: Courier,
+    private readonly publisher: NatsPublisher,
     private readonly subjects: Subjects,
-    private readonly home: Home,
+    private readonly localBroker: LocalBroker,
   ) {}
 
-  /** The send has succeeded here already, so a failure to cross is counted and not refused. */
-  send(op: Parcel, origin: Origin): void {
-    const leaving = this.leaving ?? this.startLeaving();
-    leaving.bytes += origin.cost;
-    if (origin.awaited) leaving.askers.push(this.home.askerOf(op, origin));
+  /** The send has succeeded here already, so a failure to publish is counted and not refused. */
+  send(op: Parcel, from: ForwardedFrom): void {
+    const unflushed = this.unflushed ?? this.startFlush();
+    unflushed.bytes += from.cost;
+    if (from.awaited) unflushed.pendingOps.push(this.localBroker.pendingOpOf(op, from));
     try {
-      this.courier.publish(this.subjects.group(op.name), op);
-      leaving.count += op.lengths.length;
+      this.publisher.publish(this.subjects.group(op.name), op);
+      unflushed.count += op.lengths.length;
     } catch {
-      this.home.release({ uncrossed: op.lengths.length });
+      this.localBroker.release({ uncrossed: op.lengths.length });
     }
   }
 
   readonly receive = ({ parcel: op }: Arrival): void => {
     if (op?.kind !== OpKind.GroupSend) return;
-    this.home.apply(
-      new Asker(op, ({ kind, extra }) => {
-        if (kind === OpKind.Refused) this.home.release({ uncrossed: extra });
+    this.localBroker.apply(
+      new PendingOp(op, ({ kind, extra }) => {
+        if (kind === OpKind.Refused) this.localBroker.release({ uncrossed: extra });
       }),
     );
   };
 
-  private startLeaving(): NonNullable<Groups["leaving"]> {
-    const leaving = { bytes: 0, count: 0, askers: [] as Asker[] };
-    setImmediate(() => (this.leaving = undefined));
-    void this.courier.flush().then((reached) => {
-      this.home.release({ bytes: leaving.bytes, uncrossed: reached ? 0 : leaving.count });
-      for (const asker of leaving.askers) asker.accept();
+  private startFlush(): NonNullable<Groups["unflushed"]> {
+    const unflushed = { bytes: 0, count: 0, pendingOps: [] as PendingOp[] };
+    setImmediate(() => (this.unflushed = undefined));
+    void this.publisher.flush().then((reached) => {
+      this.localBroker.release({
+        bytes: unflushed.bytes,
+        uncrossed: reached ? 0 : unflushed.count,
+      });
+      for (const pending of unflushed.pendingOps) pending.accept();
     });
-    return (this.leaving = leaving);
+    return (this.unflushed = unflushed);
   }
 }

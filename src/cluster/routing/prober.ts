@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { OpKind } from "../../wire/schema";
-import type { Courier } from "../nats/publisher";
-import type { Home } from "../local-broker";
-import { parcel } from "../parcel";
+import type { NatsPublisher } from "../nats/publisher";
+import type { LocalBroker } from "../local/local-broker";
+import { parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
 const PROBE = parcel(OpKind.Skip);
@@ -12,26 +12,26 @@ const BUSY_BYTES = 1024;
 const PAUSE_MS = 20;
 
 /**
- * Asks NATS whether other brokers have members of a busy group. While none has, the broker keeps
- * the group's sends to itself (native/server/unheard_sends.h), and only probes are published.
+ * Asks NATS whether other brokers have members of a busy group. While none has, the group is local
+ * only: the broker buffers the sends to it, and only probes are published.
  */
 export class Prober {
-  /** Groups to ask about next, and whether the broker keeps sends to them. */
+  /** Groups to ask about next, and whether the broker buffers sends to them. */
   private due = new Map<string, boolean>();
   private readonly triedSinceTick = new Set<string>();
-  private readonly unheard = new Set<string>();
-  private lastKept = 0;
+  private readonly undelivered = new Set<string>();
+  private lastBuffered = 0;
   private lastProbe = 0;
   private isProbing = false;
   private stopped = false;
 
   constructor(
-    private readonly courier: Courier,
+    private readonly publisher: NatsPublisher,
     private readonly subjects: Subjects,
-    private readonly home: Home,
+    private readonly localBroker: LocalBroker,
   ) {
-    courier.subscribe(subjects.probe(courier.id, "*"), (arrival) => {
-      if (!arrival.parcel) this.unheard.add(arrival.subject);
+    publisher.subscribe(subjects.probe(publisher.id, "*"), (arrival) => {
+      if (!arrival.parcel) this.undelivered.add(arrival.subject);
     });
   }
 
@@ -41,8 +41,8 @@ export class Prober {
     this.ask(group, this.due.get(group) ?? false);
   }
 
-  kept(group: string, serial: number): void {
-    this.lastKept = Math.max(this.lastKept, serial);
+  buffered(group: string, serial: number): void {
+    this.lastBuffered = Math.max(this.lastBuffered, serial);
     this.ask(group, true);
   }
 
@@ -50,14 +50,14 @@ export class Prober {
     this.triedSinceTick.clear();
   }
 
-  /** The broker hands over what it has kept, and keeps no more. */
+  /** The broker forwards what it has buffered, and buffers no more. */
   stop(): void {
     this.stopped = true;
-    this.home.mayBeHeard();
+    this.localBroker.flushBuffered();
   }
 
-  private ask(group: string, isKept: boolean): void {
-    this.due.set(group, isKept);
+  private ask(group: string, isBuffered: boolean): void {
+    this.due.set(group, isBuffered);
     if (this.isProbing) return;
     this.isProbing = true;
     setImmediate(() => void this.keepProbing());
@@ -65,30 +65,32 @@ export class Prober {
 
   private async keepProbing(): Promise<void> {
     while (this.due.size > 0 && !this.stopped) {
-      const { due, lastKept } = this;
+      const { due, lastBuffered } = this;
       this.due = new Map();
-      const unheard = await this.unheardOf([...due.keys()]);
+      const localOnly = await this.localOnlyOf([...due.keys()]);
       if (this.stopped) return;
-      if ([...due].some(([group, isKept]) => isKept && !unheard.has(group))) this.home.mayBeHeard();
-      else this.home.unheard({ upTo: lastKept });
-      for (const group of unheard) if (!due.get(group)) this.home.unheard({ group });
+      if ([...due].some(([group, isBuffered]) => isBuffered && !localOnly.has(group)))
+        this.localBroker.flushBuffered();
+      else this.localBroker.noRemoteMembers({ upTo: lastBuffered });
+      for (const group of localOnly)
+        if (!due.get(group)) this.localBroker.noRemoteMembers({ group });
       await sleep(PAUSE_MS);
     }
     this.isProbing = false;
   }
 
   /** NATS reports a message that nobody got before it answers the ping that follows. */
-  private async unheardOf(groups: string[]): Promise<Set<string>> {
-    const replies = groups.map(() => this.subjects.probe(this.courier.id, ++this.lastProbe));
-    this.unheard.clear();
+  private async localOnlyOf(groups: string[]): Promise<Set<string>> {
+    const replies = groups.map(() => this.subjects.probe(this.publisher.id, ++this.lastProbe));
+    this.undelivered.clear();
     try {
       for (const [index, group] of groups.entries()) {
-        this.courier.publish(this.subjects.group(group), PROBE, replies[index]);
+        this.publisher.publish(this.subjects.group(group), PROBE, replies[index]);
       }
     } catch {
-      // What is kept then goes the usual way, and is counted if it cannot cross.
+      // What is buffered then goes the usual way, and is counted if it cannot be published.
     }
-    await this.courier.flush();
-    return new Set(groups.filter((_, index) => this.unheard.has(replies[index]!)));
+    await this.publisher.flush();
+    return new Set(groups.filter((_, index) => this.undelivered.has(replies[index]!)));
   }
 }

@@ -1,9 +1,9 @@
 import { HeadraceError } from "../../api/errors";
 import { OpKind } from "../../wire/schema";
-import { Asker } from "../pending-op";
-import type { Arrival, Courier } from "../nats/publisher";
-import type { Home } from "../local-broker";
-import { costOf, type Parcel, parcel } from "../parcel";
+import { PendingOp } from "../ops/pending-op";
+import type { Arrival, NatsPublisher } from "../nats/publisher";
+import type { LocalBroker } from "../local/local-broker";
+import { costOf, type Parcel, parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
 const KEEP_ALIVE = parcel(OpKind.Skip);
@@ -15,144 +15,144 @@ const { Send, Request, GroupAdd, GroupDiscard, GroupMembers, Purge, PurgeAll } =
 const SERVED = new Set([Send, Request, GroupAdd, GroupDiscard, GroupMembers, Purge, PurgeAll]);
 const FOLLOW_UPS = new Set([OpKind.CancelSend, OpKind.Pull, OpKind.CancelCall]);
 
-/** One side of the talk between two brokers about one op. */
-interface Exchange {
-  /** The other side's subject; unknown to the asking side until it has heard from it. */
-  other: string | undefined;
+/** One side of the exchange between two brokers about one op. */
+interface RemoteOp {
+  /** The other side's subject; unknown to the asking side until it has had an answer. */
+  remoteSubject: string | undefined;
   /** What waits for that. */
-  early: Parcel[];
-  said: number;
-  heard: number;
-  unheardMs: number;
-  unsaidMs: number;
+  unsent: Parcel[];
+  sentCount: number;
+  receivedCount: number;
+  silentMs: number;
+  idleMs: number;
   /** With nothing: nobody took the op. */
-  hear(parcel: Parcel | undefined): void;
-  silenced(): void;
+  receive(parcel: Parcel | undefined): void;
+  abandon(): void;
 }
 
 /** Has ops applied by other brokers, and applies theirs. Each side gives up on a silent other. */
-export class Exchanges {
-  private readonly open = new Map<string, Exchange>();
+export class RemoteOps {
+  private readonly open = new Map<string, RemoteOp>();
   private lastId = 0;
   private openBytes = 0;
 
   constructor(
-    private readonly courier: Courier,
+    private readonly publisher: NatsPublisher,
     private readonly subjects: Subjects,
-    private readonly home: Home,
+    private readonly localBroker: LocalBroker,
   ) {
-    courier.subscribe(subjects.exchange(courier.id, "*"), (arrival) => this.hear(arrival));
+    publisher.subscribe(subjects.remoteOp(publisher.id, "*"), (arrival) => this.receive(arrival));
   }
 
-  /** Hands the asker's op to the broker that listens on the subject; else calls `nobody`. */
-  ask(subject: string, asker: Asker, nobody: () => void): void {
-    const own = this.subjects.exchange(this.courier.id, ++this.lastId);
-    const cost = costOf(asker.op);
+  /** Sends the op to the broker that listens on the subject; else calls `nobody`. */
+  ask(subject: string, pending: PendingOp, onNoReceiver: () => void): void {
+    const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
+    const cost = costOf(pending.op);
     try {
       if (this.openBytes + cost > MAX_OPEN_BYTES) {
         throw new HeadraceError("BROKER_FULL", "Too much is waiting for other brokers to answer.");
       }
-      this.courier.publish(subject, asker.op, own, asker.op.kind === OpKind.Request);
+      this.publisher.publish(subject, pending.op, own, pending.op.kind === OpKind.Request);
     } catch (error) {
-      return asker.refuse(error);
+      return pending.refuse(error);
     }
     this.openBytes += cost;
     const close = (): void => {
       if (this.open.delete(own)) this.openBytes -= cost;
     };
-    const exchange = this.enrol(own, undefined, {
-      hear: (answer) => {
-        if (answer) asker.answer(answer);
-        if (!answer || asker.hasEnded) close();
-        if (!answer && !asker.hasEnded) nobody();
+    const remoteOp = this.register(own, undefined, {
+      receive: (answer) => {
+        if (answer) pending.answer(answer);
+        if (!answer || pending.hasEnded) close();
+        if (!answer && !pending.hasEnded) onNoReceiver();
       },
-      silenced: () => {
+      abandon: () => {
         close();
         const reason = "The other broker stopped answering. This may have taken effect there.";
-        asker.refuse(new HeadraceError("OUTCOME_UNKNOWN", reason));
+        pending.refuse(new HeadraceError("OUTCOME_UNKNOWN", reason));
       },
     });
-    asker.onFollowUp = (followUp) => {
-      this.say(own, exchange, followUp);
+    pending.onFollowUp = (followUp) => {
+      this.send(own, remoteOp, followUp);
       if (followUp.kind !== OpKind.CancelCall) return;
-      asker.end();
-      if (exchange.other) close();
+      pending.end();
+      if (remoteOp.remoteSubject) close();
     };
   }
 
   /** Applies an op that another broker has asked for. */
   readonly serve = ({ parcel: op, reply }: Arrival): void => {
     if (!op || !reply || !SERVED.has(op.kind)) return;
-    const own = this.subjects.exchange(this.courier.id, ++this.lastId);
-    const asker = new Asker(op, (answer) => this.say(own, exchange, answer));
+    const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
+    const pending = new PendingOp(op, (answer) => this.send(own, remoteOp, answer));
     const cancel = (): void => {
       const kind = op.kind === OpKind.Request ? OpKind.CancelCall : OpKind.CancelSend;
-      asker.onFollowUp?.(parcel(kind));
-      asker.end();
+      pending.onFollowUp?.(parcel(kind));
+      pending.end();
     };
-    const exchange = this.enrol(own, reply, {
-      hear: (followUp) => {
-        if (followUp && FOLLOW_UPS.has(followUp.kind)) asker.onFollowUp?.(followUp);
+    const remoteOp = this.register(own, reply, {
+      receive: (followUp) => {
+        if (followUp && FOLLOW_UPS.has(followUp.kind)) pending.onFollowUp?.(followUp);
       },
-      silenced: cancel,
+      abandon: cancel,
     });
-    asker.onEnd = () => this.open.delete(own);
-    this.home.apply(asker);
+    pending.onEnd = () => this.open.delete(own);
+    this.localBroker.apply(pending);
     // The caller needs this side's subject at once, to pull or to cancel.
-    if (op.kind === OpKind.Request && !asker.hasEnded) this.say(own, exchange, KEEP_ALIVE);
+    if (op.kind === OpKind.Request && !pending.hasEnded) this.send(own, remoteOp, KEEP_ALIVE);
   };
 
   tick(elapsedMs: number): void {
-    for (const [own, exchange] of this.open) {
-      if ((exchange.unheardMs += elapsedMs) > SILENCE_MS) exchange.silenced();
-      else if (exchange.other && (exchange.unsaidMs += elapsedMs) >= KEEP_ALIVE_MS) {
-        this.say(own, exchange, KEEP_ALIVE);
+    for (const [own, remoteOp] of this.open) {
+      if ((remoteOp.silentMs += elapsedMs) > SILENCE_MS) remoteOp.abandon();
+      else if (remoteOp.remoteSubject && (remoteOp.idleMs += elapsedMs) >= KEEP_ALIVE_MS) {
+        this.send(own, remoteOp, KEEP_ALIVE);
       }
     }
   }
 
-  /** What was on its way may be lost, so no exchange can be trusted to be whole. */
+  /** What was on its way may be lost, so no remote op can be trusted to be whole. */
   abandonAll(): void {
-    for (const exchange of this.open.values()) exchange.silenced();
+    for (const remoteOp of this.open.values()) remoteOp.abandon();
   }
 
-  private enrol(
+  private register(
     own: string,
-    other: string | undefined,
-    handlers: Pick<Exchange, "hear" | "silenced">,
-  ): Exchange {
-    const exchange = {
+    remoteSubject: string | undefined,
+    handlers: Pick<RemoteOp, "receive" | "abandon">,
+  ): RemoteOp {
+    const remoteOp = {
       ...handlers,
-      other,
-      early: [],
-      unheardMs: 0,
-      unsaidMs: 0,
-      said: 0,
-      heard: 0,
+      remoteSubject,
+      unsent: [],
+      silentMs: 0,
+      idleMs: 0,
+      sentCount: 0,
+      receivedCount: 0,
     };
-    this.open.set(own, exchange);
-    return exchange;
+    this.open.set(own, remoteOp);
+    return remoteOp;
   }
 
   /** `number` counts what each side has said, so that a lost part of a stream cannot go unseen. */
-  private say(own: string, exchange: Exchange, said: Parcel): void {
-    if (!exchange.other) return void exchange.early.push(said);
-    exchange.unsaidMs = 0;
+  private send(own: string, remoteOp: RemoteOp, op: Parcel): void {
+    if (!remoteOp.remoteSubject) return void remoteOp.unsent.push(op);
+    remoteOp.idleMs = 0;
     try {
-      this.courier.publish(exchange.other, { ...said, number: exchange.said++ }, own);
+      this.publisher.publish(remoteOp.remoteSubject, { ...op, number: remoteOp.sentCount++ }, own);
     } catch {
       // The other side finds the gap, or the silence.
     }
   }
 
-  private hear({ parcel: heard, subject, reply }: Arrival): void {
-    const exchange = this.open.get(subject);
-    if (!exchange) return;
-    if (!heard) return exchange.other ? exchange.silenced() : exchange.hear(undefined);
-    if (heard.number !== exchange.heard++) return exchange.silenced();
-    exchange.unheardMs = 0;
-    exchange.other = reply;
-    for (const early of exchange.early.splice(0)) this.say(subject, exchange, early);
-    if (heard.kind !== OpKind.Skip) exchange.hear(heard);
+  private receive({ parcel: op, subject, reply }: Arrival): void {
+    const remoteOp = this.open.get(subject);
+    if (!remoteOp) return;
+    if (!op) return remoteOp.remoteSubject ? remoteOp.abandon() : remoteOp.receive(undefined);
+    if (op.number !== remoteOp.receivedCount++) return remoteOp.abandon();
+    remoteOp.silentMs = 0;
+    remoteOp.remoteSubject = reply;
+    for (const queued of remoteOp.unsent.splice(0)) this.send(subject, remoteOp, queued);
+    if (op.kind !== OpKind.Skip) remoteOp.receive(op);
   }
 }

@@ -1,54 +1,54 @@
 import { errorFrom } from "../../wire/read-batch";
 import { namesOf, readReport } from "../../wire/report";
 import { Code, OpKind, type Report } from "../../wire/schema";
-import { Asker } from "../pending-op";
-import type { Exchanges } from "./remote-ops";
-import type { Home } from "../local-broker";
-import { type Parcel, parcel, result } from "../parcel";
+import { PendingOp } from "../ops/pending-op";
+import type { RemoteOps } from "./remote-ops";
+import type { LocalBroker } from "../local/local-broker";
+import { type Parcel, parcel, result } from "../ops/parcel";
 import type { Roster } from "../nats/roster";
 import type { Subjects } from "../nats/subjects";
 
 /** Puts one query to every broker, and adds up the answers. */
-export class Survey {
+export class ScatterGather {
   constructor(
-    private readonly home: Home,
-    private readonly exchanges: Exchanges,
+    private readonly localBroker: LocalBroker,
+    private readonly remoteOps: RemoteOps,
     private readonly roster: Roster,
     private readonly subjects: Subjects,
   ) {}
 
   /** `more` adds to the report's number. */
-  async run(asker: Asker, more: Promise<number> = Promise.resolve(0)): Promise<void> {
+  async run(pending: PendingOp, more: Promise<number> = Promise.resolve(0)): Promise<void> {
     try {
-      const [added, answers] = await Promise.all([more, this.askAll(asker.op)]);
+      const [added, answers] = await Promise.all([more, this.askAll(pending.op)]);
       const reports = [...answers.values()];
       const number = reports.reduce((sum, report) => sum + report.number(), added);
-      asker.answer(result([...new Set(reports.flatMap(namesOf))], number));
+      pending.answer(result([...new Set(reports.flatMap(namesOf))], number));
     } catch (error) {
-      asker.refuse(error);
+      pending.refuse(error);
     }
   }
 
   /** Adds a cluster channel to a group at one broker only, since each would store its own copy. */
-  async addOnce(asker: Asker): Promise<void> {
-    const { op } = asker;
+  async addOnce(pending: PendingOp): Promise<void> {
+    const { op } = pending;
     try {
-      let keepers = await this.keepersOf(op);
-      if (keepers[0] === undefined || !(await this.ask(keepers[0], op))) {
+      let holders = await this.holdersOf(op);
+      if (holders[0] === undefined || !(await this.ask(holders[0], op))) {
         await this.ask(this.roster.ownId, op);
         // Others may be doing the same. Whoever looks last sees them all.
-        keepers = await this.keepersOf(op);
+        holders = await this.holdersOf(op);
       }
       const discard = parcel(OpKind.GroupDiscard, op);
-      await Promise.all(keepers.slice(1).map((id) => this.ask(id, discard)));
-      asker.answer(result());
+      await Promise.all(holders.slice(1).map((id) => this.ask(id, discard)));
+      pending.answer(result());
     } catch (error) {
-      asker.refuse(error);
+      pending.refuse(error);
     }
   }
 
   /** The brokers that have a membership, in an order that all agree on. */
-  private async keepersOf({ name, other }: Parcel): Promise<string[]> {
+  private async holdersOf({ name, other }: Parcel): Promise<string[]> {
     const answers = await this.askAll(parcel(OpKind.GroupMembers, { name }));
     return [...answers.keys()].filter((id) => namesOf(answers.get(id)!).includes(other)).sort();
   }
@@ -60,9 +60,9 @@ export class Survey {
   }
 
   private async ask(id: string, op: Parcel): Promise<Report | undefined> {
-    if (id === this.roster.ownId) return collect(op, (asker) => this.home.apply(asker));
+    if (id === this.roster.ownId) return collect(op, (pending) => this.localBroker.apply(pending));
     const subject = this.subjects.broker(id);
-    const report = await collect(op, (asker, gone) => this.exchanges.ask(subject, asker, gone));
+    const report = await collect(op, (pending, gone) => this.remoteOps.ask(subject, pending, gone));
     if (!report) this.roster.forget(id);
     return report;
   }
@@ -71,14 +71,14 @@ export class Survey {
 /** Gives nothing for a broker that has gone or fallen silent. */
 function collect(
   op: Parcel,
-  ask: (asker: Asker, gone: () => void) => void,
+  ask: (pending: PendingOp, gone: () => void) => void,
 ): Promise<Report | undefined> {
   return new Promise((resolve, reject) => {
-    const asker = new Asker(op, ({ kind, mode, bodies }) => {
+    const pending = new PendingOp(op, ({ kind, mode, bodies }) => {
       if (kind === OpKind.Result) resolve(readReport(bodies));
       else if (mode === (Code.OUTCOME_UNKNOWN as number)) resolve(undefined);
       else reject(errorFrom(mode, Buffer.from(bodies).toString()));
     });
-    ask(asker, () => resolve(undefined));
+    ask(pending, () => resolve(undefined));
   });
 }

@@ -9,10 +9,10 @@ import { closedError, HeadraceError } from "../../api/errors";
 import { encodeName, quote } from "../../util/names";
 import { milliseconds, optionsObject, parseOptions, ttl, wholeNumber } from "../../util/validation";
 import { unpack } from "../../wire/body";
-import { Dealer } from "./dealer";
+import { DealerSocket } from "./dealer-socket";
 import { Mailboxes } from "./mailboxes";
-import { asBuffer, isPackedMap } from "../packed-map";
-import { CENTURY_MS, MAX_BODY_BYTES, messageTtlMsOf, packMap, type Parsed } from "../protocol";
+import { asBuffer, isPackedMap } from "../wire/packed-map";
+import { CENTURY_MS, MAX_BODY_BYTES, messageTtlMsOf, packMap, type Parsed } from "../wire/protocol";
 
 const SWEEP_MS = 1000;
 /** With this much unreceived, reading stops for as long as no call needs it. */
@@ -69,8 +69,8 @@ export class ChannelsClient<Body extends object = AnyChannels>
   declare on: (event: "warning", listener: (warning: Error) => void) => this;
   declare once: (event: "warning", listener: (warning: Error) => void) => this;
   declare off: (event: "warning", listener: (warning: Error) => void) => this;
-  readonly #data: Dealer;
-  readonly #signalling: Dealer;
+  readonly #data: DealerSocket;
+  readonly #signalling: DealerSocket;
   readonly #mailboxes = new Mailboxes();
   /** What the server has confirmed, to be restored on a new connection. */
   readonly #subscriptions = new Map<string, [channel: string, subscriber: string]>();
@@ -82,7 +82,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
     super();
     const target = parseOptions(clientOptions, options, "ChannelsClient");
     const warn = (warning: Error): void => this.emitLater("warning", warning);
-    this.#data = new Dealer("data", target, {
+    this.#data = new DealerSocket("data", target, {
       warn,
       message: (message) => this.#accept(message),
       connected: () => {
@@ -90,7 +90,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
         for (const pair of this.#subscriptions.values()) this.subscribe(...pair).catch(warn);
       },
     });
-    this.#signalling = new Dealer(
+    this.#signalling = new DealerSocket(
       "signalling",
       { ...target, port: target.port + 1 },
       { warn, message: () => this.#flushed(), connected: () => {} },
@@ -98,7 +98,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
     this.routingId = `zmq_id_${this.#data.routingId.toString("hex")}`;
     this.#sweeper = setInterval(() => {
       this.#mailboxes.sweep(clockMs());
-      this.#pace();
+      this.#updateReading();
     }, SWEEP_MS);
   }
 
@@ -135,7 +135,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
     const parsed = parseOptions(waitOptions, options, "receive");
     parsed.signal?.throwIfAborted();
     const body = this.#mailboxes.take(subscriber, parsed);
-    this.#pace();
+    this.#updateReading();
     return body as Promise<Body>;
   }
 
@@ -176,7 +176,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
   async #stop(): Promise<void> {
     clearInterval(this.#sweeper);
     this.#mailboxes.failWaiters(closedError());
-    // DMB's own server would go on dealing to them for a day.
+    // DMB's own server would go on delivering to them for a day.
     if (this.#data.isConnected) {
       for (const pair of this.#subscriptions.values()) this.unsubscribe(...pair).catch(() => {});
     }
@@ -217,17 +217,17 @@ export class ChannelsClient<Body extends object = AnyChannels>
     } catch (error) {
       this.emitLater("warning", error);
     }
-    this.#pace();
+    this.#updateReading();
   }
 
   #flushed(): void {
     this.#mailboxes.clear();
     this.#subscriptions.clear();
-    this.#pace();
+    this.#updateReading();
   }
 
   /** Replies share the connection with deliveries, so it cannot rest while one is awaited. */
-  #pace(): void {
+  #updateReading(): void {
     const { bytes, hasWaiters } = this.#mailboxes;
     const isNeeded = hasWaiters || !this.#data.isIdle || this.#stopping !== undefined;
     this.#data.reading = bytes < PAUSE_BYTES || isNeeded;

@@ -5,9 +5,9 @@ import { clockMs } from "../../util/clock";
 import { HeadraceError } from "../../api/errors";
 import { quote } from "../../util/names";
 
-const LETTER_OVERHEAD_BYTES = 256;
+const MESSAGE_OVERHEAD_BYTES = 256;
 
-export interface Letter {
+export interface BufferedMessage {
   readonly body: unknown;
   readonly bytes: number;
   /** On the clock of `clockMs()`. */
@@ -22,41 +22,41 @@ interface Waiter {
 /** Delivered messages and waiting receivers, by subscriber name. An empty entry is removed. */
 export class Mailboxes {
   bytes = 0;
-  private readonly letters = new Map<string, Fifo<Letter>>();
+  private readonly messages = new Map<string, Fifo<BufferedMessage>>();
   private readonly waiters = new Map<string, Set<Waiter>>();
 
   get hasWaiters(): boolean {
     return this.waiters.size > 0;
   }
 
-  put(name: string, letter: Letter): void {
-    if (letter.expiresAt <= clockMs()) return;
+  put(name: string, message: BufferedMessage): void {
+    if (message.expiresAt <= clockMs()) return;
     const [waiter] = this.waiters.get(name) ?? [];
-    if (waiter) return waiter.give(letter.body);
-    const queue = this.letters.get(name) ?? new Fifo();
-    this.letters.set(name, queue);
-    queue.push(letter);
-    this.bytes += letter.bytes + LETTER_OVERHEAD_BYTES;
+    if (waiter) return waiter.give(message.body);
+    const queue = this.messages.get(name) ?? new Fifo();
+    this.messages.set(name, queue);
+    queue.push(message);
+    this.bytes += message.bytes + MESSAGE_OVERHEAD_BYTES;
   }
 
   take(name: string, options: WaitOptions): Promise<unknown> {
-    const queue = this.letters.get(name);
-    for (let letter = queue?.shift(); letter; letter = queue?.shift()) {
-      this.bytes -= letter.bytes + LETTER_OVERHEAD_BYTES;
-      if (queue?.length === 0) this.letters.delete(name);
-      if (letter.expiresAt > clockMs()) return Promise.resolve(letter.body);
+    const queue = this.messages.get(name);
+    for (let message = queue?.shift(); message; message = queue?.shift()) {
+      this.bytes -= message.bytes + MESSAGE_OVERHEAD_BYTES;
+      if (queue?.length === 0) this.messages.delete(name);
+      if (message.expiresAt > clockMs()) return Promise.resolve(message.body);
     }
     return this.wait(name, options);
   }
 
   /** Drops what has expired by then. */
   sweep(now: number): void {
-    for (const [name, queue] of this.letters) {
-      for (const letter of queue.drain()) {
-        if (letter.expiresAt > now) queue.push(letter);
-        else this.bytes -= letter.bytes + LETTER_OVERHEAD_BYTES;
+    for (const [name, queue] of this.messages) {
+      for (const message of queue.drain()) {
+        if (message.expiresAt > now) queue.push(message);
+        else this.bytes -= message.bytes + MESSAGE_OVERHEAD_BYTES;
       }
-      if (queue.length === 0) this.letters.delete(name);
+      if (queue.length === 0) this.messages.delete(name);
     }
   }
 
@@ -73,14 +73,14 @@ export class Mailboxes {
     const timedOut = (): HeadraceError =>
       new HeadraceError("TIMEOUT", `Nothing came for ${quote(name)} in ${options.timeoutMs} ms.`);
     return new Promise((resolve, reject) => {
-      const leaving = (settle: (outcome: unknown) => void) => (outcome: unknown) => {
-        callOff();
+      const ending = (settle: (outcome: unknown) => void) => (outcome: unknown) => {
+        cancelDeadline();
         waiting.delete(waiter);
         if (waiting.size === 0) this.waiters.delete(name);
         settle(outcome);
       };
-      const waiter = { give: leaving(resolve), fail: leaving(reject) };
-      const callOff = watchDeadline(options, timedOut, waiter.fail);
+      const waiter = { give: ending(resolve), fail: ending(reject) };
+      const cancelDeadline = watchDeadline(options, timedOut, waiter.fail);
       this.waiters.set(name, waiting.add(waiter));
     });
   }

@@ -5,10 +5,10 @@ import type { BrokerStats, DmbStats } from "../../api/stats";
 import type { Client } from "../../api/client";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
-import { toBody } from "../bodies";
+import { toBody } from "../wire/bodies";
 import { Peer, type PeerListener } from "./peer";
 import { listenOnPair, portOf } from "./ports";
-import * as dmb from "../protocol";
+import * as dmb from "../wire/protocol";
 import { Subscribers } from "./subscribers";
 
 const MAX_SUBSCRIBER_BYTES = 255;
@@ -95,7 +95,7 @@ export class DmbListener implements Extension, PeerListener {
       const { id, name, packedProperties } = request;
       wantsReply = Boolean(request.properties.ack);
       const isData = peer.port === "data";
-      const answer = await (isData ? this.obeyData(peer, request) : this.obeySignal(request));
+      const answer = await (isData ? this.handleData(peer, request) : this.handleSignal(request));
       if (!answer && !wantsReply) return;
       const echo = isData ? {} : { packedProperties };
       peer.reply({ id, name, command: "COMPLETE", ...echo, ...answer });
@@ -122,7 +122,7 @@ export class DmbListener implements Extension, PeerListener {
   }
 
   /** Each command reaches the client before anything is awaited, which keeps a peer's order. */
-  private obeyData(peer: Peer, request: dmb.Parsed): Answer | Promise<Answer> {
+  private handleData(peer: Peer, request: dmb.Parsed): Answer | Promise<Answer> {
     const name = (): string => dmb.textOf(request.name, "The name");
     const options = (): { ttlMs: number } => ({ ttlMs: dmb.messageTtlMsOf(request.properties) });
     switch (request.command) {
@@ -141,7 +141,7 @@ export class DmbListener implements Extension, PeerListener {
     }
   }
 
-  private async obeySignal(request: dmb.Parsed): Promise<Answer> {
+  private async handleSignal(request: dmb.Parsed): Promise<Answer> {
     switch (request.command) {
       case "GROUPADD": {
         const ttlMs = Math.max(1, dmb.ttlMsOf(request.properties, 86_400));

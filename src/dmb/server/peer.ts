@@ -1,8 +1,8 @@
 import type { Socket } from "node:net";
-import { Connection } from "../connection";
-import { framesOf, type Parts, type Port } from "../protocol";
+import { MultipartConnection } from "../wire/multipart-connection";
+import { framesOf, type Parts, type Port } from "../wire/protocol";
 
-/** With this much unwritten, a peer is slow, and is dealt nothing until it has caught up. */
+/** With this much unwritten, a peer is slow, and gets no deliveries until it has caught up. */
 const SLOW_BYTES = 256 * 1024;
 /** Replies cannot be held back, so a slow peer that runs up this many is cut off. */
 const MAX_REPLY_BYTES = 4 * 1024 * 1024;
@@ -24,7 +24,7 @@ function sizeOf(frames: Buffer[]): number {
 export class Peer {
   /** Set while it is slow. Resolves when it has caught up or gone. */
   caughtUp: Promise<void> | undefined;
-  private readonly connection: Connection;
+  private readonly connection: MultipartConnection;
   private endWait: (() => void) | undefined;
   private replyBytes = 0;
   private workBytes = 0;
@@ -35,7 +35,7 @@ export class Peer {
     private readonly socket: Socket,
     private readonly listener: PeerListener,
   ) {
-    this.connection = new Connection(socket, {
+    this.connection = new MultipartConnection(socket, {
       message: (frames) => void this.work(frames),
       closed: (violation) => {
         listener.closed(this, violation ?? this.violation);

@@ -3,7 +3,7 @@ import { type AddressInfo, createServer, type Server, type Socket } from "node:n
 import { formatAddress } from "../../util/address";
 import { startFailure } from "../../util/listen-address";
 import { HeadraceError, messageOf } from "../../api/errors";
-import type { Port } from "../protocol";
+import type { Port } from "../wire/protocol";
 
 const PAIR_ATTEMPTS = 50;
 

@@ -2,7 +2,7 @@ import type { Client, Message } from "../../api/client";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import type { EncodedBody } from "../../wire/encoded-body";
-import { toDelivery } from "../bodies";
+import { toDelivery } from "../wire/bodies";
 import type { Peer } from "./peer";
 
 interface Subscriber {
@@ -20,7 +20,7 @@ function keyOf(channel: string, name: Buffer): string {
   return `${name.toString("hex")} ${channel}`;
 }
 
-/** DMB's endpoints, each with a subscription of its own, so that the broker does the dealing. */
+/** DMB's endpoints, each with a subscription of its own, so that the broker shares out the messages. */
 export class Subscribers {
   private readonly byPeer = new Map<Peer, Map<string, Subscriber>>();
 
@@ -69,10 +69,10 @@ export class Subscribers {
 
   /** Takes a slow peer off its shared channels, and so gives back what was fetched for it. */
   suspend(peer: Peer): void {
-    for (const subscriber of this.byPeer.get(peer)?.values() ?? []) this.stepAside(subscriber);
+    for (const subscriber of this.byPeer.get(peer)?.values() ?? []) this.suspendIfSlow(subscriber);
   }
 
-  private stepAside(subscriber: Subscriber): void {
+  private suspendIfSlow(subscriber: Subscriber): void {
     const { peer, channel, stop } = subscriber;
     if (!peer.caughtUp || channel.includes("!") || stop?.signal.aborted) return;
     stop?.abort();
@@ -87,7 +87,7 @@ export class Subscribers {
     subscriber.registered = this.client
       .subscribe(subscriber.channel, handler, { ack: true, signal })
       .then(
-        () => this.stepAside(subscriber),
+        () => this.suspendIfSlow(subscriber),
         (error: unknown) => {
           if (signal.aborted) return;
           this.end(subscriber);

@@ -1,6 +1,6 @@
 // Carries a DMB message through the broker: its map is the body, and the rest an annotation.
 import { randomBytes } from "node:crypto";
-import { EncodedBody } from "../wire/encoded-body";
+import { EncodedBody } from "../../wire/encoded-body";
 import { asBuffer, isPackedMap, joinMaps } from "./packed-map";
 import {
   CENTURY_MS,
@@ -19,18 +19,19 @@ const SIZE_AT = TAG.length + ID_BYTES;
 
 export function toBody({ id, sequence, properties, packedProperties, body }: Parsed): EncodedBody {
   const { expiry, ...others } = properties;
-  const kept = expiry === undefined ? packedProperties : packMap(others);
-  const annotation = Buffer.concat([TAG, id, Buffer.of(sequence.length), sequence, kept]);
+  const withoutExpiry = expiry === undefined ? packedProperties : packMap(others);
+  const annotation = Buffer.concat([TAG, id, Buffer.of(sequence.length), sequence, withoutExpiry]);
   return EncodedBody.annotated(body, annotation);
 }
 
-function readAnnotation(note: Buffer): Omit<Parts, "command"> | undefined {
-  if (note.length <= SIZE_AT || !note.subarray(0, TAG.length).equals(TAG)) return undefined;
-  const end = SIZE_AT + 1 + note[SIZE_AT]!;
-  const sequence = note.subarray(SIZE_AT + 1, end);
-  const packedProperties = note.subarray(end);
+function readAnnotation(annotation: Buffer): Omit<Parts, "command"> | undefined {
+  if (annotation.length <= SIZE_AT || !annotation.subarray(0, TAG.length).equals(TAG))
+    return undefined;
+  const end = SIZE_AT + 1 + annotation[SIZE_AT]!;
+  const sequence = annotation.subarray(SIZE_AT + 1, end);
+  const packedProperties = annotation.subarray(end);
   if (!isSequence(sequence) || !isPackedMap(packedProperties)) return undefined;
-  return { id: note.subarray(TAG.length, SIZE_AT), sequence, packedProperties };
+  return { id: annotation.subarray(TAG.length, SIZE_AT), sequence, packedProperties };
 }
 
 /** Throws if DMB cannot carry the body. */

@@ -25,20 +25,20 @@ export function isPackedMap(bytes: Buffer): boolean {
   const first = bytes[0] ?? 0;
   if (first >> 4 !== 8 && first !== MAP_16 && first !== MAP_32) return false;
   let at = 0;
-  for (let owed = 1; owed > 0; owed--) {
+  for (let remaining = 1; remaining > 0; remaining--) {
     if (at >= bytes.length) return false;
     const type = bytes[at++]!;
     if (type < 0x80 || type >= 0xe0) continue;
-    if (type < 0x90) owed += 2 * (type & 0x0f);
-    else if (type < 0xa0) owed += type & 0x0f;
+    if (type < 0x90) remaining += 2 * (type & 0x0f);
+    else if (type < 0xa0) remaining += type & 0x0f;
     else if (type < 0xc0) at += type & 0x1f;
     else {
       const layout = LAYOUTS[type - 0xc0];
       if (!layout || at + layout[0] > bytes.length) return false;
       const length = layout[0] && bytes.readUIntBE(at, layout[0]);
       at += layout[0] + layout[1];
-      if (type >= MAP_16) owed += 2 * length;
-      else if (type >= ARRAY_16) owed += length;
+      if (type >= MAP_16) remaining += 2 * length;
+      else if (type >= ARRAY_16) remaining += length;
       else at += length;
     }
   }

@@ -1,7 +1,7 @@
 // The frames of django-message-broker 0.2.1.
 import { isUtf8 } from "node:buffer";
-import { messageOf } from "../api/errors";
-import { pack, unpack } from "../wire/body";
+import { messageOf } from "../../api/errors";
+import { pack, unpack } from "../../wire/body";
 import { asBuffer, isEmptyMap, isPackedMap } from "./packed-map";
 
 export const ID_BYTES = 16;

@@ -1,15 +1,15 @@
 import type { JsMsg } from "@nats-io/jetstream";
 import { clockMs } from "../../util/clock";
 import { AckMode, OpKind } from "../../wire/schema";
-import { type Parcel, parcel } from "../parcel";
+import { type Parcel, parcel } from "../ops/parcel";
 import { expiryOf, flagsOf } from "./stream";
 
-/** Each held message costs a word to JetStream every few seconds, so a subscriber holds few. */
+/** Each held message costs a progress report to JetStream every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
 export const MAX_HELD_BYTES = 16 * 1024 * 1024;
 
-/** A message that JetStream has lent to this broker. */
-export interface Loan {
+/** A message that JetStream has delivered to this broker. */
+export interface HeldMessage {
   message: JsMsg;
   /** Its earlier deliveries that no application saw. */
   returns: number;
@@ -17,15 +17,15 @@ export interface Loan {
   dueAt: number;
 }
 
-export const attemptOf = ({ message, returns }: Loan): number =>
+export const attemptOf = ({ message, returns }: HeldMessage): number =>
   message.info.deliveryCount - returns;
 
 /** One local subscription to a cluster channel: its credit, and what it holds. */
-export class Worker {
+export class Subscriber {
   readonly acknowledges: boolean;
-  readonly held = new Map<number, Loan>();
+  readonly held = new Map<number, HeldMessage>();
   credit: number;
-  /** False once it has lapsed or left. */
+  /** False once it has lapsed or unsubscribed. */
   active = true;
   lingering = false;
   endsAt = Infinity;
@@ -38,7 +38,7 @@ export class Worker {
 
   constructor(
     subscribe: Parcel,
-    private readonly tell: (op: Parcel) => void,
+    private readonly sendToClient: (op: Parcel) => void,
   ) {
     this.id = subscribe.id;
     this.credit = subscribe.number;
@@ -60,24 +60,24 @@ export class Worker {
   }
 
   notify(kind: OpKind.Lapsed | OpKind.Purged): void {
-    this.tell(parcel(kind, { id: this.id }));
+    this.sendToClient(parcel(kind, { id: this.id }));
   }
 
-  deliver(loan: Loan): void {
-    const { data: bodies, headers } = loan.message;
+  deliver(held: HeldMessage): void {
+    const { data: bodies, headers } = held.message;
     const number = this.nextNumber++;
-    this.extend(loan, 0);
-    this.held.set(number, loan);
+    this.extend(held, 0);
+    this.held.set(number, held);
     this.heldBytes += bodies.length;
     const ms = Math.max(0, expiryOf(headers) - Date.now());
     const lengths = [bodies.length | flagsOf(headers)];
-    this.tell(
-      parcel(OpKind.Deliver, { id: this.id, number, amount: attemptOf(loan), ms, lengths, bodies }),
+    this.sendToClient(
+      parcel(OpKind.Deliver, { id: this.id, number, amount: attemptOf(held), ms, lengths, bodies }),
     );
   }
 
-  extend(loan: Loan, ms: number): void {
-    if (this.ackTimeoutMs !== Infinity) loan.dueAt = clockMs() + (ms || this.ackTimeoutMs);
+  extend(held: HeldMessage, ms: number): void {
+    if (this.ackTimeoutMs !== Infinity) held.dueAt = clockMs() + (ms || this.ackTimeoutMs);
   }
 
   /** The delivery numbers in a range that it still holds. */
@@ -86,10 +86,10 @@ export class Worker {
     return [...this.held.keys()].filter((number) => number >= first && number < end);
   }
 
-  take(number: number): Loan {
-    const loan = this.held.get(number)!;
+  take(number: number): HeldMessage {
+    const held = this.held.get(number)!;
     this.held.delete(number);
-    this.heldBytes -= loan.message.data.length;
-    return loan;
+    this.heldBytes -= held.message.data.length;
+    return held;
   }
 }

@@ -2,9 +2,9 @@ import { randomBytes } from "node:crypto";
 import { connect } from "node:net";
 import { closedError, HeadraceError, messageOf } from "../../api/errors";
 import { escapeControls, quote } from "../../util/names";
-import { Connection } from "../connection";
-import { framesOf, ID_BYTES, packMap, parse } from "../protocol";
-import type { Parsed, Parts, Port, Properties } from "../protocol";
+import { MultipartConnection } from "../wire/multipart-connection";
+import { framesOf, ID_BYTES, packMap, parse } from "../wire/protocol";
+import type { Parsed, Parts, Port, Properties } from "../wire/protocol";
 
 const RECONNECT_MS = 100;
 const MAX_OUTBOX_BYTES = 64 * 1024 * 1024;
@@ -14,28 +14,28 @@ export interface Request extends Pick<Parts, "command" | "name" | "body"> {
   readonly properties: Properties;
 }
 
-export interface DealerListener {
+export interface DealerSocketListener {
   /** A message that answers no request. */
   message(message: Parsed): void;
-  /** It comes before the requests that were waiting for the connection leave. */
+  /** It comes before the requests that were waiting for the connection are sent. */
   connected(): void;
   warn(warning: Error): void;
 }
 
-interface Pending {
+interface PendingRequest {
   readonly frames: Buffer[];
   readonly awaitsReply: boolean;
   wasSent: boolean;
   settle(error?: Error): void;
 }
 
-/** A client's tie to one port. It reconnects, and matches replies to requests. */
-export class Dealer {
+/** A client's connection to one port. It reconnects, and matches replies to requests. */
+export class DealerSocket {
   /** ZeroMQ reserves ids that start with a zero byte. */
   readonly routingId = Buffer.concat([Buffer.of(1), randomBytes(11)]);
-  private readonly pending = new Map<string, Pending>();
+  private readonly pending = new Map<string, PendingRequest>();
   private readonly address: string;
-  private connection!: Connection;
+  private connection!: MultipartConnection;
   private pendingBytes = 0;
   private retry: NodeJS.Timeout | undefined;
   private onIdle: (() => void) | undefined;
@@ -45,7 +45,7 @@ export class Dealer {
   constructor(
     private readonly port: Port,
     private readonly target: { host: string; port: number; timeoutMs: number },
-    private readonly listener: DealerListener,
+    private readonly listener: DealerSocketListener,
   ) {
     this.address = `${quote(target.host)}, port ${target.port}`;
     this.open();
@@ -77,7 +77,7 @@ export class Dealer {
     const frames = framesOf(this.port, { ...parts, id, packedProperties: packMap(properties) });
     return new Promise((resolve, reject) => {
       const timer = setTimeout(() => pending.settle(this.overdue(pending)), this.target.timeoutMs);
-      const pending: Pending = {
+      const pending: PendingRequest = {
         frames,
         awaitsReply: properties.ack === true,
         wasSent: false,
@@ -123,10 +123,10 @@ export class Dealer {
       message: (frames: Buffer[]): void => this.read(frames),
       closed: (violation: string | undefined): void => this.closed(violation),
     };
-    this.connection = new Connection(connect({ host, port }), listener, this.routingId);
+    this.connection = new MultipartConnection(connect({ host, port }), listener, this.routingId);
   }
 
-  private write(pending: Pending): void {
+  private write(pending: PendingRequest): void {
     pending.wasSent = true;
     this.connection.send(pending.frames, (error) => {
       if (!error && !pending.awaitsReply) pending.settle();
@@ -170,7 +170,7 @@ export class Dealer {
     this.listener.warn(new HeadraceError("PROTOCOL_MISMATCH", text));
   }
 
-  private overdue({ wasSent }: Pending): HeadraceError {
+  private overdue({ wasSent }: PendingRequest): HeadraceError {
     const within = `at ${this.address} within ${this.target.timeoutMs} ms`;
     return wasSent
       ? new HeadraceError("OUTCOME_UNKNOWN", `No answer from the DMB server ${within}.`)

@@ -8,14 +8,14 @@ import {
 import { HeadraceError, messageOf } from "../api/errors";
 
 /** Says that no answer will come: because of the `problem`, or else for want of the namespace. */
-export interface Excuse {
+export interface NoAnswer {
   uid: string;
   type: "excuse";
   data: { requestId: string; problem?: string };
 }
 
-export type Answer = ClusterResponse | Excuse;
-export type Letter = ClusterMessage | Answer;
+export type Answer = ClusterResponse | NoAnswer;
+export type ServerMessage = ClusterMessage | Answer;
 type Attachment = Uint8Array | Date;
 type Path = (string | number)[];
 type Holder = Record<string | number, unknown>;
@@ -26,7 +26,12 @@ type Holder = Record<string | number, unknown>;
  * and dates travel beside the text, which lists the places that they go back to. A plain
  * broadcast repeats its rooms apart, so that a server with nobody in them need not parse the rest.
  */
-export type Envelope = [sender: string, rooms: string, json: string, ...attachments: Attachment[]];
+export type EncodedMessage = [
+  sender: string,
+  rooms: string,
+  json: string,
+  ...attachments: Attachment[],
+];
 
 function attachmentOf(value: object): Attachment | undefined {
   if (ArrayBuffer.isView(value)) {
@@ -76,17 +81,22 @@ class Attachments {
   }
 }
 
-export function seal(letter: Letter): Envelope {
+export function encodeMessage(message: ServerMessage): EncodedMessage {
   try {
     const attachments = new Attachments();
-    const data = attachments.detach("data" in letter ? letter.data : null);
-    const json = JSON.stringify([letter.type, data, attachments.paths]);
-    const isPlain = letter.type === MessageType.BROADCAST && letter.data.requestId === undefined;
-    const rooms = isPlain ? letter.data.opts.rooms : [];
-    return [letter.uid, rooms.length > 0 ? JSON.stringify(rooms) : "", json, ...attachments.values];
+    const data = attachments.detach("data" in message ? message.data : null);
+    const json = JSON.stringify([message.type, data, attachments.paths]);
+    const isPlain = message.type === MessageType.BROADCAST && message.data.requestId === undefined;
+    const rooms = isPlain ? message.data.opts.rooms : [];
+    return [
+      message.uid,
+      rooms.length > 0 ? JSON.stringify(rooms) : "",
+      json,
+      ...attachments.values,
+    ];
   } catch (cause) {
-    const message = `Cannot encode a message for the other servers: ${messageOf(cause)}`;
-    throw new HeadraceError("INVALID_BODY", message, { cause });
+    const text = `Cannot encode a message for the other servers: ${messageOf(cause)}`;
+    throw new HeadraceError("INVALID_BODY", text, { cause });
   }
 }
 
@@ -101,27 +111,27 @@ function attach(data: Holder, path: Path, attachment: Attachment): void {
   }
 }
 
-function strayError(cause: unknown): HeadraceError {
+function foreignMessageError(cause: unknown): HeadraceError {
   const message = `Skipped a message that no Socket.IO adapter wrote: ${messageOf(cause)}`;
   return new HeadraceError("INVALID_BODY", message, { cause });
 }
 
 /** Whether a server with these occupied rooms has any use for it. */
-export function concerns(envelope: Envelope, occupied: ReadonlyMap<Room, unknown>): boolean {
-  if (envelope[1] === "") return true;
+export function concerns(encoded: EncodedMessage, occupied: ReadonlyMap<Room, unknown>): boolean {
+  if (encoded[1] === "") return true;
   try {
-    return (JSON.parse(envelope[1]) as Room[]).some((room) => occupied.has(room));
+    return (JSON.parse(encoded[1]) as Room[]).some((room) => occupied.has(room));
   } catch (cause) {
-    throw strayError(cause);
+    throw foreignMessageError(cause);
   }
 }
 
-export function unseal(envelope: Envelope, nsp: string): Letter {
+export function decodeMessage(encoded: EncodedMessage, nsp: string): ServerMessage {
   try {
-    const [type, data, paths] = JSON.parse(envelope[2]) as [number, Holder, Path[]];
-    paths.forEach((path, index) => attach(data, path, envelope[index + 3] as Attachment));
-    return { uid: envelope[0], nsp, type, data } as Letter;
+    const [type, data, paths] = JSON.parse(encoded[2]) as [number, Holder, Path[]];
+    paths.forEach((path, index) => attach(data, path, encoded[index + 3] as Attachment));
+    return { uid: encoded[0], nsp, type, data } as ServerMessage;
   } catch (cause) {
-    throw strayError(cause);
+    throw foreignMessageError(cause);
   }
 }

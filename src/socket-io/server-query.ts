@@ -1,13 +1,13 @@
 import type { ClusterResponse } from "socket.io-adapter";
 import { HeadraceError } from "../api/errors";
-import type { Answer, Letter } from "./envelope";
-import type { Asker, Hub } from "./hub";
+import type { Answer, ServerMessage } from "./encoding";
+import type { PendingRequest, Hub } from "./hub";
 
 const RECOUNT_MS = 200;
 
 export interface Question {
   timeoutMs: number;
-  letter(requestId: string): Letter;
+  newMessage(requestId: string): ServerMessage;
   /** Returns whether its sender has now answered. */
   onResponse(response: ClusterResponse): boolean;
   /** Whether responses are still due although every server has answered. */
@@ -20,7 +20,7 @@ export interface Question {
  * Puts a question to the other servers, and waits for each by name. One that dies stays in the
  * group for the broker's grace period, so the group is read again for as long as any is silent.
  */
-export class Survey implements Asker {
+export class ServerQuery implements PendingRequest {
   private readonly requestId: string;
   private readonly deadline: NodeJS.Timeout;
   private readonly answered = new Set<string>();
@@ -33,18 +33,18 @@ export class Survey implements Asker {
     private readonly group: string,
     private readonly question: Question,
   ) {
-    this.requestId = hub.addAsker(this);
+    this.requestId = hub.addRequest(this);
     this.deadline = setTimeout(() => this.fail(this.timeoutError()), question.timeoutMs);
     // Counted first, so that whoever is awaited was a member in time to get the question.
     this.count();
-    hub.publish(group, question.letter(this.requestId), (error) => {
+    hub.publish(group, question.newMessage(this.requestId), (error) => {
       hub.report(error);
       // The caller is never called back before its call returns.
       queueMicrotask(() => this.fail(error));
     });
   }
 
-  hear(response: Answer): void {
+  receive(response: Answer): void {
     if (response.type === "excuse" && response.data.problem !== undefined) {
       const message = `Another server could not send its answer: ${response.data.problem}`;
       return this.fail(new HeadraceError("REMOTE_ERROR", message));
@@ -100,7 +100,7 @@ export class Survey implements Asker {
 
   private end(): void {
     clearTimeout(this.deadline);
-    this.hub.removeAsker(this.requestId);
+    this.hub.removeRequest(this.requestId);
   }
 
   private timeoutError(): HeadraceError {

@@ -1,11 +1,11 @@
 import { Builder } from "flatbuffers";
-import { MESSAGE_OVERHEAD_BYTES } from "../client/link/outgoing-batch";
-import { type ErrorCode, HeadraceError, messageOf } from "../api/errors";
-import { IncomingBatch, type IncomingOp } from "../wire/read-batch";
-import { Code, NO_BYTES, OpKind, Report } from "../wire/schema";
-import { type OpFields, writeBatch } from "../wire/write-batch";
+import { MESSAGE_OVERHEAD_BYTES } from "../../client/link/outgoing-batch";
+import { type ErrorCode, HeadraceError, messageOf } from "../../api/errors";
+import { IncomingBatch, type IncomingOp } from "../../wire/read-batch";
+import { Code, NO_BYTES, OpKind, Report } from "../../wire/schema";
+import { type OpFields, writeBatch } from "../../wire/write-batch";
 
-/** One op with its messages, apart from any batch. This is what crosses between brokers. */
+/** One op with its messages, apart from any batch. This is what is sent between brokers. */
 export interface Parcel extends Omit<IncomingOp, "first" | "count"> {
   lengths: readonly number[];
   bodies: Uint8Array;
@@ -15,7 +15,7 @@ const NO_COUNTERS = { sequence: 0, received: 0, ping: 0, pong: 0 };
 
 const NO_LENGTHS: readonly number[] = [];
 
-// These spell out every field: spreading objects of mixed shapes took most of a crossing's time.
+// These spell out every field: spreading objects of mixed shapes took most of the time of a send to another broker.
 
 export function parcel(kind: OpKind, fields: Partial<Parcel> = {}): Parcel {
   const { mode = 0, id = 0, amount = 0, extra = 0, number = 0, ms = 0 } = fields;

@@ -1,7 +1,7 @@
 // ZMTP 3.0 with multipart messages, over Node's own sockets. Unlike zeromq.js, these say at once
 // when a peer has gone or has room again, and cannot abort the process.
 import type { Socket } from "node:net";
-import * as zmtp from "../wire/zmtp";
+import * as zmtp from "../../wire/zmtp";
 
 const MAX_FRAMES = 64;
 /** Well above a legal message, so that one with an oversized body can still be answered. */
@@ -9,7 +9,7 @@ const MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
 const HANDSHAKE_MS = 30_000;
 const KEEPALIVE_MS = 10_000;
 
-export interface ConnectionListener {
+export interface MultipartListener {
   ready?(): void;
   /** The frames are views of a read buffer: copy what is kept. */
   message(frames: Buffer[]): void;
@@ -17,7 +17,7 @@ export interface ConnectionListener {
   closed(violation: string | undefined): void;
 }
 
-export class Connection implements zmtp.ZmtpListener {
+export class MultipartConnection implements zmtp.ZmtpListener {
   isReady = false;
   private readonly reader = new zmtp.ZmtpReader(this);
   private readonly frames: Buffer[] = [];
@@ -27,7 +27,7 @@ export class Connection implements zmtp.ZmtpListener {
   /** A DEALER if it has a routing id, else a ROUTER. */
   constructor(
     readonly socket: Socket,
-    private readonly listener: ConnectionListener,
+    private readonly listener: MultipartListener,
     private readonly routingId?: Buffer,
   ) {
     this.reader.maxFrameBytes = MAX_MESSAGE_BYTES;
@@ -44,7 +44,7 @@ export class Connection implements zmtp.ZmtpListener {
       .write(zmtp.GREETING);
   }
 
-  /** Never blocks. What is sent in one tick leaves in one write. */
+  /** Never blocks. What is sent in one tick goes out in one write. */
   send(frames: readonly Uint8Array[], written?: (error?: Error | null) => void): void {
     const { socket } = this;
     if (!socket.writableCorked) {
@@ -60,7 +60,7 @@ export class Connection implements zmtp.ZmtpListener {
   }
 
   greeting(mechanism: string | undefined): void {
-    if (mechanism !== "NULL") return this.hangUp("it does not speak ZMTP 3 without keys");
+    if (mechanism !== "NULL") return this.disconnect("it does not speak ZMTP 3 without keys");
     this.socket.write(zmtp.readyCommand(this.routingId));
   }
 
@@ -77,7 +77,7 @@ export class Connection implements zmtp.ZmtpListener {
 
   frame(body: Buffer, hasMore: boolean): void {
     if (this.socket.destroyed) return;
-    if (!this.isReady) return this.hangUp("a message came before the handshake");
+    if (!this.isReady) return this.disconnect("a message came before the handshake");
     const { frames, reader } = this;
     frames.push(body);
     if (hasMore) {
@@ -90,10 +90,10 @@ export class Connection implements zmtp.ZmtpListener {
   }
 
   oversized(): void {
-    this.hangUp(`a message is over ${MAX_MESSAGE_BYTES} bytes or ${MAX_FRAMES} frames`);
+    this.disconnect(`a message is over ${MAX_MESSAGE_BYTES} bytes or ${MAX_FRAMES} frames`);
   }
 
-  private hangUp(violation: string): void {
+  private disconnect(violation: string): void {
     if (this.socket.destroyed) return;
     this.violation = violation;
     this.socket.destroy();
