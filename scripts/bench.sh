@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 PATH="$PWD/node_modules/.bin:$PATH:/usr/sbin"
 
 tsc -p bench
-if [ ! build/bench/relay -nt bench/relay.cpp ]; then
-  c++ -std=c++20 -O2 bench/relay.cpp -lzmq -o build/bench/relay
+if [ ! build/bench/relay -nt bench/processes/relay.cpp ]; then
+  c++ -std=c++20 -O2 bench/processes/relay.cpp -lzmq -o build/bench/relay
 fi
 exec node build/bench/main.js "$@"

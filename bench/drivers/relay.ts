@@ -4,7 +4,7 @@ import { atEndOfTick, type Driver, type DriverOptions } from "./driver";
 const FRAME_BYTES = 64 * 1024;
 const FRAMES_PER_FLUSH = 8;
 
-/** Length-prefixed bodies packed into frames, through bench/relay.cpp. No queue, no promises kept. */
+/** Length-prefixed bodies packed into frames, through bench/processes/relay.cpp. No queue, no promises kept. */
 export function relay({ url }: DriverOptions): Promise<Driver> {
   let socket: Dealer | undefined;
   const open = (routingId: string): Dealer => {

@@ -93,13 +93,17 @@ export class Scope {
     });
   }
 
-  /** Starts a Node process on a module of the benchmark that calls `serveToParent`. */
+  /** Starts a Node process on a module of bench/processes that calls `serveToParent`. */
   async fork<Api>(module: string): Promise<Worker<Api>> {
     const flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [];
-    const child = await this.spawn(process.execPath, [...flags, join(__dirname, "..", module)], {
-      stdio: ["ignore", 2, 2, "ipc"],
-      serialization: "advanced",
-    });
+    const child = await this.spawn(
+      process.execPath,
+      [...flags, join(__dirname, "../processes", module)],
+      {
+        stdio: ["ignore", 2, 2, "ipc"],
+        serialization: "advanced",
+      },
+    );
     return workerOf(module, child, {
       send: (request, done) => child.send(request, done),
       listen: (hear) => child.on("message", hear),

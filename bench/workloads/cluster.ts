@@ -1,5 +1,5 @@
 import type { Scope } from "../harness/scope";
-import { type Server, startHeadrace, startNats } from "../harness/servers";
+import { type Server, startHeadrace, startNats } from "./servers";
 import type { Contender, Workload } from "../harness/workload";
 import { Flow, type FlowOptions } from "./flow";
 import { HEADRACE, JETSTREAM, NATS, type System } from "./systems";

@@ -1,9 +1,9 @@
 import type { Scope } from "../harness/scope";
-import { type Server, startHeadrace, startRedis } from "../harness/servers";
+import { type Server, startHeadrace, startRedis } from "./servers";
 import { cpuNs, peakMiB } from "../harness/usage";
 import type { Contender, Round, Workload } from "../harness/workload";
 
-/** What bench/layer_process.py serves. */
+/** What bench/processes/layer.py serves. */
 interface LayerProcess {
   configure(backend: string, config: object): void;
   open_channels(count: number, group: string | null): string[];
@@ -51,8 +51,8 @@ async function prepare(scope: Scope, layer: Layer, traffic: Traffic): Promise<Ro
   const { window, members = 1, timed = false } = traffic;
   const group = traffic.members === undefined ? null : "room";
   const server = await layer.start(scope);
-  const sender = await scope.python<LayerProcess>("bench/layer_process.py");
-  const receiver = await scope.python<LayerProcess>("bench/layer_process.py");
+  const sender = await scope.python<LayerProcess>("bench/processes/layer.py");
+  const receiver = await scope.python<LayerProcess>("bench/processes/layer.py");
   const config = { ...SETTINGS, hosts: [server.url] };
   await Promise.all(
     [sender, receiver].map(({ call }) => call.configure(`${layer.module}.${layer.name}`, config)),

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { ClientProcess, Traffic } from "../client-process";
+import type { ClientProcess, Traffic } from "../processes/client";
 import type { Remote, Scope, Worker } from "../harness/scope";
-import type { Server } from "../harness/servers";
+import type { Server } from "./servers";
 import { cpuNs, peakMiB } from "../harness/usage";
 import type { Sample } from "../harness/workload";
 import { ONE_CHANNEL, startClient, type System } from "./systems";

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Scope } from "../harness/scope";
-import { startHeadrace } from "../harness/servers";
+import { startHeadrace } from "./servers";
 import { cpuNs, residentBytes } from "../harness/usage";
 import type { Contender, Workload } from "../harness/workload";
 import { HEADRACE, ONE_CHANNEL, REDIS_LIST, startClient, type System } from "./systems";

@@ -8,7 +8,7 @@ import { send } from "#internal/wire/ops";
 import { IncomingBatch } from "#internal/wire/read-batch";
 import { OpKind } from "#internal/wire/schema";
 import { writeBatch, writeHello } from "#internal/wire/write-batch";
-import { bodyMaker } from "../bodies";
+import { bodyMaker } from "../processes/bodies";
 import type { Scope } from "../harness/scope";
 import type { Contender, Workload } from "../harness/workload";
 

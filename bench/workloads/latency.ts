@@ -1,4 +1,4 @@
-import type { ClientProcess, Percentiles } from "../client-process";
+import type { ClientProcess, Percentiles } from "../processes/client";
 import type { Scope, Worker } from "../harness/scope";
 import { cpuNs } from "../harness/usage";
 import type { Contender, Round, Workload } from "../harness/workload";

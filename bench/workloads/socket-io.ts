@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Scope } from "../harness/scope";
-import { type Server, startHeadrace, startRedis } from "../harness/servers";
+import { type Server, startHeadrace, startRedis } from "./servers";
 import { cpuNs, peakMiB } from "../harness/usage";
 import type { Round, Workload } from "../harness/workload";
-import type { SocketIoClients } from "../socket-io-clients";
-import type { AdapterName, SocketIoServer } from "../socket-io-server";
+import type { SocketIoClients } from "../processes/socket-io-clients";
+import type { AdapterName, SocketIoServer } from "../processes/socket-io-server";
 
 const REDIS = "@socket.io/redis-adapter";
 const PIPELINED = "the same, auto-pipelined";

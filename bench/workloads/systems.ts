@@ -1,8 +1,8 @@
-import type { ClientProcess, Traffic } from "../client-process";
+import type { ClientProcess, Traffic } from "../processes/client";
 import type { DriverName } from "../drivers";
 import type { DriverOptions } from "../drivers/driver";
 import type { Scope, Worker } from "../harness/scope";
-import { type Server, startHeadrace, startNats, startRedis, startRelay } from "../harness/servers";
+import { type Server, startHeadrace, startNats, startRedis, startRelay } from "./servers";
 import type { Contender } from "../harness/workload";
 
 /** A server, and a way to drive it. */
@@ -35,7 +35,7 @@ export async function startClient(
   traffic: Traffic = ONE_CHANNEL,
   connections = 1,
 ): Promise<Worker<ClientProcess>> {
-  const worker = await scope.fork<ClientProcess>("client-process.js");
+  const worker = await scope.fork<ClientProcess>("client.js");
   await worker.call.connect(driver, options, traffic, connections);
   return worker;
 }

@@ -31,7 +31,7 @@ test("the Django workloads drive the layer, and name a missing peer", async () =
 });
 
 test("the Django workloads' receiver notices a dropped message", async () => {
-  const { child, printed } = run("build/venv/bin/python", ["bench/layer_process.py"]);
+  const { child, printed } = run("build/venv/bin/python", ["bench/processes/layer.py"]);
   let id = 0;
   const call = (name: string, ...args: unknown[]) =>
     child.stdin.write(`${JSON.stringify({ id: ++id, name, args })}\n`);

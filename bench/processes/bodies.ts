@@ -1,4 +1,4 @@
-import { fail } from "./harness/child";
+import { fail } from "../harness/child";
 
 /** Every body carries its number, so that the consumer can check count and order. */
 export type BodyShape = number | "object";

@@ -1,5 +1,5 @@
 import { io } from "socket.io-client";
-import { fail, report, serveToParent } from "./harness/child";
+import { fail, report, serveToParent } from "../harness/child";
 
 /** For each client, the number of the next broadcast that it must get. */
 const due: number[] = [];

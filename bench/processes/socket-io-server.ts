@@ -7,7 +7,7 @@ import { connect } from "headrace";
 import { createAdapter } from "headrace/socket.io";
 import { Redis } from "ioredis";
 import { Server } from "socket.io";
-import { serveToParent } from "./harness/child";
+import { serveToParent } from "../harness/child";
 
 /** Emits between turns of the event loop. */
 const BURST = 100;

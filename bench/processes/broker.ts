@@ -1,5 +1,5 @@
 import { Broker, type BrokerOptions } from "headrace";
-import { serveToParent } from "./harness/child";
+import { serveToParent } from "../harness/child";
 
 const api = {
   async start(options: BrokerOptions): Promise<string> {

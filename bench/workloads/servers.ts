@@ -4,8 +4,8 @@ import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { BrokerOptions } from "headrace";
-import type { BrokerProcess } from "../broker-process";
-import type { Scope } from "./scope";
+import type { BrokerProcess } from "../processes/broker";
+import type { Scope } from "../harness/scope";
 
 export interface Server {
   pid: number;
@@ -27,7 +27,7 @@ export function scratchFolder(scope: Scope): string {
 }
 
 export async function startHeadrace(scope: Scope, options: BrokerOptions = {}): Promise<Server> {
-  const { pid, call } = await scope.fork<BrokerProcess>("broker-process.js");
+  const { pid, call } = await scope.fork<BrokerProcess>("broker.js");
   return { pid, url: await call.start(options) };
 }
 

@@ -2,10 +2,10 @@
 import { createHistogram, performance } from "node:perf_hooks";
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { bodyMaker, type BodyShape, numberReader } from "./bodies";
-import { type DriverName, DRIVERS } from "./drivers";
-import type { Driver, DriverOptions } from "./drivers/driver";
-import { fail, report, serveToParent } from "./harness/child";
-import { sharedNow } from "./harness/usage";
+import { type DriverName, DRIVERS } from "../drivers/index";
+import type { Driver, DriverOptions } from "../drivers/driver";
+import { fail, report, serveToParent } from "../harness/child";
+import { sharedNow } from "../harness/usage";
 
 /** How messages are spread: `run` to one channel, then to the next, over the connections in turn. */
 export interface Traffic {
