@@ -3,7 +3,7 @@ import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually, startBroker } from "../support/brokers";
 import { headrace, scratchFile } from "../support/cli";
-import { ROOT, runNode } from "../support/processes";
+import { ROOT, runNode, serve } from "../support/processes";
 
 const FREE = "tcp://127.0.0.1:0";
 
@@ -12,6 +12,19 @@ async function serving(args: string[], variables?: Record<string, string>) {
   const { endpoints, metricsUrl } = JSON.parse((await server.printed(/.*\n/))[0]);
   return { ...server, url: endpoints[0] as string, metricsUrl: metricsUrl as string };
 }
+
+test.each(["SIGINT", "SIGTERM"] as const)(
+  "serve carries messages, and stops on %s",
+  async (signal) => {
+    const server = await serve();
+    const client = closing(await connect(server.url));
+    await client.send("jobs", { id: 1 });
+    expect((await client.receive("jobs")).body).toEqual({ id: 1 });
+
+    server.child.kill(signal);
+    expect(await server.exited).toMatchObject({ code: 0, stderr: "" });
+  },
+);
 
 test("flags override variables, which override the file", async () => {
   const config = scratchFile(

@@ -108,7 +108,7 @@ test.each([
 
 test("the longest marked text survives without msgpackr's native part", async () => {
   const program = `
-    const { pack, unpack } = require("./dist/wire/body.js");
+    const { pack, unpack } = require("#internal/wire/body");
     const bytes = pack("\\ufeff" + "x".repeat(61));
     console.log(unpack(bytes, 0, bytes.length).length);`;
   const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: "true" };
