@@ -1,12 +1,5 @@
-import { Scope } from "./scope";
-import {
-  type Contender,
-  type Round,
-  type Sample,
-  type Target,
-  Unavailable,
-  type Workload,
-} from "./workload";
+import { Scope, Unavailable } from "./scope";
+import { type Contender, type Round, type Sample, type Target, type Workload } from "./workload";
 
 const STEP_DEADLINE_MS = 90_000;
 

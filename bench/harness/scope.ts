@@ -2,7 +2,9 @@ import { type ChildProcess, spawn, type SpawnOptions } from "node:child_process"
 import { once } from "node:events";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
-import { Unavailable } from "./workload";
+
+/** A program that a contender needs is not installed. */
+export class Unavailable extends Error {}
 
 /** The functions that a child process serves, as its parent calls them. */
 export type Remote<Api> = {

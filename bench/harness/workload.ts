@@ -42,6 +42,3 @@ export interface Workload {
   warmUp?: number;
   contenders: Contender[];
 }
-
-/** A program that a contender needs is not installed. */
-export class Unavailable extends Error {}
