@@ -36,7 +36,7 @@ const bundleIn = (project) => join(packageIn(project), "prebuilds", PLATFORM);
 
 describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("installing", () => {
   const projects = { tarball: "", git: "" };
-  let scratch, gitUrl, tarball;
+  let scratch, gitUrl, tarball, unoptimised;
 
   async function install(name, args, env = {}) {
     const project = emptyProject(join(scratch, name));
@@ -94,11 +94,17 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       /^(node|npm)$/.test(name),
     );
     const peers = PEERS.map((name) => `${name}@${manifest.peerDependencies[name]}`);
+    // Only the tarball's addon is shipped, so the other two are spared the optimiser's time.
+    unoptimised = { CMAKE_TOOLCHAIN_FILE: join(scratch, "unoptimised.cmake") };
+    const flags = 'set(CMAKE_CXX_FLAGS_RELEASE "-O0 -DNDEBUG" CACHE STRING "")\n';
+    fs.writeFileSync(unoptimised.CMAKE_TOOLCHAIN_FILE, flags);
     const outcomes = await Promise.allSettled([
       pack().then(async () => {
         projects.tarball = await install("from tarball", ["--ignore-scripts", tarball], { PATH });
       }),
-      install("from git", [`git+${gitUrl}`, ...peers]).then((project) => (projects.git = project)),
+      install("from git", [`git+${gitUrl}`, ...peers], unoptimised).then(
+        (project) => (projects.git = project),
+      ),
     ]);
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
   });
@@ -235,7 +241,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     const { stderr } = await attempt(project, START);
     const message = /^Error: .*did not load \(libzmq.*To build it, run: (.*)$/m;
     expect(stderr).toMatch(message);
-    await output(project, ["sh", "-c", message.exec(stderr)![1]]);
+    await output(project, ["sh", "-c", message.exec(stderr)![1]], unoptimised);
     expect(await attempt(project, START)).toMatchObject({ failed: false });
   });
 
