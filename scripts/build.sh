@@ -2,8 +2,7 @@
 # Builds the addon and the TypeScript. It installs nothing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-PATH="$PWD/node_modules/.bin:$PATH"
 
 bash scripts/build-addon.sh
-tsc
+node scripts/compile.mjs
 chmod +x dist/cli/main.js

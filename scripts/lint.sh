@@ -10,8 +10,8 @@ native_lint=$!
 
 prettier --check --log-level warn .
 eslint --max-warnings 0 .
-tsc --noEmit
-tsc --noEmit -p bench
+# The build has checked the types in src/. This output serves the tests too.
+node scripts/compile.mjs bench
 tsc --noEmit -p examples
 build/venv/bin/ruff check --quiet .
 build/venv/bin/ruff format --check --quiet .

@@ -18,8 +18,6 @@ rm -rf prebuilds
 
 case "${npm_command:-}" in
   pack | publish)
-    # tsc leaves the output of deleted sources behind.
-    rm -rf dist
     bash scripts/build.sh
     bash scripts/pack-addon.sh "$addon" "$target"
     ;;

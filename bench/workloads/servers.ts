@@ -48,6 +48,6 @@ export async function startRedis(scope: Scope): Promise<Server> {
 }
 
 export async function startRelay(scope: Scope): Promise<Server> {
-  const [pid, url] = await scope.start(join(__dirname, "../relay"), [], /(tcp:\S+)\n/);
+  const [pid, url] = await scope.start(join(__dirname, "../../bench-relay"), [], /(tcp:\S+)\n/);
   return { pid, url };
 }
