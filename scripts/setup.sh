@@ -1,25 +1,36 @@
 #!/usr/bin/env bash
 # Installs whatever is missing and builds. Running it again changes nothing.
-# Usage: setup.sh [test|lint|bench]
+# Usage: setup.sh [test|node|native|python|lint|bench]
+# `test` is for every test; `node`, `native` and `python` are for the tests in one language.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev flatbuffers-compiler libflatbuffers-dev patchelf)
 brew_packages=(cmake zeromq cppzmq libsodium flatbuffers)
-case "${1:-}" in
-  test)
-    apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev python3-venv git nats-server openssl procps)
-    brew_packages+=(googletest nlohmann-json llvm nats-server)
-    ;;
-  lint)
-    apt_packages+=(libgtest-dev nlohmann-json3-dev clang clang-format clang-tidy python3-venv)
-    brew_packages+=(googletest nlohmann-json llvm clang-format)
-    ;;
-  bench)
-    apt_packages+=(nats-server redis-server python3-venv)
-    brew_packages+=(nats-server redis)
-    ;;
-esac
+
+purpose=${1:-}
+is_for() { [[ " $* " == *" $purpose "* ]]; }
+
+if is_for test native lint; then
+  apt_packages+=(libgtest-dev nlohmann-json3-dev clang)
+  brew_packages+=(googletest nlohmann-json llvm)
+fi
+if is_for test native; then apt_packages+=(libclang-rt-dev); fi
+if is_for test node; then apt_packages+=(git openssl); fi
+if is_for test node python; then apt_packages+=(procps); fi
+if is_for test node python lint bench; then apt_packages+=(python3-venv); fi
+if is_for test node python bench; then
+  apt_packages+=(nats-server)
+  brew_packages+=(nats-server)
+fi
+if is_for lint; then
+  apt_packages+=(clang-format clang-tidy)
+  brew_packages+=(clang-format)
+fi
+if is_for bench; then
+  apt_packages+=(redis-server)
+  brew_packages+=(redis)
+fi
 
 say() { echo "setup: $*" >&2; }
 
@@ -55,6 +66,9 @@ else
   say "found neither apt nor Homebrew; these packages or their like are needed: ${apt_packages[*]}"
 fi
 
+# The native tests build the C++ themselves, and use nothing else.
+if is_for native; then exit 0; fi
+
 if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
   say "installing npm packages with npm ci"
   npm ci --ignore-scripts --include=dev --no-audit --no-fund >&2
@@ -63,8 +77,8 @@ fi
 
 trap wait EXIT
 {
-  case "${1:-}" in test | lint | bench) bash scripts/setup-python.sh ;; esac
-  if [ "${1:-}" = test ]; then bash scripts/setup-dmb.sh; fi
+  if is_for test node python lint bench; then bash scripts/setup-python.sh; fi
+  if is_for test node; then bash scripts/setup-dmb.sh; fi
 } &
 python_setup=$!
 
