@@ -75,7 +75,7 @@ const listing = WORKLOADS.map(
   ({ id, title, optional }) => `  ${id.padEnd(20)}${title}${optional ? " (only when named)" : ""}`,
 );
 const program = new Command("npm run bench --")
-  .description("Races Headrace against NATS and Redis on loopback.")
+  .description("Compares Headrace with NATS and Redis on loopback.")
   .argument("[workloads...]", "ids, or their first parts, such as `latency`")
   .option("--quick", "one short round, to see that it works")
   .option("--alone", "run Headrace without its peers, as for profiling")

@@ -4,7 +4,7 @@ import { atEndOfTick, type Driver, type DriverOptions } from "./driver";
 const FRAME_BYTES = 64 * 1024;
 const FRAMES_PER_FLUSH = 8;
 
-/** Length-prefixed bodies packed into frames, through bench/processes/relay.cpp. No queue, no promises kept. */
+/** Length-prefixed bodies packed into frames, through bench/processes/relay.cpp. It has no queue or guarantees. */
 export function relay({ url }: DriverOptions): Promise<Driver> {
   let socket: Dealer | undefined;
   const open = (routingId: string): Dealer => {
@@ -41,7 +41,7 @@ export function relay({ url }: DriverOptions): Promise<Driver> {
     flush: () => writing.then(() => new Promise(setImmediate)),
     async consume(channel, onBody) {
       const reader = open(channel);
-      // The relay drops what comes for a peer that it has not met.
+      // The relay drops what comes for a peer that has not sent it anything.
       await reader.send([channel, ""]);
       await reader.receive();
       void (async () => {

@@ -1,4 +1,4 @@
-/** Lets the parent call these functions. The process ends when the parent lets go of it. */
+/** Lets the parent call these functions. The process ends when the parent disconnects. */
 export function serveToParent(api: Record<string, (...args: never[]) => unknown>): void {
   process.on("message", ({ id, name, args }: { id: number; name: string; args: never[] }) => {
     new Promise((resolve) => resolve(api[name]!(...args))).then(

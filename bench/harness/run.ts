@@ -11,20 +11,20 @@ export interface Settings {
 }
 
 /** Each figure is the median of the rounds. */
-export interface MetricSpecs extends Sample {
+export interface Figures extends Sample {
   min: number;
   max: number;
 }
 
 export interface Verdict {
-  /** To the peer that it is held against, if any. */
+  /** To the peer that it is compared with, if any. */
   ratio?: number;
   target: Target;
   met: boolean;
 }
 
 export interface Row extends Pick<Contender, "name" | "role"> {
-  figures?: MetricSpecs;
+  figures?: Figures;
   skipped?: string;
   /** A subject has one for each target that could be judged. */
   verdicts?: Verdict[];
@@ -40,7 +40,7 @@ function median(values: (number | undefined)[]): number | undefined {
   return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
 }
 
-function summarise(samples: Sample[]): MetricSpecs {
+function summarise(samples: Sample[]): Figures {
   const values = samples.map(({ value }) => value);
   const labels = Object.keys(samples[0]?.details ?? {});
   return {
@@ -81,7 +81,7 @@ function withDeadline(step: Promise<void>, name: string): Promise<void> {
   });
 }
 
-/** Contenders take turns within each round, so that a change in the machine touches them all. */
+/** Contenders take turns within each round, so that a change in the machine affects them all. */
 export async function runWorkload(workload: Workload, settings: Settings): Promise<Result> {
   const { id, title, unit, better, contenders, fixedRounds } = workload;
   const rounds = Math.min(settings.rounds, fixedRounds ?? Infinity);

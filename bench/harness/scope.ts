@@ -13,33 +13,33 @@ export type Remote<Api> = {
     : never;
 };
 
-export interface Worker<Api> {
+export interface Child<Api> {
   pid: number;
   call: Remote<Api>;
-  /** Hears what the child passes to `report`. */
+  /** Receives what the child passes to `report`. */
   onReport: (value: number) => void;
 }
 
 type FromChild = { id: number; result?: unknown; error?: string } | { report: number };
 type Pending = Map<number, { resolve(result: unknown): void; reject(error: Error): void }>;
 
-interface Link {
+interface Transport {
   send(request: object, done: (error?: Error | null) => void): void;
-  listen(hear: (message: FromChild) => void): void;
+  listen(onMessage: (message: FromChild) => void): void;
 }
 
 /** Made by scripts/setup-python.sh. */
 export const PYTHON = "build/venv/bin/python";
 
-function workerOf<Api>(label: string, child: ChildProcess, link: Link): Worker<Api> {
+function handleOf<Api>(label: string, child: ChildProcess, transport: Transport): Child<Api> {
   const pending: Pending = new Map();
   let lastId = 0;
   const call = (name: string, args: unknown[]): Promise<unknown> =>
     new Promise((resolve, reject) => {
       pending.set(++lastId, { resolve, reject });
-      link.send({ id: lastId, name, args }, (error) => error && reject(error));
+      transport.send({ id: lastId, name, args }, (error) => error && reject(error));
     });
-  const worker: Worker<Api> = {
+  const handle: Child<Api> = {
     pid: child.pid!,
     call: new Proxy({} as Remote<Api>, {
       get:
@@ -49,14 +49,14 @@ function workerOf<Api>(label: string, child: ChildProcess, link: Link): Worker<A
     }),
     onReport: () => {},
   };
-  link.listen((message) => {
-    if ("report" in message) return worker.onReport(message.report);
+  transport.listen((message) => {
+    if ("report" in message) return handle.onReport(message.report);
     if (message.error === undefined) pending.get(message.id)?.resolve(message.result);
     else pending.get(message.id)?.reject(new Error(message.error));
     pending.delete(message.id);
   });
   child.on("exit", () => pending.forEach((call) => call.reject(new Error(`${label} ended`))));
-  return worker;
+  return handle;
 }
 
 const alive = new Set<ChildProcess>();
@@ -96,7 +96,7 @@ export class Scope {
   }
 
   /** Starts a Node process on a module of bench/processes that calls `serveToParent`. */
-  async fork<Api>(module: string): Promise<Worker<Api>> {
+  async fork<Api>(module: string): Promise<Child<Api>> {
     const flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [];
     const child = await this.spawn(
       process.execPath,
@@ -106,21 +106,21 @@ export class Scope {
         serialization: "advanced",
       },
     );
-    return workerOf(module, child, {
+    return handleOf(module, child, {
       send: (request, done) => child.send(request, done),
-      listen: (hear) => child.on("message", hear),
+      listen: (onMessage) => child.on("message", onMessage),
     });
   }
 
   /** Starts a Python script that speaks as `serveToParent` does, in lines of JSON. */
-  async python<Api>(script: string): Promise<Worker<Api>> {
+  async python<Api>(script: string): Promise<Child<Api>> {
     const child = await this.spawn(PYTHON, [script], { stdio: ["pipe", "pipe", 2] });
-    // A failed write is also told to its own callback.
+    // A failed write is also reported to its own callback.
     child.stdin!.on("error", () => {});
     const lines = createInterface({ input: child.stdout! });
-    return workerOf(script, child, {
+    return handleOf(script, child, {
       send: (request, done) => child.stdin!.write(`${JSON.stringify(request)}\n`, done),
-      listen: (hear) => lines.on("line", (line) => hear(JSON.parse(line) as FromChild)),
+      listen: (onMessage) => lines.on("line", (line) => onMessage(JSON.parse(line) as FromChild)),
     });
   }
 
@@ -129,15 +129,15 @@ export class Scope {
     this.cleanUps.push(cleanUp);
   }
 
-  /** Clients go before their servers, so that they have no outage to complain of. */
+  /** Ends clients before their servers, so that they do not report an outage. */
   async end(): Promise<void> {
     for (const child of this.children.splice(0).reverse()) {
       if (!alive.has(child)) continue;
       if (child.connected) child.disconnect();
       else child.kill("SIGKILL");
-      const patience = setTimeout(() => child.kill("SIGKILL"), 5000);
+      const killTimer = setTimeout(() => child.kill("SIGKILL"), 5000);
       await once(child, "exit");
-      clearTimeout(patience);
+      clearTimeout(killTimer);
     }
     for (const cleanUp of this.cleanUps.splice(0)) await cleanUp();
   }

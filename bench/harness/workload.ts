@@ -16,7 +16,7 @@ export type Round = (seconds: number) => Promise<Sample>;
 
 export interface Contender {
   name: string;
-  /** A subject is held to the target, against the best peer. A reference is only shown. */
+  /** A subject must meet the target, compared with the best peer. A reference is only shown. */
   role: "subject" | "peer" | "reference";
   /** Overrides the workload's. */
   target?: Target;
@@ -24,7 +24,10 @@ export interface Contender {
   prepare(scope: Scope, quick: boolean): Promise<Round>;
 }
 
-/** A ratio to the best peer, or to the peer that `of` names; or a value. Which side of it passes is the workload's `better`. */
+/**
+ * A ratio to the best peer, or to the peer that `of` names; or a value. The workload's `better`
+ * says which side of it passes.
+ */
 export type Target = { ratio: number; of?: string } | { value: number };
 
 export interface Workload {

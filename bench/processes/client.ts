@@ -105,7 +105,7 @@ const api = {
     onAllowed();
   },
 
-  /** `post`, `send` and `offer` return how many messages this process has sent in all. */
+  /** `post`, `send` and `postAtRate` return how many messages this process has sent in all. */
   async post(seconds: number, limit = Infinity): Promise<number> {
     const make = bodyMaker(traffic.body, drivers[0]!.copies);
     const end = performance.now() + seconds * 1000;
@@ -139,7 +139,7 @@ const api = {
   },
 
   /** Each message carries the time at which it was due, so a late sender cannot hide a delay. */
-  async offer(seconds: number, perSecond: number): Promise<number> {
+  async postAtRate(seconds: number, perSecond: number): Promise<number> {
     const driver = drivers[0]!;
     const make = bodyMaker(traffic.body, driver.copies);
     const start = sharedNow();
@@ -160,7 +160,7 @@ const api = {
     await driver.consume("ping", (body) => driver.post("pong", body));
   },
 
-  async hearPongs(): Promise<void> {
+  async receivePongs(): Promise<void> {
     const numberOf = numberReader(traffic.body);
     await drivers[0]!.consume("pong", (body) => {
       if (numberOf(body) !== received++) fail("A pong is not the last ping's");

@@ -18,7 +18,7 @@ TEXT = "x" * 64
 DRAIN_SECONDS = 60
 
 
-def tell_parent(**message: object) -> None:
+def send_to_parent(**message: object) -> None:
     print(json.dumps(message), flush=True)
 
 
@@ -61,7 +61,7 @@ class LayerProcess:
                     reached[count] += 1
                     if reached[count] == len(self.received):
                         del reached[count]
-                        tell_parent(report=count)
+                        send_to_parent(report=count)
 
         await asyncio.gather(*map(consume_channel, self.received))
 
@@ -105,9 +105,9 @@ class LayerProcess:
 
 async def answer(process: LayerProcess, call: dict[str, Any]) -> None:
     try:
-        tell_parent(id=call["id"], result=await getattr(process, call["name"])(*call["args"]))
+        send_to_parent(id=call["id"], result=await getattr(process, call["name"])(*call["args"]))
     except Exception:
-        tell_parent(id=call["id"], error=traceback.format_exc())
+        send_to_parent(id=call["id"], error=traceback.format_exc())
 
 
 async def serve_to_parent() -> None:

@@ -1,4 +1,4 @@
-// The ceiling: a libzmq ROUTER that passes each frame to the peer that it names, and does no more.
+// The baseline: a libzmq ROUTER that only passes each frame to the peer that it names.
 #include <iostream>
 #include <zmq.hpp>
 

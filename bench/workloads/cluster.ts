@@ -7,7 +7,7 @@ import { HEADRACE, JETSTREAM, NATS, type System } from "./systems";
 type Start = (scope: Scope) => Promise<Server[]>;
 
 /** Two brokers with a NATS server between them; or one, which is then both first and last. */
-function joined(count: 1 | 2, channels: string[] = []): Start {
+function clusterOf(count: 1 | 2, channels: string[] = []): Start {
   return async (scope) => {
     const nats = await startNats(scope);
     const start = (): Promise<Server> =>
@@ -17,7 +17,7 @@ function joined(count: 1 | 2, channels: string[] = []): Start {
   };
 }
 
-function flowing(system: System, options: FlowOptions, start?: Start): Contender {
+function throughputOf(system: System, options: FlowOptions, start?: Start): Contender {
   return {
     ...system,
     async prepare(scope) {
@@ -29,8 +29,8 @@ function flowing(system: System, options: FlowOptions, start?: Start): Contender
   };
 }
 
-/** Slow enough that each message crosses alone. */
-function trickling(system: System, start?: Start): Contender {
+/** Slow enough that each message is forwarded alone. */
+function latencyOf(system: System, start?: Start): Contender {
   return {
     ...system,
     async prepare(scope) {
@@ -38,7 +38,7 @@ function trickling(system: System, start?: Start): Contender {
       const flow = await Flow.open(scope, system, servers, { ...GROUP, timed: true });
       await flow.subscribe();
       return async (seconds) => {
-        const sample = await flow.measure((producer) => producer.offer(seconds, 500));
+        const sample = await flow.measure((producer) => producer.postAtRate(seconds, 500));
         const { p50, p99 } = await flow.consumers[0]!.call.takePercentiles();
         return { ...sample, value: p50, details: { p50, p99 } };
       };
@@ -53,8 +53,8 @@ const ROOMS = { ...GROUP, channels: 1000, run: 1, window: 8000 };
 const WORK = { acknowledge: true, window: 4000, run: 100 };
 
 function local(id: string, title: string, options: FlowOptions): Workload {
-  const on = flowing({ ...HEADRACE, name: "cluster on" }, options, joined(1, ["jobs.*"]));
-  const off = flowing({ ...HEADRACE, name: "cluster off", role: "peer" }, options);
+  const on = throughputOf({ ...HEADRACE, name: "cluster on" }, options, clusterOf(1, ["jobs.*"]));
+  const off = throughputOf({ ...HEADRACE, name: "cluster off", role: "peer" }, options);
   return { id, title, ...COMMON, target: { ratio: 0.9 }, contenders: [on, off] };
 }
 
@@ -64,13 +64,13 @@ export const CLUSTER: Workload[] = [
     title: "A group across two brokers, 64 B",
     ...COMMON,
     target: { ratio: 2 },
-    contenders: [flowing(HEADRACE, GROUP, joined(2)), flowing(NATS, GROUP)],
+    contenders: [throughputOf(HEADRACE, GROUP, clusterOf(2)), throughputOf(NATS, GROUP)],
   },
   {
     id: "cluster/rooms",
     title: "1,000 groups across two brokers, each message to the next",
     ...COMMON,
-    contenders: [flowing(HEADRACE, ROOMS, joined(2)), flowing(NATS, ROOMS)],
+    contenders: [throughputOf(HEADRACE, ROOMS, clusterOf(2)), throughputOf(NATS, ROOMS)],
   },
   {
     id: "cluster/latency",
@@ -78,7 +78,7 @@ export const CLUSTER: Workload[] = [
     ...COMMON,
     unit: "µs",
     better: "lower",
-    contenders: [trickling(HEADRACE, joined(2)), trickling(NATS)],
+    contenders: [latencyOf(HEADRACE, clusterOf(2)), latencyOf(NATS)],
   },
   local("cluster/local", "Local traffic on a channel, 64 B", {}),
   local("cluster/local-group", "Local traffic to a group, 64 B", GROUP),
@@ -87,8 +87,8 @@ export const CLUSTER: Workload[] = [
     title: "Acknowledged work on a cluster channel, one replica on disk",
     ...COMMON,
     contenders: [
-      flowing(HEADRACE, WORK, joined(2, ["c0"])),
-      flowing({ ...JETSTREAM, name: "JetStream, in memory" }, WORK),
+      throughputOf(HEADRACE, WORK, clusterOf(2, ["c0"])),
+      throughputOf({ ...JETSTREAM, name: "JetStream, in memory" }, WORK),
     ],
   },
 ];

@@ -59,7 +59,7 @@ async function prepare(scope: Scope, layer: Layer, traffic: Traffic): Promise<Ro
   );
 
   const [channel] = await receiver.call.open_channels(members, group);
-  // A late report may cross the end of the run.
+  // A late report may arrive after the end of the run.
   receiver.onReport = (consumed) => void sender.call.allow(consumed + window).catch(() => {});
   await sender.call.allow(window);
   // It rejects on a message out of order, which fails the round, and when the run is over.

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ClientProcess, Traffic } from "../processes/client";
-import type { Remote, Scope, Worker } from "../harness/scope";
+import type { Remote, Scope, Child } from "../harness/scope";
 import type { Server } from "./servers";
 import { cpuNs, peakMiB } from "../harness/usage";
 import type { Sample } from "../harness/workload";
@@ -26,8 +26,8 @@ export class Flow {
 
   private constructor(
     private readonly servers: Server[],
-    private readonly producer: Worker<ClientProcess>,
-    readonly consumers: Worker<ClientProcess>[],
+    private readonly producer: Child<ClientProcess>,
+    readonly consumers: Child<ClientProcess>[],
     private readonly options: FlowOptions,
   ) {}
 
@@ -39,7 +39,7 @@ export class Flow {
     options: FlowOptions,
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
-    const start = ({ url }: Server): Promise<Worker<ClientProcess>> => {
+    const start = ({ url }: Server): Promise<Child<ClientProcess>> => {
       const { acknowledge, members, connections } = options;
       const how = {
         url,
@@ -56,7 +56,7 @@ export class Flow {
     return new Flow(servers, producer, consumers, options);
   }
 
-  /** Every system gets the same end-to-end window, since some would otherwise drop or hoard. */
+  /** Every system gets the same end-to-end window, since some would otherwise drop or buffer. */
   async subscribe(): Promise<this> {
     const { members = 1, timed = false, window = ONE_CHANNEL.window } = this.options;
     const counts = this.consumers.map(() => 0);
@@ -65,7 +65,7 @@ export class Flow {
       consumer.onReport = (count) => {
         counts[index] = count;
         const consumed = counts.reduce((sum, each) => sum + each) / members;
-        // A late report may cross the end of the run.
+        // A late report may arrive after the end of the run.
         this.producer.call.allow(consumed).catch(() => {});
       };
       await consumer.call.consume(members, reportEvery, timed);

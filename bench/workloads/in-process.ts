@@ -55,7 +55,7 @@ const bodies = Buffer.alloc(BATCH * 64);
 const job = bodyMaker("object", false)(1);
 
 /** A ping into the addon, and its answer out. */
-async function crossing(scope: Scope): Promise<Step> {
+async function addonRoundTrip(scope: Scope): Promise<Step> {
   let onFrame = (): void => {};
   const settings = nativeSettings(brokerOptions.parse({}), []);
   const native = loadAddon().start(settings, () => onFrame(), Boolean);
@@ -101,7 +101,7 @@ export const IN_PROCESS: Workload = {
       const frame = fullBatch();
       return () => new IncomingBatch(frame);
     }),
-    timed("a frame into the addon and back", 1, crossing, true),
+    timed("a frame into the addon and back", 1, addonRoundTrip, true),
     timed("embedded post to handler, for each 64 B", 10 * BATCH, embeddedFlow, true),
   ],
 };

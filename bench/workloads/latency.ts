@@ -1,5 +1,5 @@
 import type { ClientProcess, Percentiles } from "../processes/client";
-import type { Scope, Worker } from "../harness/scope";
+import type { Scope, Child } from "../harness/scope";
 import { cpuNs } from "../harness/usage";
 import type { Contender, Round, Workload } from "../harness/workload";
 import { Flow } from "./flow";
@@ -14,7 +14,7 @@ import {
   type System,
 } from "./systems";
 
-const OFFERED_PER_SECOND = 100_000;
+const POSTS_PER_SECOND = 100_000;
 
 function detailsOf({ p50, p99, p999 }: Percentiles): Record<string, number> {
   return { p50, p99, "p99.9": p999 };
@@ -25,14 +25,14 @@ export async function startPingPong(
   scope: Scope,
   { driver }: System,
   url: string,
-): Promise<[pinger: Worker<ClientProcess>, echoer: Worker<ClientProcess>]> {
-  const start = (): Promise<Worker<ClientProcess>> => startClient(scope, driver, { url });
+): Promise<[pinger: Child<ClientProcess>, echoer: Child<ClientProcess>]> {
+  const start = (): Promise<Child<ClientProcess>> => startClient(scope, driver, { url });
   const [pinger, echoer] = await Promise.all([start(), start()]);
-  await Promise.all([pinger.call.hearPongs(), echoer.call.echo()]);
+  await Promise.all([pinger.call.receivePongs(), echoer.call.echo()]);
   return [pinger, echoer];
 }
 
-function pinging(pinger: Worker<ClientProcess>, others: { pid: number }[]): Round {
+function pingRound(pinger: Child<ClientProcess>, others: { pid: number }[]): Round {
   const pids = [pinger, ...others].map(({ pid }) => pid);
   return async (seconds) => {
     const cpuBefore = cpuNs(pids);
@@ -47,7 +47,7 @@ const remoteTrip = (system: System): Contender => ({
   async prepare(scope) {
     const server = await system.start(scope);
     const [pinger, echoer] = await startPingPong(scope, system, server.url);
-    return pinging(pinger, [echoer, server]);
+    return pingRound(pinger, [echoer, server]);
   },
 });
 
@@ -57,8 +57,8 @@ const embeddedTrip: Contender = {
   target: { ratio: 0.25 },
   async prepare(scope) {
     const both = await startClient(scope, "embedded", { url: "" }, ONE_CHANNEL, 2);
-    await Promise.all([both.call.hearPongs(), both.call.echo()]);
-    return pinging(both, []);
+    await Promise.all([both.call.receivePongs(), both.call.echo()]);
+    return pingRound(both, []);
   },
 };
 
@@ -68,7 +68,9 @@ const underLoad = (system: System): Contender => ({
     const flow = await Flow.open(scope, system, [await system.start(scope)], { timed: true });
     await flow.subscribe();
     return async (seconds) => {
-      const sample = await flow.measure((producer) => producer.offer(seconds, OFFERED_PER_SECOND));
+      const sample = await flow.measure((producer) =>
+        producer.postAtRate(seconds, POSTS_PER_SECOND),
+      );
       const latency = await flow.consumers[0]!.call.takePercentiles();
       return { ...sample, value: latency.p99, details: detailsOf(latency) };
     };

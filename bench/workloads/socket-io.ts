@@ -13,7 +13,7 @@ const PIPELINED = "the same, auto-pipelined";
 const WINDOW = 4000;
 const ROOMS = 100;
 /**
- * The occupied rooms of each receiving server. Every broadcast crosses to both servers, and one in
+ * The occupied rooms of each receiving server. Every broadcast is sent to both servers, and one in
  * ten goes on to a client: a WebSocket write costs more than either adapter, and would hide both.
  * The last room is occupied, so that a round ends only when its last broadcast has arrived.
  */
@@ -34,7 +34,7 @@ async function prepare(scope: Scope, adapter: AdapterName, broker: Server): Prom
     for (const room of OCCUPIED[index]!) await clients.call.listen(url, room, ROOMS, WINDOW / 4);
   }
   while ((await sender.call.serverCount()) < servers.length) await sleep(10);
-  // A late report may cross the end of the run.
+  // A late report may arrive after the end of the run.
   clients.onReport = (arrived) => void sender.call.allow(arrived + WINDOW).catch(() => {});
   await sender.call.allow(WINDOW);
 

@@ -1,7 +1,7 @@
 import type { ClientProcess, Traffic } from "../processes/client";
 import type { DriverName } from "../drivers";
 import type { DriverOptions } from "../drivers/driver";
-import type { Scope, Worker } from "../harness/scope";
+import type { Scope, Child } from "../harness/scope";
 import { type Server, startHeadrace, startNats, startRedis, startRelay } from "./servers";
 import type { Contender } from "../harness/workload";
 
@@ -34,7 +34,7 @@ export async function startClient(
   options: DriverOptions,
   traffic: Traffic = ONE_CHANNEL,
   connections = 1,
-): Promise<Worker<ClientProcess>> {
+): Promise<Child<ClientProcess>> {
   const worker = await scope.fork<ClientProcess>("client.js");
   await worker.call.connect(driver, options, traffic, connections);
   return worker;

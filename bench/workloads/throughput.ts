@@ -11,7 +11,7 @@ import {
   type System,
 } from "./systems";
 
-function race(
+function comparison(
   id: string,
   title: string,
   ratio: number,
@@ -34,17 +34,30 @@ function race(
 const ONE_TO_ONE = [HEADRACE, REDIS_LIST, NATS];
 
 export const THROUGHPUT = [
-  race("post/64", "1 → 1, 64 B", 4, [...ONE_TO_ONE, RELAY], {}),
-  race("post/1k", "1 → 1, 1 KiB", 2, [...ONE_TO_ONE, RELAY], { body: 1024, window: 16_000 }),
-  race("post/objects", "1 → 1, small objects", 2, ONE_TO_ONE, { body: "object" }),
-  race("send", "Pipelined send, a promise each", 2, [HEADRACE, REDIS_LIST, JETSTREAM], {}, "send"),
-  race("ack", "Acknowledged work, 1 → 4", 5, [HEADRACE, REDIS_STREAMS, JETSTREAM], {
+  comparison("post/64", "1 → 1, 64 B", 4, [...ONE_TO_ONE, RELAY], {}),
+  comparison("post/1k", "1 → 1, 1 KiB", 2, [...ONE_TO_ONE, RELAY], { body: 1024, window: 16_000 }),
+  comparison("post/objects", "1 → 1, small objects", 2, ONE_TO_ONE, { body: "object" }),
+  comparison(
+    "send",
+    "Pipelined send, a promise each",
+    2,
+    [HEADRACE, REDIS_LIST, JETSTREAM],
+    {},
+    "send",
+  ),
+  comparison("ack", "Acknowledged work, 1 → 4", 5, [HEADRACE, REDIS_STREAMS, JETSTREAM], {
     acknowledge: true,
     workers: 4,
   }),
-  race("group", "Group of 100 in one process, deliveries", 1, [HEADRACE, REDIS_PUBSUB, NATS], {
-    members: 100,
-    run: 100,
-    window: 12_000,
-  }),
+  comparison(
+    "group",
+    "Group of 100 in one process, deliveries",
+    1,
+    [HEADRACE, REDIS_PUBSUB, NATS],
+    {
+      members: 100,
+      run: 100,
+      window: 12_000,
+    },
+  ),
 ];
