@@ -34,7 +34,7 @@ def proxy(broker):
 
 @pytest.fixture
 async def layer_at(make_broker):
-    """Depends on `make_broker` so that layers close before their brokers go."""
+    """Depends on `make_broker` so that layers close before their brokers stop."""
     layers = []
 
     def make(url, **config):

@@ -14,7 +14,7 @@ from headrace._generated.Report import Report
 from headrace._outbox import Operation
 
 ROOT = Path(__file__).parents[2]
-PATIENCE_S = 20
+TIMEOUT_S = 20
 
 BROKER = """
 const [options] = process.argv.slice(1);
@@ -43,10 +43,10 @@ class Broker:
 
 
 class Proxy:
-    """Relays TCP to a broker, and can cut its connections or swallow the broker's answers."""
+    """Forwards TCP to a broker, and can cut its connections or drop the broker's answers."""
 
     def __init__(self, url):
-        self.swallows_answers = False
+        self.drops_answers = False
         self._target = ("127.0.0.1", int(url.rpartition(":")[2]))
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets, self._muted = [], []
@@ -79,15 +79,17 @@ class Proxy:
             for end in client, broker:
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._sockets.append(end)
-            answers = threading.Thread(target=self._pump, args=(broker, client, True), daemon=True)
+            answers = threading.Thread(
+                target=self._forward, args=(broker, client, True), daemon=True
+            )
             answers.start()
-            self._pump(client, broker, False)
+            self._forward(client, broker, False)
             answers.join()
 
-    def _pump(self, source, sink, is_answer):
+    def _forward(self, source, sink, is_answer):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
-                if not (is_answer and (self.swallows_answers or sink in self._muted)):
+                if not (is_answer and (self.drops_answers or sink in self._muted)):
                     sink.sendall(data)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
@@ -99,7 +101,7 @@ def free_url():
 
 
 async def eventually(condition):
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + TIMEOUT_S
     while True:
         result = condition()
         if await result if asyncio.iscoroutine(result) else result:
@@ -122,7 +124,7 @@ async def counter_reaches(layer, name, value):
 
 
 async def receive(layer, channel):
-    return await asyncio.wait_for(layer.receive(channel), PATIENCE_S)
+    return await asyncio.wait_for(layer.receive(channel), TIMEOUT_S)
 
 
 async def numbers(layer, channel, count):
@@ -147,7 +149,7 @@ def python_command(url, script, **config):
 
 
 def run(command):
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=PATIENCE_S)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=TIMEOUT_S)
     assert done.returncode == 0, done.stderr
     return done
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from support import PATIENCE_S, ROOT, free_url, numbers
+from support import ROOT, TIMEOUT_S, free_url, numbers
 
 CLI = ROOT / "dist/cli/main.js"
 
@@ -29,7 +29,7 @@ def start_django():
         running = [
             subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(workers)
         ]
-        logs = [worker.communicate(timeout=2 * PATIENCE_S)[1] for worker in running]
+        logs = [worker.communicate(timeout=2 * TIMEOUT_S)[1] for worker in running]
         brokers.extend(re.findall(r"as process (\d+)", "".join(logs)))
         assert [worker.returncode for worker in running] == [0] * workers, logs
         return logs

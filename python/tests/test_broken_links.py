@@ -4,7 +4,7 @@ import pytest
 import zmq
 
 from headrace.errors import HeadraceError
-from support import PATIENCE_S, counter_reaches, counters, eventually, free_url, numbers, receive
+from support import TIMEOUT_S, counter_reaches, counters, eventually, free_url, numbers, receive
 
 
 async def test_cut_connections_lose_repeat_and_reorder_nothing(proxy, layer_at, channel_of):
@@ -28,17 +28,17 @@ async def test_a_silent_connection_is_replaced_and_resumed(proxy, layer, layer_a
     assert (await counters(layer))["accepted"] == 2
 
 
-async def test_a_send_that_left_has_an_unknown_outcome(broker, proxy, layer, layer_at):
+async def test_a_send_that_was_transmitted_has_an_unknown_outcome(broker, proxy, layer, layer_at):
     hasty, patient = layer_at(proxy.url, timeout=1), layer_at(proxy.url, timeout=600)
     for each in hasty, patient:
         await each.flush()
-    proxy.swallows_answers = True
+    proxy.drops_answers = True
     send = asyncio.create_task(patient.send("jobs", {}))
     with pytest.raises(HeadraceError, match=r"OUTCOME_UNKNOWN.*did not answer"):
         await hasty.send("jobs", {})
     await counter_reaches(layer, "accepted", 2)
     broker.kill()
-    proxy.swallows_answers = False
+    proxy.drops_answers = False
     broker.start()
     with pytest.raises(HeadraceError, match=r"OUTCOME_UNKNOWN.*link to the broker ended"):
         await asyncio.wait_for(send, 20)
@@ -61,7 +61,7 @@ async def test_a_send_that_timed_out_or_was_cancelled_unsent_never_arrives(make_
 async def test_new_channel_does_not_wait_for_a_broker_that_is_down(make_broker, layer_at):
     url = free_url()
     layer = layer_at(url, timeout=600)
-    channel = await asyncio.wait_for(layer.new_channel(), PATIENCE_S)
+    channel = await asyncio.wait_for(layer.new_channel(), TIMEOUT_S)
     make_broker(url)
     await layer.send(channel, {"n": 1})
     assert await numbers(layer, channel, 1) == [1]

@@ -242,12 +242,12 @@ async def test_exit_gives_back_what_was_fetched(broker, layer):
     assert await numbers(layer, "jobs", 50) == [*range(50, 100)]
 
 
-@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
-def test_exit_does_not_wait_for_a_dead_or_frozen_broker(broker, fate):
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGSTOP])
+def test_exit_does_not_wait_for_a_dead_or_frozen_broker(broker, ending):
     script = f"""
         import threading
         async_to_sync(layer.send)("jobs", {{}})
-        os.kill({broker.process.pid}, {int(fate)})
+        os.kill({broker.process.pid}, {int(ending)})
         for call in layer.receive("other"), layer.send("jobs", {{}}):
             threading.Thread(target=asyncio.run, args=[call], daemon=True).start()
         print("leaving")
@@ -265,8 +265,8 @@ def test_exit_does_not_wait_for_a_broker_that_never_was():
     assert run(python_command(free_url(), script, timeout=600)).stdout == "leaving\n"
 
 
-@pytest.mark.parametrize("fate", ["stopped", "closed"])
-def test_a_loop_that_was_busy_holds_up_no_other(broker, fate):
+@pytest.mark.parametrize("ending", ["stopped", "closed"])
+def test_a_loop_that_was_busy_holds_up_no_other(broker, ending):
     layer = HeadraceChannelLayer([broker.url])
 
     async def busy():
@@ -278,7 +278,7 @@ def test_a_loop_that_was_busy_holds_up_no_other(broker, fate):
     with contextlib.closing(asyncio.new_event_loop()) as first:
         first.run_until_complete(busy())
         assert layer._session()._reader.connection, "the loop should have taken over the reading"
-        if fate == "closed":
+        if ending == "closed":
             first.close()
         asyncio.run(busy())
         asyncio.run(layer.close())

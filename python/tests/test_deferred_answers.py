@@ -1,4 +1,4 @@
-"""A lone broker never puts off these ops, so a script stands in for one that does."""
+"""A lone broker never defers its answer to these ops, so a script stands in for one that does."""
 
 import asyncio
 

@@ -136,7 +136,7 @@ async def test_concurrent_receivers_each_get_one_message(layer, channel_of):
     assert sorted(message["n"] for message in await receivers) == [*range(20)]
 
 
-async def test_a_receiver_that_stops_hoards_nothing(make_layer):
+async def test_a_receiver_that_stops_returns_what_it_prefetched(make_layer):
     stopped, other = make_layer(capacity=200), make_layer()
     await asyncio.gather(*(stopped.send("jobs", {"n": n}) for n in range(200)))
     assert await numbers(stopped, "jobs", 100) == [*range(100)]

@@ -16,15 +16,15 @@ from ._wakeups import logger
 
 _START_S = 20.0
 _POLL_S = 0.02
-# A rival may hold the address for a moment before it listens.
-_RIVAL_S = 1.0
+# Another worker's broker may hold the address for a moment before it listens.
+_OTHER_BROKER_S = 1.0
 
 Command = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 def ensure_broker(endpoint: Endpoint, command: Command) -> None:
     """Failure is only a warning, so that management commands still run without a broker."""
-    if not _is_local(endpoint) or _answers(endpoint):
+    if not _is_local(endpoint) or _is_listening(endpoint):
         return
     if problem := _start(endpoint, _words(command)):
         logger.warning("No broker answers at %s, and none was started: %s", endpoint.url, problem)
@@ -46,7 +46,7 @@ def _is_local(endpoint: Endpoint) -> bool:
         return False
 
 
-def _answers(endpoint: Endpoint) -> bool:
+def _is_listening(endpoint: Endpoint) -> bool:
     try:
         if isinstance(endpoint.address, str):
             with socket.socket(socket.AF_UNIX) as probe:
@@ -93,8 +93,8 @@ def _start(endpoint: Endpoint, command: list[str]) -> str | None:
                 return f"{shlex.join(command)!r} was not listening after {_START_S:g} s."
             time.sleep(_POLL_S)
         output = os.pread(log.fileno(), 4096, 0).decode(errors="replace").strip()
-    deadline = time.monotonic() + _RIVAL_S
-    while not _answers(endpoint):
+    deadline = time.monotonic() + _OTHER_BROKER_S
+    while not _is_listening(endpoint):
         if time.monotonic() > deadline:
             return f"{shlex.join(command)!r} exited with status {broker.returncode}: {output!r}"
         time.sleep(_POLL_S)

@@ -15,7 +15,7 @@ def pack(message: Message) -> bytes:
     try:
         # The default buffer of 256 KiB would be allocated for every message.
         body = msgpack.packb(message, datetime=True, buf_size=1024)  # type: ignore[call-arg]
-        # MessagePack writes more than it reads, such as integer keys. The sender should hear.
+        # MessagePack writes more than it reads, such as integer keys. The sender must be told.
         unpack(body)
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(

@@ -30,7 +30,7 @@ class Connection:
     def __init__(self, context: zmq.Context[Socket], endpoint: Endpoint, hello: bytes) -> None:
         self.broken = False
         # Whether the last use of the socket found no input, so that its descriptor will signal.
-        self.armed = False
+        self.will_signal = False
         self._hello: bytes | None = hello
         self._stream: tuple[int, tuple[int, int] | None] | None = None
         self._sockets: list[Socket] = []
@@ -44,7 +44,7 @@ class Connection:
         self.monitor_descriptor = self._monitor.fileno()
 
     def send(self, frame: bytes) -> None:
-        self.armed = False
+        self.will_signal = False
         try:
             self._dealer.send(frame, _NOBLOCK)
         except zmq.Again:
@@ -56,8 +56,8 @@ class Connection:
             hello, self._hello = self._hello, None
             self.send(hello)
             return self.has_input()
-        self.armed = not events & _READABLE
-        return not self.armed
+        self.will_signal = not events & _READABLE
+        return not self.will_signal
 
     def receive(self) -> bytes:
         return self._dealer.recv(_NOBLOCK)
@@ -80,7 +80,7 @@ class Connection:
         for socket in self._sockets:
             socket.close(linger=0)
 
-    def disown(self) -> None:
+    def close_inherited(self) -> None:
         """In a forked child, whose copy of the stream would hide the parent's death."""
         stream, self._stream = self._stream, None
         if stream and stream[1] and _identity(stream[0]) == stream[1]:

@@ -10,7 +10,7 @@ from ._outbox import Operation
 from ._wakeups import Signal
 from .errors import HeadraceError
 
-# Nobody else can take an own channel's messages, so fetching far ahead hoards nothing.
+# Nobody else can take an own channel's messages, so a large prefetch starves no other receiver.
 _OWN_WINDOW = 1024
 _OWN_IDLE_S = 1.0
 # A shared channel is fetched ahead only for a receiver that comes back this quickly.
@@ -87,7 +87,7 @@ class Inboxes:
         self.by_id: dict[int, Inbox] = {}
         self.shared: set[Inbox] = set()
         # Those with something to tell the broker, and whether any of it should not wait.
-        self.touched: set[Inbox] = set()
+        self.changed: set[Inbox] = set()
         self.urgent = False
         self._last_id = 0
         self._woken = woken
@@ -105,7 +105,7 @@ class Inboxes:
         while buffer:
             body, expires_at = buffer.popleft()
             inbox.active_at = now
-            self.touched.add(inbox)
+            self.changed.add(inbox)
             if expires_at <= now:
                 inbox.reject(Outcome.Expired)
                 continue
@@ -116,18 +116,18 @@ class Inboxes:
                 self._warn_unreadable(inbox, error)
         return None
 
-    def pace(self, inbox: Inbox, now: float) -> None:
+    def adapt_prefetch(self, inbox: Inbox, now: float) -> None:
         """Adapts a shared channel's prefetch to how soon its receiver has come back."""
         is_quick = inbox.delivered and now - inbox.active_at < _QUICK_S
         inbox.window = min(_MAX_SHARED_WINDOW, inbox.window + 1) if is_quick else 0
 
-    def withdraw(self, inbox: Inbox, signal: Signal, now: float) -> None:
+    def cancel_wait(self, inbox: Inbox, signal: Signal, now: float) -> None:
         if signal in inbox.waiters:
             inbox.waiters.remove(signal)
         inbox.active_at = now
         if inbox in self.shared:
             inbox.window = 0
-            self.touched.add(inbox)
+            self.changed.add(inbox)
 
     def deliver(self, id: int, run: list[Delivery], now: float) -> None:
         if (inbox := self.by_id.get(id)) is None:
@@ -146,11 +146,11 @@ class Inboxes:
             inbox.buffer.clear()
             inbox.rejected.clear()
             inbox.settled = inbox.delivered
-            self.touched.add(inbox)
+            self.changed.add(inbox)
 
-    def report(self, ops: list[Operation]) -> None:
-        """Adds the subscriptions, settlements and credit that are owed."""
-        for inbox in self.touched:
+    def add_pending_ops(self, ops: list[Operation]) -> None:
+        """Adds the subscriptions, settlements and credit that the broker has not been sent."""
+        for inbox in self.changed:
             credit = inbox.wanted_credit
             if not inbox.id:
                 self._subscribe(inbox, credit, ops)
@@ -159,7 +159,7 @@ class Inboxes:
             if credit < inbox.granted or credit > inbox.granted + inbox.window // 4:
                 inbox.granted = credit
                 ops.append(Operation(OpKind.Credit, id=inbox.id, number=credit))
-        self.touched.clear()
+        self.changed.clear()
         self.urgent = False
 
     def restart(self) -> None:
@@ -167,7 +167,7 @@ class Inboxes:
         self.by_id.clear()
         for inbox in self.by_channel.values():
             inbox.reset()
-            self.touched.add(inbox)
+            self.changed.add(inbox)
 
     def sweep(self, now: float) -> None:
         """Forgets expired messages, and receivers whose loop closed without cancelling them."""
@@ -175,24 +175,24 @@ class Inboxes:
             while inbox.buffer and inbox.buffer[0][1] <= now:
                 inbox.buffer.popleft()
                 inbox.reject(Outcome.Expired)
-                self.touched.add(inbox)
+                self.changed.add(inbox)
             while inbox.waiters and inbox.waiters[0].get_loop().is_closed():
-                self.withdraw(inbox, inbox.waiters[0], now)
+                self.cancel_wait(inbox, inbox.waiters[0], now)
 
-    def retire_idle(self, now: float, own_too: bool, ops: list[Operation]) -> None:
+    def unsubscribe_idle(self, now: float, own_too: bool, ops: list[Operation]) -> None:
         for inbox in [
             inbox
             for inbox in (self.by_channel.values() if own_too else self.shared)
             if not inbox.waiters
             and now - inbox.active_at > (_OWN_IDLE_S if inbox.is_own else SHARED_IDLE_S)
-            # An earlier link's messages have nowhere to go back to.
+            # An earlier link's messages cannot be returned to the broker.
             and inbox.taken >= 0
         ]:
-            self._retire(inbox, ops)
+            self._unsubscribe(inbox, ops)
 
     def forget_unused(self) -> None:
         """For while there is no broker: an inbox that never subscribed has nothing to undo."""
-        for inbox in [*self.touched]:
+        for inbox in [*self.changed]:
             if not (inbox.id or inbox.waiters or inbox.buffer):
                 self._forget(inbox)
 
@@ -200,7 +200,7 @@ class Inboxes:
         for inbox in [*self.by_channel.values()]:
             self._warn_lost(inbox, -inbox.taken)
             inbox.error = HeadraceError("CLOSED", "The channel layer was closed.")
-            self._retire(inbox, ops)
+            self._unsubscribe(inbox, ops)
 
     def _subscribe(self, inbox: Inbox, credit: int, ops: list[Operation]) -> None:
         while not inbox.id or inbox.id in self.by_id:
@@ -214,15 +214,15 @@ class Inboxes:
 
     def _settle(self, inbox: Inbox, ops: list[Operation]) -> None:
         if inbox.rejected:
-            # These go first: the broker passes over numbers that are settled already.
+            # These come first: the broker skips numbers that are settled already.
             ops += inbox.rejected
             inbox.rejected = []
         if (count := inbox.taken - inbox.settled) > 0:
             ops.append(Operation(OpKind.Settle, id=inbox.id, amount=count, number=inbox.settled))
             inbox.settled += count
 
-    def _retire(self, inbox: Inbox, ops: list[Operation]) -> None:
-        """Gives the buffer back to the head of the channel."""
+    def _unsubscribe(self, inbox: Inbox, ops: list[Operation]) -> None:
+        """The broker puts the buffered messages back at the head of the channel."""
         if inbox.id:
             self._settle(inbox, ops)
             unseen = max(0, inbox.taken)
@@ -241,7 +241,7 @@ class Inboxes:
         del self.by_channel[inbox.channel]
         self.by_id.pop(inbox.id, None)
         self.shared.discard(inbox)
-        self.touched.discard(inbox)
+        self.changed.discard(inbox)
         inbox.buffer.clear()
         self._woken += inbox.waiters
         inbox.waiters.clear()

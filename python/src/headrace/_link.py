@@ -23,7 +23,7 @@ _FIRST_RETRY_S = 0.004
 _MAX_RETRY_S = 0.4
 # Two machines' clocks may run apart by this fraction.
 _MAX_DRIFT = 0.0005
-_FRAMES_PER_TURN = 64
+_FRAMES_PER_READ = 64
 
 
 class Listener(Protocol):
@@ -39,21 +39,21 @@ class Link:
         self.endpoint = endpoint
         self.connection: Connection | None = None
         self.connected = False
-        # Until a broker has told its own, only the memory that waiting sends take is limited.
+        # Until a broker has sent its limits, only the memory that waiting sends take is limited.
         self.welcome = Welcome(PROTOCOL_VERSION, 0, 64 << 20, 64 << 20, 30_000)
         self.failure: HeadraceError | None = None
         # Whether the last `read` took all that had come.
-        self.is_drained = True
-        self.pong_owed = 0.0
+        self.has_read_all = True
+        self.pending_pong = 0.0
         self.retry_at = 0.0
         self._listener = listener
         self._retry_s = _FIRST_RETRY_S
         self._attempts = self._pings = 0
         self._received = 0.0
         # Counted in ticks and not by the clock, so that a paused process does not blame the broker.
-        self._unheard_s = self._unsent_s = 0.0
+        self._since_received_s = self._since_sent_s = 0.0
         self._unanswered_s: float | None = None
-        self._patience_s = _UNANSWERED_S
+        self._ping_timeout_s = _UNANSWERED_S
         self._clock_offset = math.inf
         self._observed_at = 0.0
 
@@ -61,7 +61,7 @@ class Link:
         """Turns a time of the broker's into one of `time.monotonic`."""
         return broker_ms / 1000 + self._clock_offset
 
-    def dial(self, context: zmq.Context[Socket], now: float) -> None:
+    def connect(self, context: zmq.Context[Socket], now: float) -> None:
         self._attempts += 1
         self._unanswered_s = 0.0
         hello = write_hello(self._token, self.welcome.link, self._attempts, self._received)
@@ -84,31 +84,31 @@ class Link:
         if ping:
             self._pings += 1
             self._unanswered_s = self._unanswered_s or 0.0
-        counters = (sequence, self._received, self._pings if ping else 0, self.pong_owed)
+        counters = (sequence, self._received, self._pings if ping else 0, self.pending_pong)
         frame = write_batch(*counters, ops, names, lengths, bodies)
-        self.pong_owed = 0.0
+        self.pending_pong = 0.0
         self.send(frame)
         return frame
 
     def send(self, frame: bytes) -> None:
-        self._unsent_s = 0.0
+        self._since_sent_s = 0.0
         # Nothing may follow a frame that was not taken, or the broker would see a gap.
         if self.connection and not self.connection.broken:
             self.connection.send(frame)
 
-    def needs_turn(self) -> bool:
-        """Must follow every send, which can swallow the signal for a frame that has come."""
+    def needs_read(self) -> bool:
+        """Must follow every send, which can consume the signal for a frame that has come."""
         if (connection := self.connection) is None:
             return False
-        return (not connection.armed and connection.has_input()) or connection.broken
+        return (not connection.will_signal and connection.has_input()) or connection.broken
 
     def read(self, now: float, monitor_signalled: bool) -> None:
         if (connection := self.connection) is None:
             return
         try:
-            for _ in range(_FRAMES_PER_TURN):
-                self.is_drained = not connection.has_input()
-                if self.is_drained:
+            for _ in range(_FRAMES_PER_READ):
+                self.has_read_all = not connection.has_input()
+                if self.has_read_all:
                     break
                 self._accept(IncomingBatch(connection.receive()), now)
             if monitor_signalled:
@@ -121,20 +121,20 @@ class Link:
     def tick(self, elapsed_s: float, now: float) -> None:
         if self.connection is None:
             return
-        self._unheard_s += elapsed_s
-        self._unsent_s += elapsed_s
+        self._since_received_s += elapsed_s
+        self._since_sent_s += elapsed_s
         if self._unanswered_s is not None:
             self._unanswered_s += elapsed_s
-            limit_s = self._patience_s if self.connected else _UNANSWERED_S
+            limit_s = self._ping_timeout_s if self.connected else _UNANSWERED_S
             if self._unanswered_s > limit_s:
                 if self.connected:
-                    self._patience_s = min(_MAX_UNANSWERED_S, 2 * limit_s)
+                    self._ping_timeout_s = min(_MAX_UNANSWERED_S, 2 * limit_s)
                 self._drop(HeadraceError("UNREACHABLE", f"No answer came for {limit_s:g} s."), now)
         idle_s = min(_IDLE_PING_S, self.welcome.silence_ms / 4000)
-        if self.connected and max(self._unheard_s, self._unsent_s) >= idle_s:
+        if self.connected and max(self._since_received_s, self._since_sent_s) >= idle_s:
             self.transmit(0, True)
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         connection, self.connection = self.connection, None
         self.connected = False
         if connection:
@@ -144,38 +144,38 @@ class Link:
         if batch.goodbye:
             raise batch.goodbye
         if not self.connected:
-            self._greet(batch, now)
+            self._accept_welcome(batch, now)
             return
-        self._heard(batch, now)
+        self._note_received(batch, now)
         if batch.sequence > self._received + 1:
             raise HeadraceError("PROTOCOL_MISMATCH", "A batch from the broker is missing.")
         is_new = batch.sequence > self._received
         if is_new:
             self._received = batch.sequence
-        if batch.ping > self.pong_owed:
-            self.pong_owed = batch.ping
+        if batch.ping > self.pending_pong:
+            self.pending_pong = batch.ping
         if batch.pong == self._pings:
-            self._patience_s = _UNANSWERED_S
-        # Only now, and not at the welcome: a link that is dismissed each time must back off too.
+            self._ping_timeout_s = _UNANSWERED_S
+        # Only now, and not at the welcome: a link that is closed by the broker each time must back off too.
         self._retry_s = _FIRST_RETRY_S
         self._listener.link_batch(batch, is_new, now)
 
-    def _greet(self, batch: IncomingBatch, now: float) -> None:
+    def _accept_welcome(self, batch: IncomingBatch, now: float) -> None:
         if batch.welcome is None or batch.welcome.version != PROTOCOL_VERSION:
             reason = f"The broker does not speak protocol version {PROTOCOL_VERSION}."
             raise HeadraceError("PROTOCOL_MISMATCH", reason)
         resumed = batch.welcome.link == self.welcome.link
         if not resumed:
-            self._received = self.pong_owed = 0.0
+            self._received = self.pending_pong = 0.0
             self._clock_offset = math.inf
-        self._heard(batch, now)
+        self._note_received(batch, now)
         self.welcome = batch.welcome
         self.connected = True
         self.failure = None
         self._listener.link_up(resumed)
 
-    def _heard(self, batch: IncomingBatch, now: float) -> None:
-        self._unheard_s = 0.0
+    def _note_received(self, batch: IncomingBatch, now: float) -> None:
+        self._since_received_s = 0.0
         self._unanswered_s = None
         # The quickest frame gives the offset, so a message that sat in a socket expires on time.
         allowed = self._clock_offset + (now - self._observed_at) * _MAX_DRIFT
@@ -184,10 +184,10 @@ class Link:
 
     def _drop(self, cause: HeadraceError, now: float) -> None:
         was_up = self.connected
-        self.hang_up()
+        self.disconnect()
         self.failure = cause
         # Jitter keeps the clients of a restarted broker from arriving all at once. The shared
-        # generator is left alone, since the application may have seeded it.
+        # generator is not used, since the application may have seeded it.
         self.retry_at = now + self._retry_s * random.SystemRandom().uniform(0.5, 1)
         self._retry_s = min(_MAX_RETRY_S, 2 * self._retry_s)
         self._listener.link_down(cause, was_up)

@@ -47,10 +47,10 @@ class LoopReader:
         elif self.connection is None and self._is_allowed and connection is not None:
             self._waits += 1
             if self._waits >= _WAITS_BEFORE_READING:
-                self._adopt(loop, connection)
+                self._attach(loop, connection)
 
-    def review(self, connection: Connection | None) -> None:
-        """Lets go if the connection has been replaced or the loop has closed."""
+    def release_if_stale(self, connection: Connection | None) -> None:
+        """Stops reading if the connection has been replaced or the loop has closed."""
         loop = self._loop()
         if self.connection and (self.connection is not connection or not loop or loop.is_closed()):
             self.release()
@@ -60,18 +60,18 @@ class LoopReader:
         if self.connection is None:
             return
         if (loop := self._loop()) and self._duplicate:
-            # A loop that has closed has let go already.
+            # A loop that has closed has dropped its readers already.
             with contextlib.suppress(RuntimeError):
                 loop.call_soon_threadsafe(loop.remove_reader, self._duplicate)
         self.connection = self._duplicate = None
         self._on_change()
 
-    def leave_inherited_loop(self) -> None:
+    def detach_from_inherited_loop(self) -> None:
         """A forked child that runs its parent's loop would spin on a socket it must not read."""
         if (loop := self._loop()) and self._duplicate:
             loop.remove_reader(self._duplicate)
 
-    def _adopt(self, loop: asyncio.AbstractEventLoop, connection: Connection) -> None:
+    def _attach(self, loop: asyncio.AbstractEventLoop, connection: Connection) -> None:
         try:
             duplicate = _Duplicate(connection.data_descriptor)
             # The loop keeps the current context, which is that of whichever consumer is calling.

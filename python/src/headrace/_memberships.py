@@ -1,4 +1,4 @@
-"""The memberships of this client's own channels, as the broker last told them."""
+"""The memberships of this client's own channels, as the broker last reported them."""
 
 import math
 from functools import partial
@@ -21,7 +21,7 @@ class Memberships:
     def left(self, group: bytes, channel: bytes) -> None:
         self._known.pop((group, channel), None)
 
-    def note(self, ops: list[Operation]) -> None:
+    def add_pending_ops(self, ops: list[Operation]) -> None:
         if self.unnoted_serial:
             ops.append(Operation(OpKind.Noted, number=self.unnoted_serial))
             self.unnoted_serial = 0.0

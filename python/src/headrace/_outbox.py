@@ -12,11 +12,11 @@ from .errors import HeadraceError
 
 _BATCH_BYTES = 96 * 1024
 _BATCH_OPS = 4096
-# What may be on the wire unconfirmed. The rest stays behind, where it can still be withdrawn.
+# What may be on the wire unconfirmed. The rest stays queued, where it can still be cancelled.
 _WINDOW_BYTES = 4 << 20
 _WINDOW_BATCHES = 512
 # Batches that nobody awaits are confirmed along with other traffic, or asked for this often.
-_ASK_EVERY = 64
+_CONFIRM_AFTER_BATCHES = 64
 
 
 @dataclass(slots=True, eq=False)
@@ -34,7 +34,7 @@ class Operation:
     signal: Signal | None = None
     on_error: Callable[[HeadraceError], None] | None = None
     since: float = 0
-    put_off: bool = False
+    deferred: bool = False
     finished: bool = False
     error: HeadraceError | None = None
     report: bytes = b""
@@ -44,7 +44,7 @@ class Operation:
 
 
 @dataclass(slots=True)
-class _Sent:
+class _SentBatch:
     frame: bytes
     first_ticket: int
     ops: list[Operation]
@@ -58,8 +58,8 @@ class Outbox:
         self._link = link
         self._timeout_s = timeout_s
         self._woken = woken
-        self._sent: deque[_Sent] = deque()
-        self._put_off: dict[int, Operation] = {}
+        self._sent: deque[_SentBatch] = deque()
+        self._deferred: dict[int, Operation] = {}
         self._open_bytes = self._window_bytes = 0
         self._confirmed = self._next_ticket = 0
         self._progressed_at = 0.0
@@ -98,10 +98,10 @@ class Outbox:
                 ops.append(op)
                 size += op.size()
                 if size >= _BATCH_BYTES or len(ops) == _BATCH_OPS:
-                    self._cut(ops)
+                    self._seal_batch(ops)
                     ops, size = [], 0
         if ops:
-            self._cut(ops)
+            self._seal_batch(ops)
 
     def waiting(self, ticket: int, messages_done: int, now: float) -> None:
         if (op := self._find(ticket)) is None:
@@ -109,12 +109,12 @@ class Outbox:
         if op.body is not None and messages_done:
             self.answer(ticket)
         else:
-            op.put_off, op.since = True, now
-            self._put_off[ticket] = op
+            op.deferred, op.since = True, now
+            self._deferred[ticket] = op
 
     def answer(self, ticket: int, error: HeadraceError | None = None, report: bytes = b"") -> None:
         if op := self._find(ticket):
-            self._put_off.pop(ticket, None)
+            self._deferred.pop(ticket, None)
             op.report = report
             self._finish(op, error)
 
@@ -127,28 +127,28 @@ class Outbox:
             if batch.awaited:
                 self.awaited_batches -= 1
                 for op in batch.ops:
-                    if not op.put_off:
+                    if not op.deferred:
                         self._finish(op)
 
     def resume(self) -> None:
-        """The same link has a new connection. The broker passes over what it already has."""
+        """The same link has a new connection. The broker skips what it already has."""
         for batch in self._sent:
             self._link.send(batch.frame)
         self._link.transmit(0, True)
 
     def restart(self, cause: str = "The link to the broker ended.") -> None:
-        """Gives up on all that has left."""
-        for op in [*(op for batch in self._sent for op in batch.ops), *self._put_off.values()]:
+        """Gives up on all that was sent."""
+        for op in [*(op for batch in self._sent for op in batch.ops), *self._deferred.values()]:
             self._finish(op, _outcome_unknown(cause))
         self._sent.clear()
-        self._put_off.clear()
+        self._deferred.clear()
         self._window_bytes = self._confirmed = self._next_ticket = self.awaited_batches = 0
 
     def refuse_unsent(self, code: str, cause: str) -> None:
         while self.unsent:
-            self._finish(self.unsent.popleft(), _never_left(code, cause))
+            self._finish(self.unsent.popleft(), _never_sent(code, cause))
 
-    def waive_announcements(self) -> None:
+    def finish_route_waits(self) -> None:
         """There is no broker to wait for. A link announces itself when it is made."""
         for op in self.unsent:
             if op.kind == OpKind.Announce:
@@ -166,14 +166,14 @@ class Outbox:
         failure = self._link.failure
         cause = f"The broker at {self._link.endpoint.url} did not answer for {self._timeout_s:g} s."
         cause += f" {failure.message}" if failure else ""
-        for ticket, op in list(self._put_off.items()):
+        for ticket, op in list(self._deferred.items()):
             if op.since < cutoff:
                 self.answer(ticket, _outcome_unknown(cause))
         # A long queue that moves is no timeout.
         if self._progressed_at >= cutoff:
             return
         while self.unsent and self.unsent[0].since < cutoff:
-            self._finish(self.unsent.popleft(), _never_left("TIMEOUT", cause))
+            self._finish(self.unsent.popleft(), _never_sent("TIMEOUT", cause))
         for batch in self._sent:
             for op in batch.ops:
                 if op.signal and op.since < cutoff:
@@ -192,7 +192,7 @@ class Outbox:
             "Send less, or raise the broker's maxMessageBytes.",
         )
 
-    def _cut(self, ops: list[Operation]) -> None:
+    def _seal_batch(self, ops: list[Operation]) -> None:
         packed: list[bytes] = []
         names: list[bytes] = []
         bodies: list[bytes] = []
@@ -207,12 +207,12 @@ class Outbox:
             if op.signal:
                 awaited = True
         sequence = self._confirmed + len(self._sent) + 1
-        ping = awaited or sequence % _ASK_EVERY == 0
+        ping = awaited or sequence % _CONFIRM_AFTER_BATCHES == 0
         lengths = [len(body) | PACKED for body in bodies]
         frame = self._link.transmit(
             sequence, ping, packed, b"".join(names), lengths, b"".join(bodies)
         )
-        self._sent.append(_Sent(frame, self._next_ticket, ops, awaited))
+        self._sent.append(_SentBatch(frame, self._next_ticket, ops, awaited))
         self._next_ticket += len(ops)
         self._window_bytes += len(frame)
         self.awaited_batches += awaited
@@ -221,7 +221,7 @@ class Outbox:
         for batch in self._sent:
             if 0 <= ticket - batch.first_ticket < len(batch.ops):
                 return batch.ops[ticket - batch.first_ticket]
-        return self._put_off.get(ticket)
+        return self._deferred.get(ticket)
 
     def _finish(self, op: Operation, error: HeadraceError | None = None) -> None:
         if op.finished:
@@ -238,5 +238,5 @@ def _outcome_unknown(cause: str) -> HeadraceError:
     return HeadraceError("OUTCOME_UNKNOWN", f"{cause} This had left, and may have taken effect.")
 
 
-def _never_left(code: str, cause: str) -> HeadraceError:
+def _never_sent(code: str, cause: str) -> HeadraceError:
     return HeadraceError(code, f"{cause} This never left, and is safe to retry.")

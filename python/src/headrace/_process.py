@@ -11,19 +11,19 @@ from typing import Protocol
 class Running(Protocol):
     def begin_close(self) -> None: ...
     def wait_closed(self) -> None: ...
-    def disown(self) -> None: ...
+    def close_inherited(self) -> None: ...
 
 
 _running: set[Running] = set()
 
 
-def enrol(session: Running) -> None:
+def register(session: Running) -> None:
     _running.add(session)
     if multiprocessing.parent_process():
         _close_when_child_ends(os.getpid())
 
 
-def forget(session: Running) -> None:
+def unregister(session: Running) -> None:
     _running.discard(session)
 
 
@@ -58,9 +58,9 @@ def _close_all() -> None:
         session.wait_closed()
 
 
-def _disown_all() -> None:
+def _close_all_inherited() -> None:
     for session in _running:
-        session.disown()
+        session.close_inherited()
 
 
-os.register_at_fork(after_in_child=_disown_all)
+os.register_at_fork(after_in_child=_close_all_inherited)

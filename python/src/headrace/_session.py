@@ -1,7 +1,7 @@
 """One process's link to the broker, usable from any thread and any event loop.
 
 A caller writes to the socket itself, under the lock. The session's thread reads, keeps time, and
-sends whatever callers have left for later. Where one loop does all the waiting, that loop reads.
+sends whatever callers have queued. Where one loop does all the waiting, that loop reads.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from ._loop_reader import LoopReader
 from ._memberships import Memberships
 from ._outbox import Operation, Outbox
 from ._settings import Endpoint
-from ._wakeups import Signal, logger, resolve, wake, warn_aside
+from ._wakeups import Signal, logger, resolve, wake, warn_in_thread
 from ._wire import IncomingBatch, error_from
 from .errors import HeadraceError
 
@@ -33,7 +33,7 @@ _TICK_S = 0.25
 # Settlements wait this long for other traffic, and to cover more messages each.
 _SETTLE_S = 0.025
 _CLOSE_S = 2.0
-# With this many batches awaiting an answer, further ops gather and leave together when one comes.
+# With this many batches awaiting an answer, further ops gather and are sent together.
 _EAGER_BATCHES = 2
 
 
@@ -47,16 +47,15 @@ class Session:
         self._outbox = Outbox(self._link, timeout_s, self._answered)
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
-        self._reader = LoopReader(self._read_on_loop, self._ring)
+        self._reader = LoopReader(self._read_on_loop, self._wake_thread)
         self.client_id = self._link.client_id
-        self.closing = self.is_announced = False
+        self.closing = self.has_cluster_route = False
         self._pid = os.getpid()
         self._thread: threading.Thread | None = None
-        self._bell: socket.socket | None = None
-        # Whether the thread would sleep past the time for settling.
-        self._dozing = False
+        self._wake_writer: socket.socket | None = None
+        self._sleeps_past_settling = False
         self._ticked_at = self._settled_at = monotonic()
-        self._said_close = self._warned_down = False
+        self._sent_close = self._warned_down = False
 
     async def perform(self, op: Operation) -> bytes:
         """Returns the op's report, if it has one, once the broker has applied it."""
@@ -76,7 +75,7 @@ class Session:
 
     async def receive(self, channel: str, make_inbox: Callable[[str], Inbox]) -> Message:
         inboxes, loop = self._inboxes, asyncio.get_running_loop()
-        is_first_look = True
+        is_first_pass = True
         while True:
             with self._lock:
                 now = monotonic()
@@ -85,46 +84,46 @@ class Session:
                     inbox = make_inbox(channel)
                     self._require_running()
                     inboxes.add(inbox)
-                elif is_first_look and not inbox.is_own:
-                    inboxes.pace(inbox, now)
+                elif is_first_pass and not inbox.is_own:
+                    inboxes.adapt_prefetch(inbox, now)
                 if inbox.buffer:
                     message = inboxes.take(inbox, now)
-                    if self._dozing:
-                        self._ring()
+                    if self._sleeps_past_settling:
+                        self._wake_thread()
                     if message is not None:
                         return message
                 signal = loop.create_future()
                 self._reader.note_wait(loop, self._link.connection)
                 inbox.waiters.append(signal)
-                # The buffer is empty. The broker must hear now if it could not refill it.
+                # The buffer is empty. The broker must be told now if it could not refill it.
                 if (
                     inbox.granted < inbox.delivered + len(inbox.waiters)
                     or inbox.delivered - inbox.settled > inbox.settle_at
                 ):
-                    inboxes.touched.add(inbox)
+                    inboxes.changed.add(inbox)
                     self._flush_soon(inbox)
             try:
                 await signal
             except asyncio.CancelledError:
-                self._withdraw(inbox, signal)
+                self._cancel_wait(inbox, signal)
                 raise
             if inbox.error:
                 raise HeadraceError(inbox.error.code, inbox.error.message)
-            is_first_look = False
+            is_first_pass = False
 
     def begin_close(self) -> None:
         """Takes no lock, since the garbage collector may call it anywhere."""
         self.closing = True
         if self._pid == os.getpid():
-            self._ring()
+            self._wake_thread()
 
     def wait_closed(self) -> None:
         if self._thread and self._pid == os.getpid():
             self._thread.join(_CLOSE_S + 1)
 
-    def disown(self) -> None:
+    def close_inherited(self) -> None:
         if self._link.connection:
-            self._link.connection.disown()
+            self._link.connection.close_inherited()
 
     def link_up(self, resumed: bool) -> None:
         self._warned_down = False
@@ -134,13 +133,13 @@ class Session:
         self._outbox.restart()
         self._inboxes.restart()
         ops = self._memberships.restore(monotonic())
-        self._inboxes.report(ops)
+        self._inboxes.add_pending_ops(ops)
         self._outbox.transmit(ops)
 
     def link_down(self, cause: HeadraceError, was_up: bool) -> None:
         if was_up:
             return
-        self._outbox.waive_announcements()
+        self._outbox.finish_route_waits()
         problem = f"Cannot reach the broker at {self._link.endpoint.url}. {cause.message}"
         if cause.code in ("UNAUTHORIZED", "PROTOCOL_MISMATCH", "BROKER_FULL"):
             self._outbox.refuse_unsent(cause.code, problem)
@@ -186,7 +185,7 @@ class Session:
 
     def _read_on_loop(self) -> None:
         if self._pid != os.getpid():
-            self._reader.leave_inherited_loop()
+            self._reader.detach_from_inherited_loop()
             return
         with self._lock:
             link = self._link
@@ -197,37 +196,37 @@ class Session:
             except BaseException:
                 self.begin_close()
                 raise
-            if self._outbox.unsent or self._inboxes.urgent or link.pong_owed:
+            if self._outbox.unsent or self._inboxes.urgent or link.pending_pong:
                 self._flush_for_caller()
-            self._reader.review(link.connection)
+            self._reader.release_if_stale(link.connection)
             due = self._take_due()
-            if self._warnings or not link.is_drained:
-                self._ring()
+            if self._warnings or not link.has_read_all:
+                self._wake_thread()
         resolve(due)
 
     def _take_due(self) -> list[Signal]:
-        # Senders go first, so that their next op travels while the receivers work.
+        # Senders wake first, so that their next op is in flight while the receivers work.
         due = self._answered + self._woken
         self._answered.clear()
         self._woken.clear()
         return due
 
-    def _withdraw(self, inbox: Inbox, signal: Signal) -> None:
-        # A forked child may cancel tasks that it inherited, and must leave the link alone.
+    def _cancel_wait(self, inbox: Inbox, signal: Signal) -> None:
+        # A forked child may cancel tasks that it inherited, and must not touch the link.
         if self._pid != os.getpid():
             return
         with self._lock:
-            self._inboxes.withdraw(inbox, signal, monotonic())
+            self._inboxes.cancel_wait(inbox, signal, monotonic())
             if not inbox.is_own:
                 self._flush_soon(inbox)
-                if self._dozing:
-                    self._ring()
+                if self._sleeps_past_settling:
+                    self._wake_thread()
 
     def _flush_soon(self, inbox: Inbox) -> None:
         self._inboxes.urgent = True
-        # Own channels often run dry many at a time, and the thread reports them in one batch.
+        # Own channels often become empty many at a time, and the thread reports them in one batch.
         if inbox.is_own:
-            self._ring()
+            self._wake_thread()
         else:
             self._flush_for_caller()
 
@@ -238,30 +237,30 @@ class Session:
             # A signal handler raised in mid-batch, so the sequence can no longer be trusted.
             self.begin_close()
             raise
-        if self._link.needs_turn() or self._answered:
-            self._ring()
+        if self._link.needs_read() or self._answered:
+            self._wake_thread()
 
     def _flush(self, ops: list[Operation], settle: bool) -> None:
-        if not self._link.connected or self._said_close:
+        if not self._link.connected or self._sent_close:
             return
         unsent = self._outbox.unsent
-        # Settlements go ahead of sends, to free the room that those may need. A lone group send
+        # Settlements come before sends, to free the room that those may need. A lone group send
         # is the exception: it would carry one for each member, and none of them is near full.
         needs_room = len(unsent) > 1 or (unsent and unsent[0].kind != OpKind.GroupSend)
         if settle or needs_room or self._inboxes.urgent:
-            self._inboxes.report(ops)
-        self._memberships.note(ops)
+            self._inboxes.add_pending_ops(ops)
+        self._memberships.add_pending_ops(ops)
         if ops or unsent:
             self._outbox.transmit(ops)
-        if self._link.pong_owed:
+        if self._link.pending_pong:
             self._link.transmit(0, False)
 
-    def _ring(self) -> None:
-        self._dozing = False
-        if self._bell:
-            # A bell that is full has been rung, and one that is closed has nobody to wake.
+    def _wake_thread(self) -> None:
+        self._sleeps_past_settling = False
+        if self._wake_writer:
+            # If it is full, a wake-up is pending. If it is closed, the thread has ended.
             with contextlib.suppress(OSError):
-                self._bell.send(b"!")
+                self._wake_writer.send(b"!")
 
     def _require_running(self) -> None:
         if self.closing:
@@ -269,51 +268,51 @@ class Session:
         if self._thread:
             return
         with contextlib.ExitStack() as resources:
-            bell, clapper = (resources.enter_context(end) for end in socket.socketpair())
-            bell.setblocking(False)
+            wake_writer, wake_reader = (resources.enter_context(end) for end in socket.socketpair())
+            wake_writer.setblocking(False)
             context: zmq.Context[Socket] = zmq.Context()
             resources.callback(context.term)
             thread = threading.Thread(
-                target=self._run, args=(context, clapper), name="headrace", daemon=True
+                target=self._run, args=(context, wake_reader), name="headrace", daemon=True
             )
             thread.start()
             resources.pop_all()
-        self._thread, self._bell = thread, bell
-        _process.enrol(self)
+        self._thread, self._wake_writer = thread, wake_writer
+        _process.register(self)
 
-    def _run(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
+    def _run(self, context: zmq.Context[Socket], wake_reader: socket.socket) -> None:
         try:
-            self._serve(context, clapper)
+            self._serve(context, wake_reader)
         except Exception:
             self.closing = True
             logger.exception("The link to the broker failed. Its next use makes a new one.")
         with self._lock:
             self._reader.release()
-            self._link.hang_up()
+            self._link.disconnect()
             self._inboxes.close([])
             self._outbox.restart("The channel layer was closed.")
             self._outbox.refuse_unsent("CLOSED", "The channel layer was closed.")
-            clapper.close()
-            if self._bell:
-                self._bell.close()
+            wake_reader.close()
+            if self._wake_writer:
+                self._wake_writer.close()
         wake(self._answered + self._woken)
         context.term()
         for warning in self._warnings:
             logger.warning("%s", warning)
-        _process.forget(self)
+        _process.unregister(self)
 
-    def _serve(self, context: zmq.Context[Socket], clapper: socket.socket) -> None:
+    def _serve(self, context: zmq.Context[Socket], wake_reader: socket.socket) -> None:
         link = self._link
         watched, reads = None, True
         poller = select.poll()
-        poller.register(clapper, select.POLLIN)
+        poller.register(wake_reader, select.POLLIN)
         ready: dict[int, int] = {}
         close_by = None
         while True:
             with self._lock:
                 now = monotonic()
                 if link.connection is None and now >= link.retry_at:
-                    link.dial(context, now)
+                    link.connect(context, now)
                 link.read(now, watched is not None and watched.monitor_descriptor in ready)
                 self._do_what_is_due(now)
                 if self.closing:
@@ -321,26 +320,26 @@ class Session:
                     if self._step_close() or now >= close_by:
                         return
                 sleep_s = self._plan_sleep(now)
-                self._reader.review(None if self.closing else link.connection)
+                self._reader.release_if_stale(None if self.closing else link.connection)
                 wanted = link.connection, self._reader.connection is None
                 woken, warnings = self._take_due(), self._warnings[:]
                 self._warnings.clear()
             wake(woken)
             if warnings:
-                warn_aside(warnings)
+                warn_in_thread(warnings)
             # A signal would keep its event loop alive for as long as this thread sleeps.
             del woken
             if (watched, reads) != wanted:
                 watched, reads = wanted
                 poller = select.poll()
-                poller.register(clapper, select.POLLIN)
+                poller.register(wake_reader, select.POLLIN)
                 if watched and reads:
                     poller.register(watched.data_descriptor, select.POLLIN)
                 if watched:
                     poller.register(watched.monitor_descriptor, select.POLLIN)
             ready = dict(poller.poll(1000 * sleep_s))
-            if clapper.fileno() in ready:
-                clapper.recv(4096)
+            if wake_reader.fileno() in ready:
+                wake_reader.recv(4096)
 
     def _do_what_is_due(self, now: float) -> None:
         ops: list[Operation] = []
@@ -356,38 +355,38 @@ class Session:
         if settles:
             self._settled_at = now
             if self._link.connected:
-                self._inboxes.retire_idle(now, ticks, ops)
+                self._inboxes.unsubscribe_idle(now, ticks, ops)
         self._flush(ops, settles)
 
     def _plan_sleep(self, now: float) -> float:
         link = self._link
-        if link.needs_turn():
+        if link.needs_read():
             return 0
         until = self._ticked_at + _TICK_S
         # Whoever is being woken is about to take a message, which will need settling.
-        settles_soon = link.connected and bool(self._woken or self._inboxes.touched)
+        settles_soon = link.connected and bool(self._woken or self._inboxes.changed)
         if settles_soon:
             until = min(until, self._settled_at + _SETTLE_S)
         elif link.connection is None:
             until = min(until, link.retry_at)
         elif any(not inbox.waiters for inbox in self._inboxes.shared):
             until = min(until, now + SHARED_IDLE_S / 2)
-        self._dozing = not settles_soon
+        self._sleeps_past_settling = not settles_soon
         return max(0, until - now)
 
     def _step_close(self) -> bool:
-        """Gives back what was fetched, lets open ops finish, and ends the link. True once done."""
+        """Returns prefetched messages, lets open ops finish, and ends the link. True once done."""
         link = self._link
         if not link.connected:
             self._outbox.drop_cancelled()
             holds = any(inbox.buffer for inbox in self._inboxes.by_id.values())
-            return self._said_close or (self._outbox.is_drained and not holds)
-        if not self._said_close:
+            return self._sent_close or (self._outbox.is_drained and not holds)
+        if not self._sent_close:
             ops: list[Operation] = []
             self._inboxes.close(ops)
             if self._outbox.is_drained:
                 # The broker's goodbye then drops the connection.
                 ops.append(Operation(OpKind.Close))
-                self._said_close = True
+                self._sent_close = True
             self._outbox.transmit(ops)
         return False

@@ -22,12 +22,12 @@ def resolve(signals: list[Signal]) -> None:
 def wake(signals: list[Signal]) -> None:
     """Wakes an event loop once for each run of its signals, which is usually all of them."""
     for loop, due in groupby(signals, methodcaller("get_loop")):
-        # Nobody is left to tell in a loop that has closed.
+        # A loop that has closed has nobody to wake.
         with contextlib.suppress(RuntimeError):
             loop.call_soon_threadsafe(resolve, [*due])
 
 
-def warn_aside(warnings: list[str]) -> None:
+def warn_in_thread(warnings: list[str]) -> None:
     """Logs on another thread, since a log handler may itself wait for the layer."""
 
     def log() -> None:

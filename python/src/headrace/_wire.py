@@ -153,7 +153,7 @@ class IncomingBatch:
         self.lengths: tuple[int, ...] = struct.unpack(f"<{len(lengths) // 4}I", lengths)
         self._split(_column(frame, table, fields[8], 1))
         if fields[10] or fields[11]:
-            self._read_greetings(frame)
+            self._read_welcome_and_goodbye(frame)
 
     def _split(self, joined: bytes) -> None:
         self.bodies: list[bytes] = []
@@ -171,7 +171,7 @@ class IncomingBatch:
         if name_bytes != len(self.names):
             raise ValueError("its ops and names disagree")
 
-    def _read_greetings(self, frame: bytes) -> None:
+    def _read_welcome_and_goodbye(self, frame: bytes) -> None:
         batch = Batch.Batch.GetRootAs(frame)
         if goodbye := batch.Goodbye():
             self.goodbye = error_from(goodbye.Code(), goodbye.Reason() or b"")

@@ -88,12 +88,12 @@ class HeadraceChannelLayer(BaseChannelLayer):
         session = self._session()
         channel = f"{prefix}.{session.client_id}!{secrets.token_hex(12)}"
         self._channel_name(channel)
-        if not session.is_announced:
+        if not session.has_cluster_route:
             # A cluster can route to the name only once this process is linked. A broker that is
             # down is for the next call to report.
             with contextlib.suppress(HeadraceError):
                 await session.perform(Operation(OpKind.Announce))
-            session.is_announced = True
+            session.has_cluster_route = True
         return channel
 
     async def group_add(self, group: str, channel: str) -> None:
