@@ -11,7 +11,7 @@ from pathlib import Path
 
 from headrace._generated.OpKind import OpKind
 from headrace._generated.Report import Report
-from headrace._outbox import Operation
+from headrace._ops import Operation
 
 ROOT = Path(__file__).parents[2]
 TIMEOUT_S = 20

@@ -277,7 +277,9 @@ def test_a_loop_that_was_busy_holds_up_no_other(broker, ending):
 
     with contextlib.closing(asyncio.new_event_loop()) as first:
         first.run_until_complete(busy())
-        assert layer._session()._reader.connection, "the loop should have taken over the reading"
+        assert layer._session()._loop_reader.connection, (
+            "the loop should have taken over the reading"
+        )
         if ending == "closed":
             first.close()
         asyncio.run(busy())

@@ -44,9 +44,9 @@ class ScriptedBroker:
             pass
         self.received = batch.sequence
 
-    async def answer(self, kind, ticket, mode=0, amount=0):
+    async def answer(self, kind, ticket, code=0, messages_done=0):
         self.sequence += 1
-        op = OP.pack(kind, mode, 0, 0, 0, 0, 1, amount, 0, ticket, 0)
+        op = OP.pack(kind, code, 0, 0, 0, 0, 1, messages_done, 0, ticket, 0)
         frame = write_batch(self.sequence, self.received, 0, 0, [op], b"", [0])
         await self.router.send_multipart([self.route, frame])
 
@@ -76,7 +76,7 @@ async def test_an_op_stays_open_until_its_result_refusal_or_deadline(layer_at, s
         await refused
     assert not add.done() and not accepted.done()
     await scripted.answer(OpKind.Result, 0)
-    await scripted.answer(OpKind.Waiting, 1, amount=1)
+    await scripted.answer(OpKind.Waiting, 1, messages_done=1)
     await asyncio.gather(add, accepted)
     with pytest.raises(HeadraceError, match="OUTCOME_UNKNOWN"):
         await forgotten

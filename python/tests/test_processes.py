@@ -45,7 +45,7 @@ def test_a_daemon_that_keeps_its_parents_loop_does_not_spin(broker):
         loop = asyncio.SelectorEventLoop(selector := Counting())
         loop.run_until_complete(busy())
         session = layer._session()
-        connection = session._reader.connection
+        connection = session._loop_reader.connection
         # An answer that the parent never reads leaves the descriptor readable for good.
         with session._lock:
             while not select.select([connection.data_descriptor], [], [], 0.1)[0]:
@@ -76,5 +76,5 @@ async def test_the_reading_loop_keeps_no_consumers_context(layer):
         return weakref.ref(user)
 
     user = await asyncio.create_task(consumer())
-    assert layer._session()._reader.connection, "the loop should have taken over the reading"
+    assert layer._session()._loop_reader.connection, "the loop should have taken over the reading"
     await eventually(lambda: gc.collect() >= 0 and user() is None)

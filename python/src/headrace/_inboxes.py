@@ -3,10 +3,10 @@
 from collections import deque
 from functools import partial
 
+from . import _ops
 from ._bodies import Message, unpack
-from ._generated.OpKind import OpKind
 from ._generated.Outcome import Outcome
-from ._outbox import Operation
+from ._ops import Delivery, Operation
 from ._wakeups import Signal
 from .errors import HeadraceError
 
@@ -17,9 +17,6 @@ _OWN_IDLE_S = 1.0
 _QUICK_S = 0.002
 _MAX_SHARED_WINDOW = 32
 SHARED_IDLE_S = 0.05
-
-# A body, and when it expires.
-Delivery = tuple[bytes | None, float]
 
 
 class Inbox:
@@ -72,13 +69,9 @@ class Inbox:
         """Records what became of the message that was just taken."""
         if self.taken <= 0:
             return
-        last = self.rejected[-1] if self.rejected else None
-        if last and last.mode == outcome and last.number + last.amount == self.taken - 1:
-            last.amount += 1
-        else:
-            self.rejected.append(
-                Operation(OpKind.Settle, mode=outcome, id=self.id, amount=1, number=self.taken - 1)
-            )
+        delivery, rejected = self.taken - 1, self.rejected
+        if not (rejected and _ops.extend_settle(rejected[-1], delivery=delivery, outcome=outcome)):
+            rejected.append(_ops.settle(self.id, first_delivery=delivery, count=1, outcome=outcome))
 
 
 class Inboxes:
@@ -158,7 +151,7 @@ class Inboxes:
             self._settle(inbox, ops)
             if credit < inbox.granted or credit > inbox.granted + inbox.window // 4:
                 inbox.granted = credit
-                ops.append(Operation(OpKind.Credit, id=inbox.id, number=credit))
+                ops.append(_ops.credit(inbox.id, credit=credit))
         self.changed.clear()
         self.urgent = False
 
@@ -208,9 +201,7 @@ class Inboxes:
         self.by_id[inbox.id] = inbox
         inbox.granted = credit
         refused = partial(self._refused, inbox.id)
-        ops.append(
-            Operation(OpKind.Subscribe, inbox.name, id=inbox.id, number=credit, on_error=refused)
-        )
+        ops.append(_ops.subscribe(inbox.id, inbox.name, credit=credit, on_error=refused))
 
     def _settle(self, inbox: Inbox, ops: list[Operation]) -> None:
         if inbox.rejected:
@@ -218,7 +209,7 @@ class Inboxes:
             ops += inbox.rejected
             inbox.rejected = []
         if (count := inbox.taken - inbox.settled) > 0:
-            ops.append(Operation(OpKind.Settle, id=inbox.id, amount=count, number=inbox.settled))
+            ops.append(_ops.settle(inbox.id, first_delivery=inbox.settled, count=count))
             inbox.settled += count
 
     def _unsubscribe(self, inbox: Inbox, ops: list[Operation]) -> None:
@@ -227,7 +218,7 @@ class Inboxes:
             self._settle(inbox, ops)
             unseen = max(0, inbox.taken)
             lost = partial(self._warn_lost, inbox, inbox.delivered - unseen)
-            ops.append(Operation(OpKind.Unsubscribe, id=inbox.id, number=unseen, on_error=lost))
+            ops.append(_ops.unsubscribe(inbox.id, first_unseen=unseen, on_error=lost))
         self._forget(inbox)
 
     def _refused(self, id: int, error: HeadraceError) -> None:

@@ -156,7 +156,7 @@ class Link:
             self.pending_pong = batch.ping
         if batch.pong == self._pings:
             self._ping_timeout_s = _UNANSWERED_S
-        # Only now, and not at the welcome: a link that is closed by the broker each time must back off too.
+        # Here, and not at the welcome: a link that the broker keeps closing must back off too.
         self._retry_s = _FIRST_RETRY_S
         self._listener.link_batch(batch, is_new, now)
 

@@ -1,13 +1,12 @@
 """Gathers ops into batches, and keeps each until the broker has confirmed it."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from ._generated.OpKind import OpKind
 from ._link import Link
+from ._ops import Operation, to_columns
 from ._wakeups import Signal
-from ._wire import OP, PACKED
 from .errors import HeadraceError
 
 _BATCH_BYTES = 96 * 1024
@@ -17,30 +16,6 @@ _WINDOW_BYTES = 4 << 20
 _WINDOW_BATCHES = 512
 # Batches that nobody awaits are confirmed along with other traffic, or asked for this often.
 _CONFIRM_AFTER_BATCHES = 64
-
-
-@dataclass(slots=True, eq=False)
-class Operation:
-    kind: int
-    name: bytes = b""
-    other: bytes = b""
-    body: bytes | None = None
-    mode: int = 0
-    id: int = 0
-    amount: int = 0
-    number: float = 0
-    ms: float = 0
-    # A caller's op has a signal. The client's own may have `on_error`.
-    signal: Signal | None = None
-    on_error: Callable[[HeadraceError], None] | None = None
-    since: float = 0
-    deferred: bool = False
-    finished: bool = False
-    error: HeadraceError | None = None
-    report: bytes = b""
-
-    def size(self) -> int:
-        return OP.size + len(self.name) + len(self.other) + len(self.body or b"")
 
 
 @dataclass(slots=True)
@@ -86,7 +61,7 @@ class Outbox:
     def transmit(self, own_ops: list[Operation]) -> None:
         """Sends the client's own ops, which are never queued, and then all that has room."""
         ops: list[Operation] = []
-        size = 0
+        size, awaited = 0, False
         own = deque(own_ops)
         while own or (self.unsent and self._has_room()):
             op = (own or self.unsent).popleft()
@@ -97,11 +72,13 @@ class Outbox:
             else:
                 ops.append(op)
                 size += op.size()
+                if op.signal:
+                    awaited = True
                 if size >= _BATCH_BYTES or len(ops) == _BATCH_OPS:
-                    self._seal_batch(ops)
-                    ops, size = [], 0
+                    self._seal_batch(ops, awaited)
+                    ops, size, awaited = [], 0, False
         if ops:
-            self._seal_batch(ops)
+            self._seal_batch(ops, awaited)
 
     def waiting(self, ticket: int, messages_done: int, now: float) -> None:
         if (op := self._find(ticket)) is None:
@@ -192,26 +169,10 @@ class Outbox:
             "Send less, or raise the broker's maxMessageBytes.",
         )
 
-    def _seal_batch(self, ops: list[Operation]) -> None:
-        packed: list[bytes] = []
-        names: list[bytes] = []
-        bodies: list[bytes] = []
-        awaited = False
-        for op in ops:
-            name, other, body = op.name, op.other, op.body
-            head = (op.kind, op.mode, len(name), len(other), op.id, len(bodies), body is not None)
-            packed.append(OP.pack(*head, op.amount, 0, op.number, op.ms))
-            names += name, other
-            if body is not None:
-                bodies.append(body)
-            if op.signal:
-                awaited = True
+    def _seal_batch(self, ops: list[Operation], awaited: bool) -> None:
         sequence = self._confirmed + len(self._sent) + 1
         ping = awaited or sequence % _CONFIRM_AFTER_BATCHES == 0
-        lengths = [len(body) | PACKED for body in bodies]
-        frame = self._link.transmit(
-            sequence, ping, packed, b"".join(names), lengths, b"".join(bodies)
-        )
+        frame = self._link.transmit(sequence, ping, *to_columns(ops))
         self._sent.append(_SentBatch(frame, self._next_ticket, ops, awaited))
         self._next_ticket += len(ops)
         self._window_bytes += len(frame)

@@ -15,18 +15,19 @@ from time import monotonic
 
 import zmq
 
-from . import _process
+from . import _ops, _process
 from ._bodies import Message
 from ._connection import Socket
 from ._generated.OpKind import OpKind
-from ._inboxes import SHARED_IDLE_S, Delivery, Inbox, Inboxes
+from ._inboxes import SHARED_IDLE_S, Inbox, Inboxes
 from ._link import Link
 from ._loop_reader import LoopReader
 from ._memberships import Memberships
-from ._outbox import Operation, Outbox
+from ._ops import Operation
+from ._outbox import Outbox
 from ._settings import Endpoint
 from ._wakeups import Signal, logger, resolve, wake, warn_in_thread
-from ._wire import IncomingBatch, error_from
+from ._wire import IncomingBatch
 from .errors import HeadraceError
 
 _TICK_S = 0.25
@@ -47,7 +48,16 @@ class Session:
         self._outbox = Outbox(self._link, timeout_s, self._answered)
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
-        self._reader = LoopReader(self._read_on_loop, self._wake_thread)
+        self._op_reader = _ops.Reader(
+            to_local_time=self._link.to_local,
+            on_deliver=self._inboxes.deliver,
+            on_purged=self._inboxes.purged,
+            on_joined=self._memberships.joined,
+            on_left=self._memberships.left,
+            on_waiting=self._outbox.waiting,
+            on_answer=self._outbox.answer,
+        )
+        self._loop_reader = LoopReader(self._read_on_loop, self._wake_thread)
         self.client_id = self._link.client_id
         self.closing = self.has_cluster_route = False
         self._pid = os.getpid()
@@ -63,7 +73,7 @@ class Session:
         signal = op.signal = loop.create_future()
         with self._lock:
             self._require_running()
-            self._reader.note_wait(loop, self._link.connection)
+            self._loop_reader.note_wait(loop, self._link.connection)
             op.since = monotonic()
             self._outbox.add(op)
             if self._outbox.awaited_batches < _EAGER_BATCHES:
@@ -93,7 +103,7 @@ class Session:
                     if message is not None:
                         return message
                 signal = loop.create_future()
-                self._reader.note_wait(loop, self._link.connection)
+                self._loop_reader.note_wait(loop, self._link.connection)
                 inbox.waiters.append(signal)
                 # The buffer is empty. The broker must be told now if it could not refill it.
                 if (
@@ -149,47 +159,16 @@ class Session:
 
     def link_batch(self, batch: IncomingBatch, is_new: bool, now: float) -> None:
         if is_new:
-            self._apply(batch, now)
+            self._op_reader.read(batch, now)
         self._outbox.confirm(batch.received, now)
-
-    def _apply(self, batch: IncomingBatch, now: float) -> None:
-        deliver, deliver_kind = self._inboxes.deliver, OpKind.Deliver
-        # A group's members share one run of messages.
-        runs: dict[tuple[int, int, float], list[Delivery]] = {}
-        names_end = 0
-        for kind, mode, name_size, other_size, id, first, count, amount, _, number, ms in batch.ops:
-            names_end += name_size + other_size
-            if kind == deliver_kind:
-                if (run := runs.get((first, count, ms))) is None:
-                    expires_at = self._link.to_local(ms)
-                    run = [(batch.payload(at), expires_at) for at in range(first, first + count)]
-                    runs[first, count, ms] = run
-                deliver(id, run, now)
-            elif kind in (OpKind.Joined, OpKind.Left):
-                other_at = names_end - other_size
-                group = batch.names[other_at - name_size : other_at]
-                channel = batch.names[other_at:names_end]
-                if kind == OpKind.Joined:
-                    self._memberships.joined(group, channel, self._link.to_local(ms), amount)
-                else:
-                    self._memberships.left(group, channel)
-                self._memberships.unnoted_serial = number
-            elif kind == OpKind.Purged:
-                self._inboxes.purged(id)
-            elif kind == OpKind.Waiting:
-                self._outbox.waiting(int(number), amount, now)
-            elif kind in (OpKind.Refused, OpKind.Result):
-                body = batch.bodies[first] if count else b""
-                error = error_from(mode, body) if kind == OpKind.Refused else None
-                self._outbox.answer(int(number), error, body)
 
     def _read_on_loop(self) -> None:
         if self._pid != os.getpid():
-            self._reader.detach_from_inherited_loop()
+            self._loop_reader.detach_from_inherited_loop()
             return
         with self._lock:
             link = self._link
-            if self._reader.connection is None:
+            if self._loop_reader.connection is None:
                 return
             try:
                 link.read(monotonic(), monitor_signalled=False)
@@ -198,7 +177,7 @@ class Session:
                 raise
             if self._outbox.unsent or self._inboxes.urgent or link.pending_pong:
                 self._flush_for_caller()
-            self._reader.release_if_stale(link.connection)
+            self._loop_reader.release_if_stale(link.connection)
             due = self._take_due()
             if self._warnings or not link.has_read_all:
                 self._wake_thread()
@@ -287,7 +266,7 @@ class Session:
             self.closing = True
             logger.exception("The link to the broker failed. Its next use makes a new one.")
         with self._lock:
-            self._reader.release()
+            self._loop_reader.release()
             self._link.disconnect()
             self._inboxes.close([])
             self._outbox.restart("The channel layer was closed.")
@@ -320,8 +299,8 @@ class Session:
                     if self._step_close() or now >= close_by:
                         return
                 sleep_s = self._plan_sleep(now)
-                self._reader.release_if_stale(None if self.closing else link.connection)
-                wanted = link.connection, self._reader.connection is None
+                self._loop_reader.release_if_stale(None if self.closing else link.connection)
+                wanted = link.connection, self._loop_reader.connection is None
                 woken, warnings = self._take_due(), self._warnings[:]
                 self._warnings.clear()
             wake(woken)
@@ -386,7 +365,7 @@ class Session:
             self._inboxes.close(ops)
             if self._outbox.is_drained:
                 # The broker's goodbye then drops the connection.
-                ops.append(Operation(OpKind.Close))
+                ops.append(_ops.close())
                 self._sent_close = True
             self._outbox.transmit(ops)
         return False

@@ -10,11 +10,10 @@ from typing import Any
 from channels.exceptions import ChannelFull, MessageTooLarge
 from channels.layers import BaseChannelLayer
 
-from . import _settings
+from . import _ops, _settings
 from ._bodies import Message, pack
-from ._generated.OpKind import OpKind
 from ._inboxes import Inbox
-from ._outbox import Operation
+from ._ops import Operation
 from ._session import Session
 from ._wire import read_names
 from .errors import HeadraceError
@@ -74,7 +73,7 @@ class HeadraceChannelLayer(BaseChannelLayer):
         """Returns once the broker has queued the message. Raises ChannelFull if it has no room."""
         name, capacity = self._channel_name(channel), self.get_capacity(channel)
         await self._perform(
-            Operation(OpKind.Send, name, body=pack(message), amount=capacity, ms=self._expiry_ms)
+            _ops.send(name, pack(message), ttl_ms=self._expiry_ms, capacity=capacity)
         )
 
     async def receive(self, channel: str) -> Message:
@@ -92,37 +91,33 @@ class HeadraceChannelLayer(BaseChannelLayer):
             # A cluster can route to the name only once this process is linked. A broker that is
             # down is for the next call to report.
             with contextlib.suppress(HeadraceError):
-                await session.perform(Operation(OpKind.Announce))
+                await session.perform(_ops.announce())
             session.has_cluster_route = True
         return channel
 
     async def group_add(self, group: str, channel: str) -> None:
         names = self._group_name(group), self._channel_name(channel)
         capacity = self.get_capacity(channel)
-        await self._perform(
-            Operation(OpKind.GroupAdd, *names, amount=capacity, ms=self._group_expiry_ms)
-        )
+        await self._perform(_ops.group_add(*names, ttl_ms=self._group_expiry_ms, capacity=capacity))
 
     async def group_discard(self, group: str, channel: str) -> None:
         names = self._group_name(group), self._channel_name(channel)
-        await self._perform(Operation(OpKind.GroupDiscard, *names))
+        await self._perform(_ops.group_discard(*names))
 
     async def group_send(self, group: str, message: Message) -> None:
         """Returns once the broker has queued the message for each member that has room."""
         name = self._group_name(group)
-        await self._perform(
-            Operation(OpKind.GroupSend, name, body=pack(message), ms=self._expiry_ms)
-        )
+        await self._perform(_ops.group_send(name, pack(message), ttl_ms=self._expiry_ms))
 
     async def group_members(self, group: str) -> list[str]:
         """The group's channels that are within this layer's prefix."""
-        report = await self._perform(Operation(OpKind.GroupMembers, self._group_name(group)))
+        report = await self._perform(_ops.group_members(self._group_name(group)))
         prefix = self._prefix.decode()
         return [name[len(prefix) :] for name in read_names(report) if name.startswith(prefix)]
 
     async def flush(self) -> None:
         """Removes every message and group within the prefix: without one, all on the broker."""
-        await self._perform(Operation(OpKind.PurgeAll, self._prefix + b"*"))
+        await self._perform(_ops.purge_all(self._prefix + b"*"))
 
     async def close(self) -> None:
         """Ends this process's link and its own channels, as exiting does. Later use reconnects."""
