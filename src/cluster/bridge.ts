@@ -8,14 +8,13 @@ import type { Client, Message } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { quote } from "../util/names";
 import type { EncodedBody } from "../wire/encoded-body";
-import type { IncomingOp } from "../wire/read-batch";
-import { InterestKind, OpKind } from "../wire/schema";
+import { OpKind } from "../wire/schema";
 import { DepartedClients } from "./routing/departed-clients";
 import type { PendingOp } from "./ops/pending-op";
 import { type Arrival, NatsPublisher } from "./nats/publisher";
 import { RemoteOps } from "./routing/remote-ops";
 import { Groups } from "./routing/groups";
-import { LocalBroker, type LocalBrokerListener, type ForwardedFrom } from "./local/local-broker";
+import { LocalBroker, type LocalBrokerListener } from "./local/local-broker";
 import { Subscriptions } from "./nats/subscriptions";
 import {
   closeNats,
@@ -25,9 +24,18 @@ import {
   natsUnreachable,
 } from "./nats/connection";
 import type { ResolvedClusterOptions } from "./options";
-import { type Parcel, parcel, result } from "./ops/parcel";
+import {
+  type Barrier,
+  type Buffered,
+  type ForwardedFrom,
+  type Interest,
+  InterestKind,
+} from "./ops/bridge-ops";
+import * as ops from "./ops/forwarded-ops";
+import type { Parcel } from "./ops/parcel";
 import { Prober } from "./routing/prober";
-import { NO_COUNTS, Queues } from "./jetstream/queues";
+import { NO_COUNTS } from "./jetstream/context";
+import { Queues } from "./jetstream/queues";
 import { Roster } from "./nats/roster";
 import { Subjects } from "./nats/subjects";
 import { ScatterGather } from "./routing/scatter-gather";
@@ -39,7 +47,7 @@ const MOVES_AT_ONCE = 256;
 export interface BridgeSettings {
   options: ResolvedClusterOptions;
   connection: NatsConnection;
-  /** An embedded observer that keeps bodies encoded. */
+  /** An embedded client that keeps bodies encoded. */
   client: Client;
   ruleFor(channel: string): Required<ChannelRule>;
   warn: ExtensionHost["warn"];
@@ -110,7 +118,9 @@ export class Bridge implements Extension, LocalBrokerListener {
     settings.client.on("warning", ({ message }) => this.warn(message));
     if (settings.options.channels.length > 0) {
       this.queues = await Queues.open({
-        ...settings,
+        channels: settings.options.channels,
+        replicas: settings.options.replicas,
+        ruleFor: (channel) => settings.ruleFor(channel),
         publisher,
         subjects,
         localBroker,
@@ -163,7 +173,10 @@ export class Bridge implements Extension, LocalBrokerListener {
         this.prober.published(op.name, op.bodies.length);
         return this.groups.send(op, from);
       case OpKind.CancelSend:
-        return this.pendingOps.get(from.clientSerial)?.get(`send ${op.number}`)?.onFollowUp?.(op);
+        return this.pendingOps
+          .get(from.clientSerial)
+          ?.get(`send ${ops.cancelledTicketOf(op)}`)
+          ?.onFollowUp?.(op);
       case OpKind.Pull:
       case OpKind.CancelCall:
         return this.pendingOps.get(from.clientSerial)?.get(`call ${op.id}`)?.onFollowUp?.(op);
@@ -177,10 +190,8 @@ export class Bridge implements Extension, LocalBrokerListener {
     }
   }
 
-  interest({ mode, name, id, amount }: IncomingOp): void {
+  interest({ kind, name, present, clientSerial }: Interest): void {
     const { subjects, subscriptions } = this;
-    const kind: InterestKind = mode;
-    const present = amount === 1;
     if (this.closing) return;
     if (kind === InterestKind.Group) {
       subscriptions.change(subjects.group(name), present, this.groups.receive);
@@ -191,24 +202,25 @@ export class Bridge implements Extension, LocalBrokerListener {
       if (!present) this.departedClients.add(name);
       subscriptions.change(subjects.client(name), present, this.remoteOps.serve);
       if (present) this.departedClients.forget(name);
-      else this.clientDisconnected(id);
+      else this.clientDisconnected(clientSerial);
     } else {
       this.moveToCluster(name);
     }
     if (present) void this.publisher.flush().then(() => this.localBroker.release({ interests: 1 }));
   }
 
-  buffered(group: string, serial: number): void {
+  buffered({ group, serial }: Buffered): void {
     this.prober.buffered(group, serial);
   }
 
-  barrier(from: Pick<ForwardedFrom, "clientSerial" | "ticket">): void {
-    const pending = this.localBroker.pendingOpOf(parcel(OpKind.Barrier), from);
-    void this.publisher.flush().then(() => pending.answer(result()));
+  barrier({ clientSerial, ticket }: Barrier): void {
+    const answer = ops.addressed(ops.result(), 0, ticket);
+    void this.publisher.flush().then(() => this.localBroker.sendToClient(clientSerial, answer));
   }
 
   private route(pending: PendingOp, clientSerial: number): void {
-    const { kind, name, other } = pending.op;
+    const { kind, name } = pending.op;
+    const member = ops.memberOf(pending.op);
     const { queues, subjects } = this;
     if (this.closing)
       return pending.refuse(new HeadraceError("UNREACHABLE", "The broker is closing."));
@@ -216,11 +228,11 @@ export class Bridge implements Extension, LocalBrokerListener {
     if (kind === OpKind.Send && queues?.holds(name)) return queues.send(pending);
     if (!this.publisher.connected) return pending.refuse(natsUnreachable());
 
-    if (kind === OpKind.GroupAdd && queues?.holds(other)) {
+    if (kind === OpKind.GroupAdd && queues?.holds(member)) {
       void this.scatterGather.addOnce(pending);
     } else if (
       kind === OpKind.GroupMembers ||
-      (kind === OpKind.GroupDiscard && queues?.holds(other))
+      (kind === OpKind.GroupDiscard && queues?.holds(member))
     ) {
       void this.scatterGather.run(pending);
     } else if (kind === OpKind.PurgeAll || (kind === OpKind.Purge && queues?.holds(name))) {
@@ -232,7 +244,7 @@ export class Bridge implements Extension, LocalBrokerListener {
       this.remoteOps.ask(subjects.service(name), pending, onNoReceiver);
     } else {
       // As on one broker, a channel whose client is not linked keeps what it gets until that expires.
-      const owner = ownerOf(other || name);
+      const owner = ownerOf(member || name);
       this.remoteOps.ask(subjects.client(owner), pending, () =>
         this.remoteOps.ask(subjects.departedClient(owner), pending, () =>
           this.localBroker.apply(pending),
@@ -259,8 +271,7 @@ export class Bridge implements Extension, LocalBrokerListener {
   private clientDisconnected(clientSerial: number): void {
     this.queues?.clientDisconnected(clientSerial);
     for (const pending of this.pendingOps.get(clientSerial)?.values() ?? []) {
-      const isCall = pending.op.kind === OpKind.Request;
-      pending.onFollowUp?.(parcel(isCall ? OpKind.CancelCall : OpKind.CancelSend));
+      pending.onFollowUp?.(ops.cancellationOf(pending.op));
     }
     this.pendingOps.delete(clientSerial);
   }

@@ -4,15 +4,15 @@ import type { ChannelRule } from "../../api/broker";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { matches } from "../../util/names";
 import { EncodedBody } from "../../wire/encoded-body";
-import { errorFrom } from "../../wire/read-batch";
-import { OpKind, SendMode } from "../../wire/schema";
+import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
 import type { NatsPublisher } from "../nats/publisher";
 import type { LocalBroker } from "../local/local-broker";
 import { loadJetStream } from "../nats/connection";
-import type { ResolvedClusterOptions } from "../options";
-import { type Parcel, parcel, result } from "../ops/parcel";
+import * as ops from "../ops/forwarded-ops";
+import type { Parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
+import { NO_COUNTS, type QueueContext } from "./context";
 import { StreamConsumer } from "./stream-consumer";
 import { flagsOf, type JetStream, QueueStream, Returns } from "./stream";
 import { Subscriber } from "./subscriber";
@@ -22,21 +22,10 @@ const API_TIMEOUT_MS = 2000;
 const OPEN_TRIES = 5;
 const FORGET_IDLE_MS = 60_000;
 
-/** What this broker has done with the messages of cluster channels. */
-export const NO_COUNTS = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadLettered: 0 };
-export type QueueCounters = typeof NO_COUNTS;
-
-export interface QueueContext {
-  readonly publisher: NatsPublisher;
-  readonly returns: Returns;
-  readonly counters: QueueCounters;
-  warn: (text: string) => void;
-  /** Resolves to false if the channel has no room. */
-  sendDeadLetter(channel: string, message: JsMsg): Promise<boolean>;
-}
-
 export interface QueueSettings {
-  options: ResolvedClusterOptions;
+  /** Patterns of the cluster channels. */
+  channels: readonly string[];
+  replicas: number | undefined;
   publisher: NatsPublisher;
   subjects: Subjects;
   localBroker: LocalBroker;
@@ -64,16 +53,11 @@ async function withRetries<Result>(attempt: () => Promise<Result>): Promise<Resu
 }
 
 /** A send of the bridge's own. */
-function sendOne(
-  { bytes, flags }: EncodedBody,
-  fields: Partial<Parcel>,
-  apply: (pending: PendingOp) => void,
-): Promise<void> {
-  const op = parcel(OpKind.Send, { ...fields, lengths: [bytes.length | flags], bodies: bytes });
+function sendOne(op: Parcel, apply: (pending: PendingOp) => void): Promise<void> {
   return new Promise((resolve, reject) => {
     const pending = new PendingOp(op, (answer) => {
       if (answer.kind !== OpKind.Refused) resolve();
-      else reject(errorFrom(answer.mode, Buffer.from(answer.bodies).toString()));
+      else reject(ops.errorOf(answer));
     });
     apply(pending);
   });
@@ -107,7 +91,7 @@ export class Queues implements QueueContext {
       client: jetstream(connection, { timeout }),
       manager: await jetstreamManager(connection, { timeout, checkAPI: false }),
       subjects: settings.subjects,
-      replicas: settings.options.replicas ?? (connection.info?.cluster ? 3 : 1),
+      replicas: settings.replicas ?? (connection.info?.cluster ? 3 : 1),
     });
     await withRetries(() => queues.returns.open()).catch((cause: unknown) => {
       const remedy = "Enable JetStream on the NATS servers, and check cluster.replicas.";
@@ -118,10 +102,7 @@ export class Queues implements QueueContext {
   }
 
   holds(channel: string): boolean {
-    return (
-      !channel.includes("!") &&
-      this.settings.options.channels.some((held) => matches(held, channel))
-    );
+    return !channel.includes("!") && this.settings.channels.some((held) => matches(held, channel));
   }
 
   send(pending: PendingOp): void {
@@ -129,16 +110,16 @@ export class Queues implements QueueContext {
   }
 
   /** Stores a message that this broker has accepted already, however long NATS is unreachable. */
-  moveIn(name: string, body: EncodedBody, ms: number): Promise<void> {
+  moveIn(name: string, body: EncodedBody, ttlMs: number): Promise<void> {
     const { writer } = this.channel(name);
-    return sendOne(body, { name, mode: SendMode.Wait, ms }, (pending) =>
-      writer.writeAccepted(pending),
-    );
+    const send = ops.send({ channel: name, body, wait: true, ttlMs });
+    return sendOne(send, (pending) => writer.writeAccepted(pending));
   }
 
   async sendDeadLetter(channel: string, { data, headers }: JsMsg): Promise<boolean> {
+    const body = new EncodedBody(data, flagsOf(headers));
     try {
-      await sendOne(new EncodedBody(data, flagsOf(headers)), { name: channel }, (pending) =>
+      await sendOne(ops.send({ channel, body, wait: false, ttlMs: 0 }), (pending) =>
         this.holds(channel) ? this.send(pending) : this.settings.localBroker.apply(pending),
       );
       return true;
@@ -158,7 +139,7 @@ export class Queues implements QueueContext {
     const own =
       this.subscriptions.get(clientSerial) ?? new Map<number, [Subscriber, StreamConsumer]>();
     this.subscriptions.set(clientSerial, own.set(pending.op.id, [subscriber, consumer]));
-    pending.answer(result());
+    pending.answer(ops.result());
     consumer.add(subscriber);
     withRetries(() => stream.open()).catch((error: Error) => this.warn(error.message));
   }

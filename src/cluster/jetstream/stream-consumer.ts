@@ -4,9 +4,10 @@ import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
-import { LeaveMode, OpKind, Outcome } from "../../wire/schema";
+import { OpKind, Outcome } from "../../wire/schema";
+import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
-import type { QueueContext } from "./queues";
+import type { QueueContext } from "./context";
 import { ACK_WAIT_MS, expiryOf, type QueueStream } from "./stream";
 import { attemptOf, type HeldMessage, MAX_HELD_BYTES, type Subscriber } from "./subscriber";
 
@@ -56,16 +57,18 @@ export class StreamConsumer {
   /** Applies a Credit, Settle, Renew or Unsubscribe. */
   apply(subscriber: Subscriber, op: Parcel): void {
     if (op.kind === OpKind.Credit) {
-      subscriber.credit = op.number;
+      subscriber.credit = ops.creditOf(op);
     } else if (op.kind === OpKind.Settle) {
-      for (const number of subscriber.numbersIn(op.number, op.number + op.amount)) {
-        this.settle(subscriber, number, op.mode, op.ms);
+      const { firstDelivery, count, outcome, waitMs } = ops.readSettle(op);
+      for (const number of subscriber.numbersIn(firstDelivery, firstDelivery + count)) {
+        this.settle(subscriber, number, outcome, waitMs);
       }
     } else if (op.kind === OpKind.Renew) {
       subscriber.renew();
       this.moveToBack(subscriber);
     } else if (op.kind === OpKind.Unsubscribe) {
-      this.unsubscribe(subscriber, op.number, op.mode === (LeaveMode.Linger as number));
+      const { firstUnseen, linger } = ops.readUnsubscribe(op);
+      this.unsubscribe(subscriber, firstUnseen, linger);
     }
     if (subscriber.lingering && subscriber.held.size === 0) this.subscribers.delete(subscriber);
     this.demandChanged();
@@ -161,7 +164,7 @@ export class StreamConsumer {
       this.deliverArrived();
       this.demandChanged();
     };
-    // If its history cannot be read, the message gets the benefit of the doubt.
+    // If its history cannot be read, no earlier delivery counts as an attempt.
     this.runTask(this.context.returns.of(message).then(looked, () => looked(Infinity)));
   }
 
@@ -197,11 +200,11 @@ export class StreamConsumer {
     else this.deadLetter(held);
   }
 
-  private unsubscribe(subscriber: Subscriber, unseen: number, linger: boolean): void {
+  private unsubscribe(subscriber: Subscriber, firstUnseen: number, linger: boolean): void {
     subscriber.active = false;
     subscriber.lingering = true;
     for (const number of subscriber.numbersIn(0, Infinity)) {
-      if (number >= unseen) this.returnUnseen(subscriber.take(number));
+      if (number >= firstUnseen) this.returnUnseen(subscriber.take(number));
       else if (!linger) this.settle(subscriber, number, Outcome.Retry, 0);
     }
   }

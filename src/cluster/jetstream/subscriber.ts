@@ -1,10 +1,11 @@
 import type { JsMsg } from "@nats-io/jetstream";
 import { clockMs } from "../../util/clock";
-import { AckMode, OpKind } from "../../wire/schema";
+import type { OpKind } from "../../wire/schema";
+import * as ops from "../ops/forwarded-ops";
 import { type Parcel, parcel } from "../ops/parcel";
 import { expiryOf, flagsOf } from "./stream";
 
-/** Each held message costs a progress report to JetStream every few seconds, so a subscriber holds few. */
+/** JetStream is told of each held message every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
 export const MAX_HELD_BYTES = 16 * 1024 * 1024;
 
@@ -40,11 +41,12 @@ export class Subscriber {
     subscribe: Parcel,
     private readonly sendToClient: (op: Parcel) => void,
   ) {
-    this.id = subscribe.id;
-    this.credit = subscribe.number;
-    this.acknowledges = subscribe.mode === (AckMode.Explicit as number);
-    this.ackTimeoutMs = (this.acknowledges && subscribe.amount) || Infinity;
-    this.ttlMs = subscribe.ms || Infinity;
+    const { subscriptionId, credit, ack, ackTimeoutMs, ttlMs } = ops.readSubscribe(subscribe);
+    this.id = subscriptionId;
+    this.credit = credit;
+    this.acknowledges = ack;
+    this.ackTimeoutMs = (ack && ackTimeoutMs) || Infinity;
+    this.ttlMs = ttlMs || Infinity;
     this.renew();
   }
 
@@ -64,15 +66,16 @@ export class Subscriber {
   }
 
   deliver(held: HeldMessage): void {
-    const { data: bodies, headers } = held.message;
-    const number = this.nextNumber++;
+    const { data: bytes, headers } = held.message;
+    const delivery = this.nextNumber++;
     this.extend(held, 0);
-    this.held.set(number, held);
-    this.heldBytes += bodies.length;
-    const ms = Math.max(0, expiryOf(headers) - Date.now());
-    const lengths = [bodies.length | flagsOf(headers)];
+    this.held.set(delivery, held);
+    this.heldBytes += bytes.length;
+    const ttlMs = Math.max(0, expiryOf(headers) - Date.now());
+    const attempt = attemptOf(held);
+    const flags = flagsOf(headers);
     this.sendToClient(
-      parcel(OpKind.Deliver, { id: this.id, number, amount: attemptOf(held), ms, lengths, bodies }),
+      ops.deliver({ subscriptionId: this.id, delivery, attempt, ttlMs, bytes, flags }),
     );
   }
 

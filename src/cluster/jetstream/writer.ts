@@ -5,12 +5,13 @@ import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { EncodedBody } from "../../wire/encoded-body";
-import { SendMode, SIZE_MASK } from "../../wire/schema";
+import { SIZE_MASK } from "../../wire/schema";
 import type { PendingOp } from "../ops/pending-op";
 import { type NatsPublisher, payloadTooLarge } from "../nats/publisher";
 import { natsUnreachable } from "../nats/connection";
+import { readSend } from "../ops/forwarded-ops";
 import { costOf, type Parcel } from "../ops/parcel";
-import type { QueueCounters } from "./queues";
+import type { QueueCounters } from "./context";
 import { isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
 
 const PUBLISHES_AT_ONCE = 512;
@@ -33,6 +34,7 @@ interface Item {
 
 interface Send {
   pending: PendingOp;
+  wait: boolean;
   ttlMs: number;
   /** The sender's own, which counts if it is below the channel's. */
   capacity: number;
@@ -95,10 +97,11 @@ export class QueueWriter {
   }
 
   private add(pending: PendingOp, isAccepted: boolean): void {
-    const ttlMs = pending.op.ms || this.stream.rule.ttlMs;
-    const waits = pending.op.mode === (SendMode.Wait as number);
-    const capacity = (!waits && pending.op.amount) || Infinity;
-    const send = { pending, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
+    const asked = readSend(pending.op);
+    const { wait } = asked;
+    const ttlMs = asked.ttlMs || this.stream.rule.ttlMs;
+    const capacity = (!wait && asked.capacity) || Infinity;
+    const send = { pending, wait, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
     pending.onFollowUp = () => (send.cancelled = true);
     for (const body of bodiesOf(pending.op)) {
       this.items.push({ body, id: randomUUID(), send, uncertain: false });
@@ -214,9 +217,9 @@ export class QueueWriter {
     );
     const now = clockMs();
     for (const item of this.items.toArray()) {
-      const { pending, since, ttlMs } = item.send;
+      const { wait, since, ttlMs } = item.send;
       if (item.uncertain || (item.send.capacity > capacity && this.fits(item))) continue;
-      if (pending.op.mode !== (SendMode.Wait as number)) item.outcome ??= refused;
+      if (!wait) item.outcome ??= refused;
       else if (now - since >= ttlMs) item.outcome ??= expired;
     }
     this.report();

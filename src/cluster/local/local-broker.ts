@@ -4,76 +4,23 @@ import { HeadraceError } from "../../api/errors";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
-import { costOf, fieldsOf, type Parcel, parcel, parcelOf, result, withBody } from "../ops/parcel";
+import * as bridge from "../ops/bridge-ops";
+import * as ops from "../ops/forwarded-ops";
+import { costOf, fieldsOf, type Parcel, parcelOf } from "../ops/parcel";
+import { ProxiedOp } from "./proxied-op";
 
 const MAX_CALL_ID = 2 ** 30;
 
-/** The local client behind an op that the broker has forwarded. */
-export interface ForwardedFrom {
-  clientSerial: number;
-  ticket: number;
-  /** For a group send: whether its sender waits, and what to release once it has crossed. */
-  awaited: boolean;
-  cost: number;
-}
-
 export interface LocalBrokerListener {
-  forwarded(op: Parcel, from: ForwardedFrom): void;
-  interest(op: IncomingOp): void;
-  buffered(group: string, serial: number): void;
-  barrier(from: Pick<ForwardedFrom, "clientSerial" | "ticket">): void;
+  forwarded(op: Parcel, from: bridge.ForwardedFrom): void;
+  interest(interest: bridge.Interest): void;
+  buffered(buffered: bridge.Buffered): void;
+  barrier(barrier: bridge.Barrier): void;
 }
 
-/** An op that the bridge applies here for somebody else, who gets the answers. */
-class ProxiedOp extends Operation {
-  private isWaiting = false;
-
-  constructor(
-    private readonly pending: PendingOp,
-    /** Called once, when the broker no longer holds the op itself. */
-    private onApplied: (() => void) | undefined,
-  ) {
-    super(fieldsOf(pending.op));
-  }
-
-  override confirmed(): void {
-    if (this.isWaiting) return;
-    this.applied();
-    if (this.count === 0) this.pending.answer(result());
-    else if (this.kind !== OpKind.Request) this.pending.accept();
-  }
-
-  override progressed(done: number): boolean {
-    if (done > this.pending.done) this.pending.accept(done);
-    if (done === this.count) this.applied();
-    return (this.isWaiting = done < this.count);
-  }
-
-  override refused(error: HeadraceError, first: number, count: number): void {
-    this.pending.done = first;
-    this.pending.refuse(error, count);
-    if (first + count === this.count) this.applied();
-  }
-
-  override answered(report: Uint8Array): void {
-    this.pending.answer(withBody(OpKind.Result, report));
-  }
-
-  override abandoned(error: HeadraceError): void {
-    this.withdraw();
-    this.pending.refuse(error);
-    this.applied();
-  }
-
-  private applied(): void {
-    this.onApplied?.();
-    this.onApplied = undefined;
-  }
-}
-
-/** The bridge's link to its own broker. native/server/bridge.h is the other end. */
+/** The bridge's link to its own broker. The C++ class Bridge is the other end. */
 export class LocalBroker {
-  private from: ForwardedFrom | undefined;
+  private from: bridge.ForwardedFrom | undefined;
   private readonly calls = new Map<number, PendingOp>();
   private lastCallId = 0;
   private proxiedBytes = 0;
@@ -82,36 +29,32 @@ export class LocalBroker {
 
   async attach(listener: LocalBrokerListener): Promise<void> {
     this.session.intercept = (batch, op) => this.intercept(listener, batch, op);
-    await this.session.perform(fieldsOf(parcel(OpKind.Attach)));
+    await this.session.perform(fieldsOf(bridge.attach()));
   }
 
   /** Passes an op to a local client as if it were the broker's. */
   sendToClient(clientSerial: number, op: Parcel): void {
-    this.add(parcel(OpKind.To, { id: clientSerial }));
+    this.add(bridge.replyTo(clientSerial));
     this.add(op);
   }
 
-  pendingOpOf(
-    op: Parcel,
-    { clientSerial, ticket }: Pick<ForwardedFrom, "clientSerial" | "ticket">,
-  ): PendingOp {
+  /** Its answers go to the local client that sent it. */
+  pendingOpOf(op: Parcel, { clientSerial, ticket }: bridge.ClientTicket): PendingOp {
     return new PendingOp(op, (answer) =>
-      this.sendToClient(clientSerial, { ...answer, id: op.id, number: ticket }),
+      this.sendToClient(clientSerial, ops.addressed(answer, op.id, ticket)),
     );
   }
 
-  release(counts: { bytes?: number; interests?: number; uncrossed?: number }): void {
-    const { bytes = 0, interests = 0, uncrossed = 0 } = counts;
-    this.add(parcel(OpKind.Released, { number: bytes, amount: interests, extra: uncrossed }));
+  release(counts: bridge.Released): void {
+    this.add(bridge.released(counts));
   }
 
-  /** No other broker has members of the `group`, or of the groups of the kept sends `upTo` a serial. */
-  noRemoteMembers({ group = "", upTo = 0 }: { group?: string; upTo?: number }): void {
-    this.add(parcel(OpKind.Unheard, { name: group, number: upTo }));
+  noRemoteMembers(finding: bridge.NoRemoteMembers): void {
+    this.add(bridge.noRemoteMembers(finding));
   }
 
   flushBuffered(): void {
-    this.add(parcel(OpKind.MayBeHeard));
+    this.add(bridge.flushBuffered());
   }
 
   /** Applies the op to this broker alone. */
@@ -131,7 +74,7 @@ export class LocalBroker {
       // A ticket is known only once its op was sent.
       if (!proxied.wasSent) outbox.flush();
       if (!proxied.wasSent && followUp.kind === OpKind.CancelSend) return;
-      this.add({ ...followUp, id, number: Math.max(0, proxied.ticket) });
+      this.add(ops.addressed(followUp, id, Math.max(0, proxied.ticket)));
       if (followUp.kind !== OpKind.CancelCall) return;
       this.calls.delete(id);
       pending.end();
@@ -157,19 +100,17 @@ export class LocalBroker {
     this.from = undefined;
     if (from) {
       listener.forwarded(parcelOf(batch, op), from);
-    } else if (op.kind === OpKind.From) {
-      this.from = {
-        clientSerial: op.id,
-        ticket: op.number,
-        awaited: op.mode === 1,
-        cost: op.amount,
-      };
-    } else if (op.kind === OpKind.Interest) {
-      listener.interest(op);
-    } else if (op.kind === OpKind.Kept) {
-      listener.buffered(op.name, op.number);
-    } else if (op.kind === OpKind.Barrier) {
-      listener.barrier({ clientSerial: op.id, ticket: op.number });
+      return true;
+    }
+    const notice = bridge.readBridgeOp(op);
+    if (notice?.type === "forwardedFrom") {
+      this.from = notice;
+    } else if (notice?.type === "interest") {
+      listener.interest(notice);
+    } else if (notice?.type === "buffered") {
+      listener.buffered(notice);
+    } else if (notice?.type === "barrier") {
+      listener.barrier(notice);
     } else if (op.kind === OpKind.Reply || op.kind === OpKind.CallFailed) {
       const caller = this.calls.get(op.id);
       caller?.answer(parcelOf(batch, op));

@@ -6,7 +6,14 @@ import type { Socket } from "node:net";
 import type * as JetStream from "@nats-io/jetstream";
 import type * as Nats from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../../api/errors";
-import type { ResolvedClusterOptions } from "../options";
+
+/** The cluster options that say how to reach NATS. */
+interface NatsOptions {
+  servers: string[];
+  name: string;
+  credentials?: string;
+  nats: Record<string, unknown>;
+}
 
 /** A connection that stalls is given up after about three seconds. */
 const DEFAULTS = {
@@ -47,7 +54,7 @@ export function natsUnreachable(): HeadraceError {
   );
 }
 
-export async function connectToNats(options: ResolvedClusterOptions): Promise<Nats.NatsConnection> {
+export async function connectToNats(options: NatsOptions): Promise<Nats.NatsConnection> {
   const nats = loadNats();
   const { servers, credentials, name } = options;
   const unreadable = (cause: unknown): never => {

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { OpKind } from "../../wire/schema";
+import type { OpKind } from "../../wire/schema";
 import type { NatsPublisher } from "./publisher";
+import { RosterNews } from "../ops/bridge-ops";
 import { parcel } from "../ops/parcel";
 import type { Subjects } from "./subjects";
 
@@ -20,9 +21,9 @@ export class Roster {
   ) {
     publisher.subscribe(subjects.roster, ({ parcel: news }) => {
       if (!news) return;
-      if (news.kind === OpKind.Left) return this.forget(news.name);
+      if (news.kind === RosterNews.Closing) return this.forget(news.name);
       this.silentMs.set(news.name, 0);
-      if (news.kind === OpKind.Attach) this.send(OpKind.Joined);
+      if (news.kind === RosterNews.Joining) this.send(RosterNews.Present);
     });
   }
 
@@ -35,13 +36,13 @@ export class Roster {
   }
 
   async join(): Promise<void> {
-    this.send(OpKind.Attach);
+    this.send(RosterNews.Joining);
     await this.publisher.flush();
     await sleep(JOIN_MS);
   }
 
   sayGoodbye(): void {
-    this.send(OpKind.Left);
+    this.send(RosterNews.Closing);
   }
 
   forget(id: string): void {
@@ -49,7 +50,7 @@ export class Roster {
   }
 
   tick(elapsedMs: number): void {
-    if ((this.idleMs += elapsedMs) >= HEARTBEAT_MS) this.send(OpKind.Joined);
+    if ((this.idleMs += elapsedMs) >= HEARTBEAT_MS) this.send(RosterNews.Present);
     for (const [id, ms] of this.silentMs) {
       if (ms > FORGET_MS) this.forget(id);
       else this.silentMs.set(id, ms + elapsedMs);

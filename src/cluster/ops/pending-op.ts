@@ -1,5 +1,6 @@
-import { OpKind, ReplyMode } from "../../wire/schema";
-import { failure, type Parcel, parcel } from "./parcel";
+import { OpKind } from "../../wire/schema";
+import * as ops from "./forwarded-ops";
+import type { Parcel } from "./parcel";
 
 /** An op whose answers a local client or another broker awaits. */
 export class PendingOp {
@@ -18,20 +19,21 @@ export class PendingOp {
   answer(answer: Parcel): void {
     if (this.hasEnded) return;
     this.onAnswer(answer);
-    if (answer.kind === OpKind.Waiting) this.done = answer.amount;
-    if (answer.kind === OpKind.Refused) this.done = answer.amount + answer.extra;
+    if (answer.kind === OpKind.Waiting || answer.kind === OpKind.Refused) {
+      this.done = ops.doneAfter(answer);
+    }
     if (this.isLast(answer)) this.end();
   }
 
   /** The first `done` messages have an outcome. */
   accept(done = this.op.lengths.length): void {
-    this.answer(parcel(OpKind.Waiting, { amount: done }));
+    this.answer(ops.waiting(done));
   }
 
   /** Refuses the next `count` messages, or the rest of the op. */
   refuse(error: unknown, count = this.op.lengths.length - this.done): void {
-    if (this.op.kind === OpKind.Request) this.answer(failure(OpKind.CallFailed, error));
-    else this.answer(failure(OpKind.Refused, error, { amount: this.done, extra: count }));
+    if (this.op.kind === OpKind.Request) this.answer(ops.callFailed(error));
+    else this.answer(ops.refused({ error, firstIndex: this.done, count }));
   }
 
   /** No more answers are wanted. */
@@ -41,10 +43,11 @@ export class PendingOp {
     this.onEnd?.();
   }
 
-  private isLast({ kind, mode }: Parcel): boolean {
+  private isLast(answer: Parcel): boolean {
+    const { kind } = answer;
     const count = this.op.lengths.length;
     if (kind === OpKind.Waiting) return count > 0 && this.done >= count;
     if (kind === OpKind.Refused) return this.done >= count;
-    return kind !== OpKind.Reply || mode !== (ReplyMode.Part as number);
+    return !ops.isReplyPart(answer);
   }
 }

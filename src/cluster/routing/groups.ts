@@ -1,7 +1,9 @@
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
 import type { Arrival, NatsPublisher } from "../nats/publisher";
-import type { LocalBroker, ForwardedFrom } from "../local/local-broker";
+import type { LocalBroker } from "../local/local-broker";
+import type { ForwardedFrom } from "../ops/bridge-ops";
+import { refusedCountOf } from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
@@ -32,8 +34,9 @@ export class Groups {
   readonly receive = ({ parcel: op }: Arrival): void => {
     if (op?.kind !== OpKind.GroupSend) return;
     this.localBroker.apply(
-      new PendingOp(op, ({ kind, extra }) => {
-        if (kind === OpKind.Refused) this.localBroker.release({ uncrossed: extra });
+      new PendingOp(op, (answer) => {
+        if (answer.kind !== OpKind.Refused) return;
+        this.localBroker.release({ uncrossed: refusedCountOf(answer) });
       }),
     );
   };

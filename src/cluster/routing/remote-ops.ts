@@ -3,6 +3,7 @@ import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
 import type { Arrival, NatsPublisher } from "../nats/publisher";
 import type { LocalBroker } from "../local/local-broker";
+import * as ops from "../ops/forwarded-ops";
 import { costOf, type Parcel, parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
@@ -44,7 +45,7 @@ export class RemoteOps {
     publisher.subscribe(subjects.remoteOp(publisher.id, "*"), (arrival) => this.receive(arrival));
   }
 
-  /** Sends the op to the broker that listens on the subject; else calls `nobody`. */
+  /** Sends the op to the broker that listens on the subject; else calls `onNoReceiver`. */
   ask(subject: string, pending: PendingOp, onNoReceiver: () => void): void {
     const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
     const cost = costOf(pending.op);
@@ -86,8 +87,7 @@ export class RemoteOps {
     const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
     const pending = new PendingOp(op, (answer) => this.send(own, remoteOp, answer));
     const cancel = (): void => {
-      const kind = op.kind === OpKind.Request ? OpKind.CancelCall : OpKind.CancelSend;
-      pending.onFollowUp?.(parcel(kind));
+      pending.onFollowUp?.(ops.cancellationOf(op));
       pending.end();
     };
     const remoteOp = this.register(own, reply, {
@@ -134,12 +134,12 @@ export class RemoteOps {
     return remoteOp;
   }
 
-  /** `number` counts what each side has said, so that a lost part of a stream cannot go unseen. */
+  /** Each side numbers what it sends, so that a lost part of a stream cannot go unseen. */
   private send(own: string, remoteOp: RemoteOp, op: Parcel): void {
     if (!remoteOp.remoteSubject) return void remoteOp.unsent.push(op);
     remoteOp.idleMs = 0;
     try {
-      this.publisher.publish(remoteOp.remoteSubject, { ...op, number: remoteOp.sentCount++ }, own);
+      this.publisher.publish(remoteOp.remoteSubject, ops.sequenced(op, remoteOp.sentCount++), own);
     } catch {
       // The other side finds the gap, or the silence.
     }
@@ -149,7 +149,7 @@ export class RemoteOps {
     const remoteOp = this.open.get(subject);
     if (!remoteOp) return;
     if (!op) return remoteOp.remoteSubject ? remoteOp.abandon() : remoteOp.receive(undefined);
-    if (op.number !== remoteOp.receivedCount++) return remoteOp.abandon();
+    if (ops.sequenceOf(op) !== remoteOp.receivedCount++) return remoteOp.abandon();
     remoteOp.silentMs = 0;
     remoteOp.remoteSubject = reply;
     for (const queued of remoteOp.unsent.splice(0)) this.send(subject, remoteOp, queued);

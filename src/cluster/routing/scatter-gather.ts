@@ -1,10 +1,10 @@
-import { errorFrom } from "../../wire/read-batch";
 import { namesOf, readReport } from "../../wire/report";
-import { Code, OpKind, type Report } from "../../wire/schema";
+import { OpKind, type Report } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
 import type { RemoteOps } from "./remote-ops";
 import type { LocalBroker } from "../local/local-broker";
-import { type Parcel, parcel, result } from "../ops/parcel";
+import * as ops from "../ops/forwarded-ops";
+import type { Parcel } from "../ops/parcel";
 import type { Roster } from "../nats/roster";
 import type { Subjects } from "../nats/subjects";
 
@@ -17,13 +17,13 @@ export class ScatterGather {
     private readonly subjects: Subjects,
   ) {}
 
-  /** `more` adds to the report's number. */
+  /** `more` adds to the report's total. */
   async run(pending: PendingOp, more: Promise<number> = Promise.resolve(0)): Promise<void> {
     try {
       const [added, answers] = await Promise.all([more, this.askAll(pending.op)]);
       const reports = [...answers.values()];
-      const number = reports.reduce((sum, report) => sum + report.number(), added);
-      pending.answer(result([...new Set(reports.flatMap(namesOf))], number));
+      const total = reports.reduce((sum, report) => sum + report.number(), added);
+      pending.answer(ops.result([...new Set(reports.flatMap(namesOf))], total));
     } catch (error) {
       pending.refuse(error);
     }
@@ -39,18 +39,19 @@ export class ScatterGather {
         // Others may be doing the same. Whoever looks last sees them all.
         holders = await this.holdersOf(op);
       }
-      const discard = parcel(OpKind.GroupDiscard, op);
+      const discard = ops.groupDiscard({ group: op.name, channel: ops.memberOf(op) });
       await Promise.all(holders.slice(1).map((id) => this.ask(id, discard)));
-      pending.answer(result());
+      pending.answer(ops.result());
     } catch (error) {
       pending.refuse(error);
     }
   }
 
   /** The brokers that have a membership, in an order that all agree on. */
-  private async holdersOf({ name, other }: Parcel): Promise<string[]> {
-    const answers = await this.askAll(parcel(OpKind.GroupMembers, { name }));
-    return [...answers.keys()].filter((id) => namesOf(answers.get(id)!).includes(other)).sort();
+  private async holdersOf(add: Parcel): Promise<string[]> {
+    const answers = await this.askAll(ops.groupMembers(add.name));
+    const member = ops.memberOf(add);
+    return [...answers.keys()].filter((id) => namesOf(answers.get(id)!).includes(member)).sort();
   }
 
   private async askAll(op: Parcel): Promise<Map<string, Report>> {
@@ -74,10 +75,11 @@ function collect(
   ask: (pending: PendingOp, gone: () => void) => void,
 ): Promise<Report | undefined> {
   return new Promise((resolve, reject) => {
-    const pending = new PendingOp(op, ({ kind, mode, bodies }) => {
-      if (kind === OpKind.Result) resolve(readReport(bodies));
-      else if (mode === (Code.OUTCOME_UNKNOWN as number)) resolve(undefined);
-      else reject(errorFrom(mode, Buffer.from(bodies).toString()));
+    const pending = new PendingOp(op, (answer) => {
+      if (answer.kind === OpKind.Result) return resolve(readReport(answer.bodies));
+      const error = ops.errorOf(answer);
+      if (error.code === "OUTCOME_UNKNOWN") resolve(undefined);
+      else reject(error);
     });
     ask(pending, () => resolve(undefined));
   });

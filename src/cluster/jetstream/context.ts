@@ -1,0 +1,17 @@
+import type { JsMsg } from "@nats-io/jetstream";
+import type { NatsPublisher } from "../nats/publisher";
+import type { Returns } from "./stream";
+
+/** What this broker has done with the messages of cluster channels. */
+export const NO_COUNTS = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadLettered: 0 };
+export type QueueCounters = typeof NO_COUNTS;
+
+/** What all the cluster channels of a broker share. */
+export interface QueueContext {
+  readonly publisher: NatsPublisher;
+  readonly returns: Returns;
+  readonly counters: QueueCounters;
+  warn: (text: string) => void;
+  /** Resolves to false if the channel has no room. */
+  sendDeadLetter(channel: string, message: JsMsg): Promise<boolean>;
+}
