@@ -19,7 +19,7 @@ test("replies, errors and the lack of a responder cross", async () => {
   await expectError(a.request("half", 2), "NO_RESPONDER");
 });
 
-test("a stream crosses with back-pressure, and leaving it stops the responder", async () => {
+test("a stream crosses with back-pressure, and ending it early stops the responder", async () => {
   const { a, b } = await startTwo();
   let made = 0;
   let stopped = false;

@@ -4,7 +4,7 @@ import { eventually, startBroker } from "../support/brokers";
 import { expectError, range } from "../support/messages";
 import { heardBy, startCluster, startServer, visit } from "../support/socket-io";
 
-test("rooms, except and local choose who hears", async () => {
+test("rooms, except and local choose who receives", async () => {
   const { io, servers, visitors } = await startCluster();
   const sockets = servers.map((server, at) => server.io.of("/").sockets.get(visitors[at].id)!);
   await sockets[1].join(["red", "blue"]);
