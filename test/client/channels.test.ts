@@ -78,7 +78,11 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const { a, broker } = await startPair(transport);
     const before = (await broker.stats()).memoryBytes;
     await Promise.all(range(2000).map(() => a.send("jobs", new Uint8Array(1000), { ttlMs: 100 })));
-    await statsReach(broker, { expired: 2000, queued: 0, channels: 0, memoryBytes: before });
+    // Any frame would wake the broker, so no client may run, and only the first answer counts. The
+    // broker gives it before it looks at its timers.
+    block(1000);
+    const freed = { expired: 2000, queued: 0, channels: 0, memoryBytes: before };
+    expect(await broker.stats()).toMatchObject(freed);
   });
 
   test("a message's TTL comes from its send, else its rule, else the broker", async () => {

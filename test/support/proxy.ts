@@ -6,6 +6,7 @@ import { onTestFinished } from "vitest";
 export async function startProxy(brokerUrl: string, bytesPerMs?: number) {
   const sockets = new Set<Socket>();
   let refusing = false;
+  let sentBytes = 0;
   const frozen = new WeakSet<Socket>();
 
   const forward = (from: Socket, to: Socket) => {
@@ -25,6 +26,7 @@ export async function startProxy(brokerUrl: string, bytesPerMs?: number) {
   const server = createServer({ noDelay: true }, (near) => {
     if (refusing) return void near.destroy();
     const far = connect({ host: "127.0.0.1", port: +new URL(brokerUrl).port, noDelay: true });
+    near.on("data", (data) => (sentBytes += data.length));
     forward(near, far);
     forward(far, near);
   });
@@ -37,6 +39,8 @@ export async function startProxy(brokerUrl: string, bytesPerMs?: number) {
   });
   return {
     url: `tcp://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    /** What the clients have written so far, whether or not it arrived. */
+    sentBytes: () => sentBytes,
     /** Ends every connection, and loses what was on its way. */
     cut,
     /** The present connections swallow everything from now on, and neither end is told. */
