@@ -32,7 +32,8 @@ add_custom_command(
   COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs
   DEPENDS native/wire/wire.fbs)
 
-file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/core/*.cpp native/wire/*.cpp native/server/*.cpp)
+file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp)
+list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|test)/[^/]+$")
 add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED}/wire_generated.h)
 target_include_directories(broker PUBLIC native)
 target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE})

@@ -26,7 +26,7 @@ includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-
 unit() {
   printf '#include "%s"  // NOLINT(bugprone-suspicious-include)\n' "${@:2}" >"$out/$1.cpp"
 }
-unit UnifiedSource-broker native/core/*.cpp native/wire/*.cpp native/server/*.cpp
+unit UnifiedSource-broker native/{core,wire,link,cluster,protocol,net,server}/*.cpp
 unit UnifiedSource-addon native/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
 unit tests native/test/*.cpp

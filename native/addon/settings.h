@@ -3,7 +3,7 @@
 #include <napi.h>
 
 #include "core/config.h"
-#include "server/router.h"
+#include "net/router.h"
 
 // Both read the settings that src/broker/native.ts describes. TypeScript has validated them.
 namespace headrace {

@@ -9,8 +9,8 @@
 #include <utility>
 #include <vector>
 
-#include "server/network.h"
-#include "server/switchboard.h"
+#include "link/network.h"
+#include "protocol/switchboard.h"
 
 namespace headrace {
 

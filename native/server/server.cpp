@@ -9,7 +9,7 @@
 #include <csignal>
 #include <random>
 
-#include "server/accept_guard.h"
+#include "net/accept_guard.h"
 
 #ifdef __GLIBC__
 #include <malloc.h>

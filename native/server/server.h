@@ -11,10 +11,10 @@
 #include <thread>
 #include <vector>
 
-#include "server/doorbell.h"
+#include "net/doorbell.h"
+#include "net/router.h"
+#include "protocol/switchboard.h"
 #include "server/embedded.h"
-#include "server/router.h"
-#include "server/switchboard.h"
 
 namespace headrace {
 

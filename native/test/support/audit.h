@@ -5,7 +5,7 @@
 
 #include "core/channels.h"
 #include "core/core.h"
-#include "server/link.h"
+#include "link/link.h"
 
 // Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.
 namespace headrace::test {

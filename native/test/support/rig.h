@@ -8,7 +8,7 @@
 
 #include "core/owners.h"
 #include "core/purge.h"
-#include "server/switchboard.h"
+#include "protocol/switchboard.h"
 #include "test/support/audit.h"
 #include "test/support/frames.h"
 

@@ -1,4 +1,4 @@
-#include "server/link.h"
+#include "link/link.h"
 
 #include <algorithm>
 #include <utility>

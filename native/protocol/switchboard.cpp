@@ -1,4 +1,4 @@
-#include "server/switchboard.h"
+#include "protocol/switchboard.h"
 
 #include <sodium.h>
 
@@ -8,7 +8,7 @@
 #include "core/dispatch.h"
 #include "core/peers.h"
 #include "core/sweep.h"
-#include "server/commands.h"
+#include "protocol/commands.h"
 
 namespace headrace {
 namespace {

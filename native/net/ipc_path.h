@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "server/descriptor.h"
+#include "net/descriptor.h"
 
 namespace headrace {
 

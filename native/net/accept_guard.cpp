@@ -1,10 +1,10 @@
-#include "server/accept_guard.h"
+#include "net/accept_guard.h"
 
 #include <fcntl.h>
 
 #include <vector>
 
-#include "server/descriptor.h"
+#include "net/descriptor.h"
 
 #ifdef __linux__
 #include <dlfcn.h>

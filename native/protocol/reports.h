@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "core/core.h"
-#include "server/access.h"
+#include "link/access.h"
 
 // The answers to queries. Each is an encoded Report.
 namespace headrace {

@@ -1,4 +1,4 @@
-#include "server/router.h"
+#include "net/router.h"
 
 #include <sys/socket.h>
 

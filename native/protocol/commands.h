@@ -1,8 +1,8 @@
 #pragma once
 
+#include "cluster/bridge.h"
 #include "core/core.h"
-#include "server/bridge.h"
-#include "server/link.h"
+#include "link/link.h"
 #include "wire/batch_reader.h"
 
 namespace headrace {

@@ -1,4 +1,4 @@
-#include "server/ipc_path.h"
+#include "net/ipc_path.h"
 
 #include <fcntl.h>
 #include <sys/file.h>

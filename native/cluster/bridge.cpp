@@ -1,4 +1,4 @@
-#include "server/bridge.h"
+#include "cluster/bridge.h"
 
 #include <algorithm>
 #include <utility>

@@ -1,4 +1,4 @@
-#include "server/commands.h"
+#include "protocol/commands.h"
 
 #include <string>
 
@@ -10,7 +10,7 @@
 #include "core/purge.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
-#include "server/reports.h"
+#include "protocol/reports.h"
 
 namespace headrace {
 namespace {

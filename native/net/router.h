@@ -10,10 +10,10 @@
 #include <vector>
 #include <zmq.hpp>
 
-#include "server/access.h"
-#include "server/ipc_path.h"
-#include "server/network.h"
-#include "server/switchboard.h"
+#include "link/access.h"
+#include "link/network.h"
+#include "net/ipc_path.h"
+#include "protocol/switchboard.h"
 
 namespace headrace {
 

@@ -4,9 +4,9 @@
 #include <optional>
 #include <string_view>
 
+#include "cluster/unheard_sends.h"
 #include "core/core.h"
-#include "server/link.h"
-#include "server/unheard_sends.h"
+#include "link/link.h"
 #include "wire/batch_reader.h"
 
 namespace headrace {

@@ -1,4 +1,4 @@
-#include "server/reports.h"
+#include "protocol/reports.h"
 
 #include <algorithm>
 #include <vector>

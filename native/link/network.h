@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "server/access.h"
+#include "link/access.h"
 #include "wire/batch_writer.h"
 
 namespace headrace {

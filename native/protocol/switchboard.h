@@ -7,10 +7,10 @@
 #include <unordered_map>
 #include <utility>
 
+#include "cluster/bridge.h"
 #include "core/core.h"
-#include "server/bridge.h"
-#include "server/link.h"
-#include "server/network.h"
+#include "link/link.h"
+#include "link/network.h"
 #include "wire/batch_reader.h"
 
 namespace headrace {

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "core/core.h"
-#include "server/network.h"
+#include "link/network.h"
 #include "wire/batch_writer.h"
 
 namespace headrace {

@@ -7,7 +7,7 @@
 #include <atomic>
 #include <tuple>
 
-#include "server/descriptor.h"
+#include "net/descriptor.h"
 
 namespace headrace {
 
