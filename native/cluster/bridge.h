@@ -4,7 +4,7 @@
 #include <optional>
 #include <string_view>
 
-#include "cluster/unheard_sends.h"
+#include "cluster/buffered_sends.h"
 #include "core/core.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
@@ -14,7 +14,7 @@ namespace headrace {
 // The broker's side of the cluster bridge, which is an embedded client in src/cluster. An op that
 // cannot be completed here goes to it after a From op, and it answers the client after a To op.
 // All that is known of such an op is kept there.
-class Bridge final : public Observer {
+class Bridge final : public InterestListener {
  public:
   explicit Bridge(Core& core) : core_(core) {}
 
@@ -23,20 +23,20 @@ class Bridge final : public Observer {
   // Does nothing for any other link.
   void detach(const Link& link);
   // Returns false unless the op is one of the bridge's own.
-  bool obey(Link& link, const Command& command);
+  bool handleControlOp(Link& link, const Command& command);
 
   // The channel is a queue of the whole cluster.
-  bool holds(std::string_view channel) const;
+  bool isClusterQueue(std::string_view channel) const;
   // The channel belongs to a client that is not linked here.
-  bool isForeign(std::string_view channel) const;
+  bool isOwnedElsewhere(std::string_view channel) const;
 
   // The bridge is to answer. Throws a Refusal if it is too far behind.
-  void handOver(Link& from, Ticket ticket, const Command& command);
-  // An op that follows up one that was handed over, and has no answer.
-  void passOn(const Link& from, Ticket ticket, const Command& command);
+  void forwardToCluster(Link& from, Ticket ticket, const Command& command);
+  // An op that follows up one that was forwarded, and has no answer.
+  void forwardFollowUp(const Link& from, Ticket ticket, const Command& command);
   // A group send that has been applied here. Its sender waits only if the bridge is behind.
-  void copy(Link& from, Ticket ticket, const Command& command);
-  // Puts off an op's success until the cluster knows of every interest so far.
+  void copyGroupSend(Link& from, Ticket ticket, const Command& command);
+  // Defers an op's success until the cluster knows of every interest so far.
   void barrier(Link& from, Ticket ticket);
 
   void changed(const Interest& interest) override;
@@ -44,19 +44,19 @@ class Bridge final : public Observer {
  private:
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
-  void askAboutKept();
-  // Comes before anything else crosses, so that each sender's order holds.
-  void forwardKept();
-  void relay(std::uint32_t serial, const Command& command);
+  void reportBuffered();
+  // Comes before anything else is forwarded, so that each sender's order holds.
+  void flushBuffered();
+  void sendToClient(std::uint32_t serial, const Command& command);
 
   Core& core_;
   Link* link_ = nullptr;
-  UnheardSends unheard_;
+  BufferedSends buffered_;
   // Whom the bridge's next op is for.
-  std::optional<std::uint32_t> addressee_;
+  std::optional<std::uint32_t> reply_to_;
   // Both are lowered by Released.
-  std::uint64_t crossing_bytes_ = 0;
-  std::uint64_t unknown_interests_ = 0;
+  std::uint64_t unpublished_bytes_ = 0;
+  std::uint64_t unpublished_interests_ = 0;
 };
 
 }  // namespace headrace

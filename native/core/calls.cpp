@@ -10,25 +10,26 @@ namespace headrace {
 namespace {
 
 struct Caller {
-  Peer* peer = nullptr;
+  Client* client = nullptr;
   CallId id = 0;
   // Null once the caller has gone or given up.
   Call* call = nullptr;
 };
 
 Caller callerOf(Core& core, const Span& span) {
-  const auto peer = core.peers.find(static_cast<std::uint32_t>(span.call >> 32U));
-  if (peer == core.peers.end()) return {};
-  const auto call = peer->second.calls.find(static_cast<CallId>(span.call));
-  if (call == peer->second.calls.end()) return {};
+  const auto client = core.clients.find(static_cast<std::uint32_t>(span.call >> 32U));
+  if (client == core.clients.end()) return {};
+  const auto call = client->second.calls.find(static_cast<CallId>(span.call));
+  if (call == client->second.calls.end()) return {};
   // A client may use an id again once it has given up on it.
-  if (call->second.service != span.channel || call->second.position != span.position) return {};
-  return {&peer->second, call->first, &call->second};
+  if (call->second.request_queue != span.channel || call->second.position != span.position)
+    return {};
+  return {&client->second, call->first, &call->second};
 }
 
 void fail(const Caller& caller, const Refusal& refusal) {
-  caller.peer->outlet.callFailed(caller.id, refusal);
-  caller.peer->calls.erase(caller.id);
+  caller.client->sink.callFailed(caller.id, refusal);
+  caller.client->calls.erase(caller.id);
 }
 
 Refusal noResponder(std::string_view name) {
@@ -37,8 +38,8 @@ Refusal noResponder(std::string_view name) {
 }
 
 Refusal whyUnanswered(const Span& span, const Call& call, Counter fate) {
-  const Channel& service = *span.channel;
-  const std::string name = inQuotes(service.name);
+  const Channel& request_queue = *span.channel;
+  const std::string name = inQuotes(request_queue.name);
   if (fate == &Counters::expired) {
     return {Code::Timeout, "No responder to " + name + " had room in time. Raise timeoutMs."};
   }
@@ -46,7 +47,8 @@ Refusal whyUnanswered(const Span& span, const Call& call, Counter fate) {
     return {Code::OutcomeUnknown,
             "The responder to " + name + " left without a reply. It may have done the work."};
   }
-  return service.subscriber_count == 0 ? noResponder(service.name) : noRoomFor(service, 0);
+  return request_queue.subscriber_count == 0 ? noResponder(request_queue.name)
+                                             : noRoomFor(request_queue, 0);
 }
 
 Span* findHeld(const Subscription& responder, std::uint64_t number) {
@@ -58,22 +60,22 @@ Span* findHeld(const Subscription& responder, std::uint64_t number) {
 
 }  // namespace
 
-void request(Core& core, Peer& peer, CallId id, std::string_view name, Messages body,
+void request(Core& core, Client& client, CallId id, std::string_view name, Messages body,
              Millis ttl_ms) {
-  if (peer.calls.contains(id)) throw Violation("a call id is already in use");
-  Channel* service = core.services.find(name);
-  if (!service || service->subscriber_count == 0) throw noResponder(name);
-  const Room room = roomIn(*service);
-  if (room.count == 0 || room.bytes < body.bytes()) throw noRoomFor(*service, body.bytes());
+  if (client.calls.contains(id)) throw Violation("a call id is already in use");
+  Channel* request_queue = core.request_queues.find(name);
+  if (!request_queue || request_queue->subscriber_count == 0) throw noResponder(name);
+  const Room room = roomIn(*request_queue);
+  if (room.count == 0 || room.bytes < body.bytes()) throw noRoomFor(*request_queue, body.bytes());
   if (body.bytes() >= core.freeMemory()) throw core.outOfMemory();
 
-  Call& call = peer.calls.try_emplace(id, core.counters).first->second;
-  call.service = service;
-  call.position = service->next_position;
-  Span& span = core.store.write(service->appender, body, core.now);
-  span.call = std::uint64_t{peer.serial} << 32U | id;
+  Call& call = client.calls.try_emplace(id, core.counters).first->second;
+  call.request_queue = request_queue;
+  call.position = request_queue->next_position;
+  Span& span = core.store.write(request_queue->appender, body, core.now);
+  span.call = std::uint64_t{client.serial} << 32U | id;
   ++core.counters.accepted;
-  enqueue(core, *service, span, ttl_ms);
+  enqueue(core, *request_queue, span, ttl_ms);
 }
 
 void reply(Core& core, Subscription& responder, std::uint64_t number, ReplyMode mode,
@@ -84,36 +86,36 @@ void reply(Core& core, Subscription& responder, std::uint64_t number, ReplyMode 
   const Caller caller = callerOf(core, *span);
   if (!caller.call) {
     if (!body.empty()) ++core.counters.replies_dropped;
-  } else if (caller.peer->outlet.hasRoomForReplies()) {
-    caller.peer->outlet.reply(caller.id, mode, body);
-    if (mode != ReplyMode::Part) caller.peer->calls.erase(caller.id);
+  } else if (caller.client->sink.hasRoomForReplies()) {
+    caller.client->sink.reply(caller.id, mode, body);
+    if (mode != ReplyMode::Part) caller.client->calls.erase(caller.id);
   } else {
     ++core.counters.replies_dropped;
-    caller.peer->outlet.callFailed(
+    caller.client->sink.callFailed(
         caller.id, {Code::BrokerFull, "A reply from " + inQuotes(span->channel->name) +
                                           " was dropped: this client has too many unread. "
                                           "Make fewer requests at once."});
-    cancelCall(*caller.peer, caller.id);
+    cancelCall(*caller.client, caller.id);
   }
   if (mode == ReplyMode::Part) return;
   finish(core, detach(core, *span, whole(*span)), &Counters::consumed);
   afterSettling(core, responder);
 }
 
-void pull(Peer& peer, CallId id, std::uint32_t parts) {
-  const auto found = peer.calls.find(id);
-  if (found == peer.calls.end()) return;
+void pull(Client& client, CallId id, std::uint32_t parts) {
+  const auto found = client.calls.find(id);
+  if (found == client.calls.end()) return;
   Call& call = found->second;
   call.pulled += parts;
-  if (call.responder) call.responder->peer.outlet.pull(call.responder->id, call.number, parts);
+  if (call.responder) call.responder->client.sink.pull(call.responder->id, call.number, parts);
 }
 
-void cancelCall(Peer& peer, CallId id) {
-  const auto found = peer.calls.find(id);
-  if (found == peer.calls.end()) return;
+void cancelCall(Client& client, CallId id) {
+  const auto found = client.calls.find(id);
+  if (found == client.calls.end()) return;
   const Call& call = found->second;
-  if (call.responder) call.responder->peer.outlet.cancelCall(call.responder->id, call.number);
-  peer.calls.erase(found);
+  if (call.responder) call.responder->client.sink.cancelCall(call.responder->id, call.number);
+  client.calls.erase(found);
 }
 
 bool isAwaited(Core& core, const Span& span) { return callerOf(core, span).call != nullptr; }
@@ -123,7 +125,7 @@ void requestDelivered(Core& core, const Span& span) {
   if (!call) return;
   call->responder = span.holder;
   call->number = span.number;
-  if (call->pulled > 0) span.holder->peer.outlet.pull(span.holder->id, span.number, call->pulled);
+  if (call->pulled > 0) span.holder->client.sink.pull(span.holder->id, span.number, call->pulled);
 }
 
 void requestReturned(Core& core, const Span& span) {

@@ -9,14 +9,14 @@
 namespace headrace {
 
 // `body` is one message. Throws NO_RESPONDER, CHANNEL_FULL, MESSAGE_TOO_LARGE or BROKER_FULL.
-void request(Core& core, Peer& peer, CallId id, std::string_view name, Messages body,
+void request(Core& core, Client& client, CallId id, std::string_view name, Messages body,
              Millis ttl_ms);
 // Any mode but Part settles the request, which may end a lingering subscription.
 void reply(Core& core, Subscription& responder, std::uint64_t number, ReplyMode mode,
            const Messages& body);
 // The caller has room for more parts of a stream.
-void pull(Peer& peer, CallId id, std::uint32_t parts);
-void cancelCall(Peer& peer, CallId id);
+void pull(Client& client, CallId id, std::uint32_t parts);
+void cancelCall(Client& client, CallId id);
 
 // What the queues tell of a request's span.
 bool isAwaited(Core& core, const Span& span);

@@ -3,28 +3,28 @@
 #include <algorithm>
 
 #include "core/calls.h"
-#include "core/owners.h"
+#include "core/identities.h"
 
 namespace headrace {
 namespace {
 
 Registry<Channel>& registryOf(Core& core, ChannelKind kind) {
-  return kind == ChannelKind::Service ? core.services : core.channels;
+  return kind == ChannelKind::RequestQueue ? core.request_queues : core.channels;
 }
 
 Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
-  core.requireRoom(core.channels.size() + core.services.size() + core.taps.size(),
+  core.requireRoom(core.channels.size() + core.request_queues.size() + core.group_queues.size(),
                    core.config.max_channels, "maxChannels");
   auto made = std::make_unique<Channel>(core.counters, name, kind, ruleFor(core.config, name));
   Channel& channel = *made;
-  if (kind == ChannelKind::Tap) {
-    core.taps.emplace(&channel, std::move(made));
+  if (kind == ChannelKind::GroupQueue) {
+    core.group_queues.emplace(&channel, std::move(made));
     return channel;
   }
   registryOf(core, kind).add(std::move(made));
-  if (kind == ChannelKind::Queue) core.announce({InterestKind::Channel, name, true});
+  if (kind == ChannelKind::Queue) core.notifyInterest({InterestKind::Channel, name, true});
   if (kind == ChannelKind::Queue && !ownerOf(name).empty()) {
-    channel.owner = &openOwner(core, ownerOf(name));
+    channel.owner = &openIdentity(core, ownerOf(name));
     channel.owner->channels.pushBack(channel);
   }
   return channel;
@@ -65,7 +65,7 @@ const Rule& ruleFor(const Config& config, std::string_view name) {
 }
 
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind) {
-  Channel* found = kind == ChannelKind::Tap ? nullptr : registryOf(core, kind).find(name);
+  Channel* found = kind == ChannelKind::GroupQueue ? nullptr : registryOf(core, kind).find(name);
   Channel& channel = found ? *found : makeChannel(core, name, kind);
   touch(core, channel);
   return channel;
@@ -75,9 +75,9 @@ void touch(Core& core, Channel& channel) {
   if (!channel.in_touched.linked()) core.touched.pushBack(channel);
 }
 
-void tidy(Core& core, Channel& channel) {
+void removeIfUnused(Core& core, Channel& channel) {
   const bool in_use =
-      channel.count > 0 || !channel.subscriptions.empty() || !channel.waiters.empty();
+      channel.count > 0 || !channel.subscriptions.empty() || !channel.blocked_sends.empty();
   const bool visible = in_use && channel.kind == ChannelKind::Queue;
   if (visible && !channel.visible) ++core.counters.channels;
   if (!visible && channel.visible) --core.counters.channels;
@@ -85,26 +85,26 @@ void tidy(Core& core, Channel& channel) {
   if (in_use || !channel.memberships.empty()) return;
 
   if (channel.in_touched.linked()) core.touched.remove(channel);
-  if (Owner* owner = channel.owner) {
+  if (ClientIdentity* owner = channel.owner) {
     owner->channels.remove(channel);
-    tidy(core, *owner);
+    removeIfUnused(core, *owner);
   }
-  if (channel.kind == ChannelKind::Tap) {
-    core.taps.erase(&channel);
+  if (channel.kind == ChannelKind::GroupQueue) {
+    core.group_queues.erase(&channel);
   } else {
     registryOf(core, channel.kind).erase(channel);
   }
 }
 
-Room roomIgnoringWaiters(const Channel& channel) {
+Room roomIgnoringBlockedSends(const Channel& channel) {
   const Rule& rule = channel.rule;
   if (rule.drop_oldest) return {UINT64_MAX, rule.max_bytes};
   return {rule.capacity - channel.count, rule.max_bytes - channel.bytes};
 }
 
 Room roomIn(const Channel& channel, std::uint32_t capacity) {
-  if (!channel.waiters.empty()) return {0, 0};
-  Room room = roomIgnoringWaiters(channel);
+  if (!channel.blocked_sends.empty()) return {0, 0};
+  Room room = roomIgnoringBlockedSends(channel);
   if (capacity > 0) {
     room.count = std::min<std::uint64_t>(room.count, capacity - std::min(capacity, channel.count));
   }

@@ -14,17 +14,17 @@ Channel& openChannel(Core& core, std::string_view name, ChannelKind kind = Chann
 // stays valid throughout a command.
 void touch(Core& core, Channel& channel);
 // Removes the channel if nothing needs it.
-void tidy(Core& core, Channel& channel);
+void removeIfUnused(Core& core, Channel& channel);
 
 struct Room {
   std::uint64_t count;
   std::uint64_t bytes;
 };
 
-// What the channel can take now. Waiting senders come first, so it has none while there are any.
+// What the channel can take now. Blocked sends come first, so it has none while there are any.
 // A `capacity` other than 0 is the sender's own, lower limit.
 Room roomIn(const Channel& channel, std::uint32_t capacity = 0);
-Room roomIgnoringWaiters(const Channel& channel);
+Room roomIgnoringBlockedSends(const Channel& channel);
 
 // Puts a newly stored span at the tail. A `ttl_ms` of 0 means the rule's.
 void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms);

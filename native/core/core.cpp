@@ -18,12 +18,12 @@ void releaseAll(Store& store, Channel& channel) {
 }  // namespace
 
 Core::~Core() {
-  for (const Registry<Channel>* registry : {&channels, &services}) {
+  for (const Registry<Channel>* registry : {&channels, &request_queues}) {
     for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
       if (Channel* channel = registry->at(slot)) releaseAll(store, *channel);
     }
   }
-  for (const auto& tap : taps) releaseAll(store, *tap.second);
+  for (const auto& group_queue : group_queues) releaseAll(store, *group_queue.second);
 }
 
 std::uint64_t Core::freeMemory() const {

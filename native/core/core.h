@@ -8,9 +8,9 @@
 #include <unordered_map>
 #include <utility>
 
+#include "core/interest.h"
 #include "core/model.h"
 #include "core/names.h"
-#include "core/observer.h"
 #include "core/registry.h"
 #include "core/store.h"
 
@@ -38,31 +38,31 @@ struct Core {
   // Throws BROKER_FULL when a table is at its limit, or memory is.
   void requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const;
   Refusal outOfMemory() const;
-  void announce(const Interest& interest) const {
-    if (observer) observer->changed(interest);
+  void notifyInterest(const Interest& interest) const {
+    if (interest_listener) interest_listener->changed(interest);
   }
 
   const Config config;
-  Observer* observer = nullptr;
+  InterestListener* interest_listener = nullptr;
   Millis now = 0;
   Counters counters;
   Store store;
   Timers timers;
 
-  Registry<Owner> owners;
+  Registry<ClientIdentity> identities;
   Registry<Channel> channels;
-  Registry<Channel> services;
-  std::unordered_map<const Channel*, std::unique_ptr<Channel>> taps;
+  Registry<Channel> request_queues;
+  std::unordered_map<const Channel*, std::unique_ptr<Channel>> group_queues;
   Registry<Group> groups;
-  // Groups of taps, named by pattern, and how many of the prefixes have each length.
+  // Groups of group queues, named by pattern, and how many of the prefixes have each length.
   Registry<Group> patterns;
   std::map<std::size_t, std::uint32_t> prefix_lengths;
   std::unordered_map<MembershipKey, Membership, MembershipHash> memberships;
-  std::unordered_map<std::uint32_t, Peer> peers;
-  // Channels that may have something to deal or admit, or may have emptied.
+  std::unordered_map<std::uint32_t, Client> clients;
+  // Channels that may have something to deliver or admit, or may have emptied.
   List<Channel, &Channel::in_touched> touched;
 
-  std::uint32_t last_peer_serial = 0;
+  std::uint32_t last_client_serial = 0;
   std::uint64_t last_change_serial = 0;
 };
 

@@ -83,14 +83,15 @@ inline constexpr auto kCounterCatalogue = std::to_array<NamedCounter>({
 });
 
 // Counts some bytes of bookkeeping as the broker's memory for as long as it lives.
-class Charge {
+class MemoryCharge {
  public:
-  Charge(Counters& counters, std::uint64_t bytes) : total_(counters.memory_bytes), bytes_(bytes) {
+  MemoryCharge(Counters& counters, std::uint64_t bytes)
+      : total_(counters.memory_bytes), bytes_(bytes) {
     total_ += bytes_;
   }
-  Charge(const Charge&) = delete;
-  Charge& operator=(const Charge&) = delete;
-  ~Charge() { total_ -= bytes_; }
+  MemoryCharge(const MemoryCharge&) = delete;
+  MemoryCharge& operator=(const MemoryCharge&) = delete;
+  ~MemoryCharge() { total_ -= bytes_; }
 
   std::uint64_t bytes() const { return bytes_; }
   void add(std::uint64_t bytes) {

@@ -9,7 +9,7 @@
 namespace headrace {
 namespace {
 
-// What one subscriber may be dealt in a round, and may hold unsettled.
+// What one subscriber may be given in a round, and may hold unsettled.
 constexpr std::uint64_t kShareBytes = Store::kMaxChunkBytes;
 constexpr int kShareSpans = 256;
 constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
@@ -33,7 +33,7 @@ Room roomOf(const Subscription& subscription) {
 // A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
 // made alone, so that they are not dead-lettered for its fault.
 bool needsIsolation(const Span& span) {
-  return span.suspect && span.deliveries + 1 >= span.channel->rule.max_deliveries;
+  return span.maybe_poison && span.deliveries + 1 >= span.channel->rule.max_deliveries;
 }
 
 void deliver(Core& core, Subscription& subscription, Span& span) {
@@ -41,14 +41,14 @@ void deliver(Core& core, Subscription& subscription, Span& span) {
   if (span.deliveries > 0) core.counters.redelivered += span.count;
   ++span.deliveries;
   hold(core, span, subscription);
-  subscription.peer.outlet.deliver(subscription.id, span);
+  subscription.client.sink.deliver(subscription.id, span);
   if (span.call != 0) requestDelivered(core, span);
 }
 
 // Returns false if the subscriber can take no more until it settles something.
-bool give(Core& core, Subscription& subscription, std::uint64_t count) {
-  std::uint64_t dealt_bytes = 0;
-  for (int spans = 0; spans < kShareSpans && count > 0 && dealt_bytes < kShareBytes; ++spans) {
+bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
+  std::uint64_t delivered_bytes = 0;
+  for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
     Span* head = subscription.channel.queue.front();
     const Room room = roomOf(subscription);
     if (!head || room.count == 0) break;
@@ -63,7 +63,7 @@ bool give(Core& core, Subscription& subscription, std::uint64_t count) {
       Portion portion = measure(*head, isolate ? 1 : std::min(count, room.count), room.bytes, 0);
       if (portion.count == 0) portion = measure(*head, 1);
       count -= portion.count;
-      dealt_bytes += storedBytes(portion);
+      delivered_bytes += storedBytes(portion);
       deliver(core, subscription, detach(core, *head, portion));
     }
   }
@@ -71,7 +71,7 @@ bool give(Core& core, Subscription& subscription, std::uint64_t count) {
 }
 
 // Equal shares, each in one piece. Those who take the remainder go to the back.
-void deal(Core& core, Channel& channel) {
+void dispatchChannel(Core& core, Channel& channel) {
   const std::uint32_t share = channel.queued_count / channel.ready.size();
   const std::uint32_t remainder = channel.queued_count % channel.ready.size();
   const std::uint32_t takers = share > 0 ? channel.ready.size() : remainder;
@@ -79,12 +79,12 @@ void deal(Core& core, Channel& channel) {
   for (std::uint32_t taker = 0; taker < takers; ++taker) {
     Subscription& subscription = *next;
     next = channel.ready.next(subscription);
-    if (!subscription.peer.outlet.hasRoom()) {
-      leaveRotation(subscription);
-      subscription.turn = Turn::Blocked;
-      subscription.peer.blocked.pushBack(subscription);
-    } else if (!give(core, subscription, share + (taker < remainder ? 1 : 0))) {
-      leaveRotation(subscription);
+    if (!subscription.client.sink.hasRoom()) {
+      removeFromRotation(subscription);
+      subscription.rotation_state = RotationState::Paused;
+      subscription.client.paused.pushBack(subscription);
+    } else if (!deliverShare(core, subscription, share + (taker < remainder ? 1 : 0))) {
+      removeFromRotation(subscription);
     } else if (taker < remainder) {
       channel.ready.remove(subscription);
       channel.ready.pushBack(subscription);
@@ -92,39 +92,44 @@ void deal(Core& core, Channel& channel) {
   }
 }
 
-bool canDeal(const Channel& channel) { return channel.queued_count > 0 && !channel.ready.empty(); }
+bool canDispatch(const Channel& channel) {
+  return channel.queued_count > 0 && !channel.ready.empty();
+}
 
 }  // namespace
 
 bool dispatch(Core& core) {
-  for (std::uint32_t left = std::min(core.touched.size(), kChannelsPerRound); left > 0; --left) {
+  for (std::uint32_t remaining = std::min(core.touched.size(), kChannelsPerRound); remaining > 0;
+       --remaining) {
     Channel& channel = *core.touched.front();
-    admitWaiters(core, channel);
+    admitBlockedSends(core, channel);
     core.touched.remove(channel);
-    if (canDeal(channel)) deal(core, channel);
-    if (canDeal(channel)) touch(core, channel);
-    tidy(core, channel);
+    if (canDispatch(channel)) dispatchChannel(core, channel);
+    if (canDispatch(channel)) touch(core, channel);
+    removeIfUnused(core, channel);
   }
   return !core.touched.empty();
 }
 
-void joinRotation(Core& core, Subscription& subscription) {
-  if (subscription.turn != Turn::None || roomOf(subscription).count == 0) return;
-  subscription.turn = Turn::Ready;
+void addToRotation(Core& core, Subscription& subscription) {
+  if (subscription.rotation_state != RotationState::None || roomOf(subscription).count == 0) return;
+  subscription.rotation_state = RotationState::Ready;
   subscription.channel.ready.pushBack(subscription);
   touch(core, subscription.channel);
 }
 
-void leaveRotation(Subscription& subscription) {
-  if (subscription.turn == Turn::Ready) subscription.channel.ready.remove(subscription);
-  if (subscription.turn == Turn::Blocked) subscription.peer.blocked.remove(subscription);
-  subscription.turn = Turn::None;
+void removeFromRotation(Subscription& subscription) {
+  if (subscription.rotation_state == RotationState::Ready)
+    subscription.channel.ready.remove(subscription);
+  if (subscription.rotation_state == RotationState::Paused)
+    subscription.client.paused.remove(subscription);
+  subscription.rotation_state = RotationState::None;
 }
 
-void unblock(Core& core, Peer& peer) {
-  while (Subscription* subscription = peer.blocked.front()) {
-    leaveRotation(*subscription);
-    joinRotation(core, *subscription);
+void resumeDeliveries(Core& core, Client& client) {
+  while (Subscription* subscription = client.paused.front()) {
+    removeFromRotation(*subscription);
+    addToRotation(core, *subscription);
   }
 }
 

@@ -2,7 +2,7 @@
 
 #include "core/core.h"
 
-// Deals queued messages to subscribers.
+// Delivers queued messages to subscribers.
 namespace headrace {
 
 // One round over the touched channels, which gives each subscriber a bounded share. Members of a
@@ -10,9 +10,9 @@ namespace headrace {
 bool dispatch(Core& core);
 
 // Puts the subscription at the end of its channel's rotation, if it has room and is not there.
-void joinRotation(Core& core, Subscription& subscription);
-void leaveRotation(Subscription& subscription);
-// The peer's outlet has room again.
-void unblock(Core& core, Peer& peer);
+void addToRotation(Core& core, Subscription& subscription);
+void removeFromRotation(Subscription& subscription);
+// The client's sink has room again.
+void resumeDeliveries(Core& core, Client& client);
 
 }  // namespace headrace

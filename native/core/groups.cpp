@@ -4,12 +4,12 @@
 #include <vector>
 
 #include "core/channels.h"
-#include "core/owners.h"
+#include "core/identities.h"
 
 namespace headrace {
 namespace {
 
-bool isTap(const Channel& channel) { return channel.kind == ChannelKind::Tap; }
+bool isGroupQueue(const Channel& channel) { return channel.kind == ChannelKind::GroupQueue; }
 
 Membership* findMembership(Core& core, const Group* group, const Channel* channel) {
   const auto found = core.memberships.find({group, channel});
@@ -21,12 +21,12 @@ Group& makeGroup(Core& core, Registry<Group>& registry, std::string_view name) {
   Group& group = registry.add(std::make_unique<Group>(core.counters, name));
   if (name.ends_with('*')) ++core.prefix_lengths[name.size() - 1];
   core.counters.groups = core.groups.size();
-  core.announce({InterestKind::Group, name, true});
+  core.notifyInterest({InterestKind::Group, name, true});
   return group;
 }
 
 Membership& join(Core& core, std::string_view name, Channel& channel) {
-  Registry<Group>& registry = isTap(channel) ? core.patterns : core.groups;
+  Registry<Group>& registry = isGroupQueue(channel) ? core.patterns : core.groups;
   Group* found = registry.find(name);
   if (Membership* existing = findMembership(core, found, &channel)) return *existing;
   core.requireRoom(core.memberships.size(), core.config.max_memberships, "maxMemberships");
@@ -35,7 +35,7 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
       core.memberships.try_emplace({&group, &channel}, core.counters, group, channel).first->second;
   group.members.pushBack(membership);
   channel.memberships.pushBack(membership);
-  if (!isTap(channel)) ++core.counters.memberships;
+  if (!isGroupQueue(channel)) ++core.counters.memberships;
   return membership;
 }
 
@@ -47,35 +47,35 @@ void joinFor(Core& core, std::string_view group, std::string_view channel, Milli
   core.timers.set(membership, after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms));
 }
 
-void leave(Core& core, Membership& membership) {
+void removeMembership(Core& core, Membership& membership) {
   Group& group = membership.group;
   Channel& channel = membership.channel;
   core.timers.cancel(membership);
   group.members.remove(membership);
   channel.memberships.remove(membership);
   core.memberships.erase({&group, &channel});
-  if (!isTap(channel)) --core.counters.memberships;
+  if (!isGroupQueue(channel)) --core.counters.memberships;
   touch(core, channel);
   if (!group.members.empty()) return;
 
   if (group.name.ends_with('*') && --core.prefix_lengths[group.name.size() - 1] == 0) {
     core.prefix_lengths.erase(group.name.size() - 1);
   }
-  core.announce({InterestKind::Group, group.name, false});
-  (isTap(channel) ? core.patterns : core.groups).erase(group);
+  core.notifyInterest({InterestKind::Group, group.name, false});
+  (isGroupQueue(channel) ? core.patterns : core.groups).erase(group);
   core.counters.groups = core.groups.size();
 }
 
 void discard(Core& core, Membership& membership) {
   recordChange(core, {std::string(membership.group.name), membership.channel.name, false});
-  leave(core, membership);
+  removeMembership(core, membership);
 }
 
-// The group itself, and the groups of the taps that hear it.
-std::vector<Group*> audienceOf(Core& core, std::string_view name) {
-  std::vector<Group*> audience;
+// The group itself, and the groups of the group queues that match it.
+std::vector<Group*> matchingGroups(Core& core, std::string_view name) {
+  std::vector<Group*> matching;
   const auto add = [&](Group* group) {
-    if (group) audience.push_back(group);
+    if (group) matching.push_back(group);
   };
   add(core.groups.find(name));
   add(core.patterns.find(name));
@@ -83,7 +83,7 @@ std::vector<Group*> audienceOf(Core& core, std::string_view name) {
     if (prefix.first > name.size()) break;
     add(core.patterns.find(std::string(name.substr(0, prefix.first)) + '*'));
   }
-  return audience;
+  return matching;
 }
 
 void offer(Core& core, const Membership& membership, const Span& stored, Millis ttl_ms) {
@@ -118,13 +118,13 @@ void groupAdd(Core& core, std::string_view group, std::string_view channel, Mill
   recordChange(core, {std::string(group), std::string(channel), true, expiry, capacity});
 }
 
-void groupRestore(Core& core, Peer& peer, std::string_view group, std::string_view channel,
+void groupRestore(Core& core, Client& client, std::string_view group, std::string_view channel,
                   Millis ttl_ms, std::uint32_t capacity) {
-  if (ownerOf(channel) != peer.owner.name) throw Violation("it restored another's membership");
-  if (!hasChange(peer.owner, group, channel)) joinFor(core, group, channel, ttl_ms, capacity);
+  if (ownerOf(channel) != client.identity.name) throw Violation("it restored another's membership");
+  if (!hasChange(client.identity, group, channel)) joinFor(core, group, channel, ttl_ms, capacity);
 }
 
-void rejoinMissed(Core& core, Owner& owner) {
+void rejoinMissed(Core& core, ClientIdentity& owner) {
   for (auto& entry : owner.changes) {
     MembershipChange& change = entry.second;
     if (!change.joined || change.expiry <= core.now) continue;
@@ -150,48 +150,50 @@ void groupDiscard(Core& core, std::string_view group, std::string_view channel) 
 
 void dissolve(Core& core, Group& group) {
   // The group goes with its last member.
-  for (std::uint32_t left = group.members.size(); left > 0; --left) {
+  for (std::uint32_t remaining = group.members.size(); remaining > 0; --remaining) {
     discard(core, *group.members.front());
   }
 }
 
 void membershipDue(Core& core, Membership& membership) {
-  const Owner* owner = membership.channel.owner;
-  if (membership.renews && owner && owner->peer) {
+  const ClientIdentity* owner = membership.channel.owner;
+  if (membership.renews && owner && owner->client) {
     core.timers.set(membership, after(core.now, core.config.group_ttl_ms));
   } else {
     discard(core, membership);
   }
 }
 
-void tapGroups(Core& core, Channel& tap) { join(core, tap.name, tap); }
+void joinMatchingGroups(Core& core, Channel& group_queue) {
+  join(core, group_queue.name, group_queue);
+}
 
 void leaveAllGroups(Core& core, Channel& channel) {
-  while (Membership* membership = channel.memberships.front()) leave(core, *membership);
+  while (Membership* membership = channel.memberships.front()) removeMembership(core, *membership);
 }
 
 void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms) {
-  const std::vector<Group*> audience = audienceOf(core, name);
-  if (audience.empty()) {
+  const std::vector<Group*> matching = matchingGroups(core, name);
+  if (matching.empty()) {
     core.counters.unheard += messages.count();
     return;
   }
   std::uint64_t members = 0;
-  for (const Group* group : audience) members += group->members.size();
+  for (const Group* group : matching) members += group->members.size();
   const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
   // Each member gets a span in every chunk that the messages reach.
   const std::uint64_t spans = members * Store::maxWrites(messages);
   if (bytes + spans * Store::kSpanBytes > core.freeMemory()) throw core.outOfMemory();
 
   // A chunk holds one group's messages, so a prefix's appender cannot be used.
-  Group& first = *audience.front();
+  Group& first = *matching.front();
   Appender own_appender;
   Appender& appender = first.name == name ? first.appender : own_appender;
   const auto shared_name =
       first.name == name ? first.shared_name : std::make_shared<const std::string>(name);
   while (!messages.empty()) {
     Span& stored = core.store.write(appender, messages, core.now, shared_name);
-    for (const Group* group : audience) {
+    for (const Group* group : matching) {
       for (Membership& membership : group->members) offer(core, membership, stored, ttl_ms);
     }
     core.store.release(stored, core.now);

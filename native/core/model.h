@@ -8,42 +8,42 @@
 #include <unordered_map>
 #include <vector>
 
+#include "core/client_sink.h"
 #include "core/config.h"
 #include "core/counters.h"
 #include "core/list.h"
-#include "core/outlet.h"
 #include "core/span.h"
 #include "core/timers.h"
 
 namespace headrace {
 
 struct Group;
-struct Owner;
-struct Peer;
+struct ClientIdentity;
+struct Client;
 
 // Which list holds a subscription's `in_rotation` hook.
-enum class Turn : std::uint8_t { None, Ready, Blocked };
+enum class RotationState : std::uint8_t { None, Ready, Paused };
 
 struct Subscription : Timer {
-  Subscription(Counters& counters, Peer& subscriber, SubscriptionId own_id, Channel& source)
+  Subscription(Counters& counters, Client& subscriber, SubscriptionId own_id, Channel& source)
       : Timer(TimerKind::Subscription),
         id(own_id),
-        peer(subscriber),
+        client(subscriber),
         channel(source),
         charge(counters, sizeof(Subscription) + kIndexedBytes) {}
 
   SubscriptionId id;
-  Peer& peer;
+  Client& client;
   Channel& channel;
   Hook<Subscription> in_channel;
   Hook<Subscription> in_rotation;
-  Turn turn = Turn::None;
+  RotationState rotation_state = RotationState::None;
   bool acknowledges = false;
-  // False once it has lapsed or left: it is dealt nothing more.
+  // False once it has lapsed or unsubscribed: it gets no more deliveries.
   bool active = true;
-  // It has left, and goes once its deliveries are settled.
+  // It has unsubscribed, and is removed once its deliveries are settled.
   bool lingering = false;
-  // It holds a suspect's last attempt, and nothing else.
+  // It holds the last attempt of a possibly poison message, and nothing else.
   bool isolated = false;
   Millis ttl_ms = kNever;
   Millis ack_timeout_ms = kNever;
@@ -53,7 +53,7 @@ struct Subscription : Timer {
   SpanQueue held;
   std::uint32_t held_count = 0;
   std::uint64_t held_bytes = 0;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 using Rotation = List<Subscription, &Subscription::in_rotation>;
@@ -62,20 +62,20 @@ using Rotation = List<Subscription, &Subscription::in_rotation>;
 inline constexpr std::uint64_t kOutboxOverheadBytes = 16;
 
 // The part of a send that found its channel full.
-struct Waiter : Timer {
-  Waiter(Counters& counters, Peer& sender, Channel& target, const Messages& messages)
-      : Timer(TimerKind::Waiter),
-        peer(sender),
+struct BlockedSend : Timer {
+  BlockedSend(Counters& counters, Client& sender, Channel& target, const Messages& messages)
+      : Timer(TimerKind::BlockedSend),
+        client(sender),
         channel(target),
         lengths(messages.lengths.begin(), messages.lengths.end()),
         bodies(messages.bodies.begin(), messages.bodies.end()),
         rest{lengths, bodies},
-        charge(counters,
-               sizeof(Waiter) + kIndexedBytes + messages.lengths.size_bytes() + messages.bytes()) {}
+        charge(counters, sizeof(BlockedSend) + kIndexedBytes + messages.lengths.size_bytes() +
+                             messages.bytes()) {}
 
-  Peer& peer;
+  Client& client;
   Channel& channel;
-  Hook<Waiter> in_channel;
+  Hook<BlockedSend> in_channel;
   Ticket ticket = 0;
   Millis ttl_ms = kNever;
   // How many messages of the send are accepted or refused.
@@ -83,7 +83,7 @@ struct Waiter : Timer {
   std::vector<std::uint32_t> lengths;
   std::vector<std::uint8_t> bodies;
   Messages rest;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 struct Membership : Timer {
@@ -101,15 +101,15 @@ struct Membership : Timer {
   bool renews = false;
   // The member misses messages once it holds this many. 0 leaves that to its rule.
   std::uint32_t capacity = 0;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 enum class ChannelKind : std::uint8_t {
   Queue,
   // The requests that wait for a name's responders.
-  Service,
+  RequestQueue,
   // The private queue of one subscription to a group.
-  Tap,
+  GroupQueue,
 };
 
 struct Channel {
@@ -139,12 +139,12 @@ struct Channel {
 
   List<Subscription, &Subscription::in_channel> subscriptions;
   Rotation ready;
-  List<Waiter, &Waiter::in_channel> waiters;
+  List<BlockedSend, &BlockedSend::in_channel> blocked_sends;
   List<Membership, &Membership::in_channel> memberships;
-  Owner* owner = nullptr;
+  ClientIdentity* owner = nullptr;
   Hook<Channel> in_owner;
   Hook<Channel> in_touched;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 struct Group {
@@ -159,51 +159,53 @@ struct Group {
   std::uint32_t slot = 0;
   Appender appender;
   List<Membership, &Membership::in_group> members;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 // A client id that names process channels. It may be known before or after the client's link.
-struct Owner : Timer {
-  Owner(Counters& counters, std::string_view id)
-      : Timer(TimerKind::Owner), name(id), charge(counters, sizeof(Owner) + 2 * kIndexedBytes) {}
+struct ClientIdentity : Timer {
+  ClientIdentity(Counters& counters, std::string_view id)
+      : Timer(TimerKind::ClientIdentity),
+        name(id),
+        charge(counters, sizeof(ClientIdentity) + 2 * kIndexedBytes) {}
 
   std::string name;
   std::uint32_t slot = 0;
-  Peer* peer = nullptr;
+  Client* client = nullptr;
   List<Channel, &Channel::in_owner> channels;
   // Changes that the client has not confirmed, the latest for each membership. They outrank what
   // it remembers when it comes back.
   std::map<std::uint64_t, MembershipChange> changes;
   std::unordered_map<std::string, std::uint64_t> change_serials;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 struct Call {
   explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
 
   // Which request is this call's.
-  const Channel* service = nullptr;
+  const Channel* request_queue = nullptr;
   std::uint64_t position = 0;
   // Null while the request is queued.
   Subscription* responder = nullptr;
   std::uint64_t number = 0;
   // Parts that the caller has asked for, to tell a responder who comes later.
   std::uint32_t pulled = 0;
-  Charge charge;
+  MemoryCharge charge;
 };
 
 // A client, as the core sees it.
-struct Peer {
-  Peer(std::uint32_t own_serial, Outlet& own_outlet, Owner& identity)
-      : serial(own_serial), outlet(own_outlet), owner(identity) {}
+struct Client {
+  Client(std::uint32_t own_serial, ClientSink& own_sink, ClientIdentity& own_identity)
+      : serial(own_serial), sink(own_sink), identity(own_identity) {}
 
   std::uint32_t serial;
-  Outlet& outlet;
-  Owner& owner;
+  ClientSink& sink;
+  ClientIdentity& identity;
   std::unordered_map<SubscriptionId, Subscription> subscriptions;
-  // Subscriptions that wait for the outlet to have room.
-  Rotation blocked;
-  std::unordered_map<Ticket, Waiter> waiters;
+  // Subscriptions that wait for the sink to have room.
+  Rotation paused;
+  std::unordered_map<Ticket, BlockedSend> blocked_sends;
   std::uint64_t waiting_bytes = 0;
   std::unordered_map<CallId, Call> calls;
 };

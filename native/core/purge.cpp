@@ -15,7 +15,7 @@ std::uint64_t purgeChannel(Core& core, Channel& channel) {
     next = channel.subscriptions.next(*subscription);
     if (subscription->held.empty()) continue;
     count += finishAll(core, subscription->held, &Counters::purged);
-    subscription->peer.outlet.purged(subscription->id);
+    subscription->client.sink.purged(subscription->id);
     afterSettling(core, *subscription);
   }
   return count;
@@ -34,8 +34,9 @@ std::uint64_t purgeAll(Core& core, std::string_view pattern) {
     Channel* channel = core.channels.at(slot);
     if (channel && matches(pattern, channel->name)) count += purgeChannel(core, *channel);
   }
-  for (const auto& tap : core.taps) {
-    if (matches(pattern, tap.second->name)) count += purgeChannel(core, *tap.second);
+  for (const auto& group_queue : core.group_queues) {
+    if (matches(pattern, group_queue.second->name))
+      count += purgeChannel(core, *group_queue.second);
   }
   for (std::size_t slot = 0; slot < core.groups.slotCount(); ++slot) {
     Group* group = core.groups.at(slot);

@@ -34,7 +34,7 @@ class Refusal : public std::runtime_error {
   Code code_;
 };
 
-// The peer broke the protocol, and its link ends.
+// The client broke the protocol, and its link ends.
 class Violation : public std::runtime_error {
  public:
   using std::runtime_error::runtime_error;

@@ -9,7 +9,7 @@ namespace {
 
 // A send on its way into a channel.
 struct Offer {
-  Peer& peer;
+  Client& client;
   Ticket ticket;
   Millis ttl_ms;
   Messages& rest;
@@ -22,7 +22,7 @@ std::uint64_t outboxBytes(const Messages& messages) {
 }
 
 void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refusal) {
-  offer.peer.outlet.refused(offer.ticket, offer.done, portion.count, refusal);
+  offer.client.sink.refused(offer.ticket, offer.done, portion.count, refusal);
   core.counters.refused += portion.count;
   offer.done += offer.rest.take(portion).count();
 }
@@ -32,18 +32,19 @@ void refuseRest(Core& core, const Offer& offer, const Refusal& refusal) {
 }
 
 // Accepts messages until one lacks room, and returns true if it was memory that ran out.
-// A waiter is first in line, and its memory is already paid for.
-bool admit(Core& core, Channel& channel, const Offer& offer, bool is_waiter) {
+// A blocked send is first in line, and its memory is already paid for.
+bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
   while (!offer.rest.empty()) {
     const std::uint32_t size = offer.rest.firstSize();
     if (size > channel.rule.max_bytes) {
       refuse(core, offer, {1, size}, noRoomFor(channel, size));
       continue;
     }
-    const Room room = is_waiter ? roomIgnoringWaiters(channel) : roomIn(channel, offer.capacity);
+    const Room room =
+        was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.capacity);
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
-    if (!is_waiter) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
+    if (!was_blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
     if (run.empty()) return true;
 
     offer.done += offer.rest.take({run.count(), run.bytes()}).count();
@@ -55,46 +56,48 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool is_waiter) {
   return false;
 }
 
-void park(Core& core, Channel& channel, const Offer& offer) {
-  Peer& peer = offer.peer;
-  if (peer.waiting_bytes + outboxBytes(offer.rest) > core.config.max_outbox_bytes) {
+void blockSend(Core& core, Channel& channel, const Offer& offer) {
+  Client& client = offer.client;
+  if (client.waiting_bytes + outboxBytes(offer.rest) > core.config.max_outbox_bytes) {
     core.counters.refused += offer.rest.count();
     throw Violation("more than maxOutboxBytes (" + std::to_string(core.config.max_outbox_bytes) +
                     ") of sends are waiting for room");
   }
-  Waiter& waiter = peer.waiters.try_emplace(offer.ticket, core.counters, peer, channel, offer.rest)
-                       .first->second;
-  waiter.ticket = offer.ticket;
-  waiter.ttl_ms = offer.ttl_ms == 0 ? channel.rule.ttl_ms : offer.ttl_ms;
-  waiter.done = offer.done;
-  channel.waiters.pushBack(waiter);
-  core.timers.set(waiter, after(core.now, waiter.ttl_ms));
-  peer.waiting_bytes += outboxBytes(waiter.rest);
-  core.counters.waiting += waiter.rest.count();
-  peer.outlet.waiting(waiter.ticket, waiter.done);
+  BlockedSend& blocked =
+      client.blocked_sends.try_emplace(offer.ticket, core.counters, client, channel, offer.rest)
+          .first->second;
+  blocked.ticket = offer.ticket;
+  blocked.ttl_ms = offer.ttl_ms == 0 ? channel.rule.ttl_ms : offer.ttl_ms;
+  blocked.done = offer.done;
+  channel.blocked_sends.pushBack(blocked);
+  core.timers.set(blocked, after(core.now, blocked.ttl_ms));
+  client.waiting_bytes += outboxBytes(blocked.rest);
+  core.counters.waiting += blocked.rest.count();
+  client.sink.waiting(blocked.ticket, blocked.done);
 }
 
-Offer offerOf(Waiter& waiter) {
-  return {waiter.peer, waiter.ticket, waiter.ttl_ms, waiter.rest, waiter.done};
+Offer offerOf(BlockedSend& blocked) {
+  return {blocked.client, blocked.ticket, blocked.ttl_ms, blocked.rest, blocked.done};
 }
 
-void remove(Core& core, Waiter& waiter) {
-  waiter.peer.waiting_bytes -= outboxBytes({waiter.lengths, waiter.bodies});
-  waiter.channel.waiters.remove(waiter);
-  core.timers.cancel(waiter);
-  touch(core, waiter.channel);
-  waiter.peer.waiters.erase(Ticket{waiter.ticket});
+void remove(Core& core, BlockedSend& blocked) {
+  blocked.client.waiting_bytes -= outboxBytes({blocked.lengths, blocked.bodies});
+  blocked.channel.blocked_sends.remove(blocked);
+  core.timers.cancel(blocked);
+  touch(core, blocked.channel);
+  blocked.client.blocked_sends.erase(Ticket{blocked.ticket});
 }
 
 }  // namespace
 
-void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages messages,
+void send(Core& core, Client& client, Ticket ticket, std::string_view name, Messages messages,
           const SendOptions& options) {
   Channel& channel = openChannel(core, name);
-  // Room that came earlier in this turn belongs to the waiters, and what is left to this send.
-  admitWaiters(core, channel);
+  // Room that came earlier in this turn belongs to the blocked sends, and what is left to this
+  // send.
+  admitBlockedSends(core, channel);
   std::uint32_t done = 0;
-  const Offer offer{peer,     ticket, options.ttl_ms,
+  const Offer offer{client,   ticket, options.ttl_ms,
                     messages, done,   options.wait ? 0 : options.capacity};
   const bool out_of_memory = admit(core, channel, offer, false);
   if (messages.empty()) return;
@@ -102,34 +105,34 @@ void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages
   if (out_of_memory || (options.wait && outboxBytes(messages) > core.freeMemory())) {
     refuseRest(core, offer, core.outOfMemory());
   } else if (options.wait) {
-    park(core, channel, offer);
+    blockSend(core, channel, offer);
   } else {
     refuseRest(core, offer, noRoomFor(channel, messages.firstSize(), offer.capacity));
   }
 }
 
-void admitWaiters(Core& core, Channel& channel) {
-  while (Waiter* waiter = channel.waiters.front()) {
-    const std::uint32_t done_before = waiter->done;
-    admit(core, channel, offerOf(*waiter), true);
-    if (waiter->done == done_before) return;
-    core.counters.waiting -= waiter->done - done_before;
-    waiter->peer.outlet.waiting(waiter->ticket, waiter->done);
-    if (!waiter->rest.empty()) return;
-    remove(core, *waiter);
+void admitBlockedSends(Core& core, Channel& channel) {
+  while (BlockedSend* blocked = channel.blocked_sends.front()) {
+    const std::uint32_t done_before = blocked->done;
+    admit(core, channel, offerOf(*blocked), true);
+    if (blocked->done == done_before) return;
+    core.counters.waiting -= blocked->done - done_before;
+    blocked->client.sink.waiting(blocked->ticket, blocked->done);
+    if (!blocked->rest.empty()) return;
+    remove(core, *blocked);
   }
 }
 
-void refuseWaiter(Core& core, Waiter& waiter, const Refusal& refusal) {
-  core.counters.waiting -= waiter.rest.count();
-  refuseRest(core, offerOf(waiter), refusal);
-  remove(core, waiter);
+void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal) {
+  core.counters.waiting -= blocked.rest.count();
+  refuseRest(core, offerOf(blocked), refusal);
+  remove(core, blocked);
 }
 
-void cancelSend(Core& core, Peer& peer, Ticket ticket) {
-  const auto found = peer.waiters.find(ticket);
-  if (found == peer.waiters.end()) return;
-  refuseWaiter(core, found->second, {Code::Closed, "The sender cancelled the message."});
+void cancelSend(Core& core, Client& client, Ticket ticket) {
+  const auto found = client.blocked_sends.find(ticket);
+  if (found == client.blocked_sends.end()) return;
+  refuseBlockedSend(core, found->second, {Code::Closed, "The sender cancelled the message."});
 }
 
 Refusal noRoomFor(const Channel& channel, std::uint32_t size, std::uint32_t capacity) {

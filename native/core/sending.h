@@ -15,14 +15,14 @@ struct SendOptions {
   std::uint32_t capacity = 0;
 };
 
-// Reports to the peer's outlet each message that it does not accept at once.
-void send(Core& core, Peer& peer, Ticket ticket, std::string_view name, Messages messages,
+// Reports to the client's sink each message that it does not accept at once.
+void send(Core& core, Client& client, Ticket ticket, std::string_view name, Messages messages,
           const SendOptions& options);
-// Gives the channel's room to its waiters, first come first served.
-void admitWaiters(Core& core, Channel& channel);
-// Refuses all that a waiter still holds, and removes it.
-void refuseWaiter(Core& core, Waiter& waiter, const Refusal& refusal);
-void cancelSend(Core& core, Peer& peer, Ticket ticket);
+// Gives the channel's room to its blocked sends, first come first served.
+void admitBlockedSends(Core& core, Channel& channel);
+// Refuses all that a blocked send still holds, and removes it.
+void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal);
+void cancelSend(Core& core, Client& client, Ticket ticket);
 
 // Why the channel does not take a message of this size.
 Refusal noRoomFor(const Channel& channel, std::uint32_t size, std::uint32_t capacity = 0);

@@ -27,7 +27,7 @@ struct Span : Timer {
 
   SpanState state = SpanState::Loose;
   // Its last holder died or hung, perhaps because of it.
-  bool suspect = false;
+  bool maybe_poison = false;
   Hook<Span> in_queue;
   Hook<Span> in_chunk;
 

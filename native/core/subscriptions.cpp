@@ -10,10 +10,10 @@
 namespace headrace {
 namespace {
 
-void requireFreeProcessChannel(const Peer& peer, const Channel& channel) {
-  if (channel.kind == ChannelKind::Tap || !isProcessChannel(channel.name)) return;
+void requireFreeProcessChannel(const Client& client, const Channel& channel) {
+  if (channel.kind == ChannelKind::GroupQueue || !isProcessChannel(channel.name)) return;
   const std::string_view owner = ownerOf(channel.name);
-  if (!owner.empty() && owner != peer.owner.name) {
+  if (!owner.empty() && owner != client.identity.name) {
     throw Refusal(Code::SubscriptionRefused,
                   "Process channel " + inQuotes(channel.name) +
                       " belongs to another client. Make your own with newChannel().");
@@ -30,11 +30,11 @@ void deactivate(Core& core, Subscription& subscription) {
   Channel& channel = subscription.channel;
   subscription.active = false;
   --channel.subscriber_count;
-  leaveRotation(subscription);
+  removeFromRotation(subscription);
   core.timers.cancel(subscription);
-  if (channel.kind == ChannelKind::Service)
-    core.announce({InterestKind::Service, channel.name, false});
-  if (channel.kind == ChannelKind::Tap) leaveAllGroups(core, channel);
+  if (channel.kind == ChannelKind::RequestQueue)
+    core.notifyInterest({InterestKind::Service, channel.name, false});
+  if (channel.kind == ChannelKind::GroupQueue) leaveAllGroups(core, channel);
 }
 
 // Moves as much of a loose span as fits to the rule's dead-letter channel, and drops the rest.
@@ -112,8 +112,8 @@ void remove(Core& core, Subscription& subscription) {
   Channel& channel = subscription.channel;
   channel.subscriptions.remove(subscription);
   --core.counters.subscriptions;
-  subscription.peer.subscriptions.erase(SubscriptionId{subscription.id});
-  if (channel.kind == ChannelKind::Tap) {
+  subscription.client.subscriptions.erase(SubscriptionId{subscription.id});
+  if (channel.kind == ChannelKind::GroupQueue) {
     finishAll(core, channel.queue, &Counters::dropped);
     finishAll(core, channel.delayed, &Counters::dropped);
   }
@@ -127,9 +127,9 @@ Counter fateOf(Outcome outcome) {
 
 }  // namespace
 
-Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_view name,
+Subscription& subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
                         const SubscribeOptions& options) {
-  if (peer.subscriptions.contains(id)) throw Violation("a subscription id is already in use");
+  if (client.subscriptions.contains(id)) throw Violation("a subscription id is already in use");
   if (core.counters.subscriptions >= core.config.max_subscriptions ||
       options.kind != ChannelKind::Queue || !core.channels.find(name)) {
     // A full broker still lets a consumer reach a channel that exists, since that frees memory.
@@ -137,11 +137,11 @@ Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_v
                      "maxSubscriptions");
   }
   Channel& channel = openChannel(core, name, options.kind);
-  requireFreeProcessChannel(peer, channel);
-  if (options.kind == ChannelKind::Tap) tapGroups(core, channel);
+  requireFreeProcessChannel(client, channel);
+  if (options.kind == ChannelKind::GroupQueue) joinMatchingGroups(core, channel);
 
   Subscription& subscription =
-      peer.subscriptions.try_emplace(id, core.counters, peer, id, channel).first->second;
+      client.subscriptions.try_emplace(id, core.counters, client, id, channel).first->second;
   subscription.acknowledges = options.acknowledges;
   subscription.credit = options.credit;
   subscription.ttl_ms = options.ttl_ms;
@@ -149,27 +149,28 @@ Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_v
   channel.subscriptions.pushBack(subscription);
   ++channel.subscriber_count;
   ++core.counters.subscriptions;
-  if (channel.kind == ChannelKind::Service) core.announce({InterestKind::Service, name, true});
+  if (channel.kind == ChannelKind::RequestQueue)
+    core.notifyInterest({InterestKind::Service, name, true});
   renew(core, subscription);
   return subscription;
 }
 
-Subscription* findSubscription(Peer& peer, SubscriptionId id) {
-  const auto found = peer.subscriptions.find(id);
-  return found == peer.subscriptions.end() ? nullptr : &found->second;
+Subscription* findSubscription(Client& client, SubscriptionId id) {
+  const auto found = client.subscriptions.find(id);
+  return found == client.subscriptions.end() ? nullptr : &found->second;
 }
 
 void setCredit(Core& core, Subscription& subscription, std::uint64_t credit) {
   subscription.credit = credit;
-  if (credit <= subscription.next_number) leaveRotation(subscription);
-  joinRotation(core, subscription);
+  if (credit <= subscription.next_number) removeFromRotation(subscription);
+  addToRotation(core, subscription);
 }
 
 void renew(Core& core, Subscription& subscription) {
   if (!subscription.active) return;
   core.timers.set(subscription, after(core.now, subscription.ttl_ms));
-  leaveRotation(subscription);
-  joinRotation(core, subscription);
+  removeFromRotation(subscription);
+  addToRotation(core, subscription);
 }
 
 void settle(Core& core, Subscription& subscription, const Settlement& settlement) {
@@ -186,7 +187,7 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
     }
     Span& loose = detach(core, span, whole(span));
     if (settlement.outcome == Outcome::Retry) {
-      loose.suspect = false;
+      loose.maybe_poison = false;
       requeued = retry(core, subscription, loose, settlement.ms, requeued);
     } else if (settlement.outcome == Outcome::Unreadable && subscription.acknowledges) {
       deadLetter(core, loose);
@@ -211,12 +212,12 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, b
   });
   while (!linger && !subscription.held.empty()) {
     Span& span = *subscription.held.front();
-    span.suspect = true;
+    span.maybe_poison = true;
     requeued = retry(core, subscription, detach(core, span, whole(span)), 0, requeued);
   }
 
   Channel& channel = subscription.channel;
-  if (channel.kind == ChannelKind::Service && channel.subscriber_count == 0) {
+  if (channel.kind == ChannelKind::RequestQueue && channel.subscriber_count == 0) {
     finishAll(core, channel.queue, &Counters::dropped);
   }
   subscription.lingering = true;
@@ -225,12 +226,12 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, b
 
 void lapse(Core& core, Subscription& subscription) {
   deactivate(core, subscription);
-  subscription.peer.outlet.lapsed(subscription.id);
+  subscription.client.sink.lapsed(subscription.id);
 }
 
 void timeOut(Core& core, Span& span) {
   Subscription& subscription = *span.holder;
-  span.suspect = true;
+  span.maybe_poison = true;
   retry(core, subscription, detach(core, span, whole(span)), 0, nullptr);
   afterSettling(core, subscription);
 }
@@ -239,7 +240,7 @@ void afterSettling(Core& core, Subscription& subscription) {
   if (subscription.lingering && subscription.held.empty()) {
     remove(core, subscription);
   } else {
-    joinRotation(core, subscription);
+    addToRotation(core, subscription);
   }
 }
 

@@ -5,7 +5,7 @@
 
 #include "core/core.h"
 
-// Subscriptions, and the settling of what they were dealt.
+// Subscriptions, and the settling of their deliveries.
 namespace headrace {
 
 struct SubscribeOptions {
@@ -27,10 +27,10 @@ struct Settlement {
   Millis ms = 0;
 };
 
-Subscription& subscribe(Core& core, Peer& peer, SubscriptionId id, std::string_view name,
+Subscription& subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
                         const SubscribeOptions& options);
-// Null is ordinary: a client's operations may cross the end of a subscription.
-Subscription* findSubscription(Peer& peer, SubscriptionId id);
+// Null is ordinary: a client's operations may arrive after the end of a subscription.
+Subscription* findSubscription(Client& client, SubscriptionId id);
 void setCredit(Core& core, Subscription& subscription, std::uint64_t credit);
 void renew(Core& core, Subscription& subscription);
 // Numbers that are no longer held are passed over. May end a lingering subscription.

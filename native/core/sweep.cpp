@@ -5,7 +5,7 @@
 
 #include "core/channels.h"
 #include "core/groups.h"
-#include "core/owners.h"
+#include "core/identities.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
 
@@ -25,27 +25,27 @@ void spanDue(Core& core, Span& span) {
   }
 }
 
-void waiterDue(Core& core, Waiter& waiter) {
-  refuseWaiter(
-      core, waiter,
-      {Code::Expired,
-       "Channel " + inQuotes(waiter.channel.name) + " stayed full for the message's whole TTL of " +
-           std::to_string(waiter.ttl_ms) + " ms. Consume faster, or raise ttlMs or its capacity."});
+void blockedSendDue(Core& core, BlockedSend& blocked) {
+  refuseBlockedSend(core, blocked,
+                    {Code::Expired, "Channel " + inQuotes(blocked.channel.name) +
+                                        " stayed full for the message's whole TTL of " +
+                                        std::to_string(blocked.ttl_ms) +
+                                        " ms. Consume faster, or raise ttlMs or its capacity."});
 }
 
 void fire(Core& core, Timer& timer) {
   switch (timer.timer_kind) {
     case TimerKind::Span:
       return spanDue(core, static_cast<Span&>(timer));
-    case TimerKind::Waiter:
-      return waiterDue(core, static_cast<Waiter&>(timer));
+    case TimerKind::BlockedSend:
+      return blockedSendDue(core, static_cast<BlockedSend&>(timer));
     case TimerKind::Subscription:
       return lapse(core, static_cast<Subscription&>(timer));
     case TimerKind::Membership:
       return membershipDue(core, static_cast<Membership&>(timer));
-    case TimerKind::Owner:
-      forgetChanges(static_cast<Owner&>(timer));
-      return tidy(core, static_cast<Owner&>(timer));
+    case TimerKind::ClientIdentity:
+      forgetChanges(static_cast<ClientIdentity&>(timer));
+      return removeIfUnused(core, static_cast<ClientIdentity&>(timer));
     case TimerKind::Link:
       return;
   }

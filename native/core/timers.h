@@ -9,7 +9,14 @@
 namespace headrace {
 
 // Names the type that derives from a Timer.
-enum class TimerKind : std::uint8_t { Span, Waiter, Subscription, Membership, Owner, Link };
+enum class TimerKind : std::uint8_t {
+  Span,
+  BlockedSend,
+  Subscription,
+  Membership,
+  ClientIdentity,
+  Link
+};
 
 struct Timer {
   static constexpr std::uint32_t kUnset = UINT32_MAX;

@@ -3,17 +3,17 @@
 #include <algorithm>
 #include <utility>
 
+#include "core/clients.h"
 #include "core/dispatch.h"
-#include "core/peers.h"
 
 namespace headrace {
 namespace {
 
-// Unconfirmed bytes past which a client is dealt nothing, loses replies, and loses its link.
+// Unconfirmed bytes past which a client gets no deliveries, loses replies, and loses its link.
 constexpr std::uint64_t kWindowBytes = std::uint64_t{4} * kMiB;
 constexpr std::uint64_t kNarrowWindowBytes = std::uint64_t{256} * kKiB;
 constexpr std::uint64_t kReplyLimitBytes = std::uint64_t{64} * kMiB;
-constexpr std::uint64_t kOverdraftBytes = std::uint64_t{256} * kMiB;
+constexpr std::uint64_t kMaxUnconfirmedBytes = std::uint64_t{256} * kMiB;
 // Counting each frame as at least this much bounds their number too.
 constexpr std::uint64_t kFrameOverheadBytes = 512;
 // libzmq's buffers for one connection, roughly.
@@ -30,31 +30,31 @@ std::uint8_t modeOf(Enum value) {
 
 }  // namespace
 
-Link::Link(Core& core, Postroom& postroom, const Origin& origin, std::string_view client_id,
+Link::Link(Core& core, FlushQueue& flush_queue, const Origin& origin, std::string_view client_id,
            std::uint64_t number)
     : Timer(TimerKind::Link),
       core_(core),
-      postroom_(postroom),
+      flush_queue_(flush_queue),
       network_(origin.network),
       access_(origin.access),
       number_(number),
-      charge_(core.counters, sizeof(Link) + sizeof(Peer) + kConnectionBytes),
-      peer_(&addPeer(core, client_id, *this)) {}
+      charge_(core.counters, sizeof(Link) + sizeof(Client) + kConnectionBytes),
+      client_(&addClient(core, client_id, *this)) {}
 
 Link::~Link() {
-  if (in_postroom.linked()) postroom_.pending.remove(*this);
+  if (in_flush_queue.linked()) flush_queue_.pending.remove(*this);
 }
 
 void Link::attach(const Origin& origin) {
   route_ = origin.route;
   descriptor_ = origin.descriptor;
   state_ = State::Connected;
-  heard_at_ = core_.now;
+  last_frame_at_ = core_.now;
   ping_answered_ = ping_sent_;
   transmit(welcomeFrame(core_.config, number_, core_.now));
   for (const Frame& frame : unconfirmed_) transmit(frame);
-  owe();
-  if (hasRoom()) unblock(core_, *peer_);
+  requestConfirm();
+  if (hasRoom()) resumeDeliveries(core_, *client_);
 }
 
 void Link::detach() {
@@ -67,23 +67,23 @@ void Link::suspect() {
   if (state_ == State::Detached) return;
   if (state_ == State::Connected) probe_ = ping_sent_ + 1;
   state_ = State::Suspect;
-  owe();
+  requestConfirm();
 }
 
 bool Link::accept(const wire::Batch& batch) {
-  heard_at_ = core_.now;
+  last_frame_at_ = core_.now;
   confirmUpTo(static_cast<std::uint64_t>(batch.received()));
   ping_answered_ = std::max(ping_answered_, static_cast<std::uint64_t>(batch.pong()));
   if (ping_answered_ > ping_sent_) throw Violation("it answered a ping that was never sent");
   if (state_ == State::Suspect && ping_answered_ >= probe_) state_ = State::Connected;
   if (hasRoom()) {
-    unblock(core_, *peer_);
+    resumeDeliveries(core_, *client_);
   } else if (wantsConfirmation()) {
-    owe();
+    requestConfirm();
   }
   if (batch.ping() > 0) {
-    pong_owed_ = static_cast<std::uint64_t>(batch.ping());
-    owe();
+    pending_pong_ = static_cast<std::uint64_t>(batch.ping());
+    requestConfirm();
   }
 
   const auto sequence = static_cast<std::uint64_t>(batch.sequence());
@@ -106,10 +106,10 @@ void Link::confirmUpTo(std::uint64_t sequence) {
 
 void Link::flush() {
   BatchWriter& gathered = writer();
-  postroom_.pending.remove(*this);
+  flush_queue_.pending.remove(*this);
   const bool has_ops = !gathered.empty();
-  if (has_ops || owes_frame_) {
-    BatchHeader header{.received = received_, .pong = pong_owed_, .clock_ms = core_.now};
+  if (has_ops || confirm_requested_) {
+    BatchHeader header{.received = received_, .pong = pending_pong_, .clock_ms = core_.now};
     if (has_ops) header.sequence = confirmed_ + unconfirmed_.size() + 1;
     if (isSuspect() || wantsConfirmation()) header.ping = ++ping_sent_;
     const Frame frame = gathered.finish(header);
@@ -118,38 +118,38 @@ void Link::flush() {
       unconfirmed_bytes_ += costOf(frame);
       charge_.add(costOf(frame));
     }
-    pong_owed_ = 0;
-    owes_frame_ = false;
+    pending_pong_ = 0;
+    confirm_requested_ = false;
     transmit(frame);
   }
-  if (postroom_.spare_writers.size() < kMaxSpareWriters) {
-    postroom_.spare_writers.push_back(std::move(writer_));
+  if (flush_queue_.spare_writers.size() < kMaxSpareWriters) {
+    flush_queue_.spare_writers.push_back(std::move(writer_));
   }
   writer_.reset();
 }
 
-void Link::owe() {
-  owes_frame_ = true;
+void Link::requestConfirm() {
+  confirm_requested_ = true;
   writer();
 }
 
 Millis Link::nextCheck() const {
   if (state_ == State::Detached) return detached_at_ + core_.config.grace_ms;
   if (state_ == State::Suspect) return core_.now + kProbeEveryMs;
-  return network_.failsSilently() ? heard_at_ + core_.config.silence_ms : kNever;
+  return network_.isRemote() ? last_frame_at_ + core_.config.silence_ms : kNever;
 }
 
 bool Link::hasEnded() const {
   if (state_ == State::Detached) return core_.now >= detached_at_ + core_.config.grace_ms;
-  return network_.failsSilently() && core_.now >= heard_at_ + core_.config.silence_ms;
+  return network_.isRemote() && core_.now >= last_frame_at_ + core_.config.silence_ms;
 }
 
 bool Link::isAt(const Origin& origin) const {
   return state_ != State::Detached && &origin.access == &access_;
 }
 
-bool Link::isOverdrawn() const {
-  return backlogBytes() > kOverdraftBytes + core_.config.max_message_bytes;
+bool Link::exceedsUnconfirmedLimit() const {
+  return backlogBytes() > kMaxUnconfirmedBytes + core_.config.max_message_bytes;
 }
 
 bool Link::hasRoom() const {
@@ -223,13 +223,13 @@ void Link::result(Ticket ticket, std::string_view report) {
 
 BatchWriter& Link::writer() {
   if (writer_) return *writer_;
-  if (postroom_.spare_writers.empty()) {
+  if (flush_queue_.spare_writers.empty()) {
     writer_ = std::make_unique<BatchWriter>();
   } else {
-    writer_ = std::move(postroom_.spare_writers.back());
-    postroom_.spare_writers.pop_back();
+    writer_ = std::move(flush_queue_.spare_writers.back());
+    flush_queue_.spare_writers.pop_back();
   }
-  postroom_.pending.pushBack(*this);
+  flush_queue_.pending.pushBack(*this);
   return *writer_;
 }
 

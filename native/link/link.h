@@ -12,13 +12,13 @@
 
 namespace headrace {
 
-struct Postroom;
+struct FlushQueue;
 
 // The broker's side of one client's stream of batches. It keeps each frame until the client has
 // confirmed it, so that a new connection can carry on where the last one broke.
-class Link final : public Outlet, public Timer {
+class Link final : public ClientSink, public Timer {
  public:
-  Link(Core& core, Postroom& postroom, const Origin& origin, std::string_view client_id,
+  Link(Core& core, FlushQueue& flush_queue, const Origin& origin, std::string_view client_id,
        std::uint64_t number);
   Link(const Link&) = delete;
   Link& operator=(const Link&) = delete;
@@ -27,15 +27,15 @@ class Link final : public Outlet, public Timer {
   // Welcomes a connection, and repeats the frames that are unconfirmed.
   void attach(const Origin& origin);
   void detach();
-  // The connection may be gone: deals nothing until a ping is answered.
+  // The connection may be gone: delivers nothing until a ping is answered.
   void suspect();
   // Takes in a batch's counters. Returns true if its ops are new. Throws Violation.
   bool accept(const wire::Batch& batch);
   void confirmUpTo(std::uint64_t sequence);
-  // Sends what has been gathered, if anything is owed.
+  // Sends what has been gathered, if there is anything to send.
   void flush();
-  // Lets the client know of all that was received.
-  void owe();
+  // Makes the next flush send a frame, which confirms all that was received.
+  void requestConfirm();
 
   // When `hasEnded` should next be asked.
   Millis nextCheck() const;
@@ -43,7 +43,7 @@ class Link final : public Outlet, public Timer {
   bool isSuspect() const { return state_ == State::Suspect; }
   bool isAt(const Origin& origin) const;
   // The client confirms nothing while its answers pile up.
-  bool isOverdrawn() const;
+  bool exceedsUnconfirmedLimit() const;
   std::size_t gatheredBytes() const { return writer_ ? writer_->size() : 0; }
 
   Network& network() const { return network_; }
@@ -51,7 +51,7 @@ class Link final : public Outlet, public Timer {
   int descriptor() const { return descriptor_; }
   const Access& access() const { return access_; }
   std::uint64_t number() const { return number_; }
-  Peer& peer() const { return *peer_; }
+  Client& client() const { return *client_; }
   Ticket takeTicket() { return next_ticket_++; }
 
   bool hasRoom() const override;
@@ -69,15 +69,15 @@ class Link final : public Outlet, public Timer {
   void cancelCall(SubscriptionId id, std::uint64_t number) override;
   void result(Ticket ticket, std::string_view report);
   // Any op, for the bridge to pass on.
-  void tell(const OpFields& fields, const Messages& messages = {}) {
+  void write(const OpFields& fields, const Messages& messages = {}) {
     writer().add(fields, messages);
   }
 
-  Hook<Link> in_postroom;
+  Hook<Link> in_flush_queue;
   // The handshake that last attached it.
   std::uint64_t attempt = 0;
-  // Not counted among the clients.
-  bool observer = false;
+  // One of the broker's own embedded clients, which is not counted among the clients.
+  bool internal = false;
 
  private:
   enum class State : std::uint8_t { Connected, Suspect, Detached };
@@ -88,14 +88,14 @@ class Link final : public Outlet, public Timer {
   std::uint64_t backlogBytes() const;
 
   Core& core_;
-  Postroom& postroom_;
+  FlushQueue& flush_queue_;
   Network& network_;
   const Access& access_;
   const std::uint64_t number_;
   std::string route_;
   int descriptor_ = -1;
   State state_ = State::Detached;
-  Millis heard_at_ = 0;
+  Millis last_frame_at_ = 0;
   Millis detached_at_ = 0;
 
   std::uint64_t received_ = 0;
@@ -107,17 +107,17 @@ class Link final : public Outlet, public Timer {
   std::uint64_t ping_answered_ = 0;
   // The ping whose answer lifts a suspicion.
   std::uint64_t probe_ = 0;
-  std::uint64_t pong_owed_ = 0;
-  bool owes_frame_ = false;
+  std::uint64_t pending_pong_ = 0;
+  bool confirm_requested_ = false;
 
   std::unique_ptr<BatchWriter> writer_;
-  Charge charge_;
-  Peer* peer_;
+  MemoryCharge charge_;
+  Client* client_;
 };
 
 // What links share: who has something to send, and the writers to gather it in.
-struct Postroom {
-  List<Link, &Link::in_postroom> pending;
+struct FlushQueue {
+  List<Link, &Link::in_flush_queue> pending;
   std::vector<std::unique_ptr<BatchWriter>> spare_writers;
 };
 

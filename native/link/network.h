@@ -14,8 +14,8 @@ class Network {
   virtual ~Network() = default;
   // Never blocks. False means that the connection is gone.
   virtual bool send(std::string_view route, const Frame& frame) = 0;
-  // False where a connection cannot fail unseen, so that a silent client is merely busy.
-  virtual bool failsSilently() const = 0;
+  // A remote connection can fail unseen. On any other, a silent client is merely busy.
+  virtual bool isRemote() const = 0;
 };
 
 // Where a frame came from.

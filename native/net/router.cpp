@@ -10,15 +10,15 @@
 namespace headrace {
 namespace {
 
-constexpr const char* kGateAddress = "inproc://zeromq.zap.01";
+constexpr const char* kZapAddress = "inproc://zeromq.zap.01";
 constexpr const char* kMonitorAddress = "inproc://monitor";
 // ZMQ_ZAP_ENFORCE_DOMAIN: the header hides it as a draft, but every build honours it.
 constexpr int kEnforceDomain = 93;
-// Beyond what a link can have unconfirmed while it is still dealt to.
+// Beyond what a link can have unconfirmed while it is still delivered to.
 constexpr int kSendLimitFrames = 65'536;
 constexpr int kReceiveLimitFrames = 256;
 constexpr int kLingerMs = 100;
-// A turn takes in about this much before it deals and sends.
+// A turn takes in about this much before it dispatches and sends.
 constexpr int kFramesPerTurn = 64;
 constexpr std::size_t kBytesPerTurn = std::size_t{128} * kKiB;
 
@@ -34,12 +34,12 @@ void releaseFrame(void* /*data*/, void* frame) { delete static_cast<Frame*>(fram
 
 Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
     : config_(std::move(config)),
-      gate_(context_, zmq::socket_type::rep),
+      zap_handler_(context_, zmq::socket_type::rep),
       monitor_(context_, zmq::socket_type::pair),
       router_(context_, zmq::socket_type::router) {
   // Without a handler ZAP admits everyone, so it is bound before any listener.
-  gate_.set(zmq::sockopt::linger, 0);
-  gate_.bind(kGateAddress);
+  zap_handler_.set(zmq::sockopt::linger, 0);
+  zap_handler_.bind(kZapAddress);
   // A domain also turns away what is not ZMTP 3, such as HTTP.
   router_.set(zmq::sockopt::zap_domain, "headrace");
   router_.set(zmq::sockopt::integral_option<kEnforceDomain, int>(), 1);
@@ -68,7 +68,7 @@ Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
   for (const std::string& address : config_.addresses) listen(address);
   descriptors_ = {{{router_.get(zmq::sockopt::fd), POLLIN, 0},
                    {monitor_.get(zmq::sockopt::fd), POLLIN, 0},
-                   {gate_.get(zmq::sockopt::fd), POLLIN, 0}}};
+                   {zap_handler_.get(zmq::sockopt::fd), POLLIN, 0}}};
 }
 
 // An event for a monitor whose reader has closed would block the I/O thread for ever.
@@ -100,14 +100,14 @@ void Router::listen(const std::string& address) {
 
 bool Router::hasInput() { return (router_.get(zmq::sockopt::events) & ZMQ_POLLIN) != 0; }
 
-void Router::read(Switchboard& switchboard, bool housekeeping) {
+void Router::read(LinkManager& link_manager, bool housekeeping) {
   std::size_t bytes = 0;
   for (int frames = 0; frames < kFramesPerTurn && bytes < kBytesPerTurn; ++frames) {
-    if (!readFrame(switchboard, bytes)) break;
+    if (!readFrame(link_manager, bytes)) break;
   }
   if (!housekeeping) return;
-  readMonitor(switchboard);
-  admitConnections(switchboard.core().counters);
+  readMonitor(link_manager);
+  admitConnections(link_manager.core().counters);
 }
 
 bool Router::send(std::string_view route, const Frame& frame) {
@@ -126,7 +126,7 @@ bool Router::send(std::string_view route, const Frame& frame) {
   return router_.send(body, zmq::send_flags::dontwait).has_value();
 }
 
-bool Router::readFrame(Switchboard& switchboard, std::size_t& bytes) {
+bool Router::readFrame(LinkManager& link_manager, std::size_t& bytes) {
   zmq::message_t route;
   zmq::message_t frame;
   if (!router_.recv(route, zmq::recv_flags::dontwait) || !router_.recv(frame)) return false;
@@ -140,16 +140,16 @@ bool Router::readFrame(Switchboard& switchboard, std::size_t& bytes) {
   if (!access) return true;
   const Origin origin{*this, route.to_string_view(), *access,
                       zmq_msg_get(frame.handle(), ZMQ_SRCFD)};
-  heard_.insert(origin.descriptor);
+  with_frames_.insert(origin.descriptor);
   if (multipart) {
-    switchboard.reject(origin, "a message has more than one part");
+    link_manager.reject(origin, "a message has more than one part");
   } else {
-    switchboard.receive(origin, {frame.data<std::uint8_t>(), frame.size()});
+    link_manager.receive(origin, {frame.data<std::uint8_t>(), frame.size()});
   }
   return true;
 }
 
-// The user id is the one that the gate gave: an index into the allow-list.
+// The user id is the one that the ZAP handler gave: an index into the allow-list.
 const Access* Router::accessOf(zmq::message_t& frame) const {
   if (config_.secret_key.empty()) return &open_access_;
   const char* user = zmq_msg_gets(frame.handle(), "User-Id");
@@ -159,7 +159,8 @@ const Access* Router::accessOf(zmq::message_t& frame) const {
 
 // A ZAP request is: version, id, domain, address, routing id, mechanism, credentials.
 void Router::admitConnections(Counters& counters) {
-  for (auto request = receiveParts(gate_); !request.empty(); request = receiveParts(gate_)) {
+  for (auto request = receiveParts(zap_handler_); !request.empty();
+       request = receiveParts(zap_handler_)) {
     const std::string_view key = request.size() == 7 && request[5].to_string_view() == "CURVE"
                                      ? request[6].to_string_view()
                                      : std::string_view();
@@ -176,18 +177,19 @@ void Router::admitConnections(Counters& counters) {
                               zmq::const_buffer(),
                               zmq::buffer(user),
                               zmq::const_buffer()};
-    zmq::send_multipart(gate_, reply);
+    zmq::send_multipart(zap_handler_, reply);
   }
 }
 
 // An event is a 16-bit kind and a 32-bit descriptor, then an address.
-void Router::readMonitor(Switchboard& switchboard) {
+void Router::readMonitor(LinkManager& link_manager) {
   for (auto event = receiveParts(monitor_); !event.empty(); event = receiveParts(monitor_)) {
     std::int32_t descriptor = 0;
     std::memcpy(&descriptor, event[0].data<char>() + sizeof(std::uint16_t), sizeof descriptor);
-    switchboard.suspect(descriptor);
-    // libzmq has no event for some failures, such as HTTP, so any that ends unheard is counted.
-    if (heard_.erase(descriptor) == 0) ++switchboard.core().counters.failed_handshakes;
+    link_manager.suspect(descriptor);
+    // libzmq has no event for some failures, such as HTTP, so any that ends without a frame is
+    // counted.
+    if (with_frames_.erase(descriptor) == 0) ++link_manager.core().counters.failed_handshakes;
   }
 }
 

@@ -13,7 +13,7 @@
 #include "link/access.h"
 #include "link/network.h"
 #include "net/ipc_path.h"
-#include "protocol/switchboard.h"
+#include "protocol/link_manager.h"
 
 namespace headrace {
 
@@ -46,28 +46,28 @@ class Router final : public Network {
   const std::array<pollfd, 3>& descriptors() const { return descriptors_; }
   bool hasInput();
   // Reads a bounded amount. `housekeeping` says that the monitor or the handler was signalled.
-  void read(Switchboard& switchboard, bool housekeeping);
+  void read(LinkManager& link_manager, bool housekeeping);
 
   bool send(std::string_view route, const Frame& frame) override;
-  bool failsSilently() const override { return true; }
+  bool isRemote() const override { return true; }
 
  private:
   void listen(const std::string& address);
-  bool readFrame(Switchboard& switchboard, std::size_t& bytes);
+  bool readFrame(LinkManager& link_manager, std::size_t& bytes);
   const Access* accessOf(zmq::message_t& frame) const;
   void admitConnections(Counters& counters);
-  void readMonitor(Switchboard& switchboard);
+  void readMonitor(LinkManager& link_manager);
 
   const ListenConfig config_;
   const Access open_access_;
   zmq::context_t context_;
-  zmq::socket_t gate_;
+  zmq::socket_t zap_handler_;
   zmq::socket_t monitor_;
   zmq::socket_t router_;
   // After the socket, so that a path is removed while it is live and no other broker can take it.
   std::list<IpcPath> ipc_paths_;
   // The descriptors of the connections that have sent a frame.
-  std::unordered_set<int> heard_;
+  std::unordered_set<int> with_frames_;
   std::array<pollfd, 3> descriptors_{};
   std::vector<std::string> endpoints_;
 };

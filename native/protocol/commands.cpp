@@ -6,7 +6,7 @@
 #include "core/channels.h"
 #include "core/dispatch.h"
 #include "core/groups.h"
-#include "core/owners.h"
+#include "core/identities.h"
 #include "core/purge.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
@@ -48,14 +48,14 @@ class Executor {
         bridge_(bridge),
         may_cross_(core.config.clustered && !bridge.isOn(link)),
         link_(link),
-        peer_(link.peer()),
+        client_(link.client()),
         command_(command),
         op_(command.op),
         ticket_(link.takeTicket()) {}
 
   void run() {
     try {
-      if (!bridge_.obey(link_, command_)) apply();
+      if (!bridge_.handleControlOp(link_, command_)) apply();
     } catch (const Refusal& refusal) {
       core_.counters.refused += command_.messages.count();
       if (refusal.code() == Code::Unauthorized) ++core_.counters.unauthorized;
@@ -80,17 +80,18 @@ class Executor {
         return sendTo(sendableChannel(command_.name), messages());
       case OpKind::GroupSend:
         groupSend(core_, sendable(command_.name), messages(), command_.ms());
-        if (may_cross_) bridge_.copy(link_, ticket_, command_);
+        if (may_cross_) bridge_.copyGroupSend(link_, ticket_, command_);
         return;
       case OpKind::CancelSend:
-        if (may_cross_ && !peer_.waiters.contains(command_.number())) return passOn();
-        return cancelSend(core_, peer_, command_.number());
+        if (may_cross_ && !client_.blocked_sends.contains(command_.number()))
+          return forwardFollowUp();
+        return cancelSend(core_, client_, command_.number());
       case OpKind::Subscribe:
         return subscribeTo(readableChannel(command_.name), ChannelKind::Queue);
       case OpKind::SubscribeGroup:
-        return subscribeTo(readable(validPattern(command_.name)), ChannelKind::Tap);
+        return subscribeTo(readable(validPattern(command_.name)), ChannelKind::GroupQueue);
       case OpKind::Respond:
-        return subscribeTo(readableChannel(command_.name), ChannelKind::Service);
+        return subscribeTo(readableChannel(command_.name), ChannelKind::RequestQueue);
       case OpKind::Credit:
       case OpKind::Settle:
       case OpKind::Renew:
@@ -102,36 +103,37 @@ class Executor {
       case OpKind::GroupRestore:
         return changeMembership();
       case OpKind::Noted:
-        return forgetChanges(peer_.owner, command_.number());
+        return forgetChanges(client_.identity, command_.number());
       case OpKind::Request:
         return requestOf(sendableChannel(command_.name), messages());
       case OpKind::Pull:
       case OpKind::CancelCall:
-        if (may_cross_ && !peer_.calls.contains(op_.id())) return passOn();
-        if (op_.kind() == OpKind::Pull) return pull(peer_, op_.id(), op_.amount());
-        return cancelCall(peer_, op_.id());
+        if (may_cross_ && !client_.calls.contains(op_.id())) return forwardFollowUp();
+        if (op_.kind() == OpKind::Pull) return pull(client_, op_.id(), op_.amount());
+        return cancelCall(client_, op_.id());
       default:
         return query();
     }
   }
 
-  void passOn() { bridge_.passOn(link_, ticket_, command_); }
-  void handOver() { bridge_.handOver(link_, ticket_, command_); }
+  void forwardFollowUp() { bridge_.forwardFollowUp(link_, ticket_, command_); }
+  void forwardToCluster() { bridge_.forwardToCluster(link_, ticket_, command_); }
   bool isElsewhere(std::string_view channel) const {
-    return may_cross_ && (bridge_.holds(channel) || bridge_.isForeign(channel));
+    return may_cross_ && (bridge_.isClusterQueue(channel) || bridge_.isOwnedElsewhere(channel));
   }
 
   void sendTo(std::string_view channel, const Messages& run) {
     const bool wait = mode(wire::SendMode::Wait) == wire::SendMode::Wait;
-    if (!run.empty() && isElsewhere(channel)) return handOver();
-    send(core_, peer_, ticket_, channel, run, {command_.ms(), wait, op_.amount()});
+    if (!run.empty() && isElsewhere(channel)) return forwardToCluster();
+    send(core_, client_, ticket_, channel, run, {command_.ms(), wait, op_.amount()});
   }
 
   void requestOf(std::string_view name, const Messages& body) {
     if (body.count() != 1) throw Violation("a request has not one body");
-    const Channel* service = core_.services.find(name);
-    if (may_cross_ && (!service || service->subscriber_count == 0)) return handOver();
-    request(core_, peer_, op_.id(), name, body, command_.ms());
+    const Channel* request_queue = core_.request_queues.find(name);
+    if (may_cross_ && (!request_queue || request_queue->subscriber_count == 0))
+      return forwardToCluster();
+    request(core_, client_, op_.id(), name, body, command_.ms());
   }
 
   void subscribeTo(std::string_view name, ChannelKind kind) {
@@ -141,11 +143,12 @@ class Executor {
     if (acknowledges && !dead_letter.empty() && !link_.access().maySubscribe(name)) {
       sendable(dead_letter);
     }
-    if (may_cross_ && kind == ChannelKind::Queue && bridge_.holds(name)) return handOver();
-    subscribe(core_, peer_, op_.id(), name,
+    if (may_cross_ && kind == ChannelKind::Queue && bridge_.isClusterQueue(name))
+      return forwardToCluster();
+    subscribe(core_, client_, op_.id(), name,
               {.kind = kind,
                .credit = command_.number(),
-               .acknowledges = acknowledges && kind != ChannelKind::Service,
+               .acknowledges = acknowledges && kind != ChannelKind::RequestQueue,
                .ttl_ms = orNever(command_.ms()),
                .ack_timeout_ms = orNever(op_.amount())});
     // A plain channel needs nothing of the cluster.
@@ -153,12 +156,12 @@ class Executor {
   }
 
   void applyToSubscription() {
-    Subscription* subscription = findSubscription(peer_, op_.id());
+    Subscription* subscription = findSubscription(client_, op_.id());
     if (!subscription) {
       if (op_.kind() == OpKind::Reply) {
         core_.counters.replies_dropped += command_.messages.count();
       } else if (may_cross_) {
-        passOn();
+        forwardFollowUp();
       }
       return;
     }
@@ -194,10 +197,10 @@ class Executor {
     readable(group);
     sendableChannel(channel);
     if (op_.kind() == OpKind::GroupRestore) {
-      return groupRestore(core_, peer_, group, channel, command_.ms(), op_.amount());
+      return groupRestore(core_, client_, group, channel, command_.ms(), op_.amount());
     }
     // A membership lives at one broker, which for a process channel is its client's.
-    if (isElsewhere(channel)) return handOver();
+    if (isElsewhere(channel)) return forwardToCluster();
     if (op_.kind() == OpKind::GroupDiscard) return groupDiscard(core_, group, channel);
     groupAdd(core_, group, channel, command_.ms(), op_.amount());
     if (may_cross_) bridge_.barrier(link_, ticket_);
@@ -227,14 +230,15 @@ class Executor {
                                                   command_.number(), op_.amount()));
       case OpKind::GroupMembers:
         readable(validName(name));
-        return may_cross_ ? handOver() : link_.result(ticket_, membersReport(core_, name));
+        return may_cross_ ? forwardToCluster() : link_.result(ticket_, membersReport(core_, name));
       case OpKind::Purge:
         require(link_.access().admin, "purge", validName(name), "`admin: true`");
-        if (isElsewhere(name)) return handOver();
+        if (isElsewhere(name)) return forwardToCluster();
         return link_.result(ticket_, numberReport(purge(core_, name)));
       default:
         require(link_.access().admin, "purge", validPattern(name), "`admin: true`");
-        return may_cross_ ? handOver() : link_.result(ticket_, numberReport(purgeAll(core_, name)));
+        return may_cross_ ? forwardToCluster()
+                          : link_.result(ticket_, numberReport(purgeAll(core_, name)));
     }
   }
 
@@ -264,7 +268,7 @@ class Executor {
                                           " in the broker's security.clients.");
   }
 
-  bool owns(std::string_view channel) const { return ownerOf(channel) == peer_.owner.name; }
+  bool owns(std::string_view channel) const { return ownerOf(channel) == client_.identity.name; }
 
   std::string_view sendable(std::string_view name) const {
     require(link_.access().maySend(validName(name)), "send to", name, "a `send` pattern");
@@ -290,7 +294,7 @@ class Executor {
   // What the bridge itself asks is always done here.
   const bool may_cross_;
   Link& link_;
-  Peer& peer_;
+  Client& client_;
   const Command& command_;
   const wire::Op& op_;
   const Ticket ticket_;

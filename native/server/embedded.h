@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "link/network.h"
-#include "protocol/switchboard.h"
+#include "protocol/link_manager.h"
 
 namespace headrace {
 
@@ -29,7 +29,7 @@ class Embedded final : public Network {
   // `notify` is called, on any thread, when there is something new to collect.
   explicit Embedded(std::function<void()> notify) : notify_(std::move(notify)) {}
 
-  // From the host's thread. An empty frame hangs up. Returns whether no other frame was waiting.
+  // From the host's thread. An empty frame disconnects. Returns whether no other frame was waiting.
   bool submit(Port port, std::span<const std::uint8_t> frame) {
     std::vector<std::uint8_t> copy(frame.begin(), frame.end());
     const std::lock_guard lock(mutex_);
@@ -42,16 +42,16 @@ class Embedded final : public Network {
     return std::exchange(outgoing_, {});
   }
 
-  void read(Switchboard& switchboard) {
+  void read(LinkManager& link_manager) {
     std::unique_lock lock(mutex_);
     const auto incoming = std::exchange(incoming_, {});
     lock.unlock();
     for (const auto& [port, frame] : incoming) {
       const std::string_view route(reinterpret_cast<const char*>(&port), sizeof port);
       if (frame.empty()) {
-        switchboard.hangUp(*this, route);
+        link_manager.disconnect(*this, route);
       } else {
-        switchboard.receive({*this, route, access_}, frame);
+        link_manager.receive({*this, route, access_}, frame);
       }
     }
   }
@@ -67,7 +67,7 @@ class Embedded final : public Network {
     return true;
   }
 
-  bool failsSilently() const override { return false; }
+  bool isRemote() const override { return false; }
 
  private:
   const std::function<void()> notify_;

@@ -52,7 +52,7 @@ Server::Server(Config config, ListenConfig listen, std::function<void()> notify)
     router_ = std::make_unique<Router>(std::move(listen), config.max_message_bytes);
     endpoints_ = router_->endpoints();
   }
-  switchboard_ = std::make_unique<Switchboard>(std::move(config), randomLinkNumber());
+  link_manager_ = std::make_unique<LinkManager>(std::move(config), randomLinkNumber());
   thread_ = std::thread([this] { run(); });
 }
 
@@ -73,9 +73,9 @@ bool Server::turnInPlace() {
   const Millis now = clockMs();
   if (!lock || now >= asleep_until_) return false;
   try {
-    switchboard_->setTime(now);
-    embedded_.read(*switchboard_);
-    switchboard_->turnFor(embedded_);
+    link_manager_->setTime(now);
+    embedded_.read(*link_manager_);
+    link_manager_->turnFor(embedded_);
     returnMemory();
     return wakeAt() >= asleep_until_;
   } catch (const std::exception&) {
@@ -94,12 +94,12 @@ void Server::run() {
   blockSignals();
   try {
     loop();
-    switchboard_->sayGoodbye();
-    switchboard_.reset();
+    link_manager_->sayGoodbye();
+    link_manager_.reset();
   } catch (const std::exception& error) {
     failure_ = error.what();
     // The failure may have left its lists half changed, so it is not safe to take apart.
-    std::ignore = switchboard_.release();
+    std::ignore = link_manager_.release();
   }
   router_.reset();
   ended_ = true;
@@ -113,14 +113,14 @@ void Server::loop() {
   // The sockets signal nothing until they have been read once.
   for (bool first = true; !stopping_; first = false) {
     if (!first) sleep(std::span(watched).first(router_ ? 4 : 1));
-    switchboard_->setTime(clockMs());
+    link_manager_->setTime(clockMs());
     if (watched[0].revents != 0) {
       doorbell_.answer();
-      embedded_.read(*switchboard_);
+      embedded_.read(*link_manager_);
     }
     if (router_)
-      router_->read(*switchboard_, first || (watched[2].revents | watched[3].revents) != 0);
-    switchboard_->turn();
+      router_->read(*link_manager_, first || (watched[2].revents | watched[3].revents) != 0);
+    link_manager_->turn();
     returnMemory();
   }
 }
@@ -136,10 +136,10 @@ void Server::sleep(std::span<pollfd> watched) {
   if (error != 0 && error != EINTR) throw systemError("poll", error);
 }
 
-Millis Server::wakeAt() const { return std::min(switchboard_->nextDeadline(), return_memory_at_); }
+Millis Server::wakeAt() const { return std::min(link_manager_->nextDeadline(), return_memory_at_); }
 
 void Server::returnMemory() {
-  const Core& core = switchboard_->core();
+  const Core& core = link_manager_->core();
   peak_memory_ = std::max(peak_memory_, core.counters.memory_bytes);
   if (peak_memory_ - core.counters.memory_bytes < std::max(kReturnableBytes, peak_memory_ / 2)) {
     return_memory_at_ = kNever;

@@ -13,7 +13,7 @@
 
 #include "net/doorbell.h"
 #include "net/router.h"
-#include "protocol/switchboard.h"
+#include "protocol/link_manager.h"
 #include "server/embedded.h"
 
 namespace headrace {
@@ -30,7 +30,7 @@ class Server {
   ~Server();
 
   const std::vector<std::string>& endpoints() const { return endpoints_; }
-  // An empty frame hangs up.
+  // An empty frame disconnects.
   void submit(Port port, std::span<const std::uint8_t> frame);
   std::vector<Embedded::Outgoing> collect() { return embedded_.collect(); }
 
@@ -51,9 +51,9 @@ class Server {
   Doorbell doorbell_;
   Embedded embedded_;
   std::unique_ptr<Router> router_;
-  std::unique_ptr<Switchboard> switchboard_;
+  std::unique_ptr<LinkManager> link_manager_;
   std::vector<std::string> endpoints_;
-  // Whoever holds it may use the switchboard. The loop lets go only while it sleeps.
+  // Whoever holds it may use the link manager. The loop lets go only while it sleeps.
   std::mutex turn_mutex_;
   Millis asleep_until_ = 0;
   std::uint64_t peak_memory_ = 0;

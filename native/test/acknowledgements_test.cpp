@@ -5,7 +5,7 @@ namespace headrace::test {
 using Acknowledgements = BrokerTest;
 
 TEST_F(Acknowledgements, OnlyTheRefusedMessageComesAgain) {
-  Client& worker = connect();
+  TestClient& worker = connect();
   worker.subscribeWithAck("jobs");
   worker.send("jobs", {"a", "b", "c"});
   worker.bodies();
@@ -18,7 +18,7 @@ TEST_F(Acknowledgements, OnlyTheRefusedMessageComesAgain) {
 }
 
 TEST_F(Acknowledgements, ADelayedMessageHoldsUpNoOther) {
-  Client& worker = connect();
+  TestClient& worker = connect();
   worker.subscribeWithAck("jobs");
   worker.send("jobs", {"a"});
   worker.settle(0, 1, Outcome::Retry, 100);
@@ -32,7 +32,7 @@ TEST_F(Acknowledgements, ADelayedMessageHoldsUpNoOther) {
 TEST_F(Acknowledgements, TheLastFailureMakesADeadLetterOrADrop) {
   config.rules = {{.match = "jobs", .max_deliveries = 2, .dead_letter = "dead"},
                   {.match = "dead", .capacity = 1}};
-  Client& worker = connect();
+  TestClient& worker = connect();
   worker.subscribeWithAck("jobs");
   worker.send("jobs", {"a", "b"});
   worker.settle(0, 2, Outcome::Retry);
@@ -44,7 +44,7 @@ TEST_F(Acknowledgements, TheLastFailureMakesADeadLetterOrADrop) {
 }
 
 TEST_F(Acknowledgements, ATimeoutRedeliversWhatWasNotExtended) {
-  Client& worker = connect();
+  TestClient& worker = connect();
   worker.subscribeWithAck("jobs", 100);
   worker.send("jobs", {"long", "stuck"});
   worker.bodies();
@@ -56,8 +56,8 @@ TEST_F(Acknowledgements, ATimeoutRedeliversWhatWasNotExtended) {
 }
 
 TEST_F(Acknowledgements, ADeadWorkersMessagesReturnOnlyIfItAcknowledges) {
-  Client& careful = connect();
-  Client& careless = connect();
+  TestClient& careful = connect();
+  TestClient& careless = connect();
   careful.subscribeWithAck("jobs");
   careless.subscribe("jobs");
   careful.send("jobs", {"a", "b"});
@@ -71,7 +71,7 @@ TEST_F(Acknowledgements, AMessageThatKillsItsWorkerTakesNoOtherToTheDeadLetters)
   config.rules = {{.match = "jobs", .max_deliveries = 2, .dead_letter = "dead"}};
   connect().send("jobs", {"poison", "innocent"});
   for (const Texts& expected : {Texts{"poison", "innocent"}, Texts{"poison"}}) {
-    Client& worker = connect();
+    TestClient& worker = connect();
     worker.subscribeWithAck("jobs");
     EXPECT_EQ(worker.bodies(), expected);
     lose(worker);
@@ -81,7 +81,7 @@ TEST_F(Acknowledgements, AMessageThatKillsItsWorkerTakesNoOtherToTheDeadLetters)
 }
 
 TEST_F(Acknowledgements, ALingeringSubscriptionEndsWithItsLastSettlement) {
-  Client& worker = connect();
+  TestClient& worker = connect();
   worker.subscribeWithAck("jobs");
   worker.send("jobs", {"running", "unseen"});
   worker.unsubscribe(1, true);

@@ -28,13 +28,15 @@ class Bridging : public BrokerTest {
     return all;
   }
 
-  void markUnheard(std::string_view group) { bridge.run({.kind = OpKind::Unheard, .name = group}); }
+  void markLocalOnly(std::string_view group) {
+    bridge.run({.kind = OpKind::Unheard, .name = group});
+  }
   Texts crossed() { return bridge.bodies(OpKind::GroupSend); }
   bool senderWaits() { return !client.take(OpKind::Waiting).empty(); }
 
-  Client& bridge = attachBridge();
-  Client& client = connect();
-  const std::uint32_t serial = rig().core().last_peer_serial;
+  TestClient& bridge = attachBridge();
+  TestClient& client = connect();
+  const std::uint32_t serial = rig().core().last_client_serial;
 };
 
 }  // namespace
@@ -44,26 +46,26 @@ using BridgeLink = BrokerTest;
 TEST_F(BridgeLink, ClientsLinkOnlyWhileTheBridgeIsAttached) {
   config.clustered = true;
   EXPECT_EQ(connect().goodbye, Code::Closed);
-  Client& bridge = attachBridge();
+  TestClient& bridge = attachBridge();
   EXPECT_TRUE(connect().welcomed);
   EXPECT_EQ(counters().clients, 1U);
-  bridge.hangUp();
+  bridge.disconnect();
   EXPECT_EQ(connect().goodbye, Code::Closed);
 }
 
-TEST_F(BridgeLink, AClientOnASocketCannotBeAnObserver) {
+TEST_F(BridgeLink, AClientOnASocketCannotBeInternal) {
   config.clustered = true;
-  Client remote(rig(), 9);
+  TestClient remote(rig(), 9);
   remote.dial();
-  remote.inject(helloFrame({.token = 9, .observer = true}));
+  remote.inject(helloFrame({.token = 9, .internal = true}));
   remote.readOne();
   EXPECT_EQ(remote.goodbye, Code::Closed);
 }
 
 TEST_F(BridgeLink, WhatAKeyMayNotDoIsRefusedBeforeItCrosses) {
   static const Access nothing{.public_key = "", .send = {}, .subscribe = {}, .admin = false};
-  Client& bridge = attachBridge();
-  Client& client = connect(&nothing);
+  TestClient& bridge = attachBridge();
+  TestClient& client = connect(&nothing);
   for (const OpKind kind :
        {OpKind::Send, OpKind::GroupSend, OpKind::Subscribe, OpKind::GroupAdd, OpKind::GroupDiscard,
         OpKind::GroupMembers, OpKind::Purge, OpKind::PurgeAll}) {
@@ -77,7 +79,7 @@ TEST_F(BridgeLink, WhatAKeyMayNotDoIsRefusedBeforeItCrosses) {
 }
 
 TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
-  for (Client* other : {&client, &connect(nullptr, true)}) {
+  for (TestClient* other : {&client, &connect(nullptr, true)}) {
     for (const OpKind kind :
          {OpKind::Attach, OpKind::To, OpKind::Released, OpKind::Unheard, OpKind::MayBeHeard}) {
       other->run({.kind = kind});
@@ -87,7 +89,7 @@ TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
 }
 
 TEST_F(Bridging, AnAnswerReachesOnlyItsClient) {
-  Client& other = connect();
+  TestClient& other = connect();
   bridge.run({.kind = OpKind::To, .id = serial});
   bridge.run({.kind = OpKind::Refused, .mode = byteOf(Code::ChannelFull), .extra = 3}, {"full"});
   EXPECT_EQ(client.refusals(), Codes{Code::ChannelFull});
@@ -96,7 +98,7 @@ TEST_F(Bridging, AnAnswerReachesOnlyItsClient) {
 }
 
 TEST_F(Bridging, AnOpForAClientThatHasGoneIsDroppedAndTheNextIsTheBridgesOwn) {
-  client.hangUp();
+  client.disconnect();
   bridge.run({.kind = OpKind::To, .id = serial});
   bridge.send("plain", {"relayed"});
   bridge.send("plain", {"own"});
@@ -118,14 +120,14 @@ TEST_F(Bridging, AFollowUpWithMessagesBreaksTheProtocol) {
 }
 
 TEST_F(Bridging, InterestsAreAnnouncedAsTheyComeAndGo) {
-  Client& other = connect();
+  TestClient& other = connect();
   other.groupAdd("room", "plain");
   other.run({.kind = OpKind::Respond, .name = "service"});
   bridge.send("shared.q", {"a"});
   EXPECT_EQ(interests(), (Texts{"Client " + other.id + " 1", "Group room 1", "Service service 1",
                                 "Channel shared.q 1"}));
   other.run({.kind = OpKind::GroupDiscard, .name = "room", .other = "plain"});
-  other.hangUp();
+  other.disconnect();
   EXPECT_EQ(interests(), (Texts{"Group room 0", "Service service 0", "Client " + other.id + " 0"}));
 }
 
@@ -163,7 +165,7 @@ TEST_F(Bridging, ABridgeThatIsFarBehindIsGivenNoMore) {
 }
 
 TEST_F(Bridging, LocalTrafficOutlivesTheBridge) {
-  bridge.hangUp();
+  bridge.disconnect();
   client.groupAdd("room", "plain");
   client.groupSend("room", {"a", "b"});
   client.run({.kind = OpKind::Credit, .id = 9});
@@ -175,9 +177,9 @@ TEST_F(Bridging, LocalTrafficOutlivesTheBridge) {
   EXPECT_EQ(counters().uncrossed, 2U);
 }
 
-TEST_F(Bridging, SendsToUnheardGroupsAreKeptWithOneQuestionAtATime) {
-  markUnheard("hall");
-  markUnheard("room");
+TEST_F(Bridging, SendsToLocalOnlyGroupsAreBufferedWithOneQuestionAtATime) {
+  markLocalOnly("hall");
+  markLocalOnly("room");
   client.groupSend("room", {"a"});
   client.groupSend("room", {"b"});
   client.groupSend("hall", {"c"});
@@ -191,8 +193,8 @@ TEST_F(Bridging, SendsToUnheardGroupsAreKeptWithOneQuestionAtATime) {
   EXPECT_EQ(counters().uncrossed, 0U);
 }
 
-TEST_F(Bridging, KeptSendsCrossAheadOfWhatFollowsThem) {
-  markUnheard("room");
+TEST_F(Bridging, BufferedSendsAreForwardedAheadOfWhatFollowsThem) {
+  markLocalOnly("room");
   client.run({.kind = OpKind::GroupSend, .name = "room", .ms = 70}, {"a"});
   client.groupSend("hall", {"b"});
   client.groupSend("room", {"c"});
@@ -206,8 +208,8 @@ TEST_F(Bridging, KeptSendsCrossAheadOfWhatFollowsThem) {
   EXPECT_EQ(bridge.take(OpKind::GroupSend).at(0).op.ms(), 70);
 }
 
-TEST_F(Bridging, KeptSendsCrossOnceTheyAreTooLargeToKeep) {
-  markUnheard("room");
+TEST_F(Bridging, BufferedSendsAreForwardedOnceTheyAreTooLargeToBuffer) {
+  markLocalOnly("room");
   const Texts large = {std::string(std::size_t{4} * kMiB, 'x')};
   for (int sent = 0; sent < 4; ++sent) client.groupSend("room", large);
   EXPECT_EQ(crossed().size(), 0U);
@@ -215,7 +217,7 @@ TEST_F(Bridging, KeptSendsCrossOnceTheyAreTooLargeToKeep) {
   EXPECT_EQ(crossed().size(), 5U);
 }
 
-TEST_F(Bridging, OnlySoManyUnheardGroupsAreRemembered) {
+TEST_F(Bridging, OnlySoManyLocalOnlyGroupsAreRemembered) {
   for (int group = 0; group <= 4096; ++group) {
     bridge.add({.kind = OpKind::Unheard, .name = std::to_string(group)});
     if (group % 1024 == 0) bridge.exchange();
@@ -225,11 +227,11 @@ TEST_F(Bridging, OnlySoManyUnheardGroupsAreRemembered) {
   EXPECT_EQ(crossed(), Texts{"forgotten"});
 }
 
-TEST_F(Bridging, SendsThatAreKeptWhenTheBridgeGoesCountAsUncrossed) {
-  markUnheard("room");
+TEST_F(Bridging, SendsThatAreBufferedWhenTheBridgeGoesCountAsUncrossed) {
+  markLocalOnly("room");
   client.groupSend("room", {"a", "b"});
   client.groupSend("room", {"c"});
-  bridge.hangUp();
+  bridge.disconnect();
   EXPECT_EQ(counters().uncrossed, 3U);
 }
 

@@ -14,8 +14,8 @@ class Calls : public BrokerTest {
     responder.run({.kind = OpKind::Reply, .mode = byteOf(mode), .number = number}, body);
   }
 
-  Client& caller = connect();
-  Client& responder = connect();
+  TestClient& caller = connect();
+  TestClient& responder = connect();
 };
 
 TEST_F(Calls, NobodyListeningIsToldAtOnce) {

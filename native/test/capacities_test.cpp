@@ -5,7 +5,7 @@ namespace headrace::test {
 using Capacities = BrokerTest;
 
 TEST_F(Capacities, ASendersCapacityCountsUnsettledMessagesAndBindsThatSendAlone) {
-  Client& client = connect();
+  TestClient& client = connect();
   const OpFields limited{.kind = OpKind::Send, .name = "jobs", .amount = 2};
   client.subscribe("jobs");
   client.run(limited, {"a", "b", "refused"});
@@ -19,7 +19,7 @@ TEST_F(Capacities, ASendersCapacityCountsUnsettledMessagesAndBindsThatSendAlone)
 
 TEST_F(Capacities, NeitherRaisesTheChannelsOwn) {
   config.rules = {{.match = "small", .capacity = 1}};
-  Client& client = connect();
+  TestClient& client = connect();
   client.run({.kind = OpKind::Send, .name = "small", .amount = 5}, {"a", "refused"});
   client.run({.kind = OpKind::GroupAdd, .name = "room", .other = "small", .amount = 5});
   client.groupSend("room", {"missed"});
@@ -28,7 +28,7 @@ TEST_F(Capacities, NeitherRaisesTheChannelsOwn) {
 }
 
 TEST_F(Capacities, AMemberMissesWhatIsBeyondTheCapacityItWasLastAddedWith) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.run({.kind = OpKind::GroupAdd, .name = "room", .other = "limited", .amount = 1});
   client.groupAdd("room", "plain");
   client.groupSend("room", {"a", "b"});
@@ -41,8 +41,8 @@ TEST_F(Capacities, AMemberMissesWhatIsBeyondTheCapacityItWasLastAddedWith) {
 }
 
 TEST_F(Capacities, AMembersCapacityIsToldToItsOwnerAndRestored) {
-  Client& owner = connect();
-  Client& other = connect();
+  TestClient& owner = connect();
+  TestClient& other = connect();
   const std::string restored = "own." + owner.id + "!restored";
   const std::string missed = "own." + owner.id + "!missed";
   other.run({.kind = OpKind::GroupAdd, .name = "room", .other = restored, .amount = 1});

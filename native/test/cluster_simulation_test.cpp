@@ -1,4 +1,4 @@
-// Random clients against the real switchboard of a clustered broker, and a model of its bridge.
+// Random clients against the real link manager of a clustered broker, and a model of its bridge.
 #include <gtest/gtest.h>
 
 #include <random>
@@ -27,7 +27,7 @@ class ClusterActor {
   ClusterActor(Rig& rig, std::uint8_t token) : end(rig, token) {
     end.dial();
     end.exchange();
-    serial = rig.core().last_peer_serial;
+    serial = rig.core().last_client_serial;
   }
 
   void ask(OpFields fields, const Asked& op, std::size_t padding = 0) {
@@ -177,10 +177,10 @@ class ClusterSimulation {
     exchangeClients();
   }
 
-  // The bridge answers what it was handed, but leaves the kept sends undecided.
+  // The bridge answers what it was handed, but leaves the buffered sends undecided.
   void leave() {
     drain(false);
-    bridge.end.hangUp();
+    bridge.end.disconnect();
     attached_ = false;
     const std::uint64_t counted = rig_.counters().uncrossed;
     const std::uint64_t lost = missing(false);

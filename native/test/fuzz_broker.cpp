@@ -34,7 +34,7 @@ class Script {
  public:
   Script(const std::uint8_t* data, std::size_t size)
       : input_(data, size), rig_(tightConfig(input_.ConsumeIntegral<std::uint8_t>())) {
-    bridge_.observer = true;
+    bridge_.internal = true;
     if (isClustered()) attachBridge();
     for (LinkEnd& client : clients_) {
       client.dial();
@@ -197,7 +197,7 @@ class Script {
       case 0:
         return step(bridge_);
       case 1:
-        if (input_.ConsumeBool()) return bridge_.hangUp();
+        if (input_.ConsumeBool()) return bridge_.disconnect();
         return attachBridge();
       case 2:
       case 3:
@@ -206,7 +206,7 @@ class Script {
                                                   OpKind::Result, OpKind::Reply}));
         return bridge_.exchange();
       case 4: {
-        // Random ops seldom line up into a send that is kept.
+        // Random ops seldom line up into a send that is buffered.
         const std::string& group = names_.at(below(4));
         bridge_.add({.kind = OpKind::Unheard, .name = group});
         bridge_.exchange();

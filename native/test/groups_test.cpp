@@ -6,7 +6,7 @@ using Groups = BrokerTest;
 
 TEST_F(Groups, AFullMemberMissesWhatTheOthersGet) {
   config.rules = {{.match = "small", .capacity = 1}};
-  Client& client = connect();
+  TestClient& client = connect();
   client.groupAdd("room", "small");
   client.groupAdd("room", "large");
   client.groupAdd("room", "large");
@@ -18,7 +18,7 @@ TEST_F(Groups, AFullMemberMissesWhatTheOthersGet) {
 }
 
 TEST_F(Groups, AMessageIsStoredOnceAndCrossesToAClientOnce) {
-  Client& client = connect();
+  TestClient& client = connect();
   for (SubscriptionId member = 0; member < 20; ++member) {
     client.groupAdd("room", std::to_string(member));
     client.subscribe(std::to_string(member), 10, member);
@@ -33,7 +33,7 @@ TEST_F(Groups, AMessageIsStoredOnceAndCrossesToAClientOnce) {
 }
 
 TEST_F(Groups, MembersWithDifferentCreditGetTheRightPartsOfASharedRun) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.groupAdd("room", "ahead");
   client.groupAdd("room", "behind");
   client.subscribe("ahead", 1, 0);
@@ -45,7 +45,7 @@ TEST_F(Groups, MembersWithDifferentCreditGetTheRightPartsOfASharedRun) {
 
 TEST_F(Groups, AMembershipEndsWithItsTtlUnlessItsOwnerIsLinked) {
   config.group_ttl_ms = 100;
-  Client& client = connect();
+  TestClient& client = connect();
   client.groupAdd("room", "plain");
   client.groupAdd("room", "own." + client.id + "!renewed");
   client.groupAdd("room", "own." + client.id + "!timed", 150);
@@ -57,7 +57,7 @@ TEST_F(Groups, AMembershipEndsWithItsTtlUnlessItsOwnerIsLinked) {
 }
 
 TEST_F(Groups, APatternHearsEachMatchingGroupByName) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.run({.kind = OpKind::SubscribeGroup, .name = "prices.*", .number = 10});
   for (const char* group : {"prices.tea", "news", "prices.rice"}) client.groupSend(group, {"1"});
   Texts heard;
@@ -67,8 +67,8 @@ TEST_F(Groups, APatternHearsEachMatchingGroupByName) {
 }
 
 TEST_F(Groups, ChangesMadeWhileAClientWasAwayOutrankWhatItRestores) {
-  Client& owner = connect();
-  Client& other = connect();
+  TestClient& owner = connect();
+  TestClient& other = connect();
   const std::string inbox = "own." + owner.id + "!1";
   lose(owner);
   other.run({.kind = OpKind::GroupDiscard, .name = "left", .other = inbox});

@@ -6,7 +6,7 @@ using Limits = BrokerTest;
 
 TEST_F(Limits, CapacityCountsDeliveriesUntilTheyAreConsumed) {
   config.default_rule.capacity = 2;
-  Client& client = connect();
+  TestClient& client = connect();
   client.subscribe("jobs");
   client.send("jobs", {"a", "b", "c", "d", "e"});
   const Event refusal = client.take(OpKind::Refused).at(0);
@@ -21,7 +21,7 @@ TEST_F(Limits, CapacityCountsDeliveriesUntilTheyAreConsumed) {
 TEST_F(Limits, BytesAreLimitedForAChannelAndForAMessage) {
   config.default_rule.max_bytes = 4;
   config.max_message_bytes = 8;
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("jobs", {"12345", "abc", "de"});
   client.send("jobs", {"123456789"});
   EXPECT_EQ(client.refusals(),
@@ -31,7 +31,7 @@ TEST_F(Limits, BytesAreLimitedForAChannelAndForAMessage) {
 
 TEST_F(Limits, AFullBrokerRefusesSendsAndCanStillBeDrained) {
   config.max_memory_bytes = kMiB;
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("jobs", Texts(2000, std::string(1000, 'x')));
   EXPECT_EQ(client.refusals(), Codes{Code::BrokerFull});
   EXPECT_LE(counters().memory_bytes, config.max_memory_bytes);
@@ -45,7 +45,7 @@ TEST_F(Limits, AFullBrokerRefusesSendsAndCanStillBeDrained) {
 
 TEST_F(Limits, AGroupSendCannotTakeMemoryPastItsLimit) {
   config.max_memory_bytes = std::uint64_t{2} * kMiB;
-  Client& client = connect();
+  TestClient& client = connect();
   for (int index = 0; index < 500; ++index) {
     client.add({.kind = OpKind::GroupAdd, .name = "room", .other = std::to_string(index)});
   }
@@ -58,7 +58,7 @@ TEST_F(Limits, AGroupSendCannotTakeMemoryPastItsLimit) {
 
 TEST_F(Limits, EveryTableHasALimit) {
   config.max_clients = config.max_channels = config.max_groups = config.max_subscriptions = 1;
-  Client& client = connect();
+  TestClient& client = connect();
   client.subscribe("a");
   client.groupAdd("room", "a");
   EXPECT_EQ(client.refusals(), Codes{});
@@ -71,7 +71,7 @@ TEST_F(Limits, EveryTableHasALimit) {
 
 TEST_F(Limits, TheFirstMatchingRuleWins) {
   config.rules = {{.match = "jobs.big", .capacity = 2}, {.match = "jobs.*", .capacity = 1}};
-  Client& client = connect();
+  TestClient& client = connect();
   for (const char* name : {"jobs.big", "jobs.small", "jobs"}) client.send(name, {"a", "b", "c"});
   EXPECT_EQ(contentsOf("jobs.big").size(), 2U);
   EXPECT_EQ(contentsOf("jobs.small").size(), 1U);
@@ -81,7 +81,7 @@ TEST_F(Limits, TheFirstMatchingRuleWins) {
 TEST_F(Limits, DropOldestKeepsTheNewest) {
   config.rules = {{.match = "latest", .capacity = 1, .drop_oldest = true},
                   {.match = "tail", .max_bytes = 4, .drop_oldest = true}};
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("latest", {"a", "b", "c"});
   client.send("tail", {"aa", "bb", "c", "dd"});
   EXPECT_EQ(contentsOf("latest"), Texts{"c"});
@@ -89,9 +89,9 @@ TEST_F(Limits, DropOldestKeepsTheNewest) {
   EXPECT_EQ(counters().dropped, 4U);
 }
 
-TEST_F(Limits, WaitersEnterInOrderAndHoldUpOnlyTheirChannel) {
+TEST_F(Limits, BlockedSendsEnterInOrderAndHoldUpOnlyTheirChannel) {
   config.default_rule.capacity = 1;
-  Client& client = connect();
+  TestClient& client = connect();
   client.sendWaiting("jobs", {"a", "b", "c"});
   connect().sendWaiting("jobs", {"d"});
   client.send("other", {"x"});
@@ -103,9 +103,9 @@ TEST_F(Limits, WaitersEnterInOrderAndHoldUpOnlyTheirChannel) {
   EXPECT_EQ(client.take(OpKind::Waiting).back().op.amount(), 3U);
 }
 
-TEST_F(Limits, AWaiterEndsWithItsTtlOrWhenCancelled) {
+TEST_F(Limits, ABlockedSendEndsWithItsTtlOrWhenCancelled) {
   config.default_rule.capacity = 1;
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("jobs", {"a"});
   client.sendWaiting("jobs", {"b"}, 100);
   client.run({.kind = OpKind::CancelSend, .number = client.sendWaiting("jobs", {"c"})});
@@ -117,7 +117,7 @@ TEST_F(Limits, AWaiterEndsWithItsTtlOrWhenCancelled) {
 TEST_F(Limits, AClientThatOverfillsItsOutboxLosesItsLink) {
   config.default_rule.capacity = 1;
   config.max_outbox_bytes = 1000;
-  Client& client = connect();
+  TestClient& client = connect();
   client.sendWaiting("jobs", Texts(100, "x"));
   EXPECT_EQ(client.goodbye, Code::ProtocolMismatch);
 }

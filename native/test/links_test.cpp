@@ -5,7 +5,7 @@ namespace headrace::test {
 using Links = BrokerTest;
 
 TEST_F(Links, AResumedLinkLosesAndRepeatsNothing) {
-  Client& client = connect();
+  TestClient& client = connect();
   const std::uint64_t link = client.link;
   client.subscribe("jobs");
   // The broker takes the first send, but its answer is lost. The second never arrives.
@@ -25,8 +25,8 @@ TEST_F(Links, AResumedLinkLosesAndRepeatsNothing) {
 }
 
 TEST_F(Links, ADisconnectedClientGetsNoWorkAndEndsAfterTheGracePeriod) {
-  Client& away = connect();
-  Client& present = connect();
+  TestClient& away = connect();
+  TestClient& present = connect();
   away.subscribe("jobs");
   present.subscribe("jobs");
   const std::uint64_t link = away.link;
@@ -40,17 +40,17 @@ TEST_F(Links, ADisconnectedClientGetsNoWorkAndEndsAfterTheGracePeriod) {
 }
 
 TEST_F(Links, AWronglySuspectedClientIsServedOnceItAnswers) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.subscribe("jobs");
-  rig().board.suspect(rig().connections_made);
+  rig().link_manager.suspect(rig().connections_made);
   connect().send("jobs", {"a"});
   EXPECT_EQ(counters().delivered, 0U);
   EXPECT_EQ(client.bodies(), Texts{"a"});
 }
 
 TEST_F(Links, SilenceEndsARemoteLink) {
-  Client& silent = connect();
-  Client& talkative = connect();
+  TestClient& silent = connect();
+  TestClient& talkative = connect();
   rig().advance(config.silence_ms - 1);
   talkative.exchange();
   EXPECT_EQ(counters().clients, 2U);
@@ -61,24 +61,24 @@ TEST_F(Links, SilenceEndsARemoteLink) {
 }
 
 TEST_F(Links, AnEmbeddedLinkEndsOnlyByHangingUp) {
-  rig().can_fail_silently = false;
-  const Client& client = connect();
+  rig().is_remote = false;
+  const TestClient& client = connect();
   rig().advance(10 * config.silence_ms);
   EXPECT_EQ(counters().clients, 1U);
-  rig().board.hangUp(rig(), client.route());
+  rig().link_manager.disconnect(rig(), client.route());
   EXPECT_EQ(counters().clients, 0U);
 }
 
 TEST_F(Links, AStaleHelloDoesNotTakeTheLinkBack) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.reconnect();
-  rig().board.receive({rig(), "1", rig().open_access}, helloFrame({0, client.link, 1}));
+  rig().link_manager.receive({rig(), "1", rig().open_access}, helloFrame({0, client.link, 1}));
   client.send("jobs", {"a"});
   EXPECT_EQ(counters().accepted, 1U);
 }
 
-TEST_F(Links, AClientThatDoesNotReadIsDealtOneWindow) {
-  Client& reader = connect();
+TEST_F(Links, AClientThatDoesNotReadIsDeliveredOneWindow) {
+  TestClient& reader = connect();
   reader.subscribe("jobs");
   connect().send("jobs", Texts(100, std::string(100'000, 'x')));
   EXPECT_LT(counters().delivered, 50U);
@@ -86,8 +86,8 @@ TEST_F(Links, AClientThatDoesNotReadIsDealtOneWindow) {
 }
 
 TEST_F(Links, WhatOthersDoCannotPileUpForEverAtAClientThatConfirmsNothing) {
-  Client& deaf = connect();
-  Client& other = connect();
+  TestClient& deaf = connect();
+  TestClient& other = connect();
   const std::string inbox = "own." + deaf.id + "!" + std::string(220, 'x');
   const std::string group(255, 'g');
   // Each op tells `deaf` of about 550 bytes, so this passes the limit of 260 MiB.
@@ -102,20 +102,20 @@ TEST_F(Links, WhatOthersDoCannotPileUpForEverAtAClientThatConfirmsNothing) {
 }
 
 TEST_F(Links, AViolationEndsOnlyTheOffendersLink) {
-  Client& bystander = connect();
+  TestClient& bystander = connect();
   const std::string http = "GET / HTTP/1.1\r\n\r\n";
-  const std::vector<std::function<void(Client&)>> offences = {
-      [&](Client& client) { client.inject(Bytes(http.begin(), http.end())); },
-      [](Client& client) { client.inject(bytesOf(BatchWriter().finish({.sequence = 9}))); },
-      [](Client& client) { client.inject(bytesOf(BatchWriter().finish({.received = 9}))); },
-      [](Client& client) { client.inject(bytesOf(BatchWriter().finish({.pong = 9}))); },
-      [](Client& client) { client.inject(helloFrame({.token_bytes = 31})); },
-      [](Client& client) { client.subscribe("same id"); },
-      [](Client& client) { client.settle(0, 1); },
-      [](Client& client) { client.add({.kind = OpKind::Reply}, {"to nothing"}); },
-      [](Client& client) { client.add({.kind = OpKind::Send, .mode = 9, .name = "a"}); }};
+  const std::vector<std::function<void(TestClient&)>> offences = {
+      [&](TestClient& client) { client.inject(Bytes(http.begin(), http.end())); },
+      [](TestClient& client) { client.inject(bytesOf(BatchWriter().finish({.sequence = 9}))); },
+      [](TestClient& client) { client.inject(bytesOf(BatchWriter().finish({.received = 9}))); },
+      [](TestClient& client) { client.inject(bytesOf(BatchWriter().finish({.pong = 9}))); },
+      [](TestClient& client) { client.inject(helloFrame({.token_bytes = 31})); },
+      [](TestClient& client) { client.subscribe("same id"); },
+      [](TestClient& client) { client.settle(0, 1); },
+      [](TestClient& client) { client.add({.kind = OpKind::Reply}, {"to nothing"}); },
+      [](TestClient& client) { client.add({.kind = OpKind::Send, .mode = 9, .name = "a"}); }};
   for (const auto& offend : offences) {
-    Client& client = connect();
+    TestClient& client = connect();
     client.subscribe("idle");
     offend(client);
     while (!client.goodbye && client.readOne()) continue;
@@ -130,13 +130,13 @@ TEST_F(Links, AViolationEndsOnlyTheOffendersLink) {
 
 TEST_F(Links, AnUnknownVersionIsRefused) {
   const auto& answers = rig().connections["new"];
-  rig().board.receive({rig(), "new", rig().open_access}, helloFrame({.version = 99}));
+  rig().link_manager.receive({rig(), "new", rig().open_access}, helloFrame({.version = 99}));
   EXPECT_EQ(decode(answers.at(0)).goodbye, Code::ProtocolMismatch);
   EXPECT_EQ(counters().clients, 0U);
 }
 
 TEST_F(Links, ABadNameOrAnUnknownOpLeavesTheLinkUsable) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("a*", {"x"});
   client.run({.kind = static_cast<OpKind>(50)});
   client.send("a", {"x"});
@@ -150,7 +150,7 @@ class Keys : public BrokerTest {
 };
 
 TEST_F(Keys, AKeyReachesOnlyItsPatternsAndItsOwnChannels) {
-  Client& client = connect(&limited);
+  TestClient& client = connect(&limited);
   client.send("out.a", {"x"});
   client.subscribe("in.a");
   client.groupAdd("in.room", "own." + client.id + "!1");
@@ -170,9 +170,9 @@ TEST_F(Keys, AKeyReachesOnlyItsPatternsAndItsOwnChannels) {
 }
 
 TEST_F(Keys, AnotherKeyCannotTakeOverALink) {
-  const Client& owner = connect();
+  const TestClient& owner = connect();
   const auto& answers = rig().connections["other"];
-  rig().board.receive({rig(), "other", limited}, helloFrame({0, owner.link, 9}));
+  rig().link_manager.receive({rig(), "other", limited}, helloFrame({0, owner.link, 9}));
   EXPECT_EQ(decode(answers.at(0)).goodbye, Code::Unauthorized);
   EXPECT_EQ(counters().resumed, 0U);
 }

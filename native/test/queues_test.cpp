@@ -7,20 +7,20 @@ using Queues = BrokerTest;
 
 TEST_F(Queues, ThreeSubscribersShareNineMessagesEqually) {
   const std::array workers{&connect(), &connect(), &connect()};
-  for (Client* worker : workers) worker->subscribe("jobs");
-  Client& sender = connect();
+  for (TestClient* worker : workers) worker->subscribe("jobs");
+  TestClient& sender = connect();
   for (int index = 0; index < 9; ++index) sender.send("jobs", {std::to_string(index)});
   EXPECT_EQ(workers[0]->bodies(), (Texts{"0", "3", "6"}));
   EXPECT_EQ(workers[1]->bodies(), (Texts{"1", "4", "7"}));
   EXPECT_EQ(workers[2]->bodies(), (Texts{"2", "5", "8"}));
 
   sender.send("jobs", Texts(9, "in one batch"));
-  for (Client* worker : workers) EXPECT_EQ(worker->bodies().size(), 3U);
+  for (TestClient* worker : workers) EXPECT_EQ(worker->bodies().size(), 3U);
 }
 
 TEST_F(Queues, ARenewedSubscriberGoesToTheEndOfTheRotation) {
-  Client& first = connect();
-  Client& second = connect();
+  TestClient& first = connect();
+  TestClient& second = connect();
   first.subscribe("jobs");
   second.subscribe("jobs");
   first.run({.kind = OpKind::Renew});
@@ -29,7 +29,7 @@ TEST_F(Queues, ARenewedSubscriberGoesToTheEndOfTheRotation) {
 }
 
 TEST_F(Queues, EarlyMessagesArriveInOrderAndOnlyAgainstCredit) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.send("jobs", {"a", "", "c"});
   client.send("jobs", {"d"});
   client.subscribe("jobs", 2);
@@ -40,8 +40,8 @@ TEST_F(Queues, EarlyMessagesArriveInOrderAndOnlyAgainstCredit) {
 
 TEST_F(Queues, ASubscriberThatStopsReadingHoldsOnlyItsFraction) {
   config.default_rule.capacity = 4;
-  Client& stuck = connect();
-  Client& busy = connect();
+  TestClient& stuck = connect();
+  TestClient& busy = connect();
   stuck.subscribe("jobs");
   busy.subscribe("jobs");
   std::uint64_t consumed = 0;
@@ -54,14 +54,14 @@ TEST_F(Queues, ASubscriberThatStopsReadingHoldsOnlyItsFraction) {
 
 TEST_F(Queues, AProcessChannelHasOneSubscriber) {
   connect().subscribe("inbox!1");
-  Client& second = connect();
+  TestClient& second = connect();
   second.subscribe("inbox!1");
   EXPECT_EQ(second.refusals(), Codes{Code::SubscriptionRefused});
 }
 
 TEST_F(Queues, AnOwnChannelIsPrivateAndEndsWithItsClient) {
-  Client& owner = connect();
-  Client& other = connect();
+  TestClient& owner = connect();
+  TestClient& other = connect();
   const std::string inbox = "specific." + owner.id + "!1";
   other.subscribe(inbox);
   EXPECT_EQ(other.refusals(), Codes{Code::SubscriptionRefused});
@@ -73,8 +73,8 @@ TEST_F(Queues, AnOwnChannelIsPrivateAndEndsWithItsClient) {
 }
 
 TEST_F(Queues, UnseenMessagesGoBackToTheirPlaces) {
-  Client& first = connect();
-  Client& second = connect();
+  TestClient& first = connect();
+  TestClient& second = connect();
   first.subscribe("jobs", 3);
   second.subscribe("jobs", 2);
   for (const char* body : {"a", "b", "c", "d", "e", "f"}) first.send("jobs", {body});
@@ -87,10 +87,10 @@ TEST_F(Queues, UnseenMessagesGoBackToTheirPlaces) {
 }
 
 TEST_F(Queues, ExpiryFreesMemoryWithNoFurtherTraffic) {
-  Client& sender = connect();
+  TestClient& sender = connect();
   const std::uint64_t baseline = counters().memory_bytes;
   sender.send("jobs", Texts(1000, std::string(200, 'x')), 100);
-  EXPECT_EQ(rig().board.nextDeadline(), rig().core().now + 100);
+  EXPECT_EQ(rig().link_manager.nextDeadline(), rig().core().now + 100);
   rig().advance(99);
   EXPECT_EQ(counters().queued, 1000U);
   rig().advance(1);
@@ -99,7 +99,7 @@ TEST_F(Queues, ExpiryFreesMemoryWithNoFurtherTraffic) {
 }
 
 TEST_F(Queues, MessagesThatShareAChunkExpireEachAtItsOwnTime) {
-  Client& sender = connect();
+  TestClient& sender = connect();
   sender.send("jobs", {"old"}, 100);
   rig().advance(60);
   sender.send("jobs", {"new"}, 100);
@@ -108,13 +108,13 @@ TEST_F(Queues, MessagesThatShareAChunkExpireEachAtItsOwnTime) {
   EXPECT_EQ(contentsOf("jobs"), Texts{"new"});
 }
 
-TEST_F(Queues, ASweepIsABoundedSliceAndWhatIsOverdueIsNeverDealt) {
-  Client& client = connect();
+TEST_F(Queues, ASweepIsABoundedSliceAndWhatIsOverdueIsNeverDelivered) {
+  TestClient& client = connect();
   for (int index = 0; index < 1000; ++index) {
     client.add({.kind = OpKind::Send, .name = "jobs", .ms = 10 + index % 2}, {"x"});
   }
   client.exchange();
-  rig().board.setTime(rig().core().now + 20);
+  rig().link_manager.setTime(rig().core().now + 20);
   sweep(rig().core());
   EXPECT_GT(counters().expired, 0U);
   EXPECT_LT(counters().expired, 200U);
@@ -124,8 +124,8 @@ TEST_F(Queues, ASweepIsABoundedSliceAndWhatIsOverdueIsNeverDealt) {
   EXPECT_EQ(counters().expired, 1000U);
 }
 
-TEST_F(Queues, ALapsedSubscriptionIsToldAndDealtNothing) {
-  Client& client = connect();
+TEST_F(Queues, ALapsedSubscriptionIsToldAndDeliveredNothing) {
+  TestClient& client = connect();
   client.run({.kind = OpKind::Subscribe, .name = "jobs", .number = 10, .ms = 100});
   rig().advance(100);
   client.send("jobs", {"a"});
@@ -134,7 +134,7 @@ TEST_F(Queues, ALapsedSubscriptionIsToldAndDealtNothing) {
 }
 
 TEST_F(Queues, AFewSurvivorsDoNotPinTheirChunks) {
-  Client& client = connect();
+  TestClient& client = connect();
   const std::uint64_t baseline = counters().memory_bytes;
   Texts survivors;
   for (int index = 0; index < 20; ++index) {
@@ -150,14 +150,14 @@ TEST_F(Queues, AFewSurvivorsDoNotPinTheirChunks) {
 }
 
 TEST_F(Queues, SmallMessagesBetweenLargeOnesDoNotKeepAChunkEach) {
-  Client& client = connect();
+  TestClient& client = connect();
   for (int index = 0; index < 20; ++index) client.send("jobs", {std::string(70'000, 'x'), "y"});
   rig().advance(500);
   EXPECT_LT(counters().memory_bytes, 20U * 80'000);
 }
 
 TEST_F(Queues, PurgeTakesWhatIsInFlightTooAndKeepsSubscriptions) {
-  Client& client = connect();
+  TestClient& client = connect();
   client.subscribe("jobs", 1);
   client.send("jobs", {"a", "b"});
   client.send("other", {"c"});

@@ -11,9 +11,9 @@ const std::string kApplied = "applied ";
 const std::string kRefused = "refused ";
 // The sender is told to wait for the bridge's answer.
 const std::string kWaits = "waits ";
-const std::string kHandedOver = "handed-over ";
+const std::string kForwarded = "forwarded ";
 // The bridge gets the op, and owes no answer.
-const std::string kPassedOn = "passed-on ";
+const std::string kFollowUp = "follow-up ";
 const std::string kBarrier = "barrier ";
 
 struct RoutingCase {
@@ -31,9 +31,9 @@ constexpr Ticket kWaitingSend = 1;
 
 std::vector<RoutingCase> routingCases() {
   using enum OpKind;
-  const std::string forwarded = kWaits + kHandedOver;
+  const std::string forwarded = kWaits + kForwarded;
   const std::string then_barrier = kApplied + kWaits + kBarrier;
-  const std::string then_copied = kApplied + kPassedOn;
+  const std::string then_copied = kApplied + kFollowUp;
   std::vector<RoutingCase> cases = {
       {{.kind = Skip}, ""},
       {{.kind = Noted}, ""},
@@ -45,7 +45,7 @@ std::vector<RoutingCase> routingCases() {
       {{.kind = GroupSend, .name = "room"}, ""},
       {{.kind = GroupSend, .name = "*"}, kRefused, 1},
       {{.kind = CancelSend, .number = kWaitingSend}, kApplied + kRefused},
-      {{.kind = CancelSend, .number = kUnknownId}, kPassedOn},
+      {{.kind = CancelSend, .number = kUnknownId}, kFollowUp},
       {{.kind = Subscribe, .name = "plain"}, kApplied},
       {{.kind = Subscribe, .name = "own!"}, then_barrier},
       {{.kind = Subscribe, .name = "shared.p!"}, kApplied},
@@ -63,7 +63,7 @@ std::vector<RoutingCase> routingCases() {
       // It is counted as dropped.
       {{.kind = Reply, .id = kUnknownId}, kApplied, 1},
       {{.kind = Request, .name = "service"}, kApplied, 1},
-      {{.kind = Request, .name = "elsewhere", .id = 8, .ms = 50}, kHandedOver, 1},
+      {{.kind = Request, .name = "elsewhere", .id = 8, .ms = 50}, kForwarded, 1},
       {{.kind = Pull, .id = kOpenCall, .amount = 1}, kApplied},
       {{.kind = CancelCall, .id = kOpenCall}, kApplied},
       {{.kind = GroupRestore, .name = "hall", .other = "own!"}, kApplied},
@@ -74,7 +74,7 @@ std::vector<RoutingCase> routingCases() {
       {{.kind = PurgeAll, .name = "plain*"}, forwarded},
   };
   for (const OpKind kind : {Credit, Settle, Renew, Unsubscribe, Pull, CancelCall}) {
-    cases.push_back({{.kind = kind, .id = kUnknownId, .amount = 2, .number = 3}, kPassedOn});
+    cases.push_back({{.kind = kind, .id = kUnknownId, .amount = 2, .number = 3}, kFollowUp});
   }
   for (const char* here : {"plain", "own!", "near!", "shared.p!"}) {
     cases.push_back({{.kind = Send, .name = here}, kApplied, 1});
@@ -99,12 +99,12 @@ class RoutingScene {
 
   explicit RoutingScene(Sender sender)
       : rig_(configFor(sender)), sender_(sender == Sender::Bridge ? bridge_ : client_) {
-    bridge_.observer = true;
+    bridge_.internal = true;
     link(bridge_);
     if (sender != Sender::LoneClient) bridge_.run({.kind = OpKind::Attach});
     link(near_);
     link(client_);
-    serial_ = rig_.core().last_peer_serial;
+    serial_ = rig_.core().last_client_serial;
     // Tickets count a link's ops, and the bridge has used one to attach.
     if (sender != Sender::Bridge) sender_.run({.kind = OpKind::Skip});
     sender_.sendWaiting("full", {"in", "waiting"});
@@ -144,7 +144,7 @@ class RoutingScene {
       if (event.op.kind() == OpKind::Barrier) {
         seen += kBarrier;
       } else {
-        seen += event.op.mode() == 1 ? kHandedOver : kPassedOn;
+        seen += event.op.mode() == 1 ? kForwarded : kFollowUp;
         expectUnchanged(bridge_.events.at(++index), op, bodies);
       }
     }
@@ -169,7 +169,7 @@ class RoutingScene {
                 got.bodies == bodies);
   }
 
-  void link(Client& client) {
+  void link(TestClient& client) {
     client.reconnect();
     client.id = newestClientId(rig_.core());
   }
@@ -186,10 +186,10 @@ class RoutingScene {
   }
 
   Rig rig_;
-  Client bridge_{rig_, 0};
-  Client near_{rig_, 1};
-  Client client_{rig_, 2};
-  Client& sender_;
+  TestClient bridge_{rig_, 0};
+  TestClient near_{rig_, 1};
+  TestClient client_{rig_, 2};
+  TestClient& sender_;
   std::uint32_t serial_ = 0;
 };
 

@@ -1,4 +1,4 @@
-// Random clients against the real switchboard.
+// Random clients against the real link manager.
 #include <gtest/gtest.h>
 
 #include <random>

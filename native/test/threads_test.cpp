@@ -139,12 +139,12 @@ void consume(Host& host, std::uint64_t count) {
   }
 }
 
-// The cluster bridge, on an embedded port. It accepts each send that is handed over.
+// The cluster bridge, on an embedded port. It accepts each send that is forwarded.
 class EmbeddedBridge {
  public:
   // Returns once clients may link.
   explicit EmbeddedBridge(Host& host) : host_(host) {
-    host_.server->submit(kPort, helloFrame({.observer = true}));
+    host_.server->submit(kPort, helloFrame({.internal = true}));
     writer_.add({.kind = OpKind::Attach});
     while (!attached_) exchange();
   }
@@ -152,13 +152,13 @@ class EmbeddedBridge {
   // Until each producer has been heard `count` times.
   void serve(std::uint64_t count) {
     const auto deadline = Clock::now() + kPatience;
-    while (heard_['a'] < count || heard_['b'] < count) {
+    while (with_frames_['a'] < count || with_frames_['b'] < count) {
       ASSERT_TRUE(Clock::now() < deadline);
       exchange();
     }
   }
 
-  void hangUp() { host_.server->submit(kPort, {}); }
+  void disconnect() { host_.server->submit(kPort, {}); }
 
  private:
   static constexpr Port kPort = 1;
@@ -178,7 +178,7 @@ class EmbeddedBridge {
     if (event.op.kind() == OpKind::From) from_ = event;
     if (event.op.kind() != OpKind::Send) return;
     for (const std::string& body : event.bodies) {
-      ASSERT_EQ(body.substr(1), std::to_string(heard_[body.at(0)]++));
+      ASSERT_EQ(body.substr(1), std::to_string(with_frames_[body.at(0)]++));
     }
     writer_.add({.kind = OpKind::To, .id = from_.op.id()});
     writer_.add({.kind = OpKind::Waiting, .amount = event.op.count(), .number = from_.number()});
@@ -189,7 +189,7 @@ class EmbeddedBridge {
   BatchHeader header_;
   Event from_;
   bool attached_ = false;
-  std::map<char, std::uint64_t> heard_;
+  std::map<char, std::uint64_t> with_frames_;
 };
 
 }  // namespace
@@ -202,7 +202,7 @@ TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
   EmbeddedBridge bridge(host);
   const Load load(host.server->endpoints().at(0));
   bridge.serve(2000);
-  bridge.hangUp();
+  bridge.disconnect();
   host.server->stop();
   while (!host.server->hasEnded()) host.collect();
   EXPECT_EQ(host.server->failure(), "");

@@ -10,7 +10,7 @@ namespace {
 
 constexpr std::size_t kHeaderBytes = 160;
 // A writer that once held a huge batch does not keep its memory.
-constexpr std::size_t kMaxKeptBytes = std::size_t{512} * kKiB;
+constexpr std::size_t kMaxRetainedBytes = std::size_t{512} * kKiB;
 
 Frame seal(flatbuffers::FlatBufferBuilder& builder, wire::BatchBuilder& batch) {
   wire::FinishBatchBuffer(builder, batch.Finish());
@@ -63,7 +63,7 @@ Frame BatchWriter::finish(const BatchHeader& header) {
   batch.add_lengths(lengths);
   batch.add_bodies(bodies);
 
-  if (content_bytes > kMaxKeptBytes) *this = {};
+  if (content_bytes > kMaxRetainedBytes) *this = {};
   ops_.clear();
   names_.clear();
   lengths_.clear();

@@ -38,7 +38,8 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
     check(own == subscription.held_count, "a subscription counts what it holds");
     const bool hungry =
         subscription.active && own == 0 && subscription.credit > subscription.next_number;
-    check(!hungry || subscription.turn != Turn::None, "an idle subscriber is in the rotation");
+    check(!hungry || subscription.rotation_state != RotationState::None,
+          "an idle subscriber is in the rotation");
     held += own;
   }
   check(queued == channel.queued_count && held == channel.in_flight_count &&
@@ -47,33 +48,33 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   check(channel.rule.drop_oldest ||
             (channel.count <= channel.rule.capacity && bytes <= channel.rule.max_bytes),
         "a channel is within its limits");
-  for (const Waiter& waiter : channel.waiters) sum.waiting += waiter.rest.count();
+  for (const BlockedSend& blocked : channel.blocked_sends) sum.waiting += blocked.rest.count();
   sum.queued += queued + delayed;
   sum.in_flight += held;
   sum.subscriptions += channel.subscriptions.size();
   sum.channels += channel.visible ? 1 : 0;
-  if (channel.kind != ChannelKind::Tap) sum.memberships += channel.memberships.size();
+  if (channel.kind != ChannelKind::GroupQueue) sum.memberships += channel.memberships.size();
 
   if (channel.in_touched.linked()) return;
-  check(queued == 0 || channel.ready.empty(), "nothing is left to deal");
+  check(queued == 0 || channel.ready.empty(), "nothing is left to deliver");
   check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty(),
         "an unused channel is gone");
-  if (const Waiter* waiter = channel.waiters.front()) {
-    const Room room = roomIgnoringWaiters(channel);
-    check(room.count == 0 || room.bytes < waiter->rest.firstSize(), "no sender waits in vain");
+  if (const BlockedSend* blocked = channel.blocked_sends.front()) {
+    const Room room = roomIgnoringBlockedSends(channel);
+    check(room.count == 0 || room.bytes < blocked->rest.firstSize(), "no sender waits in vain");
   }
 }
 
 inline void audit(const Core& core) {
   Counters sum;
-  for (const Registry<Channel>* registry : {&core.channels, &core.services}) {
+  for (const Registry<Channel>* registry : {&core.channels, &core.request_queues}) {
     for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
       if (const Channel* channel = registry->at(slot)) auditChannel(*channel, sum);
     }
   }
-  for (const auto& tap : core.taps) auditChannel(*tap.second, sum);
-  for (const auto& peer : core.peers) {
-    if (!static_cast<const Link&>(peer.second.outlet).observer) ++sum.clients;
+  for (const auto& group_queue : core.group_queues) auditChannel(*group_queue.second, sum);
+  for (const auto& client : core.clients) {
+    if (!static_cast<const Link&>(client.second.sink).internal) ++sum.clients;
   }
   const Counters& is = core.counters;
   check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting,

@@ -13,10 +13,10 @@
 
 namespace headrace::test {
 
-// Names one op of one client: its peer's serial, and its ticket.
+// Names one op of one client: its client's serial, and its ticket.
 using OpKey = std::pair<std::uint32_t, Ticket>;
 
-// A kept send crosses without its origin, so each body starts with it.
+// A buffered send is forwarded without its origin, so each body starts with it.
 inline std::string bodyFor(OpKey key, std::size_t padding) {
   return std::to_string(key.first) + " " + std::to_string(key.second) + " " +
          std::string(padding, 'x');
@@ -26,11 +26,11 @@ inline OpKey keyIn(const std::string& body) {
   return {std::stoul(body), std::stoull(body.substr(body.find(' ')))};
 }
 
-// What src/cluster does for its broker, with each answer put off until the simulation asks for it.
+// What src/cluster does for its broker, with each answer deferred until the simulation asks for it.
 class BridgeModel {
  public:
   explicit BridgeModel(Rig& rig) : end(rig, 0) {
-    end.observer = true;
+    end.internal = true;
     end.dial();
     end.exchange();
     end.add({.kind = OpKind::Attach});
@@ -47,26 +47,26 @@ class BridgeModel {
       } else if (kind == OpKind::From) {
         from_ = event;
       } else if (kind == OpKind::Barrier) {
-        debts_.push_back({event.op.id(), {.kind = OpKind::Result, .number = event.number()}});
+        pending_.push_back({event.op.id(), {.kind = OpKind::Result, .number = event.number()}});
         ++barriers;
       } else if (kind == OpKind::Kept) {
         asked_.insert(event.name);
-        last_kept_ = std::max(last_kept_, event.number());
+        last_buffered_ = std::max(last_buffered_, event.number());
         ++questions;
       } else {
         check(kind == OpKind::Interest, "the bridge is sent only what it knows");
-        debts_.push_back({0, {.kind = OpKind::Released, .amount = event.op.amount()}});
+        pending_.push_back({0, {.kind = OpKind::Released, .amount = event.op.amount()}});
       }
     }
   }
 
   // Sends one of the answers and releases that are owed. Returns false if there is none.
   bool answerOne(std::size_t choice) {
-    if (debts_.empty()) return false;
-    const auto debt = debts_.begin() + static_cast<std::ptrdiff_t>(choice % debts_.size());
-    if (debt->peer != 0) end.add({.kind = OpKind::To, .id = debt->peer});
-    end.add(debt->op);
-    debts_.erase(debt);
+    if (pending_.empty()) return false;
+    const auto next = pending_.begin() + static_cast<std::ptrdiff_t>(choice % pending_.size());
+    if (next->client_serial != 0) end.add({.kind = OpKind::To, .id = next->client_serial});
+    end.add(next->op);
+    pending_.erase(next);
     return true;
   }
 
@@ -80,7 +80,7 @@ class BridgeModel {
     const bool any_heard = std::any_of(asked_.begin(), asked_.end(), [&](const std::string& group) {
       return heard.contains(group);
     });
-    end.add({.kind = any_heard ? OpKind::MayBeHeard : OpKind::Unheard, .number = last_kept_});
+    end.add({.kind = any_heard ? OpKind::MayBeHeard : OpKind::Unheard, .number = last_buffered_});
     asked_.clear();
     return true;
   }
@@ -88,30 +88,30 @@ class BridgeModel {
   LinkEnd end;
   // The groups that have members at other brokers.
   std::set<std::string> heard;
-  // How many messages came with each op that has crossed.
+  // How many messages came with each op that is published.
   std::map<OpKey, std::size_t> crossed;
   std::uint64_t barriers = 0;
   std::uint64_t questions = 0;
   std::uint64_t awaited_copies = 0;
 
  private:
-  struct Debt {
+  struct PendingAnswer {
     // 0 is the broker itself.
-    std::uint32_t peer;
+    std::uint32_t client_serial;
     OpFields op;
   };
 
   void take(const Event& from, const Event& event) {
-    const std::uint32_t peer = from.op.id();
-    const OpKey origin{peer, from.number()};
+    const std::uint32_t client_serial = from.op.id();
+    const OpKey origin{client_serial, from.number()};
     const OpKey key = event.bodies.empty() ? origin : keyIn(event.bodies.front());
-    check(peer == 0 || key == origin, "an op comes with its own origin");
+    check(client_serial == 0 || key == origin, "an op comes with its own origin");
     check(key.second >= next_ticket_[key.first], "one sender's ops cross once, and in order");
     next_ticket_[key.first] = key.second + 1;
     crossed[key] = event.bodies.size();
 
     const bool is_copy = event.op.kind() == OpKind::GroupSend;
-    if (is_copy) debts_.push_back({0, {.kind = OpKind::Released, .number = from.op.amount()}});
+    if (is_copy) pending_.push_back({0, {.kind = OpKind::Released, .number = from.op.amount()}});
     if (from.op.mode() == 0) return;
     if (is_copy) ++awaited_copies;
     OpFields answer{.kind = event.bodies.empty() ? OpKind::Result : OpKind::Waiting,
@@ -119,13 +119,13 @@ class BridgeModel {
                     .amount = event.op.count(),
                     .number = from.number()};
     if (event.op.kind() == OpKind::Request) answer.kind = OpKind::Reply;
-    debts_.push_back({peer, answer});
+    pending_.push_back({client_serial, answer});
   }
 
   std::optional<Event> from_;
-  std::deque<Debt> debts_;
+  std::deque<PendingAnswer> pending_;
   std::set<std::string> asked_;
-  std::uint64_t last_kept_ = 0;
+  std::uint64_t last_buffered_ = 0;
   std::map<std::uint32_t, Ticket> next_ticket_;
 };
 

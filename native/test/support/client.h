@@ -13,7 +13,7 @@ namespace headrace::test {
 using Codes = std::vector<Code>;
 
 // A client whose every operation reaches the broker, and is answered, before it returns.
-class Client : public LinkEnd {
+class TestClient : public LinkEnd {
  public:
   using LinkEnd::LinkEnd;
 
@@ -100,25 +100,25 @@ class BrokerTest : public testing::Test {
   }
   const Counters& counters() { return rig().counters(); }
 
-  Client& connect(const Access* access = nullptr, bool observer = false) {
-    Client& client = clients_.emplace_back(rig(), byteOf(clients_.size()), access);
-    client.observer = observer;
+  TestClient& connect(const Access* access = nullptr, bool internal = false) {
+    TestClient& client = clients_.emplace_back(rig(), byteOf(clients_.size()), access);
+    client.internal = internal;
     client.reconnect();
     if (client.welcomed) client.id = newestClientId(rig().core());
     return client;
   }
 
   // Makes the broker one of a cluster that holds the channels "shared.*", and returns its bridge.
-  Client& attachBridge() {
+  TestClient& attachBridge() {
     config.clustered = true;
     config.cluster_channels = {"shared.*"};
-    Client& bridge = connect(nullptr, true);
+    TestClient& bridge = connect(nullptr, true);
     bridge.run({.kind = OpKind::Attach});
     return bridge;
   }
 
   // Breaks the connection for longer than the grace period.
-  void lose(Client& client) {
+  void lose(TestClient& client) {
     client.cut();
     rig().run();
     rig().advance(config.grace_ms);
@@ -126,7 +126,7 @@ class BrokerTest : public testing::Test {
 
   // All that a new subscriber finds in the channel.
   Texts contentsOf(std::string_view channel) {
-    Client& reader = connect();
+    TestClient& reader = connect();
     reader.subscribe(channel, 1'000'000);
     return reader.bodies();
   }
@@ -137,7 +137,7 @@ class BrokerTest : public testing::Test {
 
  private:
   std::unique_ptr<Rig> rig_;
-  std::list<Client> clients_;
+  std::list<TestClient> clients_;
 };
 
 }  // namespace headrace::test

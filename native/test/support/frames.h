@@ -46,7 +46,7 @@ struct Greeting {
   std::uint64_t received = 0;
   std::uint32_t version = kProtocolVersion;
   std::size_t token_bytes = 32;
-  bool observer = false;
+  bool internal = false;
 };
 
 template <typename Enum>
@@ -72,7 +72,7 @@ inline Bytes helloFrame(const Greeting& greeting) {
   const Bytes token(greeting.token_bytes, greeting.token);
   const auto hello =
       wire::CreateHelloDirect(builder, greeting.version, &token, static_cast<double>(greeting.link),
-                              static_cast<double>(greeting.attempt), greeting.observer);
+                              static_cast<double>(greeting.attempt), greeting.internal);
   wire::BatchBuilder batch(builder);
   batch.add_received(static_cast<double>(greeting.received));
   batch.add_hello(hello);

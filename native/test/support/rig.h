@@ -6,54 +6,56 @@
 #include <string>
 #include <utility>
 
-#include "core/owners.h"
+#include "core/identities.h"
 #include "core/purge.h"
-#include "protocol/switchboard.h"
+#include "protocol/link_manager.h"
 #include "test/support/audit.h"
 #include "test/support/frames.h"
 
 namespace headrace::test {
 
-// Stands for the queues to the broker's own process, the only place where an observer may be.
+// Stands for the queues to the broker's own process, the only place where an internal link may be.
 class InProcess final : public Network {
  public:
   explicit InProcess(Network& carrier) : carrier_(carrier) {}
   bool send(std::string_view route, const Frame& frame) override {
     return carrier_.send(route, frame);
   }
-  bool failsSilently() const override { return false; }
+  bool isRemote() const override { return false; }
 
  private:
   Network& carrier_;
 };
 
-// The real switchboard and core, on a fake clock and a fake network.
+// The real link manager and core, on a fake clock and a fake network.
 class Rig final : public Network {
  public:
-  explicit Rig(Config config = {}) : board(std::move(config), 1) { board.setTime(kStart); }
+  explicit Rig(Config config = {}) : link_manager(std::move(config), 1) {
+    link_manager.setTime(kStart);
+  }
 
   bool send(std::string_view route, const Frame& frame) override {
     const auto found = connections.find(route);
     if (found != connections.end()) found->second.push_back(bytesOf(frame));
     return found != connections.end();
   }
-  bool failsSilently() const override { return can_fail_silently; }
+  bool isRemote() const override { return is_remote; }
 
-  Core& core() { return board.core(); }
+  Core& core() { return link_manager.core(); }
   const Counters& counters() { return core().counters; }
 
   // Turns until nothing is due.
   void run() {
     int turns = 0;
     do {
-      board.turn();
+      link_manager.turn();
       check(++turns < 10'000, "the broker comes to rest");
-    } while (board.nextDeadline() <= core().now);
+    } while (link_manager.nextDeadline() <= core().now);
     audit(core());
   }
 
   void advance(Millis duration) {
-    board.setTime(core().now + duration);
+    link_manager.setTime(core().now + duration);
     run();
   }
 
@@ -63,12 +65,12 @@ class Rig final : public Network {
     run();
     connections.clear();
     for (int made = 1; made <= connections_made; ++made)
-      board.hangUp(in_process, std::to_string(made));
+      link_manager.disconnect(in_process, std::to_string(made));
     advance(core().config.silence_ms + core().config.grace_ms);
     purgeAll(core(), "*");
     advance(kRememberChangesMs);
     check(counters().memory_bytes == 0, "all memory is given back");
-    check(board.nextDeadline() == kNever, "an empty broker sleeps");
+    check(link_manager.nextDeadline() == kNever, "an empty broker sleeps");
   }
 
   // Just before the 32-bit stamps of records wrap.
@@ -77,10 +79,10 @@ class Rig final : public Network {
   // What is on its way to each open connection.
   std::map<std::string, std::deque<Bytes>, std::less<>> connections;
   int connections_made = 0;
-  bool can_fail_silently = true;
+  bool is_remote = true;
   const Access open_access;
   InProcess in_process{*this};
-  Switchboard board;
+  LinkManager link_manager;
 };
 
 // A client's side of a link. Frames move only when it is told to move them.
@@ -100,7 +102,7 @@ class LinkEnd {
                              .link = link,
                              .attempt = ++attempt_,
                              .received = received_,
-                             .observer = observer})};
+                             .internal = internal})};
   }
 
   // Loses what is on its way in both directions.
@@ -108,10 +110,10 @@ class LinkEnd {
     rig_.connections.erase(route_);
     outbound_.clear();
     welcomed = false;
-    rig_.board.suspect(descriptor_);
+    rig_.link_manager.suspect(descriptor_);
   }
 
-  void hangUp() { rig_.board.hangUp(network(), route_); }
+  void disconnect() { rig_.link_manager.disconnect(network(), route_); }
 
   Ticket add(const OpFields& fields, const Texts& bodies = {}) {
     addOp(writer_, fields, bodies);
@@ -124,7 +126,7 @@ class LinkEnd {
     Bytes frame = bytesOf(writer_.finish({.sequence = has_ops ? ++sequence : 0,
                                           .received = received_,
                                           .ping = has_ops ? sequence : 0,
-                                          .pong = std::exchange(pong_owed_, 0)}));
+                                          .pong = std::exchange(pending_pong_, 0)}));
     if (has_ops) unconfirmed_.push_back(frame);
     return frame;
   }
@@ -135,7 +137,7 @@ class LinkEnd {
   }
 
   void inject(std::span<const std::uint8_t> frame) {
-    rig_.board.receive({network(), route_, access_, descriptor_}, frame);
+    rig_.link_manager.receive({network(), route_, access_, descriptor_}, frame);
   }
 
   // Each moves one frame, and returns false if there was none.
@@ -175,7 +177,7 @@ class LinkEnd {
   const std::string& route() const { return route_; }
 
   // Links from within the process, as the cluster bridge does. Set it before dialling.
-  bool observer = false;
+  bool internal = false;
   std::uint64_t link = 0;
   std::uint64_t sequence = 0;
   std::uint64_t confirmed = 0;
@@ -187,12 +189,12 @@ class LinkEnd {
   std::function<void()> on_lost = [] {};
 
  private:
-  Network& network() { return observer ? static_cast<Network&>(rig_.in_process) : rig_; }
+  Network& network() { return internal ? static_cast<Network&>(rig_.in_process) : rig_; }
 
   void welcome(std::uint64_t number) {
     if (link != number && link != 0) {
       on_lost();
-      sequence = confirmed = received_ = next_ticket_ = pong_owed_ = 0;
+      sequence = confirmed = received_ = next_ticket_ = pending_pong_ = 0;
       unconfirmed_.clear();
       writer_ = {};
     }
@@ -211,7 +213,7 @@ class LinkEnd {
       for (Event& event : frame.events) events.push_back(std::move(event));
     }
     if (frame.header.ping == 0) return;
-    pong_owed_ = frame.header.ping;
+    pending_pong_ = frame.header.ping;
     flush();
   }
 
@@ -222,7 +224,7 @@ class LinkEnd {
   int descriptor_ = -1;
   std::uint64_t attempt_ = 0;
   std::uint64_t received_ = 0;
-  std::uint64_t pong_owed_ = 0;
+  std::uint64_t pending_pong_ = 0;
   Ticket next_ticket_ = 0;
   BatchWriter writer_;
   std::deque<Bytes> unconfirmed_;
@@ -231,7 +233,7 @@ class LinkEnd {
 
 // The id of the client that linked last.
 inline std::string newestClientId(Core& core) {
-  return core.peers.at(core.last_peer_serial).owner.name;
+  return core.clients.at(core.last_client_serial).identity.name;
 }
 
 }  // namespace headrace::test

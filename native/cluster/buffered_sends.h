@@ -13,9 +13,9 @@
 
 namespace headrace {
 
-// Sends to groups that no other broker had members of when NATS was last asked. Each is kept until
-// a later answer says the same, so a member that has joined meanwhile misses nothing.
-class UnheardSends {
+// Sends to groups that no other broker had members of when NATS was last asked. Each is buffered
+// until a later answer says the same, so a member that has joined meanwhile misses nothing.
+class BufferedSends {
  public:
   struct Send {
     std::uint64_t serial = 0;
@@ -25,17 +25,17 @@ class UnheardSends {
     std::vector<std::uint8_t> bodies;
   };
 
-  void markUnheard(std::string_view group) {
-    if (groups_.size() == kMaxGroups) groups_.clear();
-    groups_.emplace(group);
+  void markLocalOnly(std::string_view group) {
+    if (local_only_.size() == kMaxGroups) local_only_.clear();
+    local_only_.emplace(group);
   }
-  void forgetGroups() { groups_.clear(); }
+  void clearLocalOnly() { local_only_.clear(); }
 
-  bool wouldKeep(std::string_view group) const {
-    return bytes_ < kMaxBytes && groups_.contains(group);
+  bool shouldBuffer(std::string_view group) const {
+    return bytes_ < kMaxBytes && local_only_.contains(group);
   }
 
-  void keep(std::string_view group, Millis ttl_ms, const Messages& run) {
+  void add(std::string_view group, Millis ttl_ms, const Messages& run) {
     sends_.push_back({++last_serial_,
                       std::string(group),
                       ttl_ms,
@@ -50,16 +50,17 @@ class UnheardSends {
     }
   }
 
-  // Calls `ask(group, serial)` for each group with kept sends, unless an answer is still due. The
-  // serial that the answer is to cover comes with the last group, and is 0 for the others.
-  template <typename Ask>
-  void askIfDue(const Ask& ask) {
-    if (sends_.empty() || sends_.front().serial <= asked_up_to_) return;
-    asked_up_to_ = last_serial_;
+  // Calls `report(group, serial)` for each group with buffered sends, unless an answer is still
+  // due. The serial that the answer is to cover comes with the last group, and is 0 for the others.
+  template <typename Report>
+  void reportIfDue(const Report& report) {
+    if (sends_.empty() || sends_.front().serial <= reported_up_to_) return;
+    reported_up_to_ = last_serial_;
     std::set<std::string_view> groups;
     for (const Send& send : sends_) groups.insert(send.group);
-    std::size_t left = groups.size();
-    for (const std::string_view group : groups) ask(group, --left == 0 ? asked_up_to_ : 0);
+    std::size_t remaining = groups.size();
+    for (const std::string_view group : groups)
+      report(group, --remaining == 0 ? reported_up_to_ : 0);
   }
 
   bool empty() const { return sends_.empty(); }
@@ -77,10 +78,10 @@ class UnheardSends {
     return kOverheadBytes + send.bodies.size() + send.lengths.size() * sizeof(std::uint32_t);
   }
 
-  std::set<std::string, std::less<>> groups_;
+  std::set<std::string, std::less<>> local_only_;
   std::deque<Send> sends_;
   std::uint64_t last_serial_ = 0;
-  std::uint64_t asked_up_to_ = 0;
+  std::uint64_t reported_up_to_ = 0;
   std::uint64_t bytes_ = 0;
 };
 

@@ -11,14 +11,14 @@ namespace headrace {
 // How long changes wait for a client that has no link.
 inline constexpr Millis kRememberChangesMs = 600'000;
 
-Owner& openOwner(Core& core, std::string_view id);
-// Removes the owner if nothing needs it.
-void tidy(Core& core, Owner& owner);
+ClientIdentity& openIdentity(Core& core, std::string_view id);
+// Removes the identity if nothing needs it.
+void removeIfUnused(Core& core, ClientIdentity& identity);
 
 // Does nothing for a channel that no client owns.
 void recordChange(Core& core, MembershipChange change);
-bool hasChange(const Owner& owner, std::string_view group, std::string_view channel);
+bool hasChange(const ClientIdentity& identity, std::string_view group, std::string_view channel);
 // Forgets the changes up to and including `serial`.
-void forgetChanges(Owner& owner, std::uint64_t serial = UINT64_MAX);
+void forgetChanges(ClientIdentity& identity, std::uint64_t serial = UINT64_MAX);
 
 }  // namespace headrace

@@ -28,18 +28,18 @@ struct MembershipChange {
   std::uint32_t capacity = 0;
 };
 
-// All that the core tells one client. An outlet must not call back into the core.
-class Outlet {
+// All that the core tells one client. A sink must not call back into the core.
+class ClientSink {
  public:
-  virtual ~Outlet() = default;
+  virtual ~ClientSink() = default;
 
-  // While false, the client is dealt nothing. Call `unblock` when it turns true.
+  // While false, the client gets no deliveries. Call `resumeDeliveries` when it turns true.
   virtual bool hasRoom() const = 0;
   virtual bool hasRoomForReplies() const = 0;
 
   // All of the span's messages share one expiry.
   virtual void deliver(SubscriptionId id, const Span& span) = 0;
-  // The first `done` messages of a send are dealt with; any others wait for room.
+  // The first `done` messages of a send are accepted or refused; any others wait for room.
   virtual void waiting(Ticket ticket, std::uint32_t done) = 0;
   virtual void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                        const Refusal& refusal) = 0;

@@ -1,12 +1,12 @@
-#include "protocol/switchboard.h"
+#include "protocol/link_manager.h"
 
 #include <sodium.h>
 
 #include <algorithm>
 #include <array>
 
+#include "core/clients.h"
 #include "core/dispatch.h"
-#include "core/peers.h"
 #include "core/sweep.h"
 #include "protocol/commands.h"
 
@@ -37,14 +37,14 @@ Refusal brokeProtocol(const char* how) {
 
 }  // namespace
 
-Switchboard::Switchboard(Config config, std::uint64_t first_link)
+LinkManager::LinkManager(Config config, std::uint64_t first_link)
     : core_(std::move(config)), next_link_(first_link) {}
 
-void Switchboard::receive(const Origin& origin, std::span<const std::uint8_t> frame) {
+void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> frame) {
   core_.counters.bytes_in += frame.size();
   try {
     const wire::Batch& batch = reader_.read(frame);
-    if (batch.hello()) return greet(origin, batch);
+    if (batch.hello()) return handleHello(origin, batch);
     Link* link = linkAt(origin.network, origin.route);
     if (!link || !link->isAt(origin)) {
       throw Refusal(Code::Closed, "This connection has no link. Say hello first.");
@@ -57,69 +57,69 @@ void Switchboard::receive(const Origin& origin, std::span<const std::uint8_t> fr
   }
 }
 
-void Switchboard::reject(const Origin& origin, const char* reason) {
+void LinkManager::reject(const Origin& origin, const char* reason) {
   ++core_.counters.protocol_errors;
   Link* link = linkAt(origin.network, origin.route);
   if (link && link->isAt(origin)) {
-    dismiss(*link, brokeProtocol(reason), true);
+    endLink(*link, brokeProtocol(reason), true);
   } else {
     origin.network.send(origin.route, goodbyeFrame(brokeProtocol(reason)));
   }
 }
 
-void Switchboard::suspect(int descriptor) {
+void LinkManager::suspect(int descriptor) {
   const auto [first, last] = descriptors_.equal_range(descriptor);
   for (auto entry = first; entry != last; ++entry) entry->second->suspect();
 }
 
-void Switchboard::hangUp(Network& network, std::string_view route) {
-  if (Link* link = linkAt(network, route)) dismiss(*link, {Code::Closed, "Hung up."}, false);
+void LinkManager::disconnect(Network& network, std::string_view route) {
+  if (Link* link = linkAt(network, route)) endLink(*link, {Code::Closed, "Hung up."}, false);
 }
 
 template <typename Condition>
-void Switchboard::flushWhere(Condition condition) {
-  Link* next = postroom_.pending.front();
+void LinkManager::flushWhere(Condition condition) {
+  Link* next = flush_queue_.pending.front();
   while (Link* link = next) {
-    next = postroom_.pending.next(*link);
+    next = flush_queue_.pending.next(*link);
     if (condition(*link)) flush(*link);
   }
 }
 
-void Switchboard::turn() {
+void LinkManager::turn() {
   checkLinks();
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
     flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
   }
-  while (Link* link = postroom_.pending.front()) flush(*link);
+  while (Link* link = flush_queue_.pending.front()) flush(*link);
 }
 
-void Switchboard::turnFor(const Network& network) {
+void LinkManager::turnFor(const Network& network) {
   dispatch(core_);
   flushWhere([&](const Link& link) { return &link.network() == &network; });
 }
 
-Millis Switchboard::nextDeadline() const {
-  if (!postroom_.pending.empty()) return core_.now;
+Millis LinkManager::nextDeadline() const {
+  if (!flush_queue_.pending.empty()) return core_.now;
   return std::min(headrace::nextDeadline(core_), timers_.nextDue());
 }
 
-void Switchboard::sayGoodbye() {
+void LinkManager::sayGoodbye() {
   const Frame goodbye = goodbyeFrame({Code::Closed, "The broker has closed."});
   for (const auto& route : routes_) {
     Link& link = *route.second;
-    link.owe();
+    link.requestConfirm();
     link.flush();
     link.network().send(link.route(), goodbye);
   }
 }
 
-Link* Switchboard::linkAt(const Network& network, std::string_view route) {
+Link* LinkManager::linkAt(const Network& network, std::string_view route) {
   const auto found = routes_.find({&network, route});
   return found == routes_.end() ? nullptr : found->second;
 }
 
-void Switchboard::greet(const Origin& origin, const wire::Batch& batch) {
+void LinkManager::handleHello(const Origin& origin, const wire::Batch& batch) {
   const wire::Hello& hello = *batch.hello();
   if (hello.version() != kProtocolVersion) {
     ++core_.counters.protocol_errors;
@@ -157,34 +157,34 @@ void Switchboard::greet(const Origin& origin, const wire::Batch& batch) {
   if (origin.descriptor >= 0) descriptors_.emplace(origin.descriptor, link);
 }
 
-Link& Switchboard::openLink(const Origin& origin, const std::string& client_id, bool observer) {
-  observer = observer && !origin.network.failsSilently();
-  if (!observer && core_.config.clustered && !bridge_.isAttached()) {
+Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, bool internal) {
+  internal = internal && !origin.network.isRemote();
+  if (!internal && core_.config.clustered && !bridge_.isAttached()) {
     throw Refusal(Code::Closed, "The broker is joining or leaving its cluster.");
   }
   // Memory is not asked for: a full broker needs consumers.
-  if (!observer && core_.counters.clients >= core_.config.max_clients) {
+  if (!internal && core_.counters.clients >= core_.config.max_clients) {
     core_.requireRoom(core_.counters.clients, core_.config.max_clients, "maxClients");
   }
-  auto link = std::make_unique<Link>(core_, postroom_, origin, client_id, next_link_++);
-  link->observer = observer;
-  if (!observer) ++core_.counters.clients;
+  auto link = std::make_unique<Link>(core_, flush_queue_, origin, client_id, next_link_++);
+  link->internal = internal;
+  if (!internal) ++core_.counters.clients;
   return *links_.emplace(client_id, std::move(link)).first->second;
 }
 
-void Switchboard::apply(Link& link) {
+void LinkManager::apply(Link& link) {
   for (const Command& command : reader_.commands()) {
     if (command.op.kind() == wire::OpKind::Close) {
-      link.owe();
+      link.requestConfirm();
       link.flush();
-      return dismiss(link, {Code::Closed, "The client closed its link."}, false);
+      return endLink(link, {Code::Closed, "The client closed its link."}, false);
     }
     execute(core_, bridge_, link, command);
-    if (link.isOverdrawn()) throw Violation(kUnconfirming);
+    if (link.exceedsUnconfirmedLimit()) throw Violation(kUnconfirming);
   }
 }
 
-void Switchboard::unroute(Link& link) {
+void LinkManager::unroute(Link& link) {
   if (linkAt(link.network(), link.route()) != &link) return;
   routes_.erase({&link.network(), link.route()});
   const auto [first, last] = descriptors_.equal_range(link.descriptor());
@@ -193,38 +193,38 @@ void Switchboard::unroute(Link& link) {
 }
 
 // What the link has gathered is not sent: its `received` could confirm a half-applied batch.
-void Switchboard::dismiss(Link& link, const Refusal& reason, bool may_return) {
+void LinkManager::endLink(Link& link, const Refusal& reason, bool may_return) {
   if (linkAt(link.network(), link.route()) == &link) {
     link.network().send(link.route(), goodbyeFrame(reason));
   }
-  const std::string client_id = link.peer().owner.name;
+  const std::string client_id = link.client().identity.name;
   unroute(link);
   timers_.cancel(link);
   bridge_.detach(link);
-  removePeer(core_, link.peer(), may_return);
-  if (!link.observer) --core_.counters.clients;
+  removeClient(core_, link.client(), may_return);
+  if (!link.internal) --core_.counters.clients;
   if (may_return) ++core_.counters.clients_lost;
   links_.erase(client_id);
 }
 
-void Switchboard::checkLinks() {
+void LinkManager::checkLinks() {
   while (Timer* timer = timers_.popDue(core_.now)) {
     Link& link = static_cast<Link&>(*timer);
     if (link.hasEnded()) {
-      dismiss(link, {Code::Closed, "The broker heard nothing from this client for too long."},
+      endLink(link, {Code::Closed, "The broker heard nothing from this client for too long."},
               true);
       continue;
     }
-    if (link.isSuspect()) link.owe();
+    if (link.isSuspect()) link.requestConfirm();
     timers_.set(link, link.nextCheck());
   }
 }
 
 // May end the link: what others do can pile up for a client that itself sends no ops.
-void Switchboard::flush(Link& link) {
-  if (link.isOverdrawn()) {
+void LinkManager::flush(Link& link) {
+  if (link.exceedsUnconfirmedLimit()) {
     ++core_.counters.protocol_errors;
-    return dismiss(link, brokeProtocol(kUnconfirming), true);
+    return endLink(link, brokeProtocol(kUnconfirming), true);
   }
   link.flush();
   // A later check can wait until the earlier one comes round.

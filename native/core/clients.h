@@ -7,9 +7,9 @@
 // The arrival and departure of clients.
 namespace headrace {
 
-// At most one peer may have a given client id. The outlet must outlive the peer.
-Peer& addPeer(Core& core, std::string_view client_id, Outlet& outlet);
+// At most one client may have a given client id. The sink must outlive the client.
+Client& addClient(Core& core, std::string_view client_id, ClientSink& sink);
 // Ends all that the client had. One that `may_return` is still told of what it missed.
-void removePeer(Core& core, Peer& peer, bool may_return);
+void removeClient(Core& core, Client& client, bool may_return);
 
 }  // namespace headrace

@@ -17,10 +17,10 @@ namespace headrace {
 
 // Ties connections to links, and links to the core. It has no sockets and no clock, so a
 // simulation can drive all of it.
-class Switchboard {
+class LinkManager {
  public:
   // Links are numbered from `first_link`, which must differ from one run of a broker to the next.
-  Switchboard(Config config, std::uint64_t first_link);
+  LinkManager(Config config, std::uint64_t first_link);
 
   void setTime(Millis now) { core_.now = now; }
   // Nothing in a frame can make this throw: a bad one is refused and counted.
@@ -30,10 +30,10 @@ class Switchboard {
   // Some connection with this descriptor has closed.
   void suspect(int descriptor);
   // The client at this route has certainly gone.
-  void hangUp(Network& network, std::string_view route);
-  // Does what is due, deals, and sends.
+  void disconnect(Network& network, std::string_view route);
+  // Does what is due, dispatches, and sends.
   void turn();
-  // Deals once and sends, but touches no other network. `nextDeadline` tells if more is to do.
+  // Dispatches once and sends, but touches no other network. `nextDeadline` tells if more is to do.
   void turnFor(const Network& network);
   Millis nextDeadline() const;
   // Tells every client that the broker is going.
@@ -50,11 +50,11 @@ class Switchboard {
   };
 
   Link* linkAt(const Network& network, std::string_view route);
-  void greet(const Origin& origin, const wire::Batch& batch);
-  Link& openLink(const Origin& origin, const std::string& client_id, bool observer);
+  void handleHello(const Origin& origin, const wire::Batch& batch);
+  Link& openLink(const Origin& origin, const std::string& client_id, bool internal);
   void apply(Link& link);
   void unroute(Link& link);
-  void dismiss(Link& link, const Refusal& reason, bool may_return);
+  void endLink(Link& link, const Refusal& reason, bool may_return);
   void checkLinks();
   void flush(Link& link);
   template <typename Condition>
@@ -62,7 +62,7 @@ class Switchboard {
 
   Core core_;
   Bridge bridge_{core_};
-  Postroom postroom_;
+  FlushQueue flush_queue_;
   BatchReader reader_;
   Timers timers_;
   std::uint64_t next_link_;

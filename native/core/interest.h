@@ -7,12 +7,12 @@ namespace headrace {
 
 // The values travel on the wire.
 enum class InterestKind : std::uint8_t {
-  // A group with members, or a pattern with taps.
+  // A group with members, or a pattern with group queues.
   Group,
   // One responder.
   Service,
   Client,
-  // Announced when it is made, and not when it goes.
+  // Reported when it is made, and not when it is removed.
   Channel,
 };
 
@@ -21,14 +21,14 @@ struct Interest {
   InterestKind kind;
   std::string_view name;
   bool present;
-  // A client's peer.
+  // A client's serial.
   std::uint32_t serial = 0;
 };
 
 // It must not call back into the core.
-class Observer {
+class InterestListener {
  public:
-  virtual ~Observer() = default;
+  virtual ~InterestListener() = default;
   virtual void changed(const Interest& interest) = 0;
 };
 
