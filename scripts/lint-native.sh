@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Checks the format of all C++, and runs clang-tidy on all of native/. Needs no earlier build.
+# Checks the order of includes and the format of all C++, and runs clang-tidy on all of native/.
+# Needs no earlier build.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -7,6 +8,21 @@ includes=()
 if [[ $OSTYPE == darwin* ]]; then
   PATH="$PATH:$(brew --prefix llvm)/bin"
   includes+=(-isystem "$(brew --prefix)/include")
+fi
+
+# Each folder may include only itself and those before it.
+folders=(core wire link cluster protocol net server addon test)
+allowed=
+for folder in "${folders[@]}"; do
+  allowed+="${allowed:+|}$folder"
+  if grep -rnE '^#include "[^"]*/' "native/$folder" | grep -vE "#include \"($allowed)/"; then
+    echo "native/$folder may include only from: ${allowed//|/, }" >&2
+    exit 1
+  fi
+done
+if [[ $(printf '%s\n' native/*/ | wc -l) -ne ${#folders[@]} ]]; then
+  echo "Give every folder of native/ its place in the order in $0." >&2
+  exit 1
 fi
 
 directories=(native)
@@ -26,7 +42,11 @@ includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-
 unit() {
   printf '#include "%s"  // NOLINT(bugprone-suspicious-include)\n' "${@:2}" >"$out/$1.cpp"
 }
-unit UnifiedSource-broker native/{core,wire,link,cluster,protocol,net,server}/*.cpp
+broker_sources=()
+for folder in "${folders[@]}"; do
+  if [[ $folder != addon && $folder != test ]]; then broker_sources+=("native/$folder"/*.cpp); fi
+done
+unit UnifiedSource-broker "${broker_sources[@]}"
 unit UnifiedSource-addon native/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
 unit tests native/test/*.cpp
