@@ -25,6 +25,13 @@ if [[ $(printf '%s\n' native/*/ | wc -l) -ne ${#folders[@]} ]]; then
   exit 1
 fi
 
+# The tests are exempt: they play the client, and write ops that no constructor would.
+if grep -rnE '\bop_?(\.|->)(amount|extra|number|mode|id|ms)\(|command_?\.(other|number|ms)\b|\.(amount|extra|other) =' \
+  native --exclude-dir=wire --exclude-dir=test --exclude=bridge_ops.h; then
+  echo "Read and make ops through native/wire/ops.h or native/cluster/bridge_ops.h." >&2
+  exit 1
+fi
+
 directories=(native)
 if [[ -d bench ]]; then directories+=(bench); fi
 find "${directories[@]}" -name node_modules -prune -o -name build -prune -o \

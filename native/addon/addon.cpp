@@ -101,6 +101,7 @@ Napi::Value start(const Napi::CallbackInfo& call) {
   const Napi::Env env = call.Env();
   const auto settings = call[0].As<Napi::Object>();
   Config config = readConfig(settings);
+  ClusterConfig cluster = readClusterConfig(settings);
   ListenConfig listen = readListenConfig(settings);
 
   const auto host = std::make_shared<Host>();
@@ -115,8 +116,8 @@ Napi::Value start(const Napi::CallbackInfo& call) {
   std::ignore = context.release();
 
   try {
-    host->server =
-        std::make_unique<Server>(std::move(config), std::move(listen), [wake = host->wake] {
+    host->server = std::make_unique<Server>(
+        std::move(config), std::move(cluster), std::move(listen), [wake = host->wake] {
           napi_call_threadsafe_function(wake, nullptr, napi_tsfn_nonblocking);
         });
   } catch (const std::exception& cause) {

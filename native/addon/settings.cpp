@@ -73,9 +73,12 @@ Config readConfig(const Napi::Object& settings) {
   read(settings, "maxClients", config.max_clients);
   read(settings, "graceMs", config.grace_ms);
   read(settings, "silenceMs", config.silence_ms);
-  config.clustered = settings.Get("clustered").As<Napi::Boolean>().Value();
-  config.cluster_channels = listOf(settings.Get("clusterChannels"), textOf);
   return config;
+}
+
+ClusterConfig readClusterConfig(const Napi::Object& settings) {
+  return {.enabled = settings.Get("clustered").As<Napi::Boolean>().Value(),
+          .channels = listOf(settings.Get("clusterChannels"), textOf)};
 }
 
 ListenConfig readListenConfig(const Napi::Object& settings) {

@@ -2,13 +2,15 @@
 
 #include <napi.h>
 
+#include "cluster/config.h"
 #include "core/config.h"
 #include "net/router.h"
 
-// Both read the settings that src/broker/native.ts describes. TypeScript has validated them.
+// These read the settings that src/broker/native.ts describes. TypeScript has validated them.
 namespace headrace {
 
 Config readConfig(const Napi::Object& settings);
+ClusterConfig readClusterConfig(const Napi::Object& settings);
 ListenConfig readListenConfig(const Napi::Object& settings);
 
 }  // namespace headrace

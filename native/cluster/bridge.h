@@ -2,9 +2,11 @@
 
 #include <cstdint>
 #include <optional>
-#include <string_view>
+#include <utility>
 
 #include "cluster/buffered_sends.h"
+#include "cluster/config.h"
+#include "cluster/routing.h"
 #include "core/core.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
@@ -16,19 +18,17 @@ namespace headrace {
 // All that is known of such an op is kept there.
 class Bridge final : public InterestListener {
  public:
-  explicit Bridge(Core& core) : core_(core) {}
+  Bridge(Core& core, ClusterConfig config) : core_(core), config_(std::move(config)) {}
 
+  // The broker is clustered, whether or not the bridge is attached at the moment.
+  bool isEnabled() const { return config_.enabled; }
   bool isAttached() const { return link_ != nullptr; }
-  bool isOn(const Link& link) const { return link_ == &link; }
   // Does nothing for any other link.
   void detach(const Link& link);
   // Returns false unless the op is one of the bridge's own.
   bool handleControlOp(Link& link, const Command& command);
 
-  // The channel is a queue of the whole cluster.
-  bool isClusterQueue(std::string_view channel) const;
-  // The channel belongs to a client that is not linked here.
-  bool isOwnedElsewhere(std::string_view channel) const;
+  Routing route(const Link& from, const Command& command) const;
 
   // The bridge is to answer. Throws a Refusal if it is too far behind.
   void forwardToCluster(Link& from, Ticket ticket, const Command& command);
@@ -42,6 +42,7 @@ class Bridge final : public InterestListener {
   void changed(const Interest& interest) override;
 
  private:
+  bool isOn(const Link& link) const { return link_ == &link; }
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
   void reportBuffered();
@@ -50,6 +51,7 @@ class Bridge final : public InterestListener {
   void sendToClient(std::uint32_t serial, const Command& command);
 
   Core& core_;
+  const ClusterConfig config_;
   Link* link_ = nullptr;
   BufferedSends buffered_;
   // Whom the bridge's next op is for.

@@ -36,9 +36,6 @@ struct Config {
   std::uint32_t max_clients = 10'000;
   Millis grace_ms = 2'000;
   Millis silence_ms = 30'000;
-  bool clustered = false;
-  // Patterns of the channels that the cluster holds.
-  std::vector<std::string> cluster_channels;
 };
 
 }  // namespace headrace

@@ -5,6 +5,7 @@
 
 #include "core/clients.h"
 #include "core/dispatch.h"
+#include "wire/ops.h"
 
 namespace headrace {
 namespace {
@@ -23,11 +24,6 @@ constexpr std::size_t kMaxSpareWriters = 16;
 
 std::uint64_t costOf(const Frame& frame) { return frame->size() + kFrameOverheadBytes; }
 
-template <typename Enum>
-std::uint8_t modeOf(Enum value) {
-  return static_cast<std::uint8_t>(value);
-}
-
 }  // namespace
 
 Link::Link(Core& core, FlushQueue& flush_queue, const Origin& origin, std::string_view client_id,
@@ -45,13 +41,13 @@ Link::~Link() {
   if (in_flush_queue.linked()) flush_queue_.pending.remove(*this);
 }
 
-void Link::attach(const Origin& origin) {
+void Link::attach(const Origin& origin, bool clustered) {
   route_ = origin.route;
   descriptor_ = origin.descriptor;
   state_ = State::Connected;
   last_frame_at_ = core_.now;
   ping_answered_ = ping_sent_;
-  transmit(welcomeFrame(core_.config, number_, core_.now));
+  transmit(welcomeFrame(core_.config, clustered, number_, core_.now));
   for (const Frame& frame : unconfirmed_) transmit(frame);
   requestConfirm();
   if (hasRoom()) resumeDeliveries(core_, *client_);
@@ -163,62 +159,42 @@ bool Link::hasRoomForReplies() const {
 }
 
 void Link::deliver(SubscriptionId id, const Span& span) {
-  const std::string_view group = span.chunk->group ? *span.chunk->group : std::string_view();
-  writer().add({.kind = wire::OpKind::Deliver,
-                .name = group,
-                .id = id,
-                .amount = span.deliveries,
-                .number = span.number,
-                .ms = span.expiry()},
-               span);
+  writer().add(ops::deliver(id, span), span);
 }
 
-void Link::waiting(Ticket ticket, std::uint32_t done) {
-  writer().add({.kind = wire::OpKind::Waiting, .amount = done, .number = ticket});
-}
+void Link::waiting(Ticket ticket, std::uint32_t done) { write(ops::waiting(ticket, done)); }
 
 void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                    const Refusal& refusal) {
-  writer().add({.kind = wire::OpKind::Refused,
-                .mode = modeOf(refusal.code()),
-                .amount = first,
-                .extra = count,
-                .number = ticket},
-               refusal.what());
+  writer().add(ops::refused(ticket, first, count, refusal.code()), refusal.what());
 }
 
-void Link::purged(SubscriptionId id) { writer().add({.kind = wire::OpKind::Purged, .id = id}); }
+void Link::purged(SubscriptionId id) { write(ops::purged(id)); }
 
-void Link::lapsed(SubscriptionId id) { writer().add({.kind = wire::OpKind::Lapsed, .id = id}); }
+void Link::lapsed(SubscriptionId id) { write(ops::lapsed(id)); }
 
 void Link::membershipChanged(std::uint64_t serial, const MembershipChange& change) {
-  writer().add({.kind = change.joined ? wire::OpKind::Joined : wire::OpKind::Left,
-                .name = change.group,
-                .other = change.channel,
-                .amount = change.capacity,
-                .number = serial,
-                .ms = change.expiry});
+  write(ops::membershipChanged(serial, change));
 }
 
 void Link::reply(CallId call, ReplyMode mode, const Messages& body) {
-  writer().add({.kind = wire::OpKind::Reply, .mode = modeOf(mode), .id = call}, body);
+  write(ops::reply(call, mode), body);
 }
 
 void Link::callFailed(CallId call, const Refusal& refusal) {
-  writer().add({.kind = wire::OpKind::CallFailed, .mode = modeOf(refusal.code()), .id = call},
-               refusal.what());
+  writer().add(ops::callFailed(call, refusal.code()), refusal.what());
 }
 
 void Link::pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) {
-  writer().add({.kind = wire::OpKind::Pull, .id = id, .amount = parts, .number = number});
+  write(ops::pull(id, number, parts));
 }
 
 void Link::cancelCall(SubscriptionId id, std::uint64_t number) {
-  writer().add({.kind = wire::OpKind::CancelCall, .id = id, .number = number});
+  write(ops::cancelCall(id, number));
 }
 
 void Link::result(Ticket ticket, std::string_view report) {
-  writer().add({.kind = wire::OpKind::Result, .number = ticket}, report);
+  writer().add(ops::result(ticket), report);
 }
 
 BatchWriter& Link::writer() {

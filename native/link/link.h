@@ -25,7 +25,7 @@ class Link final : public ClientSink, public Timer {
   ~Link() override;
 
   // Welcomes a connection, and repeats the frames that are unconfirmed.
-  void attach(const Origin& origin);
+  void attach(const Origin& origin, bool clustered);
   void detach();
   // The connection may be gone: delivers nothing until a ping is answered.
   void suspect();
@@ -68,7 +68,7 @@ class Link final : public ClientSink, public Timer {
   void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) override;
   void cancelCall(SubscriptionId id, std::uint64_t number) override;
   void result(Ticket ticket, std::string_view report);
-  // Any op, for the bridge to pass on.
+  // Adds any op to the next batch.
   void write(const OpFields& fields, const Messages& messages = {}) {
     writer().add(fields, messages);
   }

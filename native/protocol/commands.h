@@ -7,7 +7,7 @@
 
 namespace headrace {
 
-// Checks one op's names, sizes and permissions, and applies it to the core. A refusal goes to the
+// Checks one op, and applies it to the core or gives it to the cluster. A refusal goes to the
 // client; a Violation is thrown.
 void execute(Core& core, Bridge& bridge, Link& link, const Command& command);
 

@@ -37,8 +37,8 @@ Refusal brokeProtocol(const char* how) {
 
 }  // namespace
 
-LinkManager::LinkManager(Config config, std::uint64_t first_link)
-    : core_(std::move(config)), next_link_(first_link) {}
+LinkManager::LinkManager(Config config, ClusterConfig cluster, std::uint64_t first_link)
+    : core_(std::move(config)), bridge_(core_, std::move(cluster)), next_link_(first_link) {}
 
 void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> frame) {
   core_.counters.bytes_in += frame.size();
@@ -152,14 +152,14 @@ void LinkManager::handleHello(const Origin& origin, const wire::Batch& batch) {
     timers_.set(*former, former->nextCheck());
   }
   link->attempt = attempt;
-  link->attach(origin);
+  link->attach(origin, bridge_.isEnabled());
   routes_[{&link->network(), link->route()}] = link;
   if (origin.descriptor >= 0) descriptors_.emplace(origin.descriptor, link);
 }
 
 Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, bool internal) {
   internal = internal && !origin.network.isRemote();
-  if (!internal && core_.config.clustered && !bridge_.isAttached()) {
+  if (!internal && bridge_.isEnabled() && !bridge_.isAttached()) {
     throw Refusal(Code::Closed, "The broker is joining or leaving its cluster.");
   }
   // Memory is not asked for: a full broker needs consumers.
@@ -174,7 +174,7 @@ Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, 
 
 void LinkManager::apply(Link& link) {
   for (const Command& command : reader_.commands()) {
-    if (command.op.kind() == wire::OpKind::Close) {
+    if (command.kind() == wire::OpKind::Close) {
       link.requestConfirm();
       link.flush();
       return endLink(link, {Code::Closed, "The client closed its link."}, false);

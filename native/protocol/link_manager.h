@@ -20,7 +20,7 @@ namespace headrace {
 class LinkManager {
  public:
   // Links are numbered from `first_link`, which must differ from one run of a broker to the next.
-  LinkManager(Config config, std::uint64_t first_link);
+  LinkManager(Config config, ClusterConfig cluster, std::uint64_t first_link);
 
   void setTime(Millis now) { core_.now = now; }
   // Nothing in a frame can make this throw: a bad one is refused and counted.
@@ -61,7 +61,7 @@ class LinkManager {
   void flushWhere(Condition condition);
 
   Core core_;
-  Bridge bridge_{core_};
+  Bridge bridge_;
   FlushQueue flush_queue_;
   BatchReader reader_;
   Timers timers_;

@@ -44,7 +44,8 @@ void blockSignals() {
 
 }  // namespace
 
-Server::Server(Config config, ListenConfig listen, std::function<void()> notify)
+Server::Server(Config config, ClusterConfig cluster, ListenConfig listen,
+               std::function<void()> notify)
     : notify_(std::move(notify)), embedded_(notify_) {
   if (!listen.addresses.empty()) {
     requireSpareDescriptors(kDescriptorsToStart);
@@ -52,7 +53,8 @@ Server::Server(Config config, ListenConfig listen, std::function<void()> notify)
     router_ = std::make_unique<Router>(std::move(listen), config.max_message_bytes);
     endpoints_ = router_->endpoints();
   }
-  link_manager_ = std::make_unique<LinkManager>(std::move(config), randomLinkNumber());
+  link_manager_ =
+      std::make_unique<LinkManager>(std::move(config), std::move(cluster), randomLinkNumber());
   thread_ = std::thread([this] { run(); });
 }
 

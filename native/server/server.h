@@ -23,7 +23,7 @@ class Server {
  public:
   // Binds, then starts the loop. `notify` is called, on any thread, when there is something to
   // collect or the loop has ended. Throws ListenError or std::system_error.
-  Server(Config config, ListenConfig listen, std::function<void()> notify);
+  Server(Config config, ClusterConfig cluster, ListenConfig listen, std::function<void()> notify);
   Server(const Server&) = delete;
   Server& operator=(const Server&) = delete;
   // Stops, and waits for the loop.

@@ -44,7 +44,7 @@ class Bridging : public BrokerTest {
 using BridgeLink = BrokerTest;
 
 TEST_F(BridgeLink, ClientsLinkOnlyWhileTheBridgeIsAttached) {
-  config.clustered = true;
+  config.cluster.enabled = true;
   EXPECT_EQ(connect().goodbye, Code::Closed);
   TestClient& bridge = attachBridge();
   EXPECT_TRUE(connect().welcomed);
@@ -54,7 +54,7 @@ TEST_F(BridgeLink, ClientsLinkOnlyWhileTheBridgeIsAttached) {
 }
 
 TEST_F(BridgeLink, AClientOnASocketCannotBeInternal) {
-  config.clustered = true;
+  config.cluster.enabled = true;
   TestClient remote(rig(), 9);
   remote.dial();
   remote.inject(helloFrame({.token = 9, .internal = true}));

@@ -88,10 +88,10 @@ class ClusterSimulation {
   }
 
  private:
-  static Config clusteredConfig() {
-    Config config;
-    config.clustered = true;
-    config.cluster_channels = {"shared"};
+  static RigConfig clusteredConfig() {
+    RigConfig config;
+    config.cluster.enabled = true;
+    config.cluster.channels = {"shared"};
     config.default_rule.capacity = 4;
     config.grace_ms = config.silence_ms = 1'000'000;
     return config;

@@ -11,11 +11,11 @@
 namespace headrace::test {
 namespace {
 
-Config tightConfig(std::uint8_t flags) {
+RigConfig tightConfig(std::uint8_t flags) {
   const bool little_memory = (flags & 1U) != 0;
-  Config config;
-  config.clustered = (flags & 2U) != 0;
-  if (config.clustered) config.cluster_channels = {"ab", "c*"};
+  RigConfig config;
+  config.cluster.enabled = (flags & 2U) != 0;
+  if (config.cluster.enabled) config.cluster.channels = {"ab", "c*"};
   config.rules = {
       {.match = "a", .capacity = 4, .max_bytes = 100, .max_deliveries = 2, .dead_letter = "b"},
       {.match = "b", .capacity = 3, .drop_oldest = true, .max_deliveries = 1, .dead_letter = "a"},
@@ -56,7 +56,7 @@ class Script {
   }
 
  private:
-  bool isClustered() { return rig_.core().config.clustered; }
+  bool isClustered() { return rig_.is_clustered; }
 
   std::uint32_t below(std::size_t limit) {
     return input_.ConsumeIntegralInRange<std::uint32_t>(0, static_cast<std::uint32_t>(limit - 1));

@@ -154,10 +154,10 @@ class RoutingScene {
   }
 
  private:
-  static Config configFor(Sender sender) {
-    Config config;
-    config.clustered = sender != Sender::LoneClient;
-    config.cluster_channels = {"other", "shared.*"};
+  static RigConfig configFor(Sender sender) {
+    RigConfig config;
+    config.cluster.enabled = sender != Sender::LoneClient;
+    config.cluster.channels = {"other", "shared.*"};
     config.rules = {{.match = "full", .capacity = 1}};
     return config;
   }

@@ -168,8 +168,8 @@ class Simulation {
   std::size_t below(std::size_t limit) { return random_() % limit; }
   Millis millisBelow(std::size_t limit) { return static_cast<Millis>(below(limit)); }
 
-  Config randomConfig() {
-    Config config;
+  RigConfig randomConfig() {
+    RigConfig config;
     config.default_rule = {.capacity = static_cast<std::uint32_t>(1 + below(60)),
                            .max_bytes = 30'000 + below(200'000),
                            .ttl_ms = kNever,

@@ -18,10 +18,10 @@ constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
  public:
-  explicit Host(Config config = {}) {
+  explicit Host(ClusterConfig cluster = {}) {
     ListenConfig listen;
     listen.addresses = {"tcp://127.0.0.1:0"};
-    server = std::make_unique<Server>(std::move(config), std::move(listen), [this] {
+    server = std::make_unique<Server>(Config{}, std::move(cluster), std::move(listen), [this] {
       const std::lock_guard lock(mutex_);
       notified_ = true;
       woken_.notify_one();
@@ -195,10 +195,7 @@ class EmbeddedBridge {
 }  // namespace
 
 TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
-  Config config;
-  config.clustered = true;
-  config.cluster_channels = {"jobs"};
-  Host host(config);
+  Host host({.enabled = true, .channels = {"jobs"}});
   EmbeddedBridge bridge(host);
   const Load load(host.server->endpoints().at(0));
   bridge.serve(2000);

@@ -13,13 +13,14 @@ namespace headrace {
 
 inline constexpr std::uint32_t kProtocolVersion = 1;
 
-// One op of a client's batch, with its names and messages.
+// One op of a client's batch, with its names and messages. Read its fields through wire/ops.h.
 struct Command {
   const wire::Op& op;
   std::string_view name;
   std::string_view other;
   Messages messages;
 
+  wire::OpKind kind() const { return op.kind(); }
   std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
   Millis ms() const;
 };

@@ -113,12 +113,12 @@ std::uint32_t BatchWriter::write(const Span& span) {
   return static_cast<std::uint32_t>(first);
 }
 
-Frame welcomeFrame(const Config& config, std::uint64_t link, Millis clock_ms) {
+Frame welcomeFrame(const Config& config, bool clustered, std::uint64_t link, Millis clock_ms) {
   flatbuffers::FlatBufferBuilder builder(kHeaderBytes);
   const auto welcome = wire::CreateWelcome(
       builder, kProtocolVersion, static_cast<double>(link), config.max_message_bytes,
       config.max_outbox_bytes, static_cast<std::uint32_t>(config.grace_ms),
-      static_cast<std::uint32_t>(config.silence_ms), config.clustered);
+      static_cast<std::uint32_t>(config.silence_ms), clustered);
   wire::BatchBuilder batch(builder);
   batch.add_clock_ms(static_cast<double>(clock_ms));
   batch.add_welcome(welcome);

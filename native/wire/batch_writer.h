@@ -27,6 +27,7 @@ struct BatchHeader {
   Millis clock_ms = 0;
 };
 
+// Made by the constructors in wire/ops.h.
 struct OpFields {
   wire::OpKind kind = wire::OpKind::Skip;
   std::uint8_t mode = 0;
@@ -71,7 +72,7 @@ class BatchWriter {
   std::map<std::pair<std::uint64_t, std::uint32_t>, Written> shared_;
 };
 
-Frame welcomeFrame(const Config& config, std::uint64_t link, Millis clock_ms);
+Frame welcomeFrame(const Config& config, bool clustered, std::uint64_t link, Millis clock_ms);
 Frame goodbyeFrame(const Refusal& reason);
 
 }  // namespace headrace

@@ -110,8 +110,8 @@ class BrokerTest : public testing::Test {
 
   // Makes the broker one of a cluster that holds the channels "shared.*", and returns its bridge.
   TestClient& attachBridge() {
-    config.clustered = true;
-    config.cluster_channels = {"shared.*"};
+    config.cluster.enabled = true;
+    config.cluster.channels = {"shared.*"};
     TestClient& bridge = connect(nullptr, true);
     bridge.run({.kind = OpKind::Attach});
     return bridge;
@@ -133,7 +133,7 @@ class BrokerTest : public testing::Test {
 
   void TearDown() override { rig().checkEmpties(); }
 
-  Config config;
+  RigConfig config;
 
  private:
   std::unique_ptr<Rig> rig_;

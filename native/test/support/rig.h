@@ -27,10 +27,15 @@ class InProcess final : public Network {
   Network& carrier_;
 };
 
+struct RigConfig : Config {
+  ClusterConfig cluster;
+};
+
 // The real link manager and core, on a fake clock and a fake network.
 class Rig final : public Network {
  public:
-  explicit Rig(Config config = {}) : link_manager(std::move(config), 1) {
+  explicit Rig(const RigConfig& config = {})
+      : is_clustered(config.cluster.enabled), link_manager(config, config.cluster, 1) {
     link_manager.setTime(kStart);
   }
 
@@ -80,6 +85,7 @@ class Rig final : public Network {
   std::map<std::string, std::deque<Bytes>, std::less<>> connections;
   int connections_made = 0;
   bool is_remote = true;
+  const bool is_clustered;
   const Access open_access;
   InProcess in_process{*this};
   LinkManager link_manager;

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+#include "core/interest.h"
+#include "wire/ops.h"
+
+// Readers and constructors, as in wire/ops.h, for the ops between a broker and its cluster bridge.
+namespace headrace::bridge_ops {
+
+struct ReplyTo {
+  const Command& command;
+  std::uint32_t clientSerial() const { return command.op.id(); }
+};
+
+struct Released {
+  const Command& command;
+  std::uint64_t bytes() const { return command.number(); }
+  std::uint32_t interests() const { return command.op.amount(); }
+  std::uint32_t uncrossed() const { return command.op.extra(); }
+};
+
+struct NoRemoteMembers {
+  const Command& command;
+  // May be empty.
+  std::string_view group() const { return command.name; }
+  std::uint64_t upToSerial() const { return command.number(); }
+};
+
+// The op that follows a ReplyTo, as its client is to get it.
+inline OpFields forClient(const Command& command, Millis now) {
+  OpFields fields = ops::copyOf(command);
+  // The bridge gives the time that remains, and clients expect the broker's clock.
+  if (fields.kind == wire::OpKind::Deliver) fields.ms = after(now, fields.ms);
+  return fields;
+}
+
+inline OpFields forwardedFrom(std::uint32_t client_serial, Ticket ticket, bool awaited,
+                              std::uint32_t cost) {
+  return {.kind = wire::OpKind::From,
+          .mode = ops::modeOf(awaited),
+          .id = client_serial,
+          .amount = cost,
+          .number = ticket};
+}
+
+inline OpFields interest(const Interest& change) {
+  return {.kind = wire::OpKind::Interest,
+          .mode = ops::modeOf(change.kind),
+          .name = change.name,
+          .id = change.serial,
+          .amount = change.present ? 1U : 0U};
+}
+
+inline OpFields barrier(std::uint32_t client_serial, Ticket ticket) {
+  return {.kind = wire::OpKind::Barrier, .id = client_serial, .number = ticket};
+}
+
+inline OpFields buffered(std::string_view group, std::uint64_t up_to_serial) {
+  return {.kind = wire::OpKind::Kept, .name = group, .number = up_to_serial};
+}
+
+}  // namespace headrace::bridge_ops

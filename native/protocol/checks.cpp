@@ -1,0 +1,173 @@
+#include "protocol/checks.h"
+
+#include <string>
+#include <tuple>
+
+#include "core/channels.h"
+#include "wire/ops.h"
+
+namespace headrace {
+namespace {
+
+// The text is not echoed: it may be anything.
+void requireValid(bool valid) {
+  if (valid) return;
+  throw Refusal(Code::InvalidName,
+                "A name must be 1 to 255 bytes of UTF-8 with no control character and no `*`; "
+                "a pattern may end in one `*`.");
+}
+
+std::string_view validName(std::string_view name) {
+  requireValid(isName(name));
+  return name;
+}
+
+std::string_view validPattern(std::string_view pattern) {
+  requireValid(isPattern(pattern));
+  return pattern;
+}
+
+void requireAllowed(bool allowed, const char* action, std::string_view name, const char* remedy) {
+  if (allowed) return;
+  throw Refusal(Code::Unauthorized, std::string("This client's key may not ") + action + " " +
+                                        inQuotes(name) + ". Give it " + remedy +
+                                        " in the broker's security.clients.");
+}
+
+class Checker {
+ public:
+  Checker(const Config& config, const Link& link, const Command& command)
+      : config_(config), link_(link), command_(command) {}
+
+  void check() const {
+    using wire::OpKind;
+    switch (command_.kind()) {
+      case OpKind::Send:
+        requireSendToChannel(validName(ops::Send{command_}.channel()));
+        requireSizes();
+        // Reading a mode checks it.
+        std::ignore = ops::Send{command_}.waits();
+        return;
+      case OpKind::GroupSend:
+        requireSend(validName(ops::GroupSend{command_}.group()));
+        return requireSizes();
+      case OpKind::Request:
+        requireSendToChannel(validName(ops::Request{command_}.name()));
+        requireSizes();
+        if (command_.messages.count() != 1) throw Violation("a request has not one body");
+        return;
+      case OpKind::Subscribe:
+      case OpKind::Respond: {
+        const std::string_view channel = validName(ops::Subscribe{command_}.source());
+        if (!owns(channel)) requireSubscribe(channel);
+        return requireDeadLetterAccess();
+      }
+      case OpKind::SubscribeGroup:
+        requireSubscribe(validPattern(ops::Subscribe{command_}.source()));
+        return requireDeadLetterAccess();
+      case OpKind::GroupAdd:
+      case OpKind::GroupDiscard:
+      case OpKind::GroupRestore:
+        return checkGroupChange();
+      case OpKind::Stats:
+        return requireRoomForResult();
+      case OpKind::ListChannels:
+      case OpKind::ListGroups:
+        requireRoomForResult();
+        return requireValid(isPattern(ops::ListPage{command_}.pattern()));
+      case OpKind::GroupMembers:
+        requireRoomForResult();
+        return requireSubscribe(validName(command_.name));
+      case OpKind::Purge:
+        requireRoomForResult();
+        return requireAdmin(validName(command_.name));
+      case OpKind::PurgeAll:
+        requireRoomForResult();
+        return requireAdmin(validPattern(command_.name));
+      // These name nothing, and reach only what is the client's own.
+      case OpKind::Skip:
+      case OpKind::Announce:
+      case OpKind::CancelSend:
+      case OpKind::Credit:
+      case OpKind::Settle:
+      case OpKind::Renew:
+      case OpKind::Unsubscribe:
+      case OpKind::Noted:
+      case OpKind::Reply:
+      case OpKind::Pull:
+      case OpKind::CancelCall:
+        return;
+      default:
+        throw Refusal(Code::ProtocolMismatch,
+                      "This broker does not know op " +
+                          std::to_string(static_cast<int>(command_.kind())) + ". Upgrade it.");
+    }
+  }
+
+ private:
+  // A membership reads the group and writes to the channel.
+  void checkGroupChange() const {
+    const ops::GroupChange op{command_};
+    requireValid(isName(op.group()) && isName(op.channel()));
+    requireSubscribe(op.group());
+    requireSendToChannel(op.channel());
+  }
+
+  // Any key can name a channel of its own to come under any rule, and so reach its dead letters.
+  void requireDeadLetterAccess() const {
+    const ops::Subscribe op{command_};
+    if (!op.acknowledges() || link_.access().maySubscribe(op.source())) return;
+    const std::string& dead_letter = ruleFor(config_, op.source()).dead_letter;
+    if (!dead_letter.empty()) requireSend(validName(dead_letter));
+  }
+
+  void requireSizes() const {
+    const std::uint32_t limit = config_.max_message_bytes;
+    if (command_.messages.bytes() <= limit) return;
+    for (const std::uint32_t length : command_.messages.lengths) {
+      if (sizeOf(length) <= limit) continue;
+      throw Refusal(Code::MessageTooLarge, "A message of " + std::to_string(sizeOf(length)) +
+                                               " bytes is over the maxMessageBytes limit of " +
+                                               std::to_string(limit) + ". Send less, or raise it.");
+    }
+  }
+
+  void requireRoomForResult() const {
+    if (link_.hasRoomForReplies()) return;
+    throw Refusal(Code::BrokerFull, "This client has too many answers unread. Ask less at once.");
+  }
+
+  // Every key may use its client's own channels.
+  bool owns(std::string_view channel) const {
+    return ownerOf(channel) == link_.client().identity.name;
+  }
+
+  void requireSendToChannel(std::string_view channel) const {
+    if (!owns(channel)) requireSend(channel);
+  }
+
+  void requireSend(std::string_view name) const {
+    requireAllowed(link_.access().maySend(name), "send to", name, "a `send` pattern");
+  }
+
+  void requireSubscribe(std::string_view name) const {
+    requireAllowed(link_.access().maySubscribe(name), "subscribe to", name,
+                   "a `subscribe` pattern");
+  }
+
+  void requireAdmin(std::string_view name) const {
+    requireAllowed(link_.access().admin, "purge", name, "`admin: true`");
+  }
+
+  const Config& config_;
+  const Link& link_;
+  const Command& command_;
+};
+
+}  // namespace
+
+void checkCommand(const Config& config, const Link& link, const Command& command) {
+  Checker(config, link, command).check();
+}
+
+}  // namespace headrace

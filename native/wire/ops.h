@@ -1,0 +1,210 @@
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+
+#include "core/client_sink.h"
+#include "core/refusal.h"
+#include "core/subscriptions.h"
+#include "wire/batch_reader.h"
+#include "wire/batch_writer.h"
+
+// Every op is the same struct on the wire. This file says what its fields mean for each kind, as
+// docs/protocol.md does: a reader for each op that the broker gets, and a constructor for each that
+// it sends.
+namespace headrace::ops {
+
+static_assert(static_cast<int>(Code::Unreachable) == static_cast<int>(wire::Code::UNREACHABLE));
+static_assert(static_cast<int>(Outcome::Extend) == static_cast<int>(wire::Outcome::Extend));
+static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
+
+// `last` is the highest value that the op's enum has. Throws Violation.
+template <typename Enum>
+Enum readMode(const Command& command, Enum last) {
+  if (command.op.mode() > static_cast<std::uint8_t>(last))
+    throw Violation("an op's mode is unknown");
+  return static_cast<Enum>(command.op.mode());
+}
+
+template <typename Enum>
+constexpr std::uint8_t modeOf(Enum value) {
+  return static_cast<std::uint8_t>(value);
+}
+
+constexpr Millis zeroAsNever(Millis ms) { return ms == 0 ? kNever : ms; }
+
+// Readers. Each is a view of a command whose kind the caller has checked.
+
+struct Send {
+  const Command& command;
+  std::string_view channel() const { return command.name; }
+  Millis ttlMs() const { return command.ms(); }
+  bool waits() const { return readMode(command, wire::SendMode::Wait) == wire::SendMode::Wait; }
+  std::uint32_t capacity() const { return command.op.amount(); }
+};
+
+struct GroupSend {
+  const Command& command;
+  std::string_view group() const { return command.name; }
+  Millis ttlMs() const { return command.ms(); }
+};
+
+struct CancelSend {
+  const Command& command;
+  Ticket ticket() const { return command.number(); }
+};
+
+// Also SubscribeGroup and Respond.
+struct Subscribe {
+  const Command& command;
+  SubscriptionId subscription() const { return command.op.id(); }
+  // A channel, a pattern of groups, or the name of a request.
+  std::string_view source() const { return command.name; }
+  std::uint64_t credit() const { return command.number(); }
+  bool acknowledges() const {
+    return readMode(command, wire::AckMode::Explicit) == wire::AckMode::Explicit;
+  }
+  Millis ackTimeoutMs() const { return zeroAsNever(command.op.amount()); }
+  Millis ttlMs() const { return zeroAsNever(command.ms()); }
+};
+
+// Of Credit, Settle, Renew, Unsubscribe or a responder's Reply.
+inline SubscriptionId subscriptionOf(const Command& command) { return command.op.id(); }
+
+struct Credit {
+  const Command& command;
+  std::uint64_t credit() const { return command.number(); }
+};
+
+struct Settle {
+  const Command& command;
+  Settlement settlement() const {
+    return {.first = command.number(),
+            .count = command.op.amount(),
+            .outcome = readMode(command, Outcome::Extend),
+            .ms = command.ms()};
+  }
+};
+
+struct Unsubscribe {
+  const Command& command;
+  std::uint64_t firstUnseen() const { return command.number(); }
+  bool lingers() const {
+    return readMode(command, wire::LeaveMode::Linger) == wire::LeaveMode::Linger;
+  }
+};
+
+// GroupAdd, GroupDiscard or GroupRestore.
+struct GroupChange {
+  const Command& command;
+  std::string_view group() const { return command.name; }
+  std::string_view channel() const { return command.other; }
+  Millis ttlMs() const { return command.ms(); }
+  std::uint32_t capacity() const { return command.op.amount(); }
+};
+
+struct Noted {
+  const Command& command;
+  std::uint64_t lastSerial() const { return command.number(); }
+};
+
+// Of Request, or a caller's Pull or CancelCall.
+inline CallId callOf(const Command& command) { return command.op.id(); }
+
+struct Request {
+  const Command& command;
+  std::string_view name() const { return command.name; }
+  Millis ttlMs() const { return command.ms(); }
+};
+
+struct Reply {
+  const Command& command;
+  std::uint64_t delivery() const { return command.number(); }
+  ReplyMode replyMode() const { return readMode(command, ReplyMode::Error); }
+};
+
+struct Pull {
+  const Command& command;
+  std::uint32_t parts() const { return command.op.amount(); }
+};
+
+// ListChannels or ListGroups.
+struct ListPage {
+  const Command& command;
+  std::string_view pattern() const { return command.name; }
+  std::uint64_t cursor() const { return command.number(); }
+  std::uint32_t maxRows() const { return command.op.amount(); }
+};
+
+// The broker gets this one only from its cluster bridge, to pass on to a client.
+struct Refused {
+  const Command& command;
+  std::uint32_t count() const { return command.op.extra(); }
+};
+
+// Constructors. The result borrows the names that it is given.
+
+inline OpFields deliver(SubscriptionId id, const Span& span) {
+  return {.kind = wire::OpKind::Deliver,
+          .name = span.chunk->group ? *span.chunk->group : std::string_view(),
+          .id = id,
+          .amount = span.deliveries,
+          .number = span.number,
+          .ms = span.expiry()};
+}
+
+inline OpFields waiting(Ticket ticket, std::uint32_t done) {
+  return {.kind = wire::OpKind::Waiting, .amount = done, .number = ticket};
+}
+
+inline OpFields refused(Ticket ticket, std::uint32_t first, std::uint32_t count, Code code) {
+  return {.kind = wire::OpKind::Refused,
+          .mode = modeOf(code),
+          .amount = first,
+          .extra = count,
+          .number = ticket};
+}
+
+inline OpFields result(Ticket ticket) { return {.kind = wire::OpKind::Result, .number = ticket}; }
+
+inline OpFields purged(SubscriptionId id) { return {.kind = wire::OpKind::Purged, .id = id}; }
+
+inline OpFields lapsed(SubscriptionId id) { return {.kind = wire::OpKind::Lapsed, .id = id}; }
+
+inline OpFields membershipChanged(std::uint64_t serial, const MembershipChange& change) {
+  return {.kind = change.joined ? wire::OpKind::Joined : wire::OpKind::Left,
+          .name = change.group,
+          .other = change.channel,
+          .amount = change.capacity,
+          .number = serial,
+          .ms = change.expiry};
+}
+
+inline OpFields reply(CallId call, ReplyMode reply_mode) {
+  return {.kind = wire::OpKind::Reply, .mode = modeOf(reply_mode), .id = call};
+}
+
+inline OpFields callFailed(CallId call, Code code) {
+  return {.kind = wire::OpKind::CallFailed, .mode = modeOf(code), .id = call};
+}
+
+inline OpFields pull(SubscriptionId id, std::uint64_t delivery, std::uint32_t parts) {
+  return {.kind = wire::OpKind::Pull, .id = id, .amount = parts, .number = delivery};
+}
+
+inline OpFields cancelCall(SubscriptionId id, std::uint64_t delivery) {
+  return {.kind = wire::OpKind::CancelCall, .id = id, .number = delivery};
+}
+
+inline OpFields groupSend(std::string_view group, Millis ttl_ms) {
+  return {.kind = wire::OpKind::GroupSend, .name = group, .ms = ttl_ms};
+}
+
+// Any op as it came, to be passed on.
+inline OpFields copyOf(const Command& command) {
+  const wire::Op& op = command.op;
+  return {op.kind(),   op.mode(),  command.name,     command.other, op.id(),
+          op.amount(), op.extra(), command.number(), command.ms()};
+}
+
+}  // namespace headrace::ops
