@@ -82,6 +82,7 @@ Napi::Object handleOf(Napi::Env env, const HostPointer& host) {
     endpoints.Set(endpoints.Length(), endpoint);
   }
   handle.Set("endpoints", endpoints);
+  handle.Set("acceptGuardFailure", host->server->acceptGuardFailure());
   handle.Set("submit", Napi::Function::New(env, [host](const Napi::CallbackInfo& call) {
                if (!host->server) return;
                const auto frame = call[1].As<Napi::Uint8Array>();

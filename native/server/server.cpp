@@ -49,7 +49,7 @@ Server::Server(Config config, ClusterConfig cluster, ListenConfig listen,
     : notify_(std::move(notify)), embedded_(notify_) {
   if (!listen.addresses.empty()) {
     requireSpareDescriptors(kDescriptorsToStart);
-    guardAccepts();
+    accept_guard_failure_ = guardAccepts();
     router_ = std::make_unique<Router>(std::move(listen), config.max_message_bytes);
     endpoints_ = router_->endpoints();
   }

@@ -30,6 +30,8 @@ class Server {
   ~Server();
 
   const std::vector<std::string>& endpoints() const { return endpoints_; }
+  // Why listeners are not guarded against a lack of descriptors, or nothing.
+  const std::string& acceptGuardFailure() const { return accept_guard_failure_; }
   // An empty frame disconnects.
   void submit(Port port, std::span<const std::uint8_t> frame);
   std::vector<Embedded::Outgoing> collect() { return embedded_.collect(); }
@@ -53,6 +55,7 @@ class Server {
   std::unique_ptr<Router> router_;
   std::unique_ptr<LinkManager> link_manager_;
   std::vector<std::string> endpoints_;
+  std::string accept_guard_failure_;
   // Whoever holds it may use the link manager. The loop lets go only while it sleeps.
   std::mutex turn_mutex_;
   Millis asleep_until_ = 0;

@@ -16,6 +16,11 @@ add_native_test(thread_tests threads_test.cpp)
 target_compile_options(core_tests PRIVATE -O0)
 target_compile_options(thread_tests PRIVATE -O0)
 
+if(NOT APPLE)
+  # import_patch_test.cpp needs imports that are read-only.
+  target_link_options(core_tests PRIVATE -Wl,-z,relro,-z,now)
+endif()
+
 if(HEADRACE_FUZZ)
   # Only the broker's own branches guide the fuzzer.
   target_compile_options(broker PRIVATE -fsanitize=fuzzer-no-link)
