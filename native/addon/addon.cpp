@@ -1,4 +1,4 @@
-// The Node-API boundary: start, stop, batches in, batches out.
+// The Node-API boundary: start, stop, ping, batches in, batches out.
 #include <napi.h>
 
 #include <memory>
@@ -17,6 +17,9 @@ struct Host {
   napi_threadsafe_function wake = nullptr;
   Napi::FunctionReference on_frames;
   Napi::FunctionReference on_end;
+  // Empty unless a ping awaits its answer.
+  Napi::FunctionReference on_pong;
+  std::uint64_t last_ping = 0;
 };
 
 using HostPointer = std::shared_ptr<Host>;
@@ -33,6 +36,8 @@ void deliver(Napi::Env env, Host& host) {
   // Read first: frames queued before the end must go out before it.
   const bool ended = host.server->hasEnded();
   const std::string failure = ended ? host.server->failure() : "";
+  Napi::FunctionReference on_pong;
+  if (ended || host.server->lastPong() == host.last_ping) on_pong = std::move(host.on_pong);
   const auto outgoing = host.server->collect();
   if (ended) end(host);
 
@@ -44,6 +49,7 @@ void deliver(Napi::Env env, Host& host) {
   }
   host.on_frames.Call({frames});
   if (ended) host.on_end.Call({Napi::String::New(env, failure)});
+  if (!on_pong.IsEmpty()) on_pong.Call({});
 }
 
 void onWake(napi_env env, napi_value /*callback*/, void* context, void* /*data*/) {
@@ -62,6 +68,7 @@ void onFinalize(napi_env /*env*/, void* context, void* /*hint*/) {
   host.server.reset();
   host.on_frames.Reset();
   host.on_end.Reset();
+  host.on_pong.Reset();
 }
 
 Napi::Error startError(Napi::Env env, const std::exception& cause) {
@@ -88,6 +95,11 @@ Napi::Object handleOf(Napi::Env env, const HostPointer& host) {
                const auto frame = call[1].As<Napi::Uint8Array>();
                host->server->submit(call[0].As<Napi::Number>().Uint32Value(),
                                     {frame.Data(), frame.ByteLength()});
+             }));
+  handle.Set("ping", Napi::Function::New(env, [host](const Napi::CallbackInfo& call) {
+               if (!host->server) return;
+               host->on_pong = Napi::Persistent(call[0].As<Napi::Function>());
+               host->last_ping = host->server->ping();
              }));
   handle.Set("stop", Napi::Function::New(env, [host](const Napi::CallbackInfo&) {
                if (host->server) host->server->stop();

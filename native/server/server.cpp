@@ -71,6 +71,8 @@ void Server::submit(Port port, std::span<const std::uint8_t> frame) {
 // Waking the loop costs far more than a small batch does, so while the loop sleeps the host's
 // thread does the work. Returns false if the loop is needed all the same.
 bool Server::turnInPlace() {
+  // The loop is about to wake anyway, or it has stalled, which serving its frames would hide.
+  if (last_ping_ != last_pong_) return false;
   const std::unique_lock lock(turn_mutex_, std::try_to_lock);
   const Millis now = clockMs();
   if (!lock || now >= asleep_until_) return false;
@@ -85,6 +87,19 @@ bool Server::turnInPlace() {
     asleep_until_ = 0;
     return false;
   }
+}
+
+std::uint64_t Server::ping() {
+  const std::uint64_t number = ++last_ping_;
+  doorbell_.ring();
+  return number;
+}
+
+void Server::answerPings() {
+  const std::uint64_t number = last_ping_;
+  if (number == last_pong_) return;
+  last_pong_ = number;
+  notify_();
 }
 
 void Server::stop() {
@@ -118,6 +133,7 @@ void Server::loop() {
     link_manager_->setTime(clockMs());
     if (watched[0].revents != 0) {
       doorbell_.answer();
+      answerPings();
       embedded_.read(*link_manager_);
     }
     if (router_)

@@ -36,6 +36,11 @@ class Server {
   void submit(Port port, std::span<const std::uint8_t> frame);
   std::vector<Embedded::Outgoing> collect() { return embedded_.collect(); }
 
+  // Returns the ping's number. Only the loop's own thread answers it, by raising `lastPong` to that
+  // number and calling `notify`.
+  std::uint64_t ping();
+  std::uint64_t lastPong() const { return last_pong_; }
+
   void stop();
   bool hasEnded() const { return ended_; }
   // Once it has ended: what went wrong, or nothing after a `stop`.
@@ -44,6 +49,7 @@ class Server {
  private:
   void run();
   void loop();
+  void answerPings();
   bool turnInPlace();
   void sleep(std::span<pollfd> watched);
   Millis wakeAt() const;
@@ -63,6 +69,8 @@ class Server {
   Millis return_memory_at_ = kNever;
   std::exception_ptr host_failure_;
   std::string failure_;
+  std::atomic<std::uint64_t> last_ping_ = 0;
+  std::atomic<std::uint64_t> last_pong_ = 0;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> ended_ = false;
   std::thread thread_;

@@ -211,6 +211,16 @@ TEST(Threads, RemoteMessagesReachAnEmbeddedClientInOrder) {
   consume(host, 5000);
 }
 
+TEST(Threads, EachPingIsAnsweredUnderLoad) {
+  Host host;
+  const Load load(host.server->endpoints().at(0));
+  for (int round = 0; round < 100; ++round) {
+    const std::uint64_t number = host.server->ping();
+    while (host.server->lastPong() < number) host.collect();
+    EXPECT_EQ(host.server->lastPong(), number);
+  }
+}
+
 TEST(Threads, StoppingUnderLoadSaysGoodbye) {
   for (int round = 0; round < 5; ++round) {
     Host host;
