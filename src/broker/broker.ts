@@ -42,7 +42,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   readonly #native: NativeBroker;
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
-  readonly #probe = new ThreadProbe(this.#transport);
+  readonly #probe = new ThreadProbe((onPong) => this.#native.ping(onPong));
   readonly #warnings = new Warnings();
   readonly #clients = new Set<SessionClient>();
   readonly #extensions: Extension[] = [];
@@ -91,7 +91,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       throw startFailure(error);
     }
     try {
-      broker.#statsClient = await SessionClient.open(broker.#probe, INTERNAL);
+      broker.#statsClient = await SessionClient.open(broker.#transport, INTERNAL);
       broker.#watcher = new Watcher(broker.#source(), broker.#warnings, resolved);
     } catch (error) {
       broker.#native.stop();
@@ -137,9 +137,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   /** What `/healthz` serves. It never rejects: a stalled or closed broker is unhealthy. */
   async health(): Promise<BrokerHealth> {
-    const stall = this.#closing
-      ? undefined
-      : await this.#probe.problem(() => this.#statsClient.stats());
+    const stall = this.#closing ? undefined : await this.#probe.problem();
     const problems = this.#closing
       ? ["The broker is closed."]
       : [stall, ...[...this.#extensions, this.#bridge].map((extension) => extension?.problem?.())];

@@ -21,6 +21,11 @@ export interface NativeBroker {
   readonly endpoints: string[];
   /** Copies the frame. An empty one hangs up. */
   submit(port: number, frame: Uint8Array): void;
+  /**
+   * Calls back once the broker's own thread has answered, or after `onEnd`. A later ping replaces
+   * one that is unanswered.
+   */
+  ping(onPong: () => void): void;
   /** `onEnd` follows. */
   stop(): void;
   /** Waits for the broker's thread, and calls nothing back. */
