@@ -22,7 +22,13 @@ import { EmbeddedTransport } from "../transport/embedded";
 import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
 import { matches } from "../util/names";
 import { parseOptions } from "../util/validation";
-import { loadAddon, type NativeBroker, type NativeSettings, nativeSettings } from "./native";
+import {
+  loadAddon,
+  type NativeBroker,
+  type NativeSettings,
+  nativeSettings,
+  warnIfUnguarded,
+} from "./native";
 import { brokerOptions, type ResolvedOptions } from "./options";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
@@ -74,6 +80,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     );
     if (running.size === 0) process.on("exit", stopAllNow);
     running.add(this.#native);
+    warnIfUnguarded(this.#native);
     this.endpoints = this.#native.endpoints;
   }
 

@@ -19,6 +19,8 @@ export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "secu
 
 export interface NativeBroker {
   readonly endpoints: string[];
+  /** Why its listeners are not guarded against a lack of file descriptors; or empty. */
+  readonly acceptGuardFailure: string;
   /** Copies the frame. An empty one hangs up. */
   submit(port: number, frame: Uint8Array): void;
   /**
@@ -62,6 +64,19 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
     clustered: options.cluster !== undefined,
     clusterChannels: options.cluster?.channels ?? [],
   };
+}
+
+let hasWarnedOfGuard = false;
+
+/** The guard is one for the whole process, so its failure is reported once. */
+export function warnIfUnguarded({ acceptGuardFailure }: NativeBroker): void {
+  if (!acceptGuardFailure || hasWarnedOfGuard) return;
+  hasWarnedOfGuard = true;
+  process.emitWarning(
+    `The broker could not patch libzmq's accept (${acceptGuardFailure}). If this process runs out ` +
+      "of file descriptors, a new connection may abort it. Keep `ulimit -n` well above maxClients.",
+    "HeadraceWarning",
+  );
 }
 
 const PACKAGE_ROOT = join(__dirname, "../..");

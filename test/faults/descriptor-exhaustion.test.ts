@@ -3,7 +3,7 @@ import { describe, expect, test } from "vitest";
 import { securityOptions } from "../fixtures/keys.mjs";
 import { closing, startBroker } from "../support/brokers";
 import { fixturePath, socketPath } from "../support/faults";
-import { run } from "../support/processes";
+import { run, runNode } from "../support/processes";
 
 function runStarved(plan: object) {
   const program = [process.execPath, fixturePath("starved-host"), JSON.stringify(plan)];
@@ -47,4 +47,24 @@ describe.each([
     const outcome = await runStarved({ action: "connect", url, options }).exited;
     expect(outcome).toMatchObject({ code: 0, stderr: "", stdout: 'started\n["UNREACHABLE"]\n' });
   });
+});
+
+test.each([
+  ["", 0],
+  ["the library does not import accept4", 1],
+])("an accept guard whose failure is '%s' gives %i warnings", async (failure, count) => {
+  const script = `
+    const addon = require("#internal/broker/native").loadAddon();
+    const { start } = addon;
+    const failure = ${JSON.stringify(failure)};
+    if (failure) addon.start = (...args) => ({ ...start(...args), acceptGuardFailure: failure });
+    process.on("warning", ({ name, message }) => console.log(name, message));
+    for (let i = 0; i < 2; i++) {
+      require("headrace").Broker.start({ listen: "tcp://127.0.0.1:0" }).then((b) => b.close());
+    }`;
+  const { code, stdout } = await runNode(["-e", script]).exited;
+  expect(code).toBe(0);
+  expect(stdout.split("\n").filter(Boolean)).toEqual(
+    Array(count).fill(expect.stringMatching(`^HeadraceWarning .*${failure}`)),
+  );
 });
