@@ -93,7 +93,6 @@ class MemoryCharge {
   MemoryCharge& operator=(const MemoryCharge&) = delete;
   ~MemoryCharge() { total_ -= bytes_; }
 
-  std::uint64_t bytes() const { return bytes_; }
   void add(std::uint64_t bytes) {
     bytes_ += bytes;
     total_ += bytes;

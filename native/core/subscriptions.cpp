@@ -127,8 +127,8 @@ Counter fateOf(Outcome outcome) {
 
 }  // namespace
 
-Subscription& subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
-                        const SubscribeOptions& options) {
+void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
+               const SubscribeOptions& options) {
   if (client.subscriptions.contains(id)) throw Violation("a subscription id is already in use");
   if (core.counters.subscriptions >= core.config.max_subscriptions ||
       options.kind != ChannelKind::Queue || !core.channels.find(name)) {
@@ -152,7 +152,6 @@ Subscription& subscribe(Core& core, Client& client, SubscriptionId id, std::stri
   if (channel.kind == ChannelKind::RequestQueue)
     core.notifyInterest({InterestKind::Service, name, true});
   renew(core, subscription);
-  return subscription;
 }
 
 Subscription* findSubscription(Client& client, SubscriptionId id) {

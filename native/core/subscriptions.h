@@ -27,8 +27,8 @@ struct Settlement {
   Millis ms = 0;
 };
 
-Subscription& subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
-                        const SubscribeOptions& options);
+void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
+               const SubscribeOptions& options);
 // Null is ordinary: a client's operations may arrive after the end of a subscription.
 Subscription* findSubscription(Client& client, SubscriptionId id);
 void setCredit(Core& core, Subscription& subscription, std::uint64_t credit);
