@@ -27,14 +27,16 @@ find_library(SODIUM_LIBRARY sodium REQUIRED)
 
 # Generated here because the code must match the installed headers.
 set(GENERATED ${CMAKE_BINARY_DIR}/generated)
+set(SCHEMAS ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs ${CMAKE_SOURCE_DIR}/native/wire/bridge.fbs)
+set(GENERATED_HEADERS ${GENERATED}/wire_generated.h ${GENERATED}/bridge_generated.h)
 add_custom_command(
-  OUTPUT ${GENERATED}/wire_generated.h
-  COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs
-  DEPENDS native/wire/wire.fbs)
+  OUTPUT ${GENERATED_HEADERS}
+  COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${SCHEMAS}
+  DEPENDS ${SCHEMAS})
 
 file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp)
 list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|test)/[^/]+$")
-add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED}/wire_generated.h)
+add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED_HEADERS})
 target_include_directories(broker PUBLIC native)
 target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE})
 target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} Threads::Threads ${CMAKE_DL_LIBS})

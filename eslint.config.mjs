@@ -4,7 +4,7 @@ import globals from "globals";
 import typescript from "typescript-eslint";
 
 export default defineConfig(
-  { ignores: ["build", "dist", "src/wire/generated"] },
+  { ignores: ["build", "dist", "src/*/generated"] },
   js.configs.recommended,
   typescript.configs.recommended,
   {

@@ -3,10 +3,11 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-rm -rf src/wire/generated
+rm -rf src/wire/generated src/cluster/generated
 flatc --ts -o src/wire/generated native/wire/wire.fbs
+flatc --ts -o src/cluster/generated native/wire/bridge.fbs
 # flatc's output does not meet the project's strictness.
-find src/wire/generated -name '*.ts' -exec perl -pi -e 'print "// \@ts-nocheck\n" if $. == 1' {} \;
+find src/{wire,cluster}/generated -name '*.ts' -exec perl -pi -e 'print "// \@ts-nocheck\n" if $. == 1' {} \;
 
 python_out=python/src/headrace/_generated
 scratch=$(mktemp -d)

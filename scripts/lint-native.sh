@@ -40,7 +40,7 @@ find "${directories[@]}" -name node_modules -prune -o -name build -prune -o \
 out=build/lint
 rm -rf "$out"
 mkdir -p "$out"
-flatc --cpp --scoped-enums -o "$out/generated" native/wire/wire.fbs
+flatc --cpp --scoped-enums -o "$out/generated" native/wire/*.fbs
 includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-api
   -isystem node_modules/node-api-headers/include)
 

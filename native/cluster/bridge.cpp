@@ -8,6 +8,9 @@
 namespace headrace {
 namespace {
 
+using bridge::BridgeOp;
+using bridge_ops::kindOf;
+
 // Group messages on their way to NATS, past which their senders wait, and past which they stay
 // here.
 constexpr std::uint64_t kPublishWindowBytes = std::uint64_t{2} * kMiB;
@@ -29,7 +32,7 @@ void Bridge::detach(const Link& link) {
 
 bool Bridge::handleControlOp(Link& link, const Command& command) {
   const wire::OpKind kind = command.kind();
-  if (kind == wire::OpKind::Attach && link.internal && !link_) {
+  if (kind == kindOf(BridgeOp::Attach) && link.internal && !link_) {
     link_ = &link;
     core_.interest_listener = this;
     return true;
@@ -37,19 +40,19 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
   if (!isOn(link)) return false;
   if (const auto serial = std::exchange(reply_to_, std::nullopt)) {
     sendToClient(*serial, command);
-  } else if (kind == wire::OpKind::To) {
+  } else if (kind == kindOf(BridgeOp::ReplyTo)) {
     reply_to_ = bridge_ops::ReplyTo{command}.clientSerial();
-  } else if (kind == wire::OpKind::Released) {
+  } else if (kind == kindOf(BridgeOp::Released)) {
     const bridge_ops::Released released{command};
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
     unpublished_interests_ -= std::min<std::uint64_t>(unpublished_interests_, released.interests());
     core_.counters.uncrossed += released.uncrossed();
-  } else if (kind == wire::OpKind::Unheard) {
+  } else if (kind == kindOf(BridgeOp::NoRemoteMembers)) {
     const bridge_ops::NoRemoteMembers answer{command};
     if (!answer.group().empty()) buffered_.markLocalOnly(answer.group());
     buffered_.discardUpTo(answer.upToSerial());
     reportBuffered();
-  } else if (kind == wire::OpKind::MayBeHeard) {
+  } else if (kind == kindOf(BridgeOp::FlushBuffered)) {
     buffered_.clearLocalOnly();
     flushBuffered();
   } else {

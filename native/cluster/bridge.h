@@ -14,8 +14,8 @@
 namespace headrace {
 
 // The broker's side of the cluster bridge, which is an embedded client in src/cluster. An op that
-// cannot be completed here goes to it after a From op, and it answers the client after a To op.
-// All that is known of such an op is kept there.
+// cannot be completed here goes to it after a ForwardedFrom op, and it answers the client after a
+// ReplyTo op. All that is known of such an op is kept there.
 class Bridge final : public InterestListener {
  public:
   Bridge(Core& core, ClusterConfig config) : core_(core), config_(std::move(config)) {}

@@ -3,11 +3,20 @@
 #include <cstdint>
 #include <string_view>
 
+#include "bridge_generated.h"
 #include "core/interest.h"
 #include "wire/ops.h"
 
 // Readers and constructors, as in wire/ops.h, for the ops between a broker and its cluster bridge.
+// wire/bridge.fbs describes them.
 namespace headrace::bridge_ops {
+
+using bridge::BridgeOp;
+
+static_assert(static_cast<int>(InterestKind::Channel) ==
+              static_cast<int>(bridge::InterestKind::Channel));
+
+constexpr wire::OpKind kindOf(BridgeOp op) { return static_cast<wire::OpKind>(op); }
 
 struct ReplyTo {
   const Command& command;
@@ -38,7 +47,7 @@ inline OpFields forClient(const Command& command, Millis now) {
 
 inline OpFields forwardedFrom(std::uint32_t client_serial, Ticket ticket, bool awaited,
                               std::uint32_t cost) {
-  return {.kind = wire::OpKind::From,
+  return {.kind = kindOf(BridgeOp::ForwardedFrom),
           .mode = ops::modeOf(awaited),
           .id = client_serial,
           .amount = cost,
@@ -46,7 +55,7 @@ inline OpFields forwardedFrom(std::uint32_t client_serial, Ticket ticket, bool a
 }
 
 inline OpFields interest(const Interest& change) {
-  return {.kind = wire::OpKind::Interest,
+  return {.kind = kindOf(BridgeOp::Interest),
           .mode = ops::modeOf(change.kind),
           .name = change.name,
           .id = change.serial,
@@ -54,11 +63,11 @@ inline OpFields interest(const Interest& change) {
 }
 
 inline OpFields barrier(std::uint32_t client_serial, Ticket ticket) {
-  return {.kind = wire::OpKind::Barrier, .id = client_serial, .number = ticket};
+  return {.kind = kindOf(BridgeOp::Barrier), .id = client_serial, .number = ticket};
 }
 
 inline OpFields buffered(std::string_view group, std::uint64_t up_to_serial) {
-  return {.kind = wire::OpKind::Kept, .name = group, .number = up_to_serial};
+  return {.kind = kindOf(BridgeOp::Buffered), .name = group, .number = up_to_serial};
 }
 
 }  // namespace headrace::bridge_ops

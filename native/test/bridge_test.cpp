@@ -6,14 +6,14 @@ namespace {
 
 class Bridging : public BrokerTest {
  protected:
-  Bridging() { bridge.take(OpKind::Interest); }
+  Bridging() { bridge.take(kindOf(BridgeOp::Interest)); }
 
   // Each as "kind name present".
   Texts interests() {
     Texts all;
-    for (const Event& event : bridge.take(OpKind::Interest)) {
-      all.push_back(std::string(wire::EnumNameInterestKind(
-                        static_cast<wire::InterestKind>(event.op.mode()))) +
+    for (const Event& event : bridge.take(kindOf(BridgeOp::Interest))) {
+      all.push_back(std::string(bridge::EnumNameInterestKind(
+                        static_cast<bridge::InterestKind>(event.op.mode()))) +
                     " " + event.name + " " + std::to_string(event.op.amount()));
     }
     return all;
@@ -22,14 +22,14 @@ class Bridging : public BrokerTest {
   // Each as "group serial".
   Texts questions() {
     Texts all;
-    for (const Event& event : bridge.take(OpKind::Kept)) {
+    for (const Event& event : bridge.take(kindOf(BridgeOp::Buffered))) {
       all.push_back(event.name + " " + std::to_string(event.number()));
     }
     return all;
   }
 
   void markLocalOnly(std::string_view group) {
-    bridge.run({.kind = OpKind::Unheard, .name = group});
+    bridge.run({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
   }
   Texts crossed() { return bridge.bodies(OpKind::GroupSend); }
   bool senderWaits() { return !client.take(OpKind::Waiting).empty(); }
@@ -75,13 +75,14 @@ TEST_F(BridgeLink, WhatAKeyMayNotDoIsRefusedBeforeItCrosses) {
   }
   client.run({.kind = OpKind::Request, .name = "elsewhere"}, {"a"});
   EXPECT_EQ(client.refusals(OpKind::CallFailed), Codes{Code::Unauthorized});
-  EXPECT_TRUE(bridge.take(OpKind::From).empty());
+  EXPECT_TRUE(bridge.take(kindOf(BridgeOp::ForwardedFrom)).empty());
 }
 
 TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
   for (TestClient* other : {&client, &connect(nullptr, true)}) {
     for (const OpKind kind :
-         {OpKind::Attach, OpKind::To, OpKind::Released, OpKind::Unheard, OpKind::MayBeHeard}) {
+         {kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo), kindOf(BridgeOp::Released),
+          kindOf(BridgeOp::NoRemoteMembers), kindOf(BridgeOp::FlushBuffered)}) {
       other->run({.kind = kind});
       EXPECT_EQ(other->refusals(), Codes{Code::ProtocolMismatch});
     }
@@ -90,7 +91,7 @@ TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
 
 TEST_F(Bridging, AnAnswerReachesOnlyItsClient) {
   TestClient& other = connect();
-  bridge.run({.kind = OpKind::To, .id = serial});
+  bridge.run({.kind = kindOf(BridgeOp::ReplyTo), .id = serial});
   bridge.run({.kind = OpKind::Refused, .mode = byteOf(Code::ChannelFull), .extra = 3}, {"full"});
   EXPECT_EQ(client.refusals(), Codes{Code::ChannelFull});
   EXPECT_EQ(other.refusals(), Codes{});
@@ -99,14 +100,14 @@ TEST_F(Bridging, AnAnswerReachesOnlyItsClient) {
 
 TEST_F(Bridging, AnOpForAClientThatHasGoneIsDroppedAndTheNextIsTheBridgesOwn) {
   client.disconnect();
-  bridge.run({.kind = OpKind::To, .id = serial});
+  bridge.run({.kind = kindOf(BridgeOp::ReplyTo), .id = serial});
   bridge.send("plain", {"relayed"});
   bridge.send("plain", {"own"});
   EXPECT_EQ(contentsOf("plain"), Texts{"own"});
 }
 
 TEST_F(Bridging, ADeliveryExpiresByTheBrokersClock) {
-  bridge.run({.kind = OpKind::To, .id = serial});
+  bridge.run({.kind = kindOf(BridgeOp::ReplyTo), .id = serial});
   bridge.run({.kind = OpKind::Deliver, .ms = 500}, {"a"});
   const Event delivery = client.take(OpKind::Deliver).at(0);
   EXPECT_EQ(delivery.bodies, Texts{"a"});
@@ -116,7 +117,7 @@ TEST_F(Bridging, ADeliveryExpiresByTheBrokersClock) {
 TEST_F(Bridging, AFollowUpWithMessagesBreaksTheProtocol) {
   client.run({.kind = OpKind::Credit}, {"a"});
   EXPECT_EQ(client.goodbye, Code::ProtocolMismatch);
-  EXPECT_TRUE(bridge.take(OpKind::From).empty());
+  EXPECT_TRUE(bridge.take(kindOf(BridgeOp::ForwardedFrom)).empty());
 }
 
 TEST_F(Bridging, InterestsAreAnnouncedAsTheyComeAndGo) {
@@ -135,7 +136,7 @@ TEST_F(Bridging, ABarrierIsNeededUntilEveryInterestIsReleased) {
   client.groupAdd("room", "plain");
   EXPECT_TRUE(senderWaits());
   for (const bool needed : {true, false, false}) {
-    bridge.run({.kind = OpKind::Released, .amount = 1});
+    bridge.run({.kind = kindOf(BridgeOp::Released), .amount = 1});
     client.run({.kind = OpKind::Announce});
     EXPECT_EQ(senderWaits(), needed);
   }
@@ -144,11 +145,11 @@ TEST_F(Bridging, ABarrierIsNeededUntilEveryInterestIsReleased) {
 TEST_F(Bridging, AGroupSenderWaitsWhileAWindowIsUnreleased) {
   client.groupSend("room", {std::string(std::size_t{2} * kMiB, 'x')});
   EXPECT_FALSE(senderWaits());
-  const std::uint32_t cost = bridge.take(OpKind::From).at(0).op.amount();
+  const std::uint32_t cost = bridge.take(kindOf(BridgeOp::ForwardedFrom)).at(0).op.amount();
   client.groupSend("room", {"a"});
   EXPECT_TRUE(senderWaits());
-  EXPECT_EQ(bridge.take(OpKind::From).at(0).op.mode(), 1);
-  bridge.run({.kind = OpKind::Released, .extra = 5, .number = cost});
+  EXPECT_EQ(bridge.take(kindOf(BridgeOp::ForwardedFrom)).at(0).op.mode(), 1);
+  bridge.run({.kind = kindOf(BridgeOp::Released), .extra = 5, .number = cost});
   client.groupSend("room", {"b"});
   EXPECT_FALSE(senderWaits());
   EXPECT_EQ(counters().uncrossed, 5U);
@@ -184,10 +185,10 @@ TEST_F(Bridging, SendsToLocalOnlyGroupsAreBufferedWithOneQuestionAtATime) {
   client.groupSend("room", {"b"});
   client.groupSend("hall", {"c"});
   EXPECT_EQ(questions(), Texts{"room 1"});
-  bridge.run({.kind = OpKind::Unheard, .number = 1});
+  bridge.run({.kind = kindOf(BridgeOp::NoRemoteMembers), .number = 1});
   EXPECT_EQ(questions(), (Texts{"hall 0", "room 3"}));
   EXPECT_EQ(crossed(), Texts{});
-  bridge.run({.kind = OpKind::MayBeHeard});
+  bridge.run({.kind = kindOf(BridgeOp::FlushBuffered)});
   client.groupSend("room", {"d"});
   EXPECT_EQ(crossed(), (Texts{"b", "c", "d"}));
   EXPECT_EQ(counters().uncrossed, 0U);
@@ -219,7 +220,7 @@ TEST_F(Bridging, BufferedSendsAreForwardedOnceTheyAreTooLargeToBuffer) {
 
 TEST_F(Bridging, OnlySoManyLocalOnlyGroupsAreRemembered) {
   for (int group = 0; group <= 4096; ++group) {
-    bridge.add({.kind = OpKind::Unheard, .name = std::to_string(group)});
+    bridge.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = std::to_string(group)});
     if (group % 1024 == 0) bridge.exchange();
   }
   client.groupSend("0", {"forgotten"});

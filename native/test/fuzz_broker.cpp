@@ -83,8 +83,10 @@ class Script {
   }
 
   OpKind bridgeKind() {
-    return input_.PickValueInArray({OpKind::Attach, OpKind::To, OpKind::Released, OpKind::Unheard,
-                                    OpKind::MayBeHeard, OpKind::From});
+    return input_.PickValueInArray({kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo),
+                                    kindOf(BridgeOp::Released), kindOf(BridgeOp::NoRemoteMembers),
+                                    kindOf(BridgeOp::FlushBuffered),
+                                    kindOf(BridgeOp::ForwardedFrom)});
   }
 
   void addOpTo(LinkEnd& client, OpKind kind) {
@@ -188,7 +190,7 @@ class Script {
   void attachBridge() {
     bridge_.dial();
     bridge_.exchange();
-    bridge_.add({.kind = OpKind::Attach});
+    bridge_.add({.kind = kindOf(BridgeOp::Attach)});
     bridge_.exchange();
   }
 
@@ -201,14 +203,14 @@ class Script {
         return attachBridge();
       case 2:
       case 3:
-        bridge_.add({.kind = OpKind::To, .id = number(6)});
+        bridge_.add({.kind = kindOf(BridgeOp::ReplyTo), .id = number(6)});
         addOpTo(bridge_, input_.PickValueInArray({OpKind::Deliver, OpKind::Waiting, OpKind::Refused,
                                                   OpKind::Result, OpKind::Reply}));
         return bridge_.exchange();
       case 4: {
         // Random ops seldom line up into a send that is buffered.
         const std::string& group = names_.at(below(4));
-        bridge_.add({.kind = OpKind::Unheard, .name = group});
+        bridge_.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
         bridge_.exchange();
         LinkEnd& sender = clients_.at(below(clients_.size()));
         sender.add({.kind = OpKind::GroupSend, .name = group}, Texts(1 + below(3), "body"));

@@ -101,7 +101,7 @@ class RoutingScene {
       : rig_(configFor(sender)), sender_(sender == Sender::Bridge ? bridge_ : client_) {
     bridge_.internal = true;
     link(bridge_);
-    if (sender != Sender::LoneClient) bridge_.run({.kind = OpKind::Attach});
+    if (sender != Sender::LoneClient) bridge_.run({.kind = kindOf(BridgeOp::Attach)});
     link(near_);
     link(client_);
     serial_ = rig_.core().last_client_serial;
@@ -131,17 +131,19 @@ class RoutingScene {
     const Ticket ticket = sender_.run(op, bodies);
     const bool refused = !sender_.take(OpKind::Refused).empty();
     const bool waits = !sender_.take(OpKind::Waiting).empty();
-    bridge_.take(OpKind::Interest);
+    bridge_.take(kindOf(BridgeOp::Interest));
 
     std::string seen = state() != before || !client_.events.empty() ? kApplied : "";
     if (refused) seen += kRefused;
     if (waits) seen += kWaits;
     for (std::size_t index = 0; index < bridge_.events.size(); ++index) {
       const Event& event = bridge_.events[index];
-      if (event.op.kind() != OpKind::From && event.op.kind() != OpKind::Barrier) continue;
+      if (event.op.kind() != kindOf(BridgeOp::ForwardedFrom) &&
+          event.op.kind() != kindOf(BridgeOp::Barrier))
+        continue;
       EXPECT_EQ(event.op.id(), serial_);
       EXPECT_EQ(event.number(), ticket);
-      if (event.op.kind() == OpKind::Barrier) {
+      if (event.op.kind() == kindOf(BridgeOp::Barrier)) {
         seen += kBarrier;
       } else {
         seen += event.op.mode() == 1 ? kForwarded : kFollowUp;

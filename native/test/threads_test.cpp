@@ -145,7 +145,7 @@ class EmbeddedBridge {
   // Returns once clients may link.
   explicit EmbeddedBridge(Host& host) : host_(host) {
     host_.server->submit(kPort, helloFrame({.internal = true}));
-    writer_.add({.kind = OpKind::Attach});
+    writer_.add({.kind = kindOf(BridgeOp::Attach)});
     while (!attached_) exchange();
   }
 
@@ -175,12 +175,12 @@ class EmbeddedBridge {
   }
 
   void take(const Event& event) {
-    if (event.op.kind() == OpKind::From) from_ = event;
+    if (event.op.kind() == kindOf(BridgeOp::ForwardedFrom)) from_ = event;
     if (event.op.kind() != OpKind::Send) return;
     for (const std::string& body : event.bodies) {
       ASSERT_EQ(body.substr(1), std::to_string(with_frames_[body.at(0)]++));
     }
-    writer_.add({.kind = OpKind::To, .id = from_.op.id()});
+    writer_.add({.kind = kindOf(BridgeOp::ReplyTo), .id = from_.op.id()});
     writer_.add({.kind = OpKind::Waiting, .amount = event.op.count(), .number = from_.number()});
   }
 

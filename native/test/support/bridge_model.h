@@ -33,7 +33,7 @@ class BridgeModel {
     end.internal = true;
     end.dial();
     end.exchange();
-    end.add({.kind = OpKind::Attach});
+    end.add({.kind = kindOf(BridgeOp::Attach)});
     end.exchange();
   }
 
@@ -44,18 +44,18 @@ class BridgeModel {
       const OpKind kind = event.op.kind();
       if (const auto from = std::exchange(from_, std::nullopt)) {
         take(*from, event);
-      } else if (kind == OpKind::From) {
+      } else if (kind == kindOf(BridgeOp::ForwardedFrom)) {
         from_ = event;
-      } else if (kind == OpKind::Barrier) {
+      } else if (kind == kindOf(BridgeOp::Barrier)) {
         pending_.push_back({event.op.id(), {.kind = OpKind::Result, .number = event.number()}});
         ++barriers;
-      } else if (kind == OpKind::Kept) {
+      } else if (kind == kindOf(BridgeOp::Buffered)) {
         asked_.insert(event.name);
         last_buffered_ = std::max(last_buffered_, event.number());
         ++questions;
       } else {
-        check(kind == OpKind::Interest, "the bridge is sent only what it knows");
-        pending_.push_back({0, {.kind = OpKind::Released, .amount = event.op.amount()}});
+        check(kind == kindOf(BridgeOp::Interest), "the bridge is sent only what it knows");
+        pending_.push_back({0, {.kind = kindOf(BridgeOp::Released), .amount = event.op.amount()}});
       }
     }
   }
@@ -64,14 +64,15 @@ class BridgeModel {
   bool answerOne(std::size_t choice) {
     if (pending_.empty()) return false;
     const auto next = pending_.begin() + static_cast<std::ptrdiff_t>(choice % pending_.size());
-    if (next->client_serial != 0) end.add({.kind = OpKind::To, .id = next->client_serial});
+    if (next->client_serial != 0)
+      end.add({.kind = kindOf(BridgeOp::ReplyTo), .id = next->client_serial});
     end.add(next->op);
     pending_.erase(next);
     return true;
   }
 
   void probe(const std::string& group) {
-    if (!heard.contains(group)) end.add({.kind = OpKind::Unheard, .name = group});
+    if (!heard.contains(group)) end.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
   }
 
   // Returns false if the broker has asked nothing.
@@ -80,7 +81,9 @@ class BridgeModel {
     const bool any_heard = std::any_of(asked_.begin(), asked_.end(), [&](const std::string& group) {
       return heard.contains(group);
     });
-    end.add({.kind = any_heard ? OpKind::MayBeHeard : OpKind::Unheard, .number = last_buffered_});
+    end.add(
+        {.kind = any_heard ? kindOf(BridgeOp::FlushBuffered) : kindOf(BridgeOp::NoRemoteMembers),
+         .number = last_buffered_});
     asked_.clear();
     return true;
   }
@@ -111,7 +114,8 @@ class BridgeModel {
     crossed[key] = event.bodies.size();
 
     const bool is_copy = event.op.kind() == OpKind::GroupSend;
-    if (is_copy) pending_.push_back({0, {.kind = OpKind::Released, .number = from.op.amount()}});
+    if (is_copy)
+      pending_.push_back({0, {.kind = kindOf(BridgeOp::Released), .number = from.op.amount()}});
     if (from.op.mode() == 0) return;
     if (is_copy) ++awaited_copies;
     OpFields answer{.kind = event.bodies.empty() ? OpKind::Result : OpKind::Waiting,

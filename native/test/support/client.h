@@ -113,7 +113,7 @@ class BrokerTest : public testing::Test {
     config.cluster.enabled = true;
     config.cluster.channels = {"shared.*"};
     TestClient& bridge = connect(nullptr, true);
-    bridge.run({.kind = OpKind::Attach});
+    bridge.run({.kind = kindOf(BridgeOp::Attach)});
     return bridge;
   }
 

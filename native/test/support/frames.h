@@ -7,12 +7,15 @@
 #include <string>
 #include <vector>
 
+#include "cluster/bridge_ops.h"
 #include "wire/batch_reader.h"
 #include "wire/batch_writer.h"
 
 // The client's side of the wire format.
 namespace headrace::test {
 
+using bridge::BridgeOp;
+using bridge_ops::kindOf;
 using wire::OpKind;
 using Bytes = std::vector<std::uint8_t>;
 using Texts = std::vector<std::string>;

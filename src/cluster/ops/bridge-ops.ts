@@ -2,21 +2,17 @@
 // These constructors and readers give their fields names.
 import type { IncomingOp } from "../../wire/read-batch";
 import * as schema from "../../wire/schema";
+import * as bridgeOp from "../generated/headrace/bridge/bridge-op";
+import * as interestKind from "../generated/headrace/bridge/interest-kind";
 import { type Parcel, parcel } from "./parcel";
 
-const BridgeOp = {
-  Attach: schema.OpKind.Attach,
-  ReplyTo: schema.OpKind.To,
-  Released: schema.OpKind.Released,
-  ForwardedFrom: schema.OpKind.From,
-  Interest: schema.OpKind.Interest,
-  Barrier: schema.OpKind.Barrier,
-  Buffered: schema.OpKind.Kept,
-  NoRemoteMembers: schema.OpKind.Unheard,
-  FlushBuffered: schema.OpKind.MayBeHeard,
-} as const;
+/** These travel in the `kind` of an ordinary op. native/wire/bridge.fbs describes them. */
+const BridgeOp = bridgeOp.BridgeOp as unknown as Record<
+  keyof typeof bridgeOp.BridgeOp,
+  schema.OpKind
+>;
 
-export import InterestKind = schema.InterestKind;
+export import InterestKind = interestKind.InterestKind;
 
 /** What brokers publish to each other's rosters. The numbers are fixed by the NATS format. */
 export const RosterNews = {

@@ -39,12 +39,3 @@ class OpKind(object):
     Joined = 134
     Left = 135
     CallFailed = 136
-    Attach = 224
-    To = 225
-    Released = 226
-    From = 227
-    Interest = 228
-    Barrier = 229
-    Kept = 230
-    Unheard = 231
-    MayBeHeard = 232
