@@ -2,6 +2,7 @@ import js from "@eslint/js";
 import { defineConfig } from "eslint/config";
 import globals from "globals";
 import typescript from "typescript-eslint";
+import headrace from "./scripts/eslint-rules.mjs";
 
 export default defineConfig(
   { ignores: ["build", "dist", "src/*/generated"] },
@@ -11,7 +12,10 @@ export default defineConfig(
     files: ["src/**/*.ts", "bench/**/*.ts"],
     extends: [typescript.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { headrace },
     rules: {
+      "headrace/no-import-circles": "error",
+      "headrace/no-raw-op-fields": "error",
       // An abort reason is the caller's own value, and is passed on as it is.
       "@typescript-eslint/prefer-promise-reject-errors": [
         "error",
@@ -19,6 +23,10 @@ export default defineConfig(
       ],
       "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
     },
+  },
+  {
+    files: ["src/wire/**", "src/cluster/**/{forwarded,bridge}-ops.ts"],
+    rules: { "headrace/no-raw-op-fields": "off" },
   },
   {
     languageOptions: { globals: globals.node },
