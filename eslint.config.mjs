@@ -25,7 +25,13 @@ export default defineConfig(
     },
   },
   {
-    files: ["src/wire/**", "src/cluster/**/{forwarded,bridge}-ops.ts"],
+    files: [
+      "src/wire/**",
+      "src/cluster/ops/{forwarded,bridge}-ops.ts",
+      // These copy whole ops, and give the fields no meaning.
+      "src/client/link/operation.ts",
+      "src/cluster/ops/parcel.ts",
+    ],
     rules: { "headrace/no-raw-op-fields": "off" },
   },
   {
