@@ -23,7 +23,7 @@ export interface DriverOptions {
   group?: boolean;
 }
 
-export interface Codec {
+interface Codec {
   encode(body: unknown): Buffer;
   decode(bytes: Uint8Array): unknown;
 }

@@ -3,7 +3,7 @@ import { type Contender, type Round, type Sample, type Target, type Workload } f
 
 const STEP_DEADLINE_MS = 90_000;
 
-export interface Settings {
+interface Settings {
   rounds: number;
   seconds: number;
   quick: boolean;
@@ -57,7 +57,7 @@ function summarise(samples: Sample[]): Figures {
 }
 
 /** A ratio needs a peer: with all of them skipped, there is no verdict. */
-export function judge(
+function judge(
   value: number,
   target: Target,
   better: Workload["better"],

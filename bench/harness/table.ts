@@ -1,7 +1,7 @@
 import type { Result, Row, Verdict } from "./run";
 
 /** Three significant digits. */
-export function formatNumber(value: number): string {
+function formatNumber(value: number): string {
   if (!Number.isFinite(value)) return "n/a";
   return value.toLocaleString("en", { maximumSignificantDigits: 3 });
 }

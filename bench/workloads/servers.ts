@@ -12,7 +12,7 @@ export interface Server {
   url: string;
 }
 
-export async function freePort(): Promise<number> {
+async function freePort(): Promise<number> {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address() as AddressInfo;
@@ -20,7 +20,7 @@ export async function freePort(): Promise<number> {
   return port;
 }
 
-export function scratchFolder(scope: Scope): string {
+function scratchFolder(scope: Scope): string {
   const folder = mkdtempSync(join(tmpdir(), "headrace-bench-"));
   scope.defer(() => rmSync(folder, { recursive: true }));
   return folder;

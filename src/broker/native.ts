@@ -34,7 +34,7 @@ export interface NativeBroker {
   stopNow(): void;
 }
 
-export interface Addon {
+interface Addon {
   /** A failure to listen is an Error with `errno` and `address`. */
   start(
     settings: NativeSettings,

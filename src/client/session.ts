@@ -17,10 +17,7 @@ import { Sender } from "./send/sender";
 
 const MAX_TICK_MS = 250;
 
-export type Emit = <Event extends keyof ClientEvents>(
-  event: Event,
-  ...args: ClientEvents[Event]
-) => void;
+type Emit = <Event extends keyof ClientEvents>(event: Event, ...args: ClientEvents[Event]) => void;
 
 export interface SessionOptions {
   timeoutMs: number;

@@ -44,7 +44,7 @@ const TICK_MS = 100;
 const CLOSE_MS = 2000;
 const MOVES_AT_ONCE = 256;
 
-export interface BridgeSettings {
+interface BridgeSettings {
   options: ResolvedClusterOptions;
   connection: NatsConnection;
   /** An embedded client that keeps bodies encoded. */

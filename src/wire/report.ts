@@ -1,7 +1,7 @@
 import { ByteBuffer, Encoding } from "flatbuffers";
 import { Report } from "./schema";
 
-export interface ChannelRow {
+interface ChannelRow {
   name: string;
   depth: number;
   inFlight: number;

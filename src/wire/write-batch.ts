@@ -22,14 +22,14 @@ export interface Columns {
   bodies: Uint8Array;
 }
 
-export interface BatchHeader {
+interface BatchHeader {
   sequence: number;
   received: number;
   ping: number;
   pong: number;
 }
 
-export interface HelloFields {
+interface HelloFields {
   token: Uint8Array;
   link: number;
   attempt: number;

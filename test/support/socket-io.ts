@@ -20,7 +20,7 @@ export async function visit(url: string, namespace = "/") {
   );
   return { socket, id: socket.id!, heard };
 }
-export type Visitor = Awaited<ReturnType<typeof visit>>;
+type Visitor = Awaited<ReturnType<typeof visit>>;
 
 export async function startServer(
   client: Client,

@@ -5,7 +5,7 @@ import { type Delivery, ReceivedMessage } from "./message";
 import type { Registration } from "./registration";
 
 /** What is left of one Deliver op. */
-export interface Run {
+interface Run {
   readonly batch: IncomingBatch;
   readonly delivery: Delivery;
   index: number;

@@ -16,7 +16,7 @@ const FIRST_RETRY_MS = 4;
 /** Well inside the grace period, so that a short break is always resumed. */
 const MAX_RETRY_MS = 400;
 
-export interface Limits {
+interface Limits {
   maxMessageBytes: number;
   maxOutboxBytes: number;
 }

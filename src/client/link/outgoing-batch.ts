@@ -4,7 +4,7 @@ import type { Operation } from "./operation";
 
 /** What a message and an op count for in the outbox, beyond their bytes. */
 export const MESSAGE_OVERHEAD_BYTES = 16;
-export const OP_OVERHEAD_BYTES = 64;
+const OP_OVERHEAD_BYTES = 64;
 
 /** A batch, from its first op until the broker confirms it. */
 export class OutgoingBatch implements Columns {

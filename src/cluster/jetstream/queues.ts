@@ -22,7 +22,7 @@ const API_TIMEOUT_MS = 2000;
 const OPEN_TRIES = 5;
 const FORGET_IDLE_MS = 60_000;
 
-export interface QueueSettings {
+interface QueueSettings {
   /** Patterns of the cluster channels. */
   channels: readonly string[];
   replicas: number | undefined;

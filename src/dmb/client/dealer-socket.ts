@@ -10,11 +10,11 @@ const RECONNECT_MS = 100;
 const MAX_OUTBOX_BYTES = 64 * 1024 * 1024;
 const REQUEST_OVERHEAD_BYTES = 512;
 
-export interface Request extends Pick<Parts, "command" | "name" | "body"> {
+interface Request extends Pick<Parts, "command" | "name" | "body"> {
   readonly properties: Properties;
 }
 
-export interface DealerSocketListener {
+interface DealerSocketListener {
   /** A message that answers no request. */
   message(message: Parsed): void;
   /** It comes before the requests that were waiting for the connection are sent. */

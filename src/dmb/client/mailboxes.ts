@@ -7,7 +7,7 @@ import { quote } from "../../util/names";
 
 const MESSAGE_OVERHEAD_BYTES = 256;
 
-export interface BufferedMessage {
+interface BufferedMessage {
   readonly body: unknown;
   readonly bytes: number;
   /** On the clock of `clockMs()`. */

@@ -14,7 +14,7 @@ import { Subscribers } from "./subscribers";
 const MAX_SUBSCRIBER_BYTES = 255;
 const PRINTED_CHANNELS = 100;
 
-export interface DmbSettings {
+interface DmbSettings {
   /** A numeric address. */
   host: string;
   port: number;

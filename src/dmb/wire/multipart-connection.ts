@@ -9,7 +9,7 @@ const MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
 const HANDSHAKE_MS = 30_000;
 const KEEPALIVE_MS = 10_000;
 
-export interface MultipartListener {
+interface MultipartListener {
   ready?(): void;
   /** The frames are views of a read buffer: copy what is kept. */
   message(frames: Buffer[]): void;

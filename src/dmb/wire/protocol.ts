@@ -9,7 +9,7 @@ export const MAX_BODY_BYTES = 1_024_000;
 /** Stands in for "never" where Python needs a date or a duration. */
 export const CENTURY_MS = 100 * 365 * 86_400_000;
 export const EMPTY_MAP = Buffer.of(0x80);
-export const FIRST_SEQUENCE = Buffer.of(0);
+const FIRST_SEQUENCE = Buffer.of(0);
 const EMPTY = Buffer.alloc(0);
 /** Two ASCII characters, not MessagePack. */
 const NO_BODY = Buffer.from("{}");
