@@ -4,7 +4,7 @@ import { HeadraceError } from "../api/errors";
 import { nameProblem, patternProblem, quote } from "./names";
 
 /** The longest delay that Node's timers take. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
+export const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** An object that refuses an unknown key, and names the nearest known one. */
 export function optionsObject<Shape extends z.ZodRawShape>(
