@@ -55,6 +55,11 @@ export interface MessageStream<Body = Untyped> extends Subscription, AsyncIterab
 export interface ClientOptions {
   /** How long any operation waits for a broker that does not answer. Default 5000. */
   timeoutMs?: number;
+  /**
+   * How an integer that was written in 64 bits arrives, such as a timestamp from Python. With
+   * "number", only one that a number cannot hold exactly is a bigint. Default "bigint".
+   */
+  int64?: "bigint" | "number";
 }
 
 export interface ClientSecurity {

@@ -1,3 +1,5 @@
+import { inspect } from "node:util";
+
 export type ErrorCode =
   | "CHANNEL_FULL"
   | "BROKER_FULL"
@@ -34,7 +36,11 @@ export class HeadraceError extends Error {
 /** The message of anything that can be thrown. */
 export function messageOf(thrown: unknown): string {
   try {
-    return String(thrown instanceof Error ? thrown.message : thrown);
+    if (typeof thrown !== "object" || thrown === null) return String(thrown);
+    const { message, toString } = thrown as { message?: unknown; toString?: unknown };
+    if (typeof message === "string") return message;
+    const text = typeof toString === "function" ? String(toString.call(thrown)) : "";
+    return /^$|\[object \w+\]/.test(text) ? inspect(thrown, { breakLength: Infinity }) : text;
   } catch {
     return "a value that cannot be shown as text";
   }

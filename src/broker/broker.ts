@@ -32,7 +32,7 @@ import {
 import { brokerOptions, type ResolvedOptions } from "./options";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
-const EXTENSION: SessionOptions = { ...INTERNAL, encoded: true };
+const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
 const load = createRequire(__filename);
 const running = new Set<NativeBroker>();
 
@@ -127,7 +127,8 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** A client in this process, with no socket in between. It closes with the broker. */
   async connect<Channels = AnyChannels>(options?: ClientOptions): Promise<Client<Channels>> {
     this.#requireOpen();
-    return this.#connect(parseOptions(clientOptions, options, "connect"));
+    const { timeoutMs, int64 } = parseOptions(clientOptions, options, "connect");
+    return this.#connect({ timeoutMs, bodyFormat: int64 });
   }
 
   async stats(): Promise<BrokerStats> {

@@ -5,6 +5,7 @@ import type { ChannelPage, GroupPage, Stats } from "../api/stats";
 import type { Transport } from "../transport/transport";
 import { Emitter } from "../util/emitter";
 import { encodeName, encodePattern } from "../util/names";
+import { clearTimeout, setTimeout } from "../util/timers";
 import { parseOptions } from "../util/validation";
 import * as ops from "../wire/ops";
 import {
@@ -205,6 +206,7 @@ export class SessionClient extends Emitter {
 
   async close(options?: { timeoutMs?: number }): Promise<void> {
     const { timeoutMs } = parseOptions(schemas.closeOptions, options, "close");
+    void this.#session.closeCalled();
     // A loss is reported once, to the first caller.
     if (this.#closing) return this.#closing.catch(() => {});
     return (this.#closing = this.#session.close(timeoutMs));
@@ -252,7 +254,11 @@ export class SessionClient extends Emitter {
     }
     const options = parseOptions(schemas.subscribeOptions, second, "subscribe");
     const consumer = new PullConsumer(this.#session, kind, name, options);
-    return { ...(await this.#start(consumer)), [Symbol.asyncIterator]: () => consumer.iterator() };
+    return {
+      ...(await this.#start(consumer)),
+      [Symbol.asyncIterator]: () => consumer.iterator(),
+      [Symbol.asyncDispose]: () => consumer.dispose(),
+    };
   }
 
   async #start(consumer: Consumer): Promise<Api.Subscription> {

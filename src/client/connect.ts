@@ -24,7 +24,10 @@ export async function connect<Channels = AnyChannels>(
   if (address.scheme === "tcp" && address.port === 0) {
     throw malformedAddress(url, "port 0 is only for listening, so use one of broker.endpoints");
   }
-  const { timeoutMs, security } = parseOptions(connectOptions, options, "connect");
-  const client = await SessionClient.open(transportFor(address, security), { timeoutMs });
+  const { timeoutMs, int64, security } = parseOptions(connectOptions, options, "connect");
+  const client = await SessionClient.open(transportFor(address, security), {
+    timeoutMs,
+    bodyFormat: int64,
+  });
   return client.typed();
 }

@@ -2,14 +2,17 @@ import { HeadraceError } from "../api/errors";
 import { clockMs } from "../util/clock";
 import * as ops from "../wire/ops";
 import type { IncomingOp } from "../wire/read-batch";
-import type { BrokerClock } from "./link/broker-clock";
+import type { Arrival } from "./link/broker-clock";
+import type { Link } from "./link/link";
 import { Operation } from "./link/operation";
 import type { Deferred, Outbox } from "./link/outbox";
 
 interface Membership {
   group: string;
   channel: string;
+  /** On the broker's clock. */
   expiresAt: number;
+  arrival: Arrival;
   capacity: number;
 }
 
@@ -30,7 +33,7 @@ export class Memberships implements Deferred {
 
   constructor(
     private readonly outbox: Outbox,
-    private readonly clock: BrokerClock,
+    private readonly link: Link,
     private readonly warn: (warning: Error) => void,
   ) {}
 
@@ -38,8 +41,7 @@ export class Memberships implements Deferred {
     const { joined, group, channel, serial, capacity, expiresAt } = ops.readMembershipChange(op);
     const key = `${group}*${channel}`;
     if (!joined) this.known.delete(key);
-    else
-      this.known.set(key, { group, channel, capacity, expiresAt: this.clock.toLocal(expiresAt) });
+    else this.known.set(key, { group, channel, capacity, expiresAt, arrival: this.link.arrival });
     if (this.unconfirmedSerial === undefined) this.outbox.defer(this);
     this.unconfirmedSerial = serial;
   }
@@ -54,8 +56,9 @@ export class Memberships implements Deferred {
     for (const op of this.restorations) op.withdraw();
     this.restorations = [];
     const now = clockMs();
-    for (const [key, { group, channel, capacity, expiresAt }] of this.known) {
-      if (expiresAt <= now) {
+    for (const [key, { group, channel, capacity, expiresAt, arrival }] of this.known) {
+      const leftMs = arrival.toLocal(expiresAt) - now;
+      if (leftMs <= 0) {
         this.known.delete(key);
         continue;
       }
@@ -64,7 +67,7 @@ export class Memberships implements Deferred {
           group: Buffer.from(group),
           channel: Buffer.from(channel),
           capacity,
-          ttlMs: expiresAt === Infinity ? 0 : Math.ceil(expiresAt - now),
+          ttlMs: expiresAt === Infinity ? 0 : Math.ceil(leftMs),
         }),
       );
       op.onRefused = (cause) => {

@@ -15,9 +15,12 @@ const signal = abortSignal.optional();
 const concurrency = wholeNumber(1, 1_000_000);
 const timeoutMs = milliseconds(1).default(5000);
 
-export const clientOptions = optionsObject({ timeoutMs });
+const int64 = z.enum(["bigint", "number"]).default("bigint");
+
+export const clientOptions = optionsObject({ timeoutMs, int64 });
 export const connectOptions = optionsObject({
   timeoutMs,
+  int64,
   security: optionsObject({
     serverKey: curveKey,
     publicKey: curveKey,

@@ -1,6 +1,10 @@
 import type { ClientEvents } from "../api/client";
 import { closedError, HeadraceError } from "../api/errors";
 import type { Transport } from "../transport/transport";
+import { rejectionForCaller } from "../util/caller-stack";
+import { startTimeout } from "../util/deadline";
+import { clearInterval, setInterval } from "../util/timers";
+import type { BodyFormat } from "../wire/body-column";
 import * as ops from "../wire/ops";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
@@ -23,8 +27,8 @@ export interface SessionOptions {
   timeoutMs: number;
   /** The broker's own client, which it does not count. */
   internal?: boolean;
-  /** For an extension: messages, requests and replies arrive as `EncodedBody`. */
-  encoded?: boolean;
+  /** Default "bigint". Extensions pass bodies on, and take them "encoded". */
+  bodyFormat?: BodyFormat;
 }
 
 /** The parts of one client, wired together: it opens the link, and routes what comes over it. */
@@ -33,7 +37,7 @@ export class Session implements LinkListener, ConsumerHost {
   readonly outbox: Outbox;
   readonly sender: Sender;
   readonly calls: Calls;
-  readonly keepsEncoded: boolean;
+  readonly bodyFormat: BodyFormat;
   readonly consumers = new ConsumerRegistry();
   readonly handlers = new RunningHandlers();
   /** Resolves when it has closed, for whatever reason. */
@@ -56,19 +60,19 @@ export class Session implements LinkListener, ConsumerHost {
 
   constructor(
     transport: Transport,
-    { timeoutMs, internal = false, encoded = false }: SessionOptions,
+    { timeoutMs, internal = false, bodyFormat = "bigint" }: SessionOptions,
     private readonly emit: Emit,
   ) {
     this.timeoutMs = timeoutMs;
-    this.keepsEncoded = encoded;
-    this.link = new Link(transport, this, internal);
+    this.bodyFormat = bodyFormat;
+    this.link = new Link(transport, this, internal, timeoutMs);
     this.outbox = new Outbox(this.link, timeoutMs);
     this.sender = new Sender(this.link, this.outbox, (loss) => {
       if (!this.closeWasCalled) this.warn(loss);
     });
     this.losses = new Losses(this.sender);
-    this.calls = new Calls(this.outbox, timeoutMs, encoded);
-    this.memberships = new Memberships(this.outbox, this.link.clock, this.warn);
+    this.calls = new Calls(this.outbox, timeoutMs, bodyFormat);
+    this.memberships = new Memberships(this.outbox, this.link, this.warn);
     this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
   }
 
@@ -82,12 +86,12 @@ export class Session implements LinkListener, ConsumerHost {
       if (this.opened && (waitedMs += tickMs) >= this.timeoutMs) this.opened(this.unreachable());
       else this.tick(tickMs);
     }, tickMs);
-    return new Promise((resolve, reject) => {
+    return new Promise((resolve) => {
       this.opened = (error) => {
         this.opened = undefined;
         if (!error) return resolve();
         this.shutDown("The client did not connect");
-        reject(error);
+        resolve(rejectionForCaller(error));
       };
       this.link.connect();
     });
@@ -156,17 +160,27 @@ export class Session implements LinkListener, ConsumerHost {
     this.consumers.wake();
   }
 
+  clockChecked(): void {
+    this.consumers.wakeHolding();
+  }
+
+  /** For each call of `close`, the first or not. */
+  async closeCalled(): Promise<void> {
+    // The caller may yet settle something before it awaits.
+    await Promise.resolve();
+    for (const consumer of this.consumers.all()) consumer.closeCalled();
+  }
+
   /** Winds down in order, by a deadline. Rejects if something was lost. */
   async close(timeoutMs = this.timeoutMs): Promise<void> {
     if (this.isClosed()) return;
     this.closeWasCalled = true;
     this.losses.reset();
     const cause = `close() gave up after ${timeoutMs} ms`;
-    // The extra turn reads answers that came while the event loop was busy.
-    const deadline = setTimeout(() => setImmediate(() => this.shutDown(cause)), timeoutMs);
+    const cancelTimeout = startTimeout(timeoutMs, () => this.shutDown(cause));
     void this.windDown();
     await this.closed;
-    clearTimeout(deadline);
+    cancelTimeout();
     await this.losses.report(cause, this.handlers.count);
   }
 
@@ -218,6 +232,7 @@ export class Session implements LinkListener, ConsumerHost {
   private tick(elapsedMs: number): void {
     this.link.tick(elapsedMs);
     this.outbox.tick(elapsedMs);
+    this.sender.tick(elapsedMs);
     this.consumers.tick();
   }
 
@@ -253,7 +268,7 @@ export class Session implements LinkListener, ConsumerHost {
       const { code, firstIndex, count } = ops.readRefused(op);
       this.outbox.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);
     } else if (op.count === 1) {
-      this.outbox.answer(asked, batch.bytes(op.first));
+      this.outbox.answer(asked, batch.bodies.bytes(op.first));
     }
   }
 }

@@ -1,4 +1,6 @@
-const { hrtime } = process;
+import * as timers from "./timers";
+
+const { hrtime } = timers;
 
 /** Monotonic milliseconds. It is read for every message, and costs less than `performance.now`. */
 export function clockMs(): number {

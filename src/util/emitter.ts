@@ -1,4 +1,6 @@
 import { EventEmitter } from "node:events";
+import { clockMs } from "./clock";
+import { queueMicrotask } from "./timers";
 
 const UNHANDLED_WARNING_EVERY_MS = 1000;
 
@@ -10,8 +12,8 @@ export class Emitter extends EventEmitter {
     queueMicrotask(() => {
       if (this.emit(event, ...args) || event !== "warning") return;
       // With nobody listening, a loss must still not be silent.
-      if (performance.now() - this.#warnedAt < UNHANDLED_WARNING_EVERY_MS) return;
-      this.#warnedAt = performance.now();
+      if (clockMs() - this.#warnedAt < UNHANDLED_WARNING_EVERY_MS) return;
+      this.#warnedAt = clockMs();
       process.emitWarning((args[0] as Error).message, "HeadraceWarning");
     });
   }

@@ -1,5 +1,5 @@
 import { isUint8Array } from "node:util/types";
-import { Packr, Unpackr } from "msgpackr";
+import { type Options, Packr, Unpackr } from "msgpackr";
 import { HeadraceError, messageOf } from "../api/errors";
 import { quote } from "../util/names";
 
@@ -7,11 +7,17 @@ const MAX_DEPTH = 200;
 const MAX_QUICK_KEYS = 0xffff;
 const STANDARD = { useRecords: false, structuredClone: false };
 const packr = new Packr({ ...STANDARD, useToJSON: false });
-const READING = { ...STANDARD, mapsAsObjects: true, int64AsType: "bigint" } as const;
-const unpackr = new Unpackr(READING);
 // msgpackr has a much faster path for a body that ends within the first 140 bytes of its buffer.
 const smallBody = Buffer.alloc(139);
-const smallUnpackr = new Unpackr({ ...READING, copyBuffers: true });
+
+function readers(int64AsType: "bigint" | "auto"): { large: Unpackr; small: Unpackr } {
+  const options = { ...STANDARD, mapsAsObjects: true, int64AsType } as Options;
+  return { large: new Unpackr(options), small: new Unpackr({ ...options, copyBuffers: true }) };
+}
+
+const BIGINT_READERS = readers("bigint");
+/** An integer that a number cannot hold exactly stays a bigint. */
+const NUMBER_READERS = readers("auto");
 
 const NEGATIVE_ZERO = Uint8Array.of(0xcb, 0x80, 0, 0, 0, 0, 0, 0, 0);
 const ARRAY_32 = 0xdd;
@@ -135,13 +141,19 @@ export function pack(body: unknown): Uint8Array {
 }
 
 /** No bytes at all stand for `undefined`, which only requests and replies may be. */
-export function unpack(bytes: Uint8Array, start: number, end: number): unknown {
+export function unpack(
+  bytes: Uint8Array,
+  start: number,
+  end: number,
+  int64: "bigint" | "number" = "bigint",
+): unknown {
   if (start === end) return undefined;
   try {
     const size = end - start;
-    if (size > smallBody.length) return unpackr.unpack(bytes, { start, end });
+    const { large, small } = int64 === "bigint" ? BIGINT_READERS : NUMBER_READERS;
+    if (size > smallBody.length) return large.unpack(bytes, { start, end });
     for (let at = 0; at < size; at++) smallBody[at] = bytes[start + at]!;
-    return smallUnpackr.unpack(smallBody, size);
+    return small.unpack(smallBody, size);
   } catch (cause) {
     throw new HeadraceError(
       "INVALID_BODY",

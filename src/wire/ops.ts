@@ -8,7 +8,7 @@ import {
   NO_BYTES,
   OpKind,
   type Outcome,
-  type ReplyMode,
+  ReplyMode,
   SendMode,
 } from "./schema";
 import type { OpFields } from "./write-batch";
@@ -129,6 +129,25 @@ export function reply(of: {
   return op(OpKind.Reply, NO_BYTES, of.subscriptionId, of.replyMode, of.delivery);
 }
 
+/** A reply that says what the responder threw. Its one message is the text. */
+export function errorReply(of: {
+  subscriptionId: number;
+  delivery: number;
+  codeJson: Uint8Array;
+  errorName: Uint8Array;
+}): OutgoingOp {
+  return op(
+    OpKind.Reply,
+    of.codeJson,
+    of.subscriptionId,
+    ReplyMode.Error,
+    of.delivery,
+    0,
+    0,
+    of.errorName,
+  );
+}
+
 export function pull(of: { callId: number; parts: number }): OutgoingOp {
   return op(OpKind.Pull, NO_BYTES, of.callId, 0, 0, of.parts);
 }
@@ -198,6 +217,14 @@ export function readMembershipChange({ kind, name, other, number, amount, ms }: 
 
 export function readReply({ mode }: IncomingOp): { replyMode: ReplyMode } {
   return { replyMode: mode };
+}
+
+/** Each is empty if what was thrown had none. */
+export function readErrorReply({ name, other }: IncomingOp): {
+  codeJson: string;
+  errorName: string;
+} {
+  return { codeJson: name, errorName: other };
 }
 
 export function readCallFailed({ mode }: IncomingOp): { code: Code } {

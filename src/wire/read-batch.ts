@@ -1,15 +1,7 @@
 import { ByteBuffer } from "flatbuffers";
 import { type ErrorCode, HeadraceError } from "../api/errors";
-import { unpack } from "./body";
-import { EncodedBody } from "./encoded-body";
-import { Batch, Code, Op, type OpKind, PACKED, SIZE_MASK } from "./schema";
-
-/** Buffer's own constructor for views, which skips the checks that `subarray` makes. */
-const BufferView = (Buffer as unknown as Record<symbol, unknown>)[Symbol.species] as new (
-  memory: ArrayBufferLike,
-  offset: number,
-  length: number,
-) => Buffer;
+import { BodyColumn } from "./body-column";
+import { Batch, Code, Op, type OpKind, SIZE_MASK } from "./schema";
 
 // Where a Batch's vtable holds its columns.
 const OPS = 14;
@@ -41,66 +33,29 @@ export function errorFrom(code: number, reason: string): HeadraceError {
   return new HeadraceError((Code[code] as ErrorCode | undefined) ?? "PROTOCOL_MISMATCH", reason);
 }
 
-/** A frame from the broker, with every range in it checked. Bodies are views of the frame. */
+/** A frame from the broker, with every range in it checked. */
 export class IncomingBatch {
   readonly header: Batch;
   readonly ops: IncomingOp[] = [];
+  readonly bodies: BodyColumn;
   private readonly frame: Buffer;
   private readonly reader: ByteBuffer;
-  private readonly memory: ArrayBufferLike;
-  private readonly base: number;
-  private lengthsAt = 0;
-  /** Where each body starts in the frame, and where the last one ends. */
-  private starts: number[] = [];
-  /** Views made so far, kept only if several ops share messages. */
-  private views: (Buffer | undefined)[] | undefined;
 
   constructor(frame: Buffer) {
     this.frame = frame;
-    this.memory = frame.buffer;
-    this.base = frame.byteOffset;
     this.reader = new ByteBuffer(frame);
     check(frame.length >= 12 && Batch.bufferHasIdentifier(this.reader), "it has no identifier");
     this.header = Batch.getRootAsBatch(this.reader);
     const vtable = this.header.bb_pos - this.reader.readInt32(this.header.bb_pos);
     check(this.holds(this.header.bb_pos, 4) && this.holds(vtable, 4), "its table is outside it");
-    this.readOps(this.readLengths());
-  }
-
-  body(index: number): unknown {
-    const flags = this.flagsOf(index);
-    if (flags === 0)
-      return this.views ? (this.views[index] ??= this.bytes(index)) : this.bytes(index);
-    if (flags === PACKED) return unpack(this.frame, this.starts[index]!, this.starts[index + 1]!);
-    const { payload } = this.encoded(index).parts();
-    return flags & PACKED ? unpack(payload, 0, payload.length) : payload;
-  }
-
-  encoded(index: number): EncodedBody {
-    return new EncodedBody(this.bytes(index), this.flagsOf(index));
-  }
-
-  bytes(index: number): Buffer {
-    const start = this.starts[index]!;
-    return new BufferView(this.memory, this.base + start, this.starts[index + 1]! - start);
-  }
-
-  /** All of an op's messages, as they travel. */
-  messages({ first, count }: IncomingOp): { lengths: number[]; bodies: Buffer } {
-    const lengths = new Array<number>(count);
-    for (let index = 0; index < count; index++) {
-      lengths[index] = this.reader.readInt32(this.lengthsAt + 4 * (first + index));
-    }
-    return { lengths, bodies: this.frame.subarray(this.starts[first], this.starts[first + count]) };
+    const lengths = this.column(LENGTHS, 4);
+    this.bodies = new BodyColumn(frame, lengths.start, this.readStarts(lengths));
+    this.readOps(lengths.count);
   }
 
   /** An op's one message, as text. */
   text(op: IncomingOp): string {
-    return op.count === 1 ? this.bytes(op.first).toString() : "";
-  }
-
-  private flagsOf(index: number): number {
-    return (this.frame[this.lengthsAt + 4 * index + 3]! << 24) & ~SIZE_MASK;
+    return op.count === 1 ? this.bodies.bytes(op.first).toString() : "";
   }
 
   private holds(start: number, size: number): boolean {
@@ -116,8 +71,7 @@ export class IncomingBatch {
     return { start, count };
   }
 
-  private readLengths(): number {
-    const { start, count } = this.column(LENGTHS, 4);
+  private readStarts({ start, count }: { start: number; count: number }): number[] {
     const bodies = this.column(BODIES, 1);
     const starts = new Array<number>(count + 1);
     let at = bodies.start;
@@ -127,9 +81,7 @@ export class IncomingBatch {
     }
     starts[count] = at;
     check(at === bodies.start + bodies.count, "its lengths and bodies disagree");
-    this.lengthsAt = start;
-    this.starts = starts;
-    return count;
+    return starts;
   }
 
   private readOps(messages: number): void {
@@ -161,6 +113,6 @@ export class IncomingBatch {
       this.ops.push(read);
     }
     check(at === names.start + names.count, "its ops and names disagree");
-    if (uses > messages) this.views = new Array<Buffer | undefined>(messages);
+    if (uses > messages) this.bodies.shareViews();
   }
 }

@@ -44,7 +44,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const { a, b } = await startPair(transport);
     const { jobs, last } = await stallAfterSprint(a, b, true);
     await statsReach(a, { inFlight: 1 });
-    await jobs.unsubscribe();
+    await jobs[Symbol.asyncDispose]();
     expect(await a.stats()).toMatchObject({ inFlight: 0, subscriptions: 0 });
     expect(await a.receive("jobs")).toMatchObject({ body: last.body, deliveries: 2 });
   });

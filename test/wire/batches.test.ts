@@ -54,8 +54,8 @@ function read(frame: Buffer) {
     ops: incoming.ops.map((op) => ({
       ...op,
       messages: Array.from({ length: op.count }, (_, index) => ({
-        bytes: new Uint8Array(incoming.bytes(op.first + index)),
-        packed: incoming.encoded(op.first + index).isPacked,
+        bytes: new Uint8Array(incoming.bodies.bytes(op.first + index)),
+        packed: incoming.bodies.encoded(op.first + index).isPacked,
       })),
     })),
   };
@@ -89,7 +89,7 @@ test("a damaged batch is refused, or yields only bytes from inside itself", () =
       }
       for (const { first, count } of incoming.ops) {
         for (let index = first; index < first + count; index++) {
-          const { byteOffset, length } = incoming.bytes(index);
+          const { byteOffset, length } = incoming.bodies.bytes(index);
           expect(byteOffset).toBeGreaterThanOrEqual(frame.byteOffset);
           expect(byteOffset + length).toBeLessThanOrEqual(frame.byteOffset + frame.length);
         }

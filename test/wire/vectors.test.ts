@@ -45,8 +45,8 @@ test.each(vectors.frames)("a frame: $name", ({ sequence, received, ping, pong, o
     const counters = [header.sequence(), header.received(), header.ping(), header.pong()];
     expect(counters).toEqual([sequence, received, ping, pong]);
     const messageAt = (index) => ({
-      hex: toHex(batch.bytes(index)),
-      flags: batch.encoded(index).flags >>> 30,
+      hex: toHex(batch.bodies.bytes(index)),
+      flags: batch.bodies.encoded(index).flags >>> 30,
     });
     const read = batch.ops.map((op) => ({
       ...op,

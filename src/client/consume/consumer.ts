@@ -1,8 +1,12 @@
 import type { SubscribeOptions } from "../../api/client";
 import { closedError, HeadraceError } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import { clockMs } from "../../util/clock";
 import { watchSignal } from "../../util/deadline";
 import { encodeName, encodePattern, quote } from "../../util/names";
+import { clearTimeout, setImmediate, setTimeout } from "../../util/timers";
+import { MAX_TIMER_MS } from "../../util/validation";
+import type { BodyFormat } from "../../wire/body-column";
 import * as ops from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
@@ -14,6 +18,7 @@ import type { ReceivedMessage } from "./message";
 import { Prefetch } from "./prefetch";
 import { Registration } from "./registration";
 import type { RunningHandlers } from "./running-handlers";
+import { SubscriptionOp } from "./subscription-op";
 
 /** Messages are handed over for at most this long before the event loop gets a turn. */
 const SLICE_MS = 8;
@@ -24,48 +29,11 @@ export interface ConsumerHost {
   readonly outbox: Outbox;
   readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
   readonly handlers: RunningHandlers;
-  /** Bodies are handed over as `EncodedBody`. */
-  readonly keepsEncoded: boolean;
+  readonly bodyFormat: BodyFormat;
   readonly warn: (warning: Error) => void;
   perform(op: ops.OutgoingOp): Promise<Uint8Array>;
   /** Fetched messages may not have gone back to their channel. */
   lostFetched(channel: string, count: number): void;
-}
-
-/** An op that reports how it went to one callback, and is never withdrawn by itself. */
-class ReportedOperation extends Operation {
-  report: ((error?: HeadraceError, linkEnded?: boolean) => void) | undefined;
-  /** Fetched messages that only this op can give back. */
-  atRisk = 0;
-  private isWaiting = false;
-
-  override get mustBeDelivered(): boolean {
-    return this.atRisk > 0;
-  }
-  override confirmed(): void {
-    if (!this.isWaiting) this.end();
-  }
-  override progressed(): boolean {
-    return (this.isWaiting = true);
-  }
-  override answered(): void {
-    this.end();
-  }
-  override refused(error: HeadraceError): void {
-    this.end(error);
-  }
-  override abandoned(error: HeadraceError): void {
-    this.report?.(error);
-  }
-  override lost(error: HeadraceError): void {
-    this.end(error, true);
-  }
-
-  private end(error?: HeadraceError, linkEnded?: boolean): void {
-    const { report } = this;
-    this.report = undefined;
-    report?.(error, linkEnded);
-  }
 }
 
 /** One subscription: registering, credit and unsubscribing. A subclass hands the messages over. */
@@ -87,6 +55,8 @@ export abstract class Consumer {
   private sliceEndsAt = 0;
   private isYielding = false;
   private endsAt: number;
+  /** After a second registration, whose TTL at the broker started afresh. */
+  private lapseTimer: NodeJS.Timeout | undefined;
 
   constructor(
     protected readonly host: ConsumerHost,
@@ -95,7 +65,7 @@ export abstract class Consumer {
     protected readonly options: SubscribeOptions,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
-    this.inbox = new Inbox(this.settlesLater, host.keepsEncoded, host.warn);
+    this.inbox = new Inbox(this.settlesLater, host.bodyFormat, host.warn);
     // A timeout runs from delivery, so nothing should sit in a buffer.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
     this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
@@ -103,6 +73,8 @@ export abstract class Consumer {
       this.settleRegistered = (error) => {
         this.settleRegistered = undefined;
         if (Object.is(error, undefined)) resolve();
+        else if (error instanceof HeadraceError && !options.signal?.aborted)
+          resolve(rejectionForCaller(error));
         else reject(error);
       };
     });
@@ -114,10 +86,8 @@ export abstract class Consumer {
   protected abstract dispatch(): void;
   /** Nothing more will come. There is an error unless the end was asked for. */
   protected abstract ended(error: unknown): void;
-  /** Whether handlers are still at work on messages that they will settle. */
-  protected get isBusy(): boolean {
-    return false;
-  }
+  /** Whether the application is still at work on messages that it may settle. */
+  protected abstract get isBusy(): boolean;
 
   get hasBuffered(): boolean {
     return this.inbox.head !== undefined;
@@ -136,27 +106,22 @@ export abstract class Consumer {
     if (this.stopped || !this.subscribeOp?.wasSent) return;
     // The broker has given these to others. At-most-once messages now exist only here.
     if (this.settlesLater) this.inbox.clear();
-    this.host.consumers.remove(this.registration.id);
-    this.register();
+    this.retired = [];
+    this.registerAgain();
   }
 
   deliver(batch: IncomingBatch, op: IncomingOp): void {
     if (this.stopped) return;
     const { group, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
+    const { registration, host } = this;
     const delivery = {
-      registration: this.registration,
-      channel: this.name,
+      registration,
       group,
       deliveries: attempt,
-      expiresAt: this.host.link.clock.toLocal(expiresAt),
+      expiresAt,
+      arrival: host.link.arrival,
     };
-    this.inbox.push({
-      batch,
-      delivery,
-      index: op.first,
-      end: op.first + op.count,
-      nextNumber: firstDelivery,
-    });
+    this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
   }
 
   /** The event loop has turned, and there may be something to hand over. */
@@ -167,6 +132,9 @@ export abstract class Consumer {
 
   /** The link has ended: running work has nobody to answer to. */
   abort(): void {}
+
+  /** `close` was called, perhaps by the work that it would wait for. */
+  closeCalled(): void {}
 
   /** Handles a Pull or CancelCall, which only responders get. */
   handleCallControl(_op: IncomingOp): void {}
@@ -187,18 +155,11 @@ export abstract class Consumer {
     if (!isShared || this.stopped || !host.link.connected) return;
     // An earlier link's messages have nowhere to go back to.
     if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return;
-    if (
-      !this.prefetch.review(
-        now,
-        registration.delivered - registration.buffered,
-        registration.buffered,
-      )
-    )
-      return;
+    const { delivered, buffered } = registration;
+    if (!this.prefetch.review(now, delivered - buffered, buffered)) return;
     void this.unsubscribe(this.settlesLater);
-    this.retired = [...this.retired, registration].filter((old) => old.settled < old.delivered);
-    host.consumers.remove(registration.id);
-    this.register();
+    this.retired = [...this.retired, registration].filter((old) => old.unsettled > 0);
+    this.registerAgain();
   }
 
   async renew(): Promise<void> {
@@ -206,6 +167,7 @@ export abstract class Consumer {
       throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
     }
     this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
+    clearTimeout(this.lapseTimer);
     await this.host.perform(ops.renew({ subscriptionId: this.registration.id }));
   }
 
@@ -214,17 +176,24 @@ export abstract class Consumer {
     if (this.unsubscribing) return this.unsubscribing;
     this.stopped = true;
     this.ignoreSignal?.();
+    clearTimeout(this.lapseTimer);
     this.settleRegistered?.(error ?? closedError());
     const linger = this.isBusy;
-    for (const { id, delivered } of this.retired) {
-      this.host.outbox.add(
-        new Operation(ops.unsubscribe({ subscriptionId: id, firstUnseen: delivered, linger })),
-      );
-    }
+    if (!linger) this.failUnsettled(this.retired);
     this.unsubscribing = this.unsubscribe(linger);
-    if (!this.isBusy) this.host.consumers.remove(this.registration.id);
+    if (!linger) this.deregister();
     this.ended(error);
     return this.unsubscribing;
+  }
+
+  protected get hasUnsettled(): boolean {
+    return this.registration.unsettled > 0 || this.retired.some((old) => old.unsettled > 0);
+  }
+
+  /** The work that outlived the subscription is over. What it left unsettled has failed. */
+  protected stopLingering(): void {
+    if (this.options.ack) this.failUnsettled([...this.retired, this.registration]);
+    this.deregister();
   }
 
   protected take(now: number): ReceivedMessage | undefined {
@@ -238,6 +207,7 @@ export abstract class Consumer {
     this.isYielding = true;
     setImmediate(() => {
       this.isYielding = false;
+      this.returnExcessPrefetch(clockMs());
       this.wake(clockMs());
     });
   }
@@ -250,14 +220,39 @@ export abstract class Consumer {
     void this.stop(this.settleRegistered && this.options.signal?.reason);
   };
 
+  private failUnsettled(registrations: Registration[]): void {
+    for (const { id, delivered, unsettled } of registrations) {
+      const op = ops.unsubscribe({ subscriptionId: id, firstUnseen: delivered, linger: false });
+      if (unsettled > 0) this.host.outbox.add(new Operation(op));
+    }
+  }
+
+  private deregister(): void {
+    this.registration.end();
+    this.host.consumers.remove(this.registration.id);
+  }
+
+  private registerAgain(): void {
+    this.deregister();
+    this.register();
+    // The broker is given the whole TTL, since that is what `renew` restarts.
+    const leftMs = Math.max(0, this.endsAt - clockMs());
+    clearTimeout(this.lapseTimer);
+    if (leftMs <= MAX_TIMER_MS) this.lapseTimer = setTimeout(() => void this.stop(), leftMs);
+  }
+
   private register(): void {
     const { outbox, consumers } = this.host;
-    const registration: Registration = new Registration(consumers.add(this), outbox, () =>
-      this.nextCredit(registration),
+    const registration: Registration = new Registration(
+      consumers.add(this),
+      this.name,
+      this.options.ackTimeoutMs,
+      outbox,
+      () => this.nextCredit(registration),
     );
     this.registration = registration;
     registration.granted = this.creditTarget();
-    const op = new ReportedOperation(
+    const op = new SubscriptionOp(
       ops.subscribe({
         kind: this.kind,
         subscriptionId: registration.id,
@@ -265,7 +260,7 @@ export abstract class Consumer {
         ack: this.options.ack === true,
         credit: registration.granted,
         ackTimeoutMs: Math.ceil(this.options.ackTimeoutMs ?? 0),
-        ttlMs: Math.max(1, Math.ceil(this.endsAt - clockMs())),
+        ttlMs: Math.ceil(this.options.ttlMs ?? Infinity),
       }),
     );
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
@@ -316,7 +311,7 @@ export abstract class Consumer {
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
     if (stranded > 0) host.lostFetched(this.name, stranded);
 
-    const op = new ReportedOperation(
+    const op = new SubscriptionOp(
       ops.unsubscribe({ subscriptionId: registration.id, firstUnseen, linger }),
     );
     op.atRisk = this.settlesLater || this.kind === OpKind.SubscribeGroup ? 0 : fetched;

@@ -1,10 +1,13 @@
+import { AsyncResource } from "node:async_hooks";
 import type { HandlerOptions } from "../../api/client";
 import { messageOf } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
+import { setImmediate } from "../../util/timers";
 import type { SubscribeKind } from "../../wire/ops";
+import { Outcome } from "../../wire/schema";
 import { Consumer, type ConsumerHost } from "./consumer";
-import type { ReceivedMessage } from "./message";
+import { ReceivedMessage } from "./message";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
@@ -13,6 +16,8 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
 /** Calls a function with each message, a limited number at a time. */
 export abstract class ConcurrentConsumer extends Consumer {
   private readonly concurrency: number;
+  /** Handlers run in the async context in which the subscription was made. */
+  private readonly context = new AsyncResource("HeadraceSubscription");
   private running = 0;
   private started = false;
 
@@ -46,21 +51,33 @@ export abstract class ConcurrentConsumer extends Consumer {
   protected override ended(): void {}
 
   protected override dispatch(): void {
-    if (!this.started) return;
-    const began = clockMs();
+    if (this.started && this.hasBuffered) this.context.runInAsyncScope(this.runAll);
+  }
+
+  /** What a handler enters in its scope must not stay on the subscription's. */
+  private readonly runAll = (): void => {
+    let now: number | undefined = clockMs();
+    while (now !== undefined && this.running < this.concurrency) {
+      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runUntilAsync, null, now);
+    }
+  };
+
+  /** Runs handlers until one returns a promise, and then returns the time, or until none is left. */
+  private readonly runUntilAsync = (began: number): number | undefined => {
     let now = began;
     let finished = 0;
-    while (this.running < this.concurrency) {
-      const message = this.take(now);
-      if (!message) break;
-      if (this.run(message, now)) finished++;
+    let message: ReceivedMessage | undefined;
+    while ((message = this.take(now)) && this.run(message, now)) {
+      finished++;
       now = clockMs();
     }
-    if (finished === 0) return;
-    this.prefetch.record(finished, now - began);
-    // A handler that sent something had the credit worked out while it still took up a place.
-    this.registration.touch();
-  }
+    if (finished > 0) {
+      this.prefetch.record(finished, now - began);
+      // A handler that sent something had the credit worked out while it still took up a place.
+      this.registration.touch();
+    }
+    return message && this.demand > 0 ? clockMs() : undefined;
+  };
 
   /** Returns whether the work is already over. */
   private run(message: ReceivedMessage, began: number): boolean {
@@ -102,7 +119,7 @@ export abstract class ConcurrentConsumer extends Consumer {
   private release(): void {
     this.running--;
     this.host.handlers.exit();
-    if (this.stopped && this.running === 0) this.host.consumers.remove(this.registration.id);
+    if (this.stopped && this.running === 0) this.stopLingering();
   }
 }
 
@@ -124,12 +141,15 @@ export class HandlerConsumer extends ConcurrentConsumer {
   }
 
   protected override succeeded(message: ReceivedMessage): void {
-    message.ack();
+    ReceivedMessage.settle(message, Outcome.Consumed, 0);
   }
 
   protected override failed(message: ReceivedMessage, cause: unknown): void {
-    if (this.options.ack) message.nack();
-    const text = `The handler for ${quote(this.name)} threw: ${messageOf(cause)}`;
-    this.host.warn(new Error(text, { cause }));
+    ReceivedMessage.settle(message, Outcome.Retry, 0);
+    const { channel, group, deliveries, body } = message;
+    const sentTo = group === undefined ? "" : `, sent to group ${quote(group)}`;
+    const text = `The handler for ${quote(channel)} threw: ${messageOf(cause)} (attempt ${deliveries}${sentTo})`;
+    // The body may hold secrets, so it is kept out of the text, which goes to logs by default.
+    this.host.warn(Object.assign(new Error(text, { cause }), { channel, group, deliveries, body }));
   }
 }

@@ -1,28 +1,34 @@
 import { Fifo } from "../../util/fifo";
-import type { IncomingBatch } from "../../wire/read-batch";
+import type { BodyColumn, BodyFormat } from "../../wire/body-column";
 import { Outcome } from "../../wire/schema";
 import { type Delivery, ReceivedMessage } from "./message";
 import type { Registration } from "./registration";
 
+/** Past this much in frames, messages that are a small part of theirs are copied out of it. */
+const FREELY_PINNED_BYTES = 256 * 1024;
+const MAX_PINNED_PER_BYTE = 8;
+
 /** What is left of one Deliver op. */
 interface Run {
-  readonly batch: IncomingBatch;
+  readonly bodies: BodyColumn;
   readonly delivery: Delivery;
   index: number;
   readonly end: number;
   /** The delivery number of the message at `index`. */
   nextNumber: number;
+  /** The size of its frame's memory, unless the run before it has counted that. */
+  readonly pinnedBytes: number;
 }
 
 /** One subscription's fetched messages, still undecoded in their frames. */
 export class Inbox {
   private readonly runs = new Fifo<Run>();
+  private pinnedBytes = 0;
 
   constructor(
     /** False if handing a message over settles it. */
     private readonly settlesLater: boolean,
-    /** Bodies are handed over as `EncodedBody`. */
-    private readonly keepsEncoded: boolean,
+    private readonly format: BodyFormat,
     private readonly warn: (warning: Error) => void,
   ) {}
 
@@ -30,48 +36,77 @@ export class Inbox {
     return this.runs.at(0);
   }
 
-  /** Searches from the newest. */
-  findLast(registration: Registration, number: number): Run | undefined {
-    for (let index = this.runs.length - 1; index >= 0; index--) {
-      const run = this.runs.at(index)!;
-      if (run.delivery.registration === registration && run.nextNumber === number) return run;
+  /** The run that starts at a delivery number. They are in order, after any earlier link's. */
+  find(registration: Registration, number: number): Run | undefined {
+    let [low, high] = [0, this.runs.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      const run = this.runs.at(middle)!;
+      const isOwn = run.delivery.registration === registration;
+      if (isOwn && run.nextNumber === number) return run;
+      if (isOwn && run.nextNumber > number) high = middle;
+      else low = middle + 1;
     }
     return undefined;
   }
 
-  push(run: Run): void {
-    const { registration } = run.delivery;
-    registration.buffered += run.end - run.index;
-    registration.delivered = run.nextNumber + run.end - run.index;
-    this.runs.push(run);
+  push(
+    delivery: Delivery,
+    firstNumber: number,
+    bodies: BodyColumn,
+    index: number,
+    count: number,
+  ): void {
+    delivery.registration.buffered += count;
+    delivery.registration.delivered = firstNumber + count;
+    const isCounted =
+      this.runs.length > 0 && this.runs.at(this.runs.length - 1)!.bodies.memory === bodies.memory;
+    let pinnedBytes = isCounted ? 0 : bodies.memory.byteLength;
+    if (
+      this.pinnedBytes > FREELY_PINNED_BYTES &&
+      pinnedBytes > MAX_PINNED_PER_BYTE * bodies.sizeOf(index, index + count)
+    ) {
+      bodies = bodies.copy(index, index + count);
+      index = pinnedBytes = 0;
+    }
+    this.pinnedBytes += pinnedBytes;
+    this.runs.push({
+      bodies,
+      delivery,
+      index,
+      end: index + count,
+      nextNumber: firstNumber,
+      pinnedBytes,
+    });
   }
 
   /** The next message that is readable and has not expired. */
   take(now: number): ReceivedMessage | undefined {
     for (let run = this.runs.at(0); run; run = this.runs.at(0)) {
       const { delivery } = run;
-      if (delivery.expiresAt <= now) {
-        expire(this.runs.shift()!);
+      if (delivery.arrival.toLocal(delivery.expiresAt) <= now) {
+        if (!delivery.arrival.hasSurelyPassed(delivery.expiresAt, now)) break;
+        this.expire(this.runs.shift()!);
         continue;
       }
       const index = run.index++;
       const number = run.nextNumber++;
-      if (run.index === run.end) this.runs.shift();
+      if (run.index === run.end) this.pinnedBytes -= this.runs.shift()!.pinnedBytes;
       const { registration } = delivery;
       registration.buffered--;
       let body: unknown;
       try {
-        body = this.keepsEncoded ? run.batch.encoded(index) : run.batch.body(index);
+        body = run.bodies.read(index, this.format);
       } catch (error) {
-        registration.settle(number, 1, Outcome.Unreadable, 0);
+        registration.settle(number, 1, Outcome.Unreadable);
         this.warn(error as Error);
         continue;
       }
       if (this.settlesLater) {
-        registration.touch();
+        registration.handedOver(number);
         return new ReceivedMessage(body, delivery, number);
       }
-      registration.settle(number, 1, Outcome.Consumed, 0);
+      registration.settle(number, 1, Outcome.Consumed);
       return new ReceivedMessage(body, delivery, ReceivedMessage.NO_ACK);
     }
     return undefined;
@@ -79,7 +114,7 @@ export class Inbox {
 
   dropExpired(now: number): void {
     for (const run of this.runs.drain()) {
-      if (run.delivery.expiresAt <= now) expire(run);
+      if (run.delivery.arrival.hasSurelyPassed(run.delivery.expiresAt, now)) this.expire(run);
       else this.runs.push(run);
     }
   }
@@ -87,15 +122,17 @@ export class Inbox {
   /** Forgets everything, and returns it. */
   clear(): Run[] {
     const runs = this.runs.drain();
+    this.pinnedBytes = 0;
     for (const { delivery, index, end } of runs) {
       delivery.registration.buffered -= end - index;
       delivery.registration.settled += end - index;
     }
     return runs;
   }
-}
 
-function expire({ delivery: { registration }, index, end, nextNumber }: Run): void {
-  registration.buffered -= end - index;
-  registration.settle(nextNumber, end - index, Outcome.Expired, 0);
+  private expire({ delivery: { registration }, index, end, nextNumber, pinnedBytes }: Run): void {
+    this.pinnedBytes -= pinnedBytes;
+    registration.buffered -= end - index;
+    registration.settle(nextNumber, end - index, Outcome.Expired);
+  }
 }

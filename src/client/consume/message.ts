@@ -3,6 +3,7 @@ import { HeadraceError } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { milliseconds, optionsObject, parseOptions } from "../../util/validation";
 import { Outcome } from "../../wire/schema";
+import type { Arrival } from "../link/broker-clock";
 import type { Registration } from "./registration";
 
 const nackOptions = optionsObject({ delayMs: milliseconds(0).default(0) });
@@ -11,18 +12,16 @@ const extendOptions = optionsObject({ timeoutMs: milliseconds(1).optional() });
 /** What the messages of one Deliver op share. */
 export interface Delivery {
   readonly registration: Registration;
-  readonly channel: string;
   readonly group: string | undefined;
   readonly deliveries: number;
-  /** On the clock of `clockMs()`. */
+  /** On the broker's clock. */
   readonly expiresAt: number;
+  readonly arrival: Arrival;
 }
 
-function needsAck(method: string): HeadraceError {
-  return new HeadraceError(
-    "INVALID_OPTION",
-    `${method}() needs a subscription with \`ack: true\`.`,
-  );
+/** Lets a method be wrapped by assignment, as tracing and test tools do. */
+function replace(message: ReceivedMessage, method: string, value: unknown): void {
+  Object.defineProperty(message, method, { value, writable: true, configurable: true });
 }
 
 export class ReceivedMessage implements Message<unknown> {
@@ -39,7 +38,7 @@ export class ReceivedMessage implements Message<unknown> {
 
   constructor(body: unknown, delivery: Delivery, number: number) {
     this.body = body;
-    this.channel = delivery.channel;
+    this.channel = delivery.registration.channel;
     this.group = delivery.group;
     this.deliveries = delivery.deliveries;
     this.#delivery = delivery;
@@ -54,28 +53,58 @@ export class ReceivedMessage implements Message<unknown> {
     return message.#number;
   }
 
+  /** Does nothing for a message that is settled, or needs no settling. */
+  static settle(message: ReceivedMessage, outcome: Outcome, delayMs: number): void {
+    if (message.#number < 0) return;
+    message.#delivery.registration.acknowledge(message.#number, outcome, delayMs);
+    message.#number = ReceivedMessage.#SETTLED;
+  }
+
   get ttlMs(): number {
-    return Math.max(0, this.#delivery.expiresAt - clockMs());
+    const { arrival, expiresAt } = this.#delivery;
+    return Math.max(0, arrival.toLocal(expiresAt) - clockMs());
   }
 
-  ack(): void {
-    if (this.#number < 0) return;
-    this.#delivery.registration.settle(this.#number, 1, Outcome.Consumed, 0);
-    this.#number = ReceivedMessage.#SETTLED;
+  // Accessors, so that `({ ack }) => ack()` works and no message pays for what is not used.
+
+  get ack(): () => void {
+    return () => ReceivedMessage.settle(this, Outcome.Consumed, 0);
   }
 
-  nack(options?: { delayMs?: number }): void {
-    if (this.#number === ReceivedMessage.NO_ACK) throw needsAck("nack");
-    const { delayMs } = parseOptions(nackOptions, options, "nack");
-    if (this.#number < 0) return;
-    this.#delivery.registration.settle(this.#number, 1, Outcome.Retry, Math.ceil(delayMs));
-    this.#number = ReceivedMessage.#SETTLED;
+  set ack(replacement: () => void) {
+    replace(this, "ack", replacement);
   }
 
-  extend(timeoutMs?: number): void {
-    if (this.#number === ReceivedMessage.NO_ACK) throw needsAck("extend");
-    parseOptions(extendOptions, { timeoutMs }, "extend");
-    if (this.#number >= 0)
-      this.#delivery.registration.extendNow(this.#number, Math.ceil(timeoutMs ?? 0));
+  get nack(): Message["nack"] {
+    return (options) => {
+      this.#requireAck("nack");
+      const { delayMs } = parseOptions(nackOptions, options, "nack");
+      ReceivedMessage.settle(this, Outcome.Retry, Math.ceil(delayMs));
+    };
+  }
+
+  set nack(replacement: Message["nack"]) {
+    replace(this, "nack", replacement);
+  }
+
+  get extend(): Message["extend"] {
+    return (timeoutMs) => {
+      this.#requireAck("extend");
+      parseOptions(extendOptions, { timeoutMs }, "extend");
+      if (this.#number >= 0)
+        this.#delivery.registration.extend(this.#number, Math.ceil(timeoutMs ?? 0));
+    };
+  }
+
+  set extend(replacement: Message["extend"]) {
+    replace(this, "extend", replacement);
+  }
+
+  #requireAck(method: string): void {
+    if (this.#number !== ReceivedMessage.NO_ACK) return;
+    throw new HeadraceError(
+      "INVALID_OPTION",
+      `${method}() needs a subscription with \`ack: true\`.`,
+    );
   }
 }

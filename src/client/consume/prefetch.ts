@@ -13,6 +13,8 @@ export class Prefetch {
   readonly adapts: boolean;
   private count = 0;
   private busyMs = 0;
+  /** What a message took, when the window was last worked out. */
+  private messageMs = 0;
   private reviewed: { at: number; taken: number } | undefined;
 
   constructor(fixed: number | undefined) {
@@ -20,18 +22,21 @@ export class Prefetch {
     this.window = fixed ?? FIRST_WINDOW;
   }
 
-  /** Whether a consumer that was fast has slowed or stopped with a large buffer. If so, it starts over. */
+  /** Whether a consumer is too slow for what it has buffered. If so, it starts over. */
   review(now: number, taken: number, buffered: number): boolean {
     const last = this.reviewed;
-    if (!this.adapts || buffered <= FIRST_WINDOW) {
+    if (!this.adapts || buffered === 0) {
       this.reviewed = undefined;
       return false;
     }
-    if (last && now - last.at < REVIEW_MS) return false;
+    // A handler that blocks the event loop leaves no time for two reviews.
+    const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= EXCESS_MS;
+    if (!isSlow && last && now - last.at < REVIEW_MS) return false;
     const isExcess =
-      last !== undefined && (taken - last.taken) * EXCESS_MS < buffered * (now - last.at);
+      isSlow ||
+      (last !== undefined && (taken - last.taken) * EXCESS_MS < buffered * (now - last.at));
     this.reviewed = isExcess ? undefined : { at: now, taken };
-    if (isExcess) this.window = this.count = this.busyMs = 0;
+    if (isExcess) this.window = this.count = this.busyMs = this.messageMs = 0;
     return isExcess;
   }
 
@@ -42,6 +47,7 @@ export class Prefetch {
     if (!this.adapts || (2 * this.count < this.window && this.busyMs < HORIZON_MS)) return;
     const ideal = Math.floor((HORIZON_MS * this.count) / Math.max(this.busyMs, 1e-6));
     this.window = Math.min(ideal, Math.max(this.window, 1) * MAX_GROWTH, MAX_WINDOW);
+    this.messageMs = this.busyMs / this.count;
     this.count = 0;
     this.busyMs = 0;
   }

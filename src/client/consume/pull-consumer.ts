@@ -10,17 +10,31 @@ export interface PendingRead {
 
 type Step = IteratorResult<ReceivedMessage, undefined>;
 
+/** One iterator over the subscription. */
+interface Loop {
+  /** It has been given a message, and has neither asked for another nor ended. */
+  isInBody: boolean;
+}
+
 const DONE: Step = { done: true, value: undefined };
 
 /** Hands messages to those who ask, in the order that they asked. */
 export class PullConsumer extends Consumer {
   private readonly pendingReads = new Set<PendingRead>();
+  private loopsInBody = 0;
+  /** It has stopped, and waits for loop bodies as it would for handlers. */
+  private isLingering = false;
   private failure: unknown;
   /** When the loop was given its last message, if it has not asked for another since. */
   private handedAt: number | undefined;
 
   override get demand(): number {
     return this.pendingReads.size;
+  }
+
+  /** A body with nothing to settle is not waited for: it may be the one that awaits `close`. */
+  protected override get isBusy(): boolean {
+    return this.loopsInBody > 0 && this.hasUnsettled;
   }
 
   get hasEnded(): boolean {
@@ -40,10 +54,25 @@ export class PullConsumer extends Consumer {
   }
 
   iterator(): AsyncIterator<ReceivedMessage, undefined> {
+    const loop: Loop = { isInBody: false };
     return {
-      next: () => this.next(),
-      return: () => this.stop().then(() => DONE),
+      next: () => this.next(loop),
+      return: () => {
+        this.leaveBody(loop);
+        return this.stop().then(() => DONE);
+      },
     };
+  }
+
+  /** The end of the subscription's scope, which no loop outlives. */
+  dispose(): Promise<void> {
+    const stopped = this.stop();
+    this.endLingering();
+    return stopped;
+  }
+
+  override closeCalled(): void {
+    if (!this.isBusy) this.endLingering();
   }
 
   protected override dispatch(): void {
@@ -59,11 +88,33 @@ export class PullConsumer extends Consumer {
 
   protected override ended(error: unknown): void {
     this.failure = error;
+    this.isLingering = this.isBusy;
+    if (this.isLingering) this.host.handlers.enter();
     for (const read of this.pendingReads) read.end(error);
     this.pendingReads.clear();
   }
 
-  private next(): Promise<Step> {
+  private enterBody(loop: Loop, value: ReceivedMessage): Step {
+    if (!loop.isInBody) this.loopsInBody++;
+    loop.isInBody = true;
+    return { done: false, value };
+  }
+
+  private leaveBody(loop: Loop): void {
+    if (!loop.isInBody) return;
+    loop.isInBody = false;
+    if (--this.loopsInBody === 0) this.endLingering();
+  }
+
+  private endLingering(): void {
+    if (!this.isLingering) return;
+    this.isLingering = false;
+    this.stopLingering();
+    this.host.handlers.exit();
+  }
+
+  private next(loop: Loop): Promise<Step> {
+    this.leaveBody(loop);
     if (this.stopped) {
       return this.failure ? Promise.reject(this.failure as Error) : Promise.resolve(DONE);
     }
@@ -71,10 +122,10 @@ export class PullConsumer extends Consumer {
     if (this.handedAt !== undefined) this.prefetch.record(1, now - this.handedAt);
     const value = this.pendingReads.size === 0 ? this.take(now) : undefined;
     this.handedAt = value && now;
-    if (value) return Promise.resolve({ done: false, value });
+    if (value) return Promise.resolve(this.enterBody(loop, value));
     return new Promise((resolve, reject) => {
       this.join({
-        give: (message) => resolve({ done: false, value: message }),
+        give: (message) => resolve(this.enterBody(loop, message)),
         end: (error) => (Object.is(error, undefined) ? resolve(DONE) : reject(error)),
       });
     });

@@ -1,5 +1,6 @@
 import type { WaitOptions } from "../../api/client";
 import { closedError, HeadraceError } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import { watchDeadline } from "../../util/deadline";
 import { quote } from "../../util/names";
 import { OpKind } from "../../wire/schema";
@@ -35,7 +36,9 @@ export class Receivers {
         end: (error) => {
           finish();
           const reason: unknown = error ?? closedError();
-          reject(reason);
+          if (reason instanceof HeadraceError && !options.signal?.aborted)
+            resolve(rejectionForCaller(reason));
+          else reject(reason);
         },
       };
       const timedOut = (): HeadraceError =>

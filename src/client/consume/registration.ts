@@ -2,6 +2,7 @@ import * as ops from "../../wire/ops";
 import { Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
 import type { Deferred, Outbox } from "../link/outbox";
+import { AckDeadlines } from "./ack-deadlines";
 
 /**
  * A subscription's registration on one link: its id, its counts, and the settlements that are yet
@@ -11,40 +12,57 @@ export class Registration implements Deferred {
   /** The number of the next delivery. */
   delivered = 0;
   buffered = 0;
+  /** Those that timed out or were given back count too. */
   settled = 0;
   granted = 0;
 
+  private readonly deadlines: AckDeadlines | undefined;
   private settlements: ops.Settlement[] = [];
   private last: ops.Settlement | undefined;
   private isDeferred = false;
 
   constructor(
     readonly id: number,
+    readonly channel: string,
+    ackTimeoutMs: number | undefined,
     private readonly outbox: Outbox,
     /** The credit to grant now; undefined to leave it. */
     private readonly nextCredit: () => number | undefined,
-  ) {}
+  ) {
+    if (ackTimeoutMs === undefined) return;
+    this.deadlines = new AckDeadlines(ackTimeoutMs, () => {
+      this.settled++;
+      this.touch();
+    });
+  }
 
-  /** Consecutive deliveries with one outcome share an op. */
-  settle(firstDelivery: number, count: number, outcome: Outcome, waitMs: number): void {
-    if (outcome !== Outcome.Extend) this.settled += count;
-    const { last } = this;
-    if (
-      last?.outcome === outcome &&
-      last.firstDelivery + last.count === firstDelivery &&
-      last.waitMs === waitMs
-    ) {
-      last.count += count;
-      return;
-    }
-    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs };
-    this.settlements.push(this.last);
+  /** How many messages the application has, and has not settled. */
+  get unsettled(): number {
+    return this.delivered - this.buffered - this.settled;
+  }
+
+  /** The application has been given a message that it is to settle. */
+  handedOver(delivery: number): void {
+    this.deadlines?.add(delivery);
     this.touch();
   }
 
-  /** For a job that may block the event loop before the tick ends. */
-  extendNow(delivery: number, timeoutMs: number): void {
-    this.settle(delivery, 1, Outcome.Extend, timeoutMs);
+  /** For messages that the application does not settle itself. */
+  settle(firstDelivery: number, count: number, outcome: Outcome): void {
+    this.settled += count;
+    this.record(firstDelivery, count, outcome, 0, false);
+  }
+
+  /** The application's `ack` or `nack`. */
+  acknowledge(delivery: number, outcome: Outcome, delayMs: number): void {
+    if (!this.deadlines || this.deadlines.remove(delivery)) this.settled++;
+    this.record(delivery, 1, outcome, delayMs, true);
+  }
+
+  /** Is sent at once, since the job may block the event loop before the tick ends. */
+  extend(delivery: number, timeoutMs: number): void {
+    this.deadlines?.extend(delivery, timeoutMs);
+    this.record(delivery, 1, Outcome.Extend, timeoutMs, true);
     this.outbox.flush();
   }
 
@@ -53,6 +71,11 @@ export class Registration implements Deferred {
     if (this.isDeferred) return;
     this.isDeferred = true;
     this.outbox.defer(this);
+  }
+
+  /** It is granted no more credit. */
+  end(): void {
+    this.deadlines?.clear();
   }
 
   flush(): void {
@@ -65,5 +88,28 @@ export class Registration implements Deferred {
     if (credit === undefined) return;
     this.granted = credit;
     this.outbox.add(new Operation(ops.credit({ subscriptionId: this.id, credit })));
+  }
+
+  /** Consecutive deliveries with one outcome share an op. */
+  private record(
+    firstDelivery: number,
+    count: number,
+    outcome: Outcome,
+    waitMs: number,
+    isExplicit: boolean,
+  ): void {
+    const { last, outbox } = this;
+    if (outbox.last?.isAffectedBy(this.channel, outcome, isExplicit)) outbox.last = undefined;
+    if (
+      last?.outcome === outcome &&
+      last.firstDelivery + last.count === firstDelivery &&
+      last.waitMs === waitMs
+    ) {
+      last.count += count;
+      return;
+    }
+    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs };
+    this.settlements.push(this.last);
+    this.touch();
   }
 }

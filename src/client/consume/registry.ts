@@ -55,6 +55,12 @@ export class ConsumerRegistry {
     }
   }
 
+  /** Messages that seemed to have expired may be handed over after all. */
+  wakeHolding(): void {
+    for (const consumer of this.holding) this.woken.add(consumer);
+    this.wake();
+  }
+
   tick(): void {
     const now = clockMs();
     for (const consumer of this.holding) {

@@ -2,19 +2,18 @@ import { createHash, randomBytes } from "node:crypto";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Connection, Transport } from "../../transport/transport";
 import { clockMs } from "../../util/clock";
+import { clearTimeout, setTimeout } from "../../util/timers";
 import { errorFrom, IncomingBatch } from "../../wire/read-batch";
 import { PROTOCOL_VERSION } from "../../wire/schema";
 import { type Columns, writeBatch, writeHello } from "../../wire/write-batch";
-import { BrokerClock } from "./broker-clock";
+import { type Arrival, BrokerClock } from "./broker-clock";
+import { RetryDelays } from "./retry-delays";
 
 const IDLE_PING_MS = 2000;
 /** A connection that leaves a hello or a ping unanswered for this long is replaced. */
 const UNANSWERED_MS = 3000;
-/** The wait doubles each time, since a slow path may only be busy with a large frame. */
+/** The wait doubles each time, since the path may only be slow, or busy with a large frame. */
 const MAX_UNANSWERED_MS = 24_000;
-const FIRST_RETRY_MS = 4;
-/** Well inside the grace period, so that a short break is always resumed. */
-const MAX_RETRY_MS = 400;
 
 interface Limits {
   maxMessageBytes: number;
@@ -28,11 +27,18 @@ export interface LinkListener {
   down(cause: HeadraceError, wasUp: boolean): void;
   /** `isNew` is false for a batch whose ops were handled before a break. */
   batch(batch: IncomingBatch, isNew: boolean): void;
+  /** The check that the broker's clock asked for is done. */
+  clockChecked(): void;
+}
+
+function answerTimeout(wantedMs: number): number {
+  return Math.min(MAX_UNANSWERED_MS, Math.max(UNANSWERED_MS, wantedMs));
 }
 
 /** Keeps a connection to the broker: the handshake, the broker's sequence, pings and retries. */
 export class Link {
-  readonly clock = new BrokerClock();
+  /** Of the frame that is being handled. */
+  arrival!: Arrival;
   readonly clientId: string;
   isClustered = false;
   limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
@@ -41,7 +47,12 @@ export class Link {
   private readonly token = randomBytes(32);
   private connection: Connection | undefined;
   private retryTimer: NodeJS.Timeout | undefined;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly retryDelays = new RetryDelays();
+  private graceMs = 0;
+  private clock = this.newClock();
+  /** The oldest ping on this connection that has no answer. Number 0 is the hello. */
+  private timedPing: { serial: number; sentAt: number } | undefined;
+  private clockCheck: "none" | "wanted" | "done" = "none";
   private closed = false;
   private linkNumber = 0;
   private attempts = 0;
@@ -54,12 +65,15 @@ export class Link {
   private sinceSentMs = 0;
   private unansweredMs: number | undefined;
   private pingTimeoutMs = UNANSWERED_MS;
+  private helloTimeoutMs: number;
 
   constructor(
     readonly transport: Transport,
     private readonly listener: LinkListener,
     private readonly internal: boolean,
+    connectTimeoutMs: number,
   ) {
+    this.helloTimeoutMs = answerTimeout(connectTimeoutMs);
     this.clientId = createHash("sha256").update(this.token).digest("hex").slice(0, 24);
   }
 
@@ -69,6 +83,7 @@ export class Link {
 
   connect(): void {
     this.unansweredMs = 0;
+    this.timedPing = { serial: 0, sentAt: clockMs() };
     try {
       this.connection = this.transport.open({
         frame: (frame) => this.read(frame),
@@ -90,7 +105,10 @@ export class Link {
       columns,
     );
     this.pendingPong = 0;
-    if (ping) this.unansweredMs ??= 0;
+    if (ping) {
+      this.unansweredMs ??= 0;
+      this.timedPing ??= { serial: this.pings, sentAt: clockMs() };
+    }
     this.send(frame);
     return frame;
   }
@@ -104,9 +122,10 @@ export class Link {
     if (!this.connection || !this.transport.remote) return;
     this.sinceReceivedMs += elapsedMs;
     this.sinceSentMs += elapsedMs;
-    const limitMs = this.connected ? this.pingTimeoutMs : UNANSWERED_MS;
+    const limitMs = this.connected ? this.pingTimeoutMs : this.helloTimeoutMs;
     if (this.unansweredMs !== undefined && (this.unansweredMs += elapsedMs) > limitMs) {
-      if (this.connected) this.pingTimeoutMs = Math.min(MAX_UNANSWERED_MS, 2 * limitMs);
+      if (this.connected) this.pingTimeoutMs = answerTimeout(2 * limitMs);
+      else this.helloTimeoutMs = answerTimeout(2 * limitMs);
       this.drop(new HeadraceError("UNREACHABLE", `no answer came for ${limitMs} ms`));
     } else if (
       this.connected &&
@@ -138,10 +157,29 @@ export class Link {
     else this.welcome(batch);
   }
 
+  private newClock(): BrokerClock {
+    return new BrokerClock(() => {
+      if (this.clockCheck === "none") this.clockCheck = "wanted";
+      if (this.connected && !this.timedPing) this.transmit(0, true);
+    });
+  }
+
   private noteReceived(batch: IncomingBatch): void {
     this.sinceReceivedMs = 0;
     this.unansweredMs = undefined;
-    this.clock.observe(batch.header.clockMs(), clockMs());
+    const brokerMs = batch.header.clockMs();
+    if (this.timedPing && batch.header.pong() >= this.timedPing.serial) {
+      this.clock.observeAnswer(brokerMs, this.timedPing.sentAt);
+      this.timedPing = undefined;
+      if (this.clockCheck === "wanted") this.clockCheck = "done";
+    }
+    this.arrival = this.clock.observe(brokerMs, clockMs());
+  }
+
+  private reportClockCheck(): void {
+    if (this.clockCheck !== "done") return;
+    this.clockCheck = "none";
+    this.listener.clockChecked();
   }
 
   private welcome(batch: IncomingBatch): void {
@@ -156,8 +194,11 @@ export class Link {
       this.linkNumber = welcome.link();
       this.received = 0;
       this.pendingPong = 0;
-      this.clock.reset();
+      this.clock.retire();
+      this.clock = this.newClock();
     }
+    this.helloTimeoutMs = answerTimeout(2 * (this.unansweredMs ?? 0));
+    this.graceMs = welcome.graceMs();
     this.noteReceived(batch);
     this.limits = {
       maxMessageBytes: welcome.maxMessageBytes(),
@@ -167,6 +208,7 @@ export class Link {
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
     this.connected = true;
     this.listener.up(resumed);
+    this.reportClockCheck();
   }
 
   private accept(batch: IncomingBatch): void {
@@ -181,8 +223,9 @@ export class Link {
     this.pendingPong = Math.max(this.pendingPong, batch.header.ping());
     if (batch.header.pong() === this.pings) this.pingTimeoutMs = UNANSWERED_MS;
     // Only now, and not at the welcome: a link that is dismissed each time must back off too.
-    this.retryMs = FIRST_RETRY_MS;
+    this.retryDelays.reset();
     this.listener.batch(batch, isNew);
+    this.reportClockCheck();
   }
 
   private drop(cause: HeadraceError): void {
@@ -192,8 +235,8 @@ export class Link {
     this.connection = undefined;
     this.listener.down(cause, wasUp);
     if (this.closed || !this.transport.remote) return;
-    // Jitter keeps the clients of a restarted broker from arriving all at once.
-    this.retryTimer = setTimeout(() => this.connect(), this.retryMs * (0.5 + Math.random() / 2));
-    this.retryMs = Math.min(MAX_RETRY_MS, this.retryMs * 2);
+    const now = clockMs();
+    if (wasUp) this.retryDelays.beginGrace(now + this.graceMs);
+    this.retryTimer = setTimeout(() => this.connect(), this.retryDelays.next(now));
   }
 }

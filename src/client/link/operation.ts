@@ -1,6 +1,7 @@
-import type { HeadraceError } from "../../api/errors";
+import { HeadraceError } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import type { OutgoingOp } from "../../wire/ops";
-import { NO_BYTES, OpKind } from "../../wire/schema";
+import { NO_BYTES, OpKind, type Outcome } from "../../wire/schema";
 import type { OpFields } from "../../wire/write-batch";
 
 /** One op on its way to the broker. This base class is for those whose outcome nobody awaits. */
@@ -32,6 +33,16 @@ export class Operation implements OpFields {
     return this.kind === OpKind.Reply || this.kind === OpKind.Settle;
   }
 
+  /** Whether the broker may hold it until its channel has room. */
+  get mayBlock(): boolean {
+    return false;
+  }
+
+  /** Whether a message that joined it would overtake this settlement, and anyone could tell. */
+  isAffectedBy(_channel: string, _outcome: Outcome, _isExplicit: boolean): boolean {
+    return false;
+  }
+
   /** Makes sure that an op which was not sent never takes effect. */
   withdraw(): void {
     if (!this.wasSent) this.kind = OpKind.Skip;
@@ -51,6 +62,11 @@ export class Operation implements OpFields {
   lost(error: HeadraceError): void {
     this.abandoned(error);
   }
+  /** It was not sent, and the link that it was made for ended. */
+  outlivedLink(_error: HeadraceError): void {
+    // These refer to the old link's numbers.
+    if (this.kind === OpKind.CancelSend || this.kind === OpKind.Noted) this.withdraw();
+  }
 }
 
 /** An op with a promise, which gives the broker's report if it sends one. */
@@ -58,15 +74,11 @@ export class AwaitedOperation extends Operation {
   readonly outcome: Promise<Uint8Array>;
   private isAbandoned = false;
   private isWaiting = false;
-  private resolve!: (report: Uint8Array) => void;
-  private reject!: (error: HeadraceError) => void;
+  private resolve: ((outcome: Uint8Array | Promise<never>) => void) | undefined;
 
   constructor(op: OutgoingOp) {
     super(op);
-    this.outcome = new Promise((resolve, reject) => {
-      this.resolve = resolve;
-      this.reject = reject;
-    });
+    this.outcome = new Promise((resolve) => (this.resolve = resolve));
   }
 
   override get mustBeDelivered(): boolean {
@@ -74,7 +86,7 @@ export class AwaitedOperation extends Operation {
   }
 
   override confirmed(): void {
-    if (!this.isWaiting) this.resolve(NO_BYTES);
+    if (!this.isWaiting) this.end(NO_BYTES);
   }
 
   /** The broker has deferred its answer. */
@@ -83,16 +95,21 @@ export class AwaitedOperation extends Operation {
   }
 
   override answered(report: Uint8Array): void {
-    this.resolve(report);
+    this.end(report);
   }
 
   override refused(error: HeadraceError): void {
-    this.reject(error);
+    this.end(error);
   }
 
   override abandoned(error: HeadraceError): void {
     this.isAbandoned = true;
     this.withdraw();
-    this.reject(error);
+    this.end(error);
+  }
+
+  private end(outcome: Uint8Array | HeadraceError): void {
+    this.resolve?.(outcome instanceof HeadraceError ? rejectionForCaller(outcome) : outcome);
+    this.resolve = undefined;
   }
 }

@@ -1,8 +1,10 @@
 import { HeadraceError } from "../../api/errors";
 import { Fifo } from "../../util/fifo";
-import { NO_BYTES, OpKind } from "../../wire/schema";
+import { nextTick } from "../../util/timers";
+import { cancelSend } from "../../wire/ops";
+import { NO_BYTES } from "../../wire/schema";
 import type { Link } from "./link";
-import type { Operation } from "./operation";
+import { Operation } from "./operation";
 import { OutgoingBatch, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
 import { SendWindow } from "./send-window";
 
@@ -193,10 +195,7 @@ export class Outbox {
         op.abandoned(tooLarge(undefined, maxMessageBytes));
         op.withdraw();
       }
-      // These refer to the old link's numbers.
-      for (const op of batch.ops) {
-        if (op.kind === OpKind.CancelSend || op.kind === OpKind.Noted) op.withdraw();
-      }
+      for (const op of batch.ops) op.outlivedLink(error);
     }
     restore();
     this.flush();
@@ -251,13 +250,23 @@ export class Outbox {
       for (const op of batch.ops) op.abandoned(batch.frame ? unknown : unsent);
     }
     for (const batch of this.unsent.drain()) if (this.prune(batch)) this.unsent.push(batch);
+    this.cancelBlocked(batches.flatMap((batch) => batch.ops));
   }
 
   private abandonWaiting(cause: string): void {
     if (this.waiting.size === 0) return;
     const error = this.outcomeUnknown(cause);
-    for (const op of this.waiting.values()) op.abandoned(error);
+    const ops = [...this.waiting.values()];
     this.waiting.clear();
+    for (const op of ops) op.abandoned(error);
+    this.cancelBlocked(ops);
+  }
+
+  /** Sends that were given up on no longer count here, so the broker must not go on holding them. */
+  private cancelBlocked(abandoned: Operation[]): void {
+    for (const { wasSent, mayBlock, ticket } of abandoned) {
+      if (wasSent && mayBlock) this.add(new Operation(cancelSend({ ticket })));
+    }
   }
 
   private outcomeUnknown(cause: string): HeadraceError {
@@ -275,7 +284,7 @@ export class Outbox {
     return ops;
   }
 
-  private readonly afterMicrotask = (): void => process.nextTick(this.endOfTick);
+  private readonly afterMicrotask = (): void => nextTick(this.endOfTick);
 
   private readonly endOfTick = (): void => {
     this.flush();

@@ -1,8 +1,10 @@
 import type { WaitOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import { rejectionForCaller, withCurrentStack } from "../../util/caller-stack";
 import { watchDeadline } from "../../util/deadline";
 import { Fifo } from "../../util/fifo";
 import { encodeName, quote } from "../../util/names";
+import type { BodyFormat } from "../../wire/body-column";
 import { encodeCallBody } from "../../wire/call-body";
 import { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
@@ -10,6 +12,7 @@ import { errorFrom, type IncomingBatch, type IncomingOp } from "../../wire/read-
 import { OpKind, ReplyMode } from "../../wire/schema";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
+import { remoteError } from "./remote-error";
 
 /** How many parts of a stream may be ahead of its reader. */
 const STREAM_WINDOW = 16;
@@ -47,7 +50,7 @@ export class Calls {
   constructor(
     private readonly outbox: Outbox,
     private readonly defaultTimeoutMs: number,
-    private readonly keepsEncoded: boolean,
+    private readonly bodyFormat: BodyFormat,
   ) {}
 
   /** Resolves with the first reply, and cancels any others. */
@@ -65,7 +68,9 @@ export class Calls {
         end: succeed,
         fail: (error) => {
           stopWatching();
-          reject(error);
+          if (error instanceof HeadraceError && !signal?.aborted)
+            resolve(rejectionForCaller(error));
+          else reject(error);
         },
       });
       const stopWatching = this.watch(call, { timeoutMs, signal });
@@ -109,12 +114,10 @@ export class Calls {
     const { replyMode } = ops.readReply(op);
     if (replyMode !== ReplyMode.Part) this.byId.delete(call.id);
     if (replyMode === ReplyMode.Error) {
-      const message = `The responder to ${quote(call.responderName)} threw: ${batch.text(op)}`;
-      call.caller.fail(new HeadraceError("REMOTE_ERROR", message));
+      call.caller.fail(remoteError(call.responderName, batch.text(op), ops.readErrorReply(op)));
     } else {
       try {
-        if (op.count === 1)
-          call.caller.part(this.keepsEncoded ? batch.encoded(op.first) : batch.body(op.first));
+        if (op.count === 1) call.caller.part(batch.bodies.read(op.first, this.bodyFormat));
         if (replyMode !== ReplyMode.Part) call.caller.end();
       } catch (unreadable) {
         this.cancel(call);
@@ -174,6 +177,7 @@ export class Calls {
         if (!outcome && read % (STREAM_WINDOW / 2) === 0) this.pull(call, STREAM_WINDOW / 2);
         yield parts.shift();
       }
+      if (outcome?.error instanceof HeadraceError) throw withCurrentStack(outcome.error);
       if (outcome && "error" in outcome) throw outcome.error;
     } finally {
       ignoreSignal();

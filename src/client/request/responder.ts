@@ -1,7 +1,7 @@
+import { Readable } from "node:stream";
 import type { RequestContext, Responder, RespondOptions } from "../../api/client";
-import { messageOf } from "../../api/errors";
 import { encodeCallBody } from "../../wire/call-body";
-import { EncodedBody } from "../../wire/encoded-body";
+import type { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
 import type { IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
@@ -10,8 +10,7 @@ import { ConcurrentConsumer, isThenable } from "../consume/handler-consumer";
 import { type Delivery, ReceivedMessage } from "../consume/message";
 import { Operation } from "../link/operation";
 import { tooLarge } from "../link/outbox";
-
-const MAX_ERROR_BYTES = 4096;
+import { describeThrown } from "./remote-error";
 
 /** The responder's side of one call. */
 class RunningRequest implements RequestContext {
@@ -43,6 +42,15 @@ class RunningRequest implements RequestContext {
     this.#controller?.abort();
   }
 
+  /** The outcome of `work`, or undefined as soon as the call is cancelled. */
+  unlessCancelled<Value>(work: PromiseLike<Value> | Value): Promise<Value | undefined> {
+    return new Promise((resolve, reject) => {
+      this.#onChange = () => this.#cancelled && resolve(undefined);
+      this.#onChange();
+      Promise.resolve(work).then(resolve, reject);
+    });
+  }
+
   /** Uses up one part, and waits until the next is wanted or the call is over. */
   async spend(): Promise<void> {
     this.#credit--;
@@ -54,6 +62,15 @@ class RunningRequest implements RequestContext {
 
 function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
   return typeof value === "object" && value !== null && Symbol.asyncIterator in value;
+}
+
+/** Tells a source that no more of it is wanted. */
+async function abandon(
+  source: AsyncIterable<unknown>,
+  iterator: AsyncIterator<unknown>,
+): Promise<void> {
+  if (source instanceof Readable) source.destroy();
+  await iterator.return?.();
 }
 
 /** `respond`. It fetches nothing ahead, so that a request goes to a responder with room. */
@@ -76,7 +93,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
     const { delivery, cancelled, parts } = ops.readCallControl(op);
     let job = this.active.get(delivery);
     if (!job) {
-      const waiting = this.inbox.findLast(this.registration, delivery)?.delivery;
+      const waiting = this.inbox.find(this.registration, delivery)?.delivery;
       if (!waiting) return;
       job = this.jobs.get(waiting) ?? new RunningRequest();
       this.jobs.set(waiting, job);
@@ -113,9 +130,12 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   protected override failed(request: ReceivedMessage, thrown: unknown): void {
-    const limit = Math.min(MAX_ERROR_BYTES, this.host.link.limits.maxMessageBytes);
-    const bytes = Buffer.from(messageOf(thrown)).subarray(0, limit);
-    this.reply(request, ReplyMode.Error, new EncodedBody(bytes, 0));
+    const { outbox, link } = this.host;
+    const { text, ...fields } = describeThrown(thrown, link.limits.maxMessageBytes);
+    const { id } = ReceivedMessage.deliveryOf(request).registration;
+    const delivery = ReceivedMessage.numberOf(request);
+    outbox.add(new Operation(ops.errorReply({ subscriptionId: id, delivery, ...fields })));
+    outbox.addMessage(text, 0);
     this.succeeded(request);
   }
 
@@ -133,12 +153,24 @@ export class ResponderConsumer extends ConcurrentConsumer {
     job: RunningRequest,
     parts: AsyncIterable<unknown>,
   ): Promise<void> {
-    for await (const part of parts) {
-      if (job.cancelled) break;
-      this.reply(request, ReplyMode.Part, encodeCallBody(part));
+    const iterator = parts[Symbol.asyncIterator]();
+    while (!job.cancelled) {
+      const step = await job.unlessCancelled(iterator.next());
+      if (!step) {
+        // A generator's `return` waits for its `next`, which a quiet source may never end.
+        abandon(parts, iterator).catch(() => {});
+        return this.reply(request, ReplyMode.End);
+      }
+      if (step.done) return this.reply(request, ReplyMode.End);
+      try {
+        this.reply(request, ReplyMode.Part, encodeCallBody(step.value));
+      } catch (error) {
+        await abandon(parts, iterator).catch(() => {});
+        throw error;
+      }
       await job.spend();
-      if (job.signal.aborted) break;
     }
+    await abandon(parts, iterator);
     this.reply(request, ReplyMode.End);
   }
 

@@ -1,5 +1,7 @@
 import type { HeadraceError } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import * as ops from "../../wire/ops";
+import { OpKind, Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
 
 /** A channel or group that has been sent to. */
@@ -8,9 +10,14 @@ export interface Destination {
   readonly encoded: Uint8Array;
   /** Sent to it, and not yet queued or refused. */
   bytes: number;
+  /** It has been sent to since the last sweep. */
+  isRecent: boolean;
 }
 
-/** Settles one send's promise: with nothing, or with a rejected promise. */
+/** A stack costs microseconds, so sends that fail together share an error past this many. */
+const MAX_OWN_STACKS = 16;
+
+/** Settles one send's promise: with nothing, or with a promise that rejects. */
 export type Settle = (outcome?: Promise<never>) => void;
 
 export interface SendListener {
@@ -42,6 +49,16 @@ export class SendRun extends Operation {
 
   override get mustBeDelivered(): boolean {
     return !this.hasEnded;
+  }
+
+  override get mayBlock(): boolean {
+    return this.waitsForRoom && this.kind === OpKind.Send;
+  }
+
+  /** Any channel may be a group's member, or the one that a failed message moves to. */
+  override isAffectedBy(channel: string, outcome: Outcome, isExplicit: boolean): boolean {
+    if (this.kind === OpKind.GroupSend) return isExplicit;
+    return outcome !== Outcome.Consumed || channel === this.destination.name;
   }
 
   override confirmed(): void {
@@ -79,10 +96,11 @@ export class SendRun extends Operation {
   private failUpTo(end: number, error: HeadraceError, lost: boolean): void {
     if (end <= this.done) return;
     if (this.settlers) {
-      const rejected = Promise.reject(error);
-      // An aborted send has been settled already, and would leave this unhandled.
-      rejected.catch(() => {});
-      for (let index = this.done; index < end; index++) this.settlers[index]!(rejected);
+      let rejection: Promise<never> | undefined;
+      for (let index = this.done; index < end; index++) {
+        if (index - this.done < MAX_OWN_STACKS) rejection = rejectionForCaller(error);
+        this.settlers[index]!(rejection);
+      }
     }
     this.listener.failed(this, error, end - this.done, lost);
     this.advance(end);

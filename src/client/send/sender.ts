@@ -1,7 +1,7 @@
 import type { SendOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import { watchSignal } from "../../util/deadline";
-import { encodeName, quote } from "../../util/names";
+import { quote } from "../../util/names";
 import { isRaw, pack } from "../../wire/body";
 import { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
@@ -10,11 +10,11 @@ import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
-import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
+import { Destinations } from "./destinations";
+import { type SendListener, SendRun, type Settle } from "./send-run";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
-const MAX_IDLE_DESTINATIONS = 250_000;
 
 export interface Failure {
   first: HeadraceError;
@@ -63,8 +63,8 @@ export class Sender {
   /** Awaited sends whose fate was not the broker's answer. `close` clears and reads it. */
   lostSends: Failure | undefined;
 
-  private readonly channels = new Map<string, Destination>();
-  private readonly groups = new Map<string, Destination>();
+  private readonly channels = new Destinations();
+  private readonly groups = new Destinations();
   /** The run that the next message may join, if it is still the outbox's last op. */
   private run: SendRun | undefined;
   private confirmGroup: ConfirmGroup;
@@ -140,6 +140,11 @@ export class Sender {
     throw new HeadraceError(first.code, `${summary}. ${first.message}`, { cause: first, count });
   }
 
+  tick(elapsedMs: number): void {
+    this.channels.tick(elapsedMs);
+    this.groups.tick(elapsedMs);
+  }
+
   private write(
     kind: ops.SendKind,
     wait: boolean,
@@ -171,7 +176,8 @@ export class Sender {
     ) {
       run = undefined;
     }
-    const destination = run?.destination ?? this.destination(kind, name);
+    const destination =
+      run?.destination ?? (kind === OpKind.Send ? this.channels : this.groups).get(name);
     this.outbox.requireRoom(bytes.length);
     // One stuck channel must leave room for the others.
     if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.destinationFull(name);
@@ -186,19 +192,6 @@ export class Sender {
     destination.bytes += cost;
     this.outbox.addMessage(bytes, flags);
     return run;
-  }
-
-  private destination(kind: ops.SendKind, name: string): Destination {
-    const known = kind === OpKind.Send ? this.channels : this.groups;
-    let destination = known.get(name);
-    if (destination) return destination;
-    // A copy, since a Buffer that is kept pins the whole pool slab that it was cut from.
-    destination = { name, encoded: new Uint8Array(encodeName(name)), bytes: 0 };
-    if (known.size > 0 && known.size % MAX_IDLE_DESTINATIONS === 0) {
-      for (const other of known.values()) if (other.bytes === 0) known.delete(other.name);
-    }
-    known.set(name, destination);
-    return destination;
   }
 
   private destinationFull(name: string): HeadraceError {

@@ -23,7 +23,7 @@ export function parcel(kind: OpKind, fields: Partial<Parcel> = {}): Parcel {
 
 export function parcelOf(batch: IncomingBatch, op: IncomingOp): Parcel {
   const { kind, mode, id, amount, extra, number, ms, name, other } = op;
-  const { lengths, bodies } = batch.messages(op);
+  const { lengths, bodies } = batch.bodies.range(op.first, op.first + op.count);
   return { kind, mode, id, amount, extra, number, ms, name, other, lengths, bodies };
 }
 
