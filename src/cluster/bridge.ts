@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
 import type { Extension, ExtensionHost } from "../api/extension";
 import type { ChannelRule } from "../api/broker";
@@ -7,6 +6,7 @@ import type { BrokerStats } from "../api/stats";
 import type { Client, Message } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { quote } from "../util/names";
+import { clearInterval, setInterval, sleep } from "../util/timers";
 import type { EncodedBody } from "../wire/encoded-body";
 import { OpKind } from "../wire/schema";
 import { DepartedClients } from "./routing/departed-clients";

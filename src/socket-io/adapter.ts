@@ -7,6 +7,7 @@ import {
   MessageType,
   type Room,
 } from "socket.io-adapter";
+import { queueMicrotask } from "../util/timers";
 import type { ServerMessage } from "./encoding";
 import type { Hub, Member } from "./hub";
 import { type Question, ServerQuery } from "./server-query";

@@ -1,5 +1,4 @@
 import { createHash } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
 import {
   type ClusterMessage,
   type ClusterResponse,
@@ -9,6 +8,7 @@ import {
 import type { Client, Message, Subscription } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { nameProblem } from "../util/names";
+import { sleep } from "../util/timers";
 import {
   type Answer,
   concerns,

@@ -1,4 +1,5 @@
 import { messageOf } from "../api/errors";
+import { clockMs } from "../util/clock";
 import { escapeControls } from "../util/names";
 
 const WARNING_EVERY_MS = 1000;
@@ -9,8 +10,8 @@ export type ReportError = (thrown: unknown) => void;
 export function reporter(onError: ((error: Error) => unknown) | undefined): ReportError {
   let warnedAt = -Infinity;
   const warn = (thrown: unknown): void => {
-    if (performance.now() - warnedAt < WARNING_EVERY_MS) return;
-    warnedAt = performance.now();
+    if (clockMs() - warnedAt < WARNING_EVERY_MS) return;
+    warnedAt = clockMs();
     const text = escapeControls(messageOf(thrown));
     process.emitWarning(`Socket.IO adapter: ${text}`, "HeadraceWarning");
   };

@@ -1,5 +1,7 @@
 import type { ClusterResponse } from "socket.io-adapter";
 import { HeadraceError } from "../api/errors";
+import { startTimeout } from "../util/deadline";
+import { clearTimeout, queueMicrotask, setTimeout } from "../util/timers";
 import type { Answer, ServerMessage } from "./encoding";
 import type { PendingRequest, Hub } from "./hub";
 
@@ -22,7 +24,7 @@ export interface Question {
  */
 export class ServerQuery implements PendingRequest {
   private readonly requestId: string;
-  private readonly deadline: NodeJS.Timeout;
+  private readonly cancelTimeout: () => void;
   private readonly answered = new Set<string>();
   private awaited: Set<string> | undefined;
   private recount: NodeJS.Timeout | undefined;
@@ -34,7 +36,7 @@ export class ServerQuery implements PendingRequest {
     private readonly question: Question,
   ) {
     this.requestId = hub.addRequest(this);
-    this.deadline = setTimeout(() => this.fail(this.timeoutError()), question.timeoutMs);
+    this.cancelTimeout = startTimeout(question.timeoutMs, () => this.fail(this.timeoutError()));
     // Counted first, so that whoever is awaited was a member in time to get the question.
     this.count();
     hub.publish(group, question.newMessage(this.requestId), (error) => {
@@ -99,7 +101,7 @@ export class ServerQuery implements PendingRequest {
   }
 
   private end(): void {
-    clearTimeout(this.deadline);
+    this.cancelTimeout();
     this.hub.removeRequest(this.requestId);
   }
 

@@ -1,5 +1,6 @@
 import type { JsMsg } from "@nats-io/jetstream";
 import type { NatsPublisher } from "../nats/publisher";
+import type { RunningClock } from "./running-clock";
 import type { Returns } from "./stream";
 
 /** What this broker has done with the messages of cluster channels. */
@@ -10,6 +11,7 @@ export type QueueCounters = typeof NO_COUNTS;
 export interface QueueContext {
   readonly publisher: NatsPublisher;
   readonly returns: Returns;
+  readonly clock: RunningClock;
   readonly counters: QueueCounters;
   warn: (text: string) => void;
   /** Resolves to false if the channel has no room. */

@@ -1,8 +1,8 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { JsMsg } from "@nats-io/jetstream";
 import type { ChannelRule } from "../../api/broker";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { matches } from "../../util/names";
+import { sleep } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
@@ -13,6 +13,7 @@ import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 import { NO_COUNTS, type QueueContext } from "./context";
+import { RunningClock } from "./running-clock";
 import { StreamConsumer } from "./stream-consumer";
 import { flagsOf, type JetStream, QueueStream, Returns } from "./stream";
 import { Subscriber } from "./subscriber";
@@ -66,6 +67,7 @@ function sendOne(op: Parcel, apply: (pending: PendingOp) => void): Promise<void>
 /** The channels that JetStream holds, and this broker's subscriptions to them. */
 export class Queues implements QueueContext {
   readonly counters = { ...NO_COUNTS };
+  readonly clock = new RunningClock();
   readonly publisher: NatsPublisher;
   readonly returns: Returns;
   readonly warn: (text: string) => void;
@@ -133,7 +135,7 @@ export class Queues implements QueueContext {
   /** It succeeds at once, even while NATS is unreachable: messages flow when they can. */
   subscribe(clientSerial: number, pending: PendingOp): void {
     const { consumer, stream } = this.channel(pending.op.name);
-    const subscriber = new Subscriber(pending.op, (op) =>
+    const subscriber = new Subscriber(pending.op, this.clock, (op) =>
       this.settings.localBroker.sendToClient(clientSerial, op),
     );
     const own =
@@ -183,6 +185,7 @@ export class Queues implements QueueContext {
   }
 
   tick(elapsedMs: number): void {
+    this.clock.tick();
     for (const [name, channel] of this.channels) {
       channel.consumer.tick(elapsedMs);
       channel.idleMs =
@@ -202,7 +205,7 @@ export class Queues implements QueueContext {
     let channel = this.channels.get(name);
     if (channel) return channel;
     const stream = new QueueStream(this.jetStream, name, this.settings.ruleFor(name));
-    const writer = new QueueWriter(stream, this.publisher, this.counters);
+    const writer = new QueueWriter(stream, this);
     channel = { stream, writer, consumer: new StreamConsumer(stream, this), idleMs: 0 };
     this.channels.set(name, channel);
     return channel;

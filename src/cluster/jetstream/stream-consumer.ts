@@ -1,9 +1,8 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { ConsumerMessages, JsMsg } from "@nats-io/jetstream";
 import { Fifo } from "../../util/fifo";
-import { clockMs } from "../../util/clock";
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
+import { sleep, wallClockMs } from "../../util/timers";
 import { OpKind, Outcome } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
@@ -96,7 +95,7 @@ export class StreamConsumer {
   }
 
   tick(elapsedMs: number): void {
-    const now = clockMs();
+    const now = this.context.clock.now();
     const reports = (this.sinceProgressMs += elapsedMs) >= ACK_WAIT_MS / 3;
     if (reports) this.sinceProgressMs = 0;
     for (const subscriber of this.subscribers) {
@@ -173,7 +172,7 @@ export class StreamConsumer {
   }
 
   private deliver(held: HeldMessage): void {
-    if (expiryOf(held.message.headers) <= Date.now()) return this.finish(held, "expired");
+    if (expiryOf(held.message.headers) <= wallClockMs()) return this.finish(held, "expired");
     for (const subscriber of this.subscribers) {
       if (subscriber.roomFor(1) === 0) continue;
       // Its last attempt ended with a broker, which could not say so.

@@ -9,6 +9,7 @@ import type { MsgHdrs } from "@nats-io/transport-node";
 import type { ChannelRule } from "../../api/broker";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
+import { wallClockMs } from "../../util/timers";
 import type { EncodedBody } from "../../wire/encoded-body";
 import { loadJetStream, loadNats } from "../nats/connection";
 import type { Subjects } from "../nats/subjects";
@@ -143,7 +144,7 @@ export class QueueStream {
   /** JetStream stores an id once, so this may be repeated when its outcome is unknown. */
   async publish(body: EncodedBody, ttlMs: number, id: string): Promise<void> {
     const headers = loadNats().headers();
-    headers.set(EXPIRY, String(Date.now() + ttlMs));
+    headers.set(EXPIRY, String(wallClockMs() + ttlMs));
     headers.set(FLAGS, String(body.flags >>> 30));
     await this.jetStream.client.publish(this.subject, body.bytes, { headers, msgID: id });
   }
@@ -160,7 +161,7 @@ export class QueueStream {
       const { state } = await streams.info(this.name);
       const head =
         state.messages > 0 && (await streams.getMessage(this.name, { seq: state.first_seq }));
-      if (!head || expiryOf(head.header) > Date.now() || swept === SWEEP_LIMIT) return swept;
+      if (!head || expiryOf(head.header) > wallClockMs() || swept === SWEEP_LIMIT) return swept;
       await streams.deleteMessage(this.name, head.seq, false);
     }
   }

@@ -1,8 +1,9 @@
 import type { JsMsg } from "@nats-io/jetstream";
-import { clockMs } from "../../util/clock";
+import { wallClockMs } from "../../util/timers";
 import type { OpKind } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import { type Parcel, parcel } from "../ops/parcel";
+import type { RunningClock } from "./running-clock";
 import { expiryOf, flagsOf } from "./stream";
 
 /** JetStream is told of each held message every few seconds, so a subscriber holds few. */
@@ -14,7 +15,7 @@ export interface HeldMessage {
   message: JsMsg;
   /** Its earlier deliveries that no application saw. */
   returns: number;
-  /** When its holder's acknowledgement is overdue. */
+  /** When its holder's acknowledgement is overdue, on the running clock. */
   dueAt: number;
 }
 
@@ -39,6 +40,7 @@ export class Subscriber {
 
   constructor(
     subscribe: Parcel,
+    private readonly clock: RunningClock,
     private readonly sendToClient: (op: Parcel) => void,
   ) {
     const { subscriptionId, credit, ack, ackTimeoutMs, ttlMs } = ops.readSubscribe(subscribe);
@@ -58,7 +60,7 @@ export class Subscriber {
   }
 
   renew(): void {
-    this.endsAt = clockMs() + this.ttlMs;
+    this.endsAt = this.clock.now() + this.ttlMs;
   }
 
   notify(kind: OpKind.Lapsed | OpKind.Purged): void {
@@ -71,7 +73,7 @@ export class Subscriber {
     this.extend(held, 0);
     this.held.set(delivery, held);
     this.heldBytes += bytes.length;
-    const ttlMs = Math.max(0, expiryOf(headers) - Date.now());
+    const ttlMs = Math.max(0, expiryOf(headers) - wallClockMs());
     const attempt = attemptOf(held);
     const flags = flagsOf(headers);
     this.sendToClient(
@@ -80,7 +82,7 @@ export class Subscriber {
   }
 
   extend(held: HeldMessage, ms: number): void {
-    if (this.ackTimeoutMs !== Infinity) held.dueAt = clockMs() + (ms || this.ackTimeoutMs);
+    if (this.ackTimeoutMs !== Infinity) held.dueAt = this.clock.now() + (ms || this.ackTimeoutMs);
   }
 
   /** The delivery numbers in a range that it still holds. */

@@ -1,17 +1,17 @@
 import { randomUUID } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
 import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
+import { sleep } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
 import { SIZE_MASK } from "../../wire/schema";
 import type { PendingOp } from "../ops/pending-op";
-import { type NatsPublisher, payloadTooLarge } from "../nats/publisher";
+import { payloadTooLarge } from "../nats/publisher";
 import { natsUnreachable } from "../nats/connection";
 import { readSend } from "../ops/forwarded-ops";
 import { costOf, type Parcel } from "../ops/parcel";
-import type { QueueCounters } from "./context";
+import type { QueueContext } from "./context";
 import { isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
 
 const PUBLISHES_AT_ONCE = 512;
@@ -69,8 +69,7 @@ export class QueueWriter {
 
   constructor(
     private readonly stream: QueueStream,
-    private readonly publisher: NatsPublisher,
-    private readonly counters: QueueCounters,
+    private readonly context: QueueContext,
   ) {}
 
   get isIdle(): boolean {
@@ -78,7 +77,7 @@ export class QueueWriter {
   }
 
   write(pending: PendingOp): void {
-    if (!this.publisher.connected) return pending.refuse(natsUnreachable());
+    if (!this.context.publisher.connected) return pending.refuse(natsUnreachable());
     if (this.pendingBytes + costOf(pending.op) > MAX_PENDING_BYTES && this.items.length > 0) {
       const reason = `Too much for ${quote(this.stream.channel)} is waiting for JetStream. Send slower.`;
       return pending.refuse(new HeadraceError("BROKER_FULL", reason));
@@ -127,7 +126,7 @@ export class QueueWriter {
   }
 
   private async step(): Promise<void> {
-    if (!this.publisher.connected) throw natsUnreachable();
+    if (!this.context.publisher.connected) throw natsUnreachable();
     await this.stream.open();
     const dropsOldest = this.stream.rule.overflow === "dropOldest";
     if (dropsOldest) this.held = await this.stream.held();
@@ -139,7 +138,7 @@ export class QueueWriter {
     }
     const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
     for (const result of results) if (result.status === "rejected") throw result.reason;
-    if (dropsOldest) this.counters.dropped += this.excess();
+    if (dropsOldest) this.context.counters.dropped += this.excess();
   }
 
   /** The messages over the limits. JetStream drops them and does not say so, so this is a guess. */
@@ -177,8 +176,8 @@ export class QueueWriter {
 
   private refusalOf({ body, send, uncertain }: Item, size: number): HeadraceError | undefined {
     const { channel, rule } = this.stream;
-    if (size > this.publisher.maxPayload)
-      return payloadTooLarge(body.bytes.length, this.publisher.maxPayload);
+    if (size > this.context.publisher.maxPayload)
+      return payloadTooLarge(body.bytes.length, this.context.publisher.maxPayload);
     if (size > rule.maxBytes) {
       const reason = `A message of ${body.bytes.length} bytes can never fit ${quote(channel)}. Raise its maxBytes.`;
       return new HeadraceError("MESSAGE_TOO_LARGE", reason);
@@ -191,7 +190,7 @@ export class QueueWriter {
     try {
       await this.stream.publish(item.body, remainingTtl(item.send), item.id);
       item.outcome = "stored";
-      this.counters.stored++;
+      this.context.counters.stored++;
     } catch (error) {
       item.uncertain = !isFull(error);
       if (item.uncertain) throw error;
@@ -202,7 +201,7 @@ export class QueueWriter {
 
   private async handleFullChannel(): Promise<void> {
     const swept = await this.stream.sweep();
-    this.counters.expired += swept;
+    this.context.counters.expired += swept;
     if (swept > 0) return;
     const { channel, rule } = this.stream;
     const { capacity } = this.items.at(0)!.send;
@@ -230,7 +229,8 @@ export class QueueWriter {
   private async recover(cause: unknown): Promise<void> {
     this.stream.reopen();
     this.held = UNKNOWN;
-    const failingMs = clockMs() - (this.failingSince ??= clockMs());
+    const now = this.context.clock.now();
+    const failingMs = now - (this.failingSince ??= now);
     if (!this.stopped && failingMs < RETRY_FOR_MS) return sleep(RETRY_EVERY_MS);
     const reason = `JetStream did not take a message for ${quote(this.stream.channel)} (${messageOf(cause)}).`;
     const unknown = new HeadraceError("OUTCOME_UNKNOWN", `${reason} It may have stored it.`);

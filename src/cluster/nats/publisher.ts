@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../../api/errors";
+import { setImmediate } from "../../util/timers";
 import { allocateFrame, MIN_POOLED_BYTES, recycleFrame } from "../../wire/frame-pool";
 import { natsUnreachable } from "./connection";
 import { decodeParcel, encodeParcel, type Parcel } from "../ops/parcel";

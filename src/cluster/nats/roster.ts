@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { sleep } from "../../util/timers";
 import type { OpKind } from "../../wire/schema";
 import type { NatsPublisher } from "./publisher";
 import { RosterNews } from "../ops/bridge-ops";

@@ -1,3 +1,4 @@
+import { setImmediate } from "../../util/timers";
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
 import type { Arrival, NatsPublisher } from "../nats/publisher";

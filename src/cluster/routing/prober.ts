@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate, sleep } from "../../util/timers";
 import { OpKind } from "../../wire/schema";
 import type { NatsPublisher } from "../nats/publisher";
 import type { LocalBroker } from "../local/local-broker";

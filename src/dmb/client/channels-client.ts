@@ -7,6 +7,7 @@ import { clockMs } from "../../util/clock";
 import { Emitter } from "../../util/emitter";
 import { closedError, HeadraceError } from "../../api/errors";
 import { encodeName, quote } from "../../util/names";
+import { clearInterval, setInterval, wallClockMs } from "../../util/timers";
 import { milliseconds, optionsObject, parseOptions, ttl, wholeNumber } from "../../util/validation";
 import { unpack } from "../../wire/body";
 import { DealerSocket } from "./dealer-socket";
@@ -208,7 +209,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
       }
       const { expiry } = properties;
       const ttlMs =
-        expiry instanceof Date ? expiry.getTime() - Date.now() : messageTtlMsOf(properties);
+        expiry instanceof Date ? expiry.getTime() - wallClockMs() : messageTtlMsOf(properties);
       this.#mailboxes.put(subscriber, {
         body: unpack(Buffer.from(body), 0, body.length),
         bytes: body.length,

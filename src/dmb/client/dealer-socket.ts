@@ -1,7 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { connect } from "node:net";
 import { closedError, HeadraceError, messageOf } from "../../api/errors";
+import { startTimeout } from "../../util/deadline";
 import { escapeControls, quote } from "../../util/names";
+import { clearTimeout, setTimeout } from "../../util/timers";
 import { MultipartConnection } from "../wire/multipart-connection";
 import { framesOf, ID_BYTES, packMap, parse } from "../wire/protocol";
 import type { Parsed, Parts, Port, Properties } from "../wire/protocol";
@@ -76,14 +78,16 @@ export class DealerSocket {
     const key = id.toString("hex");
     const frames = framesOf(this.port, { ...parts, id, packedProperties: packMap(properties) });
     return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => pending.settle(this.overdue(pending)), this.target.timeoutMs);
+      const cancelTimeout = startTimeout(this.target.timeoutMs, () =>
+        pending.settle(this.overdue(pending)),
+      );
       const pending: PendingRequest = {
         frames,
         awaitsReply: properties.ack === true,
         wasSent: false,
         settle: (error) => {
           if (!this.pending.delete(key)) return;
-          clearTimeout(timer);
+          cancelTimeout();
           this.pendingBytes -= size;
           if (error) reject(error);
           else resolve();
@@ -107,10 +111,10 @@ export class DealerSocket {
     if (socket.closed) return;
     const closed = new Promise((resolve) => socket.once("close", resolve));
     // Waiting for the server's end keeps a reset from overtaking the last writes.
-    const timer = setTimeout(() => socket.destroy(), isReady ? this.target.timeoutMs : 0);
+    const cancelTimeout = startTimeout(isReady ? this.target.timeoutMs : 0, () => socket.destroy());
     socket.resume().end();
     await closed;
-    clearTimeout(timer);
+    cancelTimeout();
   }
 
   private open(): void {

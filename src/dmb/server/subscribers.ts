@@ -1,5 +1,7 @@
 import type { Client, Message } from "../../api/client";
 import { HeadraceError, messageOf } from "../../api/errors";
+import { clockMs } from "../../util/clock";
+import { startTimeout } from "../../util/deadline";
 import { quote } from "../../util/names";
 import type { EncodedBody } from "../../wire/encoded-body";
 import { toDelivery } from "../wire/bodies";
@@ -10,7 +12,8 @@ interface Subscriber {
   readonly key: string;
   readonly channel: string;
   readonly name: Buffer;
-  readonly expiry: NodeJS.Timeout;
+  renewedAt: number;
+  cancelExpiry?: () => void;
   /** Ends its present subscription with the broker. */
   stop?: AbortController;
   registered?: Promise<void>;
@@ -40,11 +43,11 @@ export class Subscribers {
     const known = held.get(key);
     if (known) {
       // DMB's client renews before every receive, so this must not disturb the rotation.
-      known.expiry.refresh();
+      known.renewedAt = clockMs();
       return known.registered;
     }
-    const expiry = setTimeout(() => this.end(subscriber), this.ttlMs);
-    const subscriber: Subscriber = { peer, key, channel, name, expiry };
+    const subscriber: Subscriber = { peer, key, channel, name, renewedAt: clockMs() };
+    this.watchExpiry(subscriber);
     this.byPeer.set(peer, held.set(key, subscriber));
     return this.register(subscriber);
   }
@@ -70,6 +73,13 @@ export class Subscribers {
   /** Takes a slow peer off its shared channels, and so gives back what was fetched for it. */
   suspend(peer: Peer): void {
     for (const subscriber of this.byPeer.get(peer)?.values() ?? []) this.suspendIfSlow(subscriber);
+  }
+
+  private watchExpiry(subscriber: Subscriber): void {
+    const { renewedAt } = subscriber;
+    subscriber.cancelExpiry = startTimeout(Math.max(0, renewedAt + this.ttlMs - clockMs()), () =>
+      subscriber.renewedAt === renewedAt ? this.end(subscriber) : this.watchExpiry(subscriber),
+    );
   }
 
   private suspendIfSlow(subscriber: Subscriber): void {
@@ -120,7 +130,7 @@ export class Subscribers {
   }
 
   private end(subscriber: Subscriber): void {
-    clearTimeout(subscriber.expiry);
+    subscriber.cancelExpiry?.();
     subscriber.stop?.abort();
     if (this.holds(subscriber)) this.byPeer.get(subscriber.peer)?.delete(subscriber.key);
   }

@@ -1,5 +1,6 @@
 // Carries a DMB message through the broker: its map is the body, and the rest an annotation.
 import { randomBytes } from "node:crypto";
+import { wallClockMs } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
 import { asBuffer, isPackedMap, joinMaps } from "./packed-map";
 import {
@@ -41,7 +42,7 @@ export function toDelivery(encoded: EncodedBody, ttlMs: number, subscriber: Buff
   if (!encoded.isPacked || !isPackedMap(body)) throw new Error("its body is not a map");
   if (body.length > MAX_BODY_BYTES) throw new Error(`its body is over ${MAX_BODY_BYTES} bytes`);
   const sent = readAnnotation(asBuffer(annotation));
-  const expiry = new Date(Date.now() + Math.min(ttlMs, CENTURY_MS));
+  const expiry = new Date(wallClockMs() + Math.min(ttlMs, CENTURY_MS));
   return {
     command: "DELIVERY",
     name: subscriber,

@@ -1,6 +1,8 @@
 // ZMTP 3.0 with multipart messages, over Node's own sockets. Unlike zeromq.js, these say at once
 // when a peer has gone or has room again, and cannot abort the process.
 import type { Socket } from "node:net";
+import { startTimeout } from "../../util/deadline";
+import { nextTick } from "../../util/timers";
 import * as zmtp from "../../wire/zmtp";
 
 const MAX_FRAMES = 64;
@@ -22,7 +24,7 @@ export class MultipartConnection implements zmtp.ZmtpListener {
   private readonly reader = new zmtp.ZmtpReader(this);
   private readonly frames: Buffer[] = [];
   private violation: string | undefined;
-  private readonly handshake: NodeJS.Timeout;
+  private readonly cancelHandshakeTimeout: () => void;
 
   /** A DEALER if it has a routing id, else a ROUTER. */
   constructor(
@@ -31,14 +33,14 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     private readonly routingId?: Buffer,
   ) {
     this.reader.maxFrameBytes = MAX_MESSAGE_BYTES;
-    this.handshake = setTimeout(() => socket.destroy(), HANDSHAKE_MS);
+    this.cancelHandshakeTimeout = startTimeout(HANDSHAKE_MS, () => socket.destroy());
     socket
       .setNoDelay(true)
       .setKeepAlive(true, KEEPALIVE_MS)
       .on("data", (chunk) => this.reader.push(chunk))
       .on("error", () => {})
       .on("close", () => {
-        clearTimeout(this.handshake);
+        this.cancelHandshakeTimeout();
         listener.closed(this.violation);
       })
       .write(zmtp.GREETING);
@@ -49,7 +51,7 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     const { socket } = this;
     if (!socket.writableCorked) {
       socket.cork();
-      process.nextTick(() => socket.uncork());
+      nextTick(() => socket.uncork());
     }
     const last = frames.at(-1)!;
     const head = frames
@@ -68,7 +70,7 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     if (this.socket.destroyed) return;
     if (name === "READY" && !this.isReady) {
       this.isReady = true;
-      clearTimeout(this.handshake);
+      this.cancelHandshakeTimeout();
       this.listener.ready?.();
     } else if (name === "PING" && !this.socket.writableNeedDrain) {
       this.socket.write(zmtp.pongCommand(data));
