@@ -83,6 +83,11 @@ export class SessionClient extends Emitter {
     return (client as SessionClient).#session;
   }
 
+  /** Whether `sessionOf` works for it. A wrapper, or a client of another copy of the package, is none. */
+  static isOne(client: object): boolean {
+    return #session in client;
+  }
+
   /** Channel maps exist only at compile time. */
   typed<Channels>(): Api.Client<Channels> {
     return this satisfies Record<keyof Api.Client, unknown> as unknown as Api.Client<Channels>;

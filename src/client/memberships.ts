@@ -26,6 +26,8 @@ class Restoration extends Operation {
 
 /** The memberships of this client's own channels, as the broker last told them. */
 export class Memberships implements Deferred {
+  /** By channel: told when a membership of it ends, whatever ended it. */
+  readonly onLeft = new Map<string, (group: string) => void>();
   /** By group and channel, joined by the one character that neither can hold. */
   private readonly known = new Map<string, Membership>();
   private unconfirmedSerial: number | undefined;
@@ -44,6 +46,7 @@ export class Memberships implements Deferred {
     else this.known.set(key, { group, channel, capacity, expiresAt, arrival: this.link.arrival });
     if (this.unconfirmedSerial === undefined) this.outbox.defer(this);
     this.unconfirmedSerial = serial;
+    if (!joined) this.onLeft.get(channel)?.(group);
   }
 
   flush(): void {

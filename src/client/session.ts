@@ -51,7 +51,7 @@ export class Session implements LinkListener, ConsumerHost {
   private closeWasCalled = false;
   private sentClose = false;
   private readonly losses: Losses;
-  private readonly memberships: Memberships;
+  readonly memberships: Memberships;
   private readonly timeoutMs: number;
   private ticker: NodeJS.Timeout | undefined;
   private opened: ((error?: HeadraceError) => void) | undefined;

@@ -7,6 +7,8 @@ import {
   MessageType,
   type Room,
 } from "socket.io-adapter";
+import { HeadraceError } from "../api/errors";
+import { rejectionForCaller } from "../util/caller-stack";
 import { queueMicrotask } from "../util/timers";
 import type { ServerMessage } from "./encoding";
 import type { Hub, Member } from "./hub";
@@ -180,7 +182,11 @@ export class HeadraceAdapter extends ClusterAdapter implements Member {
             counts.set(uid, (counts.get(uid) ?? 0) + sockets.length);
             return counts.get(uid) === total;
           },
-          onOutcome: (error) => (error ? reject(error) : resolve()),
+          onOutcome: (error) => {
+            if (error instanceof HeadraceError) resolve(rejectionForCaller(error));
+            else if (error) reject(error);
+            else resolve();
+          },
         },
       );
     });

@@ -1,4 +1,4 @@
-import { isAnyArrayBuffer } from "node:util/types";
+import { isAnyArrayBuffer, isDate } from "node:util/types";
 import {
   type ClusterMessage,
   type ClusterResponse,
@@ -37,12 +37,16 @@ function attachmentOf(value: object): Attachment | undefined {
   if (ArrayBuffer.isView(value)) {
     return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
   }
-  if (value instanceof Date) {
-    const isOrdinary = value.toJSON === Date.prototype.toJSON && !Number.isNaN(value.getTime());
-    return isOrdinary ? value : undefined;
-  }
-  const isPlain = Array.isArray(value) || value.constructor === Object;
-  return !isPlain && isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined;
+  if (Array.isArray(value) || value.constructor === Object) return undefined;
+  if (isDate(value)) return isOrdinary(value) ? new Date(value.getTime()) : undefined;
+  return isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined;
+}
+
+/** Whether JSON makes the usual text of it. Another realm's Date, as under Jest, has methods of its own. */
+function isOrdinary(date: Date): boolean {
+  if (Number.isNaN(date.getTime())) return false;
+  if (date.toJSON === Date.prototype.toJSON) return true;
+  return JSON.stringify(date) === `"${Date.prototype.toISOString.call(date)}"`;
 }
 
 class Attachments {
@@ -107,7 +111,7 @@ function attach(data: Holder, path: Path, attachment: Attachment): void {
     if (!Object.hasOwn(holder, key)) throw new Error("an attachment has no place");
     if (depth < path.length - 1) holder = holder[key] as Holder;
     // A copy, since the original pins the whole frame that brought it.
-    else holder[key] = attachment instanceof Date ? attachment : Buffer.from(attachment);
+    else holder[key] = isDate(attachment) ? attachment : Buffer.from(attachment);
   }
 }
 

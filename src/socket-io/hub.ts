@@ -7,8 +7,9 @@ import {
 } from "socket.io-adapter";
 import type { Client, Message, Subscription } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
+import { SessionClient } from "../client/client";
 import { nameProblem } from "../util/names";
-import { sleep } from "../util/timers";
+import { queueMicrotask, sleep } from "../util/timers";
 import {
   type Answer,
   concerns,
@@ -18,6 +19,7 @@ import {
   encodeMessage,
   decodeMessage,
 } from "./encoding";
+import { RejoinWait } from "./rejoin-wait";
 import type { ReportError } from "./reporter";
 
 const RETRY_MS = 500;
@@ -45,6 +47,10 @@ export class Hub {
   readonly inbox: string;
   private readonly members = new Map<string, Member>();
   private readonly requests = new Map<string, PendingRequest>();
+  /** For each group, how many discards of this hub's own the broker has yet to confirm. */
+  private readonly discards = new Map<string, number>();
+  private readonly rejoinWait = new RejoinWait();
+  private lastPublish: Promise<void> | undefined;
   private lastRequest = 0;
   private subscription: Subscription | undefined;
   private subscriptionSync: Promise<void> = Promise.resolve();
@@ -66,13 +72,17 @@ export class Hub {
 
   async join(member: Member): Promise<void> {
     this.members.set(member.group, member);
+    this.watchMemberships();
     await Promise.all([this.syncMembership(member.group), this.syncSubscription()]);
   }
 
   async leave(member: Member): Promise<void> {
     if (this.members.get(member.group) !== member) return;
     this.members.delete(member.group);
-    const removed = this.syncMembership(member.group).then(() => this.syncSubscription());
+    this.watchMemberships();
+    const removed = this.syncMembership(member.group)
+      // The client may be closed next, so what is held back must have been given to it.
+      .then(() => this.rejoinWait.after(() => this.syncSubscription()));
     // An outage must not hold up a shutdown.
     await this.whileConnected(removed);
   }
@@ -94,7 +104,8 @@ export class Hub {
 
   /** The other servers' inboxes. */
   async peers(group: string): Promise<string[]> {
-    return (await this.client.groupMembers(group)).filter((inbox) => inbox !== this.inbox);
+    const inboxes = await this.rejoinWait.after(() => this.client.groupMembers(group));
+    return inboxes.filter((inbox) => inbox !== this.inbox);
   }
 
   /** Throws only for what cannot be encoded. */
@@ -103,8 +114,11 @@ export class Hub {
     message: ServerMessage,
     onFailure: ReportError = this.report,
   ): void {
+    const body = encodeMessage(message);
     // Not a post, whose failures would be mixed up with the application's own in `confirm`.
-    this.client.groupSend(group, encodeMessage(message)).catch(onFailure);
+    this.lastPublish = this.rejoinWait
+      .after(() => this.client.groupSend(group, body))
+      .catch(onFailure);
   }
 
   publish(group: string, message: ServerMessage, onFailure: ReportError = this.report): void {
@@ -130,7 +144,8 @@ export class Hub {
   }
 
   private async send(inbox: string, message: Answer): Promise<void> {
-    await this.client.send(inbox, encodeMessage(message));
+    const body = encodeMessage(message);
+    await this.rejoinWait.after(() => this.client.send(inbox, body));
   }
 
   /** Its namespace may be back before the requester reads the group again, and sees that it had left. */
@@ -168,16 +183,58 @@ export class Hub {
     }
   };
 
+  private watchMemberships(): void {
+    if (!SessionClient.isOne(this.client)) return;
+    const { onLeft } = SessionClient.sessionOf(this.client).memberships;
+    if (this.members.size > 0) onLeft.set(this.inbox, this.onLeft);
+    else onLeft.delete(this.inbox);
+  }
+
+  /** A purge dissolves the groups, whoever asked for it. */
+  private readonly onLeft = (group: string): void => {
+    if (!this.members.has(group)) return;
+    void this.syncMembership(group);
+    if (this.discards.has(group)) return;
+    if (!this.rejoinWait.isActive) this.reportCutOff();
+    this.rejoinWait.start();
+  };
+
+  /** What was under way at a purge may have found the groups empty. */
+  private reportCutOff(): void {
+    // The application is not called while the client reads a batch.
+    const requests = [...this.requests.values()];
+    queueMicrotask(() => {
+      const message = "The broker was purged before the other servers answered. Ask again.";
+      for (const request of requests) request.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
+    });
+    // Of two promises that have settled the first wins, so this tells whether it is still under way.
+    void Promise.race([this.lastPublish, Promise.resolve("under way")]).then((state) => {
+      const message =
+        "The broker was purged, so the other servers may have missed the last few messages.";
+      if (state) this.report(new HeadraceError("OUTCOME_UNKNOWN", message));
+    });
+  }
+
   private get isNeeded(): boolean {
     return this.members.size > 0 || this.requests.size > 0;
   }
 
   private syncMembership(group: string): Promise<void> {
     return this.retry(() =>
-      this.members.has(group)
-        ? this.client.groupAdd(group, this.inbox)
-        : this.client.groupDiscard(group, this.inbox),
+      this.members.has(group) ? this.client.groupAdd(group, this.inbox) : this.discard(group),
     );
+  }
+
+  private async discard(group: string): Promise<void> {
+    const { discards } = this;
+    discards.set(group, (discards.get(group) ?? 0) + 1);
+    try {
+      await this.client.groupDiscard(group, this.inbox);
+    } finally {
+      const left = discards.get(group)! - 1;
+      if (left > 0) discards.set(group, left);
+      else discards.delete(group);
+    }
   }
 
   private syncSubscription(): Promise<void> {
