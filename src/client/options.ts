@@ -15,7 +15,7 @@ const signal = abortSignal.optional();
 const concurrency = wholeNumber(1, 1_000_000);
 const timeoutMs = milliseconds(1).default(5000);
 
-const int64 = z.enum(["bigint", "number"]).default("bigint");
+export const int64 = z.enum(["bigint", "number"]).default("bigint");
 
 export const clientOptions = optionsObject({ timeoutMs, int64 });
 export const connectOptions = optionsObject({

@@ -1,11 +1,12 @@
 import { randomBytes } from "node:crypto";
 import { z } from "zod";
-import { ttlOptions, waitOptions } from "../../client/options";
+import { int64, ttlOptions, waitOptions } from "../../client/options";
 import type { AnyChannels } from "../../api/channel-map";
 import type { WaitOptions } from "../../api/client";
 import { clockMs } from "../../util/clock";
 import { Emitter } from "../../util/emitter";
 import { closedError, HeadraceError } from "../../api/errors";
+import { ownCopyOf } from "../../util/bytes";
 import { encodeName, quote } from "../../util/names";
 import { clearInterval, setInterval, wallClockMs } from "../../util/timers";
 import { milliseconds, optionsObject, parseOptions, ttl, wholeNumber } from "../../util/validation";
@@ -27,6 +28,8 @@ export interface ChannelsClientOptions {
   port?: number;
   /** How long a call other than `receive` waits for the server. Default 5000. */
   timeoutMs?: number;
+  /** With "number", a 64-bit integer arrives as a number if one holds it exactly. Default "bigint". */
+  int64?: "bigint" | "number";
 }
 
 export interface ChannelsSendOptions {
@@ -40,6 +43,7 @@ const clientOptions = optionsObject({
   host: z.string().min(1).default("127.0.0.1"),
   port: wholeNumber(1, 65534).default(5556),
   timeoutMs: milliseconds(1).default(5000),
+  int64,
 });
 const sendOptions = optionsObject({
   ttlMs: ttl.default(60_000),
@@ -76,12 +80,14 @@ export class ChannelsClient<Body extends object = AnyChannels>
   /** What the server has confirmed, to be restored on a new connection. */
   readonly #subscriptions = new Map<string, [channel: string, subscriber: string]>();
   readonly #sweeper: NodeJS.Timeout;
+  readonly #int64: "bigint" | "number";
   #stopping: Promise<void> | undefined;
 
   /** Connects in the background, and reconnects until it is stopped. */
   constructor(options?: ChannelsClientOptions) {
     super();
     const target = parseOptions(clientOptions, options, "ChannelsClient");
+    this.#int64 = target.int64;
     const warn = (warning: Error): void => this.emitLater("warning", warning);
     this.#data = new DealerSocket("data", target, {
       warn,
@@ -137,7 +143,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
     parsed.signal?.throwIfAborted();
     const body = this.#mailboxes.take(subscriber, parsed);
     this.#updateReading();
-    return body as Promise<Body>;
+    return (await body) as Body;
   }
 
   send(channel: string, message: Body, options?: ChannelsSendOptions): Promise<void> {
@@ -211,7 +217,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
       const ttlMs =
         expiry instanceof Date ? expiry.getTime() - wallClockMs() : messageTtlMsOf(properties);
       this.#mailboxes.put(subscriber, {
-        body: unpack(Buffer.from(body), 0, body.length),
+        body: unpack(ownCopyOf(body), 0, body.length, this.#int64),
         bytes: body.length,
         expiresAt: clockMs() + ttlMs,
       });

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { connect } from "node:net";
 import { closedError, HeadraceError, messageOf } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import { startTimeout } from "../../util/deadline";
 import { escapeControls, quote } from "../../util/names";
 import { clearTimeout, setTimeout } from "../../util/timers";
@@ -28,7 +29,7 @@ interface PendingRequest {
   readonly frames: Buffer[];
   readonly awaitsReply: boolean;
   wasSent: boolean;
-  settle(error?: Error): void;
+  settle(error?: HeadraceError): void;
 }
 
 /** A client's connection to one port. It reconnects, and matches replies to requests. */
@@ -77,7 +78,7 @@ export class DealerSocket {
     const id = randomBytes(ID_BYTES);
     const key = id.toString("hex");
     const frames = framesOf(this.port, { ...parts, id, packedProperties: packMap(properties) });
-    return new Promise((resolve, reject) => {
+    return new Promise((resolve) => {
       const cancelTimeout = startTimeout(this.target.timeoutMs, () =>
         pending.settle(this.overdue(pending)),
       );
@@ -89,8 +90,7 @@ export class DealerSocket {
           if (!this.pending.delete(key)) return;
           cancelTimeout();
           this.pendingBytes -= size;
-          if (error) reject(error);
-          else resolve();
+          resolve(error && rejectionForCaller(error));
           if (this.isIdle) this.onIdle?.();
         },
       };

@@ -3,6 +3,7 @@ import { Fifo } from "../../util/fifo";
 import type { WaitOptions } from "../../api/client";
 import { clockMs } from "../../util/clock";
 import { HeadraceError } from "../../api/errors";
+import { rejectionForCaller } from "../../util/caller-stack";
 import { quote } from "../../util/names";
 
 const MESSAGE_OVERHEAD_BYTES = 256;
@@ -79,7 +80,11 @@ export class Mailboxes {
         if (waiting.size === 0) this.waiters.delete(name);
         settle(outcome);
       };
-      const waiter = { give: ending(resolve), fail: ending(reject) };
+      const fail = (error: unknown): void =>
+        error instanceof HeadraceError && !options.signal?.aborted
+          ? resolve(rejectionForCaller(error))
+          : reject(error);
+      const waiter = { give: ending(resolve), fail: ending(fail) };
       const cancelDeadline = watchDeadline(options, timedOut, waiter.fail);
       this.waiters.set(name, waiting.add(waiter));
     });
