@@ -32,7 +32,7 @@ import {
   InterestKind,
 } from "./ops/bridge-ops";
 import * as ops from "./ops/forwarded-ops";
-import type { Parcel } from "./ops/parcel";
+import { type Parcel, unpinFrame } from "./ops/parcel";
 import { Prober } from "./routing/prober";
 import { NO_COUNTS } from "./jetstream/context";
 import { Queues } from "./jetstream/queues";
@@ -260,6 +260,7 @@ export class Bridge implements Extension, LocalBrokerListener {
   }
 
   private track(op: Parcel, from: ForwardedFrom): PendingOp {
+    unpinFrame(op);
     const pending = this.localBroker.pendingOpOf(op, from);
     const key = op.kind === OpKind.Request ? `call ${op.id}` : `send ${from.ticket}`;
     const own = this.pendingOps.get(from.clientSerial) ?? new Map<string, PendingOp>();

@@ -135,12 +135,16 @@ export class Queues implements QueueContext {
   /** It succeeds at once, even while NATS is unreachable: messages flow when they can. */
   subscribe(clientSerial: number, pending: PendingOp): void {
     const { consumer, stream } = this.channel(pending.op.name);
-    const subscriber = new Subscriber(pending.op, this.clock, (op) =>
-      this.settings.localBroker.sendToClient(clientSerial, op),
-    );
+    const { id } = pending.op;
     const own =
       this.subscriptions.get(clientSerial) ?? new Map<number, [Subscriber, StreamConsumer]>();
-    this.subscriptions.set(clientSerial, own.set(pending.op.id, [subscriber, consumer]));
+    const subscriber = new Subscriber(
+      pending.op,
+      this.clock,
+      (op) => this.settings.localBroker.sendToClient(clientSerial, op),
+      () => own.delete(id),
+    );
+    this.subscriptions.set(clientSerial, own.set(id, [subscriber, consumer]));
     pending.answer(ops.result());
     consumer.add(subscriber);
     withRetries(() => stream.open()).catch((error: Error) => this.warn(error.message));
@@ -148,11 +152,8 @@ export class Queues implements QueueContext {
 
   /** Applies a Credit, Settle, Renew or Unsubscribe, if its subscription is one of these. */
   followUp(clientSerial: number, op: Parcel): void {
-    const own = this.subscriptions.get(clientSerial);
-    const [subscriber, consumer] = own?.get(op.id) ?? [];
-    if (!subscriber || !consumer) return;
-    consumer.apply(subscriber, op);
-    if (!consumer.has(subscriber)) own?.delete(op.id);
+    const [subscriber, consumer] = this.subscriptions.get(clientSerial)?.get(op.id) ?? [];
+    if (subscriber) consumer?.apply(subscriber, op);
   }
 
   clientDisconnected(clientSerial: number): void {

@@ -44,10 +44,6 @@ export class StreamConsumer {
     return this.subscribers.size + this.tasks.size + this.deferred.length === 0 && !this.isPulling;
   }
 
-  has(subscriber: Subscriber): boolean {
-    return this.subscribers.has(subscriber);
-  }
-
   add(subscriber: Subscriber): void {
     this.subscribers.add(subscriber);
     this.demandChanged();
@@ -69,7 +65,7 @@ export class StreamConsumer {
       const { firstUnseen, linger } = ops.readUnsubscribe(op);
       this.unsubscribe(subscriber, firstUnseen, linger);
     }
-    if (subscriber.lingering && subscriber.held.size === 0) this.subscribers.delete(subscriber);
+    this.removeIfDone(subscriber);
     this.demandChanged();
   }
 
@@ -103,7 +99,7 @@ export class StreamConsumer {
         if (held.dueAt <= now) this.fail(subscriber.take(number), 0);
         else if (reports) held.message.working();
       }
-      if (subscriber.lingering && subscriber.held.size === 0) this.subscribers.delete(subscriber);
+      this.removeIfDone(subscriber);
       if (!subscriber.active || subscriber.endsAt > now) continue;
       subscriber.active = false;
       subscriber.notify(OpKind.Lapsed);
@@ -185,6 +181,12 @@ export class StreamConsumer {
     this.returnUnseen(held);
   }
 
+  private removeIfDone(subscriber: Subscriber): void {
+    if (!subscriber.lingering || subscriber.held.size > 0) return;
+    this.subscribers.delete(subscriber);
+    subscriber.onEnd();
+  }
+
   private moveToBack(subscriber: Subscriber): void {
     if (this.subscribers.delete(subscriber)) this.subscribers.add(subscriber);
   }
@@ -213,6 +215,7 @@ export class StreamConsumer {
     counter: "consumed" | "expired" | "dropped" | "deadLettered",
   ): void {
     this.context.counters[counter]++;
+    this.stream.ackedAt = this.context.clock.now();
     this.whenConnected(() => message.ack());
   }
 

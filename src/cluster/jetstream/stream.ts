@@ -65,7 +65,7 @@ async function ensureStream(
   }
 }
 
-/** Counts, for each message, the deliveries that no application saw. JetStream cannot sendToClient them apart. */
+/** Counts, for each message, the deliveries that no application saw. JetStream cannot tell them apart. */
 export class Returns {
   private reopening: Promise<void> | undefined;
 
@@ -115,6 +115,8 @@ export class Returns {
 
 /** The JetStream stream that holds one cluster channel. */
 export class QueueStream {
+  /** When this broker last acknowledged a message, on the running clock. */
+  ackedAt = -Infinity;
   private readonly name: string;
   private readonly subject: string;
   private opening: Promise<Consumer> | undefined;

@@ -42,6 +42,8 @@ export class Subscriber {
     subscribe: Parcel,
     private readonly clock: RunningClock,
     private readonly sendToClient: (op: Parcel) => void,
+    /** It has unsubscribed, and holds nothing more. */
+    readonly onEnd: () => void,
   ) {
     const { subscriptionId, credit, ack, ackTimeoutMs, ttlMs } = ops.readSubscribe(subscribe);
     this.id = subscriptionId;
@@ -87,8 +89,11 @@ export class Subscriber {
 
   /** The delivery numbers in a range that it still holds. */
   numbersIn(first: number, end: number): number[] {
-    if (end - first === 1) return this.held.has(first) ? [first] : [];
-    return [...this.held.keys()].filter((number) => number >= first && number < end);
+    const { held } = this;
+    if (end - first > held.size) return [...held.keys()].filter((n) => n >= first && n < end);
+    const numbers = [];
+    for (let number = first; number < end; number++) if (held.has(number)) numbers.push(number);
+    return numbers;
   }
 
   take(number: number): HeldMessage {

@@ -20,6 +20,8 @@ const MAX_PENDING_BYTES = 64 * 1024 * 1024;
 const RETRY_FOR_MS = 15_000;
 const RETRY_EVERY_MS = 100;
 const ROOM_POLL_MS = 20;
+/** JetStream removes an acknowledged message a moment later, and does not say when. */
+const ACK_LAG_MS = 100;
 const UNKNOWN = { count: Infinity, bytes: Infinity };
 
 /** One message of a send. */
@@ -39,7 +41,10 @@ interface Send {
   /** The sender's own, which counts if it is below the channel's. */
   capacity: number;
   since: number;
-  cancelled: boolean;
+  /** On the running clock. Until then, earlier acknowledgements may yet make room for it. */
+  acksAppliedAt: number;
+  /** Set once its sender has cancelled it. */
+  cancellation: HeadraceError | undefined;
   /** Its sender has been told that it succeeded, so only the end of its TTL gives it up. */
   isAccepted: boolean;
 }
@@ -47,6 +52,11 @@ interface Send {
 /** A waiting send's TTL starts anew when it is stored. */
 function remainingTtl({ ttlMs, since, isAccepted }: Send): number {
   return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
+}
+
+/** When a full channel ends it. */
+function givesUpAt({ wait, since, ttlMs, cancellation }: Send): number {
+  return wait && !cancellation ? since + ttlMs : 0;
 }
 
 function bodiesOf({ lengths, bodies }: Parcel): EncodedBody[] {
@@ -65,6 +75,8 @@ export class QueueWriter {
   /** A guess, since other brokers write too. Overfilling would let later messages overtake. */
   private held = UNKNOWN;
   private failingSince: number | undefined;
+  /** A review reads every item, so a long line that only waits must not get one at each poll. */
+  private nextReviewAt = Infinity;
   private stopped = false;
 
   constructor(
@@ -100,8 +112,21 @@ export class QueueWriter {
     const { wait } = asked;
     const ttlMs = asked.ttlMs || this.stream.rule.ttlMs;
     const capacity = (!wait && asked.capacity) || Infinity;
-    const send = { pending, wait, ttlMs, capacity, since: clockMs(), cancelled: false, isAccepted };
-    pending.onFollowUp = () => (send.cancelled = true);
+    const send: Send = {
+      pending,
+      wait,
+      ttlMs,
+      capacity,
+      since: clockMs(),
+      acksAppliedAt: this.stream.ackedAt + ACK_LAG_MS,
+      cancellation: undefined,
+      isAccepted,
+    };
+    this.nextReviewAt = Math.min(this.nextReviewAt, givesUpAt(send));
+    pending.onFollowUp = () => {
+      send.cancellation ??= new HeadraceError("CLOSED", "The sender cancelled the message.");
+      this.nextReviewAt = 0;
+    };
     for (const body of bodiesOf(pending.op)) {
       this.items.push({ body, id: randomUUID(), send, uncertain: false });
       this.pendingBytes += body.bytes.length + STORED_OVERHEAD_BYTES;
@@ -132,9 +157,10 @@ export class QueueWriter {
     if (dropsOldest) this.held = await this.stream.held();
     let batch = this.takeWhatFits();
     if (batch.length === 0 && !this.items.at(0)!.outcome) {
+      const measuredAt = this.context.clock.now();
       this.held = await this.stream.held();
       batch = this.takeWhatFits();
-      if (batch.length === 0) return this.handleFullChannel();
+      if (batch.length === 0) return this.handleFullChannel(measuredAt);
     }
     const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
     for (const result of results) if (result.status === "rejected") throw result.reason;
@@ -156,7 +182,7 @@ export class QueueWriter {
     for (let index = 0; index < Math.min(this.items.length, PUBLISHES_AT_ONCE); index++) {
       const item = this.items.at(index)!;
       const size = item.body.bytes.length + STORED_OVERHEAD_BYTES;
-      item.outcome ??= this.refusalOf(item, size);
+      item.outcome ??= this.refusalOf(item);
       if (item.outcome) continue;
       // A message that may be stored already takes no more room.
       if (!item.uncertain && !this.fits(item)) break;
@@ -174,7 +200,8 @@ export class QueueWriter {
     return count < capacity && bytes + body.bytes.length + STORED_OVERHEAD_BYTES <= maxBytes;
   }
 
-  private refusalOf({ body, send, uncertain }: Item, size: number): HeadraceError | undefined {
+  private refusalOf({ body, send, uncertain }: Item): HeadraceError | undefined {
+    const size = body.bytes.length + STORED_OVERHEAD_BYTES;
     const { channel, rule } = this.stream;
     if (size > this.context.publisher.maxPayload)
       return payloadTooLarge(body.bytes.length, this.context.publisher.maxPayload);
@@ -182,8 +209,7 @@ export class QueueWriter {
       const reason = `A message of ${body.bytes.length} bytes can never fit ${quote(channel)}. Raise its maxBytes.`;
       return new HeadraceError("MESSAGE_TOO_LARGE", reason);
     }
-    if (!send.cancelled || uncertain) return undefined;
-    return new HeadraceError("CLOSED", "The sender cancelled the message.");
+    return uncertain ? undefined : send.cancellation;
   }
 
   private async publish(item: Item): Promise<void> {
@@ -199,10 +225,17 @@ export class QueueWriter {
     }
   }
 
-  private async handleFullChannel(): Promise<void> {
+  private async handleFullChannel(measuredAt: number): Promise<void> {
     const swept = await this.stream.sweep();
     this.context.counters.expired += swept;
     if (swept > 0) return;
+    if (clockMs() >= this.nextReviewAt) this.review(measuredAt);
+    const head = this.items.at(0);
+    if (head && !this.fits(head)) await sleep(ROOM_POLL_MS);
+  }
+
+  /** Ends the sends that cannot go on waiting for room. */
+  private review(measuredAt: number): void {
     const { channel, rule } = this.stream;
     const { capacity } = this.items.at(0)!.send;
     const full = `Channel ${quote(channel)} is full across the cluster (capacity ${Math.min(capacity, rule.capacity)}, maxBytes ${rule.maxBytes})`;
@@ -215,14 +248,19 @@ export class QueueWriter {
       `${full}, and stayed so for the message's whole TTL.`,
     );
     const now = clockMs();
+    let isBehindWaiter = false;
+    this.nextReviewAt = Infinity;
     for (const item of this.items.toArray()) {
-      const { wait, since, ttlMs } = item.send;
-      if (item.uncertain || (item.send.capacity > capacity && this.fits(item))) continue;
-      if (!wait) item.outcome ??= refused;
-      else if (now - since >= ttlMs) item.outcome ??= expired;
+      const { send } = item;
+      item.outcome ??= this.refusalOf(item);
+      if (!item.outcome && !item.uncertain && (isBehindWaiter || !this.fits(item))) {
+        if (!send.wait) item.outcome = measuredAt >= send.acksAppliedAt ? refused : undefined;
+        else if (now >= givesUpAt(send)) item.outcome = expired;
+        else isBehindWaiter = true;
+      }
+      if (!item.outcome) this.nextReviewAt = Math.min(this.nextReviewAt, givesUpAt(send));
     }
-    this.report();
-    if (this.items.length > 0) await sleep(ROOM_POLL_MS);
+    this.reportOutOfTurn();
   }
 
   /** Waits out a change of leader. Past the deadline, all that can be is refused. */
@@ -231,7 +269,11 @@ export class QueueWriter {
     this.held = UNKNOWN;
     const now = this.context.clock.now();
     const failingMs = now - (this.failingSince ??= now);
-    if (!this.stopped && failingMs < RETRY_FOR_MS) return sleep(RETRY_EVERY_MS);
+    if (!this.stopped && failingMs < RETRY_FOR_MS) {
+      for (const item of this.items.toArray()) item.outcome ??= this.refusalOf(item);
+      this.reportOutOfTurn();
+      return sleep(RETRY_EVERY_MS);
+    }
     const reason = `JetStream did not take a message for ${quote(this.stream.channel)} (${messageOf(cause)}).`;
     const unknown = new HeadraceError("OUTCOME_UNKNOWN", `${reason} It may have stored it.`);
     const unsent = new HeadraceError("UNREACHABLE", `${reason} It is safe to retry.`);
@@ -239,8 +281,20 @@ export class QueueWriter {
       if (item.send.isAccepted && remainingTtl(item.send) > 0 && !this.stopped) continue;
       item.outcome ??= item.uncertain ? unknown : unsent;
     }
-    this.report();
+    this.reportOutOfTurn();
     if (this.items.length > 0) await sleep(RETRY_EVERY_MS);
+  }
+
+  /** A send that has ended must not keep its sender waiting, or its room, behind one that waits. */
+  private reportOutOfTurn(): void {
+    const waiting: Item[] = [];
+    for (const item of this.items.drain()) {
+      // The messages of one send are answered in order.
+      if (item.outcome && waiting.at(-1)?.send !== item.send) this.items.push(item);
+      else waiting.push(item);
+    }
+    this.report();
+    for (const item of waiting) this.items.push(item);
   }
 
   /** Answers, in order, for the messages at the head that have an outcome. */

@@ -1,3 +1,4 @@
+import { ownCopyOf } from "../../util/bytes";
 import { MESSAGE_OVERHEAD_BYTES } from "../../client/link/outgoing-batch";
 import { IncomingBatch, type IncomingOp } from "../../wire/read-batch";
 import { NO_BYTES, type OpKind } from "../../wire/schema";
@@ -10,6 +11,9 @@ export interface Parcel extends Omit<IncomingOp, "first" | "count"> {
 }
 
 const NO_HEADER = { sequence: 0, received: 0, ping: 0, pong: 0 };
+
+/** A frame up to this size is not worth a copy. */
+const SMALL_FRAME_BYTES = 8192;
 
 const NO_LENGTHS: readonly number[] = [];
 
@@ -25,6 +29,15 @@ export function parcelOf(batch: IncomingBatch, op: IncomingOp): Parcel {
   const { kind, mode, id, amount, extra, number, ms, name, other } = op;
   const { lengths, bodies } = batch.bodies.range(op.first, op.first + op.count);
   return { kind, mode, id, amount, extra, number, ms, name, other, lengths, bodies };
+}
+
+/** For an op that may be kept for long, and must not pin a much larger frame meanwhile. */
+export function unpinFrame(parcel: Parcel): void {
+  const { bodies } = parcel;
+  const frameBytes = bodies.buffer.byteLength;
+  if (frameBytes > SMALL_FRAME_BYTES && frameBytes > 4 * bodies.length) {
+    parcel.bodies = ownCopyOf(bodies);
+  }
 }
 
 /** What it counts for against a limit on memory. */

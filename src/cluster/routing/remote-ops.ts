@@ -4,7 +4,7 @@ import { PendingOp } from "../ops/pending-op";
 import type { Arrival, NatsPublisher } from "../nats/publisher";
 import type { LocalBroker } from "../local/local-broker";
 import * as ops from "../ops/forwarded-ops";
-import { costOf, type Parcel, parcel } from "../ops/parcel";
+import { costOf, type Parcel, parcel, unpinFrame } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 
 const KEEP_ALIVE = parcel(OpKind.Skip);
@@ -63,7 +63,7 @@ export class RemoteOps {
     };
     const remoteOp = this.register(own, undefined, {
       receive: (answer) => {
-        if (answer) pending.answer(answer);
+        if (answer && answer.kind !== OpKind.Skip) pending.answer(answer);
         if (!answer || pending.hasEnded) close();
         if (!answer && !pending.hasEnded) onNoReceiver();
       },
@@ -84,6 +84,7 @@ export class RemoteOps {
   /** Applies an op that another broker has asked for. */
   readonly serve = ({ parcel: op, reply }: Arrival): void => {
     if (!op || !reply || !SERVED.has(op.kind)) return;
+    unpinFrame(op);
     const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
     const pending = new PendingOp(op, (answer) => this.send(own, remoteOp, answer));
     const cancel = (): void => {
@@ -153,6 +154,6 @@ export class RemoteOps {
     remoteOp.silentMs = 0;
     remoteOp.remoteSubject = reply;
     for (const queued of remoteOp.unsent.splice(0)) this.send(subject, remoteOp, queued);
-    if (op.kind !== OpKind.Skip) remoteOp.receive(op);
+    remoteOp.receive(op);
   }
 }
