@@ -1,18 +1,30 @@
-import { isUint8Array } from "node:util/types";
-import { type Options, Packr, Unpackr } from "msgpackr";
+import { isUtf8 } from "node:buffer";
+import { inspect } from "node:util";
+import { isNativeAccelerationEnabled, type Options, Packr, Unpackr } from "msgpackr";
 import { HeadraceError, messageOf } from "../api/errors";
 import { quote } from "../util/names";
+import { isDate, isRaw, sendable, Unsendable } from "./sendable";
 
-const MAX_DEPTH = 200;
-const MAX_QUICK_KEYS = 0xffff;
+export { isRaw };
+
 const STANDARD = { useRecords: false, structuredClone: false };
-const packr = new Packr({ ...STANDARD, useToJSON: false });
+// It writes half of a surrogate pair as U+FFFD.
+const packr = new Packr({ ...STANDARD, useToJSON: false, encodeUndefinedAsNil: true });
+/** msgpackr's buffer grows to as much as twelve times a body's size, and never shrinks. */
+const LARGE_BODY_BYTES = 512 * 1024;
+const FRESH_BUFFER_BYTES = 8192;
 // msgpackr has a much faster path for a body that ends within the first 140 bytes of its buffer.
 const smallBody = Buffer.alloc(139);
 
-function readers(int64AsType: "bigint" | "auto"): { large: Unpackr; small: Unpackr } {
+type Readers = Record<"viewing" | "copying" | "anyKeys", Unpackr>;
+
+function readers(int64AsType: "bigint" | "auto"): Readers {
   const options = { ...STANDARD, mapsAsObjects: true, int64AsType } as Options;
-  return { large: new Unpackr(options), small: new Unpackr({ ...options, copyBuffers: true }) };
+  return {
+    viewing: new Unpackr(options),
+    copying: new Unpackr({ ...options, copyBuffers: true }),
+    anyKeys: new Unpackr({ ...options, copyBuffers: true, mapsAsObjects: false }),
+  };
 }
 
 const BIGINT_READERS = readers("bigint");
@@ -22,78 +34,9 @@ const NUMBER_READERS = readers("auto");
 const NEGATIVE_ZERO = Uint8Array.of(0xcb, 0x80, 0, 0, 0, 0, 0, 0, 0);
 const ARRAY_32 = 0xdd;
 const MAP_32 = 0xdf;
-
-class Unsendable extends Error {
-  readonly path: (string | number)[] = [];
-}
-
-/** Throws unless the value would arrive equal. Returns whether it must be packed in pieces. */
-function inspect(value: unknown, depth: number): boolean {
-  switch (typeof value) {
-    case "number":
-      return value === 0 && 1 / value < 0;
-    case "string":
-      inspectText(value);
-      return false;
-    case "boolean":
-      return false;
-    case "bigint":
-      if (value < -(2n ** 63n) || value >= 2n ** 64n) throw new Unsendable("wider than 64 bits");
-      return false;
-    case "object":
-      return value !== null && inspectObject(value, depth + 1);
-    default:
-      throw new Unsendable(value === undefined ? "undefined" : `a ${typeof value}`);
-  }
-}
-
-function inspectText(text: string): void {
-  if (!text.isWellFormed()) throw new Unsendable("text with half of a surrogate pair");
-  // A receiver without msgpackr's optional native part would drop the mark.
-  if (text.charCodeAt(0) === 0xfeff && Buffer.byteLength(text) > 64) {
-    throw new Unsendable("text of over 64 bytes that starts with a byte-order mark");
-  }
-}
-
-function inspectObject(value: object, depth: number): boolean {
-  if (depth > MAX_DEPTH) throw new Unsendable(`circular, or nested over ${MAX_DEPTH} deep`);
-  const prototype = Object.getPrototypeOf(value) as object | null;
-  let inPieces = false;
-  let key: string | number = 0;
-  try {
-    if (Array.isArray(value)) {
-      for (; key < value.length; key++) if (inspect(value[key], depth)) inPieces = true;
-      return inPieces;
-    }
-    if (prototype === Object.prototype || isPlainPrototype(prototype)) {
-      let keys = 0;
-      for (key in value) {
-        if (++keys > MAX_QUICK_KEYS) inPieces = true;
-        if (key === "__proto__") throw new Unsendable("an unsafe key");
-        inspectText(key);
-        if (inspect((value as Record<string, unknown>)[key], depth)) inPieces = true;
-      }
-      return inPieces;
-    }
-  } catch (error) {
-    if (error instanceof Unsendable) error.path.unshift(key);
-    throw error;
-  }
-  if (value instanceof Uint8Array) return false;
-  if (!(value instanceof Date)) throw new Unsendable(`an instance of ${classOf(value)}`);
-  if (Number.isNaN(value.getTime())) throw new Unsendable("an invalid Date");
-  return false;
-}
-
-/** Also true of another realm's `Object.prototype`, as under Jest. */
-function isPlainPrototype(prototype: object | null): boolean {
-  if (prototype === null) return true;
-  return Object.getPrototypeOf(prototype) === null && Object.hasOwn(prototype, "isPrototypeOf");
-}
-
-function classOf(value: object): string {
-  return (value.constructor as { name?: string } | undefined)?.name ?? "a class";
-}
+const BYTE_ORDER_MARK = Buffer.from("\ufeff");
+/** Without its native part, msgpackr gives longer text to a decoder that drops a leading mark. */
+const MAX_SHORT_TEXT_BYTES = 64;
 
 function invalidBody(cause: unknown): HeadraceError {
   if (!(cause instanceof Unsendable)) {
@@ -107,19 +50,15 @@ function invalidBody(cause: unknown): HeadraceError {
   return new HeadraceError(
     "INVALID_BODY",
     `body${steps.join("")} is ${cause.message}, which would not arrive as it was sent. ` +
-      "Use null, booleans, numbers, bigints, strings, Dates, Uint8Arrays, arrays and plain objects.",
+      "Use what JSON can hold, and bigints, Dates and Uint8Arrays.",
   );
-}
-
-export function isRaw(body: unknown): body is Uint8Array {
-  return body instanceof Uint8Array || (ArrayBuffer.isView(body) && isUint8Array(body));
 }
 
 /** For what msgpackr gets wrong: it writes -0 as the integer 0, and its quick maps are too short. */
 function packPieces(value: unknown, pieces: Uint8Array[]): Uint8Array[] {
   if (Object.is(value, -0)) {
     pieces.push(NEGATIVE_ZERO);
-  } else if (typeof value !== "object" || !value || isRaw(value) || value instanceof Date) {
+  } else if (typeof value !== "object" || !value || isRaw(value) || isDate(value)) {
     pieces.push(packr.pack(value));
   } else {
     const isArray = Array.isArray(value);
@@ -134,7 +73,15 @@ function packPieces(value: unknown, pieces: Uint8Array[]): Uint8Array[] {
 
 export function pack(body: unknown): Uint8Array {
   try {
-    return inspect(body, 0) ? Buffer.concat(packPieces(body, [])) : packr.pack(body);
+    const findings = { needsPieces: false };
+    const value = sendable(body, "", 0, findings);
+    if (value === undefined) {
+      const isWhole = typeof body === "function" || typeof body === "symbol";
+      throw new Unsendable(isWhole ? `a ${typeof body}` : "undefined");
+    }
+    const bytes = findings.needsPieces ? Buffer.concat(packPieces(value, [])) : packr.pack(value);
+    if (bytes.length > LARGE_BODY_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(FRESH_BUFFER_BYTES));
+    return bytes;
   } catch (cause) {
     throw invalidBody(cause);
   }
@@ -148,19 +95,69 @@ export function unpack(
   int64: "bigint" | "number" = "bigint",
 ): unknown {
   if (start === end) return undefined;
+  const size = end - start;
+  const { viewing, copying, anyKeys } = int64 === "bigint" ? BIGINT_READERS : NUMBER_READERS;
   try {
-    const size = end - start;
-    const { large, small } = int64 === "bigint" ? BIGINT_READERS : NUMBER_READERS;
-    if (size > smallBody.length) return large.unpack(bytes, { start, end });
+    if (!isNativeAccelerationEnabled && size > MAX_SHORT_TEXT_BYTES) {
+      const body = viewOf(bytes, start, end);
+      if (body.includes(BYTE_ORDER_MARK)) return copying.unpack(keepingMarks(body));
+    }
+    if (size > smallBody.length) return viewing.unpack(bytes, { start, end });
     for (let at = 0; at < size; at++) smallBody[at] = bytes[start + at]!;
-    return small.unpack(smallBody, size);
-  } catch (cause) {
-    throw new HeadraceError(
-      "INVALID_BODY",
-      `A body is not valid MessagePack: ${messageOf(cause)}`,
-      {
-        cause,
-      },
-    );
+    return copying.unpack(smallBody, size);
+  } catch {
+    return withTextKeys(unpackMaps(anyKeys, viewOf(bytes, start, end)));
   }
+}
+
+function viewOf(bytes: Uint8Array, start: number, end: number): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset + start, end - start);
+}
+
+/** Gives the decoder a second mark to drop. A reader that copies bytes takes long views only of text. */
+function keepingMarks(body: Buffer): Buffer {
+  const subarray = (start: number, end: number): Buffer => {
+    const part = viewOf(body, start, Math.min(end, body.length));
+    const isMarked = part.length > MAX_SHORT_TEXT_BYTES && BYTE_ORDER_MARK.compare(part, 0, 3) === 0;
+    return isMarked ? Buffer.concat([BYTE_ORDER_MARK, part]) : part;
+  };
+  return Object.assign(body, { subarray });
+}
+
+/** Another language's keys may be bytes, or anything else. */
+function unpackMaps(reader: Unpackr, body: Buffer): unknown {
+  try {
+    return reader.unpack(keepingMarks(body));
+  } catch (cause) {
+    const message = `A body is not valid MessagePack: ${messageOf(cause)}`;
+    throw new HeadraceError("INVALID_BODY", message, { cause });
+  }
+}
+
+function withTextKeys(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(withTextKeys);
+  if (!(value instanceof Map)) return value;
+  const object: Record<string, unknown> = {};
+  for (const [key, item] of value as Map<unknown, unknown>) {
+    const text = textOfKey(key);
+    if (Object.hasOwn(object, text)) throw unusableKey(key, `is a second ${quote(text)}`);
+    object[text] = withTextKeys(item);
+  }
+  return object;
+}
+
+function textOfKey(key: unknown): string {
+  const isText = isRaw(key) ? isUtf8(key) : typeof key !== "object" || key === null;
+  if (!isText) throw unusableKey(key, "is not text");
+  const text = isRaw(key) ? Buffer.from(key).toString() : String(key);
+  // As msgpackr does, so that no body can set a prototype.
+  return text === "__proto__" ? "__proto_" : text;
+}
+
+function unusableKey(key: unknown, problem: string): HeadraceError {
+  const shown = quote(inspect(key, { breakLength: Infinity }));
+  return new HeadraceError(
+    "INVALID_BODY",
+    `A body has a map whose key ${shown} ${problem}, so no object can hold it. Send strings as keys.`,
+  );
 }

@@ -91,7 +91,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
         /1001.*1000/,
       );
       await expectError(
-        () => a[method]("jobs", { list: [() => 0] }),
+        () => a[method]("jobs", { list: [new Map()] }),
         "INVALID_BODY",
         'body["list"][0]',
       );

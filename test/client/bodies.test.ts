@@ -1,4 +1,5 @@
 import { deepStrictEqual } from "node:assert";
+import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { pack, unpack } from "#internal/wire/body";
@@ -19,8 +20,8 @@ const ODD_KEYS = [
 ];
 
 const text = fc.oneof(
-  fc.string({ unit: "binary", maxLength: 100, size: "max" }).filter((text) => text[0] !== "\ufeff"),
-  fc.string({ maxLength: 20 }).map((rest) => `\ufeff${rest}`),
+  fc.string({ unit: "binary", maxLength: 100, size: "max" }),
+  fc.string({ maxLength: 100, size: "max" }).map((rest) => `\ufeff${rest}`),
 );
 const key = fc.oneof(fc.constantFrom(...ODD_KEYS), text).filter((key) => key !== "__proto__");
 const { sendable } = fc.letrec((tie) => ({
@@ -57,62 +58,125 @@ test("a large body with a negative zero survives the codec", () => {
   deepStrictEqual(roundTrip(body), body);
 });
 
-test("any value survives the codec, or is refused", () => {
+test("what JSON keeps arrives as JSON would give it", () => {
   const anything = fc.anything({
-    withBigInt: true,
+    key,
+    values: [fc.boolean(), fc.integer(), text, fc.constantFrom(null, undefined, Symbol(), () => 1)],
     withBoxedValues: true,
-    withDate: true,
-    withMap: true,
-    withSet: true,
+    withNullPrototype: true,
     withSparseArray: true,
-    stringUnit: "binary",
-    maxDepth: 2,
+    maxDepth: 3,
     maxKeys: 3,
   });
-  const outcomes = new Set();
-  const property = fc.property(anything, (body) => {
-    let arrived;
-    try {
-      arrived = roundTrip(body);
-    } catch (error) {
-      outcomes.add(error.code);
-      expect(error.message).toMatch("would not arrive");
-      return;
-    }
-    outcomes.add("equal");
-    deepStrictEqual(arrived, body);
+  const property = fc.property(anything, (value) =>
+    deepStrictEqual(roundTrip([value]), JSON.parse(JSON.stringify([value]))),
+  );
+  fc.assert(property, { seed: SEED, numRuns: 1000 });
+});
+
+class User {
+  name = "a";
+  nickname = undefined;
+  get initial() {
+    return this.name[0];
+  }
+}
+class Wallet {
+  #coins = 1;
+  get coins() {
+    return this.#coins;
+  }
+}
+const keyed = { toJSON: (key: string) => `at ${key}` };
+const foreign = (source: string) => runInNewContext(`(${source})`);
+
+test.each([
+  ["a class instance", new User(), { name: "a" }],
+  ["an empty instance", new (class Ping {})(), {}],
+  ["toJSON", { a: keyed, b: [keyed], c: { toJSON() {} } }, { a: "at a", b: ["at 0"] }],
+  ["toJSON of the whole", keyed, "at "],
+  ["toJSON once", { toJSON: () => ({ ...keyed, at: new Date(1) }) }, { at: new Date(1) }],
+  ["toJSON of a Map", Object.assign(new Map(), keyed), "at "],
+  ["a URL", new URL("http://a/"), "http://a/"],
+  ["boxed values", [Object(-0), Object(1n), Object("a")], [-0, 1n, "a"]],
+  ["inherited keys", Object.assign(Object.create({ a: 1 }), { b: 2 }), { b: 2 }],
+  ["a null-prototype chain", Object.create(Object.create(null)), {}],
+  ["holes beside -0", Object.assign([-0], { 2: undefined }), [-0, null, null]],
+  ["half a pair", { "a\ud83d": "\ude00" }, { "a\ufffd": "\ufffd" }],
+  ["half a pair in long text", `${"x".repeat(99)}\ud83d`, `${"x".repeat(99)}\ufffd`],
+  [
+    "another realm's values",
+    foreign("{ at: [new Date(5)], bytes: Uint8Array.of(1, 2).subarray(1), n: new Number(1) }"),
+    { at: [new Date(5)], bytes: Buffer.of(2), n: 1 },
+  ],
+])("a body may hold %s", (_, body, arrived) => {
+  deepStrictEqual(roundTrip(body), arrived);
+});
+
+test("a getter is read once, and the body is left as it was", () => {
+  let reads = 0;
+  const body = Object.freeze({
+    get count() {
+      return ++reads;
+    },
+    list: Object.freeze([keyed]),
   });
-  fc.assert(property, { seed: SEED, numRuns: 2000 });
-  expect(outcomes).toEqual(new Set(["equal", "INVALID_BODY"]));
+  deepStrictEqual(roundTrip(body), { count: 1, list: ["at 0"] });
+  expect(reads).toBe(1);
 });
 
 const circular: unknown[] = [];
 circular.push(circular);
 
 test.each([
-  ["undefined", { a: undefined }],
+  ["undefined", undefined],
+  ["undefined", { toJSON() {} }],
   ["a symbol", Symbol("a")],
-  ["a function", { toJSON: () => 1 }],
+  ["a function", () => 1],
   ["circular", circular],
-  ["surrogate", "\ud800"],
-  ["surrogate", { "\ud800": 1 }],
   ["unsafe key", JSON.parse('{ "__proto__": 1 }')],
   ["64 bits", 2n ** 64n],
   ["invalid Date", new Date(NaN)],
   ["Float64Array", new Float64Array(1)],
-  ["Point", new (class Point {})()],
-  ["byte-order mark", `\ufeff${"x".repeat(62)}`],
+  ["Wallet", new Wallet()],
+  ["Headers", new Headers({ a: "b" })],
+  ["URLSearchParams", new URLSearchParams("a=b")],
+  ["Error", Object.assign(new Error("a"), { code: 1 })],
+  ["items", new Array(2 ** 30)],
+  ...["Map", "Set", "WeakMap", "Error", "RegExp", "ArrayBuffer"].map((kind) => [
+    `body["a"][0] is an instance of ${kind}`,
+    foreign(`{ a: [Object.assign(new ${kind}(), { extra: 1 })] }`),
+  ]),
 ])("a body is refused, and the error says %s", async (problem, body) => {
   await expectError(() => pack(body), "INVALID_BODY", problem);
 });
 
-test("the longest marked text survives without msgpackr's native part", async () => {
+test("a large body leaves no large buffer behind", () => {
+  pack({ text: "x".repeat(2 ** 20) });
+  expect(pack({}).buffer.byteLength).toBeLessThan(2 ** 20);
+});
+
+test("another language's keys arrive as text, or the error says which cannot", async () => {
+  const read = (hex: string) => unpack(Buffer.from(hex, "hex"), 0, hex.length / 2);
+  deepStrictEqual(read("9182c4016181c40162c401ff0102"), [{ a: { b: Buffer.of(255) }, 1: 2 }]);
+  await expectError(() => read("81c401ff01"), "INVALID_BODY", '<Buffer ff>" is not text');
+  await expectError(() => read("8192010201"), "INVALID_BODY", '[ 1, 2 ]" is not text');
+  await expectError(() => read("82a16101c4016102"), "INVALID_BODY", 'is a second "a"');
+});
+
+test("marked text survives without msgpackr's native part", async () => {
   const program = `
     const { pack, unpack } = require("#internal/wire/body");
-    const bytes = pack("\\ufeff" + "x".repeat(61));
-    console.log(unpack(bytes, 0, bytes.length).length);`;
+    for (const length of [0, 61, 62, 100, 70000]) {
+      const text = "\\ufeff" + "x".repeat(length);
+      const body = { [text]: [text, "\\ufeff" + text, Buffer.from(text)] };
+      for (const sent of [text, body]) {
+        const bytes = pack(sent);
+        assert.deepStrictEqual(unpack(bytes, 0, bytes.length), sent);
+      }
+    }`;
   const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: "true" };
-  expect(await runNode(["-e", program], { env }).exited).toMatchObject({ stdout: "62\n" });
+  expect(await runNode(["-e", program], { env }).exited).toMatchObject({ code: 0, stderr: "" });
 });
 
 describe.each(TRANSPORTS)("over %s", (transport) => {
