@@ -1,11 +1,11 @@
 import { writeFile } from "node:fs/promises";
-import { generateKeyPair } from "../util/keys";
+import { generateKeyPairForAnyShell } from "../util/keys";
 import { quote } from "../util/names";
 import { InputError } from "./failure";
 import { print } from "./terminal";
 
 export async function keygen({ out, json }: { out?: string; json?: boolean }): Promise<void> {
-  const keys = generateKeyPair();
+  const keys = generateKeyPairForAnyShell();
   if (out === undefined) {
     await print([JSON.stringify(keys)]);
     return;

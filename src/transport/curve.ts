@@ -25,6 +25,44 @@ function loadZeromq(): typeof Zeromq {
   return createRequire(__filename)("zeromq") as typeof Zeromq;
 }
 
+/** The most that libzmq allows in a context. A connection takes three, with its monitor's pair. */
+const MAX_SOCKETS = 65_535;
+
+/** Not zeromq.js's default context, which is the host's and allows only 1,023 sockets. */
+let context: Zeromq.Context | undefined;
+
+/** zeromq.js takes inherited keys for options too. */
+function ownKeysOnly<Options extends object>(options: Options): Options {
+  return Object.assign(Object.create(null) as object, options);
+}
+
+function openDealer(options: Zeromq.SocketOptions<Zeromq.Dealer>): Zeromq.Dealer {
+  try {
+    requireSpareDescriptors(SPARE_DESCRIPTORS);
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    if (code !== "EMFILE" && code !== "ENFILE") throw cause;
+    const message =
+      `the process has too few file descriptors left (${code}), and a client with keys takes four. ` +
+      "Raise `ulimit -n`";
+    throw new Error(message, { cause });
+  }
+  const { Context, Dealer } = loadZeromq();
+  context ??= new Context(ownKeysOnly({ maxSockets: MAX_SOCKETS, blocky: false }));
+  let socket: Zeromq.Dealer | undefined;
+  try {
+    socket = new Dealer(ownKeysOnly({ ...options, context }));
+    // The first use opens the monitor.
+    void socket.events;
+    return socket;
+  } catch (cause) {
+    socket?.close();
+    // There are descriptors to spare, and libzmq has the same code for its own limit.
+    if ((cause as NodeJS.ErrnoException).code !== "EMFILE") throw cause;
+    throw new Error(`a thread can have at most ${MAX_SOCKETS / 3} clients with keys`, { cause });
+  }
+}
+
 interface Target {
   readonly address: Address;
   readonly security: ClientSecurity;
@@ -45,8 +83,7 @@ class CurveConnection implements Connection {
     private readonly listener: ConnectionListener,
   ) {
     const url = formatAddress(target.address);
-    requireSpareDescriptors(SPARE_DESCRIPTORS);
-    this.socket = new (loadZeromq().Dealer)({
+    this.socket = openDealer({
       // The link resends by sequence number, so libzmq must keep and retry nothing.
       immediate: true,
       linger: 0,

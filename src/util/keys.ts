@@ -1,4 +1,4 @@
-import { generateKeyPairSync } from "node:crypto";
+import { createPrivateKey, randomInt } from "node:crypto";
 
 /** A CURVE key pair, as two 40-character strings. */
 export interface KeyPair {
@@ -7,7 +7,7 @@ export interface KeyPair {
 }
 
 const KEY_BYTES = 32;
-const Z85_DIGITS =
+export const Z85_DIGITS =
   "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#";
 
 /** ZeroMQ's text form: five digits for every four bytes. */
@@ -22,15 +22,43 @@ function toZ85(bytes: Buffer): string {
   return text;
 }
 
+/** These would break a key in bash or in a .env file. */
+const UNSAFE = /^[^a-z\d]|[#$!&<>()]|\{.*\.\./i;
+/** These would in zsh too, which refuses a pattern that matches no file. */
+const UNSAFE_IN_ANY_SHELL = /^[^a-z\d]|[#$!&<>()*?[\]{}]/i;
+
+/** Drawn a word at a time, which is quick. It leaves over 240 bits to chance. */
+function randomSecret(): Buffer {
+  const secret = Buffer.alloc(KEY_BYTES);
+  for (let at = 0; at < KEY_BYTES; at += 4) {
+    do secret.writeUInt32BE(randomInt(2 ** 32), at);
+    while (UNSAFE_IN_ANY_SHELL.test(toZ85(secret.subarray(at, at + 4))));
+  }
+  return secret;
+}
+
+/** Not by zeromq.js, which would load its addon into a thread that may be terminated. */
+function publicKeyOf(secret: Buffer): Buffer {
+  // Node wants an `x`, but works it out from `d`.
+  const key = { kty: "OKP", crv: "X25519", d: secret.toString("base64url"), x: "" };
+  const { x } = createPrivateKey({ key, format: "jwk" }).export({ format: "jwk" });
+  return Buffer.from(x!, "base64url");
+}
+
+function keyPairWithout(unsafe: RegExp): KeyPair {
+  for (;;) {
+    const secret = randomSecret();
+    const publicKey = toZ85(publicKeyOf(secret));
+    if (!unsafe.test(publicKey)) return { publicKey, secretKey: toZ85(secret) };
+  }
+}
+
+/** Makes keys that need no quotes in bash, after a flag or in a .env file. */
 export function generateKeyPair(): KeyPair {
-  // Not zeromq.js's own function, which would load its addon into a thread that may be terminated.
-  const { publicKey, privateKey } = generateKeyPairSync("x25519", {
-    publicKeyEncoding: { type: "spki", format: "der" },
-    privateKeyEncoding: { type: "pkcs8", format: "der" },
-  });
-  // Both encodings end with the raw key.
-  return {
-    publicKey: toZ85(publicKey.subarray(-KEY_BYTES)),
-    secretKey: toZ85(privateKey.subarray(-KEY_BYTES)),
-  };
+  return keyPairWithout(UNSAFE);
+}
+
+/** Keys that need no quotes in any Unix shell. It takes over 1,000 tries, against about 50. */
+export function generateKeyPairForAnyShell(): KeyPair {
+  return keyPairWithout(UNSAFE_IN_ANY_SHELL);
 }
