@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { clearInterval, setInterval } from "../util/timers";
 
 const STALL_MS = 2000;
 const STEP_MS = 250;
@@ -17,19 +17,16 @@ export class ThreadProbe {
     return (this.pending ??= this.check().finally(() => (this.pending = undefined)));
   }
 
-  private async check(): Promise<string | undefined> {
-    const done = new AbortController();
-    const pong = new Promise<undefined>((resolve) => this.ping(() => resolve(undefined)));
-    try {
-      return await Promise.race([pong, stall(done.signal)]);
-    } finally {
-      done.abort();
-    }
+  /** Counted in steps and not by the clock, so that a blocked event loop is not taken for a stall. */
+  private check(): Promise<string | undefined> {
+    let steps: NodeJS.Timeout | undefined;
+    return new Promise<string | undefined>((resolve) => {
+      let waitedMs = 0;
+      steps = setInterval(() => {
+        waitedMs += STEP_MS;
+        if (waitedMs >= STALL_MS) resolve(`The broker's thread did not answer in ${STALL_MS} ms.`);
+      }, STEP_MS);
+      this.ping(() => resolve(undefined));
+    }).finally(() => clearInterval(steps));
   }
-}
-
-/** Counted in steps and not by the clock, so that a blocked event loop is not taken for a stall. */
-async function stall(signal: AbortSignal): Promise<string> {
-  for (let ms = 0; ms < STALL_MS; ms += STEP_MS) await sleep(STEP_MS, undefined, { signal });
-  return `The broker's thread did not answer in ${STALL_MS} ms.`;
 }

@@ -1,6 +1,8 @@
 import { EventEmitter } from "node:events";
 import type { BrokerEvents, BrokerWarning, WarningKind } from "../api/broker";
+import { clockMs } from "../util/clock";
 import { escapeControls } from "../util/names";
+import { queueMicrotask } from "../util/timers";
 
 const REPEAT_MS = 10_000;
 
@@ -16,11 +18,11 @@ export class Warnings {
   }
 
   isDue(kind: WarningKind): boolean {
-    return performance.now() - (this.emittedAt.get(kind) ?? -Infinity) >= REPEAT_MS;
+    return clockMs() - (this.emittedAt.get(kind) ?? -Infinity) >= REPEAT_MS;
   }
 
   emit(kind: WarningKind, count: number, text: string, channels: string[] = []): void {
-    this.emittedAt.set(kind, performance.now());
+    this.emittedAt.set(kind, clockMs());
     const details = { name: "HeadraceWarning", kind, count, channels };
     const warning: BrokerWarning = Object.assign(new Error(escapeControls(text)), details);
     // Outside the library's own call stack, so that no listener can disturb it.

@@ -1,6 +1,7 @@
 import type { BrokerOptions, WarningKind } from "../api/broker";
 import type { BrokerStats, ChannelInfo, Stats } from "../api/stats";
 import { matches, quote } from "../util/names";
+import { clearTimeout, setTimeout } from "../util/timers";
 import type { Source } from "./metric-specs";
 import type { Warnings } from "./warnings";
 
