@@ -29,7 +29,7 @@ import {
   nativeSettings,
   warnIfUnguarded,
 } from "./native";
-import { brokerOptions, type ResolvedOptions } from "./options";
+import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
 const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
@@ -86,6 +86,9 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   static async start(options?: BrokerOptions): Promise<Broker> {
     const resolved = parseOptions(brokerOptions, options, "broker");
+    for (const { problem } of hiddenRules(resolved.channels)) {
+      process.emitWarning(problem, "HeadraceWarning");
+    }
     const mayBePublic = resolved.insecure || resolved.security !== undefined;
     const listen = await Promise.all(
       resolved.listen.map((url) => resolveListener(url, mayBePublic)),

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { clusterOptions } from "../cluster/options";
+import { matches, quote } from "../util/names";
 import {
   curveKey,
   milliseconds,
@@ -100,3 +101,15 @@ export const brokerOptions = optionsObject({
   }));
 
 export type ResolvedOptions = z.output<typeof brokerOptions>;
+
+/** The rules that never apply, because an earlier one covers all of their channels. */
+export function hiddenRules(rules: readonly { match: string }[]): { at: number; problem: string }[] {
+  return rules.flatMap(({ match }, at) => {
+    const first = rules.findIndex((earlier) => matches(earlier.match, match));
+    if (first === at) return [];
+    const problem =
+      `channels[${at}]: the rule for ${quote(match)} never applies, because the one for ` +
+      `${quote(rules[first]!.match)} comes first. Move it up, or merge the two.`;
+    return [{ at, problem }];
+  });
+}

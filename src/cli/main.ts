@@ -3,8 +3,8 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Command, CommanderError, Option } from "commander";
 import type { z } from "zod";
-import { messageOf } from "../api/errors";
-import { escapeControls } from "../util/names";
+import { HeadraceError, messageOf } from "../api/errors";
+import { likelyMeant } from "../util/spelling";
 import { milliseconds, timeout, ttl, wholeNumber } from "../util/validation";
 import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
@@ -14,9 +14,10 @@ import { request, send } from "./send";
 import { serve } from "./serve";
 import { addFlags, warnOfUnknownVariables } from "./settings";
 import { BROKER_SETTINGS, CLIENT_SETTINGS } from "./settings-table";
-import { log } from "./terminal";
+import { log, safeToShow } from "./terminal";
 import { top } from "./top";
 import { duration, integer, type Unit } from "./units";
+import { inShellTerms } from "./wording";
 
 const EPILOGUE = `
 Examples:
@@ -40,15 +41,30 @@ function quantity(flag: string, unit: Unit, range: z.ZodType<number>, help: stri
 const count = (help: string): Option =>
   quantity("--count", integer, wholeNumber(1, Number.MAX_SAFE_INTEGER), help);
 
+/** In place of commander's own guesses, which are made from too far away. */
+function withGuess(error: string, command: Command): string {
+  const [, kind, given = ""] = /^error: unknown (option|command) '([^'=]*)/.exec(error) ?? [];
+  if (!kind) return error;
+  const known =
+    kind === "command"
+      ? command.commands.map((each) => each.name())
+      : command.createHelp().visibleOptions(command).flatMap(({ long }) => long ?? []);
+  const meant = likelyMeant(given, known);
+  return meant ? `${error}(Did you mean ${meant}?)\n` : error;
+}
+
+let subcommand: Command | undefined;
 const manifest = readFileSync(join(__dirname, "../../package.json"), "utf8");
-const program = new Command("headrace")
+const program: Command = new Command("headrace")
   .description("Run a Headrace message broker, or talk to one.")
   .version((JSON.parse(manifest) as { version: string }).version)
   .enablePositionalOptions()
   .addHelpText("after", EPILOGUE)
   .configureOutput({
-    outputError: (text, write) => write(text.split("\n").map(escapeControls).join("\n")),
+    outputError: (text, write) => write(withGuess(text, subcommand ?? program).split("\n").map(safeToShow).join("\n")),
   })
+  .showSuggestionAfterError(false)
+  .hook("preSubcommand", (_, chosen) => void (subcommand = chosen))
   .exitOverride()
   .hook("preAction", warnOfUnknownVariables);
 
@@ -130,7 +146,8 @@ async function main(): Promise<void> {
       process.exitCode = error.exitCode === 0 ? 0 : EXIT.badInput;
       return;
     }
-    log(messageOf(error));
+    const isResponders = error instanceof HeadraceError && error.code === "REMOTE_ERROR";
+    log(isResponders ? error.message : inShellTerms(messageOf(error)));
     process.exitCode = exitCodeOf(error);
   }
   // What is left is output that a signal gave up on, and it would keep the process alive.

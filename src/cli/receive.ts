@@ -1,8 +1,14 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Client, Message, MessageStream } from "../api/client";
 import { HeadraceError } from "../api/errors";
+import { quote } from "../util/names";
 import { bodyToJson } from "./body-json";
 import { withClient } from "./connection";
+import { readerLeftUnread } from "./pipe-reader";
 import { log, print, stopController } from "./terminal";
+import { inShellTerms } from "./wording";
+
+const HINT_CHECK_MS = 2000;
 
 interface ReceiveFlags {
   count?: number;
@@ -17,9 +23,15 @@ function format(message: Message<unknown>, { text, envelope }: ReceiveFlags): st
   return text && typeof body === "string" ? body : bodyToJson(body);
 }
 
-/** A pipe does not tell how much of it was read, so this is the only sign of a loss. */
+/** Past the first line, a failed write is the only sign of a loss. */
 function explainUnwritten(message: Message<unknown>, written: number, wasStopped: boolean): void {
-  if (!wasStopped && written > 0) {
+  if (!wasStopped && written === 0) {
+    throw new Error(
+      "the reader left without reading a message, so none was taken. " +
+        `The first goes back as failed attempt ${message.deliveries}.`,
+    );
+  }
+  if (!wasStopped) {
     log(
       `the reader left. Messages taken: ${written}; any that it did not read are lost. ` +
         "Use --count to take an exact number.",
@@ -36,7 +48,7 @@ async function copyToOutput(
   onUnwritten?: typeof explainUnwritten,
 ): Promise<void> {
   const { count = Infinity, timeout = Infinity } = flags;
-  client.on("warning", (warning) => log(`warning: ${warning.message}`));
+  client.on("warning", (warning) => log(`warning: ${inShellTerms(warning.message)}`));
   client.on("disconnect", (cause) => log(`${cause.message} Reconnecting.`));
   client.on("reconnect", () => log("Reconnected."));
 
@@ -58,10 +70,12 @@ async function copyToOutput(
   const idle = timeout === Infinity ? undefined : setTimeout(onIdle, timeout);
   try {
     for await (const message of messages) {
-      const isWritten = await new Promise<boolean>((resolve, reject) => {
+      let isWritten = await new Promise<boolean>((resolve, reject) => {
         abandonWrite = resolve;
         print([format(message, flags)]).then(resolve, reject);
       });
+      // A reader that fails as it starts would take a whole pipe of messages with it.
+      if (isWritten && written === 0 && onUnwritten) isWritten = !(await readerLeftUnread(signal));
       abandonWrite = undefined;
       if (!isWritten) return onUnwritten?.(message, written, signal.aborted);
       message.ack();
@@ -82,8 +96,26 @@ export function receive(channel: string, flags: ReceiveFlags): Promise<void> {
   );
 }
 
+/** Says once that the name is a channel's, which it may become at any time. */
+async function hintAtChannel(client: Client, match: string, signal: AbortSignal): Promise<void> {
+  for (;;) {
+    const { channels } = await client.listChannels({ match });
+    const channel = channels.find(({ name }) => !name.includes("!"));
+    if (channel) {
+      return log(
+        `${quote(channel.name)} is a channel, and subscribe prints only what a group is sent. ` +
+          "To take a channel's messages, use `headrace receive`.",
+      );
+    }
+    await sleep(HINT_CHECK_MS, undefined, { signal });
+  }
+}
+
 export function subscribe(pattern: string, flags: ReceiveFlags): Promise<void> {
-  return withClient(flags, (client) =>
-    copyToOutput(client, flags, () => client.subscribeGroup(pattern)),
-  );
+  return withClient(flags, async (client) => {
+    const done = new AbortController();
+    // A hint is not worth a failure.
+    hintAtChannel(client, pattern, done.signal).catch(() => {});
+    await copyToOutput(client, flags, () => client.subscribeGroup(pattern)).finally(() => done.abort());
+  });
 }

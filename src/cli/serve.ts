@@ -1,18 +1,19 @@
 import { once } from "node:events";
-import { DEFAULT_URL, formatAddress } from "../util/address";
+import { DEFAULT_URL, formatAddress, withoutSecrets } from "../util/address";
 import { Broker } from "../broker/broker";
 import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import type { BrokerOptions } from "../api/broker";
-import { brokerOptions } from "../broker/options";
+import { brokerOptions, hiddenRules } from "../broker/options";
 import { type Path, readConfigFile, type Values } from "./config-file";
-import { reworded } from "./failure";
+import { InputError, reworded } from "./failure";
 import { isObject, Settings } from "./settings";
 import { BROKER_SETTINGS } from "./settings-table";
 import { log, print, stopController } from "./terminal";
+import { inShellTerms } from "./wording";
 
 /** The schema does not check addresses. This finds the one that a later failure is about. */
 function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefined {
-  const urls = [options.listen ?? []].flat();
+  const urls = [options.listen ?? []].flat().map(withoutSecrets);
   // Of two addresses that start alike, the longer is the one that was named.
   const [named] = urls.filter((url) => message.includes(url)).sort((a, b) => b.length - a.length);
   const at = named === undefined ? -1 : urls.indexOf(named);
@@ -60,17 +61,37 @@ function describe(broker: Broker): string[] {
   return lines;
 }
 
+/** Takes out the rules that never apply, so that the broker does not warn of them a second time. */
+function removeHiddenRules(settings: Settings): string[] {
+  const { channels = [] } = settings.values as BrokerOptions;
+  const hidden = hiddenRules(channels);
+  settings.values.channels = channels.filter((_, index) => !hidden.some(({ at }) => at === index));
+  return hidden.map(({ at, problem }) => `${settings.originOf(["channels", at])}: ${problem}`);
+}
+
+async function logDiscarded(broker: Broker): Promise<void> {
+  // A broker that has failed has said so.
+  const { queued = 0, inFlight = 0 } = (await broker.stats().catch(() => undefined)) ?? {};
+  if (queued + inFlight === 0) return;
+  const unacknowledged = inFlight > 0 ? `, and ${inFlight} in flight` : "";
+  log(`stopping: discarding ${queued} queued ${queued === 1 ? "message" : "messages"}${unacknowledged}.`);
+}
+
 export async function serve(flags: Values & { config?: string }): Promise<void> {
   const file = flags.config ?? process.env.HEADRACE_CONFIG;
   const settings = new Settings(BROKER_SETTINGS, flags, file ? readConfigFile(file) : undefined);
   settings.validate(brokerOptions);
+  const hidden = removeHiddenRules(settings);
+  if (flags.check && hidden.length > 0) throw new InputError(hidden.join(" "));
   if (flags.check) return withOptions(settings, checkAddresses);
+  for (const problem of hidden) log(`warning: ${problem}`);
 
   const stopped = once(stopController().signal, "abort");
   await using broker = await withOptions(settings, (options) => Broker.start(options));
-  broker.on("warning", (warning) => log(`warning: ${warning.message}`));
+  broker.on("warning", (warning) => log(`warning: ${inShellTerms(warning.message)}`));
   const { endpoints, dmbEndpoint, metricsUrl } = broker;
   const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl });
   await print(flags.json ? [addresses] : describe(broker));
   await stopped;
+  await logDiscarded(broker);
 }

@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
-import { closest } from "fastest-levenshtein";
 import { z } from "zod";
+import { likelyMeant } from "../util/spelling";
 import type { ConfigFile, Path, Values } from "./config-file";
 import { from, InputError } from "./failure";
 import {
@@ -37,9 +37,11 @@ export function warnOfUnknownVariables(): void {
   const known = [...BROKER_SETTINGS, ...CLIENT_SETTINGS]
     .flatMap((setting) => variableOf(setting) ?? [])
     .concat("HEADRACE_CONFIG");
+  const unprefixed = (name: string): string => name.slice("HEADRACE_".length);
   for (const name of Object.keys(process.env)) {
     if (!name.startsWith("HEADRACE_") || known.includes(name)) continue;
-    log(`ignoring the unknown variable ${name}; did you mean ${closest(name, known)}?`);
+    const meant = likelyMeant(unprefixed(name), known.map(unprefixed));
+    log(`ignoring the unknown variable ${name}${meant ? `; did you mean HEADRACE_${meant}?` : "."}`);
   }
 }
 
@@ -85,7 +87,12 @@ export class Settings {
     const problems = schema.safeParse(values).error?.issues.map((issue) => {
       const path = issue.path as Path;
       const key = issue.code === "unrecognized_keys" ? issue.keys.slice(0, 1) : [];
-      const parts = [this.originOf([...path, ...key]), z.core.toDotPath(path), issue.message];
+      // A flag or a variable that set this very option is its name.
+      const isNamed = this.#origins.some(
+        (set) => !set.isSection && set.path.length === path.length && startsWith(path, set.path),
+      );
+      const option = isNamed ? "" : z.core.toDotPath(path);
+      const parts = [this.originOf([...path, ...key]), option, issue.message];
       return parts.filter(Boolean).join(": ");
     });
     if (problems) throw new InputError(problems.join("; "));

@@ -1,7 +1,13 @@
+import { withoutSecrets } from "../util/address";
 import { escapeControls } from "../util/names";
 
+/** A URL may be given in the wrong place, and be echoed as a file's name or an unknown flag. */
+export function safeToShow(message: string): string {
+  return escapeControls(message.replace(/\b[\w+]{1,32}:\/\/\S*@/g, withoutSecrets));
+}
+
 export function log(message: string): void {
-  process.stderr.write(`headrace: ${escapeControls(message)}\n`);
+  process.stderr.write(`headrace: ${safeToShow(message)}\n`);
 }
 
 /** Resolves once the system has the text, or to false if the reader has gone. */
@@ -48,4 +54,23 @@ export function table(rows: readonly (readonly (string | number)[])[]): string[]
   return rows.map((row) =>
     row.map((cell, at) => String(cell).padStart(widths[at] ?? 0)).join("  "),
   );
+}
+
+/** East Asian characters and emoji take two columns. So, to be safe, does all that lies among them. */
+function widthOf(character: string): number {
+  if (/\p{Mn}/u.test(character) && character !== "\ufe0f") return 0;
+  return character >= "\u1100" && character !== "…" && character !== "\ufe0f" ? 2 : 1;
+}
+
+/** Cuts a line to fit, and marks the cut. Part of a number would read as a smaller one. */
+export function fit(line: string, columns: number): string {
+  let width = 0;
+  let kept = "";
+  for (const character of line) {
+    width += widthOf(character);
+    if (width < columns) kept += character;
+  }
+  if (width <= columns) return line;
+  const isInNumber = /[\d.]/.test(line.charAt(kept.length));
+  return `${isInNumber ? kept.replace(/(?<!\S)[\d.]+$/, "") : kept}…`;
 }

@@ -4,12 +4,14 @@ import type { Client } from "../api/client";
 import { escapeControls } from "../util/names";
 import { withClient } from "./connection";
 import { channelTable } from "./inspect";
-import { print, stopController, table, write } from "./terminal";
-import { formatSize } from "./units";
+import { fit, print, stopController, table, write } from "./terminal";
+import { formatDuration, formatSize } from "./units";
 
 const MAX_CHANNELS = 50_000;
 const PAGE = 10_000;
 const ROWS = 10;
+/** With fewer, the two sets of counters go one below the other, and the lists keep three columns. */
+const WIDE_COLUMNS = 72;
 const FLOWS = ["accepted", "delivered", "consumed", "redelivered"] as const;
 const LOSSES = ["dropped", "expired", "refused", "deadLettered"] as const;
 const RATED = [...FLOWS, ...LOSSES, "bytesIn", "bytesOut"] as const;
@@ -79,9 +81,17 @@ async function* views(
   }
 }
 
-function render(view: View, title: string, height = Infinity): string[] {
+function narrowChannelTable(channels: readonly ChannelInfo[]): string[] {
+  return table([
+    ["DEPTH", "OLDEST", "CHANNEL"],
+    ...channels.map(({ depth, oldestAgeMs, name }) => [depth, formatDuration(oldestAgeMs), name]),
+  ]);
+}
+
+function render(view: View, title: string, height = Infinity, width = Infinity): string[] {
+  const isWide = width >= WIDE_COLUMNS;
   const { stats, perSecond } = view;
-  const counters = (keys: typeof FLOWS | typeof LOSSES): string[] =>
+  const counters = (keys: readonly (typeof RATED)[number][]): string[] =>
     table([["PER SECOND", "TOTAL", ""], ...keys.map((key) => [perSecond[key], stats[key], key])]);
   const losses = counters(LOSSES);
   const head = [
@@ -91,15 +101,18 @@ function render(view: View, title: string, height = Infinity): string[] {
     `memory ${formatSize(stats.memoryBytes)}  in ${formatSize(perSecond.bytesIn)}/s  ` +
       `out ${formatSize(perSecond.bytesOut)}/s`,
     "",
-    ...counters(FLOWS).map((line, at) => `${line.padEnd(38)}${losses[at]}`.trimEnd()),
+    ...(isWide
+      ? counters(FLOWS).map((line, at) => `${line.padEnd(36)}  ${losses[at]}`.trimEnd())
+      : counters([...FLOWS, ...LOSSES])),
   ];
   // Each list takes three lines besides its rows.
   const rows = Math.max(1, Math.floor((height - head.length) / 2) - 3);
   const among = view.partial ? ` (of the first ${MAX_CHANNELS} channels)` : "";
+  const tabulate = isWide ? channelTable : narrowChannelTable;
   const section = (heading: string, channels: ChannelInfo[]): string[] => [
     "",
     heading + among,
-    ...(channels.length > 0 ? channelTable(channels.slice(0, rows)) : ["none"]),
+    ...(channels.length > 0 ? tabulate(channels.slice(0, rows)) : ["none"]),
   ];
   return [
     ...head,
@@ -113,8 +126,13 @@ async function showLive(all: AsyncIterable<View>, url: string, quit: () => void)
   let latest: View | undefined;
   const draw = (): void => {
     if (!latest) return;
-    const lines = render(latest, `Headrace at ${url}  (q quits)`, stdout.rows || 24);
-    stdout.write(`\x1b[H${lines.map((line) => `\x1b[K${escapeControls(line)}`).join("\n")}\x1b[J`);
+    const width = stdout.columns || 80;
+    const lines = render(latest, `Headrace at ${url}  (q quits)`, stdout.rows || 24, width).map(
+      (line) => fit(escapeControls(line), width),
+    );
+    // Erasing from the end of a full line would take its last character.
+    const below = lines.length < (stdout.rows || 24) ? "\n\x1b[J" : "";
+    stdout.write(`\x1b[H${lines.map((line) => `\x1b[K${line}`).join("\n")}${below}`);
   };
   const onKey = (keys: Buffer): void => {
     if (keys.includes("q") || keys.includes("\x03")) quit();

@@ -11,10 +11,22 @@ export type Address =
 // The size of sockaddr_un's path, less its terminator.
 const MAX_PATH_BYTES = process.platform === "linux" ? 107 : 103;
 
+/** An address as it may be shown. It need not be valid, and a password may hold any character. */
+export function withoutSecrets(url: string): string {
+  if (/^ipc:\/\/(?![^/]*:[^/]*@)/.test(url)) return url;
+  return url
+    .replace(/((?:pass|pwd|token|secret|auth|key)\w*=).*/is, (_, name: string, at: number) =>
+      // Before an `@`, this is itself part of a password.
+      url.includes("@", at) ? "@***" : `${name}***`,
+    )
+    .replace(/^(\W*[\w+.-]+:\/\/)?.*@/s, "$1***@")
+    .replace(/^([\w+.-]+:\/\/[\w.-]*:)(?!\d*(?:$|[/?,;\s]))[^@]*$/, "$1***");
+}
+
 export function malformedAddress(url: unknown, problem: string): HeadraceError {
   return new HeadraceError(
     "INVALID_OPTION",
-    `Invalid address ${typeof url === "string" ? quote(url) : `of type ${typeof url}`}: ${problem}. ` +
+    `Invalid address ${typeof url === "string" ? quote(withoutSecrets(url)) : `of type ${typeof url}`}: ${problem}. ` +
       `Write it as ${DEFAULT_URL} or ipc:///path/to/socket.`,
   );
 }
@@ -23,6 +35,7 @@ export function parseAddress(url: unknown): Address {
   if (typeof url !== "string") throw malformedAddress(url, "it is not a string");
   if (url.startsWith("ipc://")) return parsePath(url);
   if (!url.startsWith("tcp://")) throw malformedAddress(url, "it must start with tcp:// or ipc://");
+  if (url.includes("@")) throw malformedAddress(url, "it takes no user name or password");
 
   const parts = /^tcp:\/\/(?:\[(.+)\]|([\w.-]+|\*)):(\d+)\/?$/.exec(url);
   if (!parts) throw malformedAddress(url, "it needs a host and a port");

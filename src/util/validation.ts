@@ -1,27 +1,29 @@
-import { closest } from "fastest-levenshtein";
 import { z } from "zod";
 import { HeadraceError } from "../api/errors";
+import { ignoreInheritedKeys } from "./inherited-keys";
+import { Z85_DIGITS } from "./keys";
 import { nameProblem, patternProblem, quote } from "./names";
+import { likelyMeant } from "./spelling";
 
 /** The longest delay that Node's timers take. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** An object that refuses an unknown key, and names the nearest known one. */
+/** An object that refuses an unknown key, and names a known one that is close. */
 export function optionsObject<Shape extends z.ZodRawShape>(
   shape: Shape,
 ): z.ZodObject<Shape, z.core.$strict> {
-  const known = Object.keys(shape);
-  const nearest = (key: string): string =>
-    known.find((option) => option.toLowerCase().startsWith(key.toLowerCase())) ??
-    closest(key, known);
-  return z.strictObject(shape, {
-    error: (issue) =>
-      issue.code === "unrecognized_keys"
-        ? issue.keys
-            .map((key) => `unknown option ${quote(key)}; did you mean ${quote(nearest(key))}?`)
-            .join(" ")
-        : "expected an object",
-  });
+  const unknown = (key: string): string => {
+    const meant = likelyMeant(key, Object.keys(shape));
+    return `unknown option ${quote(key)}${meant ? `; did you mean ${quote(meant)}?` : ""}`;
+  };
+  return z
+    .strictObject(shape, {
+      error: (issue) =>
+        issue.code === "unrecognized_keys"
+          ? issue.keys.map(unknown).join("; ")
+          : "expected an object",
+    })
+    .check(ignoreInheritedKeys);
 }
 
 export function wholeNumber(min: number, max: number): z.ZodNumber {
@@ -55,10 +57,8 @@ function checkedText(problemOf: (text: string) => string | undefined): z.ZodStri
 export const name = checkedText(nameProblem);
 export const pattern = checkedText(patternProblem);
 
-const Z85 = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#";
-
 function isZ85Word(word: string): boolean {
-  const digits = Array.from(word, (character) => Z85.indexOf(character));
+  const digits = Array.from(word, (character) => Z85_DIGITS.indexOf(character));
   return !digits.includes(-1) && digits.reduce((sum, digit) => sum * 85 + digit) < 2 ** 32;
 }
 

@@ -7,6 +7,7 @@ import {
   HOSTILE_SHOWN,
   jsonLines,
   linesOf,
+  scratchFile,
 } from "../support/cli";
 import { CLI, run } from "../support/processes";
 
@@ -128,6 +129,19 @@ describe("receive", () => {
     expect(taken).toBeLessThan(MANY.length / 2);
     expect(await depth("jobs")).toBe(MANY.length - taken);
     expect(stderr).toContain("goes back as failed attempt 1");
+  });
+
+  test.runIf(process.platform === "linux")("into a send that finds no broker, fails and loses nothing", async () => {
+    const { url, client, drain } = await commandRig();
+    for (const id of [1, 2, 3]) await client.send("failed", id);
+    const wrong = `--url ipc://${scratchFile("absent.sock")} --connect-timeout 500ms`;
+    const { stdout, stderr } = await shell(
+      url,
+      `headrace receive failed --timeout 100ms | headrace send jobs ${wrong}; echo \${PIPESTATUS[@]}`,
+    );
+    expect(stdout).toBe("1 3\n");
+    expect(stderr).toContain("the reader left without reading a message");
+    expect((await drain("failed")).sort()).toEqual([1, 2, 3]);
   });
 
   test.each(["SIGINT", "SIGTERM"] as const)(

@@ -68,8 +68,8 @@ test("a mistake names the line, variable or flag that made it", async () => {
   for (const problem of [
     `${config}: line 2: unknown option "capacty"; did you mean "capacity"?`,
     `${config}: line 4: channels[0].match:`,
-    "HEADRACE_SILENCE: silenceMs: expected milliseconds from 1000",
-    "--max-clients: maxClients: expected a whole number",
+    "HEADRACE_SILENCE: expected milliseconds from 1000",
+    "--max-clients: expected a whole number",
   ]) {
     expect(several.stderr).toContain(problem);
   }
