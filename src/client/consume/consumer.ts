@@ -131,7 +131,9 @@ export abstract class Consumer {
   }
 
   /** The link has ended: running work has nobody to answer to. */
-  abort(): void {}
+  abort(): void {
+    this.registration.end();
+  }
 
   /** `close` was called, perhaps by the work that it would wait for. */
   closeCalled(): void {}

@@ -108,6 +108,7 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   override abort(): void {
+    super.abort();
     const { active } = this;
     this.active = new Map();
     for (const job of active.values()) job.cancel();
