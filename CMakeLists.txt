@@ -41,16 +41,25 @@ target_include_directories(broker PUBLIC native)
 target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE})
 target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} Threads::Threads ${CMAKE_DL_LIBS})
 
-if(CMAKE_JS_VERSION)
-  add_library(headrace SHARED native/addon/addon.cpp native/addon/settings.cpp)
-  set_target_properties(headrace PROPERTIES PREFIX "" SUFFIX ".node")
-  target_include_directories(headrace SYSTEM PRIVATE ${CMAKE_JS_INC})
-  target_compile_definitions(headrace PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
+function(add_addon name)
+  add_library(${name} SHARED ${ARGN} native/addon/settings.cpp)
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".node")
+  target_include_directories(${name} SYSTEM PRIVATE ${CMAKE_JS_INC})
+  target_compile_definitions(${name} PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
     NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-  target_link_libraries(headrace PRIVATE broker ${CMAKE_JS_LIB})
+  target_link_libraries(${name} PRIVATE broker ${CMAKE_JS_LIB})
   if(NOT APPLE)
     # libzmq calls into the addon, which must therefore outlive the worker thread that loaded it.
-    target_link_options(headrace PRIVATE -Wl,-z,nodelete -Wl,--exclude-libs,ALL)
+    target_link_options(${name} PRIVATE -Wl,-z,nodelete -Wl,--exclude-libs,ALL)
+  endif()
+endfunction()
+
+if(CMAKE_JS_VERSION)
+  add_addon(headrace native/addon/addon.cpp)
+  # For test/simulation. It is built only when asked for, and a package has no native/test.
+  if(EXISTS ${CMAKE_SOURCE_DIR}/native/test)
+    add_addon(simulated_broker EXCLUDE_FROM_ALL native/test/addon/simulated_broker.cpp)
+    target_compile_options(simulated_broker PRIVATE -O0)
   endif()
 endif()
 

@@ -55,6 +55,7 @@ for folder in "${folders[@]}"; do
 done
 unit UnifiedSource-broker "${broker_sources[@]}"
 unit UnifiedSource-addon native/addon/*.cpp
+unit UnifiedSource-simulation native/test/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
 unit tests native/test/*.cpp
 

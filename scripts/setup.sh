@@ -84,4 +84,5 @@ python_setup=$!
 
 say "building"
 bash scripts/build.sh >&2
+if is_for test node; then cmake --build build/addon --target simulated_broker >&2; fi
 wait "$python_setup"

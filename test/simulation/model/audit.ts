@@ -1,0 +1,147 @@
+// The promises that can be checked only when a run has drained.
+import type { Stats } from "headrace";
+import { queueOf } from "./handovers";
+import type { Entry } from "./ledger";
+import { DEAD_LETTERS } from "./scenario";
+import type { World } from "./world";
+
+export function checkCounters(world: World, stats: Stats) {
+  const { accepted, queued, inFlight, consumed, expired, dropped, purged, deadLettered } = stats;
+  const sum = queued + inFlight + consumed + expired + dropped + purged;
+  world.check(accepted === sum, `the counters do not add up: ${JSON.stringify(stats)}`);
+  world.check(deadLettered <= stats.delivered, "more was dead-lettered than dealt");
+  world.check(stats.protocolErrors === 0, "the broker saw a protocol error");
+}
+
+class Audit {
+  private readonly keptAllLinks: boolean;
+
+  constructor(
+    private readonly world: World,
+    private readonly stats: Stats,
+  ) {
+    this.keptAllLinks = stats.clientsLost === 0 && world.network.starts === 1;
+  }
+
+  run() {
+    const { world, stats } = this;
+    const abrupt = world.programs.filter(({ leftAbruptly }) => leftAbruptly).length;
+    world.check(
+      world.scenario.faults === "all" || stats.clientsLost <= abrupt,
+      "the broker ended a link",
+    );
+    for (const entry of world.ledger.entries) {
+      this.checkFailure(entry);
+      if (entry.kind === "request") continue;
+      this.checkAttempts(entry);
+      if (entry.outcome !== "accepted") continue;
+      world.check(!this.isMissing(entry), `message ${entry.id} was accepted and lost`);
+      if (entry.kind === "group") this.checkHeard(entry);
+    }
+    this.checkPosts();
+    this.checkLossesCounted();
+  }
+
+  /** A refusal is final, and a send's TIMEOUT means that it never left. */
+  private checkFailure({ id, kind, outcome = "", arrival, handovers }: Entry) {
+    const isSend = kind !== "request";
+    if (outcome === "OUTBOX_FULL" || (isSend && outcome === "TIMEOUT"))
+      this.world.check(!arrival, `message ${id} arrived after ${outcome}`);
+    const refusals = isSend
+      ? ["CHANNEL_FULL", "EXPIRED", "ABORTED", "CLOSED"]
+      : ["CHANNEL_FULL", "NO_RESPONDER"];
+    if (refusals.includes(outcome))
+      this.world.check(handovers.length === 0, `message ${id} was handed over after ${outcome}`);
+  }
+
+  /** With every link kept, only the application or a timeout makes an attempt fail. */
+  private checkAttempts({ id, handovers }: Entry) {
+    if (!this.keptAllLinks) return;
+    const subscribers = this.world.programs.flatMap(({ subscribers }) => subscribers);
+    for (const { subscriber, deliveries } of handovers) {
+      const queue = queueOf(subscriber);
+      const before = handovers.find(
+        (other) => queueOf(other.subscriber) === queue && other.deliveries === deliveries - 1,
+      );
+      const suspects = before
+        ? [before.subscriber]
+        : subscribers.filter((other) => queueOf(other) === queue);
+      if (deliveries === 1 || suspects.some(({ options }) => options.ackTimeoutMs)) continue;
+      this.world.check(before !== undefined, `message ${id} lost an attempt unseen`);
+      this.world.check(!before?.wasAcknowledged, `message ${id} came again after its ack`);
+    }
+  }
+
+  private isAtThisBroker({ arrival }: Entry) {
+    return arrival?.broker === this.world.network.starts;
+  }
+
+  private mayHaveExpired({ arrival, ttlMs }: Entry) {
+    return arrival!.clock + ttlMs <= this.world.network.brokerMachine.clock || ttlMs < 60_000;
+  }
+
+  /** Whether it should have reached an application for good, and did not. */
+  private isMissing(entry: Entry) {
+    if (!entry.arrival) return true;
+    const channel = this.world.scenario.channels.find(({ name }) => name === entry.destination);
+    if (!channel || channel.isLossy || this.mayHaveExpired(entry) || isConsumed(entry))
+      return false;
+    if (channel.ack === false && entry.keeper && !entry.keeper.hasReportedLoss) return true;
+    return this.isAtThisBroker(entry) && (channel.ack === true || this.keptAllLinks);
+  }
+
+  private checkHeard(entry: Entry) {
+    if (!this.keptAllLinks || this.mayHaveExpired(entry)) return;
+    for (const subscriber of this.world.programs.flatMap(({ subscribers }) => subscribers)) {
+      const { isLive, source, registeredAt, name } = subscriber;
+      if (
+        !isLive ||
+        registeredAt >= entry.sentAt ||
+        ![entry.destination, "room.*"].includes(source)
+      )
+        continue;
+      const wasHeard = entry.handovers.some((handover) =>
+        [name, DEAD_LETTERS].includes(queueOf(handover.subscriber)),
+      );
+      this.world.check(wasHeard, `${name} did not hear message ${entry.id}`);
+    }
+  }
+
+  private checkPosts() {
+    for (const { postBatches, name } of this.world.programs) {
+      for (const { posts, reportedFailures = Infinity } of postBatches) {
+        const missing = posts.filter((entry) => this.isMissing(entry)).map(({ id }) => id);
+        this.world.check(
+          missing.length <= reportedFailures,
+          `${name} was told of ${reportedFailures} failed posts, and lost ${missing}`,
+        );
+      }
+    }
+  }
+
+  private checkLossesCounted() {
+    const { expired, dropped, purged } = this.stats;
+    const lost = this.world.ledger.entries.filter(
+      (entry) =>
+        entry.kind === "channel" &&
+        entry.outcome === "accepted" &&
+        this.isAtThisBroker(entry) &&
+        !isConsumed(entry),
+    );
+    this.world.check(
+      lost.length <= expired + dropped + purged,
+      `${lost.length} messages were lost, and fewer counted`,
+    );
+  }
+}
+
+function isConsumed({ handovers }: Entry) {
+  return handovers.some(
+    ({ subscriber, wasAcknowledged }) => wasAcknowledged || !subscriber.options.ack,
+  );
+}
+
+export function audit(world: World, stats: Stats) {
+  checkCounters(world, stats);
+  new Audit(world, stats).run();
+}

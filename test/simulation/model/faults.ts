@@ -1,0 +1,98 @@
+// What goes wrong around the programs. Each fault returns how long it lasts.
+import type { Machine } from "../world/scheduler";
+import { GRACE_MS, LONG_TTL_MS, type Scenario, SILENCE_MS } from "./scenario";
+import type { World } from "./world";
+
+type Fault = (world: World, client: Machine) => number;
+
+function sever({ network, director }: World, client: Machine, ms: number) {
+  network.cut(client, true);
+  network.severed.add(client);
+  director.setTimer(() => network.severed.delete(client), ms);
+  return ms;
+}
+
+function pause({ random }: World, machine: Machine, ms: number) {
+  machine.pause(ms, random.chance(0.5));
+  return ms;
+}
+
+const shortBreak: Fault = (world, client) => {
+  const longestMs = GRACE_MS - 20 - 5 * world.network.maxLatencyMs;
+  return sever(world, client, world.random.pick([1, 100, longestMs]));
+};
+
+const longBreak: Fault = (world, client) =>
+  sever(world, client, world.random.between(GRACE_MS, 8000));
+
+const unseenBreak: Fault = ({ network }, client) => {
+  network.cut(client, false);
+  return 6000;
+};
+
+const clientPause: Fault = (world, client) =>
+  pause(world, client, world.random.pick([50, 700, SILENCE_MS - 3000]));
+
+const longClientPause: Fault = (world, client) => pause(world, client, SILENCE_MS + 3000);
+
+const brokerPause: Fault = (world) =>
+  pause(world, world.network.brokerMachine, world.random.pick([50, 700, 4000, SILENCE_MS + 3000]));
+
+/** Its clock falls behind the clients' by more than any message lives. */
+const brokerSleep: Fault = ({ network }) => {
+  network.brokerMachine.pause(LONG_TTL_MS + 1000, true);
+  return LONG_TTL_MS + 1000;
+};
+
+const restart: Fault = ({ network, random }) => {
+  const { brokerMachine } = network;
+  const ms = random.pick([1, 300, 6000]);
+  brokerMachine.setImmediate(() => {
+    if (!network.isBrokerUp) return;
+    network.stopBroker(random.chance(0.5));
+    brokerMachine.setTimer(() => network.startBroker(), ms);
+  });
+  return ms;
+};
+
+const FAULTS: Record<Scenario["faults"], [weight: number, fault: Fault][]> = {
+  none: [],
+  "short breaks": [
+    [5, shortBreak],
+    [1, unseenBreak],
+  ],
+  pauses: [
+    [10, clientPause],
+    [10, brokerPause],
+    [1, brokerSleep],
+  ],
+  all: [
+    [6, shortBreak],
+    [4, longBreak],
+    [2, unseenBreak],
+    [3, clientPause],
+    [1, longClientPause],
+    [2, brokerPause],
+    [2, restart],
+  ],
+};
+
+/** Faults that are each harmless can add up to a lost link, so the milder levels keep them apart. */
+const RECOVERY_MS = 1000;
+
+/** Returns how long the fault lasts, if there is one. */
+export function injectFault(world: World) {
+  const { scenario, random, scheduler, programs } = world;
+  const choices = FAULTS[scenario.faults];
+  const isBusy = world.calmAt > scheduler.now || programs.some(({ state }) => state === "closing");
+  if (choices.length === 0 || (isBusy && scenario.faults !== "all")) return 0;
+  const fault = random.weighted(choices);
+  const { machine } = random.pick(programs);
+  const ms = fault(world, machine);
+  const { name } = programs.findLast((program) => program.machine === machine)!;
+  world.log(
+    `FAULT ${fault.name} of ${ms} ms (${name}); clocks have stopped for ${world.stoppedMs} ms`,
+  );
+  world.calmAt = Math.max(world.calmAt, scheduler.now + ms + RECOVERY_MS);
+  return ms;
+}

@@ -1,0 +1,167 @@
+import { getEventListeners } from "node:events";
+import type { Client, HeadraceError } from "headrace";
+import type { ClientLibrary } from "../world/client-library";
+import type { Entry } from "./ledger";
+import type { Subscriber } from "./subscribing";
+import type { World } from "./world";
+
+export const ABORTED = Object.assign(new Error("aborted"), { code: "ABORTED" });
+
+/** Posts between two calls of `confirm`, and how many of them were reported as failed. */
+export interface PostBatch {
+  posts: Entry[];
+  reportedFailures?: number;
+}
+
+/** An application with one client. It records what it is told, and checks each error's code. */
+export class Program {
+  readonly name: string;
+  readonly machine;
+  readonly subscribers: Subscriber[] = [];
+  readonly postBatches: PostBatch[] = [{ posts: [] }];
+  client!: Client;
+  inbox!: string;
+  state: "connecting" | "open" | "closing" | "closed" = "connecting";
+  /** It closed without the broker's answer, so its link ran out. */
+  leftAbruptly = false;
+  hasReportedLoss = false;
+
+  private readonly signals: AbortSignal[] = [];
+
+  constructor(
+    readonly world: World,
+    readonly library: ClientLibrary,
+  ) {
+    this.machine = library.host.machine;
+    this.name = `client ${world.programs.push(this)}`;
+  }
+
+  async connect(timeoutMs = this.world.random.pick([1000, 5000])) {
+    const { world, library } = this;
+    const opening = library.SessionClient.open(world.network.transport(library), { timeoutMs });
+    const mayFail = world.scenario.faults === "none" ? [] : ["UNREACHABLE"];
+    const { value } = await this.call("connect", () => opening, mayFail);
+    this.state = value ? "open" : "closed";
+    this.leftAbruptly = !value;
+    if (!value) return;
+    this.client = value.typed();
+    this.inbox = this.client.newChannel();
+    this.client.on("warning", (warning) => this.onWarning(warning as HeadraceError));
+    this.client.on("disconnect", () => this.log("is disconnected"));
+    this.client.on("reconnect", ({ resumed }) => {
+      this.log(resumed ? "resumes" : "has a new link");
+      world.check(resumed || world.scenario.faults === "all", `${this.name} lost its link`);
+    });
+  }
+
+  async close(timeoutMs: number) {
+    if (this.state !== "open") return;
+    this.state = "closing";
+    for (const subscriber of this.subscribers) subscriber.isEnding = true;
+    const began = this.machine.clock;
+    const codes = ["TIMEOUT", "OUTCOME_UNKNOWN", "EXPIRED", "CLOSED"];
+    const { error } = await this.call(
+      `close in ${timeoutMs}`,
+      () => this.client.close({ timeoutMs }),
+      codes,
+    );
+    this.state = "closed";
+    this.leftAbruptly =
+      this.machine.clock - began >= timeoutMs || this.world.calmAt > this.machine.now;
+    const timers = this.library.host.timers
+      .splice(0)
+      .filter((timer) => this.machine.hasTimer(timer));
+    this.world.check(timers.length === 0, `${this.name} left a timer running`);
+    this.hasReportedLoss ||= Boolean(error?.count);
+    this.postBatches.at(-1)!.reportedFailures = error?.count ?? 0;
+  }
+
+  log(event: string) {
+    this.world.log(`${this.name} ${event}`);
+  }
+
+  /** Makes a call that must settle, and may fail only with these codes or those that faults explain. */
+  async call<Value>(label: string, start: () => Promise<Value> | Value, codes: string[] = []) {
+    const pending = { label: `${this.name}'s ${label}` };
+    this.log(`calls ${label}`);
+    this.world.pending.add(pending);
+    try {
+      return { value: await start() };
+    } catch (thrown) {
+      return { error: this.checkError(label, thrown as HeadraceError, codes) };
+    } finally {
+      this.world.pending.delete(pending);
+    }
+  }
+
+  checkError(label: string, error: HeadraceError, codes: string[]) {
+    const { faults } = this.world.scenario;
+    const allowed = [...codes, "ABORTED", "OUTBOX_FULL"];
+    if (this.state !== "open" || faults === "all") allowed.push("CLOSED");
+    if (this.state !== "open" || faults !== "none") allowed.push("TIMEOUT", "OUTCOME_UNKNOWN");
+    this.log(`gets ${error.code} from ${label}`);
+    this.world.check(
+      allowed.includes(error.code),
+      `${this.name}'s ${label} failed: ${error.stack}`,
+    );
+    return error;
+  }
+
+  /** Sometimes a signal, which aborts within `withinMs`. */
+  maybeSignal(probability: number, withinMs: number, onAbort = () => {}) {
+    const { random } = this.world;
+    if (!random.chance(probability)) return undefined;
+    const controller = new AbortController();
+    const abort = () => {
+      this.log("aborts");
+      onAbort();
+      controller.abort(ABORTED);
+    };
+    if (random.chance(0.2)) queueMicrotask(abort);
+    else this.machine.setTimer(abort, random.between(1, withinMs));
+    this.signals.push(controller.signal);
+    return controller.signal;
+  }
+
+  /** Whether what arrives from a channel goes into a buffer that only a reported loss can empty. */
+  surelyBuffers(channel: string) {
+    const [only, ...others] = this.subscribers.filter(({ source }) => source === channel);
+    return others.length === 0 && only?.isLive && !only.options.ack && only.options.prefetch! > 0;
+  }
+
+  /** What an idle client still holds, if anything. */
+  leftovers() {
+    const { outbox, consumers, calls, handlers } = this.library.SessionClient.sessionOf(
+      this.client,
+    );
+    const subscriptions = consumers.all().filter(({ name }) => !this.serves(name));
+    const held = {
+      "bytes waiting for room": outbox.waitingBytes,
+      "open requests": calls["byId"].size,
+      "running handlers": handlers.count,
+      "buffered messages": subscriptions.filter(({ hasBuffered }) => hasBuffered).length,
+      "credit in use": subscriptions.filter(({ registration }) => registration.unsettled !== 0)
+        .length,
+      "ended subscriptions":
+        consumers.all().length - this.subscribers.filter(({ isLive }) => isLive).length,
+      "abort listeners": this.signals.flatMap((signal) => getEventListeners(signal, "abort"))
+        .length,
+      "unconfirmed bytes": outbox.bytes,
+    };
+    const found = Object.entries(held).find(([, amount]) => amount !== 0);
+    return found && `${this.name} has ${found[0]}: ${found[1]}`;
+  }
+
+  private serves(name: string) {
+    return this.subscribers.some(({ kind, source }) => kind === "responder" && source === name);
+  }
+
+  private onWarning(warning: HeadraceError) {
+    if (warning.cause === ABORTED) return;
+    this.hasReportedLoss ||= warning.code === "OUTCOME_UNKNOWN";
+    this.checkError(`warning "${warning.message}"`, warning, ["EXPIRED", "CLOSED"]);
+  }
+}
+
+/** Something that a program may do, and how often. */
+export type Action = readonly [weight: number, act: (program: Program) => unknown];

@@ -1,0 +1,153 @@
+// One run: programs act at random among faults, and then everything must drain.
+import { clientLibrary } from "../world/client-library";
+import { audit, checkCounters } from "./audit";
+import { injectFault } from "./faults";
+import { type Action, Program } from "./program";
+import { REQUESTS } from "./requests";
+import { DEAD_LETTERS } from "./scenario";
+import { SENDING } from "./sending";
+import { subscribeHandler, Subscriber, SUBSCRIBING } from "./subscribing";
+import { World } from "./world";
+
+/** How long the broker remembers a client that has gone, and a little more. */
+const FORGETTING_MS = 11 * 60_000;
+
+const close: Action[1] = (program) =>
+  program.close(program.world.random.pick([0, 300, 5000, 5000]));
+
+const readStats: Action[1] = async (program) => {
+  const { value } = await program.call("stats", () => program.client.stats());
+  if (value) checkCounters(program.world, value);
+};
+
+const ACTIONS: Action[] = [...SENDING, ...SUBSCRIBING, ...REQUESTS, [1, close], [1, readStats]];
+
+const openPrograms = ({ programs }: World) => programs.filter(({ state }) => state === "open");
+
+async function act(world: World) {
+  const { random, scenario, director } = world;
+  const running = Array.from({ length: scenario.programs }, (_, index) => {
+    return new Program(world, clientLibrary(index + 1, world.addMachine(), random));
+  });
+  await Promise.all(running.map((program) => program.connect()));
+  const actions = [SENDING[0], ...ACTIONS.filter(() => random.chance(scenario.shareOfActions))];
+  for (let step = 0; step < scenario.steps; step++) {
+    const index = random.between(0, running.length - 1);
+    const program = running[index];
+    if (program.state === "closed") {
+      const successor = (running[index] = new Program(world, program.library));
+      program.machine.setImmediate(() => void successor.connect());
+    }
+    const burst = Array.from({ length: random.pick([1, 1, 1, 3]) }, () => random.weighted(actions));
+    program.machine.arrive(director.now, () => {
+      for (const action of burst) if (program.state === "open") void action(program);
+    });
+    // Part of a long fault passes with nothing going on, so that some steps come after it.
+    const faultMs = random.chance(0.06) ? injectFault(world) : 0;
+    const idleMs = Math.max(0, faultMs - random.pick([500, 8000]));
+    await director.sleep(idleMs + random.pick([1, 1, 5, 30, 300]));
+  }
+  await director.sleep(world.calmAt - director.now);
+  await world.eventually(() => (world.network.isBrokerUp ? undefined : "the broker is down"));
+  world.network.mend();
+}
+
+/** Whatever is still subscribed must empty its channel, with no help. */
+async function findStall(world: World, { client }: Program) {
+  const unready = world.programs.find(
+    ({ state, client }) => state !== "closed" && (state !== "open" || !client.connected),
+  );
+  if (unready) return `${unready.name} is ${unready.state}, and not connected`;
+  const live = openPrograms(world).flatMap(({ subscribers }) =>
+    subscribers.filter(({ isLive }) => isLive),
+  );
+  const { channels } = await client.listChannels();
+  const stalled = channels.find(
+    ({ name, depth }) => depth > 0 && live.some(({ source }) => source === name),
+  );
+  if (stalled) return `${stalled.name} is stalled: ${JSON.stringify(stalled)}`;
+  const { inFlight, subscriptions } = await client.stats();
+  if (inFlight > 0) return `${inFlight} messages are in flight`;
+  if (subscriptions !== live.length)
+    return `the broker has ${subscriptions} subscriptions, not ${live.length}`;
+}
+
+async function drain(world: World, observer: Program) {
+  world.isDraining = true;
+  world.log("DRAINING");
+  await world.eventually(() => findStall(world, observer));
+  const readers = [DEAD_LETTERS, ...world.scenario.channels.map(({ name }) => name)].map(
+    (name) => new Subscriber(observer, "handler", name, { ack: true }),
+  );
+  for (const reader of readers) await subscribeHandler(reader, false);
+  await world.eventually(async () => {
+    // Nobody else can read a process channel, and its owner may have gone.
+    await observer.client.purgeAll({ match: "specific.*" });
+    const { queued, waiting } = await observer.client.stats();
+    if (queued + waiting > 0) return `${queued} messages are queued and ${waiting} wait`;
+    const unsettled = [...world.pending].find(({ label }) => !label.includes("the end of"));
+    if (unsettled) return `${unsettled.label} has not settled`;
+    const others = openPrograms(world).filter((program) => program !== observer);
+    return (
+      (await findStall(world, observer)) ??
+      others.map((program) => program.leftovers()).find(Boolean)
+    );
+  });
+  for (const { client, postBatches } of openPrograms(world))
+    postBatches.at(-1)!.reportedFailures = await client.confirm().then(
+      () => 0,
+      ({ count }) => count,
+    );
+  audit(world, await observer.client.stats());
+}
+
+async function play(world: World) {
+  const library = clientLibrary(0, world.addMachine(), world.random);
+  const observe = async <Result>(look: (observer: Program) => Promise<Result>) => {
+    const observer = new Program(world, library);
+    await observer.connect(60_000);
+    const result = await look(observer);
+    await observer.close(5000);
+    return result;
+  };
+  const footprint = async ({ client }: Program) => {
+    const { clients, channels, groups, memberships, subscriptions, memoryBytes } =
+      await client.stats();
+    return JSON.stringify({ clients, channels, groups, memberships, subscriptions, memoryBytes });
+  };
+
+  world.network.startBroker();
+  const before = await observe(footprint);
+  world.programs.length = 0;
+  await act(world);
+  await observe((observer) => drain(world, observer));
+
+  await Promise.all(world.programs.map((program) => program.close(5000)));
+  await world.director.sleep(5000);
+  for (const { label } of world.pending) world.check(false, `${label} never settled`);
+  await world.director.sleep(FORGETTING_MS);
+  const after = await observe(footprint);
+  world.check(after === before, `the broker began with ${before} and ended with ${after}`);
+}
+
+/** Returns the world as the run left it. It stops at the first failure. */
+export async function simulate(seed: number) {
+  const world = new World(seed);
+  const fail = (error: unknown) =>
+    world.check(false, `uncaught: ${(error as Error)?.stack ?? error}`);
+  let hasEnded = false;
+  process.on("unhandledRejection", fail).on("uncaughtException", fail);
+  try {
+    void play(world).then(() => (hasEnded = true), fail);
+    await world.scheduler.run(() => {
+      world.check(world.scheduler.now < 3 * 3_600_000, "the run does not end");
+      return hasEnded || world.failures.length > 0;
+    });
+  } catch (error) {
+    fail(error);
+  } finally {
+    process.off("unhandledRejection", fail).off("uncaughtException", fail);
+    world.network.stopBroker(false);
+  }
+  return world;
+}

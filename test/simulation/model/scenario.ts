@@ -1,0 +1,63 @@
+// What a seed decides before its run begins.
+import type { BrokerOptions } from "headrace";
+import type { Random } from "../world/random";
+
+export const GRACE_MS = 2000;
+export const SILENCE_MS = 12_000;
+/** The broker's default, which is longer than most runs. */
+export const LONG_TTL_MS = 150_000;
+export const MAX_DELIVERIES = 3;
+export const MAX_BODY_BYTES = 40_000;
+export const DEAD_LETTERS = "failed";
+export const GROUPS = ["room.1", "room.2"];
+export const SERVICES = ["echo", "tail"];
+
+export interface Channel {
+  name: string;
+  /** Whether its subscribers acknowledge; undefined if only some do. */
+  ack: boolean | undefined;
+  /** It is purged, or drops its oldest. */
+  isLossy?: boolean;
+}
+
+const CHANNELS: Channel[] = [
+  { name: "plain", ack: false },
+  { name: "jobs", ack: true },
+  { name: "mixed", ack: undefined },
+  { name: "purged", ack: undefined, isLossy: true },
+  { name: "latest", ack: undefined, isLossy: true },
+];
+
+/** The first three must cost no client its link. */
+export const FAULT_LEVELS = ["none", "short breaks", "pauses", "all"] as const;
+
+export function chooseScenario(random: Random) {
+  const capacity = random.pick([3, 20, 100_000]);
+  const retries = { maxDeliveries: MAX_DELIVERIES, deadLetter: DEAD_LETTERS };
+  const broker: BrokerOptions = {
+    ttlMs: LONG_TTL_MS,
+    graceMs: GRACE_MS,
+    silenceMs: SILENCE_MS,
+    maxMessageBytes: MAX_BODY_BYTES + 100,
+    maxOutboxBytes: random.pick([200_000, 64_000_000]),
+    channels: [
+      { match: DEAD_LETTERS, ttlMs: Infinity },
+      { match: "latest", capacity: 4, overflow: "dropOldest", ...retries },
+      { match: "room.*", ...retries },
+      { match: "*", capacity, ...retries },
+    ],
+  };
+  const channels = CHANNELS.filter(() => random.chance(0.4));
+  return {
+    broker,
+    faults: random.pick([...FAULT_LEVELS, "all"] as const),
+    // Few channels and few kinds of action make deeper runs than all of them at once.
+    channels: channels.length > 0 ? channels : [random.pick(CHANNELS)],
+    shareOfActions: random.pick([0.5, 0.8, 1]),
+    programs: random.between(1, 3),
+    steps: random.pick([40, 150, 300]),
+    maxLatencyMs: random.pick([1, 5, 40]),
+  };
+}
+
+export type Scenario = ReturnType<typeof chooseScenario>;

@@ -1,0 +1,179 @@
+// Subscriptions of each kind, and what applications do with their messages.
+import type { HandlerOptions, Message, MessageStream, Subscription } from "headrace";
+import { recordHandover } from "./handovers";
+import type { Handover } from "./ledger";
+import { ABORTED, type Action, type Program } from "./program";
+import { GROUPS } from "./scenario";
+import { send } from "./sending";
+
+export class Subscriber {
+  readonly name: string;
+  handle: Subscription | undefined;
+  /** When it was last known to be registered afresh or renewed. */
+  renewedAt: number;
+  registeredAt = Infinity;
+  isEnding = false;
+  /** The last message from each sender. */
+  readonly lastIds = new Map<Program, number>();
+  private readonly workMs: number[];
+
+  constructor(
+    readonly program: Program,
+    readonly kind: "handler" | "loop" | "receive" | "responder",
+    /** A channel, a pattern of groups or a responder's name. */
+    readonly source: string,
+    readonly options: HandlerOptions = {},
+  ) {
+    this.name = `${program.name}'s ${kind} ${program.subscribers.push(this)}`;
+    this.renewedAt = program.machine.now;
+    this.workMs = program.world.random.pick([[0], [0, 0, 1, 5], [30], [0, 0, 0, 0, 400], [1500]]);
+  }
+
+  get isOfGroups() {
+    return this.source.startsWith("room.");
+  }
+
+  /** It is registered, and nothing will end it. */
+  get isLive() {
+    return this.handle !== undefined && !this.isEnding && this.options.ttlMs === undefined;
+  }
+
+  async start(subscribe: (options: HandlerOptions) => Promise<Subscription>, mayAbort = true) {
+    const { program, options } = this;
+    const signal = program.maybeSignal(mayAbort ? 0.2 : 0, 4000, () => (this.isEnding = true));
+    const label = `${this.name} on ${this.source} ${JSON.stringify(options)}`;
+    const { value } = await program.call(label, () => subscribe({ ...options, signal }));
+    this.handle = value;
+    if (value) this.registeredAt = program.machine.now;
+    else this.isEnding = true;
+  }
+
+  unsubscribe() {
+    this.isEnding = true;
+    return this.program.call(`unsubscribe of ${this.name}`, () => this.handle!.unsubscribe());
+  }
+
+  /** Takes some time, in which it may block the event loop. Returns a promise only if it must wait. */
+  work() {
+    const { machine, world } = this.program;
+    const ms = world.isDraining ? 0 : world.random.pick(this.workMs);
+    const mayBlock = world.scenario.faults === "all" && world.random.chance(0.05);
+    if (ms > 0 && !mayBlock) return machine.sleep(ms);
+    machine.pause(ms);
+    return world.random.chance(0.3) ? Promise.resolve() : undefined;
+  }
+}
+
+/** The end of the work on a message. Returns whether it is left for the handler's outcome to settle. */
+function finish(subscriber: Subscriber, message: Message, handover: Handover) {
+  const { program, options, kind } = subscriber;
+  const { random, isDraining } = program.world;
+  if (!isDraining && random.chance(0.03)) void send(program, false, 1);
+  if (!isDraining && random.chance(0.01)) void subscriber.unsubscribe();
+  if (!options.ack) return;
+  const outcome = random.weighted([
+    [10, "ack"],
+    [isDraining ? 0 : 2, "nack"],
+    [isDraining || kind === "loop" ? 0 : 1, "throw"],
+    [isDraining || kind !== "loop" || !options.ackTimeoutMs ? 0 : 3, "forget"],
+  ]);
+  program.log(`chooses to ${outcome} ${program.world.ledger.entryOf(message.body).id}`);
+  handover.wasAcknowledged = outcome === "ack";
+  if (outcome === "throw") throw ABORTED;
+  if (outcome === "nack") message.nack({ delayMs: random.pick([0, 0, 10, 700]) });
+  if (outcome === "ack" && (kind === "loop" || random.chance(0.3))) message.ack();
+}
+
+function handle(subscriber: Subscriber, message: Message) {
+  const { random } = subscriber.program.world;
+  const handover = recordHandover(subscriber, message);
+  if (subscriber.options.ack && random.chance(0.1)) message.extend(random.pick([undefined, 2000]));
+  const work = subscriber.work();
+  return work
+    ? work.then(() => finish(subscriber, message, handover))
+    : finish(subscriber, message, handover);
+}
+
+async function loop(subscriber: Subscriber) {
+  const { program, options } = subscriber;
+  const { world, machine } = program;
+  for await (const message of subscriber.handle as MessageStream) {
+    if (!world.isDraining && world.random.chance(0.02)) {
+      recordHandover(subscriber, message);
+      subscriber.isEnding = true;
+      return;
+    }
+    await handle(subscriber, message);
+  }
+  const isDue = machine.now >= subscriber.renewedAt + (options.ttlMs ?? Infinity) - 1;
+  world.check(subscriber.isEnding || isDue, `${subscriber.name} ended before its time`);
+}
+
+function chooseSubscriber(program: Program, kind: "handler" | "loop") {
+  const { random, scenario } = program.world;
+  const hasReadInbox = program.subscribers.some(({ source }) => source === program.inbox);
+  const { name, ack = random.chance(0.5) } = random.weighted<{ name: string; ack?: boolean }>([
+    [6, random.pick(scenario.channels)],
+    [1, { name: random.pick([...GROUPS, "room.*"]) }],
+    [hasReadInbox ? 0 : 1, { name: program.inbox, ack: false }],
+  ]);
+  return new Subscriber(program, kind, name, {
+    ack,
+    prefetch: random.pick([undefined, undefined, 0, 1, 2, 50]),
+    ackTimeoutMs: ack && random.chance(0.4) ? random.pick([100, 1000]) : undefined,
+    ttlMs: random.chance(0.2) ? random.pick([300, 3000]) : undefined,
+    ...(kind === "handler" && { concurrency: random.pick([1, 1, 4]) }),
+  });
+}
+
+export function subscribeHandler(subscriber: Subscriber, mayAbort = true) {
+  const { program, source, isOfGroups } = subscriber;
+  const handler = (message: Message) => handle(subscriber, message);
+  const method = isOfGroups ? "subscribeGroup" : "subscribe";
+  return subscriber.start((options) => program.client[method](source, handler, options), mayAbort);
+}
+
+async function subscribeLoop(program: Program) {
+  const subscriber = chooseSubscriber(program, "loop");
+  const method = subscriber.isOfGroups ? "subscribeGroup" : "subscribe";
+  await subscriber.start((options) => program.client[method](subscriber.source, options));
+  if (subscriber.handle)
+    await program.call(`the end of ${subscriber.name}`, () => loop(subscriber));
+}
+
+async function receive(program: Program) {
+  const { random, scenario } = program.world;
+  const { name, ack } = random.pick(scenario.channels);
+  if (ack) return;
+  const subscriber = new Subscriber(program, "receive", name);
+  const options = { timeoutMs: random.pick([1, 50, 2000]), signal: program.maybeSignal(0.2, 100) };
+  await program.call(
+    `receive from ${name} in ${options.timeoutMs}`,
+    async () => recordHandover(subscriber, await program.client.receive(name, options)),
+    ["TIMEOUT"],
+  );
+}
+
+function pickRegistered({ world, subscribers }: Program) {
+  return world.random.pick(subscribers.filter(({ handle, isEnding }) => handle && !isEnding));
+}
+
+async function renew(program: Program) {
+  const subscriber = pickRegistered(program);
+  if (!subscriber) return;
+  const { now } = program.machine;
+  const { error } = await program.call(
+    `renew of ${subscriber.name}`,
+    () => subscriber.handle!.renew(),
+    ["CLOSED"],
+  );
+  if (!error) subscriber.renewedAt = Math.max(subscriber.renewedAt, now);
+}
+
+export const SUBSCRIBING: Action[] = [
+  [3, (program) => subscribeHandler(chooseSubscriber(program, "handler"))],
+  [3, subscribeLoop],
+  [4, receive],
+  [3, (program) => pickRegistered(program)?.unsubscribe()],
+  [4, renew],
+];

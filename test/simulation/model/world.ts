@@ -1,0 +1,68 @@
+import { Network } from "../world/network";
+import { Random } from "../world/random";
+import { Scheduler } from "../world/scheduler";
+import { Ledger } from "./ledger";
+import type { Program } from "./program";
+import { chooseScenario } from "./scenario";
+
+/** All that one run shares. */
+export class World {
+  readonly random;
+  readonly scenario;
+  readonly network;
+  readonly scheduler = new Scheduler();
+  /** The test's own machine, which never pauses. */
+  readonly director = this.scheduler.addMachine();
+  readonly ledger = new Ledger(this);
+  /** Those that have closed too. */
+  readonly programs: Program[] = [];
+  readonly trace: string[] = [];
+  readonly failures: string[] = [];
+  /** What each promise that has not settled was for. */
+  readonly pending = new Set<{ label: string }>();
+  /** From here on, work takes no time and succeeds. */
+  isDraining = false;
+  /** No fault begins before this, unless faults may overlap. */
+  calmAt = 0;
+
+  constructor(seed: number) {
+    const random = (this.random = new Random(seed));
+    const { broker, maxLatencyMs } = (this.scenario = chooseScenario(random));
+    this.network = new Network(this.addMachine(), broker, maxLatencyMs, random, this.ledger);
+  }
+
+  /** How long clocks have stood still, over all machines. */
+  get stoppedMs() {
+    return this.scheduler.machines.reduce((sum, machine) => sum + machine.stoppedMs, 0);
+  }
+
+  /** The same, less any pause that is still to run its course. */
+  get pastStoppedMs() {
+    const { machines, now } = this.scheduler;
+    return machines.reduce((sum, machine) => sum - (machine.now - now), this.stoppedMs);
+  }
+
+  addMachine() {
+    return this.scheduler.addMachine(this.random.between(0, 1e9));
+  }
+
+  log(event: string) {
+    this.trace.push(`${this.scheduler.now} ${event}`);
+  }
+
+  check(holds: boolean, otherwise: string) {
+    if (holds) return;
+    this.log(`FAILED: ${otherwise}`);
+    this.failures.push(otherwise);
+  }
+
+  /** Waits for up to a simulated minute until `findProblem` finds none. */
+  async eventually(findProblem: () => Promise<string | undefined> | string | undefined) {
+    let problem = await findProblem();
+    for (let second = 0; problem && second < 60; second++) {
+      await this.director.sleep(1000);
+      problem = await findProblem();
+    }
+    this.check(!problem, `a minute later, ${problem}`);
+  }
+}
