@@ -74,10 +74,8 @@ class Executor {
         return send(core_, client_, ticket_, op.channel(), messages,
                     {.ttl_ms = op.ttlMs(), .wait = op.waits(), .capacity = op.capacity()});
       }
-      case OpKind::GroupSend: {
-        const ops::GroupSend op{command_};
-        return groupSend(core_, op.group(), messages, op.ttlMs());
-      }
+      case OpKind::GroupSend:
+        return sendToGroup();
       case OpKind::CancelSend:
         return cancelSend(core_, client_, ops::CancelSend{command_}.ticket());
       case OpKind::Subscribe:
@@ -139,6 +137,14 @@ class Executor {
         // Skip and Announce ask nothing of the core.
         return;
     }
+  }
+
+  void sendToGroup() {
+    const ops::GroupSend op{command_};
+    const std::uint64_t missed_before = core_.counters.missed;
+    groupSend(core_, op.group(), command_.messages, op.ttlMs());
+    const std::uint64_t missed = core_.counters.missed - missed_before;
+    if (missed > 0 && op.reportsMisses()) link_.write(ops::missed(op.group(), missed));
   }
 
   void subscribeTo(ChannelKind kind) {

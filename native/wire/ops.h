@@ -47,6 +47,7 @@ struct GroupSend {
   const Command& command;
   std::string_view group() const { return command.name; }
   Millis ttlMs() const { return command.ms(); }
+  bool reportsMisses() const { return command.op.amount() == 1; }
 };
 
 struct CancelSend {
@@ -166,6 +167,10 @@ inline OpFields refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
 }
 
 inline OpFields result(Ticket ticket) { return {.kind = wire::OpKind::Result, .number = ticket}; }
+
+inline OpFields missed(std::string_view group, std::uint64_t copies) {
+  return {.kind = wire::OpKind::Missed, .name = group, .number = copies};
+}
 
 inline OpFields purged(SubscriptionId id) { return {.kind = wire::OpKind::Purged, .id = id}; }
 

@@ -39,3 +39,4 @@ class OpKind(object):
     Joined = 134
     Left = 135
     CallFailed = 136
+    Missed = 137

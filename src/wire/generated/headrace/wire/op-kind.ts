@@ -37,5 +37,6 @@ export enum OpKind {
   Lapsed = 133,
   Joined = 134,
   Left = 135,
-  CallFailed = 136
+  CallFailed = 136,
+  Missed = 137
 }
