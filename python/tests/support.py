@@ -43,10 +43,11 @@ class Broker:
 
 
 class Proxy:
-    """Forwards TCP to a broker, and can cut its connections or drop the broker's answers."""
+    """Forwards TCP to a broker, and can cut, refuse or delay connections, or drop answers."""
 
     def __init__(self, url):
-        self.drops_answers = False
+        self.drops_answers = self.refuses = False
+        self.delay_s = 0
         self._target = ("127.0.0.1", int(url.rpartition(":")[2]))
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets, self._muted = [], []
@@ -75,6 +76,10 @@ class Proxy:
                 threading.Thread(target=self._serve, args=(client,), daemon=True).start()
 
     def _serve(self, client):
+        if self.refuses:
+            client.close()
+            return
+        time.sleep(self.delay_s)
         with contextlib.suppress(OSError), client, socket.create_connection(self._target) as broker:
             for end in client, broker:
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -13,7 +13,7 @@ CLI = ROOT / "dist/cli/main.js"
 
 
 @pytest.fixture
-def start_django():
+def start_django(tmp_path):
     """Returns what each worker logged, and stops the brokers that they started."""
     brokers = []
 
@@ -25,7 +25,8 @@ def start_django():
             f"django.conf.settings.configure(**{settings!r})\n"
             f"django.setup()\nlayer = channels.layers.get_channel_layer()\n{then}"
         )
-        options = {"stderr": subprocess.PIPE, "text": True, "env": {**os.environ, "PATH": path}}
+        env = {**os.environ, "PATH": path, "TMPDIR": str(tmp_path)}
+        options = {"stderr": subprocess.PIPE, "text": True, "env": env}
         running = [
             subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(workers)
         ]
@@ -41,12 +42,15 @@ def start_django():
 
 @pytest.mark.parametrize("transport", ["tcp", "ipc"])
 async def test_racing_workers_end_with_one_broker(
-    start_django, layer_at, tmp_path_factory, transport
+    start_django, layer_at, tmp_path, tmp_path_factory, transport
 ):
     url = free_url() if transport == "tcp" else f"ipc://{tmp_path_factory.mktemp('ipc')}/socket"
     send = "asyncio.run(layer.send('jobs', {'n': 1}))"
     logs = start_django({"hosts": [url]}, 3, send, HEADRACE_COMMAND=["node", str(CLI)])
     assert [log[:16] for log in sorted(logs)] == ["", "", "Started a broker"]
+    [log_file] = tmp_path.glob("*.log")
+    assert f"It logs to {log_file}\n" in max(logs)
+    assert f"Listening on {url}" in log_file.read_text()
     layer = layer_at(url)
     assert await numbers(layer, "jobs", 3) == [1, 1, 1]
     await layer.close()
@@ -62,9 +66,10 @@ def test_the_command_is_found_on_path_or_explained(start_django, tmp_path):
     assert start_django(config, path=str(tmp_path)) == [""]
 
 
-def test_a_command_that_fails_is_quoted(start_django):
-    command = [sys.executable, "-c", "import sys; sys.exit('no ' + 'addon')"]
-    assert "no addon" in start_django({"hosts": [free_url()]}, HEADRACE_COMMAND=command)[0]
+def test_a_command_that_fails_is_quoted_without_its_arguments(start_django):
+    command = [sys.executable, "-c", "import sys; sys.exit('no ' + 'addon')", "hunter2"]
+    [log] = start_django({"hosts": [free_url()]}, HEADRACE_COMMAND=command)
+    assert "no addon" in log and "hunter2" not in log
 
 
 def test_no_open_broker_is_started_for_a_layer_with_keys(start_django):

@@ -10,7 +10,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Sequence
+from typing import IO
 
+from ._clocks import monotonic
 from ._settings import Endpoint
 from ._wakeups import logger
 
@@ -63,39 +65,54 @@ def _start(endpoint: Endpoint, command: list[str]) -> str | None:
     """Returns what went wrong, if anything."""
     if endpoint.keys:
         return "the layer has keys, and only you have the broker's secret key. Start it yourself."
-    if not command or not shutil.which(command[0]):
+    # Arguments are never quoted, since they may hold a secret.
+    program = command[0] if command else ""
+    if not shutil.which(program):
         return (
-            f"the command {shlex.join(command)!r} was not found. It comes with Headrace's Node "
+            f"the command {program!r} was not found. It comes with Headrace's Node "
             "package: run `bash scripts/setup.sh && npm link` in a checkout of Headrace, or set "
             'HEADRACE_COMMAND = ["node", "/path/to/headrace/dist/cli/main.js"].'
         )
-    # Other workers rely on the broker, so it must outlive this one and hold none of its pipes.
-    with tempfile.TemporaryFile("a+b") as log:
-        try:
-            broker = subprocess.Popen(
-                [*command, "serve", "--listen", endpoint.url],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
-        except OSError as error:
-            return str(error)
-        deadline = time.monotonic() + _START_S
-        while broker.poll() is None:
-            if b"\nListening on " in b"\n" + os.pread(log.fileno(), 65536, 0):
-                threading.Thread(target=broker.wait, name="headrace-reaper", daemon=True).start()
-                logger.warning("Started a broker at %s as process %d.", endpoint.url, broker.pid)
-                return None
-            if time.monotonic() > deadline:
-                broker.kill()
-                broker.wait()
-                return f"{shlex.join(command)!r} was not listening after {_START_S:g} s."
-            time.sleep(_POLL_S)
-        output = os.pread(log.fileno(), 4096, 0).decode(errors="replace").strip()
-    deadline = time.monotonic() + _OTHER_BROKER_S
+    try:
+        with tempfile.NamedTemporaryFile(prefix="headrace-", suffix=".log", delete=False) as log:
+            problem = _run(endpoint, command, log)
+    except OSError as error:
+        return str(error)
+    if problem is None:
+        return None
+    os.unlink(log.name)
+    deadline = monotonic() + _OTHER_BROKER_S
     while not _is_listening(endpoint):
-        if time.monotonic() > deadline:
-            return f"{shlex.join(command)!r} exited with status {broker.returncode}: {output!r}"
+        if monotonic() > deadline:
+            return f"{program!r} {problem}"
         time.sleep(_POLL_S)
     return None
+
+
+def _run(endpoint: Endpoint, command: list[str], log: IO[bytes]) -> str | None:
+    """Returns once the broker listens, or else what became of the command."""
+    # Other workers rely on the broker, so it must outlive this one and hold none of its pipes.
+    try:
+        broker = subprocess.Popen(
+            [*command, "serve", "--listen", endpoint.url],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+    except OSError as error:
+        return f"could not be run: {error}"
+    deadline = monotonic() + _START_S
+    while broker.poll() is None:
+        if b"\nListening on " in b"\n" + os.pread(log.fileno(), 65536, 0):
+            threading.Thread(target=broker.wait, name="headrace-reaper", daemon=True).start()
+            started = "Started a broker at %s as process %d. It logs to %s"
+            logger.warning(started, endpoint.url, broker.pid, log.name)
+            return None
+        if monotonic() > deadline:
+            broker.kill()
+            broker.wait()
+            return f"was not listening after {_START_S:g} s."
+        time.sleep(_POLL_S)
+    output = os.pread(log.fileno(), 4096, 0).decode(errors="replace").strip()
+    return f"exited with status {broker.returncode}: {output!r}"

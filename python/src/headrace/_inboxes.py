@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import partial
+from itertools import islice
 
 from . import _ops
 from ._bodies import Message, unpack
@@ -17,6 +18,10 @@ _OWN_IDLE_S = 1.0
 _QUICK_S = 0.002
 _MAX_SHARED_WINDOW = 32
 SHARED_IDLE_S = 0.05
+# What a shared channel fetched ahead goes back if it would take this long to get through.
+_EXCESS_S = 0.5
+# Up to this many more receivers than messages are all woken, in case some are on a blocked loop.
+_SPARE_WAITERS = 32
 
 
 class Inbox:
@@ -47,7 +52,8 @@ class Inbox:
         # With this many unsettled, settling cannot wait: senders would soon find the channel full.
         self.settle_at = min(capacity, _OWN_WINDOW) // 2
         self.buffer: deque[Delivery] = deque()
-        self.waiters: list[Signal] = []
+        # An ordered set.
+        self.waiters: dict[Signal, None] = {}
         self.error: HeadraceError | None = None
         self.active_at = 0.0
         self.reset()
@@ -78,7 +84,8 @@ class Inboxes:
     def __init__(self, woken: list[Signal], warnings: list[str]) -> None:
         self.by_channel: dict[str, Inbox] = {}
         self.by_id: dict[int, Inbox] = {}
-        self.shared: set[Inbox] = set()
+        # The shared ones that have been without a waiter since the last look for idle ones.
+        self.active_shared: set[Inbox] = set()
         # Those with something to tell the broker, and whether any of it should not wait.
         self.changed: set[Inbox] = set()
         self.urgent = False
@@ -89,17 +96,22 @@ class Inboxes:
     def add(self, inbox: Inbox) -> None:
         self.by_channel[inbox.channel] = inbox
         if not inbox.is_own:
-            self.shared.add(inbox)
+            self.active_shared.add(inbox)
 
     def take(self, inbox: Inbox, now: float) -> Message | None:
+        """None if the buffer is empty, or the broker's clock must be checked first."""
         if inbox.delivered - inbox.settled >= inbox.settle_at:
             self.urgent = True
         buffer = inbox.buffer
         while buffer:
-            body, expires_at = buffer.popleft()
+            body, expiry, arrival = buffer[0]
+            is_expired = expiry + arrival.clock.offset <= now
+            if is_expired and not arrival.has_surely_passed(expiry, now):
+                break
+            buffer.popleft()
             inbox.active_at = now
             self.changed.add(inbox)
-            if expires_at <= now:
+            if is_expired:
                 inbox.reject(Outcome.Expired)
                 continue
             try:
@@ -109,17 +121,28 @@ class Inboxes:
                 self._warn_unreadable(inbox, error)
         return None
 
-    def adapt_prefetch(self, inbox: Inbox, now: float) -> None:
-        """Adapts a shared channel's prefetch to how soon its receiver has come back."""
-        is_quick = inbox.delivered and now - inbox.active_at < _QUICK_S
-        inbox.window = min(_MAX_SHARED_WINDOW, inbox.window + 1) if is_quick else 0
+    def adapt_prefetch(self, inbox: Inbox, now: float) -> bool:
+        """Adapts a shared channel's prefetch to how soon its receiver has come back.
+
+        Returns whether what it has fetched should go back, for other workers.
+        """
+        away_s = now - inbox.active_at
+        if inbox.delivered and away_s < _QUICK_S:
+            inbox.window = min(_MAX_SHARED_WINDOW, inbox.window + 1)
+            return False
+        inbox.window = 0
+        is_excess = (len(inbox.buffer) - 1) * away_s > _EXCESS_S
+        return is_excess and not inbox.waiters and inbox.taken >= 0
 
     def cancel_wait(self, inbox: Inbox, signal: Signal, now: float) -> None:
-        if signal in inbox.waiters:
-            inbox.waiters.remove(signal)
+        inbox.waiters.pop(signal, None)
         inbox.active_at = now
-        if inbox in self.shared:
+        if inbox.buffer:
+            # It may have been woken for a message, which another must take.
+            self._wake(inbox, 1)
+        if not inbox.is_own and self.by_channel.get(inbox.channel) is inbox:
             inbox.window = 0
+            self.active_shared.add(inbox)
             self.changed.add(inbox)
 
     def deliver(self, id: int, run: list[Delivery], now: float) -> None:
@@ -131,8 +154,11 @@ class Inboxes:
             self.urgent = True
         if inbox.waiters:
             inbox.active_at = now
-            self._woken += inbox.waiters
-            inbox.waiters.clear()
+            self._wake(inbox, len(run))
+
+    def wake_all(self) -> None:
+        for inbox in self.by_channel.values():
+            self._wake(inbox, len(inbox.waiters))
 
     def purged(self, id: int) -> None:
         if inbox := self.by_id.get(id):
@@ -165,23 +191,37 @@ class Inboxes:
     def sweep(self, now: float) -> None:
         """Forgets expired messages, and receivers whose loop closed without cancelling them."""
         for inbox in self.by_channel.values():
-            while inbox.buffer and inbox.buffer[0][1] <= now:
-                inbox.buffer.popleft()
+            buffer, waiters = inbox.buffer, inbox.waiters
+            while buffer and buffer[0][2].has_surely_passed(buffer[0][1], now):
+                buffer.popleft()
                 inbox.reject(Outcome.Expired)
                 self.changed.add(inbox)
-            while inbox.waiters and inbox.waiters[0].get_loop().is_closed():
-                self.cancel_wait(inbox, inbox.waiters[0], now)
+            while waiters and (first := next(iter(waiters))).get_loop().is_closed():
+                self.cancel_wait(inbox, first, now)
+            # Their expiry was in doubt, or those woken for them are on a loop that has stopped.
+            if buffer and waiters:
+                self._wake(inbox, len(waiters))
+
+    def unsubscribe(self, inbox: Inbox, ops: list[Operation]) -> None:
+        """The broker puts the buffered messages back at the head of the channel."""
+        if inbox.id:
+            self._settle(inbox, ops)
+            unseen = max(0, inbox.taken)
+            lost = partial(self._warn_lost, inbox, inbox.delivered - unseen)
+            ops.append(_ops.unsubscribe(inbox.id, first_unseen=unseen, on_error=lost))
+        self._forget(inbox)
 
     def unsubscribe_idle(self, now: float, own_too: bool, ops: list[Operation]) -> None:
         for inbox in [
             inbox
-            for inbox in (self.by_channel.values() if own_too else self.shared)
+            for inbox in (self.by_channel.values() if own_too else self.active_shared)
             if not inbox.waiters
             and now - inbox.active_at > (_OWN_IDLE_S if inbox.is_own else SHARED_IDLE_S)
             # An earlier link's messages cannot be returned to the broker.
             and inbox.taken >= 0
         ]:
-            self._unsubscribe(inbox, ops)
+            self.unsubscribe(inbox, ops)
+        self.active_shared = {inbox for inbox in self.active_shared if not inbox.waiters}
 
     def forget_unused(self) -> None:
         """For while there is no broker: an inbox that never subscribed has nothing to undo."""
@@ -193,7 +233,26 @@ class Inboxes:
         for inbox in [*self.by_channel.values()]:
             self._warn_lost(inbox, -inbox.taken)
             inbox.error = HeadraceError("CLOSED", "The channel layer was closed.")
-            self._unsubscribe(inbox, ops)
+            self.unsubscribe(inbox, ops)
+
+    def abandon(self) -> None:
+        """Closes with no broker to give anything back to."""
+        for inbox in [*self.by_channel.values()]:
+            self._fail(inbox, HeadraceError("CLOSED", "The channel layer was closed."))
+
+    def _wake(self, inbox: Inbox, messages: int) -> None:
+        """Waking every receiver for each message would be quadratic."""
+        waiters = inbox.waiters
+        if len(waiters) <= messages + _SPARE_WAITERS:
+            self._woken += waiters
+            waiters.clear()
+        else:
+            # The extra one finds nothing, and so asks the broker for more.
+            for signal in [*islice(waiters, messages + 1)]:
+                self._woken.append(signal)
+                del waiters[signal]
+        if not inbox.is_own:
+            self.active_shared.add(inbox)
 
     def _subscribe(self, inbox: Inbox, credit: int, ops: list[Operation]) -> None:
         while not inbox.id or inbox.id in self.by_id:
@@ -212,26 +271,20 @@ class Inboxes:
             ops.append(_ops.settle(inbox.id, first_delivery=inbox.settled, count=count))
             inbox.settled += count
 
-    def _unsubscribe(self, inbox: Inbox, ops: list[Operation]) -> None:
-        """The broker puts the buffered messages back at the head of the channel."""
-        if inbox.id:
-            self._settle(inbox, ops)
-            unseen = max(0, inbox.taken)
-            lost = partial(self._warn_lost, inbox, inbox.delivered - unseen)
-            ops.append(_ops.unsubscribe(inbox.id, first_unseen=unseen, on_error=lost))
-        self._forget(inbox)
-
     def _refused(self, id: int, error: HeadraceError) -> None:
         # If the link has ended, the next one subscribes again.
         if error.code != "OUTCOME_UNKNOWN" and (inbox := self.by_id.get(id)):
-            self._warn_lost(inbox, len(inbox.buffer))
-            inbox.error = error
-            self._forget(inbox)
+            self._fail(inbox, error)
+
+    def _fail(self, inbox: Inbox, error: HeadraceError) -> None:
+        self._warn_lost(inbox, len(inbox.buffer))
+        inbox.error = error
+        self._forget(inbox)
 
     def _forget(self, inbox: Inbox) -> None:
         del self.by_channel[inbox.channel]
         self.by_id.pop(inbox.id, None)
-        self.shared.discard(inbox)
+        self.active_shared.discard(inbox)
         self.changed.discard(inbox)
         inbox.buffer.clear()
         self._woken += inbox.waiters

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ._clocks import Arrival
 from ._generated.OpKind import OpKind
 from ._generated.Outcome import Outcome
 from ._wakeups import Signal
@@ -15,8 +16,8 @@ from ._wire import OP, PACKED, IncomingBatch, error_from
 from .errors import HeadraceError
 
 OnError = Callable[[HeadraceError], None]
-# A body, and when it expires.
-Delivery = tuple[bytes | None, float]
+# A body, when it expires on the broker's clock, and how it came.
+Delivery = tuple[bytes | None, float, Arrival]
 
 
 @dataclass(slots=True, eq=False)
@@ -48,7 +49,8 @@ def send(channel: bytes, body: bytes, *, ttl_ms: float, capacity: int) -> Operat
 
 
 def group_send(group: bytes, body: bytes, *, ttl_ms: float) -> Operation:
-    return Operation(OpKind.GroupSend, group, body, ttl_ms)
+    """Asks to be told of members that miss it."""
+    return Operation(OpKind.GroupSend, group, body, ttl_ms, 1)
 
 
 def group_add(group: bytes, channel: bytes, *, ttl_ms: float, capacity: int) -> Operation:
@@ -68,6 +70,14 @@ def group_restore(
 
 def group_members(group: bytes) -> Operation:
     return Operation(OpKind.GroupMembers, group)
+
+
+def list_groups(pattern: bytes, *, rows: int) -> Operation:
+    return Operation(OpKind.ListGroups, pattern, amount=rows)
+
+
+def list_channels(pattern: bytes, *, rows: int) -> Operation:
+    return Operation(OpKind.ListChannels, pattern, amount=rows)
 
 
 def noted(*, serial: float) -> Operation:
@@ -136,16 +146,16 @@ def to_columns(ops: list[Operation]) -> tuple[list[bytes], bytes, list[int], byt
 class Reader(NamedTuple):
     """Calls one function for each op from the broker, so that no object is made for it."""
 
-    to_local_time: Callable[[float], float]
     on_deliver: Callable[[int, list[Delivery], float], None]  # subscription id, messages, now
     on_purged: Callable[[int], None]  # subscription id
     on_joined: Callable[[bytes, bytes, float, float, int], None]  # as on_left, expiry, capacity
     on_left: Callable[[bytes, bytes, float], None]  # group, channel, serial
+    on_missed: Callable[[bytes, int, float], None]  # group, copies, now
     on_waiting: Callable[[int, int, float], None]  # ticket, messages done, now
     on_answer: Callable[[int, HeadraceError | None, bytes], None]  # ticket, refusal, report
 
-    def read(self, batch: IncomingBatch, now: float) -> None:
-        deliver, deliver_kind = self.on_deliver, OpKind.Deliver
+    def read(self, batch: IncomingBatch, arrival: Arrival) -> None:
+        deliver, deliver_kind, now = self.on_deliver, OpKind.Deliver, arrival.at
         # A group's members share one run of messages.
         runs: dict[tuple[int, int, float], list[Delivery]] = {}
         names_end = 0
@@ -153,8 +163,8 @@ class Reader(NamedTuple):
             names_end += name_size + other_size
             if kind == deliver_kind:
                 if (run := runs.get((first, count, ms))) is None:
-                    expires_at = self.to_local_time(ms)
-                    run = [(batch.payload(at), expires_at) for at in range(first, first + count)]
+                    end, expiry = first + count, ms / 1000
+                    run = [(batch.payload(at), expiry, arrival) for at in range(first, end)]
                     runs[first, count, ms] = run
                 deliver(id, run, now)
             elif kind in (OpKind.Joined, OpKind.Left):
@@ -162,9 +172,11 @@ class Reader(NamedTuple):
                 group = batch.names[other_at - name_size : other_at]
                 channel = batch.names[other_at:names_end]
                 if kind == OpKind.Joined:
-                    self.on_joined(group, channel, number, self.to_local_time(ms), amount)
+                    self.on_joined(group, channel, number, ms / 1000 + arrival.own_offset, amount)
                 else:
                     self.on_left(group, channel, number)
+            elif kind == OpKind.Missed:
+                self.on_missed(batch.names[names_end - name_size : names_end], int(number), now)
             elif kind == OpKind.Purged:
                 self.on_purged(id)
             elif kind == OpKind.Waiting:

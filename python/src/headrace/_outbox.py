@@ -65,7 +65,7 @@ class Outbox:
         own = deque(own_ops)
         while own or (self.unsent and self._has_room()):
             op = (own or self.unsent).popleft()
-            if op.signal and op.signal.cancelled():
+            if op.finished or (op.signal and op.signal.cancelled()):
                 self._finish(op)
             elif error := self._oversized(op):
                 self._finish(op, error)
@@ -131,10 +131,20 @@ class Outbox:
             if op.kind == OpKind.Announce:
                 self._finish(op)
 
-    def drop_cancelled(self) -> None:
-        for op in self.unsent:
-            if op.signal and op.signal.cancelled():
-                self._finish(op)
+    def cancel(self, op: Operation) -> None:
+        """Nobody awaits the op any more, so it gives back its room at once."""
+        self._finish(op)
+        if op.body:
+            op.body = b""
+
+    def excuse_pause(self, pause_s: float, now: float) -> None:
+        """This process did not run for a while, which counts towards no timeout."""
+        self._progressed_at = min(now, self._progressed_at + pause_s)
+        for op in self._open_ops():
+            op.since = min(now, op.since + pause_s)
+
+    def count_open_calls(self) -> int:
+        return sum(1 for op in self._open_ops() if op.signal and not op.signal.cancelled())
 
     def tick(self, now: float) -> None:
         if self._sent and self._link.connected:
@@ -155,6 +165,10 @@ class Outbox:
             for op in batch.ops:
                 if op.signal and op.since < cutoff:
                     self._finish(op, _outcome_unknown(cause))
+
+    def _open_ops(self) -> set[Operation]:
+        sent = (op for batch in self._sent for op in batch.ops)
+        return {op for op in (*self.unsent, *sent, *self._deferred.values()) if not op.finished}
 
     def _has_room(self) -> bool:
         return self._window_bytes < _WINDOW_BYTES and len(self._sent) < _WINDOW_BATCHES

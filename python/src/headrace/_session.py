@@ -11,18 +11,19 @@ import select
 import socket
 import threading
 from collections.abc import Callable
-from time import monotonic
 
 import zmq
 
 from . import _ops, _process
 from ._bodies import Message
+from ._clocks import Arrival, monotonic
 from ._connection import Socket
 from ._generated.OpKind import OpKind
 from ._inboxes import SHARED_IDLE_S, Inbox, Inboxes
 from ._link import Link
 from ._loop_reader import LoopReader
 from ._memberships import Memberships
+from ._misses import Misses
 from ._ops import Operation
 from ._outbox import Outbox
 from ._settings import Endpoint
@@ -31,6 +32,8 @@ from ._wire import IncomingBatch
 from .errors import HeadraceError
 
 _TICK_S = 0.25
+# A tick that comes this late shows that the process was paused or busy.
+_LATE_S = 0.05
 # Settlements wait this long for other traffic, and to cover more messages each.
 _SETTLE_S = 0.025
 _CLOSE_S = 2.0
@@ -44,22 +47,25 @@ class Session:
         self._answered: list[Signal] = []
         self._woken: list[Signal] = []
         self._warnings: list[str] = []
-        self._link = Link(endpoint, self)
+        self._link = Link(endpoint, self, timeout_s)
         self._outbox = Outbox(self._link, timeout_s, self._answered)
         self._inboxes = Inboxes(self._woken, self._warnings)
         self._memberships = Memberships(self._warnings)
+        self._misses = Misses(self._warnings)
         self._op_reader = _ops.Reader(
-            to_local_time=self._link.to_local,
             on_deliver=self._inboxes.deliver,
             on_purged=self._inboxes.purged,
             on_joined=self._memberships.joined,
             on_left=self._memberships.left,
+            on_missed=self._misses.add,
             on_waiting=self._outbox.waiting,
             on_answer=self._outbox.answer,
         )
         self._loop_reader = LoopReader(self._read_on_loop, self._wake_thread)
         self.client_id = self._link.client_id
-        self.closing = self.has_cluster_route = False
+        self.closing = self.has_cluster_route = self.has_own_channels = False
+        self._interruptions = 0
+        self._timeout_s = timeout_s
         self._pid = os.getpid()
         self._thread: threading.Thread | None = None
         self._wake_writer: socket.socket | None = None
@@ -67,8 +73,8 @@ class Session:
         self._ticked_at = self._settled_at = monotonic()
         self._sent_close = self._warned_down = False
 
-    async def perform(self, op: Operation) -> bytes:
-        """Returns the op's report, if it has one, once the broker has applied it."""
+    def submit(self, op: Operation) -> Signal:
+        """Queues the op. Once the signal is done, the op has its error or report."""
         loop = asyncio.get_running_loop()
         signal = op.signal = loop.create_future()
         with self._lock:
@@ -78,14 +84,25 @@ class Session:
             self._outbox.add(op)
             if self._outbox.awaited_batches < _EAGER_BATCHES:
                 self._flush_for_caller()
-        await signal
+        return signal
+
+    async def perform(self, op: Operation) -> bytes:
+        """Returns the op's report, if it has one, once the broker has applied it."""
+        try:
+            await self.submit(op)
+        except asyncio.CancelledError:
+            # A forked child may cancel tasks that it inherited, and must not touch the link.
+            if self._pid == os.getpid():
+                with self._lock:
+                    self._outbox.cancel(op)
+            raise
         if op.error:
             raise op.error
         return op.report
 
     async def receive(self, channel: str, make_inbox: Callable[[str], Inbox]) -> Message:
         inboxes, loop = self._inboxes, asyncio.get_running_loop()
-        is_first_pass = True
+        is_first_pass, interruptions = True, self._interruptions
         while True:
             with self._lock:
                 now = monotonic()
@@ -94,18 +111,22 @@ class Session:
                     inbox = make_inbox(channel)
                     self._require_running()
                     inboxes.add(inbox)
-                elif is_first_pass and not inbox.is_own:
-                    inboxes.adapt_prefetch(inbox, now)
+                elif is_first_pass and not inbox.is_own and inboxes.adapt_prefetch(inbox, now):
+                    is_first_pass = False
+                    self._give_back(inbox)
+                    continue
                 if inbox.buffer:
                     message = inboxes.take(inbox, now)
                     if self._sleeps_past_settling:
                         self._wake_thread()
                     if message is not None:
                         return message
+                    if self._link.clock.needs_check:
+                        self._wake_thread()
                 signal = loop.create_future()
                 self._loop_reader.note_wait(loop, self._link.connection)
-                inbox.waiters.append(signal)
-                # The buffer is empty. The broker must be told now if it could not refill it.
+                inbox.waiters[signal] = None
+                # The broker must be told now if it could not refill the buffer.
                 if (
                     inbox.granted < inbox.delivered + len(inbox.waiters)
                     or inbox.delivered - inbox.settled > inbox.settle_at
@@ -119,7 +140,16 @@ class Session:
                 raise
             if inbox.error:
                 raise HeadraceError(inbox.error.code, inbox.error.message)
+            if interruptions != self._interruptions:
+                raise HeadraceError("CLOSED", "The channel layer's pools were closed.")
             is_first_pass = False
+
+    def interrupt_receives(self) -> None:
+        """Those that are waiting raise CLOSED. The link and its channels stay."""
+        with self._lock:
+            self._interruptions += 1
+            self._inboxes.wake_all()
+            self._wake_thread()
 
     def begin_close(self) -> None:
         """Takes no lock, since the garbage collector may call it anywhere."""
@@ -157,10 +187,13 @@ class Session:
             self._warned_down = True
             self._warnings.append(problem)
 
-    def link_batch(self, batch: IncomingBatch, is_new: bool, now: float) -> None:
+    def link_batch(self, batch: IncomingBatch, is_new: bool, arrival: Arrival) -> None:
         if is_new:
-            self._op_reader.read(batch, now)
-        self._outbox.confirm(batch.received, now)
+            self._op_reader.read(batch, arrival)
+        self._outbox.confirm(batch.received, arrival.at)
+
+    def link_clock_checked(self) -> None:
+        self._inboxes.wake_all()
 
     def _read_on_loop(self) -> None:
         if self._pid != os.getpid():
@@ -191,15 +224,20 @@ class Session:
         return due
 
     def _cancel_wait(self, inbox: Inbox, signal: Signal) -> None:
-        # A forked child may cancel tasks that it inherited, and must not touch the link.
         if self._pid != os.getpid():
             return
         with self._lock:
             self._inboxes.cancel_wait(inbox, signal, monotonic())
             if not inbox.is_own:
                 self._flush_soon(inbox)
-                if self._sleeps_past_settling:
-                    self._wake_thread()
+            if self._woken or (self._sleeps_past_settling and not inbox.is_own):
+                self._wake_thread()
+
+    def _give_back(self, inbox: Inbox) -> None:
+        if self._link.connected and not self.closing:
+            ops: list[Operation] = []
+            self._inboxes.unsubscribe(inbox, ops)
+            self._flush_for_caller(ops)
 
     def _flush_soon(self, inbox: Inbox) -> None:
         self._inboxes.urgent = True
@@ -209,9 +247,9 @@ class Session:
         else:
             self._flush_for_caller()
 
-    def _flush_for_caller(self) -> None:
+    def _flush_for_caller(self, ops: list[Operation] | None = None) -> None:
         try:
-            self._flush([], settle=False)
+            self._flush(ops or [], settle=False)
         except BaseException:
             # A signal handler raised in mid-batch, so the sequence can no longer be trusted.
             self.begin_close()
@@ -224,8 +262,10 @@ class Session:
             return
         unsent = self._outbox.unsent
         # Settlements come before sends, to free the room that those may need. A lone group send
-        # is the exception: it would carry one for each member, and none of them is near full.
-        needs_room = len(unsent) > 1 or (unsent and unsent[0].kind != OpKind.GroupSend)
+        # to own channels is the exception: it would carry one for each, and none is near full.
+        needs_room = unsent and (
+            len(unsent) > 1 or unsent[0].kind != OpKind.GroupSend or self._inboxes.active_shared
+        )
         if settle or needs_room or self._inboxes.urgent:
             self._inboxes.add_pending_ops(ops)
         self._memberships.add_pending_ops(ops)
@@ -268,7 +308,11 @@ class Session:
         with self._lock:
             self._loop_reader.release()
             self._link.disconnect()
-            self._inboxes.close([])
+            self._inboxes.abandon()
+            self._misses.report()
+            # Their callers are told too, but at exit may not be there to hear it.
+            if count := self._outbox.count_open_calls():
+                self._warnings.append(f"The layer closed with {count} call(s) unconfirmed.")
             self._outbox.restart("The channel layer was closed.")
             self._outbox.refuse_unsent("CLOSED", "The channel layer was closed.")
             wake_reader.close()
@@ -324,8 +368,12 @@ class Session:
         ops: list[Operation] = []
         ticks = now - self._ticked_at >= _TICK_S
         if ticks:
-            self._link.tick(min(now - self._ticked_at, 2 * _TICK_S), now)
-            self._ticked_at = now
+            elapsed_s, self._ticked_at = now - self._ticked_at, now
+            self._link.tick(min(elapsed_s, 2 * _TICK_S), now)
+            if elapsed_s > _TICK_S + _LATE_S:
+                # A little of it counts, so that calls still time out in an overloaded process.
+                self._outbox.excuse_pause(elapsed_s - min(_TICK_S, self._timeout_s / 10), now)
+            self._misses.report_if_due(now)
             self._outbox.tick(now)
             self._inboxes.sweep(now)
             if not self._link.connected:
@@ -336,6 +384,7 @@ class Session:
             if self._link.connected:
                 self._inboxes.unsubscribe_idle(now, ticks, ops)
         self._flush(ops, settles)
+        self._link.check_clock()
 
     def _plan_sleep(self, now: float) -> float:
         link = self._link
@@ -348,7 +397,7 @@ class Session:
             until = min(until, self._settled_at + _SETTLE_S)
         elif link.connection is None:
             until = min(until, link.retry_at)
-        elif any(not inbox.waiters for inbox in self._inboxes.shared):
+        elif any(not inbox.waiters for inbox in self._inboxes.active_shared):
             until = min(until, now + SHARED_IDLE_S / 2)
         self._sleeps_past_settling = not settles_soon
         return max(0, until - now)
@@ -357,7 +406,6 @@ class Session:
         """Returns prefetched messages, lets open ops finish, and ends the link. True once done."""
         link = self._link
         if not link.connected:
-            self._outbox.drop_cancelled()
             holds = any(inbox.buffer for inbox in self._inboxes.by_id.values())
             return self._sent_close or (self._outbox.is_drained and not holds)
         if not self._sent_close:

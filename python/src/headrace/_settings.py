@@ -139,6 +139,9 @@ def refuse_others(others: Mapping[str, object]) -> None:
                         "the broker stores nothing on disk. To encrypt connections, replace it "
                         "with server_key, public_key and secret_key.",
                     )
+            case (("on_disconnect" | "on_reconnect"), _):
+                if value:
+                    raise refusal(name, "the layer reconnects and rejoins by itself. Remove it.")
             case (("ip_address" | "port"), _):
                 raise refusal(
                     name,
@@ -147,5 +150,6 @@ def refuse_others(others: Mapping[str, object]) -> None:
                     "that package's backend and run `headrace serve --dmb`.",
                 )
             case _:
-                nearest = difflib.get_close_matches(name, _KNOWN, n=1, cutoff=0)[0]
-                raise refusal(name, f"there is no such setting. Did you mean {nearest!r}?")
+                close = difflib.get_close_matches(name.lower(), _KNOWN, n=1, cutoff=0.75)
+                hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(_KNOWN)}."
+                raise refusal(name, f"there is no such setting. {hint}")

@@ -1,5 +1,6 @@
 """Batches. The FlatBuffers runtime is too slow for every frame, so it only does the rare parts."""
 
+import re
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,6 +32,17 @@ _PREAMBLE = struct.pack("<I4s11H6xi", 36, IDENTIFIER, 22, 52, 4, 12, 20, 28, 0, 
 _HEAD = struct.Struct("<40s4d4I4xI")
 
 _CODES = {number: name for name, number in vars(Code).items() if name.isupper()}
+# The broker's advice names methods and options that only Node's client has.
+_ADVICE = (
+    (
+        re.compile(r"Consume faster.*"),
+        "Receive faster, or raise capacity, channel_capacity or the broker's own limit.",
+    ),
+    (
+        re.compile(r"Make your own with newChannel\(\)\."),
+        "Only the layer and process whose new_channel() named it can receive, until close().",
+    ),
+)
 # The generated readers check nothing, and fail in these ways.
 _MALFORMED = (struct.error, IndexError, TypeError, ValueError)
 
@@ -41,10 +53,14 @@ class Welcome(NamedTuple):
     max_message_bytes: int
     max_outbox_bytes: int
     silence_ms: int
+    grace_ms: int
 
 
 def error_from(code: int, reason: bytes) -> HeadraceError:
-    return HeadraceError(_CODES.get(code, "PROTOCOL_MISMATCH"), reason.decode(errors="replace"))
+    text = reason.decode(errors="replace")
+    for node_advice, advice in _ADVICE:
+        text = node_advice.sub(advice, text)
+    return HeadraceError(_CODES.get(code, "PROTOCOL_MISMATCH"), text)
 
 
 def _bad_batch(problem: object) -> HeadraceError:
@@ -100,6 +116,18 @@ def read_names(report: bytes) -> list[str]:
     try:
         table = Report.Report.GetRootAs(report)
         return [table.Names(index).decode() for index in range(table.NamesLength())]
+    except _MALFORMED as error:
+        raise _bad_batch(error) from error
+
+
+def read_page(report: bytes) -> tuple[list[str], bool]:
+    """The names of a page's groups and of its channels that hold messages, and if more follow."""
+    try:
+        table = Report.Report.GetRootAs(report)
+        groups = map(table.Groups, range(table.GroupsLength()))
+        channels = map(table.Channels, range(table.ChannelsLength()))
+        rows = [*groups, *(row for row in channels if row.Queued() or row.InFlight())]
+        return [row.Name().decode() for row in rows], bool(table.Number())
     except _MALFORMED as error:
         raise _bad_batch(error) from error
 
@@ -182,4 +210,5 @@ class IncomingBatch:
                 welcome.MaxMessageBytes(),
                 welcome.MaxOutboxBytes(),
                 welcome.SilenceMs(),
+                welcome.GraceMs(),
             )

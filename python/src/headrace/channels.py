@@ -12,6 +12,7 @@ from channels.layers import BaseChannelLayer
 
 from . import _ops, _settings
 from ._bodies import Message, pack
+from ._flush import flush_all
 from ._inboxes import Inbox
 from ._ops import Operation
 from ._session import Session
@@ -21,7 +22,6 @@ from .errors import HeadraceError
 __all__ = ["HeadraceChannelLayer"]
 
 _MAX_NAME_BYTES = 255
-_FULL_ADVICE = "Receive faster, or raise capacity, channel_capacity or the broker's own limit."
 
 
 def _begin_close(sessions: dict[int, Session]) -> None:
@@ -87,6 +87,7 @@ class HeadraceChannelLayer(BaseChannelLayer):
         session = self._session()
         channel = f"{prefix}.{session.client_id}!{secrets.token_hex(12)}"
         self._channel_name(channel)
+        session.has_own_channels = True
         if not session.has_cluster_route:
             # A cluster can route to the name only once this process is linked. A broker that is
             # down is for the next call to report.
@@ -105,7 +106,10 @@ class HeadraceChannelLayer(BaseChannelLayer):
         await self._perform(_ops.group_discard(*names))
 
     async def group_send(self, group: str, message: Message) -> None:
-        """Returns once the broker has queued the message for each member that has room."""
+        """Returns once the broker has queued the message for each member that has room.
+
+        Members that miss it are logged.
+        """
         name = self._group_name(group)
         await self._perform(_ops.group_send(name, pack(message), ttl_ms=self._expiry_ms))
 
@@ -117,7 +121,10 @@ class HeadraceChannelLayer(BaseChannelLayer):
 
     async def flush(self) -> None:
         """Removes every message and group within the prefix: without one, all on the broker."""
-        await self._perform(_ops.purge_all(self._prefix + b"*"))
+        if self._prefix:
+            await self._perform(_ops.purge_all(self._prefix + b"*"))
+        else:
+            await flush_all(self._session())
 
     async def close(self) -> None:
         """Ends this process's link and its own channels, as exiting does. Later use reconnects."""
@@ -125,8 +132,17 @@ class HeadraceChannelLayer(BaseChannelLayer):
             session.begin_close()
             await asyncio.to_thread(session.wait_closed)
 
-    # channels_redis's name for it.
-    close_pools = close
+    async def close_pools(self) -> None:
+        """Ends waiting receives. As in channels_redis, channels keep their messages and groups."""
+        session = self._sessions.get(os.getpid())
+        if session is None or session.closing or not session.has_own_channels:
+            await self.close()
+            return
+        # Its own channels would end with the link.
+        session.interrupt_receives()
+        # This is answered after the calls that came before it.
+        with contextlib.suppress(HeadraceError):
+            await session.perform(_ops.announce())
 
     def _session(self) -> Session:
         pid = os.getpid()
@@ -143,9 +159,7 @@ class HeadraceChannelLayer(BaseChannelLayer):
             return await self._session().perform(op)
         except HeadraceError as error:
             if error.code == "CHANNEL_FULL":
-                # The broker's own advice names an option that only Node's client has.
-                problem = error.message.rsplit(" Consume faster", 1)[0]
-                raise ChannelFull(f"{problem} {_FULL_ADVICE}") from None
+                raise ChannelFull(error.message) from None
             if error.code == "MESSAGE_TOO_LARGE":
                 raise MessageTooLarge(error.message) from None
             raise
