@@ -9,7 +9,7 @@ const real = runInThisContext("globalThis") as typeof globalThis;
 
 export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate } = timers;
 export const { setTimeout: sleep } = timerPromises;
-export const { now: wallClockMs } = real.Date;
+export const wallClockMs = real.Date.now.bind(real.Date);
 export const { queueMicrotask } = real;
 // eslint-disable-next-line @typescript-eslint/unbound-method -- neither uses `this`
 export const { nextTick, hrtime } = real.process;
