@@ -30,6 +30,7 @@ export class Memberships implements Deferred {
   readonly onLeft = new Map<string, (group: string) => void>();
   /** By group and channel, joined by the one character that neither can hold. */
   private readonly known = new Map<string, Membership>();
+  private readonly left: { channel: string; group: string }[] = [];
   private unconfirmedSerial: number | undefined;
   private restorations: Operation[] = [];
 
@@ -46,7 +47,13 @@ export class Memberships implements Deferred {
     else this.known.set(key, { group, channel, capacity, expiresAt, arrival: this.link.arrival });
     if (this.unconfirmedSerial === undefined) this.outbox.defer(this);
     this.unconfirmedSerial = serial;
-    if (!joined) this.onLeft.get(channel)?.(group);
+    if (!joined && this.onLeft.has(channel)) this.left.push({ channel, group });
+  }
+
+  /** Called after each batch's confirmations, so that what is still unconfirmed was applied later. */
+  reportLeft(): void {
+    if (this.left.length === 0) return;
+    for (const { channel, group } of this.left.splice(0)) this.onLeft.get(channel)?.(group);
   }
 
   flush(): void {

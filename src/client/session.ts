@@ -156,6 +156,7 @@ export class Session implements LinkListener, ConsumerHost {
   batch(batch: IncomingBatch, isNew: boolean): void {
     if (isNew) for (const op of batch.ops) if (!this.intercept?.(batch, op)) this.route(batch, op);
     this.outbox.confirmUpTo(batch.header.received());
+    this.memberships.reportLeft();
     if (this.link.mustPong) this.outbox.schedule();
     this.consumers.wake();
   }

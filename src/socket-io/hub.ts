@@ -9,7 +9,7 @@ import type { Client, Message, Subscription } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { SessionClient } from "../client/client";
 import { nameProblem } from "../util/names";
-import { queueMicrotask, sleep } from "../util/timers";
+import { sleep } from "../util/timers";
 import {
   type Answer,
   concerns,
@@ -19,7 +19,7 @@ import {
   encodeMessage,
   decodeMessage,
 } from "./encoding";
-import { RejoinWait } from "./rejoin-wait";
+import { Outlet, REJOIN_AFTER_MS } from "./outlet";
 import type { ReportError } from "./reporter";
 
 const RETRY_MS = 500;
@@ -37,6 +37,7 @@ export interface Member {
 export interface PendingRequest {
   receive(response: Answer): void;
   fail(error: unknown): void;
+  groupDissolved(group: string): void;
 }
 
 /**
@@ -49,8 +50,7 @@ export class Hub {
   private readonly requests = new Map<string, PendingRequest>();
   /** For each group, how many discards of this hub's own the broker has yet to confirm. */
   private readonly discards = new Map<string, number>();
-  private readonly rejoinWait = new RejoinWait();
-  private lastPublish: Promise<void> | undefined;
+  private readonly outlet: Outlet;
   private lastRequest = 0;
   private subscription: Subscription | undefined;
   private subscriptionSync: Promise<void> = Promise.resolve();
@@ -61,6 +61,7 @@ export class Hub {
     readonly report: ReportError,
   ) {
     this.inbox = client.newChannel(key);
+    this.outlet = new Outlet(client, this.inbox);
   }
 
   /** A namespace starts with a slash, so a digest cannot be mistaken for one. */
@@ -82,7 +83,7 @@ export class Hub {
     this.watchMemberships();
     const removed = this.syncMembership(member.group)
       // The client may be closed next, so what is held back must have been given to it.
-      .then(() => this.rejoinWait.after(() => this.syncSubscription()));
+      .then(() => this.outlet.inTurn(() => this.syncSubscription()));
     // An outage must not hold up a shutdown.
     await this.whileConnected(removed);
   }
@@ -103,9 +104,8 @@ export class Hub {
   }
 
   /** The other servers' inboxes. */
-  async peers(group: string): Promise<string[]> {
-    const inboxes = await this.rejoinWait.after(() => this.client.groupMembers(group));
-    return inboxes.filter((inbox) => inbox !== this.inbox);
+  peers(group: string): Promise<string[]> {
+    return this.outlet.peers(group);
   }
 
   /** Throws only for what cannot be encoded. */
@@ -114,11 +114,7 @@ export class Hub {
     message: ServerMessage,
     onFailure: ReportError = this.report,
   ): void {
-    const body = encodeMessage(message);
-    // Not a post, whose failures would be mixed up with the application's own in `confirm`.
-    this.lastPublish = this.rejoinWait
-      .after(() => this.client.groupSend(group, body))
-      .catch(onFailure);
+    this.outlet.publish(group, encodeMessage(message), onFailure);
   }
 
   publish(group: string, message: ServerMessage, onFailure: ReportError = this.report): void {
@@ -145,7 +141,7 @@ export class Hub {
 
   private async send(inbox: string, message: Answer): Promise<void> {
     const body = encodeMessage(message);
-    await this.rejoinWait.after(() => this.client.send(inbox, body));
+    await this.outlet.inTurn(() => this.client.send(inbox, body));
   }
 
   /** Its namespace may be back before the requester reads the group again, and sees that it had left. */
@@ -193,27 +189,11 @@ export class Hub {
   /** A purge dissolves the groups, whoever asked for it. */
   private readonly onLeft = (group: string): void => {
     if (!this.members.has(group)) return;
-    void this.syncMembership(group);
-    if (this.discards.has(group)) return;
-    if (!this.rejoinWait.isActive) this.reportCutOff();
-    this.rejoinWait.start();
+    if (this.discards.has(group)) return void this.syncMembership(group);
+    this.outlet.groupDissolved(group, SessionClient.sessionOf(this.client).link.isClustered);
+    void sleep(REJOIN_AFTER_MS).then(() => this.syncMembership(group));
+    for (const request of [...this.requests.values()]) request.groupDissolved(group);
   };
-
-  /** What was under way at a purge may have found the groups empty. */
-  private reportCutOff(): void {
-    // The application is not called while the client reads a batch.
-    const requests = [...this.requests.values()];
-    queueMicrotask(() => {
-      const message = "The broker was purged before the other servers answered. Ask again.";
-      for (const request of requests) request.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
-    });
-    // Of two promises that have settled the first wins, so this tells whether it is still under way.
-    void Promise.race([this.lastPublish, Promise.resolve("under way")]).then((state) => {
-      const message =
-        "The broker was purged, so the other servers may have missed the last few messages.";
-      if (state) this.report(new HeadraceError("OUTCOME_UNKNOWN", message));
-    });
-  }
 
   private get isNeeded(): boolean {
     return this.members.size > 0 || this.requests.size > 0;

@@ -65,6 +65,13 @@ export class ServerQuery implements PendingRequest {
     this.decide(error as Error);
   }
 
+  /** Answers may have been purged. Before the first count, the hub repeats or fails the question. */
+  groupDissolved(group: string): void {
+    if (group !== this.group || !this.awaited) return;
+    const message = "The broker was purged before the other servers answered. Ask again.";
+    this.fail(new HeadraceError("OUTCOME_UNKNOWN", message));
+  }
+
   private count(): void {
     this.hub.peers(this.group).then(
       (peers) => {

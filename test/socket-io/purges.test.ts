@@ -1,6 +1,7 @@
+import { setImmediate } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
-import { expectError, range } from "../support/messages";
+import { expectError, gate, range } from "../support/messages";
 import { heardBy, startCluster } from "../support/socket-io";
 
 test.each([undefined, "socket.io#*"])(
@@ -30,14 +31,51 @@ test("every namespace rejoins, and one that has closed does not", async () => {
   expect(await client.groupMembers("socket.io#/closed")).toEqual([]);
 });
 
-test("an emit or a request that a purge may have cut off is reported", async () => {
-  const { servers, io } = await startCluster();
+test.each([0, 1])("server %i repeats what it sent before it heard of a purge", async (index) => {
+  const { servers, visitors, client } = await startCluster();
+  const { io, errors } = servers[index];
+  const admin = await client();
+  for (const number of range(3)) {
+    await admin.purgeAll();
+    io.emit("first", number);
+    const sockets = io.fetchSockets();
+    await io.of("/").adapter.serverCount();
+    io.emit("second", number);
+    expect(await sockets).toHaveLength(3);
+    const heard = [
+      ["first", number],
+      ["second", number],
+    ];
+    expect(await heardBy(visitors, io)).toEqual([heard, heard, heard]);
+  }
+  expect(errors).toEqual([]);
+});
+
+test("emits that race a purge arrive once and in order, or are reported", async () => {
+  const { servers, visitors, io } = await startCluster();
   const { client, errors } = servers[0];
   const purged = client.purgeAll();
-  io.emit("lost");
-  await expectError(io.fetchSockets(), "OUTCOME_UNKNOWN", "purged");
+  for (const number of range(20)) {
+    io.emit("count", number);
+    await setImmediate();
+  }
   await purged;
-  await eventually(() => expect(errors).toMatchObject([{ code: "OUTCOME_UNKNOWN" }]));
+  const numbers = (await heardBy(visitors, io))[1].map(([, number]) => number);
+  expect(numbers).toEqual(range(20).filter((number) => numbers.includes(number)));
+  expect(numbers.length + errors.length).toBeGreaterThanOrEqual(20);
+  for (const error of errors) expect(error.code).toBe("OUTCOME_UNKNOWN");
+});
+
+test("a request whose answers a purge may have removed fails", async () => {
+  const { servers, io } = await startCluster();
+  const { client } = servers[0];
+  const asked = gate();
+  servers[1].io.on("ask", asked.open);
+  const failure = expectError(io.serverSideEmitWithAck("ask"), "OUTCOME_UNKNOWN", "purged");
+  await asked.opened;
+  await client.stats();
+  await client.purgeAll();
+  await failure;
 });
 
 test("a server that closes right after a purge still sends its last emit", async () => {

@@ -1,0 +1,127 @@
+import type { Client } from "../api/client";
+import { HeadraceError } from "../api/errors";
+import { clockMs } from "../util/clock";
+import { setTimeout } from "../util/timers";
+import type { EncodedMessage } from "./encoding";
+import type { ReportError } from "./reporter";
+
+/** After a purge, the groups stay empty for this long: what was on its way then reaches nobody. */
+export const REJOIN_AFTER_MS = 50;
+/** The other servers hear of a purge when this one does, and should be back by then. */
+const HOLD_MS = 250;
+/** Repeated purges must not stop all sending. */
+const MAX_HOLD_MS = 1000;
+
+interface Publication {
+  readonly serial: number;
+  readonly group: string;
+  readonly body: EncodedMessage;
+  readonly sent: Promise<void>;
+  readonly onFailure: ReportError;
+  /** It is certain that no other server got it. */
+  reachedNobody: boolean;
+}
+
+interface Hold {
+  readonly since: number;
+  readonly timer: NodeJS.Timeout;
+  /** What was under way when its group was dissolved. */
+  readonly cutOff: Set<Publication>;
+  readonly waiting: (() => void)[];
+}
+
+/**
+ * What a server sends to the others. After a purge it holds everything back, in order, while they
+ * rejoin, and then repeats what is known to have found its group empty.
+ */
+export class Outlet {
+  private readonly unconfirmed = new Set<Publication>();
+  private lastSerial = 0;
+  private hold: Hold | undefined;
+
+  constructor(
+    private readonly client: Client,
+    private readonly inbox: string,
+  ) {}
+
+  publish(group: string, body: EncodedMessage, onFailure: ReportError): void {
+    if (this.hold) return void this.hold.waiting.push(() => this.publish(group, body, onFailure));
+    // Not a post, whose failures would be mixed up with the application's own in `confirm`.
+    const sent = this.client.groupSend(group, body);
+    const serial = ++this.lastSerial;
+    const publication = { serial, group, body, sent, onFailure, reachedNobody: false };
+    this.unconfirmed.add(publication);
+    sent.then(
+      () => this.unconfirmed.delete(publication),
+      (error: unknown) => {
+        this.unconfirmed.delete(publication);
+        this.hold?.cutOff.delete(publication);
+        onFailure(error);
+      },
+    );
+  }
+
+  /** Runs the work at once unless there is a hold. The work must reject, and not throw. */
+  inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+    const { hold } = this;
+    return hold ? new Promise((resolve) => hold.waiting.push(() => resolve(work()))) : work();
+  }
+
+  /** The other servers' inboxes. */
+  async peers(group: string): Promise<string[]> {
+    for (;;) {
+      const peers = await this.inTurn(() => this.peersNow(group));
+      if (!this.hold) return peers;
+    }
+  }
+
+  /** In a cluster, a message may have reached another broker before the purge did. */
+  groupDissolved(group: string, isClustered: boolean): void {
+    const { cutOff } = this.startHold();
+    const underWay = [...this.unconfirmed].filter((publication) => publication.group === group);
+    for (const publication of underWay) cutOff.add(publication);
+    if (underWay.length === 0 || isClustered) return;
+    // This is asked after they were sent, so whoever got one is listed.
+    const peers = this.peersNow(group);
+    for (const publication of underWay) {
+      // Of two settled promises the first wins. One that is confirmed already may predate the purge.
+      const isLater = Promise.race([publication.sent, Promise.resolve(true)]);
+      Promise.all([isLater, peers]).then(
+        ([later, { length }]) => (publication.reachedNobody ||= later === true && length === 0),
+        // It is then reported as uncertain.
+        () => {},
+      );
+    }
+  }
+
+  private async peersNow(group: string): Promise<string[]> {
+    return (await this.client.groupMembers(group)).filter((inbox) => inbox !== this.inbox);
+  }
+
+  private startHold(): Hold {
+    const now = clockMs();
+    if (this.hold && now + HOLD_MS <= this.hold.since + MAX_HOLD_MS) this.hold.timer.refresh();
+    return (this.hold ??= {
+      since: now,
+      timer: setTimeout(() => this.endHold(), HOLD_MS),
+      cutOff: new Set(),
+      waiting: [],
+    });
+  }
+
+  private endHold(): void {
+    const { cutOff, waiting } = this.hold!;
+    this.hold = undefined;
+    const inOrder = [...cutOff].sort((a, b) => a.serial - b.serial);
+    for (const { group, body, onFailure, reachedNobody } of inOrder) {
+      if (reachedNobody) this.publish(group, body, onFailure);
+    }
+    for (const run of waiting) run();
+    // Last, since this calls the application, which may send.
+    const text =
+      "The broker was purged as a message was sent, so other servers may have missed it.";
+    for (const { onFailure, reachedNobody } of inOrder) {
+      if (!reachedNobody) onFailure(new HeadraceError("OUTCOME_UNKNOWN", text));
+    }
+  }
+}
