@@ -80,7 +80,8 @@ export function pack(body: unknown): Uint8Array {
       throw new Unsendable(isWhole ? `a ${typeof body}` : "undefined");
     }
     const bytes = findings.needsPieces ? Buffer.concat(packPieces(value, [])) : packr.pack(value);
-    if (bytes.length > LARGE_BODY_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(FRESH_BUFFER_BYTES));
+    if (bytes.length > LARGE_BODY_BYTES)
+      packr.useBuffer(Buffer.allocUnsafeSlow(FRESH_BUFFER_BYTES));
     return bytes;
   } catch (cause) {
     throw invalidBody(cause);
@@ -118,7 +119,8 @@ function viewOf(bytes: Uint8Array, start: number, end: number): Buffer {
 function keepingMarks(body: Buffer): Buffer {
   const subarray = (start: number, end: number): Buffer => {
     const part = viewOf(body, start, Math.min(end, body.length));
-    const isMarked = part.length > MAX_SHORT_TEXT_BYTES && BYTE_ORDER_MARK.compare(part, 0, 3) === 0;
+    const isMarked =
+      part.length > MAX_SHORT_TEXT_BYTES && BYTE_ORDER_MARK.compare(part, 0, 3) === 0;
     return isMarked ? Buffer.concat([BYTE_ORDER_MARK, part]) : part;
   };
   return Object.assign(body, { subarray });
@@ -137,27 +139,28 @@ function unpackMaps(reader: Unpackr, body: Buffer): unknown {
 function withTextKeys(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withTextKeys);
   if (!(value instanceof Map)) return value;
-  const object: Record<string, unknown> = {};
-  for (const [key, item] of value as Map<unknown, unknown>) {
-    const text = textOfKey(key);
-    if (Object.hasOwn(object, text)) throw unusableKey(key, `is a second ${quote(text)}`);
-    object[text] = withTextKeys(item);
-  }
-  return object;
+  const entries = Array.from(value as Map<unknown, unknown>, ([key, item]) => {
+    return [key, withTextKeys(item)] as const;
+  });
+  const byText = new Map(entries.map(([key, item]) => [textOfKey(key), item]));
+  // Python sends keys that no object can hold, and has no way to learn that Node dropped them.
+  const fitsObject = byText.size === entries.length && !byText.has(undefined);
+  return fitsObject ? Object.fromEntries(byText) : new Map(entries);
 }
 
-function textOfKey(key: unknown): string {
-  const isText = isRaw(key) ? isUtf8(key) : typeof key !== "object" || key === null;
-  if (!isText) throw unusableKey(key, "is not text");
+/** Undefined for bytes that are not UTF-8. */
+function textOfKey(key: unknown): string | undefined {
+  if (isRaw(key) && !isUtf8(key)) return undefined;
+  if (!isRaw(key) && typeof key === "object" && key !== null) throw unusableKey(key);
   const text = isRaw(key) ? Buffer.from(key).toString() : String(key);
   // As msgpackr does, so that no body can set a prototype.
   return text === "__proto__" ? "__proto_" : text;
 }
 
-function unusableKey(key: unknown, problem: string): HeadraceError {
+function unusableKey(key: unknown): HeadraceError {
   const shown = quote(inspect(key, { breakLength: Infinity }));
   return new HeadraceError(
     "INVALID_BODY",
-    `A body has a map whose key ${shown} ${problem}, so no object can hold it. Send strings as keys.`,
+    `A body has a map whose key ${shown} is not text, so no object can hold it. Send strings as keys.`,
   );
 }

@@ -156,12 +156,15 @@ test("a large body leaves no large buffer behind", () => {
   expect(pack({}).buffer.byteLength).toBeLessThan(2 ** 20);
 });
 
-test("another language's keys arrive as text, or the error says which cannot", async () => {
+test("another language's keys arrive as text or in a Map, or the error says which cannot", async () => {
   const read = (hex: string) => unpack(Buffer.from(hex, "hex"), 0, hex.length / 2);
   deepStrictEqual(read("9182c4016181c40162c401ff0102"), [{ a: { b: Buffer.of(255) }, 1: 2 }]);
-  await expectError(() => read("81c401ff01"), "INVALID_BODY", '<Buffer ff>" is not text');
+  deepStrictEqual(read("81c401ff01"), new Map([[Buffer.of(255), 1]]));
   await expectError(() => read("8192010201"), "INVALID_BODY", '[ 1, 2 ]" is not text');
-  await expectError(() => read("82a16101c4016102"), "INVALID_BODY", 'is a second "a"');
+  deepStrictEqual(
+    read("82a16101c4016102"),
+    new Map<unknown, number>().set("a", 1).set(Buffer.from("a"), 2),
+  );
 });
 
 test("marked text survives without msgpackr's native part", async () => {
