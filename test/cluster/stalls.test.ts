@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
@@ -108,4 +109,40 @@ test("dropOldest drops a message that waits out a delay", async () => {
   (await next()).nack({ delayMs: 30_000 });
   await b.send("jobs", "new");
   expect((await next()).body).toBe("new");
+});
+
+test("requests and streams that are cancelled give back their room and slot on another broker", async () => {
+  const { a, b } = await startTwo({}, { capacity: 4 });
+  const asked = [];
+  async function* quiet() {
+    yield await gate().opened;
+  }
+  const respond = (body, { signal }) => {
+    asked.push(body);
+    return body === "ping" ? "pong" : body === "stream" ? quiet() : once(signal, "abort");
+  };
+  await b.respond("work", respond, { concurrency: 1 });
+  const parts = a.requestStream("work", "stream");
+  const first = parts.next();
+  await eventually(() => expect(asked).toEqual(["stream"]));
+  for (const round of range(3)) {
+    const giveUp = new AbortController();
+    const calls = range(3).map(() => a.request("work", round, { signal: giveUp.signal }));
+    await statsReach(b, { queued: 3 });
+    giveUp.abort();
+    await Promise.allSettled(calls);
+    await statsReach(b, { queued: 0 });
+  }
+  await parts.return!();
+  await first;
+  expect(await a.request("work", "ping")).toBe("pong");
+  expect(asked).toEqual(["stream", "ping"]);
+});
+
+test("a responder's error reaches another broker's caller with its name and code", async () => {
+  const { a, b } = await startTwo();
+  const thrown = Object.assign(new RangeError("no such user"), { code: "NOT_FOUND" });
+  await b.respond("find", () => Promise.reject(thrown));
+  const error = await expectError(a.request("find", 0), "REMOTE_ERROR", "no such user");
+  expect(error.cause).toMatchObject({ name: "RangeError", code: "NOT_FOUND" });
 });
