@@ -35,7 +35,8 @@ interface Hold {
  * rejoin, and then repeats what is known to have found its group empty.
  */
 export class Outlet {
-  private readonly unconfirmed = new Set<Publication>();
+  /** All that is unconfirmed, and what was sent just before it. */
+  private readonly recent: Publication[] = [];
   private lastSerial = 0;
   private hold: Hold | undefined;
 
@@ -50,15 +51,8 @@ export class Outlet {
     const sent = this.client.groupSend(group, body);
     const serial = ++this.lastSerial;
     const publication = { serial, group, body, sent, onFailure, reachedNobody: false };
-    this.unconfirmed.add(publication);
-    sent.then(
-      () => this.unconfirmed.delete(publication),
-      (error: unknown) => {
-        this.unconfirmed.delete(publication);
-        this.hold?.cutOff.delete(publication);
-        onFailure(error);
-      },
-    );
+    sent.catch(onFailure);
+    if (this.recent.push(publication) === 1) this.forgetWhenConfirmed();
   }
 
   /** Runs the work at once unless there is a hold. The work must reject, and not throw. */
@@ -78,8 +72,11 @@ export class Outlet {
   /** In a cluster, a message may have reached another broker before the purge did. */
   groupDissolved(group: string, isClustered: boolean): void {
     const { cutOff } = this.startHold();
-    const underWay = [...this.unconfirmed].filter((publication) => publication.group === group);
-    for (const publication of underWay) cutOff.add(publication);
+    const underWay = this.recent.filter((publication) => publication.group === group);
+    for (const publication of underWay) {
+      cutOff.add(publication);
+      publication.sent.catch(() => cutOff.delete(publication));
+    }
     if (underWay.length === 0 || isClustered) return;
     // This is asked after they were sent, so whoever got one is listed.
     const peers = this.peersNow(group);
@@ -92,6 +89,20 @@ export class Outlet {
         () => {},
       );
     }
+  }
+
+  /** Only the latest is watched, since the broker confirms in order. A refusal may come out of turn. */
+  private forgetWhenConfirmed(): void {
+    const { recent } = this;
+    const last = recent.length - 1;
+    const forgetFrom = (first: number): void => {
+      recent.splice(first, last + 1 - first);
+      if (recent.length > 0) this.forgetWhenConfirmed();
+    };
+    recent[last]!.sent.then(
+      () => forgetFrom(0),
+      () => forgetFrom(last),
+    );
   }
 
   private async peersNow(group: string): Promise<string[]> {

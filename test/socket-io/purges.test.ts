@@ -2,7 +2,8 @@ import { setImmediate } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
 import { expectError, gate, range } from "../support/messages";
-import { heardBy, startCluster } from "../support/socket-io";
+import { startTwo } from "../support/nats";
+import { heardBy, startCluster, startServer, visit } from "../support/socket-io";
 
 test.each([undefined, "socket.io#*"])(
   "emits and requests right after a purge of %s reach every server",
@@ -96,4 +97,13 @@ test("a namespace that closes and opens again is not taken for a purge", async (
   expect(await io.serverSideEmitWithAck("ask")).toEqual(["here", "here"]);
   await left;
   expect(servers[0].errors).toEqual([]);
+});
+
+test("servers on two brokers rejoin after a purge of the cluster", async () => {
+  const { a, b } = await startTwo();
+  const servers = [await startServer(a), await startServer(b)];
+  const visitors = await Promise.all(servers.map(({ url }) => visit(url)));
+  await a.purgeAll();
+  servers[0].io.emit("news");
+  expect(await heardBy(visitors, servers[0].io)).toEqual([[["news"]], [["news"]]]);
 });
