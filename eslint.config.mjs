@@ -4,6 +4,10 @@ import globals from "globals";
 import typescript from "typescript-eslint";
 import headrace from "./scripts/eslint-rules.mjs";
 
+const TIMERS = ["setTimeout", "setInterval", "setImmediate", "queueMicrotask"];
+const CLEARERS = ["clearTimeout", "clearInterval", "clearImmediate"];
+const message = "An application's tests may fake this. Use src/util/timers.ts or clock.ts.";
+
 export default defineConfig(
   { ignores: ["build", "dist", "src/*/generated"] },
   js.configs.recommended,
@@ -33,6 +37,29 @@ export default defineConfig(
       "src/cluster/ops/parcel.ts",
     ],
     rules: { "headrace/no-raw-op-fields": "off" },
+  },
+  {
+    files: ["src/**/*.ts"],
+    ignores: ["src/cli/**", "src/util/timers.ts"],
+    rules: {
+      "no-restricted-globals": [
+        "error",
+        ...[...TIMERS, ...CLEARERS, "performance"].map((name) => ({ name, message })),
+      ],
+      "no-restricted-properties": [
+        "error",
+        ...["nextTick", "hrtime"].map((property) => ({ object: "process", property, message })),
+        ...[...TIMERS, ...CLEARERS].map((property) => ({
+          object: "globalThis",
+          property,
+          message,
+        })),
+      ],
+      "no-restricted-imports": [
+        "error",
+        { patterns: [{ regex: "^(node:)?(timers(/promises)?|perf_hooks)$", message }] },
+      ],
+    },
   },
   {
     languageOptions: { globals: globals.node },

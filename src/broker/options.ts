@@ -103,7 +103,9 @@ export const brokerOptions = optionsObject({
 export type ResolvedOptions = z.output<typeof brokerOptions>;
 
 /** The rules that never apply, because an earlier one covers all of their channels. */
-export function hiddenRules(rules: readonly { match: string }[]): { at: number; problem: string }[] {
+export function hiddenRules(
+  rules: readonly { match: string }[],
+): { at: number; problem: string }[] {
   return rules.flatMap(({ match }, at) => {
     const first = rules.findIndex((earlier) => matches(earlier.match, match));
     if (first === at) return [];

@@ -48,7 +48,10 @@ function withGuess(error: string, command: Command): string {
   const known =
     kind === "command"
       ? command.commands.map((each) => each.name())
-      : command.createHelp().visibleOptions(command).flatMap(({ long }) => long ?? []);
+      : command
+          .createHelp()
+          .visibleOptions(command)
+          .flatMap(({ long }) => long ?? []);
   const meant = likelyMeant(given, known);
   return meant ? `${error}(Did you mean ${meant}?)\n` : error;
 }
@@ -61,7 +64,13 @@ const program: Command = new Command("headrace")
   .enablePositionalOptions()
   .addHelpText("after", EPILOGUE)
   .configureOutput({
-    outputError: (text, write) => write(withGuess(text, subcommand ?? program).split("\n").map(safeToShow).join("\n")),
+    outputError: (text, write) =>
+      write(
+        withGuess(text, subcommand ?? program)
+          .split("\n")
+          .map(safeToShow)
+          .join("\n"),
+      ),
   })
   .showSuggestionAfterError(false)
   .hook("preSubcommand", (_, chosen) => void (subcommand = chosen))

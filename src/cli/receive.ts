@@ -116,6 +116,8 @@ export function subscribe(pattern: string, flags: ReceiveFlags): Promise<void> {
     const done = new AbortController();
     // A hint is not worth a failure.
     hintAtChannel(client, pattern, done.signal).catch(() => {});
-    await copyToOutput(client, flags, () => client.subscribeGroup(pattern)).finally(() => done.abort());
+    await copyToOutput(client, flags, () => client.subscribeGroup(pattern)).finally(() =>
+      done.abort(),
+    );
   });
 }

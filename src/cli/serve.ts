@@ -72,9 +72,12 @@ function removeHiddenRules(settings: Settings): string[] {
 async function logDiscarded(broker: Broker): Promise<void> {
   // A broker that has failed has said so.
   const { queued = 0, inFlight = 0 } = (await broker.stats().catch(() => undefined)) ?? {};
-  if (queued + inFlight === 0) return;
+  // Those in flight have reached a client, which may well have dealt with them.
+  if (queued === 0) return;
   const unacknowledged = inFlight > 0 ? `, and ${inFlight} in flight` : "";
-  log(`stopping: discarding ${queued} queued ${queued === 1 ? "message" : "messages"}${unacknowledged}.`);
+  log(
+    `stopping: discarding ${queued} queued ${queued === 1 ? "message" : "messages"}${unacknowledged}.`,
+  );
 }
 
 export async function serve(flags: Values & { config?: string }): Promise<void> {

@@ -41,7 +41,9 @@ export function warnOfUnknownVariables(): void {
   for (const name of Object.keys(process.env)) {
     if (!name.startsWith("HEADRACE_") || known.includes(name)) continue;
     const meant = likelyMeant(unprefixed(name), known.map(unprefixed));
-    log(`ignoring the unknown variable ${name}${meant ? `; did you mean HEADRACE_${meant}?` : "."}`);
+    log(
+      `ignoring the unknown variable ${name}${meant ? `; did you mean HEADRACE_${meant}?` : "."}`,
+    );
   }
 }
 

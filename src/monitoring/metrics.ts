@@ -1,5 +1,6 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import type { ChannelInfo } from "../api/stats";
+import { ownKeysOnly } from "../util/inherited-keys";
 import {
   BROKER_METRICS,
   CHANNEL_METRICS,
@@ -11,6 +12,7 @@ import {
 
 const EXAMINED_CHANNELS = 5000;
 const LABELLED_CHANNELS = 100;
+const NO_LABELS = ownKeysOnly({});
 
 /** Prometheus text. Each call has its own registry, so nothing is shared with the host's. */
 export async function renderMetrics(source: Source): Promise<string> {
@@ -37,15 +39,19 @@ function addMetrics(
   const registers = [registry];
   for (const [key, [type, name, help]] of Object.entries(figures)) {
     const value = Number((values as Record<string, unknown>)[key]);
-    if (type === "gauge") new Gauge({ name: `${prefix}_${name}`, help, registers }).set(value);
-    else new Counter({ name: `${prefix}_${name}_total`, help, registers }).inc(value);
+    if (type === "gauge")
+      new Gauge({ name: `${prefix}_${name}`, help, registers }).set(NO_LABELS, value);
+    else new Counter({ name: `${prefix}_${name}_total`, help, registers }).inc(NO_LABELS, value);
   }
 }
 
 function addChannels(registry: Registry, channels: ChannelInfo[]): void {
   const registers = [registry];
   const help = "Channels from which this scrape chose those to label.";
-  new Gauge({ name: "headrace_channels_examined", help, registers }).set(channels.length);
+  new Gauge({ name: "headrace_channels_examined", help, registers }).set(
+    NO_LABELS,
+    channels.length,
+  );
   // A process channel's name is random, so each would start series that never come back.
   const labelled = channels
     .filter(({ name }) => !name.includes("!"))
@@ -54,6 +60,6 @@ function addChannels(registry: Registry, channels: ChannelInfo[]): void {
   for (const [suffix, help, read] of CHANNEL_METRICS) {
     const name = `headrace_channel_${suffix}`;
     const gauge = new Gauge({ name, help, labelNames: ["channel"], registers });
-    for (const row of labelled) gauge.set({ channel: row.name }, read(row));
+    for (const row of labelled) gauge.set(ownKeysOnly({ channel: row.name }), read(row));
   }
 }

@@ -5,6 +5,7 @@ import { type Address, formatAddress } from "../util/address";
 import { requireSpareDescriptors } from "../util/descriptors";
 import { HeadraceError, messageOf } from "../api/errors";
 import { Fifo } from "../util/fifo";
+import { ownKeysOnly } from "../util/inherited-keys";
 import {
   type Connection,
   type ConnectionListener,
@@ -30,11 +31,6 @@ const MAX_SOCKETS = 65_535;
 
 /** Not zeromq.js's default context, which is the host's and allows only 1,023 sockets. */
 let context: Zeromq.Context | undefined;
-
-/** zeromq.js takes inherited keys for options too. */
-function ownKeysOnly<Options extends object>(options: Options): Options {
-  return Object.assign(Object.create(null) as object, options);
-}
 
 function openDealer(options: Zeromq.SocketOptions<Zeromq.Dealer>): Zeromq.Dealer {
   try {

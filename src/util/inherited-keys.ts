@@ -1,5 +1,10 @@
-// Some libraries put enumerable keys on `Object.prototype`, and zod lists keys with `for in`.
+// Some libraries put enumerable keys on `Object.prototype`, and others list keys with `for in`.
 import { z } from "zod";
+
+/** A copy that inherits nothing, for zeromq.js's options and prom-client's labels. */
+export function ownKeysOnly<Values extends object>(values: Values): Values {
+  return Object.assign(Object.create(null) as object, values);
+}
 
 /** Whether the key comes from `Object.prototype`, of any realm. */
 function isOnEveryObject(object: object, key: string): boolean {

@@ -18,10 +18,9 @@ async function openClients(descriptors: number, settings: object) {
 }
 
 test("clients with keys are not held to the limit of the host's zeromq.js context", async () => {
-  expect(await Promise.all([openClients(4096, {}), openClients(4096, { inWorker: true })])).toEqual([
-    { opened: 400, hostLimit: 1023 },
-    { opened: 400 },
-  ]);
+  expect(await Promise.all([openClients(4096, {}), openClients(4096, { inWorker: true })])).toEqual(
+    [{ opened: 400, hostLimit: 1023 }, { opened: 400 }],
+  );
 });
 
 test("a client with keys says when descriptors have run out", async () => {

@@ -65,9 +65,12 @@ test("errors name flags", async () => {
     finish("send", "Raise timeoutMs", "--no-wait", "a", "b").then(({ stderr }) => stderr),
   ]);
   expect(errors).toEqual(
-    [/pass --server-key and --key-file/, /or --insecure if/, /Raise --timeout/, /"Raise timeoutMs".*without --no-wait/].map(
-      (advice) => expect.stringMatching(advice),
-    ),
+    [
+      /pass --server-key and --key-file/,
+      /or --insecure if/,
+      /Raise --timeout/,
+      /"Raise timeoutMs".*without --no-wait/,
+    ].map((advice) => expect.stringMatching(advice)),
   );
 });
 

@@ -131,18 +131,21 @@ describe("receive", () => {
     expect(stderr).toContain("goes back as failed attempt 1");
   });
 
-  test.runIf(process.platform === "linux")("into a send that finds no broker, fails and loses nothing", async () => {
-    const { url, client, drain } = await commandRig();
-    for (const id of [1, 2, 3]) await client.send("failed", id);
-    const wrong = `--url ipc://${scratchFile("absent.sock")} --connect-timeout 500ms`;
-    const { stdout, stderr } = await shell(
-      url,
-      `headrace receive failed --timeout 100ms | headrace send jobs ${wrong}; echo \${PIPESTATUS[@]}`,
-    );
-    expect(stdout).toBe("1 3\n");
-    expect(stderr).toContain("the reader left without reading a message");
-    expect((await drain("failed")).sort()).toEqual([1, 2, 3]);
-  });
+  test.runIf(process.platform === "linux")(
+    "into a send that finds no broker, fails and loses nothing",
+    async () => {
+      const { url, client, drain } = await commandRig();
+      for (const id of [1, 2, 3]) await client.send("failed", id);
+      const wrong = `--url ipc://${scratchFile("absent.sock")} --connect-timeout 500ms`;
+      const { stdout, stderr } = await shell(
+        url,
+        `headrace receive failed --timeout 100ms | headrace send jobs ${wrong}; echo \${PIPESTATUS[@]}`,
+      );
+      expect(stdout).toBe("1 3\n");
+      expect(stderr).toContain("the reader left without reading a message");
+      expect((await drain("failed")).sort()).toEqual([1, 2, 3]);
+    },
+  );
 
   test.each(["SIGINT", "SIGTERM"] as const)(
     "with a stalled reader, stops on %s and leaves what it has not written",

@@ -76,5 +76,7 @@ test("keys on Object.prototype are neither options nor parts of a body", async (
     runNode([...preload, CLI, "serve", "--check", "--config", config]).exited,
   ]);
   expect([api, cli]).toMatchObject([0, 0].map((code) => ({ code, stderr: "" })));
-  expect(api.stdout).toMatch(/^\[{"a":1},{"hasOwnProperty":2}\]\n.*ttlMs.*"wiat"; did you mean "wait"\?\n$/);
+  expect(api.stdout).toMatch(
+    /^\[{"a":1},{"hasOwnProperty":2}\]\n.*ttlMs.*"wiat"; did you mean "wait"\?\n$/,
+  );
 });
