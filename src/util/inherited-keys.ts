@@ -35,7 +35,6 @@ function setUpZod(inherited: string[]): void {
       leaves: z.union([z.number().min(0).max(1).int(), z.boolean(), z.enum(["a"]), z.custom()]),
       list: z.preprocess(String, z.array(text)).optional(),
       record: z.record(text, z.unknown()).default({}),
-      instance: z.instanceof(Date),
     })
       .transform(String)
       .safeParse(null)

@@ -36,16 +36,20 @@ export function milliseconds(min: number, max: number = MAX_TIMER_MS): z.ZodNumb
   return z.number({ error }).min(min, { error }).max(max, { error });
 }
 
+// A schema that aborts, as custom ones do by default, would skip `ignoreInheritedKeys`.
 function endless(max: number): z.ZodType<number, number> {
   return z.custom<number>(
     (value) => typeof value === "number" && value > 0 && (value <= max || value === Infinity),
-    `expected milliseconds above 0 and up to ${max}, or Infinity`,
+    { error: `expected milliseconds above 0 and up to ${max}, or Infinity`, abort: false },
   );
 }
 
 export const ttl = endless(Number.MAX_SAFE_INTEGER);
 export const timeout = endless(MAX_TIMER_MS);
-export const abortSignal = z.instanceof(AbortSignal, { error: "expected an AbortSignal" });
+export const abortSignal = z.custom<AbortSignal>((value) => value instanceof AbortSignal, {
+  error: "expected an AbortSignal",
+  abort: false,
+});
 
 function checkedText(problemOf: (text: string) => string | undefined): z.ZodString {
   return z.string().superRefine((text, context) => {
