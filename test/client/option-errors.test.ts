@@ -25,6 +25,16 @@ test.each([
 });
 
 test.each([
+  "nats://app:s3cret@127.0.0.1:1",
+  "nats://127.0.0.1:1?token=s3cret",
+  "nats://app:s3cret",
+])("the error for the cluster server %s hides the password", async (servers) => {
+  const { message } = await Broker.start({ cluster: { servers } }).catch((error) => error);
+  expect(message).toContain("nats://");
+  expect(message).not.toContain("s3cret");
+});
+
+test.each([
   ["port", undefined],
   ["url", undefined],
   ["max", undefined],

@@ -6,6 +6,7 @@ import type { Socket } from "node:net";
 import type * as JetStream from "@nats-io/jetstream";
 import type * as Nats from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../../api/errors";
+import { withoutSecrets } from "../../util/address";
 
 /** The cluster options that say how to reach NATS. */
 interface NatsOptions {
@@ -88,7 +89,7 @@ export async function connectToNats(options: NatsOptions): Promise<Nats.NatsConn
   } catch (cause) {
     throw new HeadraceError(
       cause instanceof nats.AuthorizationError ? "UNAUTHORIZED" : "UNREACHABLE",
-      `Cannot join NATS at ${hosts.join(", ")}: ${messageOf(cause)}. Check the cluster option.`,
+      `Cannot join NATS at ${hosts.map(withoutSecrets).join(", ")}: ${messageOf(cause)}. Check the cluster option.`,
       { cause },
     );
   }
