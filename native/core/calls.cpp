@@ -51,13 +51,6 @@ Refusal whyUnanswered(const Span& span, const Call& call, Counter fate) {
                                              : noRoomFor(request_queue, 0);
 }
 
-Span* findHeld(const Subscription& responder, std::uint64_t number) {
-  for (Span& span : responder.held) {
-    if (span.number == number) return &span;
-  }
-  return nullptr;
-}
-
 }  // namespace
 
 void request(Core& core, Client& client, CallId id, std::string_view name, Messages body,
@@ -78,26 +71,26 @@ void request(Core& core, Client& client, CallId id, std::string_view name, Messa
   enqueue(core, *request_queue, span, ttl_ms);
 }
 
-void reply(Core& core, Subscription& responder, std::uint64_t number, ReplyMode mode,
-           const Messages& body) {
-  Span* span = findHeld(responder, number);
-  if (!span || span->call == 0) throw Violation("it replied to a request that it does not hold");
+void reply(Core& core, Subscription& responder, std::uint64_t number, const Reply& answer) {
+  Span* span = responder.held.firstFrom(number);
+  if (!span || span->number != number || span->call == 0)
+    throw Violation("it replied to a request that it does not hold");
 
   const Caller caller = callerOf(core, *span);
   if (!caller.call) {
-    if (!body.empty()) ++core.counters.replies_dropped;
+    if (!answer.body.empty()) ++core.counters.replies_dropped;
   } else if (caller.client->sink.hasRoomForReplies()) {
-    caller.client->sink.reply(caller.id, mode, body);
-    if (mode != ReplyMode::Part) caller.client->calls.erase(caller.id);
+    caller.client->sink.reply(caller.id, answer);
+    if (answer.mode != ReplyMode::Part) caller.client->calls.erase(caller.id);
   } else {
     ++core.counters.replies_dropped;
     caller.client->sink.callFailed(
         caller.id, {Code::BrokerFull, "A reply from " + inQuotes(span->channel->name) +
                                           " was dropped: this client has too many unread. "
                                           "Make fewer requests at once."});
-    cancelCall(*caller.client, caller.id);
+    cancelCall(core, *caller.client, caller.id);
   }
-  if (mode == ReplyMode::Part) return;
+  if (answer.mode == ReplyMode::Part) return;
   finish(core, detach(core, *span, whole(*span)), &Counters::consumed);
   afterSettling(core, responder);
 }
@@ -110,15 +103,15 @@ void pull(Client& client, CallId id, std::uint32_t parts) {
   if (call.responder) call.responder->client.sink.pull(call.responder->id, call.number, parts);
 }
 
-void cancelCall(Client& client, CallId id) {
+void cancelCall(Core& core, Client& client, CallId id) {
   const auto found = client.calls.find(id);
   if (found == client.calls.end()) return;
   const Call& call = found->second;
+  Span* queued = call.responder ? nullptr : call.request_queue->queue.firstFrom(call.position);
   if (call.responder) call.responder->client.sink.cancelCall(call.responder->id, call.number);
   client.calls.erase(found);
+  if (queued) finish(core, detach(core, *queued, whole(*queued)), &Counters::dropped);
 }
-
-bool isAwaited(Core& core, const Span& span) { return callerOf(core, span).call != nullptr; }
 
 void requestDelivered(Core& core, const Span& span) {
   Call* call = callerOf(core, span).call;
@@ -128,8 +121,10 @@ void requestDelivered(Core& core, const Span& span) {
   if (call->pulled > 0) span.holder->client.sink.pull(span.holder->id, span.number, call->pulled);
 }
 
-void requestReturned(Core& core, const Span& span) {
-  if (Call* call = callerOf(core, span).call) call->responder = nullptr;
+bool requestReturned(Core& core, const Span& span) {
+  Call* call = callerOf(core, span).call;
+  if (call) call->responder = nullptr;
+  return call != nullptr;
 }
 
 void requestUnreadable(Core& core, const Span& span) {

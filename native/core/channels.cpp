@@ -16,12 +16,8 @@ Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
   core.requireRoom(core.channels.size() + core.request_queues.size() + core.group_queues.size(),
                    core.config.max_channels, "maxChannels");
   auto made = std::make_unique<Channel>(core.counters, name, kind, ruleFor(core.config, name));
-  Channel& channel = *made;
-  if (kind == ChannelKind::GroupQueue) {
-    core.group_queues.emplace(&channel, std::move(made));
-    return channel;
-  }
-  registryOf(core, kind).add(std::move(made));
+  if (kind == ChannelKind::GroupQueue) return core.group_queues.add(std::move(made));
+  Channel& channel = registryOf(core, kind).add(std::move(made));
   if (kind == ChannelKind::Queue) core.notifyInterest({InterestKind::Channel, name, true});
   if (kind == ChannelKind::Queue && !ownerOf(name).empty()) {
     channel.owner = &openIdentity(core, ownerOf(name));
@@ -36,12 +32,15 @@ bool isOverLimit(const Channel& channel) {
 
 // The newest message stays even when deliveries fill the channel, since those cannot be recalled.
 void dropOldest(Core& core, Channel& channel) {
-  while (isOverLimit(channel) && channel.queued_count > 1) {
+  while (isOverLimit(channel) && channel.count - channel.in_flight_count > 1) {
     const std::uint32_t excess =
         channel.count > channel.rule.capacity ? channel.count - channel.rule.capacity : 1;
-    Span& head = *channel.queue.front();
-    const Portion oldest = measure(head, std::min(excess, channel.queued_count - 1));
-    finish(core, detach(core, head, oldest), &Counters::dropped);
+    Span* head = channel.queue.front();
+    Span* delayed = channel.delayed.front();
+    if (!head || (delayed && delayed->position < head->position)) head = delayed;
+    const Portion oldest =
+        measure(*head, std::min(excess, channel.count - channel.in_flight_count - 1));
+    finish(core, detach(core, *head, oldest), &Counters::dropped);
   }
 }
 
@@ -50,9 +49,9 @@ bool continues(const Span& tail, const Span& span) {
          tail.position + tail.count == span.position;
 }
 
-SpanQueue& queueOf(Span& span) {
-  if (span.state == SpanState::InFlight) return span.holder->held;
-  return span.state == SpanState::Queued ? span.channel->queue : span.channel->delayed;
+void unlist(Span& span) {
+  if (span.state == SpanState::InFlight) return span.holder->held.remove(span);
+  (span.state == SpanState::Queued ? span.channel->queue : span.channel->delayed).remove(span);
 }
 
 }  // namespace
@@ -90,7 +89,7 @@ void removeIfUnused(Core& core, Channel& channel) {
     removeIfUnused(core, *owner);
   }
   if (channel.kind == ChannelKind::GroupQueue) {
-    core.group_queues.erase(&channel);
+    core.group_queues.erase(channel);
   } else {
     registryOf(core, channel.kind).erase(channel);
   }
@@ -122,20 +121,18 @@ void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
   core.counters.queued += span.count;
 
   Span* tail = channel.queue.back();
-  if (!tail || !continues(*tail, span) || !core.store.absorb(*tail, span, core.now)) {
+  if (!tail || !continues(*tail, span) || !core.store.absorb(*tail, span)) {
     span.state = SpanState::Queued;
-    channel.queue.pushBack(span);
+    channel.queue.insert(span);
     core.timers.set(span, span.expiry());
   }
   if (channel.rule.drop_oldest) dropOldest(core, channel);
   touch(core, channel);
 }
 
-void requeue(Core& core, Span& span, Span* from) {
+void requeue(Core& core, Span& span) {
   Channel& channel = *span.channel;
-  Span* later = from && from->position < span.position ? from : channel.queue.front();
-  while (later && later->position < span.position) later = channel.queue.next(*later);
-  channel.queue.insertBefore(later, span);
+  channel.queue.insert(span);
   span.state = SpanState::Queued;
   channel.queued_count += span.count;
   core.counters.queued += span.count;
@@ -144,7 +141,7 @@ void requeue(Core& core, Span& span, Span* from) {
 }
 
 void delay(Core& core, Span& span, Millis until) {
-  span.channel->delayed.pushBack(span);
+  span.channel->delayed.insert(span);
   span.state = SpanState::Delayed;
   core.counters.queued += span.count;
   core.timers.set(span, std::min(until, span.expiry()));
@@ -155,7 +152,7 @@ void hold(Core& core, Span& span, Subscription& subscription) {
   span.holder = &subscription;
   span.number = subscription.next_number;
   subscription.next_number += span.count;
-  subscription.held.pushBack(span);
+  subscription.held.insert(span);
   subscription.held_count += span.count;
   subscription.held_bytes += span.bytes;
   span.channel->in_flight_count += span.count;
@@ -177,7 +174,7 @@ Span& detach(Core& core, Span& span, Portion prefix) {
 
   Span* taken = &span;
   if (prefix.count == span.count) {
-    queueOf(span).remove(span);
+    unlist(span);
     core.timers.cancel(span);
   } else {
     taken = &core.store.split(span, prefix);
@@ -194,17 +191,8 @@ void finish(Core& core, Span& span, Counter fate) {
   channel.bytes -= span.bytes;
   core.counters.*fate += span.count;
   if (span.call != 0) requestEnded(core, span, fate);
-  core.store.release(span, core.now);
+  core.store.release(span);
   touch(core, channel);
-}
-
-std::uint64_t finishAll(Core& core, SpanQueue& spans, Counter fate) {
-  std::uint64_t count = 0;
-  while (Span* span = spans.front()) {
-    count += span->count;
-    finish(core, detach(core, *span, whole(*span)), fate);
-  }
-  return count;
 }
 
 void expire(Core& core, Span& span) {

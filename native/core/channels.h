@@ -28,8 +28,8 @@ Room roomIgnoringBlockedSends(const Channel& channel);
 
 // Puts a newly stored span at the tail. A `ttl_ms` of 0 means the rule's.
 void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// Puts a loose span back at its place in the channel's order, searching from `from` or the head.
-void requeue(Core& core, Span& span, Span* from = nullptr);
+// Puts a loose span back at its place in the channel's order.
+void requeue(Core& core, Span& span);
 void delay(Core& core, Span& span, Millis until);
 void hold(Core& core, Span& span, Subscription& subscription);
 
@@ -39,7 +39,15 @@ Span& detach(Core& core, Span& span, Portion prefix);
 // Ends a loose span, and adds its messages to the counter that `fate` names.
 void finish(Core& core, Span& span, Counter fate);
 // Ends every span of a queue, and returns the number of messages.
-std::uint64_t finishAll(Core& core, SpanQueue& spans, Counter fate);
+template <typename Spans>
+std::uint64_t finishAll(Core& core, Spans& spans, Counter fate) {
+  std::uint64_t count = 0;
+  while (Span* span = spans.front()) {
+    count += span->count;
+    finish(core, detach(core, *span, whole(*span)), fate);
+  }
+  return count;
+}
 // Ends the messages of a queued span whose time has passed.
 void expire(Core& core, Span& span);
 

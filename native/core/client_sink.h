@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <string>
+#include <string_view>
 
 #include "core/messages.h"
 #include "core/refusal.h"
@@ -17,6 +18,14 @@ using CallId = std::uint32_t;
 
 // The values travel on the wire.
 enum class ReplyMode : std::uint8_t { Last, Part, End, Error };
+
+struct Reply {
+  ReplyMode mode = ReplyMode::Last;
+  Messages body;
+  // Of an Error, as the responder wrote them.
+  std::string_view error_code;
+  std::string_view error_name;
+};
 
 // What became of one membership of a client's own channel.
 struct MembershipChange {
@@ -48,7 +57,7 @@ class ClientSink {
   virtual void membershipChanged(std::uint64_t serial, const MembershipChange& change) = 0;
 
   // To a caller.
-  virtual void reply(CallId call, ReplyMode mode, const Messages& body) = 0;
+  virtual void reply(CallId call, const Reply& answer) = 0;
   virtual void callFailed(CallId call, const Refusal& refusal) = 0;
   // To a responder.
   virtual void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) = 0;

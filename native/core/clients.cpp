@@ -40,12 +40,13 @@ Client& addClient(Core& core, std::string_view client_id, ClientSink& sink) {
 }
 
 void removeClient(Core& core, Client& client, bool may_return) {
-  while (!client.calls.empty()) cancelCall(client, client.calls.begin()->first);
+  while (!client.calls.empty()) cancelCall(core, client, client.calls.begin()->first);
   while (!client.blocked_sends.empty())
     cancelSend(core, client, client.blocked_sends.begin()->first);
   while (!client.subscriptions.empty()) {
     Subscription& subscription = client.subscriptions.begin()->second;
-    unsubscribe(core, subscription, subscription.next_number, false);
+    unsubscribe(core, subscription, subscription.next_number,
+                may_return ? Ending::Died : Ending::Now);
   }
 
   ClientIdentity& identity = client.identity;

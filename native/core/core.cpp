@@ -5,11 +5,15 @@
 namespace headrace {
 namespace {
 
-void releaseAll(Store& store, SpanQueue& spans) {
-  while (Span* span = spans.popFront()) store.release(*span, 0);
+template <typename Spans>
+void releaseAll(Store& store, Spans& spans) {
+  while (Span* span = spans.front()) {
+    spans.remove(*span);
+    store.release(*span);
+  }
 }
 
-void releaseAll(Store& store, Channel& channel) {
+void releaseChannel(Store& store, Channel& channel) {
   releaseAll(store, channel.queue);
   releaseAll(store, channel.delayed);
   for (Subscription& subscription : channel.subscriptions) releaseAll(store, subscription.held);
@@ -18,12 +22,11 @@ void releaseAll(Store& store, Channel& channel) {
 }  // namespace
 
 Core::~Core() {
-  for (const Registry<Channel>* registry : {&channels, &request_queues}) {
-    for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
-      if (Channel* channel = registry->at(slot)) releaseAll(store, *channel);
+  for (const SlotTable<Channel>* table : channelTables()) {
+    for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
+      if (Channel* channel = table->at(slot)) releaseChannel(store, *channel);
     }
   }
-  for (const auto& group_queue : group_queues) releaseAll(store, *group_queue.second);
 }
 
 std::uint64_t Core::freeMemory() const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -7,10 +8,12 @@
 #include <memory>
 #include <unordered_map>
 #include <utility>
+#include <vector>
 
 #include "core/interest.h"
 #include "core/model.h"
 #include "core/names.h"
+#include "core/recent_sends.h"
 #include "core/registry.h"
 #include "core/store.h"
 
@@ -29,7 +32,7 @@ struct MembershipHash {
 //
 // A turn is: set `now`, apply commands, `sweep`, then `dispatch` until it returns false.
 struct Core {
-  explicit Core(Config own_config) : config(std::move(own_config)), store(counters) {}
+  explicit Core(Config own_config) : config(std::move(own_config)), store(counters, now) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
@@ -40,6 +43,9 @@ struct Core {
   Refusal outOfMemory() const;
   void notifyInterest(const Interest& interest) const {
     if (interest_listener) interest_listener->changed(interest);
+  }
+  std::array<const SlotTable<Channel>*, 3> channelTables() const {
+    return {&channels.slots(), &request_queues.slots(), &group_queues};
   }
 
   const Config config;
@@ -52,7 +58,7 @@ struct Core {
   Registry<ClientIdentity> identities;
   Registry<Channel> channels;
   Registry<Channel> request_queues;
-  std::unordered_map<const Channel*, std::unique_ptr<Channel>> group_queues;
+  SlotTable<Channel> group_queues;
   Registry<Group> groups;
   // Groups of group queues, named by pattern, and how many of the prefixes have each length.
   Registry<Group> patterns;
@@ -61,7 +67,11 @@ struct Core {
   std::unordered_map<std::uint32_t, Client> clients;
   // Channels that may have something to deliver or admit, or may have emptied.
   List<Channel, &Channel::in_touched> touched;
+  // Where each walk over a group's members goes on. A membership that ends moves them along.
+  std::vector<const Membership**> member_cursors;
+  RecentSends recent_sends;
 
+  std::uint64_t last_membership_serial = 0;
   std::uint32_t last_client_serial = 0;
   std::uint64_t last_change_serial = 0;
 };

@@ -54,8 +54,6 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
     if (!head || room.count == 0) break;
     if (head->expiry() <= core.now) {
       expire(core, *head);
-    } else if (head->call != 0 && !isAwaited(core, *head)) {
-      finish(core, detach(core, *head, whole(*head)), &Counters::dropped);
     } else {
       const bool isolate = needsIsolation(*head);
       if (isolate && subscription.held_count > 0) return false;

@@ -1,7 +1,6 @@
 #include "core/groups.h"
 
 #include <string>
-#include <vector>
 
 #include "core/channels.h"
 #include "core/identities.h"
@@ -33,6 +32,7 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
   Group& group = found ? *found : makeGroup(core, registry, name);
   Membership& membership =
       core.memberships.try_emplace({&group, &channel}, core.counters, group, channel).first->second;
+  membership.serial = ++core.last_membership_serial;
   group.members.pushBack(membership);
   channel.memberships.pushBack(membership);
   if (!isGroupQueue(channel)) ++core.counters.memberships;
@@ -51,6 +51,9 @@ void removeMembership(Core& core, Membership& membership) {
   Group& group = membership.group;
   Channel& channel = membership.channel;
   core.timers.cancel(membership);
+  for (const Membership** cursor : core.member_cursors) {
+    if (*cursor == &membership) *cursor = group.members.next(membership);
+  }
   group.members.remove(membership);
   channel.memberships.remove(membership);
   core.memberships.erase({&group, &channel});
@@ -64,48 +67,6 @@ void removeMembership(Core& core, Membership& membership) {
   core.notifyInterest({InterestKind::Group, group.name, false});
   (isGroupQueue(channel) ? core.patterns : core.groups).erase(group);
   core.counters.groups = core.groups.size();
-}
-
-void discard(Core& core, Membership& membership) {
-  recordChange(core, {std::string(membership.group.name), membership.channel.name, false});
-  removeMembership(core, membership);
-}
-
-// The group itself, and the groups of the group queues that match it.
-std::vector<Group*> matchingGroups(Core& core, std::string_view name) {
-  std::vector<Group*> matching;
-  const auto add = [&](Group* group) {
-    if (group) matching.push_back(group);
-  };
-  add(core.groups.find(name));
-  add(core.patterns.find(name));
-  for (const auto& prefix : core.prefix_lengths) {
-    if (prefix.first > name.size()) break;
-    add(core.patterns.find(std::string(name.substr(0, prefix.first)) + '*'));
-  }
-  return matching;
-}
-
-void offer(Core& core, const Membership& membership, const Span& stored, Millis ttl_ms) {
-  Channel& channel = membership.channel;
-  core.counters.accepted += stored.count;
-  Span* rest = &core.store.share(stored, whole(stored));
-  while (rest) {
-    const Room room = roomIn(channel, membership.capacity);
-    Portion portion = measure(*rest, room.count, room.bytes);
-    const bool fits = portion.count > 0;
-    // A message that is too large is missed alone: a smaller one behind it may fit.
-    if (!fits) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
-    Span& front = portion.count == rest->count ? *std::exchange(rest, nullptr)
-                                               : core.store.split(*rest, portion);
-    if (fits) {
-      enqueue(core, channel, front, ttl_ms);
-    } else {
-      core.counters.missed += portion.count;
-      core.counters.dropped += portion.count;
-      core.store.release(front, core.now);
-    }
-  }
 }
 
 }  // namespace
@@ -141,18 +102,16 @@ void groupDiscard(Core& core, std::string_view group, std::string_view channel) 
   Membership* membership =
       findMembership(core, core.groups.find(group), core.channels.find(channel));
   if (membership) {
-    discard(core, *membership);
+    discardMember(core, *membership);
   } else if (core.freeMemory() > 0) {
     // The owner may be about to restore it.
     recordChange(core, {std::string(group), std::string(channel), false});
   }
 }
 
-void dissolve(Core& core, Group& group) {
-  // The group goes with its last member.
-  for (std::uint32_t remaining = group.members.size(); remaining > 0; --remaining) {
-    discard(core, *group.members.front());
-  }
+void discardMember(Core& core, Membership& membership) {
+  recordChange(core, {std::string(membership.group.name), membership.channel.name, false});
+  removeMembership(core, membership);
 }
 
 void membershipDue(Core& core, Membership& membership) {
@@ -160,7 +119,7 @@ void membershipDue(Core& core, Membership& membership) {
   if (membership.renews && owner && owner->client) {
     core.timers.set(membership, after(core.now, core.config.group_ttl_ms));
   } else {
-    discard(core, membership);
+    discardMember(core, membership);
   }
 }
 
@@ -170,34 +129,6 @@ void joinMatchingGroups(Core& core, Channel& group_queue) {
 
 void leaveAllGroups(Core& core, Channel& channel) {
   while (Membership* membership = channel.memberships.front()) removeMembership(core, *membership);
-}
-
-void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms) {
-  const std::vector<Group*> matching = matchingGroups(core, name);
-  if (matching.empty()) {
-    core.counters.unheard += messages.count();
-    return;
-  }
-  std::uint64_t members = 0;
-  for (const Group* group : matching) members += group->members.size();
-  const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
-  // Each member gets a span in every chunk that the messages reach.
-  const std::uint64_t spans = members * Store::maxWrites(messages);
-  if (bytes + spans * Store::kSpanBytes > core.freeMemory()) throw core.outOfMemory();
-
-  // A chunk holds one group's messages, so a prefix's appender cannot be used.
-  Group& first = *matching.front();
-  Appender own_appender;
-  Appender& appender = first.name == name ? first.appender : own_appender;
-  const auto shared_name =
-      first.name == name ? first.shared_name : std::make_shared<const std::string>(name);
-  while (!messages.empty()) {
-    Span& stored = core.store.write(appender, messages, core.now, shared_name);
-    for (const Group* group : matching) {
-      for (Membership& membership : group->members) offer(core, membership, stored, ttl_ms);
-    }
-    core.store.release(stored, core.now);
-  }
 }
 
 }  // namespace headrace

@@ -16,8 +16,7 @@ void groupRestore(Core& core, Client& client, std::string_view group, std::strin
 // Applies the additions that the owner missed while it had no link.
 void rejoinMissed(Core& core, ClientIdentity& owner);
 void groupDiscard(Core& core, std::string_view group, std::string_view channel);
-// Discards every member.
-void dissolve(Core& core, Group& group);
+void discardMember(Core& core, Membership& membership);
 // The membership's time has passed: renews or discards it.
 void membershipDue(Core& core, Membership& membership);
 
@@ -25,8 +24,5 @@ void membershipDue(Core& core, Membership& membership);
 void joinMatchingGroups(Core& core, Channel& group_queue);
 // Tells no owner: one that returns restores these.
 void leaveAllGroups(Core& core, Channel& channel);
-
-// Stores the messages once, for every member with room. Throws BROKER_FULL.
-void groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms);
 
 }  // namespace headrace

@@ -12,7 +12,7 @@
 #include "core/config.h"
 #include "core/counters.h"
 #include "core/list.h"
-#include "core/span.h"
+#include "core/ordered_spans.h"
 #include "core/timers.h"
 
 namespace headrace {
@@ -50,7 +50,7 @@ struct Subscription : Timer {
   // Deliveries are numbered from 0. `credit` is the first number that may not be used.
   std::uint64_t next_number = 0;
   std::uint64_t credit = 0;
-  SpanQueue held;
+  HeldSpans held;
   std::uint32_t held_count = 0;
   std::uint64_t held_bytes = 0;
   MemoryCharge charge;
@@ -101,6 +101,8 @@ struct Membership : Timer {
   bool renews = false;
   // The member misses messages once it holds this many. 0 leaves that to its rule.
   std::uint32_t capacity = 0;
+  // Rises along its group's list.
+  std::uint64_t serial = 0;
   MemoryCharge charge;
 };
 
@@ -184,7 +186,7 @@ struct Call {
   explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
 
   // Which request is this call's.
-  const Channel* request_queue = nullptr;
+  Channel* request_queue = nullptr;
   std::uint64_t position = 0;
   // Null while the request is queued.
   Subscription* responder = nullptr;

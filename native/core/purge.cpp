@@ -7,6 +7,9 @@
 namespace headrace {
 namespace {
 
+// Counted in slots looked at, and in spans and members removed.
+constexpr std::int64_t kWorkPerStep = 4096;
+
 std::uint64_t purgeChannel(Core& core, Channel& channel) {
   std::uint64_t count = finishAll(core, channel.queue, &Counters::purged) +
                         finishAll(core, channel.delayed, &Counters::purged);
@@ -28,21 +31,35 @@ std::uint64_t purge(Core& core, std::string_view name) {
   return channel ? purgeChannel(core, *channel) : 0;
 }
 
-std::uint64_t purgeAll(Core& core, std::string_view pattern) {
-  std::uint64_t count = 0;
-  for (std::size_t slot = 0; slot < core.channels.slotCount(); ++slot) {
-    Channel* channel = core.channels.at(slot);
-    if (channel && matches(pattern, channel->name)) count += purgeChannel(core, *channel);
+bool PurgeAll::step(Core& core) {
+  work_left_ = kWorkPerStep;
+  // Groups go first, so that they do not fill channels that have been purged.
+  return dissolveSome(core) && purgeSome(core, core.channels.slots(), channel_slot_) &&
+         purgeSome(core, core.group_queues, group_queue_slot_);
+}
+
+bool PurgeAll::purgeSome(Core& core, const SlotTable<Channel>& table, std::size_t& slot) {
+  for (; slot < table.slotCount() && work_left_ > 0; ++slot, --work_left_) {
+    Channel* channel = table.at(slot);
+    if (!channel || !matches(pattern_, channel->name)) continue;
+    work_left_ -= channel->queue.size() + channel->delayed.size();
+    removed_ += purgeChannel(core, *channel);
   }
-  for (const auto& group_queue : core.group_queues) {
-    if (matches(pattern, group_queue.second->name))
-      count += purgeChannel(core, *group_queue.second);
+  return slot == table.slotCount();
+}
+
+bool PurgeAll::dissolveSome(Core& core) {
+  const SlotTable<Group>& groups = core.groups.slots();
+  for (; group_slot_ < groups.slotCount() && work_left_ > 0; --work_left_) {
+    // A group goes with its last member.
+    Group* group = groups.at(group_slot_);
+    if (group && matches(pattern_, group->name)) {
+      discardMember(core, *group->members.front());
+    } else {
+      ++group_slot_;
+    }
   }
-  for (std::size_t slot = 0; slot < core.groups.slotCount(); ++slot) {
-    Group* group = core.groups.at(slot);
-    if (group && matches(pattern, group->name)) dissolve(core, *group);
-  }
-  return count;
+  return group_slot_ == groups.slotCount();
 }
 
 }  // namespace headrace

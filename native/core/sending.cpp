@@ -1,5 +1,6 @@
 #include "core/sending.h"
 
+#include <algorithm>
 #include <string>
 
 #include "core/channels.h"
@@ -29,6 +30,18 @@ void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refu
 
 void refuseRest(Core& core, const Offer& offer, const Refusal& refusal) {
   refuse(core, offer, {offer.rest.count(), offer.rest.bytes()}, refusal);
+}
+
+// Refuses the first message, and those straight behind it that are over `room_bytes` too. A smaller
+// one may still fit, and one that could never fit has a refusal of its own.
+void refuseLarger(Core& core, const Channel& channel, const Offer& offer, std::uint64_t room_bytes,
+                  const Refusal& refusal) {
+  Portion portion{1, offer.rest.firstSize()};
+  for (const std::uint32_t length : offer.rest.lengths.subspan(1)) {
+    if (sizeOf(length) <= room_bytes || sizeOf(length) > channel.rule.max_bytes) break;
+    portion = {portion.count + 1, portion.bytes + sizeOf(length)};
+  }
+  refuse(core, offer, portion, refusal);
 }
 
 // Accepts messages until one lacks room, and returns true if it was memory that ran out.
@@ -99,15 +112,23 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
   std::uint32_t done = 0;
   const Offer offer{client,   ticket, options.ttl_ms,
                     messages, done,   options.wait ? 0 : options.capacity};
-  const bool out_of_memory = admit(core, channel, offer, false);
-  if (messages.empty()) return;
-
-  if (out_of_memory || (options.wait && outboxBytes(messages) > core.freeMemory())) {
-    refuseRest(core, offer, core.outOfMemory());
-  } else if (options.wait) {
-    blockSend(core, channel, offer);
-  } else {
-    refuseRest(core, offer, noRoomFor(channel, messages.firstSize(), offer.capacity));
+  for (;;) {
+    const bool out_of_memory = admit(core, channel, offer, false);
+    if (messages.empty()) return;
+    const std::uint64_t memory = core.freeMemory();
+    if (out_of_memory) {
+      refuseLarger(core, channel, offer, memory - std::min<std::uint64_t>(memory, kRecordBytes),
+                   core.outOfMemory());
+    } else if (!options.wait) {
+      const Room room = roomIn(channel, offer.capacity);
+      const Refusal full = noRoomFor(channel, messages.firstSize(), offer.capacity);
+      if (room.count == 0) return refuseRest(core, offer, full);
+      refuseLarger(core, channel, offer, room.bytes, full);
+    } else if (outboxBytes(messages) > memory) {
+      return refuseRest(core, offer, core.outOfMemory());
+    } else {
+      return blockSend(core, channel, offer);
+    }
   }
 }
 

@@ -28,6 +28,8 @@ struct Span : Timer {
   SpanState state = SpanState::Loose;
   // Its last holder died or hung, perhaps because of it.
   bool maybe_poison = false;
+  // OrderedSpans has it in its index.
+  bool is_indexed = false;
   Hook<Span> in_queue;
   Hook<Span> in_chunk;
 
@@ -37,6 +39,8 @@ struct Span : Timer {
   // Of the bodies alone.
   std::uint32_t bytes = 0;
   std::uint32_t deliveries = 0;
+  // At most how long after the first message the last one came.
+  std::uint32_t spread_ms = 0;
 
   Channel* channel = nullptr;
   Subscription* holder = nullptr;
@@ -48,8 +52,6 @@ struct Span : Timer {
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
 };
-
-using SpanQueue = List<Span, &Span::in_queue>;
 
 // Precedes each body in a chunk.
 struct RecordHeader {

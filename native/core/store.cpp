@@ -72,12 +72,12 @@ std::uint64_t Store::maxWrites(const Messages& messages) {
       messages.count(), 2 + 2 * large + packed_bytes / (kMaxChunkBytes - kMaxPackedRecordBytes));
 }
 
-Span& Store::write(Appender& appender, Messages& messages, Millis now,
+Span& Store::write(Appender& appender, Messages& messages, Millis accepted_at,
                    const std::shared_ptr<const std::string>& group) {
   const Chunk* open = appender.open;
   if (!open || open->capacity - open->used < messages.firstSize() + kRecordBytes) {
     Chunk& fresh = newChunk(nextCapacity(appender, messages));
-    if (appender.open) watchIfSparse(*appender.open, now);
+    if (appender.open) watchIfSparse(*appender.open);
     appender.close();
     appender.open = &fresh;
     fresh.appender = &appender;
@@ -90,7 +90,7 @@ Span& Store::write(Appender& appender, Messages& messages, Millis now,
   std::uint8_t* target = chunk.data() + chunk.used;
   const std::uint8_t* body = run.bodies.data();
   for (const std::uint32_t length : run.lengths) {
-    const RecordHeader header{length, static_cast<std::uint32_t>(now)};
+    const RecordHeader header{length, static_cast<std::uint32_t>(accepted_at)};
     std::memcpy(target, &header, kRecordBytes);
     target = std::copy_n(body, sizeOf(length), target + kRecordBytes);
     body += sizeOf(length);
@@ -100,7 +100,7 @@ Span& Store::write(Appender& appender, Messages& messages, Millis now,
   span.offset = chunk.used;
   span.count = run.count();
   span.bytes = run.bytes();
-  span.accepted_at = now;
+  span.accepted_at = accepted_at;
   chunk.used += storedBytes(whole(span));
   attach(span, chunk);
   return span;
@@ -111,6 +111,7 @@ Span& Store::share(const Span& span, Portion prefix) {
   copy = span;
   copy.heap_index = Timer::kUnset;
   copy.in_queue = {};
+  copy.is_indexed = false;
   copy.count = prefix.count;
   copy.bytes = prefix.bytes;
   attach(copy, *span.chunk);
@@ -125,40 +126,44 @@ Span& Store::split(Span& span, Portion prefix) {
   span.bytes -= prefix.bytes;
   span.position += prefix.count;
   span.number += prefix.count;
-  span.accepted_at += RecordCursor(span).header().stamp - RecordCursor(front).header().stamp;
+  front.spread_ms = RecordCursor(span).header().stamp - RecordCursor(front).header().stamp;
+  span.accepted_at += front.spread_ms;
+  span.spread_ms -= front.spread_ms;
   return front;
 }
 
-bool Store::absorb(Span& span, Span& next, Millis now) {
+bool Store::absorb(Span& span, Span& next) {
+  const Millis gap_ms = next.accepted_at - span.accepted_at;
   if (span.chunk != next.chunk || span.offset + storedBytes(whole(span)) != next.offset ||
-      now - span.accepted_at > kMaxSpanMs) {
+      gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
     return false;
   }
+  span.spread_ms = static_cast<std::uint32_t>(gap_ms) + next.spread_ms;
   span.count += next.count;
   span.bytes += next.bytes;
   recycle(next);
   return true;
 }
 
-void Store::release(Span& span, Millis now) {
+void Store::release(Span& span) {
   Chunk& chunk = *span.chunk;
   chunk.live_bytes -= storedBytes(whole(span));
   recycle(span);
   if (chunk.spans.empty()) {
     freeChunk(chunk);
   } else {
-    watchIfSparse(chunk, now);
+    watchIfSparse(chunk);
   }
 }
 
-void Store::watchIfSparse(Chunk& chunk, Millis now) {
+void Store::watchIfSparse(Chunk& chunk) {
   if (chunk.in_sparse.linked() || !isSparse(chunk)) return;
-  chunk.sparse_since = now;
+  chunk.sparse_since = now_;
   sparse_.pushBack(chunk);
 }
 
-void Store::compact(Millis now) {
-  for (int done = 0; done < kCompactionsPerSlice && nextCompaction() <= now; ++done) {
+void Store::compact() {
+  for (int done = 0; done < kCompactionsPerSlice && nextCompaction() <= now_; ++done) {
     Chunk& chunk = *sparse_.popFront();
     if (isSparse(chunk)) relocate(chunk);
   }

@@ -22,24 +22,25 @@ class Store {
   // At most how many calls of `write` the messages take.
   static std::uint64_t maxWrites(const Messages& messages);
 
-  explicit Store(Counters& counters) : counters_(counters) {}
+  // `now` is the core's own, which moves on.
+  Store(Counters& counters, const Millis& now) : counters_(counters), now_(now) {}
   Store(const Store&) = delete;
   Store& operator=(const Store&) = delete;
   ~Store();
 
   // Copies as many messages as one chunk takes, at least one, and removes them from `messages`.
-  Span& write(Appender& appender, Messages& messages, Millis now,
+  Span& write(Appender& appender, Messages& messages, Millis accepted_at,
               const std::shared_ptr<const std::string>& group = nullptr);
   // A second span over a prefix of the same records, in no queue and with no timer.
   Span& share(const Span& span, Portion prefix);
   // Moves a proper prefix into a new span, in no queue and with no timer.
   Span& split(Span& span, Portion prefix);
   // Grows `span` by `next`, and releases that, if its records follow directly.
-  bool absorb(Span& span, Span& next, Millis now);
-  void release(Span& span, Millis now);
+  bool absorb(Span& span, Span& next);
+  void release(Span& span);
 
   // Moves the survivors out of chunks that have stayed mostly empty, a bounded number at a time.
-  void compact(Millis now);
+  void compact();
   Millis nextCompaction() const;
 
  private:
@@ -49,10 +50,11 @@ class Store {
   void recycle(Span& span);
   Chunk& newChunk(std::uint32_t capacity);
   void freeChunk(Chunk& chunk);
-  void watchIfSparse(Chunk& chunk, Millis now);
+  void watchIfSparse(Chunk& chunk);
   void relocate(Chunk& chunk);
 
   Counters& counters_;
+  const Millis& now_;
   List<Chunk, &Chunk::in_sparse> sparse_;
   std::uint64_t chunks_made_ = 0;
   // Steady traffic allocates nothing: it draws on these bounded spares.

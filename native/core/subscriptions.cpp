@@ -65,9 +65,8 @@ void deadLetter(Core& core, Span& span) {
   core.counters.dead_lettered += moved;
 }
 
-// A loose span reached the application, or may have, and was not acknowledged. Returns the span if
-// it is back in the queue.
-Span* retry(Core& core, const Subscription& subscription, Span& span, Millis delay_ms, Span* from) {
+// A loose span reached the application, or may have, and was not acknowledged.
+void retry(Core& core, const Subscription& subscription, Span& span, Millis delay_ms) {
   if (!subscription.acknowledges) {
     finish(core, span, &Counters::dropped);
   } else if (span.deliveries >= span.channel->rule.max_deliveries) {
@@ -75,10 +74,8 @@ Span* retry(Core& core, const Subscription& subscription, Span& span, Millis del
   } else if (delay_ms > 0) {
     delay(core, span, after(core.now, delay_ms));
   } else {
-    requeue(core, span, from);
-    return &span;
+    requeue(core, span);
   }
-  return from;
 }
 
 // Makes a held span start at `number`, by giving what precedes it a span of its own.
@@ -86,7 +83,7 @@ void splitAt(Core& core, Span& span, std::uint64_t number) {
   if (number <= span.number) return;
   const Millis due = core.timers.dueOf(span);
   Span& front = core.store.split(span, measure(span, number - span.number));
-  span.holder->held.insertBefore(&span, front);
+  span.holder->held.insert(front);
   core.timers.set(front, due);
 }
 
@@ -94,11 +91,10 @@ void splitAt(Core& core, Span& span, std::uint64_t number) {
 template <typename Visit>
 void forEachHeld(Core& core, Subscription& subscription, std::uint64_t first, std::uint64_t end,
                  Visit visit) {
-  Span* next = subscription.held.front();
+  Span* next = subscription.held.firstFrom(first);
   while (next && next->number < end) {
     Span* span = next;
     next = subscription.held.next(*span);
-    if (span->number + span->count <= first) continue;
     splitAt(core, *span, first);
     if (span->number + span->count > end) {
       splitAt(core, *span, end);
@@ -176,7 +172,6 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
   const std::uint64_t end = settlement.first + settlement.count;
   if (end > subscription.next_number) throw Violation("it settled a delivery that was never made");
   if (settlement.count == 0) return;
-  Span* requeued = nullptr;
   forEachHeld(core, subscription, settlement.first, end, [&](Span& span) {
     if (settlement.outcome == Outcome::Extend) {
       if (subscription.ack_timeout_ms == kNever) return;
@@ -187,7 +182,7 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
     Span& loose = detach(core, span, whole(span));
     if (settlement.outcome == Outcome::Retry) {
       loose.maybe_poison = false;
-      requeued = retry(core, subscription, loose, settlement.ms, requeued);
+      retry(core, subscription, loose, settlement.ms);
     } else if (settlement.outcome == Outcome::Unreadable && subscription.acknowledges) {
       deadLetter(core, loose);
     } else {
@@ -198,21 +193,22 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
   afterSettling(core, subscription);
 }
 
-void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, bool linger) {
+void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending) {
   deactivate(core, subscription);
-  Span* requeued = nullptr;
   forEachHeld(core, subscription, unseen, UINT64_MAX, [&](Span& span) {
     Span& loose = detach(core, span, whole(span));
     --loose.deliveries;
     core.counters.returned += loose.count;
-    if (loose.call != 0) requestReturned(core, loose);
-    requeue(core, loose, requeued);
-    requeued = &loose;
+    if (loose.call != 0 && !requestReturned(core, loose)) {
+      finish(core, loose, &Counters::dropped);
+    } else {
+      requeue(core, loose);
+    }
   });
-  while (!linger && !subscription.held.empty()) {
+  while (ending != Ending::Linger && !subscription.held.empty()) {
     Span& span = *subscription.held.front();
-    span.maybe_poison = true;
-    requeued = retry(core, subscription, detach(core, span, whole(span)), 0, requeued);
+    span.maybe_poison = ending == Ending::Died;
+    retry(core, subscription, detach(core, span, whole(span)), 0);
   }
 
   Channel& channel = subscription.channel;
@@ -231,8 +227,14 @@ void lapse(Core& core, Subscription& subscription) {
 void timeOut(Core& core, Span& span) {
   Subscription& subscription = *span.holder;
   span.maybe_poison = true;
-  retry(core, subscription, detach(core, span, whole(span)), 0, nullptr);
+  retry(core, subscription, detach(core, span, whole(span)), 0);
   afterSettling(core, subscription);
+}
+
+void postpone(Core& core, Subscription& subscription, Millis ms) {
+  core.timers.postpone(subscription, ms);
+  if (subscription.ack_timeout_ms == kNever) return;
+  for (Span& span : subscription.held) core.timers.postpone(span, ms);
 }
 
 void afterSettling(Core& core, Subscription& subscription) {

@@ -27,6 +27,16 @@ struct Settlement {
   Millis ms = 0;
 };
 
+// What becomes of the deliveries that the application has seen and not settled.
+enum class Ending : std::uint8_t {
+  // They can still be settled.
+  Linger,
+  // They have failed.
+  Now,
+  // They have failed, and one of them may be why.
+  Died,
+};
+
 void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view name,
                const SubscribeOptions& options);
 // Null is ordinary: a client's operations may arrive after the end of a subscription.
@@ -35,14 +45,15 @@ void setCredit(Core& core, Subscription& subscription, std::uint64_t credit);
 void renew(Core& core, Subscription& subscription);
 // Numbers that are no longer held are passed over. May end a lingering subscription.
 void settle(Core& core, Subscription& subscription, const Settlement& settlement);
-// Deliveries from `unseen` on never reached the application, and go back as they were. The others
-// count as failed, unless the subscription lingers to settle them.
-void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, bool linger);
+// Deliveries from `unseen` on never reached the application, and go back as they were.
+void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending);
 
 // Its TTL has passed. Only the client knows what is unseen, so it is asked to unsubscribe.
 void lapse(Core& core, Subscription& subscription);
 // The span has been in flight for longer than its holder's acknowledgement timeout.
 void timeOut(Core& core, Span& span);
+// Gives every deadline of the subscription this much longer.
+void postpone(Core& core, Subscription& subscription, Millis ms);
 // The subscription holds less than before. May end it, if it lingers.
 void afterSettling(Core& core, Subscription& subscription);
 

@@ -59,12 +59,14 @@ void sweep(Core& core) {
     if (!timer) break;
     fire(core, *timer);
   }
-  core.store.compact(core.now);
+  core.store.compact();
+  if (core.now >= core.recent_sends.closesAt()) core.recent_sends.close();
 }
 
 Millis nextDeadline(const Core& core) {
   if (!core.touched.empty()) return core.now;
-  return std::min(core.timers.nextDue(), core.store.nextCompaction());
+  return std::min(
+      {core.timers.nextDue(), core.store.nextCompaction(), core.recent_sends.closesAt()});
 }
 
 }  // namespace headrace

@@ -32,6 +32,7 @@ class Timers {
  public:
   // Sets or moves the timer. kNever cancels it.
   void set(Timer& timer, Millis due);
+  void postpone(Timer& timer, Millis ms) { set(timer, after(dueOf(timer), ms)); }
   void cancel(Timer& timer);
   // Removes and returns a timer that is due, if there is one.
   Timer* popDue(Millis now);

@@ -83,10 +83,16 @@ bool Link::accept(const wire::Batch& batch) {
   }
 
   const auto sequence = static_cast<std::uint64_t>(batch.sequence());
-  if (sequence <= received_) return false;
-  if (sequence != received_ + 1) throw Violation("a batch is missing from its sequence");
-  received_ = sequence;
+  if (sequence <= accepted_) return false;
+  if (sequence != accepted_ + 1) throw Violation("a batch is missing from its sequence");
+  accepted_ = sequence;
   return true;
+}
+
+void Link::excusePause(Millis ms) {
+  last_frame_at_ = std::min(last_frame_at_ + ms, core_.now);
+  detached_at_ = std::min(detached_at_ + ms, core_.now);
+  for (auto& entry : client_->subscriptions) postpone(core_, entry.second, ms);
 }
 
 void Link::confirmUpTo(std::uint64_t sequence) {
@@ -145,17 +151,17 @@ bool Link::isAt(const Origin& origin) const {
 }
 
 bool Link::exceedsUnconfirmedLimit() const {
-  return backlogBytes() > kMaxUnconfirmedBytes + core_.config.max_message_bytes;
+  return outputBytes() > kMaxUnconfirmedBytes + core_.config.max_message_bytes;
 }
 
 bool Link::hasRoom() const {
   if (state_ != State::Connected) return false;
   // Deliveries are what frees a full broker, so they go on, in a narrow window.
-  return backlogBytes() < (core_.freeMemory() == 0 ? kNarrowWindowBytes : kWindowBytes);
+  return outputBytes() < (core_.freeMemory() == 0 ? kNarrowWindowBytes : kWindowBytes);
 }
 
 bool Link::hasRoomForReplies() const {
-  return backlogBytes() < (core_.freeMemory() == 0 ? kWindowBytes : kReplyLimitBytes);
+  return outputBytes() < (core_.freeMemory() == 0 ? kWindowBytes : kReplyLimitBytes);
 }
 
 void Link::deliver(SubscriptionId id, const Span& span) {
@@ -177,9 +183,7 @@ void Link::membershipChanged(std::uint64_t serial, const MembershipChange& chang
   write(ops::membershipChanged(serial, change));
 }
 
-void Link::reply(CallId call, ReplyMode mode, const Messages& body) {
-  write(ops::reply(call, mode), body);
-}
+void Link::reply(CallId call, const Reply& answer) { write(ops::reply(call, answer), answer.body); }
 
 void Link::callFailed(CallId call, const Refusal& refusal) {
   writer().add(ops::callFailed(call, refusal.code()), refusal.what());
@@ -222,9 +226,9 @@ void Link::transmit(const Frame& frame) {
 // close.
 bool Link::wantsConfirmation() const {
   return ping_answered_ == ping_sent_ &&
-         backlogBytes() + kFrameOverheadBytes + kKiB >= kNarrowWindowBytes;
+         outputBytes() + kFrameOverheadBytes + kKiB >= kNarrowWindowBytes;
 }
 
-std::uint64_t Link::backlogBytes() const { return unconfirmed_bytes_ + gatheredBytes(); }
+std::uint64_t Link::outputBytes() const { return unconfirmed_bytes_ + gatheredBytes(); }
 
 }  // namespace headrace

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/core.h"
+#include "link/long_op.h"
 #include "link/network.h"
 #include "wire/batch_writer.h"
 
@@ -31,6 +32,10 @@ class Link final : public ClientSink, public Timer {
   void suspect();
   // Takes in a batch's counters. Returns true if its ops are new. Throws Violation.
   bool accept(const wire::Batch& batch);
+  // The oldest batch that was accepted has been applied whole, and may be confirmed.
+  void batchApplied() { ++received_; }
+  // The broker itself stood still for this long, which is not the client's silence.
+  void excusePause(Millis ms);
   void confirmUpTo(std::uint64_t sequence);
   // Sends what has been gathered, if there is anything to send.
   void flush();
@@ -63,7 +68,7 @@ class Link final : public ClientSink, public Timer {
   void purged(SubscriptionId id) override;
   void lapsed(SubscriptionId id) override;
   void membershipChanged(std::uint64_t serial, const MembershipChange& change) override;
-  void reply(CallId call, ReplyMode mode, const Messages& body) override;
+  void reply(CallId call, const Reply& answer) override;
   void callFailed(CallId call, const Refusal& refusal) override;
   void pull(SubscriptionId id, std::uint64_t number, std::uint32_t parts) override;
   void cancelCall(SubscriptionId id, std::uint64_t number) override;
@@ -74,6 +79,11 @@ class Link final : public ClientSink, public Timer {
   }
 
   Hook<Link> in_flush_queue;
+  // Null unless it has a long op.
+  std::unique_ptr<Backlog> backlog;
+  Hook<Link> in_backlogged;
+  // It had a link to an earlier broker, and has so far done nothing but restore what it had.
+  bool is_restoring = false;
   // The handshake that last attached it.
   std::uint64_t attempt = 0;
   // One of the broker's own embedded clients, which is not counted among the clients.
@@ -85,7 +95,7 @@ class Link final : public ClientSink, public Timer {
   BatchWriter& writer();
   void transmit(const Frame& frame);
   bool wantsConfirmation() const;
-  std::uint64_t backlogBytes() const;
+  std::uint64_t outputBytes() const;
 
   Core& core_;
   FlushQueue& flush_queue_;
@@ -98,6 +108,7 @@ class Link final : public ClientSink, public Timer {
   Millis last_frame_at_ = 0;
   Millis detached_at_ = 0;
 
+  std::uint64_t accepted_ = 0;
   std::uint64_t received_ = 0;
   Ticket next_ticket_ = 0;
   std::uint64_t confirmed_ = 0;

@@ -1,13 +1,18 @@
 #include "protocol/commands.h"
 
+#include <algorithm>
+#include <memory>
+
 #include "core/calls.h"
 #include "core/dispatch.h"
+#include "core/group_sending.h"
 #include "core/groups.h"
 #include "core/identities.h"
 #include "core/purge.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
 #include "protocol/checks.h"
+#include "protocol/long_ops.h"
 #include "protocol/reports.h"
 #include "wire/ops.h"
 
@@ -47,7 +52,8 @@ class Executor {
       case Routing::ForwardFollowUp:
         return bridge.forwardFollowUp(link_, ticket_, command_);
       case Routing::LocalThenCopy:
-        apply();
+        // Other brokers get all of its messages or none.
+        if (!sendToGroup(command_.messages)) throw core_.outOfMemory();
         return bridge.copyGroupSend(link_, ticket_, command_);
       case Routing::LocalThenBarrier:
         apply();
@@ -75,7 +81,8 @@ class Executor {
                     {.ttl_ms = op.ttlMs(), .wait = op.waits(), .capacity = op.capacity()});
       }
       case OpKind::GroupSend:
-        return sendToGroup();
+        if (!sendToGroup(messages)) sendToGroupSingly();
+        return;
       case OpKind::CancelSend:
         return cancelSend(core_, client_, ops::CancelSend{command_}.ticket());
       case OpKind::Subscribe:
@@ -111,7 +118,7 @@ class Executor {
       case OpKind::Pull:
         return pull(client_, ops::callOf(command_), ops::Pull{command_}.parts());
       case OpKind::CancelCall:
-        return cancelCall(client_, ops::callOf(command_));
+        return cancelCall(core_, client_, ops::callOf(command_));
       case OpKind::Stats:
         // The operations before it are to show, and channels are counted as they are dispatched.
         dispatch(core_);
@@ -128,23 +135,46 @@ class Executor {
             ticket_, groupsReport(core_, link_.access(), op.pattern(), op.cursor(), op.maxRows()));
       }
       case OpKind::GroupMembers:
-        return link_.result(ticket_, membersReport(core_, command_.name));
+        return start(startGroupMembers(core_, link_, ticket_, command_.name));
       case OpKind::Purge:
         return link_.result(ticket_, numberReport(purge(core_, command_.name)));
       case OpKind::PurgeAll:
-        return link_.result(ticket_, numberReport(purgeAll(core_, command_.name)));
+        return start(startPurgeAll(core_, link_, ticket_, command_.name));
       default:
         // Skip and Announce ask nothing of the core.
         return;
     }
   }
 
-  void sendToGroup() {
+  void start(std::unique_ptr<LongOp> op) {
+    if (op->step()) return;
+    if (!link_.backlog) link_.backlog = std::make_unique<Backlog>();
+    link_.backlog->op = std::move(op);
+  }
+
+  bool sendToGroup(const Messages& messages) {
     const ops::GroupSend op{command_};
     const std::uint64_t missed_before = core_.counters.missed;
-    groupSend(core_, op.group(), command_.messages, op.ttlMs());
+    if (!groupSend(core_, op.group(), messages, op.ttlMs())) return false;
     const std::uint64_t missed = core_.counters.missed - missed_before;
     if (missed > 0 && op.reportsMisses()) link_.write(ops::missed(op.group(), missed));
+    return true;
+  }
+
+  // A message that is too large for the memory that is left does not stop those behind it.
+  void sendToGroupSingly() {
+    Messages rest = command_.messages;
+    std::uint32_t smallest_refused = UINT32_MAX;
+    for (std::uint32_t index = 0; !rest.empty();) {
+      const std::uint32_t first = index++;
+      const Messages message = rest.take({1, rest.firstSize()});
+      if (message.bytes() < smallest_refused && sendToGroup(message)) continue;
+      smallest_refused = std::min(smallest_refused, message.bytes());
+      for (; !rest.empty() && rest.firstSize() >= smallest_refused; ++index)
+        rest.take({1, rest.firstSize()});
+      core_.counters.refused += index - first;
+      link_.refused(ticket_, first, index - first, core_.outOfMemory());
+    }
   }
 
   void subscribeTo(ChannelKind kind) {
@@ -174,7 +204,7 @@ class Executor {
         return renew(core_, *subscription);
       case OpKind::Unsubscribe: {
         const ops::Unsubscribe op{command_};
-        return unsubscribe(core_, *subscription, op.firstUnseen(), op.lingers());
+        return unsubscribe(core_, *subscription, op.firstUnseen(), op.ending());
       }
       default:
         return replyFrom(*subscription);
@@ -183,12 +213,13 @@ class Executor {
 
   void replyFrom(Subscription& responder) {
     const ops::Reply op{command_};
-    const Messages& body = command_.messages;
-    if (body.count() != (op.replyMode() == ReplyMode::End ? 0 : 1) ||
+    const Reply answer = op.answer();
+    const Messages& body = answer.body;
+    if (body.count() != (answer.mode == ReplyMode::End ? 0 : 1) ||
         body.bytes() > core_.config.max_message_bytes) {
       throw Violation("a reply has the wrong number of bodies, or one that is too large");
     }
-    reply(core_, responder, op.delivery(), op.replyMode(), body);
+    reply(core_, responder, op.delivery(), answer);
   }
 
   Core& core_;

@@ -7,6 +7,7 @@
 
 #include "core/clients.h"
 #include "core/dispatch.h"
+#include "core/group_sending.h"
 #include "core/sweep.h"
 #include "protocol/commands.h"
 
@@ -17,6 +18,8 @@ constexpr std::size_t kTokenBytes = 32;
 // A frame is cut between rounds once it is this large, so that the client can start on it.
 constexpr std::size_t kFrameTargetBytes = std::size_t{48} * kKiB;
 constexpr int kRoundsPerTurn = 16;
+// A client's batch of this many ops may have been cut short, with more of the same to follow.
+constexpr std::size_t kLongBatchOps = 128;
 constexpr const char* kUnconfirming = "it does not confirm what it is sent";
 
 // The id is a hash of the client's secret token, so that only that client can claim it, even from
@@ -31,6 +34,13 @@ std::string clientIdOf(const wire::Hello& hello) {
   return sodium_bin2hex(hex.data(), hex.size(), digest.data(), kClientIdChars / 2);
 }
 
+bool mayRestore(wire::OpKind kind) {
+  using wire::OpKind;
+  return kind == OpKind::GroupRestore || kind == OpKind::Subscribe ||
+         kind == OpKind::SubscribeGroup || kind == OpKind::Respond || kind == OpKind::Noted ||
+         kind == OpKind::Announce;
+}
+
 Refusal brokeProtocol(const char* how) {
   return {Code::ProtocolMismatch, std::string("The client broke the protocol: ") + how + "."};
 }
@@ -38,7 +48,14 @@ Refusal brokeProtocol(const char* how) {
 }  // namespace
 
 LinkManager::LinkManager(Config config, ClusterConfig cluster, std::uint64_t first_link)
-    : core_(std::move(config)), bridge_(core_, std::move(cluster)), next_link_(first_link) {}
+    : core_(std::move(config)),
+      bridge_(core_, std::move(cluster)),
+      first_link_(first_link),
+      next_link_(first_link) {}
+
+void LinkManager::excusePause(Millis ms) {
+  for (const auto& entry : links_) entry.second->excusePause(ms);
+}
 
 void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> frame) {
   core_.counters.bytes_in += frame.size();
@@ -49,7 +66,11 @@ void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> fr
     if (!link || !link->isAt(origin)) {
       throw Refusal(Code::Closed, "This connection has no link. Say hello first.");
     }
-    if (link->accept(batch)) apply(*link);
+    if (!link->accept(batch)) return;
+    if (link->backlog ||
+        apply(*link, link->is_restoring ? restore(*link) : 0) == Progress::LongOpStarted) {
+      addToBacklog(*link, frame);
+    }
   } catch (const Violation& violation) {
     reject(origin, violation.what());
   } catch (const Refusal& refusal) {
@@ -87,6 +108,7 @@ void LinkManager::flushWhere(Condition condition) {
 
 void LinkManager::turn() {
   checkLinks();
+  if (Link* link = backlogged_.front()) workOnBacklog(*link);
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
     flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
@@ -100,7 +122,7 @@ void LinkManager::turnFor(const Network& network) {
 }
 
 Millis LinkManager::nextDeadline() const {
-  if (!flush_queue_.pending.empty()) return core_.now;
+  if (!flush_queue_.pending.empty() || !backlogged_.empty()) return core_.now;
   return std::min(headrace::nextDeadline(core_), timers_.nextDue());
 }
 
@@ -144,7 +166,11 @@ void LinkManager::handleHello(const Origin& origin, const wire::Batch& batch) {
     link->confirmUpTo(static_cast<std::uint64_t>(batch.received()));
     ++core_.counters.resumed;
   }
-  if (!link) link = &openLink(origin, client_id, hello.observer());
+  if (!link) {
+    link = &openLink(origin, client_id, hello.observer());
+    const auto earlier = static_cast<std::uint64_t>(hello.link());
+    link->is_restoring = earlier != 0 && (earlier < first_link_ || earlier >= next_link_);
+  }
   unroute(*link);
   if (Link* former = linkAt(origin.network, origin.route)) {
     unroute(*former);
@@ -172,16 +198,70 @@ Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, 
   return *links_.emplace(client_id, std::move(link)).first->second;
 }
 
-void LinkManager::apply(Link& link) {
-  for (const Command& command : reader_.commands()) {
-    if (command.kind() == wire::OpKind::Close) {
+LinkManager::Progress LinkManager::apply(Link& link, std::size_t first_command) {
+  const std::vector<Command>& commands = reader_.commands();
+  for (std::size_t index = first_command; index < commands.size(); ++index) {
+    if (commands[index].kind() == wire::OpKind::Close) {
+      link.batchApplied();
       link.requestConfirm();
       link.flush();
-      return endLink(link, {Code::Closed, "The client closed its link."}, false);
+      endLink(link, {Code::Closed, "The client closed its link."}, false);
+      return Progress::LinkEnded;
     }
-    execute(core_, bridge_, link, command);
+    execute(core_, bridge_, link, commands[index]);
     if (link.exceedsUnconfirmedLimit()) throw Violation(kUnconfirming);
+    if (link.backlog && link.backlog->op) {
+      link.backlog->next_command = index + 1;
+      return Progress::LongOpStarted;
+    }
   }
+  link.batchApplied();
+  return Progress::Applied;
+}
+
+// Applies the batch's leading restorations, and returns how many there were.
+std::size_t LinkManager::restore(Link& link) {
+  const std::vector<Command>& commands = reader_.commands();
+  const std::uint64_t last_serial = core_.last_membership_serial;
+  std::size_t count = 0;
+  for (; count < commands.size() && mayRestore(commands[count].kind()); ++count) {
+    execute(core_, bridge_, link, commands[count]);
+  }
+  link.is_restoring = count == commands.size() && count >= kLongBatchOps;
+  if (core_.recent_sends.isOpen()) replayRecentSends(core_, link.client(), last_serial);
+  return count;
+}
+
+void LinkManager::addToBacklog(Link& link, std::span<const std::uint8_t> frame) {
+  Backlog& backlog = *link.backlog;
+  if (!link.in_backlogged.linked()) backlogged_.pushBack(link);
+  if (backlog.bytes > std::uint64_t{2} * core_.config.max_outbox_bytes + 8 * kMiB) {
+    throw Violation("it has far more than maxOutboxBytes unconfirmed");
+  }
+  backlog.frames.emplace_back(frame.begin(), frame.end());
+  backlog.bytes += frame.size();
+}
+
+// One step of the long op, or one of the batches behind it. Links take turns.
+void LinkManager::workOnBacklog(Link& link) {
+  Backlog& backlog = *link.backlog;
+  backlogged_.remove(link);
+  backlogged_.pushBack(link);
+  try {
+    if (backlog.op && !backlog.op->step()) return;
+    backlog.op.reset();
+    reader_.read(backlog.frames.front());
+    if (apply(link, std::exchange(backlog.next_command, 0)) != Progress::Applied) return;
+  } catch (const Violation& violation) {
+    ++core_.counters.protocol_errors;
+    return endLink(link, brokeProtocol(violation.what()), true);
+  }
+  link.requestConfirm();
+  backlog.bytes -= backlog.frames.front().size();
+  backlog.frames.pop_front();
+  if (!backlog.frames.empty()) return;
+  backlogged_.remove(link);
+  link.backlog.reset();
 }
 
 void LinkManager::unroute(Link& link) {
@@ -200,6 +280,7 @@ void LinkManager::endLink(Link& link, const Refusal& reason, bool may_return) {
   const std::string client_id = link.client().identity.name;
   unroute(link);
   timers_.cancel(link);
+  if (link.in_backlogged.linked()) backlogged_.remove(link);
   bridge_.detach(link);
   removeClient(core_, link.client(), may_return);
   if (!link.internal) --core_.counters.clients;

@@ -23,6 +23,10 @@ class LinkManager {
   LinkManager(Config config, ClusterConfig cluster, std::uint64_t first_link);
 
   void setTime(Millis now) { core_.now = now; }
+  // Call it once, when clients can first connect, if an earlier broker may have had some.
+  void expectReturningClients() { core_.recent_sends.open(core_.now); }
+  // The broker itself stood still for this long. Its clients are not blamed for the time.
+  void excusePause(Millis ms);
   // Nothing in a frame can make this throw: a bad one is refused and counted.
   void receive(const Origin& origin, std::span<const std::uint8_t> frame);
   // Refuses what a network could not even read as one frame.
@@ -52,7 +56,12 @@ class LinkManager {
   Link* linkAt(const Network& network, std::string_view route);
   void handleHello(const Origin& origin, const wire::Batch& batch);
   Link& openLink(const Origin& origin, const std::string& client_id, bool internal);
-  void apply(Link& link);
+  enum class Progress : std::uint8_t { Applied, LongOpStarted, LinkEnded };
+  // Applies the batch that was read last, from one of its commands on.
+  Progress apply(Link& link, std::size_t first_command);
+  std::size_t restore(Link& link);
+  void addToBacklog(Link& link, std::span<const std::uint8_t> frame);
+  void workOnBacklog(Link& link);
   void unroute(Link& link);
   void endLink(Link& link, const Refusal& reason, bool may_return);
   void checkLinks();
@@ -65,6 +74,8 @@ class LinkManager {
   FlushQueue flush_queue_;
   BatchReader reader_;
   Timers timers_;
+  List<Link, &Link::in_backlogged> backlogged_;
+  const std::uint64_t first_link_;
   std::uint64_t next_link_;
   // By client id.
   std::unordered_map<std::string, std::unique_ptr<Link>> links_;

@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <vector>
 
-#include "wire_generated.h"
-
 namespace headrace {
 namespace {
 
@@ -36,13 +34,14 @@ Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channe
 template <typename T, typename Visit>
 double page(const Registry<T>& registry, const Access& access, std::string_view pattern,
             std::uint64_t cursor, Visit visit) {
-  const std::uint64_t end = std::min<std::uint64_t>(cursor + kSlotsPerPage, registry.slotCount());
+  const std::uint64_t end =
+      std::min<std::uint64_t>(cursor + kSlotsPerPage, registry.slots().slotCount());
   while (cursor < end) {
-    const T* item = registry.at(cursor++);
+    const T* item = registry.slots().at(cursor++);
     if (!item || !matches(pattern, item->name)) continue;
     if ((access.maySend(item->name) || access.maySubscribe(item->name)) && !visit(*item)) break;
   }
-  return cursor < registry.slotCount() ? static_cast<double>(cursor) : 0;
+  return cursor < registry.slots().slotCount() ? static_cast<double>(cursor) : 0;
 }
 
 }  // namespace
@@ -81,15 +80,8 @@ std::string groupsReport(const Core& core, const Access& access, std::string_vie
   return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, nullptr, next, &rows));
 }
 
-std::string membersReport(const Core& core, std::string_view group) {
-  FlatBufferBuilder builder;
-  std::vector<Offset<flatbuffers::String>> names;
-  if (const Group* found = core.groups.find(group)) {
-    for (const Membership& membership : found->members) {
-      names.push_back(builder.CreateString(membership.channel.name));
-    }
-  }
-  return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, &names));
+std::string NamesReport::finish() {
+  return encode(builder_, wire::CreateReportDirect(builder_, nullptr, nullptr, &names_));
 }
 
 std::string numberReport(std::uint64_t number) {

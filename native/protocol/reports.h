@@ -3,9 +3,11 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "core/core.h"
 #include "link/access.h"
+#include "wire_generated.h"
 
 // The answers to queries. Each is an encoded Report.
 namespace headrace {
@@ -17,7 +19,18 @@ std::string channelsReport(const Core& core, const Access& access, std::string_v
                            std::uint64_t cursor, std::uint32_t limit);
 std::string groupsReport(const Core& core, const Access& access, std::string_view pattern,
                          std::uint64_t cursor, std::uint32_t limit);
-std::string membersReport(const Core& core, std::string_view group);
 std::string numberReport(std::uint64_t number);
+
+class NamesReport {
+ public:
+  void add(std::string_view name) {
+    names_.push_back(builder_.CreateString(name.data(), name.size()));
+  }
+  std::string finish();
+
+ private:
+  flatbuffers::FlatBufferBuilder builder_;
+  std::vector<flatbuffers::Offset<flatbuffers::String>> names_;
+};
 
 }  // namespace headrace

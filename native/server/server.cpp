@@ -24,6 +24,11 @@ constexpr std::size_t kMaxInPlaceBytes = 2048;
 constexpr std::uint64_t kReturnableBytes = std::uint64_t{32} * kMiB;
 constexpr Millis kReturnAfterMs = 1000;
 
+// The loop wakes at least this often, since it cannot see a pause that falls within a sleep.
+constexpr Millis kMaxSleepMs = 500;
+// A turn that starts later than this after it was due shows that the broker itself was paused.
+constexpr Millis kPauseMs = 100;
+
 Millis clockMs() {
   const auto now = std::chrono::steady_clock::now().time_since_epoch();
   return std::chrono::duration_cast<std::chrono::milliseconds>(now).count();
@@ -127,10 +132,11 @@ void Server::loop() {
   std::array<pollfd, 4> watched{{{doorbell_.descriptor(), POLLIN, 0}}};
   if (router_) std::copy_n(router_->descriptors().begin(), 3, watched.begin() + 1);
   const std::lock_guard lock(turn_mutex_);
+  link_manager_->setTime(clockMs());
+  if (router_) link_manager_->expectReturningClients();
   // The sockets signal nothing until they have been read once.
   for (bool first = true; !stopping_; first = false) {
     if (!first) sleep(std::span(watched).first(router_ ? 4 : 1));
-    link_manager_->setTime(clockMs());
     if (watched[0].revents != 0) {
       doorbell_.answer();
       answerPings();
@@ -144,14 +150,21 @@ void Server::loop() {
 }
 
 void Server::sleep(std::span<pollfd> watched) {
-  asleep_until_ = router_ && router_->hasInput() ? 0 : wakeAt();
-  const Millis ms = std::clamp<Millis>(asleep_until_ - clockMs(), 0, INT32_MAX);
+  const Millis turn_began = link_manager_->core().now;
+  const Millis due = router_ && router_->hasInput()
+                         ? turn_began
+                         : std::clamp(wakeAt(), turn_began, turn_began + kMaxSleepMs);
+  asleep_until_ = due;
+  const Millis ms = std::max<Millis>(due - clockMs(), 0);
   turn_mutex_.unlock();
   const int error = poll(watched.data(), watched.size(), static_cast<int>(ms)) < 0 ? errno : 0;
   turn_mutex_.lock();
   asleep_until_ = 0;
   if (host_failure_) std::rethrow_exception(host_failure_);
   if (error != 0 && error != EINTR) throw systemError("poll", error);
+  const Millis now = clockMs();
+  link_manager_->setTime(now);
+  if (now - due > kPauseMs) link_manager_->excusePause(now - due);
 }
 
 Millis Server::wakeAt() const { return std::min(link_manager_->nextDeadline(), return_memory_at_); }

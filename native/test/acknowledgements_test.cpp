@@ -80,6 +80,15 @@ TEST_F(Acknowledgements, AMessageThatKillsItsWorkerTakesNoOtherToTheDeadLetters)
   EXPECT_EQ(contentsOf("jobs"), Texts{"innocent"});
 }
 
+TEST_F(Acknowledgements, UnsubscribingDoesNotMarkAMessageAsOneThatKillsWorkers) {
+  config.rules = {{.match = "jobs", .max_deliveries = 2}};
+  TestClient& worker = connect();
+  worker.subscribeWithAck("jobs");
+  worker.send("jobs", {"a", "b"});
+  worker.unsubscribe(1);
+  EXPECT_EQ(contentsOf("jobs"), (Texts{"a", "b"}));
+}
+
 TEST_F(Acknowledgements, ALingeringSubscriptionEndsWithItsLastSettlement) {
   TestClient& worker = connect();
   worker.subscribeWithAck("jobs");

@@ -18,6 +18,23 @@ class Calls : public BrokerTest {
   TestClient& responder = connect();
 };
 
+TEST_F(Calls, ARequestThatNobodyAwaitsGivesUpItsRoomAtOnce) {
+  TestClient& responder = connect();
+  TestClient& busy = connect();
+  TestClient& caller = connect();
+  busy.run({.kind = OpKind::Respond, .name = "work"});
+  responder.run({.kind = OpKind::Respond, .name = "work", .number = 1});
+  for (CallId id = 1; id <= 4; ++id)
+    caller.run({.kind = OpKind::Request, .name = "work", .id = id}, {"x"});
+  caller.run({.kind = OpKind::CancelCall, .id = 3});
+  EXPECT_EQ(counters().queued, 2U);
+  caller.run({.kind = OpKind::CancelCall, .id = 1});
+  responder.unsubscribe(0);
+  EXPECT_EQ(counters().queued, 2U);
+  caller.disconnect();
+  EXPECT_EQ(counters().dropped, 4U);
+}
+
 TEST_F(Calls, NobodyListeningIsToldAtOnce) {
   call(1, "a");
   EXPECT_EQ(caller.refusals(OpKind::CallFailed), Codes{Code::NoResponder});

@@ -4,6 +4,23 @@ namespace headrace::test {
 
 using Limits = BrokerTest;
 
+TEST_F(Limits, ARefusedMessageDoesNotStopASmallerOneBehindIt) {
+  config.rules = {{.match = "small", .max_bytes = 10}};
+  config.max_memory_bytes = kMiB;
+  TestClient& client = connect();
+  client.send("small", {"123456", "12345", "123456", "a", "12345678901", "b"});
+  EXPECT_EQ(client.refusals(), (Codes{Code::ChannelFull, Code::MessageTooLarge}));
+  EXPECT_EQ(contentsOf("small"), (Texts{"123456", "a", "b"}));
+
+  const std::string huge(kMiB, 'x');
+  client.groupAdd("room", "large");
+  client.send("large", {"a", huge, huge, "b"});
+  client.groupSend("room", {"c", huge, huge, "d"});
+  EXPECT_EQ(client.refusals(), (Codes{Code::BrokerFull, Code::BrokerFull}));
+  EXPECT_EQ(contentsOf("large"), (Texts{"a", "b", "c", "d"}));
+  EXPECT_EQ(counters().refused, 7U);
+}
+
 TEST_F(Limits, CapacityCountsDeliveriesUntilTheyAreConsumed) {
   config.default_rule.capacity = 2;
   TestClient& client = connect();
@@ -51,6 +68,8 @@ TEST_F(Limits, AGroupSendCannotTakeMemoryPastItsLimit) {
   }
   client.groupSend("room", Texts(50, std::string(10'000, 'x')));
   EXPECT_EQ(client.refusals(), Codes{Code::BrokerFull});
+  EXPECT_LE(counters().memory_bytes, config.max_memory_bytes);
+  for (int index = 0; index < 500; ++index) purge(rig().core(), std::to_string(index));
   client.groupSend("room", Texts(5000, std::string(100, 'x')));
   EXPECT_EQ(client.refusals(), Codes{});
   EXPECT_LE(counters().memory_bytes, config.max_memory_bytes);

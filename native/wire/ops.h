@@ -90,8 +90,9 @@ struct Settle {
 struct Unsubscribe {
   const Command& command;
   std::uint64_t firstUnseen() const { return command.number(); }
-  bool lingers() const {
-    return readMode(command, wire::LeaveMode::Linger) == wire::LeaveMode::Linger;
+  Ending ending() const {
+    return readMode(command, wire::LeaveMode::Linger) == wire::LeaveMode::Linger ? Ending::Linger
+                                                                                 : Ending::Now;
   }
 };
 
@@ -121,7 +122,9 @@ struct Request {
 struct Reply {
   const Command& command;
   std::uint64_t delivery() const { return command.number(); }
-  ReplyMode replyMode() const { return readMode(command, ReplyMode::Error); }
+  headrace::Reply answer() const {
+    return {readMode(command, ReplyMode::Error), command.messages, command.name, command.other};
+  }
 };
 
 struct Pull {
@@ -185,8 +188,12 @@ inline OpFields membershipChanged(std::uint64_t serial, const MembershipChange& 
           .ms = change.expiry};
 }
 
-inline OpFields reply(CallId call, ReplyMode reply_mode) {
-  return {.kind = wire::OpKind::Reply, .mode = modeOf(reply_mode), .id = call};
+inline OpFields reply(CallId call, const headrace::Reply& answer) {
+  return {.kind = wire::OpKind::Reply,
+          .mode = modeOf(answer.mode),
+          .name = answer.error_code,
+          .other = answer.error_name,
+          .id = call};
 }
 
 inline OpFields callFailed(CallId call, Code code) {

@@ -14,13 +14,14 @@ inline void check(bool holds, const char* what) {
   if (!holds) throw std::logic_error(std::string("not true: ") + what);
 }
 
-inline std::uint64_t countSpans(const SpanQueue& spans, SpanState state, std::uint64_t& bytes) {
+template <typename Spans>
+std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& bytes) {
   std::uint64_t count = 0;
   std::uint64_t next_position = 0;
   for (const Span& span : spans) {
     check(span.state == state && span.count > 0, "a span is in the list that its state names");
     check(span.offset + storedBytes(whole(span)) <= span.chunk->used, "a span is in its chunk");
-    check(state != SpanState::Queued || span.position >= next_position, "a queue is in order");
+    check(state == SpanState::InFlight || span.position >= next_position, "a queue is in order");
     next_position = span.position + span.count;
     count += span.count;
     bytes += span.bytes;
@@ -67,12 +68,11 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
 
 inline void audit(const Core& core) {
   Counters sum;
-  for (const Registry<Channel>* registry : {&core.channels, &core.request_queues}) {
-    for (std::size_t slot = 0; slot < registry->slotCount(); ++slot) {
-      if (const Channel* channel = registry->at(slot)) auditChannel(*channel, sum);
+  for (const SlotTable<Channel>* table : core.channelTables()) {
+    for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
+      if (const Channel* channel = table->at(slot)) auditChannel(*channel, sum);
     }
   }
-  for (const auto& group_queue : core.group_queues) auditChannel(*group_queue.second, sum);
   for (const auto& client : core.clients) {
     if (!static_cast<const Link&>(client.second.sink).internal) ++sum.clients;
   }

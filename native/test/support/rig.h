@@ -72,7 +72,7 @@ class Rig final : public Network {
     for (int made = 1; made <= connections_made; ++made)
       link_manager.disconnect(in_process, std::to_string(made));
     advance(core().config.silence_ms + core().config.grace_ms);
-    purgeAll(core(), "*");
+    for (PurgeAll purge("*"); !purge.step(core());) run();
     advance(kRememberChangesMs);
     check(counters().memory_bytes == 0, "all memory is given back");
     check(link_manager.nextDeadline() == kNever, "an empty broker sleeps");

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <deque>
+#include <memory>
+#include <vector>
+
+namespace headrace {
+
+// An op that is too much work for one turn.
+class LongOp {
+ public:
+  virtual ~LongOp() = default;
+  // Does a bounded part of it. Returns true once it has answered.
+  virtual bool step() = 0;
+};
+
+// A link's long op, and the batches that wait behind it so that the client's order holds.
+struct Backlog {
+  std::unique_ptr<LongOp> op;
+  // The first is the op's own.
+  std::deque<std::vector<std::uint8_t>> frames;
+  std::uint64_t bytes = 0;
+  // Of the first frame.
+  std::size_t next_command = 0;
+};
+
+}  // namespace headrace

@@ -1,0 +1,77 @@
+#include "protocol/long_ops.h"
+
+#include <vector>
+
+#include "core/purge.h"
+#include "protocol/reports.h"
+
+namespace headrace {
+namespace {
+
+class PurgeAllOp final : public LongOp {
+ public:
+  PurgeAllOp(Core& core, Link& link, Ticket ticket, std::string_view pattern)
+      : core_(core), link_(link), ticket_(ticket), purge_(pattern) {}
+
+  bool step() override {
+    if (!purge_.step(core_)) return false;
+    link_.result(ticket_, numberReport(purge_.removed()));
+    return true;
+  }
+
+ private:
+  Core& core_;
+  Link& link_;
+  const Ticket ticket_;
+  PurgeAll purge_;
+};
+
+// Lists those who were members at its start, less any who leave before it reaches them.
+class GroupMembersOp final : public LongOp {
+ public:
+  GroupMembersOp(Core& core, Link& link, Ticket ticket, const Group* group)
+      : core_(core),
+        link_(link),
+        ticket_(ticket),
+        last_serial_(core.last_membership_serial),
+        next_(group ? group->members.front() : nullptr) {
+    core_.member_cursors.push_back(&next_);
+  }
+  GroupMembersOp(const GroupMembersOp&) = delete;
+  GroupMembersOp& operator=(const GroupMembersOp&) = delete;
+  ~GroupMembersOp() override { std::erase(core_.member_cursors, &next_); }
+
+  bool step() override {
+    for (int listed = 0; next_ && next_->serial <= last_serial_; ++listed) {
+      if (listed == kMembersPerStep) return false;
+      report_.add(next_->channel.name);
+      next_ = next_->group.members.next(*next_);
+    }
+    link_.result(ticket_, report_.finish());
+    return true;
+  }
+
+ private:
+  static constexpr int kMembersPerStep = 4096;
+
+  Core& core_;
+  Link& link_;
+  const Ticket ticket_;
+  const std::uint64_t last_serial_;
+  const Membership* next_;
+  NamesReport report_;
+};
+
+}  // namespace
+
+std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
+                                      std::string_view pattern) {
+  return std::make_unique<PurgeAllOp>(core, link, ticket, pattern);
+}
+
+std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,
+                                          std::string_view group) {
+  return std::make_unique<GroupMembersOp>(core, link, ticket, core.groups.find(group));
+}
+
+}  // namespace headrace
