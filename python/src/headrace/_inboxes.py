@@ -104,14 +104,13 @@ class Inboxes:
             self.urgent = True
         buffer = inbox.buffer
         while buffer:
-            body, expiry, arrival = buffer[0]
-            is_expired = expiry + arrival.clock.offset <= now
-            if is_expired and not arrival.has_surely_passed(expiry, now):
-                break
-            buffer.popleft()
+            body, expiry, arrival = buffer.popleft()
             inbox.active_at = now
             self.changed.add(inbox)
-            if is_expired:
+            if expiry + arrival.clock.offset <= now:
+                if not arrival.has_surely_passed(expiry, now):
+                    buffer.appendleft((body, expiry, arrival))
+                    break
                 inbox.reject(Outcome.Expired)
                 continue
             try:
@@ -152,9 +151,13 @@ class Inboxes:
         inbox.delivered += len(run)
         if inbox.delivered - inbox.settled >= inbox.settle_at:
             self.urgent = True
-        if inbox.waiters:
+        if waiters := inbox.waiters:
             inbox.active_at = now
-            self._wake(inbox, len(run))
+            # The usual case, which a large group repeats for each member, saves a call.
+            if inbox.is_own and len(waiters) == 1:
+                self._woken.append(waiters.popitem()[0])
+            else:
+                self._wake(inbox, len(run))
 
     def wake_all(self) -> None:
         for inbox in self.by_channel.values():

@@ -105,18 +105,18 @@ class Session:
         is_first_pass, interruptions = True, self._interruptions
         while True:
             with self._lock:
-                now = monotonic()
                 inbox = inboxes.by_channel.get(channel)
                 if inbox is None:
                     inbox = make_inbox(channel)
                     self._require_running()
                     inboxes.add(inbox)
-                elif is_first_pass and not inbox.is_own and inboxes.adapt_prefetch(inbox, now):
+                elif is_first_pass and not inbox.is_own:
                     is_first_pass = False
-                    self._give_back(inbox)
-                    continue
+                    if inboxes.adapt_prefetch(inbox, monotonic()):
+                        self._give_back(inbox)
+                        continue
                 if inbox.buffer:
-                    message = inboxes.take(inbox, now)
+                    message = inboxes.take(inbox, monotonic())
                     if self._sleeps_past_settling:
                         self._wake_thread()
                     if message is not None:
