@@ -1,13 +1,16 @@
 """Forks and exits, and what the loop that reads the socket leaves behind."""
 
 import asyncio
+import contextlib
 import contextvars
 import gc
+import signal
+import subprocess
 import weakref
 
 import pytest
 
-from support import eventually, numbers, python_command, receive, run
+from support import counter_reaches, eventually, numbers, python_command, receive, run
 
 
 @pytest.mark.parametrize("target", ["work", "threading.Timer(0.1, work).start"])
@@ -78,3 +81,32 @@ async def test_the_reading_loop_keeps_no_consumers_context(layer):
     user = await asyncio.create_task(consumer())
     assert layer._session()._loop_reader.connection, "the loop should have taken over the reading"
     await eventually(lambda: gc.collect() >= 0 and user() is None)
+
+
+async def test_a_group_send_held_during_a_restart_reaches_every_process(broker, layer, caplog):
+    script = """
+        async def main():
+            await layer.group_add("room", channel := await layer.new_channel())
+            print("ready", flush=True)
+            print([(await asyncio.wait_for(layer.receive(channel), 15))["n"] for _ in range(2)])
+        asyncio.run(main())
+    """
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with contextlib.ExitStack() as stack:
+        command = python_command(broker.url, script)
+        members = [stack.enter_context(subprocess.Popen(command, **pipes)) for _ in range(4)]
+        assert [member.stdout.readline() for member in members] == ["ready\n"] * 4
+        assert len(await layer.group_members("room")) == 4
+        # So that this one surely comes back after the send.
+        members[0].send_signal(signal.SIGSTOP)
+        try:
+            broker.kill()
+            await eventually(lambda: "Cannot reach" in caplog.text)
+            held = asyncio.create_task(layer.group_send("room", {"n": 0}))
+            await asyncio.to_thread(broker.start)
+            await held
+        finally:
+            members[0].send_signal(signal.SIGCONT)
+        await counter_reaches(layer, "memberships", 4)
+        await layer.group_send("room", {"n": 1})
+        assert [member.stdout.read() for member in members] == ["[0, 1]\n"] * 4
