@@ -44,7 +44,7 @@ export type Responder<Body = Untyped, Reply = Untyped> = (
 ) => Reply | PromiseLike<Reply> | AsyncIterable<Reply>;
 
 export interface Subscription extends AsyncDisposable {
-  /** Gives what was fetched and not consumed back to the channel. Running handlers carry on. */
+  /** Gives back what was fetched and not handed over. Running handlers and loop bodies carry on. */
   unsubscribe(): Promise<void>;
   /** Restarts its `ttlMs`, and moves it to the end of the rotation. */
   renew(): Promise<void>;
