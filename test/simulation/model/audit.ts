@@ -2,6 +2,7 @@
 import type { Stats } from "headrace";
 import { queueOf } from "./handovers";
 import type { Entry } from "./ledger";
+import { type Program, WAITING_CODES } from "./program";
 import { DEAD_LETTERS } from "./scenario";
 import type { World } from "./world";
 
@@ -48,7 +49,7 @@ class Audit {
     if (outcome === "OUTBOX_FULL" || (isSend && outcome === "TIMEOUT"))
       this.world.check(!arrival, `message ${id} arrived after ${outcome}`);
     const refusals = isSend
-      ? ["CHANNEL_FULL", "EXPIRED", "ABORTED", "CLOSED"]
+      ? ["CHANNEL_FULL", "ABORTED", ...WAITING_CODES]
       : ["CHANNEL_FULL", "NO_RESPONDER"];
     if (refusals.includes(outcome))
       this.world.check(handovers.length === 0, `message ${id} was handed over after ${outcome}`);
@@ -139,6 +140,14 @@ function isConsumed({ handovers }: Entry) {
   return handovers.some(
     ({ subscriber, wasAcknowledged }) => wasAcknowledged || !subscriber.options.ack,
   );
+}
+
+/** Whatever became of its links, a program's inbox is in the groups that it last joined. */
+export async function checkMemberships({ world, client, inbox, name, lastMembershipChanges }: Program) {
+  for (const [group, { isMember }] of lastMembershipChanges) {
+    const isListed = (await client.groupMembers(group)).includes(inbox);
+    world.check(isListed === (isMember ?? isListed), `${name}'s membership of ${group} is wrong`);
+  }
 }
 
 export function audit(world: World, stats: Stats) {

@@ -64,7 +64,7 @@ const FAULTS: Record<Scenario["faults"], [weight: number, fault: Fault][]> = {
   pauses: [
     [10, clientPause],
     [10, brokerPause],
-    [1, brokerSleep],
+    [4, brokerSleep],
   ],
   all: [
     [6, shortBreak],

@@ -4,6 +4,8 @@ import type { Entry, Handover } from "./ledger";
 import { DEAD_LETTERS, MAX_DELIVERIES } from "./scenario";
 import type { Subscriber } from "./subscribing";
 
+const MAX_HELD_MS = 2500;
+
 /** Each `subscribeGroup` has a queue of its own. */
 export const queueOf = (subscriber: Subscriber) =>
   subscriber.isOfGroups ? subscriber.name : subscriber.source;
@@ -51,6 +53,15 @@ export function checkNotExpired(entry: Entry, { program, kind, source }: Subscri
   );
 }
 
+/** A subscriber that adapts its prefetch gives back what it cannot start on soon. */
+function checkNotHoarded(entry: Entry, { program, source, options, name }: Subscriber) {
+  const { scenario } = program.world;
+  const isShared = scenario.channels.some((channel) => channel.name === source);
+  if (!isShared || options.prefetch !== undefined || scenario.faults !== "none") return;
+  const heldMs = program.machine.now - entry.lastDealtAt!;
+  program.world.check(heldMs < MAX_HELD_MS, `${name} kept message ${entry.id} for ${heldMs} ms`);
+}
+
 export function recordHandover(subscriber: Subscriber, { body, deliveries }: Message) {
   const { world } = subscriber.program;
   const entry = world.ledger.entryOf(body);
@@ -59,6 +70,7 @@ export function recordHandover(subscriber: Subscriber, { body, deliveries }: Mes
   checkNotRepeated(entry, handover);
   checkOrder(entry, handover);
   checkNotExpired(entry, subscriber);
+  checkNotHoarded(entry, subscriber);
   entry.handovers.push(handover);
   return handover;
 }

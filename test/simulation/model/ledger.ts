@@ -25,6 +25,7 @@ export interface Entry {
   /** When the broker read it: which broker, its clock, the true time, and all clocks' stops so far. */
   arrival?: { broker: number; clock: number; at: number; stoppedMs: number };
   firstDealtAt?: number;
+  lastDealtAt?: number;
   timesDealt: number;
   /** A program that has it in a buffer without `ack`, and so must hand it over or report it. */
   keeper?: Program;
@@ -81,7 +82,8 @@ export class Ledger implements Tap {
     this.written.add(text);
     for (const id of ids) {
       const entry = this.entries[id];
-      entry.firstDealtAt ??= this.world.network.brokerMachine.now;
+      entry.lastDealtAt = this.world.network.brokerMachine.now;
+      entry.firstDealtAt ??= entry.lastDealtAt;
       entry.timesDealt++;
       entry.keeper = undefined;
     }

@@ -7,6 +7,9 @@ import type { World } from "./world";
 
 export const ABORTED = Object.assign(new Error("aborted"), { code: "ABORTED" });
 
+/** How a message that may wait for room can fail. */
+export const WAITING_CODES = ["EXPIRED", "CLOSED", "MESSAGE_TOO_LARGE"];
+
 /** Posts between two calls of `confirm`, and how many of them were reported as failed. */
 export interface PostBatch {
   posts: Entry[];
@@ -19,6 +22,8 @@ export class Program {
   readonly machine;
   readonly subscribers: Subscriber[] = [];
   readonly postBatches: PostBatch[] = [{ posts: [] }];
+  /** Of its inbox, by group. `isMember` is known once the change has succeeded. */
+  readonly lastMembershipChanges = new Map<string, { isMember?: boolean }>();
   client!: Client;
   inbox!: string;
   state: "connecting" | "open" | "closing" | "closed" = "connecting";
@@ -59,7 +64,7 @@ export class Program {
     this.state = "closing";
     for (const subscriber of this.subscribers) subscriber.isEnding = true;
     const began = this.machine.clock;
-    const codes = ["TIMEOUT", "OUTCOME_UNKNOWN", "EXPIRED", "CLOSED"];
+    const codes = ["TIMEOUT", "OUTCOME_UNKNOWN", ...WAITING_CODES];
     const { error } = await this.call(
       `close in ${timeoutMs}`,
       () => this.client.close({ timeoutMs }),
@@ -74,6 +79,11 @@ export class Program {
     this.world.check(timers.length === 0, `${this.name} left a timer running`);
     this.hasReportedLoss ||= Boolean(error?.count);
     this.postBatches.at(-1)!.reportedFailures = error?.count ?? 0;
+  }
+
+  /** Its `close` is waiting for handlers, or for the broker. */
+  get isWindingDown() {
+    return this.state === "closing" && !this.library.SessionClient.sessionOf(this.client).isClosed();
   }
 
   log(event: string) {
@@ -159,7 +169,7 @@ export class Program {
   private onWarning(warning: HeadraceError) {
     if (warning.cause === ABORTED) return;
     this.hasReportedLoss ||= warning.code === "OUTCOME_UNKNOWN";
-    this.checkError(`warning "${warning.message}"`, warning, ["EXPIRED", "CLOSED"]);
+    this.checkError(`warning "${warning.message}"`, warning, WAITING_CODES);
   }
 }
 

@@ -1,6 +1,6 @@
 // One run: programs act at random among faults, and then everything must drain.
 import { clientLibrary } from "../world/client-library";
-import { audit, checkCounters } from "./audit";
+import { audit, checkCounters, checkMemberships } from "./audit";
 import { injectFault } from "./faults";
 import { type Action, Program } from "./program";
 import { REQUESTS } from "./requests";
@@ -43,7 +43,7 @@ async function act(world: World) {
       for (const action of burst) if (program.state === "open") void action(program);
     });
     // Part of a long fault passes with nothing going on, so that some steps come after it.
-    const faultMs = random.chance(0.06) ? injectFault(world) : 0;
+    const faultMs = random.chance(0.08) ? injectFault(world) : 0;
     const idleMs = Math.max(0, faultMs - random.pick([500, 8000]));
     await director.sleep(idleMs + random.pick([1, 1, 5, 30, 300]));
   }
@@ -98,6 +98,7 @@ async function drain(world: World, observer: Program) {
       () => 0,
       ({ count }) => count,
     );
+  await Promise.all(openPrograms(world).map(checkMemberships));
   audit(world, await observer.client.stats());
 }
 

@@ -44,7 +44,7 @@ export function chooseScenario(random: Random) {
       { match: DEAD_LETTERS, ttlMs: Infinity },
       { match: "latest", capacity: 4, overflow: "dropOldest", ...retries },
       { match: "room.*", ...retries },
-      { match: "*", capacity, ...retries },
+      { match: "*", capacity, maxBytes: random.pick([3000, 64_000_000]), ...retries },
     ],
   };
   const channels = CHANNELS.filter(() => random.chance(0.4));

@@ -1,5 +1,5 @@
 // Sends, posts, memberships and purges.
-import type { Action, Program } from "./program";
+import { type Action, type Program, WAITING_CODES } from "./program";
 import { GROUPS, LONG_TTL_MS, MAX_BODY_BYTES } from "./scenario";
 
 function choose(program: Program, toGroup: boolean) {
@@ -8,13 +8,15 @@ function choose(program: Program, toGroup: boolean) {
   return {
     destination: toGroup ? random.pick(GROUPS) : (inbox ?? random.pick(scenario.channels).name),
     ttlMs: random.chance(0.25) ? random.pick([20, 300, 3000]) : undefined,
-    padding: random.chance(0.03) ? random.pick([2000, MAX_BODY_BYTES]) : 0,
+    shareOfLarge: random.pick([0, 0, 0, 0, 0, 0.2]),
     count: random.pick([1, 1, 1, 3, 8, 40]),
   };
 }
 
 function enter(program: Program, choice: ReturnType<typeof choose>, mayWait: boolean) {
-  const { destination, ttlMs = LONG_TTL_MS, padding } = choice;
+  const { destination, ttlMs = LONG_TTL_MS, shareOfLarge } = choice;
+  const { random } = program.world;
+  const padding = random.chance(shareOfLarge) ? random.pick([2000, 4000, MAX_BODY_BYTES]) : 0;
   const kind = GROUPS.includes(destination) ? "group" : "channel";
   return program.world.ledger.add({ kind, sender: program, destination, ttlMs, mayWait }, padding);
 }
@@ -34,9 +36,9 @@ export function send(program: Program, toGroup = false, count?: number) {
         toGroup
           ? client.groupSend(destination, body, { ttlMs, signal })
           : client.send(destination, body, { ttlMs, wait, signal }),
-      wait ? ["EXPIRED", "CLOSED"] : ["CHANNEL_FULL"],
+      wait ? WAITING_CODES : ["CHANNEL_FULL", "MESSAGE_TOO_LARGE"],
     );
-    entry.outcome = error?.code ?? "accepted";
+    return (entry.outcome = error?.code ?? "accepted");
   };
   return Promise.all(Array.from({ length: count ?? choice.count }, sendOne));
 }
@@ -59,18 +61,18 @@ function post(program: Program, toGroup: boolean) {
 async function confirm(program: Program) {
   const batch = program.postBatches.at(-1)!;
   program.postBatches.push({ posts: [] });
-  const { error } = await program.call("confirm", () => program.client.confirm(), [
-    "EXPIRED",
-    "CLOSED",
-  ]);
+  const { error } = await program.call("confirm", () => program.client.confirm(), WAITING_CODES);
   batch.reportedFailures = error?.count ?? 0;
 }
 
-function changeMembership(program: Program) {
+async function changeMembership(program: Program) {
   const { client, inbox, world } = program;
   const method = world.random.pick(["groupAdd", "groupAdd", "groupDiscard"] as const);
   const group = world.random.pick(GROUPS);
-  return program.call(`${method} ${group}`, () => client[method](group, inbox));
+  const change: { isMember?: boolean } = {};
+  program.lastMembershipChanges.set(group, change);
+  const { error } = await program.call(`${method} ${group}`, () => client[method](group, inbox));
+  if (!error) change.isMember = method === "groupAdd";
 }
 
 export const SENDING: Action[] = [

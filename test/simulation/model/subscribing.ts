@@ -13,6 +13,7 @@ export class Subscriber {
   renewedAt: number;
   registeredAt = Infinity;
   isEnding = false;
+  hasLoopEnded = false;
   /** The last message from each sender. */
   readonly lastIds = new Map<Program, number>();
   private readonly workMs: number[];
@@ -64,12 +65,22 @@ export class Subscriber {
   }
 }
 
-/** The end of the work on a message. Returns whether it is left for the handler's outcome to settle. */
+/** Work that `close` waits for can still send. */
+async function sendWhileClosing({ program, kind, options, name }: Subscriber) {
+  const { world } = program;
+  const isUnsettled = options.ack && !options.ackTimeoutMs && world.scenario.faults !== "all";
+  if (kind === "loop" && !isUnsettled) return;
+  const [outcome] = await send(program, false, 1);
+  world.check(outcome !== "CLOSED", `${name} could not send during close`);
+}
+
+/** The end of the work on a message. */
 function finish(subscriber: Subscriber, message: Message, handover: Handover) {
   const { program, options, kind } = subscriber;
   const { random, isDraining } = program.world;
   if (!isDraining && random.chance(0.03)) void send(program, false, 1);
   if (!isDraining && random.chance(0.01)) void subscriber.unsubscribe();
+  if (program.isWindingDown) void sendWhileClosing(subscriber);
   if (!options.ack) return;
   const outcome = random.weighted([
     [10, "ack"],
@@ -104,7 +115,9 @@ async function loop(subscriber: Subscriber) {
       return;
     }
     await handle(subscriber, message);
+    if (!world.isDraining && world.random.chance(0.002)) await program.close(5000);
   }
+  subscriber.hasLoopEnded = true;
   const isDue = machine.now >= subscriber.renewedAt + (options.ttlMs ?? Infinity) - 1;
   world.check(subscriber.isEnding || isDue, `${subscriber.name} ended before its time`);
 }
@@ -137,8 +150,10 @@ async function subscribeLoop(program: Program) {
   const subscriber = chooseSubscriber(program, "loop");
   const method = subscriber.isOfGroups ? "subscribeGroup" : "subscribe";
   await subscriber.start((options) => program.client[method](subscriber.source, options));
-  if (subscriber.handle)
-    await program.call(`the end of ${subscriber.name}`, () => loop(subscriber));
+  if (!subscriber.handle) return;
+  // Several loops may share one subscription.
+  for (let loops = program.world.random.pick([1, 1, 2]); loops > 0; loops--)
+    void program.call(`the end of ${subscriber.name}`, () => loop(subscriber));
 }
 
 async function receive(program: Program) {
@@ -167,7 +182,10 @@ async function renew(program: Program) {
     () => subscriber.handle!.renew(),
     ["CLOSED"],
   );
-  if (!error) subscriber.renewedAt = Math.max(subscriber.renewedAt, now);
+  if (error || subscriber.isEnding) return;
+  subscriber.renewedAt = Math.max(subscriber.renewedAt, now);
+  const isDue = program.machine.now >= now + subscriber.options.ttlMs!;
+  program.world.check(!subscriber.hasLoopEnded || isDue, `${subscriber.name} was renewed after its end`);
 }
 
 export const SUBSCRIBING: Action[] = [
