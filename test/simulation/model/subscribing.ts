@@ -134,7 +134,7 @@ function chooseSubscriber(program: Program, kind: "handler" | "loop") {
     ack,
     prefetch: random.pick([undefined, undefined, 0, 1, 2, 50]),
     ackTimeoutMs: ack && random.chance(0.4) ? random.pick([100, 1000]) : undefined,
-    ttlMs: random.chance(0.2) ? random.pick([300, 3000]) : undefined,
+    ttlMs: random.chance(0.3) ? random.pick([300, 3000, 10_000]) : undefined,
     ...(kind === "handler" && { concurrency: random.pick([1, 1, 4]) }),
   });
 }
@@ -146,14 +146,31 @@ export function subscribeHandler(subscriber: Subscriber, mayAbort = true) {
   return subscriber.start((options) => program.client[method](source, handler, options), mayAbort);
 }
 
-async function subscribeLoop(program: Program) {
+async function openStream(program: Program) {
   const subscriber = chooseSubscriber(program, "loop");
   const method = subscriber.isOfGroups ? "subscribeGroup" : "subscribe";
   await subscriber.start((options) => program.client[method](subscriber.source, options));
+  return subscriber;
+}
+
+async function subscribeLoop(program: Program) {
+  const subscriber = await openStream(program);
   if (!subscriber.handle) return;
   // Several loops may share one subscription.
   for (let loops = program.world.random.pick([1, 1, 2]); loops > 0; loops--)
     void program.call(`the end of ${subscriber.name}`, () => loop(subscriber));
+}
+
+/** Takes one message by hand, and never comes back to the iterator. */
+async function readOnce(program: Program) {
+  const subscriber = await openStream(program);
+  const iterator = (subscriber.handle as MessageStream | undefined)?.[Symbol.asyncIterator]();
+  const { value: step } = await program.call(`the end of ${subscriber.name}`, () => iterator?.next());
+  if (!step || step.done) return;
+  const handover = recordHandover(subscriber, step.value);
+  await subscriber.unsubscribe();
+  handover.wasAcknowledged = true;
+  step.value.ack();
 }
 
 async function receive(program: Program) {
@@ -169,12 +186,12 @@ async function receive(program: Program) {
   );
 }
 
-function pickRegistered({ world, subscribers }: Program) {
-  return world.random.pick(subscribers.filter(({ handle, isEnding }) => handle && !isEnding));
+function pickRegistered({ world, subscribers }: Program, isWanted = (_: Subscriber) => true) {
+  return world.random.pick(subscribers.filter(({ handle, isEnding, hasLoopEnded }) => handle && !isEnding && !hasLoopEnded).filter(isWanted));
 }
 
 async function renew(program: Program) {
-  const subscriber = pickRegistered(program);
+  const subscriber = pickRegistered(program, ({ options }) => options.ttlMs !== undefined);
   if (!subscriber) return;
   const { now } = program.machine;
   const { error } = await program.call(
@@ -191,7 +208,8 @@ async function renew(program: Program) {
 export const SUBSCRIBING: Action[] = [
   [3, (program) => subscribeHandler(chooseSubscriber(program, "handler"))],
   [3, subscribeLoop],
+  [1, readOnce],
   [4, receive],
   [3, (program) => pickRegistered(program)?.unsubscribe()],
-  [4, renew],
+  [6, renew],
 ];
