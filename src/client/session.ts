@@ -42,13 +42,13 @@ export class Session implements LinkListener, ConsumerHost {
   readonly handlers = new RunningHandlers();
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
+  /** From here on a loss is reported by `close`, and not as a warning. */
+  closeWasCalled = false;
   /** The cluster bridge sees each op first, and returns true for those that are its own. */
   intercept: ((batch: IncomingBatch, op: IncomingOp) => boolean) | undefined;
 
   /** While "finishing", intake has stopped but running handlers may still send. */
   private state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
-  /** From here on a loss is reported by `close`, and not as a warning. */
-  private closeWasCalled = false;
   private sentClose = false;
   private readonly losses: Losses;
   readonly memberships: Memberships;
@@ -165,11 +165,11 @@ export class Session implements LinkListener, ConsumerHost {
     this.consumers.wakeHolding();
   }
 
-  /** For each call of `close`, the first or not. */
+  /** For each call of `close`, which may come from the loop body that it would wait for. */
   async closeCalled(): Promise<void> {
     // The caller may yet settle something before it awaits.
     await Promise.resolve();
-    for (const consumer of this.consumers.all()) consumer.closeCalled();
+    for (const consumer of this.consumers.all()) consumer.forgetSettledWork();
   }
 
   /** Winds down in order, by a deadline. Rejects if something was lost. */

@@ -1,5 +1,6 @@
 import { Broker } from "headrace";
 import { describe, expect, test } from "vitest";
+import { SessionClient } from "#internal/client/client";
 import { TRANSPORTS } from "../support/brokers";
 import {
   expectError,
@@ -17,6 +18,19 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     a.post("jobs", 1);
     await a.close();
     expect(await receiveBodies(b, "jobs", 2)).toEqual([0, 1]);
+  });
+
+  test("close leaves no timer behind for a handler that it gave up on", async () => {
+    const { a, b } = await startPair(transport);
+    const started = gate();
+    const stuck = () => (started.open(), gate().opened);
+    await b.subscribe("jobs", stuck, { ack: true, ackTimeoutMs: 600_000 });
+    const [{ registration }] = SessionClient.sessionOf(b).consumers.all();
+    await a.send("jobs", 0);
+    await started.opened;
+    expect(registration["deadlines"]["timer"]).toBeDefined();
+    await expectError(b.close({ timeoutMs: 0 }), "TIMEOUT", "1 of its handlers");
+    expect(registration["deadlines"]["timer"]).toBeUndefined();
   });
 
   test("close lets a responder reply, and a handler send and acknowledge", async () => {

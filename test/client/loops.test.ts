@@ -1,5 +1,6 @@
 import { type Client, type MessageStream } from "headrace";
 import { describe, expect, test } from "vitest";
+import { SessionClient } from "#internal/client/client";
 import { TRANSPORTS } from "../support/brokers";
 import {
   expectError,
@@ -63,6 +64,17 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       expect(await b.stats()).toMatchObject({ inFlight: deliveries });
     }
     expect(await a.receive("jobs")).toMatchObject({ body: 0, deliveries: 2 });
+  });
+
+  test("a reader that settles its message and drops its iterator is forgotten", async () => {
+    const { a, b } = await startPair(transport);
+    await a.send("jobs", 0);
+    const jobs = await b.subscribe("jobs", { ack: true });
+    const message = await reader(jobs)();
+    await jobs.unsubscribe();
+    message.ack();
+    await statsReach(a, { consumed: 1, subscriptions: 0 });
+    expect(SessionClient.sessionOf(b).consumers.all()).toEqual([]);
   });
 
   test("one loop's end does not cut short another's body", async () => {

@@ -6,7 +6,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { RetryDelays } from "#internal/client/link/retry-delays";
 import { closing, eventually, startBroker } from "../support/brokers";
 import { startBehindProxy } from "../support/faults";
-import { range, sendAll, statsReach, warningsOf } from "../support/messages";
+import { expectError, range, sendAll, statsReach, warningsOf } from "../support/messages";
 
 test.each(["close", "unsubscribe"])(
   "%s reports the fetched messages that a long break lost",
@@ -84,4 +84,17 @@ test("a handshake that takes over 3 s succeeds", async () => {
   const { port } = slow.address() as AddressInfo;
   const client = closing(await connect(`tcp://127.0.0.1:${port}`, { timeoutMs: 15_000 }));
   expect(await client.stats()).toMatchObject({ clients: 1 });
+});
+
+test("a renewal that comes after the broker has ended the subscription is refused", async () => {
+  const { proxy, far, near } = await startBehindProxy({ graceMs: 60_000 });
+  const jobs = await far.subscribe("jobs", { ttlMs: 300 });
+  proxy.sever();
+  await near.send("jobs", 0);
+  await eventually(async () =>
+    expect((await near.listChannels()).channels).toMatchObject([{ subscribers: 0 }]),
+  );
+  const renewal = jobs.renew();
+  proxy.mend();
+  await expectError(renewal, "CLOSED", "jobs");
 });

@@ -30,6 +30,7 @@ export interface ConsumerHost {
   readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
   readonly handlers: RunningHandlers;
   readonly bodyFormat: BodyFormat;
+  readonly closeWasCalled: boolean;
   readonly warn: (warning: Error) => void;
   perform(op: ops.OutgoingOp): Promise<Uint8Array>;
   /** Fetched messages may not have gone back to their channel. */
@@ -55,6 +56,7 @@ export abstract class Consumer {
   private sliceEndsAt = 0;
   private isYielding = false;
   private endsAt: number;
+  private hasLapsed = false;
   /** After a second registration, whose TTL at the broker started afresh. */
   private lapseTimer: NodeJS.Timeout | undefined;
 
@@ -135,8 +137,8 @@ export abstract class Consumer {
     this.registration.end();
   }
 
-  /** `close` was called, perhaps by the work that it would wait for. */
-  closeCalled(): void {}
+  /** Stops waiting for work that has nothing left to settle, if its end may never be seen. */
+  forgetSettledWork(): void {}
 
   /** Handles a Pull or CancelCall, which only responders get. */
   handleCallControl(_op: IncomingOp): void {}
@@ -165,12 +167,20 @@ export abstract class Consumer {
   }
 
   async renew(): Promise<void> {
-    if (this.stopped) {
-      throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
+    if (!this.stopped) {
+      this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
+      clearTimeout(this.lapseTimer);
+      await this.host.perform(ops.renew({ subscriptionId: this.registration.id }));
+      // The broker may have ended it before the renewal arrived.
+      if (!this.hasLapsed) return;
     }
-    this.endsAt = clockMs() + (this.options.ttlMs ?? Infinity);
-    clearTimeout(this.lapseTimer);
-    await this.host.perform(ops.renew({ subscriptionId: this.registration.id }));
+    throw new HeadraceError("CLOSED", `The subscription to ${quote(this.name)} has ended.`);
+  }
+
+  /** The broker has ended it, at its TTL. */
+  lapsed(): void {
+    this.hasLapsed = true;
+    void this.stop();
   }
 
   /** Never rejects: without a broker, the subscription ends with its link. */
@@ -293,7 +303,11 @@ export abstract class Consumer {
   }
 
   private nextCredit(touched: Registration): number | undefined {
-    if (this.stopped) return undefined;
+    if (this.stopped) {
+      // During `close`, a loop's body may go on to send after its `ack`.
+      if (!this.host.closeWasCalled) this.forgetSettledWork();
+      return undefined;
+    }
     if (touched !== this.registration) {
       this.registration.touch();
       return undefined;

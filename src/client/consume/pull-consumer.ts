@@ -71,7 +71,7 @@ export class PullConsumer extends Consumer {
     return stopped;
   }
 
-  override closeCalled(): void {
+  override forgetSettledWork(): void {
     if (!this.isBusy) this.endLingering();
   }
 

@@ -38,7 +38,7 @@ export class ConsumerRegistry {
     } else if (op.kind === OpKind.Purged) {
       consumer.purged();
     } else if (op.kind === OpKind.Lapsed) {
-      void consumer.stop();
+      consumer.lapsed();
     } else {
       consumer.handleCallControl(op);
     }
