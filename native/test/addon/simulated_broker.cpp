@@ -14,13 +14,16 @@ namespace {
 class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private Network {
  public:
   static Napi::Function define(Napi::Env env) {
-    return DefineClass(env, "SimulatedBroker",
-                       {InstanceMethod<&SimulatedBroker::setTime>("setTime"),
-                        InstanceMethod<&SimulatedBroker::receive>("receive"),
-                        InstanceMethod<&SimulatedBroker::suspect>("suspect"),
-                        InstanceMethod<&SimulatedBroker::turn>("turn"),
-                        InstanceMethod<&SimulatedBroker::sayGoodbye>("sayGoodbye"),
-                        InstanceMethod<&SimulatedBroker::destroy>("destroy")});
+    return DefineClass(
+        env, "SimulatedBroker",
+        {InstanceMethod<&SimulatedBroker::setTime>("setTime"),
+         InstanceMethod<&SimulatedBroker::expectReturningClients>("expectReturningClients"),
+         InstanceMethod<&SimulatedBroker::excusePause>("excusePause"),
+         InstanceMethod<&SimulatedBroker::receive>("receive"),
+         InstanceMethod<&SimulatedBroker::suspect>("suspect"),
+         InstanceMethod<&SimulatedBroker::turn>("turn"),
+         InstanceMethod<&SimulatedBroker::sayGoodbye>("sayGoodbye"),
+         InstanceMethod<&SimulatedBroker::destroy>("destroy")});
   }
 
   // (settings, firstLink, send: (connection, frame) => whether the connection is open)
@@ -46,6 +49,14 @@ class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private 
 
   void setTime(const Napi::CallbackInfo& info) {
     links().setTime(info[0].As<Napi::Number>().Int64Value());
+  }
+
+  void expectReturningClients(const Napi::CallbackInfo& /*info*/) {
+    links().expectReturningClients();
+  }
+
+  void excusePause(const Napi::CallbackInfo& info) {
+    links().excusePause(info[0].As<Napi::Number>().Int64Value());
   }
 
   void receive(const Napi::CallbackInfo& info) {

@@ -92,7 +92,9 @@ class Audit {
   }
 
   private checkHeard(entry: Entry) {
-    if (!this.keptAllLinks || this.mayHaveExpired(entry)) return;
+    // A restarted broker repeats its first group messages for the clients that come back later.
+    const isReplayed = this.world.hadCleanRestart && this.isAtThisBroker(entry);
+    if (!(this.keptAllLinks || isReplayed) || this.mayHaveExpired(entry)) return;
     for (const subscriber of this.world.programs.flatMap(({ subscribers }) => subscribers)) {
       const { isLive, source, registeredAt, name } = subscriber;
       if (
@@ -143,7 +145,13 @@ function isConsumed({ handovers }: Entry) {
 }
 
 /** Whatever became of its links, a program's inbox is in the groups that it last joined. */
-export async function checkMemberships({ world, client, inbox, name, lastMembershipChanges }: Program) {
+export async function checkMemberships({
+  world,
+  client,
+  inbox,
+  name,
+  lastMembershipChanges,
+}: Program) {
   for (const [group, { isMember }] of lastMembershipChanges) {
     const isListed = (await client.groupMembers(group)).includes(inbox);
     world.check(isListed === (isMember ?? isListed), `${name}'s membership of ${group} is wrong`);

@@ -35,12 +35,15 @@ const clientPause: Fault = (world, client) =>
 
 const longClientPause: Fault = (world, client) => pause(world, client, SILENCE_MS + 3000);
 
-const brokerPause: Fault = (world) =>
-  pause(world, world.network.brokerMachine, world.random.pick([50, 700, 4000, SILENCE_MS + 3000]));
+const brokerPause: Fault = ({ network, random }) => {
+  const ms = random.pick([50, 700, 4000, SILENCE_MS + 3000]);
+  network.pauseBroker(ms, random.chance(0.5));
+  return ms;
+};
 
 /** Its clock falls behind the clients' by more than any message lives. */
 const brokerSleep: Fault = ({ network }) => {
-  network.brokerMachine.pause(LONG_TTL_MS + 1000, true);
+  network.pauseBroker(LONG_TTL_MS + 1000, true);
   return LONG_TTL_MS + 1000;
 };
 
@@ -73,7 +76,7 @@ const FAULTS: Record<Scenario["faults"], [weight: number, fault: Fault][]> = {
     [3, clientPause],
     [1, longClientPause],
     [2, brokerPause],
-    [2, restart],
+    [4, restart],
   ],
 };
 
@@ -89,6 +92,7 @@ export function injectFault(world: World) {
   const fault = random.weighted(choices);
   const { machine } = random.pick(programs);
   const ms = fault(world, machine);
+  world.hadCleanRestart = fault === restart && !isBusy;
   const { name } = programs.findLast((program) => program.machine === machine)!;
   world.log(
     `FAULT ${fault.name} of ${ms} ms (${name}); clocks have stopped for ${world.stoppedMs} ms`,

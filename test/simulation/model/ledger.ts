@@ -68,6 +68,12 @@ export class Ledger implements Tap {
     return this.entries[idsIn(String(body), MESSAGE)[0]];
   }
 
+  /** What was given back is lost with the broker, and its last keeper is not to blame. */
+  brokerStopped() {
+    for (const entry of this.entries)
+      if (!entry.keeper?.surelyBuffers(entry.destination)) entry.keeper = undefined;
+  }
+
   brokerRead(frame: Buffer) {
     const { network, pastStoppedMs: stoppedMs } = this.world;
     const { clock, now } = network.brokerMachine;

@@ -83,7 +83,9 @@ export class Program {
 
   /** Its `close` is waiting for handlers, or for the broker. */
   get isWindingDown() {
-    return this.state === "closing" && !this.library.SessionClient.sessionOf(this.client).isClosed();
+    return (
+      this.state === "closing" && !this.library.SessionClient.sessionOf(this.client).isClosed()
+    );
   }
 
   log(event: string) {

@@ -68,7 +68,11 @@ async function ask(
   entry.outcome = error?.code ?? "accepted";
   if (error?.message.startsWith("No reply came") && !partsRead.has(entry))
     entry.timedOutAt = entry.sentAt + ttlMs;
-  if (error?.code === "REMOTE_ERROR") world.check(throws(entry), `${label} got ${error.message}`);
+  if (error?.code === "REMOTE_ERROR")
+    world.check(
+      (error.cause as { code: number }).code === entry.id,
+      `${label} got ${error.message}`,
+    );
 }
 
 function request(program: Program) {

@@ -61,6 +61,7 @@ export class Subscriber {
     const mayBlock = world.scenario.faults === "all" && world.random.chance(0.05);
     if (ms > 0 && !mayBlock) return machine.sleep(ms);
     machine.pause(ms);
+    if (ms > 0) world.hadCleanRestart = false;
     return world.random.chance(0.3) ? Promise.resolve() : undefined;
   }
 }
@@ -165,7 +166,9 @@ async function subscribeLoop(program: Program) {
 async function readOnce(program: Program) {
   const subscriber = await openStream(program);
   const iterator = (subscriber.handle as MessageStream | undefined)?.[Symbol.asyncIterator]();
-  const { value: step } = await program.call(`the end of ${subscriber.name}`, () => iterator?.next());
+  const { value: step } = await program.call(`the end of ${subscriber.name}`, () =>
+    iterator?.next(),
+  );
   if (!step || step.done) return;
   const handover = recordHandover(subscriber, step.value);
   await subscriber.unsubscribe();
@@ -187,7 +190,11 @@ async function receive(program: Program) {
 }
 
 function pickRegistered({ world, subscribers }: Program, isWanted = (_: Subscriber) => true) {
-  return world.random.pick(subscribers.filter(({ handle, isEnding, hasLoopEnded }) => handle && !isEnding && !hasLoopEnded).filter(isWanted));
+  return world.random.pick(
+    subscribers
+      .filter(({ handle, isEnding, hasLoopEnded }) => handle && !isEnding && !hasLoopEnded)
+      .filter(isWanted),
+  );
 }
 
 async function renew(program: Program) {
@@ -202,7 +209,10 @@ async function renew(program: Program) {
   if (error || subscriber.isEnding) return;
   subscriber.renewedAt = Math.max(subscriber.renewedAt, now);
   const isDue = program.machine.now >= now + subscriber.options.ttlMs!;
-  program.world.check(!subscriber.hasLoopEnded || isDue, `${subscriber.name} was renewed after its end`);
+  program.world.check(
+    !subscriber.hasLoopEnded || isDue,
+    `${subscriber.name} was renewed after its end`,
+  );
 }
 
 export const SUBSCRIBING: Action[] = [

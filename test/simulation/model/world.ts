@@ -24,6 +24,8 @@ export class World {
   isDraining = false;
   /** No fault begins before this, unless faults may overlap. */
   calmAt = 0;
+  /** The last fault was a restart, and nothing else delayed the clients' return. */
+  hadCleanRestart = false;
 
   constructor(seed: number) {
     const random = (this.random = new Random(seed));

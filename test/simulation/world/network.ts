@@ -12,8 +12,12 @@ const { SimulatedBroker } = createRequire(import.meta.url)(
   "../../../build/addon/Release/simulated_broker.node",
 );
 
+/** As in native/server/server.cpp. */
+const NOTICED_PAUSE_MS = 100;
+
 /** Sees each frame, so that the model knows what really happened. */
 export interface Tap {
+  brokerStopped(): void;
   brokerRead(frame: Buffer): void;
   brokerWrote(frame: Buffer): void;
   clientRead(machine: Machine, frame: Buffer, arrivedAt: number): void;
@@ -40,6 +44,7 @@ export class Network {
   /** Those that the broker takes to be open. */
   private readonly connections = new Map<number, Connection>();
   private lastConnection = 0;
+  private unexcusedMs = 0;
   private brokerTimer: unknown;
 
   constructor(
@@ -60,12 +65,21 @@ export class Network {
     const settings = nativeSettings(brokerOptions.parse(this.options), []);
     const write = (id: number, frame: Buffer) => this.writeToClient(id, frame);
     this.broker = new SimulatedBroker(settings, ++this.starts * 1e6, write);
+    this.awakeBroker().expectReturningClients();
+  }
+
+  /** Like the real server, it notices a long pause only if its clock ran meanwhile. */
+  pauseBroker(ms: number, clockStops: boolean) {
+    this.brokerMachine.pause(ms, clockStops);
+    if (!clockStops && ms > NOTICED_PAUSE_MS) this.unexcusedMs += ms;
+    this.brokerMachine.setImmediate(() => {});
   }
 
   stopBroker(saysGoodbye: boolean) {
     if (saysGoodbye) this.broker?.sayGoodbye();
     this.broker?.destroy();
     this.broker = undefined;
+    this.tap.brokerStopped();
     for (const connection of this.connections.values())
       this.carry(connection, this.brokerMachine, connection.machine, connection.fail, true);
     this.connections.clear();
@@ -162,6 +176,8 @@ export class Network {
 
   private awakeBroker() {
     this.broker.setTime(this.brokerMachine.clock);
+    if (this.unexcusedMs > 0) this.broker.excusePause(this.unexcusedMs);
+    this.unexcusedMs = 0;
     return this.broker;
   }
 
