@@ -40,6 +40,7 @@ class Audit {
       if (entry.kind === "group") this.checkHeard(entry);
     }
     this.checkPosts();
+    this.checkLossesReported();
     this.checkLossesCounted();
   }
 
@@ -73,6 +74,12 @@ class Audit {
     }
   }
 
+  private isOnLosslessChannel({ destination }: Entry) {
+    return this.world.scenario.channels.some(
+      ({ name, isLossy }) => name === destination && !isLossy,
+    );
+  }
+
   private isAtThisBroker({ arrival }: Entry) {
     return arrival?.broker === this.world.network.starts;
   }
@@ -84,11 +91,10 @@ class Audit {
   /** Whether it should have reached an application for good, and did not. */
   private isMissing(entry: Entry) {
     if (!entry.arrival) return true;
-    const channel = this.world.scenario.channels.find(({ name }) => name === entry.destination);
-    if (!channel || channel.isLossy || this.mayHaveExpired(entry) || isConsumed(entry))
+    if (!this.isOnLosslessChannel(entry) || this.mayHaveExpired(entry) || isConsumed(entry))
       return false;
-    if (channel.ack === false && entry.keeper && !entry.keeper.hasReportedLoss) return true;
-    return this.isAtThisBroker(entry) && (channel.ack === true || this.keptAllLinks);
+    const { ack } = this.world.scenario.channels.find(({ name }) => name === entry.destination)!;
+    return this.isAtThisBroker(entry) && (ack === true || this.keptAllLinks);
   }
 
   private checkHeard(entry: Entry) {
@@ -119,6 +125,24 @@ class Audit {
           `${name} was told of ${reportedFailures} failed posts, and lost ${missing}`,
         );
       }
+    }
+  }
+
+  private checkLossesReported() {
+    const { ledger, programs } = this.world;
+    const lost = ledger.entries.filter(
+      (entry) =>
+        entry.keeper &&
+        this.isOnLosslessChannel(entry) &&
+        !this.mayHaveExpired(entry) &&
+        !isConsumed(entry),
+    );
+    for (const program of programs) {
+      const own = lost.filter(({ keeper }) => keeper === program).map(({ id }) => id);
+      this.world.check(
+        own.length <= program.reportedLosses,
+        `${program.name} fetched and lost ${own}, and reported ${program.reportedLosses}`,
+      );
     }
   }
 

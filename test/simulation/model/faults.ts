@@ -1,5 +1,6 @@
 // What goes wrong around the programs. Each fault returns how long it lasts.
 import type { Machine } from "../world/scheduler";
+import type { Program } from "./program";
 import { GRACE_MS, LONG_TTL_MS, type Scenario, SILENCE_MS } from "./scenario";
 import type { World } from "./world";
 
@@ -84,16 +85,14 @@ const FAULTS: Record<Scenario["faults"], [weight: number, fault: Fault][]> = {
 const RECOVERY_MS = 1000;
 
 /** Returns how long the fault lasts, if there is one. */
-export function injectFault(world: World) {
+export function injectFault(world: World, { machine, name }: Program) {
   const { scenario, random, scheduler, programs } = world;
   const choices = FAULTS[scenario.faults];
   const isBusy = world.calmAt > scheduler.now || programs.some(({ state }) => state === "closing");
   if (choices.length === 0 || (isBusy && scenario.faults !== "all")) return 0;
   const fault = random.weighted(choices);
-  const { machine } = random.pick(programs);
   const ms = fault(world, machine);
   world.hadCleanRestart = fault === restart && !isBusy;
-  const { name } = programs.findLast((program) => program.machine === machine)!;
   world.log(
     `FAULT ${fault.name} of ${ms} ms (${name}); clocks have stopped for ${world.stoppedMs} ms`,
   );

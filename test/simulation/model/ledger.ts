@@ -1,4 +1,7 @@
 // What became of each message. A body begins with its number, so it can be found in any frame.
+import { subscriptionIdOf } from "#internal/wire/ops";
+import { IncomingBatch, type IncomingOp } from "#internal/wire/read-batch";
+import { OpKind } from "#internal/wire/schema";
 import type { Tap } from "../world/network";
 import type { Machine } from "../world/scheduler";
 import type { Program } from "./program";
@@ -27,7 +30,7 @@ export interface Entry {
   firstDealtAt?: number;
   lastDealtAt?: number;
   timesDealt: number;
-  /** A program that has it in a buffer without `ack`, and so must hand it over or report it. */
+  /** The program that fetched it without `ack`, and so must hand it over or report its loss. */
   keeper?: Program;
   handovers: Handover[];
   /** For a request whose caller stopped waiting. */
@@ -38,6 +41,9 @@ function idsIn(text: string, pattern: RegExp) {
   return Array.from(text.matchAll(pattern), (match) => Number(match[1]));
 }
 
+const keyOf = ({ name, links }: Program, op: IncomingOp) =>
+  `${name} ${links} ${subscriptionIdOf(op)}`;
+
 const MESSAGE = /<<message (\d+)>>/g;
 const REPLY = /<<reply (\d+) 0>>/g;
 
@@ -47,6 +53,8 @@ export class Ledger implements Tap {
   readonly entries: Entry[] = [];
   /** A frame that is sent again after a break deals nothing anew. */
   private readonly written = new Set<string>();
+  /** By subscription. An unsubscribe that reaches the broker on the same link gives them back. */
+  private readonly fetched = new Map<string, Entry[]>();
 
   constructor(private readonly world: World) {}
 
@@ -68,13 +76,12 @@ export class Ledger implements Tap {
     return this.entries[idsIn(String(body), MESSAGE)[0]];
   }
 
-  /** What was given back is lost with the broker, and its last keeper is not to blame. */
-  brokerStopped() {
-    for (const entry of this.entries)
-      if (!entry.keeper?.surelyBuffers(entry.destination)) entry.keeper = undefined;
-  }
-
-  brokerRead(frame: Buffer) {
+  brokerRead(machine: Machine, frame: Buffer) {
+    for (const op of new IncomingBatch(Buffer.from(frame)).ops) {
+      if (op.kind !== OpKind.Unsubscribe) continue;
+      const key = keyOf(this.programOn(machine), op);
+      for (const entry of this.fetched.get(key) ?? []) entry.keeper = undefined;
+    }
     const { network, pastStoppedMs: stoppedMs } = this.world;
     const { clock, now } = network.brokerMachine;
     for (const id of idsIn(frame.toString("latin1"), MESSAGE))
@@ -97,11 +104,16 @@ export class Ledger implements Tap {
 
   clientRead(machine: Machine, frame: Buffer, arrivedAt: number) {
     const text = frame.toString("latin1");
-    const program = this.world.programs.findLast((program) => program.machine === machine);
-    for (const id of idsIn(text, MESSAGE)) {
-      const entry = this.entries[id];
-      if (entry.timesDealt === 1 && program?.surelyBuffers(entry.destination))
-        entry.keeper = program;
+    const program = this.programOn(machine);
+    const { ops, bodies } = new IncomingBatch(Buffer.from(frame));
+    for (const op of ops) {
+      if (op.kind !== OpKind.Deliver || !program.takesForGood(subscriptionIdOf(op))) continue;
+      const fetched = this.fetched.get(keyOf(program, op)) ?? [];
+      this.fetched.set(keyOf(program, op), fetched);
+      for (let index = op.first; index < op.first + op.count; index++)
+        fetched.push(
+          Object.assign(this.entryOf(bodies.read(index, "bigint")), { keeper: program }),
+        );
     }
     for (const id of idsIn(text, REPLY)) {
       const { timedOutAt = -Infinity } = this.entries[id];
@@ -110,5 +122,9 @@ export class Ledger implements Tap {
         `request ${id} timed out, though its reply came in time`,
       );
     }
+  }
+
+  private programOn(machine: Machine) {
+    return this.world.programs.findLast((program) => program.machine === machine)!;
   }
 }

@@ -1,5 +1,6 @@
 import { getEventListeners } from "node:events";
 import type { Client, HeadraceError } from "headrace";
+import type { SendRun } from "#internal/client/send/send-run";
 import type { ClientLibrary } from "../world/client-library";
 import type { Entry } from "./ledger";
 import type { Subscriber } from "./subscribing";
@@ -29,7 +30,9 @@ export class Program {
   state: "connecting" | "open" | "closing" | "closed" = "connecting";
   /** It closed without the broker's answer, so its link ran out. */
   leftAbruptly = false;
-  hasReportedLoss = false;
+  /** Of fetched messages, by a warning or by `close`. */
+  reportedLosses = 0;
+  links = 1;
 
   private readonly signals: AbortSignal[] = [];
 
@@ -54,6 +57,7 @@ export class Program {
     this.client.on("warning", (warning) => this.onWarning(warning as HeadraceError));
     this.client.on("disconnect", () => this.log("is disconnected"));
     this.client.on("reconnect", ({ resumed }) => {
+      if (!resumed) this.links++;
       this.log(resumed ? "resumes" : "has a new link");
       world.check(resumed || world.scenario.faults === "all", `${this.name} lost its link`);
     });
@@ -77,15 +81,13 @@ export class Program {
       .splice(0)
       .filter((timer) => this.machine.hasTimer(timer));
     this.world.check(timers.length === 0, `${this.name} left a timer running`);
-    this.hasReportedLoss ||= Boolean(error?.count);
+    this.reportedLosses += error?.count ?? 0;
     this.postBatches.at(-1)!.reportedFailures = error?.count ?? 0;
   }
 
   /** Its `close` is waiting for handlers, or for the broker. */
   get isWindingDown() {
-    return (
-      this.state === "closing" && !this.library.SessionClient.sessionOf(this.client).isClosed()
-    );
+    return this.state === "closing" && !this.session.isClosed();
   }
 
   log(event: string) {
@@ -135,17 +137,21 @@ export class Program {
     return controller.signal;
   }
 
-  /** Whether what arrives from a channel goes into a buffer that only a reported loss can empty. */
-  surelyBuffers(channel: string) {
-    const [only, ...others] = this.subscribers.filter(({ source }) => source === channel);
-    return others.length === 0 && only?.isLive && !only.options.ack && only.options.prefetch! > 0;
+  /** Whether a subscription is open, and without `ack`. */
+  takesForGood(subscriptionId: number) {
+    const consumer = this.session.consumers["byId"].get(subscriptionId);
+    return consumer !== undefined && !consumer["stopped"] && !consumer["settlesLater"];
+  }
+
+  /** How many of its messages the client takes to be waiting for room. */
+  get waitingMessages() {
+    const runs: SendRun[] = [...this.session.outbox["waiting"].values()];
+    return runs.reduce((sum, run) => sum + run.count - run["done"], 0);
   }
 
   /** What an idle client still holds, if anything. */
   leftovers() {
-    const { outbox, consumers, calls, handlers } = this.library.SessionClient.sessionOf(
-      this.client,
-    );
+    const { outbox, consumers, calls, handlers } = this.session;
     const subscriptions = consumers.all().filter(({ name }) => !this.serves(name));
     const held = {
       "bytes waiting for room": outbox.waitingBytes,
@@ -164,13 +170,17 @@ export class Program {
     return found && `${this.name} has ${found[0]}: ${found[1]}`;
   }
 
+  private get session() {
+    return this.library.SessionClient.sessionOf(this.client);
+  }
+
   private serves(name: string) {
     return this.subscribers.some(({ kind, source }) => kind === "responder" && source === name);
   }
 
   private onWarning(warning: HeadraceError) {
     if (warning.cause === ABORTED) return;
-    this.hasReportedLoss ||= warning.code === "OUTCOME_UNKNOWN";
+    this.reportedLosses += warning.count ?? 0;
     this.checkError(`warning "${warning.message}"`, warning, WAITING_CODES);
   }
 }

@@ -15,6 +15,13 @@ const FORGETTING_MS = 11 * 60_000;
 const close: Action[1] = (program) =>
   program.close(program.world.random.pick([0, 300, 5000, 5000]));
 
+/** Leaving in the middle of a fault is where losses can hide, so it is not left to chance. */
+function leave(program: Program) {
+  if (program.world.random.chance(0.5)) return void close(program);
+  for (const subscriber of program.subscribers)
+    if (subscriber.isLive) void subscriber.unsubscribe();
+}
+
 const readStats: Action[1] = async (program) => {
   const { value } = await program.call("stats", () => program.client.stats());
   if (value) checkCounters(program.world, value);
@@ -43,7 +50,9 @@ async function act(world: World) {
       for (const action of burst) if (program.state === "open") void action(program);
     });
     // Part of a long fault passes with nothing going on, so that some steps come after it.
-    const faultMs = random.chance(0.08) ? injectFault(world) : 0;
+    const faultMs = random.chance(0.08) ? injectFault(world, program) : 0;
+    if (faultMs > 0 && scenario.faults === "all" && random.chance(0.4))
+      program.machine.arrive(director.now + 50, () => leave(program));
     const idleMs = Math.max(0, faultMs - random.pick([500, 8000]));
     await director.sleep(idleMs + random.pick([1, 1, 5, 30, 300]));
   }
@@ -66,7 +75,10 @@ async function findStall(world: World, { client }: Program) {
     ({ name, depth }) => depth > 0 && live.some(({ source }) => source === name),
   );
   if (stalled) return `${stalled.name} is stalled: ${JSON.stringify(stalled)}`;
-  const { inFlight, subscriptions } = await client.stats();
+  const { inFlight, subscriptions, waiting } = await client.stats();
+  const awaited = openPrograms(world).reduce((sum, program) => sum + program.waitingMessages, 0);
+  if (waiting !== awaited)
+    return `${waiting} messages wait for room, and their senders know of ${awaited}`;
   if (inFlight > 0) return `${inFlight} messages are in flight`;
   if (subscriptions !== live.length)
     return `the broker has ${subscriptions} subscriptions, not ${live.length}`;

@@ -17,8 +17,7 @@ const NOTICED_PAUSE_MS = 100;
 
 /** Sees each frame, so that the model knows what really happened. */
 export interface Tap {
-  brokerStopped(): void;
-  brokerRead(frame: Buffer): void;
+  brokerRead(machine: Machine, frame: Buffer): void;
   brokerWrote(frame: Buffer): void;
   clientRead(machine: Machine, frame: Buffer, arrivedAt: number): void;
 }
@@ -79,7 +78,6 @@ export class Network {
     if (saysGoodbye) this.broker?.sayGoodbye();
     this.broker?.destroy();
     this.broker = undefined;
-    this.tap.brokerStopped();
     for (const connection of this.connections.values())
       this.carry(connection, this.brokerMachine, connection.machine, connection.fail, true);
     this.connections.clear();
@@ -165,8 +163,9 @@ export class Network {
   }
 
   private readAtBroker(id: number, frame: Buffer) {
-    if (!this.connections.has(id)) return;
-    this.tap.brokerRead(frame);
+    const connection = this.connections.get(id);
+    if (!connection) return;
+    this.tap.brokerRead(connection.machine, frame);
     this.awakeBroker().receive(id, frame);
   }
 
