@@ -93,8 +93,8 @@ async function drain(world: World, observer: Program) {
   );
   for (const reader of readers) await subscribeHandler(reader, false);
   await world.eventually(async () => {
-    // Nobody else can read a process channel, and its owner may have gone.
-    await observer.client.purgeAll({ match: "specific.*" });
+    // Nobody else can read a process channel, and each purge lets in sends that were waiting.
+    while ((await observer.client.purgeAll({ match: "specific.*" })) > 0);
     const { queued, waiting } = await observer.client.stats();
     if (queued + waiting > 0) return `${queued} messages are queued and ${waiting} wait`;
     const unsettled = [...world.pending].find(({ label }) => !label.includes("the end of"));
