@@ -24,6 +24,8 @@ function tag(value: unknown): unknown {
   if (typeof value === "number" && !Number.isFinite(value)) return { $number: String(value) };
   if (value instanceof Uint8Array) return { $bytes: Buffer.from(value).toString("base64") };
   if (value instanceof Date) return { $date: value.toJSON() };
+  // Only written: no Node client can send a Map.
+  if (value instanceof Map) return { $map: tag([...value]) };
   const entry = taggedEntry(value);
   return entry ? { [`$${entry[0]}`]: tag(entry[1]) } : mapChildren(value ?? null, tag);
 }

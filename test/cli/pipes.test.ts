@@ -1,4 +1,5 @@
 import { describe, expect, test } from "vitest";
+import { bodyToJson } from "#internal/cli/body-json";
 import { eventually } from "../support/brokers";
 import {
   commandRig,
@@ -165,6 +166,11 @@ describe("receive", () => {
       expect((await client.receive("jobs")).body).toBe(MANY[taken]);
     },
   );
+
+  test("writes the entries of a map whose keys fit no object", () => {
+    const body = { byDigest: new Map([[Buffer.of(255), 1n]]) };
+    expect(bodyToJson(body)).toBe('{"byDigest":{"$map":[[{"$bytes":"/w=="},{"$bigint":"1"}]]}}');
+  });
 
   test("into send, moves bodies that JSON lacks unchanged", async () => {
     const { url, client, drain } = await commandRig();
