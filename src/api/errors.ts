@@ -37,7 +37,9 @@ export class HeadraceError extends Error {
 export function messageOf(thrown: unknown): string {
   try {
     if (typeof thrown !== "object" || thrown === null) return String(thrown);
-    const { message, toString } = thrown as { message?: unknown; toString?: unknown };
+    const { message, errors, toString } = thrown as Record<string, unknown>;
+    // Node reports a host whose every address refused it as an AggregateError with no message.
+    if (message === "" && Array.isArray(errors)) return errors.map(messageOf).join("; ");
     if (typeof message === "string") return message;
     const text = typeof toString === "function" ? String(toString.call(thrown)) : "";
     return /^$|\[object \w+\]/.test(text) ? inspect(thrown, { breakLength: Infinity }) : text;

@@ -39,6 +39,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       { name: "Error", code: 404 },
     ],
     [{ problem: "no such user" }, { message: "{ problem: 'no such user' }" }],
+    [
+      new AggregateError([new Error("no such user"), "no such group"]),
+      { name: "AggregateError", message: "no such user; no such group" },
+    ],
     ["no such user", { message: "no such user" }],
     [
       Object.assign(new Error("no such user"), { code: "x".repeat(300) }),
