@@ -51,7 +51,8 @@ test("waiting posts that the client gave up on no longer wait at the broker", as
   const options = { graceMs: 60_000, capacity: 1 };
   const { proxy, far, near, events } = await startBehindProxy(options, { timeoutMs: 500 });
   for (const body of range(31)) far.post("stuck", body);
-  await statsReach(near, { waiting: 30 });
+  // Asked by the poster, so that it has heard that the first post was queued.
+  await statsReach(far, { waiting: 30 });
   proxy.sever();
   await expect(far.confirm()).rejects.toMatchObject({ code: "OUTCOME_UNKNOWN", count: 30 });
   proxy.mend();
