@@ -37,7 +37,10 @@ export class HeadraceError extends Error {
 export function messageOf(thrown: unknown): string {
   try {
     if (typeof thrown !== "object" || thrown === null) return String(thrown);
-    const { message, errors, toString } = thrown as Record<string, unknown>;
+    const { message, errors, toString } = thrown as Record<
+      "message" | "errors" | "toString",
+      unknown
+    >;
     // Node reports a host whose every address refused it as an AggregateError with no message.
     if (message === "" && Array.isArray(errors)) return errors.map(messageOf).join("; ");
     if (typeof message === "string") return message;
