@@ -24,11 +24,18 @@ find_path(FLATBUFFERS_INCLUDE flatbuffers/flatbuffers.h REQUIRED)
 find_path(CPPZMQ_INCLUDE zmq.hpp REQUIRED)
 find_library(ZMQ_LIBRARY zmq REQUIRED)
 find_library(SODIUM_LIBRARY sodium REQUIRED)
+# Node 22 and better-sqlite3 bring their own SQLite. Ours is linked in and hidden, so that neither
+# binds to the other's.
+set(SQLITE_HINTS /opt/homebrew/opt/sqlite /usr/local/opt/sqlite)
+find_path(SQLITE_INCLUDE sqlite3.h HINTS ${SQLITE_HINTS} PATH_SUFFIXES include REQUIRED)
+find_library(SQLITE_LIBRARY libsqlite3.a HINTS ${SQLITE_HINTS} PATH_SUFFIXES lib REQUIRED)
 
 # Generated here because the code must match the installed headers.
 set(GENERATED ${CMAKE_BINARY_DIR}/generated)
-set(SCHEMAS ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs ${CMAKE_SOURCE_DIR}/native/wire/bridge.fbs)
-set(GENERATED_HEADERS ${GENERATED}/wire_generated.h ${GENERATED}/bridge_generated.h)
+set(SCHEMAS ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs ${CMAKE_SOURCE_DIR}/native/wire/bridge.fbs
+  ${CMAKE_SOURCE_DIR}/native/storage/storage.fbs)
+set(GENERATED_HEADERS ${GENERATED}/wire_generated.h ${GENERATED}/bridge_generated.h
+  ${GENERATED}/storage_generated.h)
 add_custom_command(
   OUTPUT ${GENERATED_HEADERS}
   COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${SCHEMAS}
@@ -38,8 +45,10 @@ file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp)
 list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|test)/[^/]+$")
 add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED_HEADERS})
 target_include_directories(broker PUBLIC native)
-target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE})
-target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} Threads::Threads ${CMAKE_DL_LIBS})
+target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE}
+  ${SQLITE_INCLUDE})
+target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} ${SQLITE_LIBRARY}
+  Threads::Threads ${CMAKE_DL_LIBS})
 
 function(add_addon name)
   add_library(${name} SHARED ${ARGN} native/addon/settings.cpp)

@@ -11,7 +11,7 @@ if [[ $OSTYPE == darwin* ]]; then
 fi
 
 # Each folder may include only itself and those before it.
-folders=(core wire link cluster protocol net server addon test)
+folders=(core wire link cluster protocol net storage server addon test)
 allowed=
 for folder in "${folders[@]}"; do
   allowed+="${allowed:+|}$folder"
@@ -40,7 +40,7 @@ find "${directories[@]}" -name node_modules -prune -o -name build -prune -o \
 out=build/lint
 rm -rf "$out"
 mkdir -p "$out"
-flatc --cpp --scoped-enums -o "$out/generated" native/wire/*.fbs
+flatc --cpp --scoped-enums -o "$out/generated" native/*/*.fbs
 includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-api
   -isystem node_modules/node-api-headers/include)
 

@@ -58,8 +58,9 @@ const job = bodyMaker("object", false)(1);
 async function addonRoundTrip(scope: Scope): Promise<Step> {
   let onFrame = (): void => {};
   const settings = nativeSettings(brokerOptions.parse({}), []);
-  const native = loadAddon().start(settings, () => onFrame(), Boolean);
+  const native = loadAddon().start(settings, Boolean, () => onFrame(), Boolean);
   scope.defer(() => native.stopNow());
+  await new Promise<void>((resolve) => (onFrame = resolve));
   const token = Buffer.alloc(32);
   native.submit(1, writeHello({ token, link: 0, attempt: 1, received: 0, internal: false }));
   await new Promise<void>((resolve) => (onFrame = resolve));

@@ -1,7 +1,9 @@
 // The Node-API boundary: start, stop, ping, batches in, batches out.
 #include <napi.h>
 
+#include <array>
 #include <memory>
+#include <stdexcept>
 #include <string>
 
 #include "addon/settings.h"
@@ -15,6 +17,8 @@ namespace {
 struct Host {
   std::unique_ptr<Server> server;
   napi_threadsafe_function wake = nullptr;
+  // Empty once it has been called.
+  Napi::FunctionReference on_start;
   Napi::FunctionReference on_frames;
   Napi::FunctionReference on_end;
   // Empty unless a ping awaits its answer.
@@ -32,10 +36,64 @@ void end(Host& host) {
   napi_release_threadsafe_function(host.wake, napi_tsfn_abort);
 }
 
+Napi::Error startError(Napi::Env env, const std::exception& cause) {
+  Napi::Error error = Napi::Error::New(env, cause.what());
+  if (const auto* system = dynamic_cast<const std::system_error*>(&cause)) {
+    error.Set("errno", Napi::Number::New(env, system->code().value()));
+  }
+  if (const auto* listen = dynamic_cast<const ListenError*>(&cause)) {
+    error.Set("address", listen->address);
+  }
+  if (const auto* storage = dynamic_cast<const StorageError*>(&cause)) {
+    constexpr std::array kKinds{"inUse", "damaged", "newerFormat", "unusable", "full"};
+    error.Set("storage", kKinds.at(static_cast<std::size_t>(storage->kind())));
+  }
+  return error;
+}
+
+Napi::Value outcomeOfStart(Napi::Env env, const Server& server) {
+  if (!server.hasStarted()) {
+    try {
+      if (server.startFailure()) std::rethrow_exception(server.startFailure());
+      throw std::runtime_error("The broker was stopped before it had started.");
+    } catch (const std::exception& cause) {
+      return startError(env, cause).Value();
+    }
+  }
+  Napi::Array endpoints = Napi::Array::New(env);
+  for (const std::string& endpoint : server.endpoints())
+    endpoints.Set(endpoints.Length(), endpoint);
+  Napi::Object started = Napi::Object::New(env);
+  started.Set("endpoints", endpoints);
+  started.Set("acceptGuardFailure", server.acceptGuardFailure());
+  return started;
+}
+
+Napi::Value storageStatusOf(Napi::Env env, const Host& host) {
+  if (!host.server || !host.server->storage()) return env.Undefined();
+  const StorageStatus status = host.server->storage()->status();
+  constexpr std::array kStates{"working", "full", "failed"};
+  Napi::Object object = Napi::Object::New(env);
+  object.Set("state", kStates.at(static_cast<std::size_t>(status.state)));
+  object.Set("problem", status.problem);
+  object.Set("fileBytes", static_cast<double>(status.file_bytes));
+  object.Set("loadedBytes", static_cast<double>(status.loaded_bytes));
+  object.Set("commits", static_cast<double>(status.commits));
+  object.Set("syncs", static_cast<double>(status.syncs));
+  object.Set("failedCommits", static_cast<double>(status.failed_commits));
+  object.Set("busyMs", static_cast<double>(status.busy_ms));
+  return object;
+}
+
 void deliver(Napi::Env env, Host& host) {
   // Read first: frames queued before the end must go out before it.
   const bool ended = host.server->hasEnded();
   const std::string failure = ended ? host.server->failure() : "";
+  const std::string storage_failure = ended ? host.server->storageFailure() : "";
+  Napi::FunctionReference on_start;
+  if (ended || host.server->hasStarted()) on_start = std::move(host.on_start);
+  const Napi::Value outcome =
+      on_start.IsEmpty() ? env.Undefined() : outcomeOfStart(env, *host.server);
   Napi::FunctionReference on_pong;
   if (ended || host.server->lastPong() == host.last_ping) on_pong = std::move(host.on_pong);
   const auto outgoing = host.server->collect();
@@ -47,8 +105,10 @@ void deliver(Napi::Env env, Host& host) {
     frames.Set(index++, port);
     frames.Set(index++, Napi::Buffer<std::uint8_t>::Copy(env, frame->data(), frame->size()));
   }
+  if (!on_start.IsEmpty()) on_start.Call({outcome});
   host.on_frames.Call({frames});
-  if (ended) host.on_end.Call({Napi::String::New(env, failure)});
+  if (ended)
+    host.on_end.Call({Napi::String::New(env, failure), Napi::String::New(env, storage_failure)});
   if (!on_pong.IsEmpty()) on_pong.Call({});
 }
 
@@ -66,30 +126,17 @@ void onFinalize(napi_env /*env*/, void* context, void* /*hint*/) {
   const std::unique_ptr<HostPointer> owned(static_cast<HostPointer*>(context));
   Host& host = **owned;
   host.server.reset();
+  host.on_start.Reset();
   host.on_frames.Reset();
   host.on_end.Reset();
   host.on_pong.Reset();
 }
 
-Napi::Error startError(Napi::Env env, const std::exception& cause) {
-  Napi::Error error = Napi::Error::New(env, cause.what());
-  if (const auto* system = dynamic_cast<const std::system_error*>(&cause)) {
-    error.Set("errno", Napi::Number::New(env, system->code().value()));
-  }
-  if (const auto* listen = dynamic_cast<const ListenError*>(&cause)) {
-    error.Set("address", listen->address);
-  }
-  return error;
-}
-
 Napi::Object handleOf(Napi::Env env, const HostPointer& host) {
   Napi::Object handle = Napi::Object::New(env);
-  Napi::Array endpoints = Napi::Array::New(env);
-  for (const std::string& endpoint : host->server->endpoints()) {
-    endpoints.Set(endpoints.Length(), endpoint);
-  }
-  handle.Set("endpoints", endpoints);
-  handle.Set("acceptGuardFailure", host->server->acceptGuardFailure());
+  handle.Set("storageStatus", Napi::Function::New(env, [host](const Napi::CallbackInfo& call) {
+               return storageStatusOf(call.Env(), *host);
+             }));
   handle.Set("submit", Napi::Function::New(env, [host](const Napi::CallbackInfo& call) {
                if (!host->server) return;
                const auto frame = call[1].As<Napi::Uint8Array>();
@@ -102,24 +149,24 @@ Napi::Object handleOf(Napi::Env env, const HostPointer& host) {
                host->last_ping = host->server->ping();
              }));
   handle.Set("stop", Napi::Function::New(env, [host](const Napi::CallbackInfo&) {
-               if (host->server) host->server->stop();
+               if (host->server) host->server->stop(true);
              }));
   handle.Set("stopNow",
              Napi::Function::New(env, [host](const Napi::CallbackInfo&) { end(*host); }));
   return handle;
 }
 
-// start(settings, onFrames, onEnd)
+// start(settings, onStart, onFrames, onEnd)
 Napi::Value start(const Napi::CallbackInfo& call) {
   const Napi::Env env = call.Env();
   const auto settings = call[0].As<Napi::Object>();
-  Config config = readConfig(settings);
-  ClusterConfig cluster = readClusterConfig(settings);
-  ListenConfig listen = readListenConfig(settings);
+  ServerConfig config{readConfig(settings), readClusterConfig(settings), readListenConfig(settings),
+                      readStorageConfig(settings)};
 
   const auto host = std::make_shared<Host>();
-  host->on_frames = Napi::Persistent(call[1].As<Napi::Function>());
-  host->on_end = Napi::Persistent(call[2].As<Napi::Function>());
+  host->on_start = Napi::Persistent(call[1].As<Napi::Function>());
+  host->on_frames = Napi::Persistent(call[2].As<Napi::Function>());
+  host->on_end = Napi::Persistent(call[3].As<Napi::Function>());
   auto context = std::make_unique<HostPointer>(host);
   if (napi_create_threadsafe_function(env, nullptr, nullptr, Napi::String::New(env, "headrace"), 0,
                                       1, context.get(), onFinalize, context.get(), onWake,
@@ -129,10 +176,9 @@ Napi::Value start(const Napi::CallbackInfo& call) {
   std::ignore = context.release();
 
   try {
-    host->server = std::make_unique<Server>(
-        std::move(config), std::move(cluster), std::move(listen), [wake = host->wake] {
-          napi_call_threadsafe_function(wake, nullptr, napi_tsfn_nonblocking);
-        });
+    host->server = std::make_unique<Server>(std::move(config), [wake = host->wake] {
+      napi_call_threadsafe_function(wake, nullptr, napi_tsfn_nonblocking);
+    });
   } catch (const std::exception& cause) {
     napi_release_threadsafe_function(host->wake, napi_tsfn_abort);
     throw startError(env, cause);

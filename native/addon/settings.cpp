@@ -1,7 +1,9 @@
 #include "addon/settings.h"
 
 #include <cmath>
+#include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 namespace headrace {
@@ -45,6 +47,15 @@ Rule ruleOf(const Napi::Value& value) {
   rule.drop_oldest = textOf(object.Get("overflow")) == "dropOldest";
   read(object, "maxDeliveries", rule.max_deliveries);
   rule.dead_letter = textOf(object.Get("deadLetter"));
+  read(object, "backoffFirstMs", rule.backoff_first_ms);
+  read(object, "backoffMaxMs", rule.backoff_max_ms);
+  read(object, "dedupeMs", rule.dedupe_ms);
+  rule.sets_ttl = object.Get("setsTtl").As<Napi::Boolean>().Value();
+  if (const Napi::Value if_durable = object.Get("ifDurable"); if_durable.IsObject()) {
+    Rule durable = ruleOf(if_durable);
+    durable.is_durable = true;
+    rule.durable = std::make_shared<const Rule>(std::move(durable));
+  }
   return rule;
 }
 
@@ -62,6 +73,7 @@ Config readConfig(const Napi::Object& settings) {
   Config config;
   config.rules = listOf(settings.Get("rules"), ruleOf);
   config.default_rule = ruleOf(settings.Get("defaultRule"));
+  config.never_durable = listOf(settings.Get("clusterChannels"), textOf);
   read(settings, "groupTtlMs", config.group_ttl_ms);
   read(settings, "maxMemoryBytes", config.max_memory_bytes);
   read(settings, "maxMessageBytes", config.max_message_bytes);
@@ -88,6 +100,11 @@ ListenConfig readListenConfig(const Napi::Object& settings) {
   listen.secret_key = keyOf(settings.Get("secretKey"));
   listen.clients = listOf(settings.Get("clients"), accessOf);
   return listen;
+}
+
+StorageConfig readStorageConfig(const Napi::Object& settings) {
+  return {.directory = textOf(settings.Get("dataDir")),
+          .syncs_always = textOf(settings.Get("sync")) == "always"};
 }
 
 }  // namespace headrace

@@ -5,6 +5,7 @@
 #include "cluster/config.h"
 #include "core/config.h"
 #include "net/router.h"
+#include "storage/storage.h"
 
 // These read the settings that src/broker/native.ts describes. TypeScript has validated them.
 namespace headrace {
@@ -12,5 +13,6 @@ namespace headrace {
 Config readConfig(const Napi::Object& settings);
 ClusterConfig readClusterConfig(const Napi::Object& settings);
 ListenConfig readListenConfig(const Napi::Object& settings);
+StorageConfig readStorageConfig(const Napi::Object& settings);
 
 }  // namespace headrace

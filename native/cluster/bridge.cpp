@@ -35,6 +35,7 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
   if (kind == kindOf(BridgeOp::Attach) && link.internal && !link_) {
     link_ = &link;
     core_.interest_listener = this;
+    reportLoaded();
     return true;
   }
   if (!isOn(link)) return false;
@@ -79,11 +80,15 @@ void Bridge::forwardToCluster(Link& from, Ticket ticket, const Command& command)
 }
 
 void Bridge::forwardFollowUp(const Link& from, Ticket ticket, const Command& command) {
-  if (!command.messages.empty()) throw Violation("an op that takes no messages has some");
-  if (link_) forward(from.client().serial, ticket, ops::copyOf(command), {}, false);
+  // A Settle may say why its messages failed.
+  const bool has_error = command.kind() == wire::OpKind::Settle && command.messages.count() == 1 &&
+                         command.messages.bytes() <= kMaxErrorBytes;
+  if (!command.messages.empty() && !has_error)
+    throw Violation("an op that takes no messages has some");
+  if (link_) forward(from.client().serial, ticket, ops::copyOf(command), command.messages, false);
 }
 
-void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command) {
+void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command, bool is_deferred) {
   const Messages& messages = command.messages;
   if (messages.empty()) return;
   if (!link_ || unpublished_bytes_ >= kMaxUnpublishedBytes) {
@@ -96,15 +101,27 @@ void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command) {
     return reportBuffered();
   }
   flushBuffered();
-  const bool awaited = unpublished_bytes_ >= kPublishWindowBytes;
+  const bool awaited = !is_deferred && unpublished_bytes_ >= kPublishWindowBytes;
   if (awaited) from.waiting(ticket, 0);
   forward(from.client().serial, ticket, ops::copyOf(command), messages, awaited);
 }
 
-void Bridge::barrier(Link& from, Ticket ticket) {
-  if (!link_ || unpublished_interests_ == 0) return;
+bool Bridge::barrier(Link& from, Ticket ticket) {
+  if (!link_ || unpublished_interests_ == 0) return false;
   from.waiting(ticket, 0);
   link_->write(bridge_ops::barrier(from.client().serial, ticket));
+  return true;
+}
+
+// What came from the data directory was there before the bridge was.
+void Bridge::reportLoaded() {
+  const auto report = [this](InterestKind kind, const auto& table) {
+    for (std::size_t slot = 0; slot < table.slotCount(); ++slot) {
+      if (const auto* item = table.at(slot)) changed({kind, item->name, true});
+    }
+  };
+  report(InterestKind::Group, core_.groups.slots());
+  report(InterestKind::Channel, core_.channels.slots());
 }
 
 void Bridge::changed(const Interest& interest) {

@@ -23,26 +23,32 @@ class Bridge final : public InterestListener {
   // The broker is clustered, whether or not the bridge is attached at the moment.
   bool isEnabled() const { return config_.enabled; }
   bool isAttached() const { return link_ != nullptr; }
+  bool isOn(const Link& link) const { return link_ == &link; }
   // Does nothing for any other link.
   void detach(const Link& link);
   // Returns false unless the op is one of the bridge's own.
   bool handleControlOp(Link& link, const Command& command);
 
   Routing route(const Link& from, const Command& command) const;
+  bool isElsewhere(std::string_view channel) const {
+    return isEnabled() && headrace::isElsewhere(core_, config_, channel);
+  }
 
   // The bridge is to answer. Throws a Refusal if it is too far behind.
   void forwardToCluster(Link& from, Ticket ticket, const Command& command);
   // An op that follows up one that was forwarded, and has no answer.
   void forwardFollowUp(const Link& from, Ticket ticket, const Command& command);
   // A group send that has been applied here. Its sender waits only if the bridge is behind.
-  void copyGroupSend(Link& from, Ticket ticket, const Command& command);
+  // One that `is_deferred` waits for the disk instead.
+  void copyGroupSend(Link& from, Ticket ticket, const Command& command, bool is_deferred);
   // Defers an op's success until the cluster knows of every interest so far.
-  void barrier(Link& from, Ticket ticket);
+  // Returns false if it knows already.
+  bool barrier(Link& from, Ticket ticket);
 
   void changed(const Interest& interest) override;
 
  private:
-  bool isOn(const Link& link) const { return link_ == &link; }
+  void reportLoaded();
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
   void reportBuffered();

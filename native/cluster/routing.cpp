@@ -31,13 +31,16 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
                   const Command& command) {
   using wire::OpKind;
   const auto by_channel = [&](std::string_view channel, Routing if_here) {
-    return isClusterQueue(cluster, channel) || isOwnedElsewhere(core, channel) ? Routing::Forward
-                                                                               : if_here;
+    return isElsewhere(core, cluster, channel) ? Routing::Forward : if_here;
   };
   switch (command.kind()) {
     case OpKind::Send:
       if (command.messages.empty()) return Routing::Local;
       return by_channel(ops::Send{command}.channel(), Routing::Local);
+    case OpKind::SendJob:
+    case OpKind::Peek:
+    case OpKind::Redrive:
+      return isElsewhere(core, cluster, command.name) ? Routing::Refuse : Routing::Local;
     case OpKind::GroupSend:
       return Routing::LocalThenCopy;
     case OpKind::CancelSend:
@@ -75,6 +78,10 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     default:
       return Routing::Local;
   }
+}
+
+bool isElsewhere(const Core& core, const ClusterConfig& cluster, std::string_view channel) {
+  return isClusterQueue(cluster, channel) || isOwnedElsewhere(core, channel);
 }
 
 bool isClusterQueue(const ClusterConfig& cluster, std::string_view channel) {

@@ -21,6 +21,8 @@ enum class Routing : std::uint8_t {
   LocalThenCopy,
   // It succeeds once other brokers can reach what it made.
   LocalThenBarrier,
+  // It works only on this broker's own channels, and names another.
+  Refuse,
 };
 
 // The op has passed its checks.
@@ -29,5 +31,7 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
 
 // The channel is a queue of the whole cluster.
 bool isClusterQueue(const ClusterConfig& cluster, std::string_view channel);
+// That, or it belongs to a client that is not linked here.
+bool isElsewhere(const Core& core, const ClusterConfig& cluster, std::string_view channel);
 
 }  // namespace headrace

@@ -67,8 +67,7 @@ void request(Core& core, Client& client, CallId id, std::string_view name, Messa
   call.position = request_queue->next_position;
   Span& span = core.store.write(request_queue->appender, body, core.now);
   span.call = std::uint64_t{client.serial} << 32U | id;
-  ++core.counters.accepted;
-  enqueue(core, *request_queue, span, ttl_ms);
+  accept(core, *request_queue, span, ttl_ms);
 }
 
 void reply(Core& core, Subscription& responder, std::uint64_t number, const Reply& answer) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <string_view>
 
 #include "core/core.h"
@@ -7,7 +8,7 @@
 // The life of channels, and the moves of spans into and out of their queues.
 namespace headrace {
 
-const Rule& ruleFor(const Config& config, std::string_view name);
+const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kind);
 // Finds or makes the channel, and touches it. Throws BROKER_FULL.
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind = ChannelKind::Queue);
 // Schedules the channel for the next dispatch. Only that removes channels, so a reference to one
@@ -25,13 +26,26 @@ struct Room {
 // A `capacity` other than 0 is the sender's own, lower limit.
 Room roomIn(const Channel& channel, std::uint32_t capacity = 0);
 Room roomIgnoringBlockedSends(const Channel& channel);
+// What it can take without dropping anything.
+Room roomWithinLimits(const Channel& channel);
 
-// Puts a newly stored span at the tail. A `ttl_ms` of 0 means the rule's.
-void enqueue(Core& core, Channel& channel, Span& span, Millis ttl_ms);
+// Makes a new span the channel's last, and leaves it loose. A `ttl_ms` of 0 means the rule's.
+void append(Core& core, Channel& channel, Span& span, Millis ttl_ms);
+// Queues a span that was just appended, or delays it if it is scheduled. It may be merged away.
+void enqueue(Core& core, Span& span);
+// Takes a span that a client has sent: appends it, and queues it now or once it is stored.
+void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms);
+// A loose span, all of whose messages came at one time, starts afresh at the end of a channel. If
+// either channel is durable, that is one transaction.
+void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
+            std::shared_ptr<const Details> details);
+// The delay of a scheduled span has ended.
+void becomeDue(Core& core, Span& span);
 // Puts a loose span back at its place in the channel's order.
 void requeue(Core& core, Span& span);
 void delay(Core& core, Span& span, Millis until);
-void hold(Core& core, Span& span, Subscription& subscription);
+// `state` is Reserved or InFlight.
+void hold(Core& core, Span& span, Subscription& subscription, SpanState state);
 
 // Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
 // counts against its channel.
@@ -48,7 +62,5 @@ std::uint64_t finishAll(Core& core, Spans& spans, Counter fate) {
   }
   return count;
 }
-// Ends the messages of a queued span whose time has passed.
-void expire(Core& core, Span& span);
 
 }  // namespace headrace

@@ -52,6 +52,8 @@ class ClientSink {
   virtual void waiting(Ticket ticket, std::uint32_t done) = 0;
   virtual void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                        const Refusal& refusal) = 0;
+  // A send's one message was not queued, since its key is in use.
+  virtual void duplicate(Ticket ticket) = 0;
   virtual void purged(SubscriptionId id) = 0;
   virtual void lapsed(SubscriptionId id) = 0;
   virtual void membershipChanged(std::uint64_t serial, const MembershipChange& change) = 0;

@@ -14,9 +14,13 @@ void releaseAll(Store& store, Spans& spans) {
 }
 
 void releaseChannel(Store& store, Channel& channel) {
+  releaseAll(store, channel.storing);
   releaseAll(store, channel.queue);
   releaseAll(store, channel.delayed);
-  for (Subscription& subscription : channel.subscriptions) releaseAll(store, subscription.held);
+  for (Subscription& subscription : channel.subscriptions) {
+    releaseAll(store, subscription.held);
+    releaseAll(store, subscription.reserved);
+  }
 }
 
 }  // namespace
@@ -36,6 +40,7 @@ std::uint64_t Core::freeMemory() const {
 }
 
 void Core::requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const {
+  if (ignores_limits) return;
   if (in_use >= limit) {
     throw Refusal(Code::BrokerFull, std::string("The broker is at its ") + option + " limit of " +
                                         std::to_string(limit) + ". Release some, or raise it.");

@@ -6,6 +6,9 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <random>
+#include <set>
+#include <string>
 #include <unordered_map>
 #include <utility>
 #include <vector>
@@ -16,6 +19,7 @@
 #include "core/recent_sends.h"
 #include "core/registry.h"
 #include "core/store.h"
+#include "core/transactions.h"
 
 namespace headrace {
 
@@ -30,7 +34,7 @@ struct MembershipHash {
 
 // The broker's whole state. The functions of this directory act on it; none reads a clock.
 //
-// A turn is: set `now`, apply commands, `sweep`, then `dispatch` until it returns false.
+// A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `commit`.
 struct Core {
   explicit Core(Config own_config) : config(std::move(own_config)), store(counters, now) {}
   Core(const Core&) = delete;
@@ -44,6 +48,8 @@ struct Core {
   void notifyInterest(const Interest& interest) const {
     if (interest_listener) interest_listener->changed(interest);
   }
+  Millis toWallClock(Millis time) const { return time == kNever ? kNever : time + wall_offset; }
+  Millis fromWallClock(Millis time) const { return time == kNever ? kNever : time - wall_offset; }
   std::array<const SlotTable<Channel>*, 3> channelTables() const {
     return {&channels.slots(), &request_queues.slots(), &group_queues};
   }
@@ -51,6 +57,13 @@ struct Core {
   const Config config;
   InterestListener* interest_listener = nullptr;
   Millis now = 0;
+  // The wall clock, which is in milliseconds since 1970, less `now`.
+  Millis wall_offset = 0;
+  std::minstd_rand random;
+  // While it is set, no table is full: what was confirmed is kept whatever the limits.
+  bool ignores_limits = false;
+  // Nothing more is delivered.
+  bool is_stopping = false;
   Counters counters;
   Store store;
   Timers timers;
@@ -70,7 +83,15 @@ struct Core {
   // Where each walk over a group's members goes on. A membership that ends moves them along.
   std::vector<const Membership**> member_cursors;
   RecentSends recent_sends;
+  Registry<DedupeKey> keys;
+  Transactions transactions;
+  // The one last attempt that is running of a message that may have killed the broker, and the
+  // channels that have another at their head.
+  const Span* isolated_span = nullptr;
+  std::set<std::string> awaiting_isolation;
 
+  // A new channel's positions start here, so that they rise even if it is removed and made again.
+  std::uint64_t positions_used = 0;
   std::uint64_t last_membership_serial = 0;
   std::uint32_t last_client_serial = 0;
   std::uint64_t last_change_serial = 0;

@@ -16,6 +16,8 @@ struct Counters {
   std::uint64_t waiting = 0;
   std::uint64_t queued = 0;
   std::uint64_t in_flight = 0;
+  // A part of `queued`.
+  std::uint64_t delayed = 0;
 
   std::uint64_t accepted = 0;
   std::uint64_t consumed = 0;
@@ -30,6 +32,7 @@ struct Counters {
   std::uint64_t missed = 0;
   std::uint64_t unheard = 0;
   std::uint64_t refused = 0;
+  std::uint64_t duplicates = 0;
   std::uint64_t uncrossed = 0;
   std::uint64_t replies_dropped = 0;
   std::uint64_t resumed = 0;
@@ -59,6 +62,7 @@ inline constexpr auto kCounterCatalogue = std::to_array<NamedCounter>({
     {"waiting", &Counters::waiting},
     {"queued", &Counters::queued},
     {"inFlight", &Counters::in_flight},
+    {"delayed", &Counters::delayed},
     {"accepted", &Counters::accepted},
     {"consumed", &Counters::consumed},
     {"expired", &Counters::expired},
@@ -71,6 +75,7 @@ inline constexpr auto kCounterCatalogue = std::to_array<NamedCounter>({
     {"missed", &Counters::missed},
     {"unheard", &Counters::unheard},
     {"refused", &Counters::refused},
+    {"duplicates", &Counters::duplicates},
     {"uncrossed", &Counters::uncrossed},
     {"repliesDropped", &Counters::replies_dropped},
     {"resumed", &Counters::resumed},

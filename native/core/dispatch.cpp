@@ -4,6 +4,8 @@
 
 #include "core/calls.h"
 #include "core/channels.h"
+#include "core/durability.h"
+#include "core/failures.h"
 #include "core/sending.h"
 
 namespace headrace {
@@ -13,36 +15,45 @@ namespace {
 constexpr std::uint64_t kShareBytes = Store::kMaxChunkBytes;
 constexpr int kShareSpans = 256;
 constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
+// What one client may have waiting for a commit, all of which is then sent at once.
+constexpr std::uint64_t kMaxReservedBytes = std::uint64_t{4} * kMiB;
 constexpr std::uint32_t kChannelsPerRound = 4096;
 
 // A subscriber holds at most its fraction of the channel, so that one who stops reading cannot
 // fill it for the others. It may always hold one message.
 Room roomOf(const Subscription& subscription) {
   const Channel& channel = subscription.channel;
-  if (!subscription.active || subscription.credit <= subscription.next_number) return {0, 0};
+  const std::uint64_t used = subscription.next_number + subscription.reserved_count;
+  if (!subscription.active || subscription.credit <= used) return {0, 0};
   if (subscription.isolated && subscription.held_count > 0) return {0, 0};
   const std::uint64_t max_count = std::max(1U, channel.rule.capacity / channel.subscriber_count);
   const std::uint64_t max_bytes = std::clamp<std::uint64_t>(
       channel.rule.max_bytes / channel.subscriber_count, 1, kMaxHeldBytes);
   if (subscription.held_count >= max_count || subscription.held_bytes >= max_bytes) return {0, 0};
-  return {
-      std::min(max_count - subscription.held_count, subscription.credit - subscription.next_number),
-      max_bytes - subscription.held_bytes};
+  return {std::min(max_count - subscription.held_count, subscription.credit - used),
+          max_bytes - subscription.held_bytes};
 }
 
 // A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
 // made alone, so that they are not dead-lettered for its fault.
 bool needsIsolation(const Span& span) {
-  return span.maybe_poison && span.deliveries + 1 >= span.channel->rule.max_deliveries;
+  return span.maybe_poison != Poison::None &&
+         span.deliveries + 1 >= span.channel->rule.max_deliveries;
 }
 
-void deliver(Core& core, Subscription& subscription, Span& span) {
-  core.counters.delivered += span.count;
-  if (span.deliveries > 0) core.counters.redelivered += span.count;
+// One that may have killed the broker would take other subscribers' last attempts down too.
+bool awaitsIsolation(Core& core, const Span& head) {
+  if (!core.isolated_span || head.maybe_poison != Poison::Broker || !needsIsolation(head))
+    return false;
+  core.awaiting_isolation.insert(head.channel->name);
+  return true;
+}
+
+void startAttempt(Core& core, Subscription& subscription, Span& span) {
   ++span.deliveries;
-  hold(core, span, subscription);
-  subscription.client.sink.deliver(subscription.id, span);
-  if (span.call != 0) requestDelivered(core, span);
+  if (span.stored_id != 0 || subscription.reserved_count > 0)
+    return deliverOnceStored(core, subscription, span);
+  deliver(core, subscription, span);
 }
 
 // Returns false if the subscriber can take no more until it settles something.
@@ -51,7 +62,7 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
   for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
     Span* head = subscription.channel.queue.front();
     const Room room = roomOf(subscription);
-    if (!head || room.count == 0) break;
+    if (!head || room.count == 0 || awaitsIsolation(core, *head)) break;
     if (head->expiry() <= core.now) {
       expire(core, *head);
     } else {
@@ -62,7 +73,7 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
       if (portion.count == 0) portion = measure(*head, 1);
       count -= portion.count;
       delivered_bytes += storedBytes(portion);
-      deliver(core, subscription, detach(core, *head, portion));
+      startAttempt(core, subscription, detach(core, *head, portion));
     }
   }
   return roomOf(subscription).count > 0;
@@ -77,7 +88,8 @@ void dispatchChannel(Core& core, Channel& channel) {
   for (std::uint32_t taker = 0; taker < takers; ++taker) {
     Subscription& subscription = *next;
     next = channel.ready.next(subscription);
-    if (!subscription.client.sink.hasRoom()) {
+    if (!subscription.client.sink.hasRoom() ||
+        subscription.client.reserved_bytes >= kMaxReservedBytes) {
       removeFromRotation(subscription);
       subscription.rotation_state = RotationState::Paused;
       subscription.client.paused.pushBack(subscription);
@@ -90,8 +102,9 @@ void dispatchChannel(Core& core, Channel& channel) {
   }
 }
 
-bool canDispatch(const Channel& channel) {
-  return channel.queued_count > 0 && !channel.ready.empty();
+bool canDispatch(Core& core, const Channel& channel) {
+  return channel.queued_count > 0 && !channel.ready.empty() && !core.is_stopping &&
+         !awaitsIsolation(core, *channel.queue.front());
 }
 
 }  // namespace
@@ -102,11 +115,19 @@ bool dispatch(Core& core) {
     Channel& channel = *core.touched.front();
     admitBlockedSends(core, channel);
     core.touched.remove(channel);
-    if (canDispatch(channel)) dispatchChannel(core, channel);
-    if (canDispatch(channel)) touch(core, channel);
+    if (canDispatch(core, channel)) dispatchChannel(core, channel);
+    if (canDispatch(core, channel)) touch(core, channel);
     removeIfUnused(core, channel);
   }
   return !core.touched.empty();
+}
+
+void deliver(Core& core, Subscription& subscription, Span& span) {
+  core.counters.delivered += span.count;
+  if (span.deliveries > 1) core.counters.redelivered += span.count;
+  hold(core, span, subscription, SpanState::InFlight);
+  subscription.client.sink.deliver(subscription.id, span);
+  if (span.call != 0) requestDelivered(core, span);
 }
 
 void addToRotation(Core& core, Subscription& subscription) {

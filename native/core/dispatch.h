@@ -9,6 +9,9 @@ namespace headrace {
 // group thus move in step, and one copy can serve them all. Returns true if work remains.
 bool dispatch(Core& core);
 
+// Hands a loose span, whose attempt is counted already, to the subscription's client.
+void deliver(Core& core, Subscription& subscription, Span& span);
+
 // Puts the subscription at the end of its channel's rotation, if it has room and is not there.
 void addToRotation(Core& core, Subscription& subscription);
 void removeFromRotation(Subscription& subscription);

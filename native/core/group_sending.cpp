@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/channels.h"
+#include "core/durability.h"
 
 namespace headrace {
 namespace {
@@ -28,7 +29,6 @@ std::vector<Group*> matchingGroups(Core& core, std::string_view name) {
 
 void offer(Core& core, const Membership& membership, const Span& stored, Millis ttl_ms) {
   Channel& channel = membership.channel;
-  core.counters.accepted += stored.count;
   Span* rest = &core.store.share(stored, whole(stored));
   while (rest) {
     const Room room = roomIn(channel, membership.capacity);
@@ -36,11 +36,11 @@ void offer(Core& core, const Membership& membership, const Span& stored, Millis 
     const bool fits = portion.count > 0;
     // A message that is too large is missed alone: a smaller one behind it may fit.
     if (!fits) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
-    Span& front = portion.count == rest->count ? *std::exchange(rest, nullptr)
-                                               : core.store.split(*rest, portion);
+    Span& front = core.store.takeFront(rest, portion);
     if (fits) {
-      enqueue(core, channel, front, ttl_ms);
+      accept(core, channel, front, ttl_ms);
     } else {
+      core.counters.accepted += portion.count;
       core.counters.missed += portion.count;
       core.counters.dropped += portion.count;
       core.store.release(front);
@@ -73,12 +73,25 @@ bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
     core.recent_sends.add(name, messages, ttl_ms, core.now);
     return true;
   }
+  const std::uint64_t durable_members = matching.front()->durable_members;
+  if (durable_members > 0 && !canStore(core)) throw cannotStore(core);
   std::uint64_t members = 0;
   for (const Group* group : matching) members += group->members.size();
   const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
   // Each member gets a span in every chunk that the messages reach.
   const std::uint64_t spans = members * Store::maxWrites(messages);
-  if (bytes + spans * Store::kSpanBytes > core.freeMemory()) return false;
+  // Each durable member's messages are stored apart from the others'.
+  const std::uint64_t copied_bytes = durable_members * bytes;
+  if (bytes + copied_bytes + spans * Store::kSpanBytes > core.freeMemory()) {
+    // Its answer waits for the disk, and then covers all of it or none.
+    if (durable_members > 0) throw core.outOfMemory();
+    return false;
+  }
+  if (copied_bytes > 0) {
+    core.counters.memory_bytes += copied_bytes;
+    core.transactions.open.copied_bytes += copied_bytes;
+    core.transactions.open.has_changes = true;
+  }
   core.recent_sends.add(name, messages, ttl_ms, core.now);
 
   // A chunk holds one group's messages, so a prefix's appender cannot be used.

@@ -9,7 +9,7 @@
 namespace headrace {
 
 // Stores the messages once, for every member with room. Returns false, and sends none, if the
-// broker lacks the memory for all.
+// broker lacks the memory for all. With a durable member it throws BROKER_FULL instead.
 bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_ms);
 
 // Gives the recent group sends, in their order, to the memberships of the client's own channels and

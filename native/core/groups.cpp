@@ -1,8 +1,10 @@
 #include "core/groups.h"
 
 #include <string>
+#include <utility>
 
 #include "core/channels.h"
+#include "core/durability.h"
 #include "core/identities.h"
 
 namespace headrace {
@@ -32,6 +34,7 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
   Group& group = found ? *found : makeGroup(core, registry, name);
   Membership& membership =
       core.memberships.try_emplace({&group, &channel}, core.counters, group, channel).first->second;
+  if (channel.rule.is_durable) ++group.durable_members;
   membership.serial = ++core.last_membership_serial;
   group.members.pushBack(membership);
   channel.memberships.pushBack(membership);
@@ -39,18 +42,39 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
   return membership;
 }
 
-void joinFor(Core& core, std::string_view group, std::string_view channel, Millis ttl_ms,
-             std::uint32_t capacity) {
-  Membership& membership = join(core, group, openChannel(core, channel));
-  membership.renews = ttl_ms == 0;
+void unstore(Core& core, Membership& membership) {
+  if (membership.stored_id != 0) unstore(core, std::exchange(membership.stored_id, 0), 1);
+}
+
+Membership& joinUntil(Core& core, std::string_view group, Channel& channel, Millis expiry,
+                      std::uint32_t capacity) {
+  Membership& membership = join(core, group, channel);
+  unstore(core, membership);
   membership.capacity = capacity;
-  core.timers.set(membership, after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms));
+  core.timers.set(membership, expiry);
+  return membership;
+}
+
+void joinFor(Core& core, std::string_view group, std::string_view name, Millis ttl_ms,
+             std::uint32_t capacity) {
+  Channel& channel = openChannel(core, name);
+  if (channel.rule.is_durable && !canStore(core)) throw cannotStore(core);
+  const Millis expiry = after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms);
+  Membership& membership = joinUntil(core, group, channel, expiry, capacity);
+  membership.renews = ttl_ms == 0;
+  if (!channel.rule.is_durable) return;
+  membership.stored_id = store(core, StoredMembership{.group = group,
+                                                      .channel = name,
+                                                      .expires_at = core.toWallClock(expiry),
+                                                      .capacity = capacity});
 }
 
 void removeMembership(Core& core, Membership& membership) {
   Group& group = membership.group;
   Channel& channel = membership.channel;
   core.timers.cancel(membership);
+  unstore(core, membership);
+  if (channel.rule.is_durable) --group.durable_members;
   for (const Membership** cursor : core.member_cursors) {
     if (*cursor == &membership) *cursor = group.members.next(membership);
   }
@@ -83,6 +107,12 @@ void groupRestore(Core& core, Client& client, std::string_view group, std::strin
                   Millis ttl_ms, std::uint32_t capacity) {
   if (ownerOf(channel) != client.identity.name) throw Violation("it restored another's membership");
   if (!hasChange(client.identity, group, channel)) joinFor(core, group, channel, ttl_ms, capacity);
+}
+
+void groupLoad(Core& core, const StoredMembership& stored) {
+  Channel& channel = openChannel(core, stored.channel);
+  joinUntil(core, stored.group, channel, core.fromWallClock(stored.expires_at), stored.capacity)
+      .stored_id = stored.id;
 }
 
 void rejoinMissed(Core& core, ClientIdentity& owner) {

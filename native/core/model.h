@@ -51,6 +51,10 @@ struct Subscription : Timer {
   std::uint64_t next_number = 0;
   std::uint64_t credit = 0;
   HeldSpans held;
+  // Numbered among all of the broker's reservations.
+  HeldSpans reserved;
+  std::uint32_t reserved_count = 0;
+  // Both cover the reserved spans too.
   std::uint32_t held_count = 0;
   std::uint64_t held_bytes = 0;
   MemoryCharge charge;
@@ -61,25 +65,49 @@ using Rotation = List<Subscription, &Subscription::in_rotation>;
 // What a message counts for in a client's outbox, beyond its body.
 inline constexpr std::uint64_t kOutboxOverheadBytes = 16;
 
+struct SendOptions {
+  // 0 means the rule's.
+  Millis ttl_ms = 0;
+  bool wait = false;
+  // A lower limit than the rule's, for a send that does not wait. 0 means none.
+  std::uint32_t capacity = 0;
+  Millis delay_ms = 0;
+  // A send with a key has one message.
+  std::string_view key = {};
+};
+
+// How far a send has come.
+struct SendProgress {
+  // How many of its messages are taken or refused.
+  std::uint32_t done = 0;
+  // Some wait for a commit, and so must all that the sender is told from then on.
+  bool is_deferred = false;
+};
+
 // The part of a send that found its channel full.
 struct BlockedSend : Timer {
-  BlockedSend(Counters& counters, Client& sender, Channel& target, const Messages& messages)
+  BlockedSend(Counters& counters, Client& sender, Channel& target, const Messages& messages,
+              const SendOptions& own_options)
       : Timer(TimerKind::BlockedSend),
         client(sender),
         channel(target),
+        key(own_options.key),
+        options(own_options),
         lengths(messages.lengths.begin(), messages.lengths.end()),
         bodies(messages.bodies.begin(), messages.bodies.end()),
         rest{lengths, bodies},
         charge(counters, sizeof(BlockedSend) + kIndexedBytes + messages.lengths.size_bytes() +
-                             messages.bytes()) {}
+                             messages.bytes() + key.size()) {
+    options.key = key;
+  }
 
   Client& client;
   Channel& channel;
   Hook<BlockedSend> in_channel;
   Ticket ticket = 0;
-  Millis ttl_ms = kNever;
-  // How many messages of the send are accepted or refused.
-  std::uint32_t done = 0;
+  std::string key;
+  SendOptions options;
+  SendProgress progress;
   std::vector<std::uint32_t> lengths;
   std::vector<std::uint8_t> bodies;
   Messages rest;
@@ -103,6 +131,7 @@ struct Membership : Timer {
   std::uint32_t capacity = 0;
   // Rises along its group's list.
   std::uint64_t serial = 0;
+  StoredId stored_id = 0;
   MemoryCharge charge;
 };
 
@@ -126,14 +155,19 @@ struct Channel {
   ChannelKind kind;
   // Counted and listed. A channel that is only a group's member is neither.
   bool visible = false;
+  // How many transactions list it.
+  std::uint32_t transactions = 0;
   std::uint32_t slot = 0;
 
+  SpanQueue storing;
   SpanQueue queue;
   SpanQueue delayed;
   Appender appender;
+  std::uint32_t storing_count = 0;
   std::uint32_t queued_count = 0;
+  std::uint32_t delayed_count = 0;
   std::uint32_t in_flight_count = 0;
-  // Queued, delayed and in flight: what the rule's limits apply to.
+  // All of the above: what the rule's limits apply to.
   std::uint32_t count = 0;
   std::uint32_t subscriber_count = 0;
   std::uint64_t bytes = 0;
@@ -159,6 +193,7 @@ struct Group {
   std::shared_ptr<const std::string> shared_name;
   std::string_view name;
   std::uint32_t slot = 0;
+  std::uint32_t durable_members = 0;
   Appender appender;
   List<Membership, &Membership::in_group> members;
   MemoryCharge charge;
@@ -209,6 +244,7 @@ struct Client {
   Rotation paused;
   std::unordered_map<Ticket, BlockedSend> blocked_sends;
   std::uint64_t waiting_bytes = 0;
+  std::uint64_t reserved_bytes = 0;
   std::unordered_map<CallId, Call> calls;
 };
 

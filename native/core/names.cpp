@@ -60,6 +60,12 @@ std::string_view ownerOf(std::string_view name) {
   return std::all_of(id.begin(), id.end(), isLowerHex) ? id : std::string_view{};
 }
 
+std::string_view cutToBytes(std::string_view text, std::size_t max_bytes) {
+  if (text.size() <= max_bytes) return text;
+  while (max_bytes > 0 && (static_cast<std::uint8_t>(text[max_bytes]) & 0xC0U) == 0x80) --max_bytes;
+  return text.substr(0, max_bytes);
+}
+
 std::string inQuotes(std::string_view name) { return '"' + std::string(name) + '"'; }
 
 }  // namespace headrace

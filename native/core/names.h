@@ -20,6 +20,8 @@ bool isProcessChannel(std::string_view name);
 // The client id in `<prefix>.<client id>!<anything>`; empty for any other name.
 std::string_view ownerOf(std::string_view name);
 
+// The longest prefix within the limit that does not end inside a UTF-8 character.
+std::string_view cutToBytes(std::string_view text, std::size_t max_bytes);
 std::string inQuotes(std::string_view name);
 
 }  // namespace headrace

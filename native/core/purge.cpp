@@ -1,6 +1,7 @@
 #include "core/purge.h"
 
 #include "core/channels.h"
+#include "core/dispatch.h"
 #include "core/groups.h"
 #include "core/subscriptions.h"
 
@@ -11,7 +12,14 @@ namespace {
 constexpr std::int64_t kWorkPerStep = 4096;
 
 std::uint64_t purgeChannel(Core& core, Channel& channel) {
-  std::uint64_t count = finishAll(core, channel.queue, &Counters::purged) +
+  // Their senders are told that they were accepted.
+  core.counters.accepted += channel.storing_count;
+  for (Subscription& subscription : channel.subscriptions) {
+    returnReserved(core, subscription);
+    addToRotation(core, subscription);
+  }
+  std::uint64_t count = finishAll(core, channel.storing, &Counters::purged) +
+                        finishAll(core, channel.queue, &Counters::purged) +
                         finishAll(core, channel.delayed, &Counters::purged);
   Subscription* next = channel.subscriptions.front();
   while (Subscription* subscription = next) {

@@ -20,7 +20,8 @@ class PurgeAll {
 
   // Returns true once all is done.
   bool step(Core& core);
-  std::uint64_t removed() const { return removed_; }
+  // Of the messages removed.
+  std::uint64_t count() const { return removed_; }
 
  private:
   bool purgeSome(Core& core, const SlotTable<Channel>& table, std::size_t& slot);

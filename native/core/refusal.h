@@ -22,6 +22,7 @@ enum class Code : std::uint8_t {
   Closed,
   InvalidBody,
   Unreachable,
+  InvalidOption,
 };
 
 // One operation fails and changes nothing; the client carries on.

@@ -1,9 +1,13 @@
 #include "core/sending.h"
 
 #include <algorithm>
+#include <memory>
 #include <string>
+#include <utility>
 
 #include "core/channels.h"
+#include "core/durability.h"
+#include "core/keys.h"
 
 namespace headrace {
 namespace {
@@ -12,20 +16,33 @@ namespace {
 struct Offer {
   Client& client;
   Ticket ticket;
-  Millis ttl_ms;
+  const SendOptions& options;
   Messages& rest;
-  std::uint32_t& done;
-  std::uint32_t capacity = 0;
+  SendProgress& progress;
 };
 
 std::uint64_t outboxBytes(const Messages& messages) {
   return messages.bytes() + kOutboxOverheadBytes * messages.count();
 }
 
+// Tells the sender that its answers will come later, unless it knows.
+void defer(const Offer& offer) {
+  if (!std::exchange(offer.progress.is_deferred, true)) offer.client.sink.waiting(offer.ticket, 0);
+}
+
 void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refusal) {
-  offer.client.sink.refused(offer.ticket, offer.done, portion.count, refusal);
+  const auto tell = [ticket = offer.ticket, first = offer.progress.done, portion, refusal](
+                        ClientSink& sink, const Refusal*) {
+    sink.refused(ticket, first, portion.count, refusal);
+  };
+  // A refusal implies that the messages before it were accepted.
+  if (offer.progress.is_deferred) {
+    answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
+  } else {
+    tell(offer.client.sink, nullptr);
+  }
   core.counters.refused += portion.count;
-  offer.done += offer.rest.take(portion).count();
+  offer.progress.done += offer.rest.take(portion).count();
 }
 
 void refuseRest(Core& core, const Offer& offer, const Refusal& refusal) {
@@ -44,9 +61,49 @@ void refuseLarger(Core& core, const Channel& channel, const Offer& offer, std::u
   refuse(core, offer, portion, refusal);
 }
 
+// Ends the send if its key is in use.
+bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
+  if (offer.options.key.empty() || !isKeyInUse(core, channel, offer.options.key)) return false;
+  ++core.counters.duplicates;
+  offer.progress.done += offer.rest.take({1, offer.rest.bytes()}).count();
+  // The message that it repeats may not be stored yet, and may then be refused.
+  if (channel.transactions == 0) {
+    offer.client.sink.duplicate(offer.ticket);
+    return true;
+  }
+  defer(offer);
+  const auto tell = [ticket = offer.ticket](ClientSink& sink, const Refusal* failure) {
+    if (failure) return sink.refused(ticket, 0, 1, *failure);
+    sink.duplicate(ticket);
+  };
+  answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
+  return true;
+}
+
+// `run` is a prefix of the offer that has room.
+void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
+  const SendOptions& options = offer.options;
+  if (channel.rule.is_durable) {
+    defer(offer);
+    confirmOnceStored(core, offer.client, offer.ticket, offer.progress.done, run.count());
+  }
+  offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();
+  while (!run.empty()) {
+    Span& span = core.store.write(channel.appender, run, core.now + options.delay_ms);
+    span.scheduled = options.delay_ms > 0;
+    if (!options.key.empty()) {
+      span.details = std::make_shared<const Details>(
+          core.counters, &claimKey(core, channel, options.key), std::nullopt, "");
+    }
+    accept(core, channel, span, options.ttl_ms);
+  }
+}
+
 // Accepts messages until one lacks room, and returns true if it was memory that ran out.
 // A blocked send is first in line, and its memory is already paid for.
 bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
+  if (offer.rest.empty() || skipDuplicate(core, channel, offer)) return false;
+  if (channel.rule.is_durable && !canStore(core)) refuseRest(core, offer, cannotStore(core));
   while (!offer.rest.empty()) {
     const std::uint32_t size = offer.rest.firstSize();
     if (size > channel.rule.max_bytes) {
@@ -54,17 +111,12 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
       continue;
     }
     const Room room =
-        was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.capacity);
+        was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.options.capacity);
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     if (!was_blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
     if (run.empty()) return true;
-
-    offer.done += offer.rest.take({run.count(), run.bytes()}).count();
-    core.counters.accepted += run.count();
-    while (!run.empty()) {
-      enqueue(core, channel, core.store.write(channel.appender, run, core.now), offer.ttl_ms);
-    }
+    take(core, channel, offer, run);
   }
   return false;
 }
@@ -77,20 +129,21 @@ void blockSend(Core& core, Channel& channel, const Offer& offer) {
                     ") of sends are waiting for room");
   }
   BlockedSend& blocked =
-      client.blocked_sends.try_emplace(offer.ticket, core.counters, client, channel, offer.rest)
+      client.blocked_sends
+          .try_emplace(offer.ticket, core.counters, client, channel, offer.rest, offer.options)
           .first->second;
   blocked.ticket = offer.ticket;
-  blocked.ttl_ms = offer.ttl_ms == 0 ? channel.rule.ttl_ms : offer.ttl_ms;
-  blocked.done = offer.done;
+  if (blocked.options.ttl_ms == 0) blocked.options.ttl_ms = channel.rule.ttl_ms;
+  blocked.progress = offer.progress;
   channel.blocked_sends.pushBack(blocked);
-  core.timers.set(blocked, after(core.now, blocked.ttl_ms));
+  core.timers.set(blocked, after(core.now, blocked.options.ttl_ms));
   client.waiting_bytes += outboxBytes(blocked.rest);
   core.counters.waiting += blocked.rest.count();
-  client.sink.waiting(blocked.ticket, blocked.done);
+  if (!blocked.progress.is_deferred) client.sink.waiting(blocked.ticket, blocked.progress.done);
 }
 
 Offer offerOf(BlockedSend& blocked) {
-  return {blocked.client, blocked.ticket, blocked.ttl_ms, blocked.rest, blocked.done};
+  return {blocked.client, blocked.ticket, blocked.options, blocked.rest, blocked.progress};
 }
 
 void remove(Core& core, BlockedSend& blocked) {
@@ -104,14 +157,14 @@ void remove(Core& core, BlockedSend& blocked) {
 }  // namespace
 
 void send(Core& core, Client& client, Ticket ticket, std::string_view name, Messages messages,
-          const SendOptions& options) {
+          SendOptions options) {
+  if (options.wait) options.capacity = 0;
   Channel& channel = openChannel(core, name);
   // Room that came earlier in this turn belongs to the blocked sends, and what is left to this
   // send.
   admitBlockedSends(core, channel);
-  std::uint32_t done = 0;
-  const Offer offer{client,   ticket, options.ttl_ms,
-                    messages, done,   options.wait ? 0 : options.capacity};
+  SendProgress progress;
+  const Offer offer{client, ticket, options, messages, progress};
   for (;;) {
     const bool out_of_memory = admit(core, channel, offer, false);
     if (messages.empty()) return;
@@ -120,8 +173,8 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
       refuseLarger(core, channel, offer, memory - std::min<std::uint64_t>(memory, kRecordBytes),
                    core.outOfMemory());
     } else if (!options.wait) {
-      const Room room = roomIn(channel, offer.capacity);
-      const Refusal full = noRoomFor(channel, messages.firstSize(), offer.capacity);
+      const Room room = roomIn(channel, offer.options.capacity);
+      const Refusal full = noRoomFor(channel, messages.firstSize(), offer.options.capacity);
       if (room.count == 0) return refuseRest(core, offer, full);
       refuseLarger(core, channel, offer, room.bytes, full);
     } else if (outboxBytes(messages) > memory) {
@@ -134,11 +187,12 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
 
 void admitBlockedSends(Core& core, Channel& channel) {
   while (BlockedSend* blocked = channel.blocked_sends.front()) {
-    const std::uint32_t done_before = blocked->done;
+    const SendProgress& progress = blocked->progress;
+    const std::uint32_t done_before = progress.done;
     admit(core, channel, offerOf(*blocked), true);
-    if (blocked->done == done_before) return;
-    core.counters.waiting -= blocked->done - done_before;
-    blocked->client.sink.waiting(blocked->ticket, blocked->done);
+    if (progress.done == done_before) return;
+    core.counters.waiting -= progress.done - done_before;
+    if (!progress.is_deferred) blocked->client.sink.waiting(blocked->ticket, progress.done);
     if (!blocked->rest.empty()) return;
     remove(core, *blocked);
   }

@@ -7,17 +7,9 @@
 // Sends to one channel, and the senders who wait for room in it.
 namespace headrace {
 
-struct SendOptions {
-  // 0 means the rule's.
-  Millis ttl_ms = 0;
-  bool wait = false;
-  // A lower limit than the rule's, for a send that does not wait. 0 means none.
-  std::uint32_t capacity = 0;
-};
-
 // Reports to the client's sink each message that it does not accept at once.
 void send(Core& core, Client& client, Ticket ticket, std::string_view name, Messages messages,
-          const SendOptions& options);
+          SendOptions options);
 // Gives the channel's room to its blocked sends, first come first served.
 void admitBlockedSends(Core& core, Channel& channel);
 // Refuses all that a blocked send still holds, and removes it.

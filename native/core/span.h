@@ -5,6 +5,7 @@
 #include <memory>
 #include <string>
 
+#include "core/details.h"
 #include "core/list.h"
 #include "core/messages.h"
 #include "core/timers.h"
@@ -16,7 +17,19 @@ struct Channel;
 struct Chunk;
 struct Subscription;
 
-enum class SpanState : std::uint8_t { Loose, Queued, Delayed, InFlight };
+enum class SpanState : std::uint8_t {
+  Loose,
+  // Sent to a durable channel, and accepted once it is stored.
+  Storing,
+  Queued,
+  Delayed,
+  // Given to a subscription, and delivered once the attempt is stored.
+  Reserved,
+  InFlight,
+};
+
+// What a message may have brought down during its last attempt.
+enum class Poison : std::uint8_t { None, Worker, Broker };
 
 // Consecutive messages of one chunk that share a TTL and a history. Queues hold spans and not
 // messages, so that most operations cost the same for one message as for a thousand.
@@ -26,8 +39,9 @@ struct Span : Timer {
   Millis expiry() const { return after(accepted_at, ttl_ms); }
 
   SpanState state = SpanState::Loose;
-  // Its last holder died or hung, perhaps because of it.
-  bool maybe_poison = false;
+  Poison maybe_poison = Poison::None;
+  // It was sent with a delay, which ends at `accepted_at`.
+  bool scheduled = false;
   // OrderedSpans has it in its index.
   bool is_indexed = false;
   Hook<Span> in_queue;
@@ -51,6 +65,9 @@ struct Span : Timer {
   Millis ttl_ms = kNever;
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
+  // Of the first message.
+  StoredId stored_id = 0;
+  std::shared_ptr<const Details> details;
 };
 
 // Precedes each body in a chunk.

@@ -126,6 +126,7 @@ Span& Store::split(Span& span, Portion prefix) {
   span.bytes -= prefix.bytes;
   span.position += prefix.count;
   span.number += prefix.count;
+  if (span.stored_id != 0) span.stored_id += prefix.count;
   front.spread_ms = RecordCursor(span).header().stamp - RecordCursor(front).header().stamp;
   span.accepted_at += front.spread_ms;
   span.spread_ms -= front.spread_ms;
@@ -138,6 +139,8 @@ bool Store::absorb(Span& span, Span& next) {
       gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
     return false;
   }
+  // A message that has moved between channels keeps the stamp of its first one.
+  if (RecordCursor(next).header().stamp - RecordCursor(span).header().stamp != gap_ms) return false;
   span.spread_ms = static_cast<std::uint32_t>(gap_ms) + next.spread_ms;
   span.count += next.count;
   span.bytes += next.bytes;
@@ -198,6 +201,7 @@ Span& Store::newSpan() {
 void Store::recycle(Span& span) {
   counters_.memory_bytes -= kSpanBytes;
   span.chunk->spans.remove(span);
+  span.details.reset();
   std::unique_ptr<Span> owned(&span);
   if (spare_spans_.size() < kMaxSpareSpans) spare_spans_.push_back(std::move(owned));
 }

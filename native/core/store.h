@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "core/config.h"
@@ -35,6 +36,10 @@ class Store {
   Span& share(const Span& span, Portion prefix);
   // Moves a proper prefix into a new span, in no queue and with no timer.
   Span& split(Span& span, Portion prefix);
+  // Takes a prefix of a loose span, or all of it, in which case `rest` becomes null.
+  Span& takeFront(Span*& rest, Portion prefix) {
+    return prefix.count == rest->count ? *std::exchange(rest, nullptr) : split(*rest, prefix);
+  }
   // Grows `span` by `next`, and releases that, if its records follow directly.
   bool absorb(Span& span, Span& next);
   void release(Span& span);

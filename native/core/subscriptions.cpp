@@ -1,10 +1,13 @@
 #include "core/subscriptions.h"
 
 #include <algorithm>
+#include <optional>
 
 #include "core/calls.h"
 #include "core/channels.h"
 #include "core/dispatch.h"
+#include "core/durability.h"
+#include "core/failures.h"
 #include "core/groups.h"
 
 namespace headrace {
@@ -30,6 +33,7 @@ void deactivate(Core& core, Subscription& subscription) {
   Channel& channel = subscription.channel;
   subscription.active = false;
   --channel.subscriber_count;
+  returnReserved(core, subscription);
   removeFromRotation(subscription);
   core.timers.cancel(subscription);
   if (channel.kind == ChannelKind::RequestQueue)
@@ -37,45 +41,19 @@ void deactivate(Core& core, Subscription& subscription) {
   if (channel.kind == ChannelKind::GroupQueue) leaveAllGroups(core, channel);
 }
 
-// Moves as much of a loose span as fits to the rule's dead-letter channel, and drops the rest.
-void deadLetter(Core& core, Span& span) {
-  Channel& source = *span.channel;
-  Channel* target = nullptr;
-  try {
-    // A channel that is its own dead-letter channel would retry for ever.
-    if (!source.rule.dead_letter.empty() && source.rule.dead_letter != source.name) {
-      target = &openChannel(core, source.rule.dead_letter);
-    }
-  } catch (const Refusal&) {
-    target = nullptr;
-  }
-
-  RecordCursor cursor(span);
-  std::uint32_t moved = 0;
-  for (std::uint32_t index = 0; target && index < span.count; ++index, cursor.advance()) {
-    const std::uint32_t length = cursor.header().length;
-    const Room room = roomIn(*target);
-    if (room.count == 0 || room.bytes < sizeOf(length)) continue;
-    Messages message{{&length, 1}, {cursor.body(), sizeOf(length)}};
-    enqueue(core, *target, core.store.write(target->appender, message, core.now), 0);
-    ++moved;
-  }
-  finish(core, span, &Counters::dropped);
-  core.counters.dropped -= moved;
-  core.counters.dead_lettered += moved;
+// A loose span reached the application, or may have, and was not acknowledged.
+void fail(Core& core, const Subscription& subscription, Span& span, std::string_view error,
+          std::optional<Millis> delay_ms) {
+  if (!subscription.acknowledges) return finish(core, span, &Counters::dropped);
+  retry(core, span, error, delay_ms);
 }
 
-// A loose span reached the application, or may have, and was not acknowledged.
-void retry(Core& core, const Subscription& subscription, Span& span, Millis delay_ms) {
-  if (!subscription.acknowledges) {
-    finish(core, span, &Counters::dropped);
-  } else if (span.deliveries >= span.channel->rule.max_deliveries) {
-    deadLetter(core, span);
-  } else if (delay_ms > 0) {
-    delay(core, span, after(core.now, delay_ms));
-  } else {
-    requeue(core, span);
-  }
+// A loose span never reached the application.
+void giveBack(Core& core, Span& span) {
+  --span.deliveries;
+  if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, &Counters::dropped);
+  requeue(core, span);
+  storeProgress(core, span);
 }
 
 // Makes a held span start at `number`, by giving what precedes it a span of its own.
@@ -116,9 +94,31 @@ void remove(Core& core, Subscription& subscription) {
   touch(core, channel);
 }
 
-Counter fateOf(Outcome outcome) {
-  if (outcome == Outcome::Consumed) return &Counters::consumed;
-  return outcome == Outcome::Expired ? &Counters::expired : &Counters::dropped;
+void apply(Core& core, const Subscription& subscription, Span& loose,
+           const Settlement& settlement) {
+  const std::string_view error = cutToBytes(settlement.error, kMaxErrorBytes);
+  switch (settlement.outcome) {
+    case Outcome::Consumed:
+      return finish(core, loose, &Counters::consumed);
+    case Outcome::Expired:
+      --loose.deliveries;
+      return expireLoose(core, loose);
+    case Outcome::Retry: {
+      loose.maybe_poison = Poison::None;
+      const bool has_delay = settlement.has_delay || settlement.ms > 0;
+      return fail(core, subscription, loose, error,
+                  has_delay ? std::optional(settlement.ms) : std::nullopt);
+    }
+    default:
+      if (!subscription.acknowledges) {
+        requestUnreadable(core, loose);
+        return finish(core, loose, &Counters::dropped);
+      }
+      if (settlement.outcome == Outcome::Final)
+        return deadLetter(core, loose, FailureReason::Final, error);
+      return deadLetter(core, loose, FailureReason::Unreadable,
+                        "The worker could not decode the body.");
+  }
 }
 
 }  // namespace
@@ -179,16 +179,7 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
       core.timers.set(span, after(core.now, extension));
       return;
     }
-    Span& loose = detach(core, span, whole(span));
-    if (settlement.outcome == Outcome::Retry) {
-      loose.maybe_poison = false;
-      retry(core, subscription, loose, settlement.ms);
-    } else if (settlement.outcome == Outcome::Unreadable && subscription.acknowledges) {
-      deadLetter(core, loose);
-    } else {
-      if (settlement.outcome == Outcome::Unreadable) requestUnreadable(core, loose);
-      finish(core, loose, fateOf(settlement.outcome));
-    }
+    apply(core, subscription, detach(core, span, whole(span)), settlement);
   });
   afterSettling(core, subscription);
 }
@@ -196,19 +187,19 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
 void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending) {
   deactivate(core, subscription);
   forEachHeld(core, subscription, unseen, UINT64_MAX, [&](Span& span) {
-    Span& loose = detach(core, span, whole(span));
-    --loose.deliveries;
-    core.counters.returned += loose.count;
-    if (loose.call != 0 && !requestReturned(core, loose)) {
-      finish(core, loose, &Counters::dropped);
-    } else {
-      requeue(core, loose);
-    }
+    core.counters.returned += span.count;
+    giveBack(core, detach(core, span, whole(span)));
   });
   while (ending != Ending::Linger && !subscription.held.empty()) {
-    Span& span = *subscription.held.front();
-    span.maybe_poison = ending == Ending::Died;
-    retry(core, subscription, detach(core, span, whole(span)), 0);
+    Span& held = *subscription.held.front();
+    Span& span = detach(core, held, whole(held));
+    if (ending == Ending::Died) {
+      span.maybe_poison = std::max(span.maybe_poison, Poison::Worker);
+      fail(core, subscription, span, "The worker died, or lost its connection.", std::nullopt);
+    } else {
+      span.maybe_poison = Poison::None;
+      fail(core, subscription, span, "The worker stopped without acknowledging it.", 0);
+    }
   }
 
   Channel& channel = subscription.channel;
@@ -219,6 +210,13 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, E
   afterSettling(core, subscription);
 }
 
+void returnReserved(Core& core, Subscription& subscription) {
+  if (subscription.reserved.empty()) return;
+  while (Span* span = subscription.reserved.front())
+    giveBack(core, detach(core, *span, whole(*span)));
+  resumeDeliveries(core, subscription.client);
+}
+
 void lapse(Core& core, Subscription& subscription) {
   deactivate(core, subscription);
   subscription.client.sink.lapsed(subscription.id);
@@ -226,8 +224,10 @@ void lapse(Core& core, Subscription& subscription) {
 
 void timeOut(Core& core, Span& span) {
   Subscription& subscription = *span.holder;
-  span.maybe_poison = true;
-  retry(core, subscription, detach(core, span, whole(span)), 0);
+  span.maybe_poison = std::max(span.maybe_poison, Poison::Worker);
+  const std::string error = "The worker timed out: it did not acknowledge within ackTimeoutMs (" +
+                            std::to_string(subscription.ack_timeout_ms) + ").";
+  retry(core, detach(core, span, whole(span)), error, std::nullopt);
   afterSettling(core, subscription);
 }
 

@@ -17,7 +17,7 @@ struct SubscribeOptions {
 };
 
 // The values travel on the wire.
-enum class Outcome : std::uint8_t { Consumed, Expired, Unreadable, Retry, Extend };
+enum class Outcome : std::uint8_t { Consumed, Expired, Unreadable, Retry, Extend, Final };
 
 struct Settlement {
   std::uint64_t first = 0;
@@ -25,6 +25,10 @@ struct Settlement {
   Outcome outcome = Outcome::Consumed;
   // The delay of a Retry, or the new timeout of an Extend (0: the subscription's).
   Millis ms = 0;
+  // A Retry's delay was asked for, even if it is 0, and so replaces the backoff.
+  bool has_delay = false;
+  // Why it failed.
+  std::string_view error = {};
 };
 
 // What becomes of the deliveries that the application has seen and not settled.
@@ -48,6 +52,8 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
 // Deliveries from `unseen` on never reached the application, and go back as they were.
 void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending);
 
+// Puts what waits to be delivered to the subscription back in its queue.
+void returnReserved(Core& core, Subscription& subscription);
 // Its TTL has passed. Only the client knows what is unseen, so it is asked to unsubscribe.
 void lapse(Core& core, Subscription& subscription);
 // The span has been in flight for longer than its holder's acknowledgement timeout.

@@ -4,8 +4,11 @@
 #include <string>
 
 #include "core/channels.h"
+#include "core/durability.h"
+#include "core/failures.h"
 #include "core/groups.h"
 #include "core/identities.h"
+#include "core/keys.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
 
@@ -18,6 +21,8 @@ constexpr int kTimersPerSlice = 128;
 void spanDue(Core& core, Span& span) {
   if (span.state == SpanState::Queued) {
     expire(core, span);
+  } else if (span.scheduled) {
+    becomeDue(core, detach(core, span, whole(span)));
   } else if (span.state == SpanState::Delayed) {
     requeue(core, detach(core, span, whole(span)));
   } else {
@@ -29,7 +34,7 @@ void blockedSendDue(Core& core, BlockedSend& blocked) {
   refuseBlockedSend(core, blocked,
                     {Code::Expired, "Channel " + inQuotes(blocked.channel.name) +
                                         " stayed full for the message's whole TTL of " +
-                                        std::to_string(blocked.ttl_ms) +
+                                        std::to_string(blocked.options.ttl_ms) +
                                         " ms. Consume faster, or raise ttlMs or its capacity."});
 }
 
@@ -46,6 +51,8 @@ void fire(Core& core, Timer& timer) {
     case TimerKind::ClientIdentity:
       forgetChanges(static_cast<ClientIdentity&>(timer));
       return removeIfUnused(core, static_cast<ClientIdentity&>(timer));
+    case TimerKind::DedupeKey:
+      return endDedupeWindow(core, static_cast<DedupeKey&>(timer));
     case TimerKind::Link:
       return;
   }
@@ -65,8 +72,8 @@ void sweep(Core& core) {
 
 Millis nextDeadline(const Core& core) {
   if (!core.touched.empty()) return core.now;
-  return std::min(
-      {core.timers.nextDue(), core.store.nextCompaction(), core.recent_sends.closesAt()});
+  return std::min({core.timers.nextDue(), core.store.nextCompaction(), core.recent_sends.closesAt(),
+                   nextCommit(core)});
 }
 
 }  // namespace headrace

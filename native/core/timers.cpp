@@ -7,9 +7,9 @@ void Timers::set(Timer& timer, Millis due) {
     cancel(timer);
   } else if (timer.heap_index == Timer::kUnset) {
     heap_.emplace_back();
-    sift(heap_.size() - 1, {due, &timer});
+    sift(heap_.size() - 1, {due, ++last_serial_, &timer});
   } else {
-    sift(timer.heap_index, {due, &timer});
+    sift(timer.heap_index, {due, ++last_serial_, &timer});
   }
 }
 
@@ -30,13 +30,13 @@ Timer* Timers::popDue(Millis now) {
 }
 
 void Timers::sift(std::size_t index, Entry entry) {
-  while (index > 0 && heap_[(index - 1) / 2].due > entry.due) {
+  while (index > 0 && entry < heap_[(index - 1) / 2]) {
     place(index, heap_[(index - 1) / 2]);
     index = (index - 1) / 2;
   }
   for (std::size_t child = 2 * index + 1; child < heap_.size(); child = 2 * index + 1) {
-    if (child + 1 < heap_.size() && heap_[child + 1].due < heap_[child].due) ++child;
-    if (heap_[child].due >= entry.due) break;
+    if (child + 1 < heap_.size() && heap_[child + 1] < heap_[child]) ++child;
+    if (entry < heap_[child]) break;
     place(index, heap_[child]);
     index = child;
   }

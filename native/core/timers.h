@@ -15,6 +15,7 @@ enum class TimerKind : std::uint8_t {
   Subscription,
   Membership,
   ClientIdentity,
+  DedupeKey,
   Link
 };
 
@@ -27,7 +28,8 @@ struct Timer {
   TimerKind timer_kind;
 };
 
-// A min-heap whose entries know their place, so that cancelling one leaves nothing behind.
+// A min-heap whose entries know their place, so that cancelling one leaves nothing behind. Timers
+// that are due together fire in the order that they were set.
 class Timers {
  public:
   // Sets or moves the timer. kNever cancels it.
@@ -43,7 +45,12 @@ class Timers {
 
  private:
   struct Entry {
+    bool operator<(const Entry& other) const {
+      return due < other.due || (due == other.due && serial < other.serial);
+    }
+
     Millis due;
+    std::uint64_t serial;
     Timer* timer;
   };
 
@@ -51,6 +58,7 @@ class Timers {
   void place(std::size_t index, Entry entry);
 
   std::vector<Entry> heap_;
+  std::uint64_t last_serial_ = 0;
 };
 
 }  // namespace headrace

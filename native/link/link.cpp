@@ -165,6 +165,10 @@ bool Link::hasRoomForReplies() const {
 }
 
 void Link::deliver(SubscriptionId id, const Span& span) {
+  if (span.details && span.details->failure && revision >= 1) {
+    writer().add(ops::failure(id, *span.details->failure), span.details->failure->error);
+  }
+
   writer().add(ops::deliver(id, span), span);
 }
 
@@ -174,6 +178,8 @@ void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                    const Refusal& refusal) {
   writer().add(ops::refused(ticket, first, count, refusal.code()), refusal.what());
 }
+
+void Link::duplicate(Ticket ticket) { result(ticket, {}); }
 
 void Link::purged(SubscriptionId id) { write(ops::purged(id)); }
 

@@ -65,6 +65,7 @@ class Link final : public ClientSink, public Timer {
   void waiting(Ticket ticket, std::uint32_t done) override;
   void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                const Refusal& refusal) override;
+  void duplicate(Ticket ticket) override;
   void purged(SubscriptionId id) override;
   void lapsed(SubscriptionId id) override;
   void membershipChanged(std::uint64_t serial, const MembershipChange& change) override;
@@ -84,6 +85,8 @@ class Link final : public ClientSink, public Timer {
   Hook<Link> in_backlogged;
   // It had a link to an earlier broker, and has so far done nothing but restore what it had.
   bool is_restoring = false;
+  // Of the protocol, as the client knows it.
+  std::uint32_t revision = 0;
   // The handshake that last attached it.
   std::uint64_t attempt = 0;
   // One of the broker's own embedded clients, which is not counted among the clients.

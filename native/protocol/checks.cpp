@@ -42,6 +42,9 @@ class Checker {
   void check() const {
     using wire::OpKind;
     switch (command_.kind()) {
+      case OpKind::SendJob:
+        checkJob();
+        [[fallthrough]];
       case OpKind::Send:
         requireSendToChannel(validName(ops::Send{command_}.channel()));
         requireSizes();
@@ -57,11 +60,9 @@ class Checker {
         if (command_.messages.count() != 1) throw Violation("a request has not one body");
         return;
       case OpKind::Subscribe:
-      case OpKind::Respond: {
-        const std::string_view channel = validName(ops::Subscribe{command_}.source());
-        if (!owns(channel)) requireSubscribe(channel);
+      case OpKind::Respond:
+        requireSubscribeToChannel(validName(ops::Subscribe{command_}.source()));
         return requireDeadLetterAccess();
-      }
       case OpKind::SubscribeGroup:
         requireSubscribe(validPattern(ops::Subscribe{command_}.source()));
         return requireDeadLetterAccess();
@@ -78,6 +79,11 @@ class Checker {
       case OpKind::GroupMembers:
         requireRoomForResult();
         return requireSubscribe(validName(command_.name));
+      case OpKind::Peek:
+        requireRoomForResult();
+        return requireSubscribeToChannel(validName(ops::Peek{command_}.channel()));
+      case OpKind::Redrive:
+        return checkRedrive();
       case OpKind::Purge:
         requireRoomForResult();
         return requireAdmin(validName(command_.name));
@@ -104,7 +110,28 @@ class Checker {
     }
   }
 
+  void requireSendToChannel(std::string_view channel) const {
+    if (!owns(channel)) requireSend(channel);
+  }
+
  private:
+  void checkJob() const {
+    const ops::Send op{command_};
+    if (!op.key().empty() && command_.messages.count() != 1)
+      throw Violation("a send with a key has not one message");
+  }
+
+  // Its targets are known only to the core, and are checked as it starts.
+  void checkRedrive() const {
+    const ops::Redrive op{command_};
+    requireRoomForResult();
+    requireSubscribeToChannel(validName(op.source()));
+    if (!op.target().empty() && validName(op.target()) == op.source()) {
+      throw Refusal(Code::InvalidOption,
+                    "A channel cannot be redriven to itself. Name another in `to`.");
+    }
+  }
+
   // A membership reads the group and writes to the channel.
   void checkGroupChange() const {
     const ops::GroupChange op{command_};
@@ -117,7 +144,7 @@ class Checker {
   void requireDeadLetterAccess() const {
     const ops::Subscribe op{command_};
     if (!op.acknowledges() || link_.access().maySubscribe(op.source())) return;
-    const std::string& dead_letter = ruleFor(config_, op.source()).dead_letter;
+    const std::string& dead_letter = ruleFor(config_, op.source(), ChannelKind::Queue).dead_letter;
     if (!dead_letter.empty()) requireSend(validName(dead_letter));
   }
 
@@ -142,8 +169,8 @@ class Checker {
     return ownerOf(channel) == link_.client().identity.name;
   }
 
-  void requireSendToChannel(std::string_view channel) const {
-    if (!owns(channel)) requireSend(channel);
+  void requireSubscribeToChannel(std::string_view channel) const {
+    if (!owns(channel)) requireSubscribe(channel);
   }
 
   void requireSend(std::string_view name) const {
@@ -168,6 +195,11 @@ class Checker {
 
 void checkCommand(const Config& config, const Link& link, const Command& command) {
   Checker(config, link, command).check();
+}
+
+void checkSendTo(const Config& config, const Link& link, const Command& command,
+                 std::string_view channel) {
+  Checker(config, link, command).requireSendToChannel(channel);
 }
 
 }  // namespace headrace

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <string_view>
+
 #include "core/config.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
@@ -9,5 +11,8 @@ namespace headrace {
 // Checks all that must hold wherever an op is applied: its kind, its names, the sizes of its
 // messages, and the permissions of the link's key. Throws Refusal or Violation.
 void checkCommand(const Config& config, const Link& link, const Command& command);
+// Throws UNAUTHORIZED unless the link's key may send to the channel.
+void checkSendTo(const Config& config, const Link& link, const Command& command,
+                 std::string_view channel);
 
 }  // namespace headrace

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <memory>
+#include <utility>
 
 #include "core/calls.h"
+#include "core/channels.h"
 #include "core/dispatch.h"
 #include "core/group_sending.h"
 #include "core/groups.h"
@@ -11,6 +13,7 @@
 #include "core/purge.h"
 #include "core/sending.h"
 #include "core/subscriptions.h"
+#include "protocol/answers.h"
 #include "protocol/checks.h"
 #include "protocol/long_ops.h"
 #include "protocol/reports.h"
@@ -21,18 +24,26 @@ namespace {
 
 using wire::OpKind;
 
+Refusal notInCluster(std::string_view channel) {
+  return {Code::InvalidOption,
+          "Channel " + inQuotes(channel) +
+              " is a cluster channel, or belongs to a client of another broker. "
+              "`delayMs`, `key`, `peek` and `redrive` work only on this broker's own channels."};
+}
+
 class Executor {
  public:
-  Executor(Core& core, Link& link, const Command& command)
+  Executor(Core& core, Bridge& bridge, Link& link, const Command& command)
       : core_(core),
+        bridge_(bridge),
         link_(link),
         client_(link.client()),
         command_(command),
         ticket_(link.takeTicket()) {}
 
-  void run(Bridge& bridge) {
+  void run() {
     try {
-      if (bridge.isEnabled()) return runInCluster(bridge);
+      if (bridge_.isEnabled()) return runInCluster();
       checkCommand(core_.config, link_, command_);
       apply();
     } catch (const Refusal& refusal) {
@@ -41,23 +52,26 @@ class Executor {
   }
 
  private:
-  void runInCluster(Bridge& bridge) {
-    if (bridge.handleControlOp(link_, command_)) return;
+  void runInCluster() {
+    if (bridge_.handleControlOp(link_, command_)) return;
     checkCommand(core_.config, link_, command_);
-    switch (bridge.route(link_, command_)) {
+    switch (bridge_.route(link_, command_)) {
       case Routing::Local:
         return apply();
       case Routing::Forward:
-        return bridge.forwardToCluster(link_, ticket_, command_);
+        return bridge_.forwardToCluster(link_, ticket_, command_);
       case Routing::ForwardFollowUp:
-        return bridge.forwardFollowUp(link_, ticket_, command_);
+        return bridge_.forwardFollowUp(link_, ticket_, command_);
       case Routing::LocalThenCopy:
         // Other brokers get all of its messages or none.
         if (!sendToGroup(command_.messages)) throw core_.outOfMemory();
-        return bridge.copyGroupSend(link_, ticket_, command_);
+        return bridge_.copyGroupSend(link_, ticket_, command_, is_deferred_);
       case Routing::LocalThenBarrier:
         apply();
-        return bridge.barrier(link_, ticket_);
+        if (!is_deferred_) bridge_.barrier(link_, ticket_);
+        return;
+      case Routing::Refuse:
+        throw notInCluster(command_.name);
     }
   }
 
@@ -75,10 +89,15 @@ class Executor {
   void apply() {
     const Messages& messages = command_.messages;
     switch (command_.kind()) {
-      case OpKind::Send: {
+      case OpKind::Send:
+      case OpKind::SendJob: {
         const ops::Send op{command_};
         return send(core_, client_, ticket_, op.channel(), messages,
-                    {.ttl_ms = op.ttlMs(), .wait = op.waits(), .capacity = op.capacity()});
+                    {.ttl_ms = op.ttlMs(),
+                     .wait = op.waits(),
+                     .capacity = op.capacity(),
+                     .delay_ms = op.delayMs(),
+                     .key = op.key()});
       }
       case OpKind::GroupSend:
         if (!sendToGroup(messages)) sendToGroupSingly();
@@ -97,17 +116,12 @@ class Executor {
       case OpKind::Unsubscribe:
       case OpKind::Reply:
         return applyToSubscription();
-      case OpKind::GroupAdd: {
-        const ops::GroupChange op{command_};
-        return groupAdd(core_, op.group(), op.channel(), op.ttlMs(), op.capacity());
-      }
+      case OpKind::GroupAdd:
+      case OpKind::GroupDiscard:
+        return changeMembership();
       case OpKind::GroupRestore: {
         const ops::GroupChange op{command_};
         return groupRestore(core_, client_, op.group(), op.channel(), op.ttlMs(), op.capacity());
-      }
-      case OpKind::GroupDiscard: {
-        const ops::GroupChange op{command_};
-        return groupDiscard(core_, op.group(), op.channel());
       }
       case OpKind::Noted:
         return forgetChanges(client_.identity, ops::Noted{command_}.lastSerial());
@@ -136,8 +150,19 @@ class Executor {
       }
       case OpKind::GroupMembers:
         return start(startGroupMembers(core_, link_, ticket_, command_.name));
-      case OpKind::Purge:
-        return link_.result(ticket_, numberReport(purge(core_, command_.name)));
+      case OpKind::Peek: {
+        const ops::Peek op{command_};
+        return link_.result(ticket_,
+                            messagesReport(core_, op.channel(), op.cursor(), op.maxRows()));
+      }
+      case OpKind::Redrive:
+        return redrive();
+      case OpKind::Purge: {
+        Answer answer(core_, link_, ticket_);
+        std::uint64_t removed = 0;
+        answer.watch([&] { removed = purge(core_, command_.name); });
+        return answer.give(numberReport(removed));
+      }
       case OpKind::PurgeAll:
         return start(startPurgeAll(core_, link_, ticket_, command_.name));
       default:
@@ -155,7 +180,13 @@ class Executor {
   bool sendToGroup(const Messages& messages) {
     const ops::GroupSend op{command_};
     const std::uint64_t missed_before = core_.counters.missed;
+    const std::uint64_t changes_before = core_.transactions.changes;
     if (!groupSend(core_, op.group(), messages, op.ttlMs())) return false;
+    if (core_.transactions.changes != changes_before) {
+      is_deferred_ = true;
+      link_.waiting(ticket_, 0);
+      confirmOnceStored(core_, client_, ticket_, 0, messages.count());
+    }
     const std::uint64_t missed = core_.counters.missed - missed_before;
     if (missed > 0 && op.reportsMisses()) link_.write(ops::missed(op.group(), missed));
     return true;
@@ -175,6 +206,35 @@ class Executor {
       core_.counters.refused += index - first;
       link_.refused(ticket_, first, index - first, core_.outOfMemory());
     }
+  }
+
+  void changeMembership() {
+    const ops::GroupChange op{command_};
+    Answer answer(core_, link_, ticket_);
+    answer.watch([&] {
+      if (command_.kind() == OpKind::GroupDiscard) {
+        groupDiscard(core_, op.group(), op.channel());
+      } else {
+        groupAdd(core_, op.group(), op.channel(), op.ttlMs(), op.capacity());
+      }
+    });
+    is_deferred_ = answer.needsCommit();
+    if (!is_deferred_) return;
+    answer.afterCommit([&bridge = bridge_, ticket = ticket_](Link& link) {
+      if (bridge.isOn(link) || !bridge.barrier(link, ticket)) link.result(ticket, {});
+    });
+  }
+
+  void redrive() {
+    const ops::Redrive op{command_};
+    Redrive work(core_, op.source(), op.target(), op.limit());
+    work.forEachTarget(core_, [this](std::string_view target) {
+      checkSendTo(core_.config, link_, command_, target);
+      if (bridge_.isElsewhere(target)) throw notInCluster(target);
+      if (!canStore(core_) && ruleFor(core_.config, target, ChannelKind::Queue).is_durable)
+        throw cannotStore(core_);
+    });
+    start(startRedrive(core_, link_, ticket_, std::move(work)));
   }
 
   void subscribeTo(ChannelKind kind) {
@@ -223,16 +283,19 @@ class Executor {
   }
 
   Core& core_;
+  Bridge& bridge_;
   Link& link_;
   Client& client_;
   const Command& command_;
   const Ticket ticket_;
+  // Its answer waits for a commit.
+  bool is_deferred_ = false;
 };
 
 }  // namespace
 
 void execute(Core& core, Bridge& bridge, Link& link, const Command& command) {
-  Executor(core, link, command).run(bridge);
+  Executor(core, bridge, link, command).run();
 }
 
 }  // namespace headrace

@@ -7,6 +7,7 @@
 
 #include "core/clients.h"
 #include "core/dispatch.h"
+#include "core/durability.h"
 #include "core/group_sending.h"
 #include "core/sweep.h"
 #include "protocol/commands.h"
@@ -51,7 +52,9 @@ LinkManager::LinkManager(Config config, ClusterConfig cluster, std::uint64_t fir
     : core_(std::move(config)),
       bridge_(core_, std::move(cluster)),
       first_link_(first_link),
-      next_link_(first_link) {}
+      next_link_(first_link) {
+  core_.random.seed(first_link);
+}
 
 void LinkManager::excusePause(Millis ms) {
   for (const auto& entry : links_) entry.second->excusePause(ms);
@@ -113,17 +116,31 @@ void LinkManager::turn() {
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
     flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
   }
+  // The disk is slower than the sockets, so it starts first.
+  commit(core_);
   while (Link* link = flush_queue_.pending.front()) flush(*link);
 }
 
 void LinkManager::turnFor(const Network& network) {
   dispatch(core_);
+  commit(core_);
   flushWhere([&](const Link& link) { return &link.network() == &network; });
 }
 
 Millis LinkManager::nextDeadline() const {
   if (!flush_queue_.pending.empty() || !backlogged_.empty()) return core_.now;
   return std::min(headrace::nextDeadline(core_), timers_.nextDue());
+}
+
+void LinkManager::pingAll() {
+  for (const auto& entry : links_) {
+    if (entry.second->network().isRemote()) entry.second->suspect();
+  }
+}
+
+bool LinkManager::awaitsPong() const {
+  return std::any_of(links_.begin(), links_.end(),
+                     [](const auto& entry) { return entry.second->isSuspect(); });
 }
 
 void LinkManager::sayGoodbye() {
@@ -178,6 +195,7 @@ void LinkManager::handleHello(const Origin& origin, const wire::Batch& batch) {
     timers_.set(*former, former->nextCheck());
   }
   link->attempt = attempt;
+  link->revision = hello.revision();
   link->attach(origin, bridge_.isEnabled());
   routes_[{&link->network(), link->route()}] = link;
   if (origin.descriptor >= 0) descriptors_.emplace(origin.descriptor, link);

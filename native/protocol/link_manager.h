@@ -40,6 +40,9 @@ class LinkManager {
   // Dispatches once and sends, but touches no other network. `nextDeadline` tells if more is to do.
   void turnFor(const Network& network);
   Millis nextDeadline() const;
+  // Once a client has answered, all that it had sent before has been read.
+  void pingAll();
+  bool awaitsPong() const;
   // Tells every client that the broker is going.
   void sayGoodbye();
 

@@ -1,29 +1,34 @@
 #include "protocol/long_ops.h"
 
+#include <utility>
 #include <vector>
 
 #include "core/purge.h"
+#include "protocol/answers.h"
 #include "protocol/reports.h"
 
 namespace headrace {
 namespace {
 
-class PurgeAllOp final : public LongOp {
+// A PurgeAll or a Redrive, which answers with its count of messages.
+template <typename Work>
+class CountingOp final : public LongOp {
  public:
-  PurgeAllOp(Core& core, Link& link, Ticket ticket, std::string_view pattern)
-      : core_(core), link_(link), ticket_(ticket), purge_(pattern) {}
+  CountingOp(Core& core, Link& link, Ticket ticket, Work work)
+      : core_(core), answer_(core, link, ticket), work_(std::move(work)) {}
 
   bool step() override {
-    if (!purge_.step(core_)) return false;
-    link_.result(ticket_, numberReport(purge_.removed()));
+    bool is_done = false;
+    answer_.watch([&] { is_done = work_.step(core_); });
+    if (!is_done) return false;
+    answer_.give(numberReport(work_.count()));
     return true;
   }
 
  private:
   Core& core_;
-  Link& link_;
-  const Ticket ticket_;
-  PurgeAll purge_;
+  Answer answer_;
+  Work work_;
 };
 
 // Lists those who were members at its start, less any who leave before it reaches them.
@@ -66,7 +71,11 @@ class GroupMembersOp final : public LongOp {
 
 std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
                                       std::string_view pattern) {
-  return std::make_unique<PurgeAllOp>(core, link, ticket, pattern);
+  return std::make_unique<CountingOp<PurgeAll>>(core, link, ticket, PurgeAll(pattern));
+}
+
+std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive) {
+  return std::make_unique<CountingOp<Redrive>>(core, link, ticket, std::move(redrive));
 }
 
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,

@@ -4,12 +4,14 @@
 #include <pthread.h>
 
 #include <algorithm>
-#include <array>
-#include <chrono>
 #include <csignal>
+#include <cstdlib>
 #include <random>
 
+#include "core/durability.h"
+#include "core/recovery.h"
 #include "net/accept_guard.h"
+#include "net/clock.h"
 
 #ifdef __GLIBC__
 #include <malloc.h>
@@ -28,11 +30,13 @@ constexpr Millis kReturnAfterMs = 1000;
 constexpr Millis kMaxSleepMs = 500;
 // A turn that starts later than this after it was due shows that the broker itself was paused.
 constexpr Millis kPauseMs = 100;
+// How long a stop waits for the acknowledgements that clients have already sent.
+constexpr Millis kLastPongMs = 250;
+// The two clocks are read apart, so a smaller change of their difference is no step.
+constexpr Millis kWallClockStepMs = 20;
 
-Millis clockMs() {
-  const auto now = std::chrono::steady_clock::now().time_since_epoch();
-  return std::chrono::duration_cast<std::chrono::milliseconds>(now).count();
-}
+// Thrown to give up loading.
+struct Stopped {};
 
 // Below 2^53, with room to count up.
 std::uint64_t randomLinkNumber() {
@@ -49,22 +53,16 @@ void blockSignals() {
 
 }  // namespace
 
-Server::Server(Config config, ClusterConfig cluster, ListenConfig listen,
-               std::function<void()> notify)
+Server::Server(ServerConfig config, std::function<void()> notify)
     : notify_(std::move(notify)), embedded_(notify_) {
-  if (!listen.addresses.empty()) {
-    requireSpareDescriptors(kDescriptorsToStart);
-    accept_guard_failure_ = guardAccepts();
-    router_ = std::make_unique<Router>(std::move(listen), config.max_message_bytes);
-    endpoints_ = router_->endpoints();
+  if (!config.storage.directory.empty()) {
+    storage_ = std::make_unique<Storage>(config.storage, [this] { doorbell_.ring(); });
   }
-  link_manager_ =
-      std::make_unique<LinkManager>(std::move(config), std::move(cluster), randomLinkNumber());
-  thread_ = std::thread([this] { run(); });
+  thread_ = std::thread([this, config = std::move(config)]() mutable { run(std::move(config)); });
 }
 
 Server::~Server() {
-  stop();
+  stop(false);
   thread_.join();
 }
 
@@ -107,64 +105,135 @@ void Server::answerPings() {
   notify_();
 }
 
-void Server::stop() {
+void Server::stop(bool is_orderly) {
+  if (!stopping_) is_orderly_ = is_orderly;
   stopping_ = true;
   doorbell_.ring();
 }
 
-void Server::run() {
+void Server::run(ServerConfig config) {
   blockSignals();
-  try {
-    loop();
-    link_manager_->sayGoodbye();
+  {
+    const std::lock_guard lock(turn_mutex_);
+    try {
+      start(std::move(config));
+      loop();
+      if (storage_) finishStoring();
+      link_manager_->sayGoodbye();
+    } catch (const Stopped&) {
+      start_failure_ = nullptr;
+    } catch (const std::exception& error) {
+      if (started_) {
+        failure_ = error.what();
+        // The failure may have left its lists half changed, so it is not safe to take apart.
+        std::ignore = link_manager_.release();
+      } else {
+        start_failure_ = std::current_exception();
+      }
+    }
+    // Whoever can bind the address next finds the directory free.
+    if (storage_) storage_failure_ = storage_->close();
+    router_.reset();
     link_manager_.reset();
-  } catch (const std::exception& error) {
-    failure_ = error.what();
-    // The failure may have left its lists half changed, so it is not safe to take apart.
-    std::ignore = link_manager_.release();
   }
-  router_.reset();
   ended_ = true;
   notify_();
 }
 
-void Server::loop() {
-  std::array<pollfd, 4> watched{{{doorbell_.descriptor(), POLLIN, 0}}};
-  if (router_) std::copy_n(router_->descriptors().begin(), 3, watched.begin() + 1);
-  const std::lock_guard lock(turn_mutex_);
-  link_manager_->setTime(clockMs());
+// No client can reach a broker that has not loaded, or whose directory is another's.
+void Server::start(ServerConfig config) {
+  const std::uint32_t max_message_bytes = config.core.max_message_bytes;
+  link_manager_ = std::make_unique<LinkManager>(std::move(config.core), std::move(config.cluster),
+                                                randomLinkNumber());
+  readClocks();
+  if (storage_) load();
+  watched_ = {{doorbell_.descriptor(), POLLIN, 0}};
+  if (!config.listen.addresses.empty()) {
+    requireSpareDescriptors(kDescriptorsToStart);
+    accept_guard_failure_ = guardAccepts();
+    router_ = std::make_unique<Router>(std::move(config.listen), max_message_bytes);
+    endpoints_ = router_->endpoints();
+    watched_.insert(watched_.end(), router_->descriptors().begin(), router_->descriptors().end());
+  }
+  readClocks();
   if (router_) link_manager_->expectReturningClients();
+  started_ = true;
+  notify_();
+}
+
+void Server::load() {
+  Recovery recovery(link_manager_->core(), storage_->journal());
+  recovery.finish(storage_->open(recovery, [this] {
+    if (stopping_) throw Stopped{};
+  }));
+}
+
+void Server::loop() {
   // The sockets signal nothing until they have been read once.
-  for (bool first = true; !stopping_; first = false) {
-    if (!first) sleep(std::span(watched).first(router_ ? 4 : 1));
-    if (watched[0].revents != 0) {
-      doorbell_.answer();
-      answerPings();
-      embedded_.read(*link_manager_);
-    }
-    if (router_)
-      router_->read(*link_manager_, first || (watched[2].revents | watched[3].revents) != 0);
-    link_manager_->turn();
-    returnMemory();
+  turn(true);
+  while (!stopping_) {
+    sleep(kMaxSleepMs);
+    turn(false);
   }
 }
 
-void Server::sleep(std::span<pollfd> watched) {
+void Server::turn(bool signalled) {
+  if (signalled || watched_[0].revents != 0) {
+    doorbell_.answer();
+    answerPings();
+    if (const auto result = storage_ ? storage_->takeResult() : std::nullopt)
+      committed(link_manager_->core(), *result);
+    embedded_.read(*link_manager_);
+  }
+  if (router_)
+    router_->read(*link_manager_, signalled || (watched_[2].revents | watched_[3].revents) != 0);
+  link_manager_->turn();
+  returnMemory();
+}
+
+void Server::finishStoring() {
+  Core& core = link_manager_->core();
+  stopDelivering(core);
+  turn(true);
+  if (is_orderly_) {
+    link_manager_->pingAll();
+    for (const Millis end = core.now + kLastPongMs; link_manager_->awaitsPong() && core.now < end;
+         turn(false)) {
+      sleep(end - core.now);
+    }
+    releaseDeliveries(core);
+  }
+  // A commit that fails leaves changes of its own, which take back what it was to add.
+  while (core.transactions.committing || !core.transactions.open.empty()) {
+    commit(core);
+    committed(core, storage_->awaitResult());
+  }
+}
+
+void Server::readClocks() {
+  const Millis now = clockMs();
+  link_manager_->setTime(now);
+  Core& core = link_manager_->core();
+  const Millis wall_offset = wallClockMs() - now;
+  if (std::abs(wall_offset - core.wall_offset) > kWallClockStepMs) core.wall_offset = wall_offset;
+}
+
+void Server::sleep(Millis at_most_ms) {
   const Millis turn_began = link_manager_->core().now;
   const Millis due = router_ && router_->hasInput()
                          ? turn_began
-                         : std::clamp(wakeAt(), turn_began, turn_began + kMaxSleepMs);
+                         : std::clamp(wakeAt(), turn_began, turn_began + at_most_ms);
   asleep_until_ = due;
   const Millis ms = std::max<Millis>(due - clockMs(), 0);
   turn_mutex_.unlock();
-  const int error = poll(watched.data(), watched.size(), static_cast<int>(ms)) < 0 ? errno : 0;
+  const int error = poll(watched_.data(), watched_.size(), static_cast<int>(ms)) < 0 ? errno : 0;
   turn_mutex_.lock();
   asleep_until_ = 0;
   if (host_failure_) std::rethrow_exception(host_failure_);
   if (error != 0 && error != EINTR) throw systemError("poll", error);
-  const Millis now = clockMs();
-  link_manager_->setTime(now);
-  if (now - due > kPauseMs) link_manager_->excusePause(now - due);
+  readClocks();
+  const Millis late_ms = link_manager_->core().now - due;
+  if (late_ms > kPauseMs) link_manager_->excusePause(late_ms);
 }
 
 Millis Server::wakeAt() const { return std::min(link_manager_->nextDeadline(), return_memory_at_); }

@@ -15,20 +15,36 @@
 #include "net/router.h"
 #include "protocol/link_manager.h"
 #include "server/embedded.h"
+#include "storage/storage.h"
 
 namespace headrace {
+
+struct ServerConfig {
+  Config core;
+  ClusterConfig cluster = {};
+  ListenConfig listen = {};
+  StorageConfig storage = {};
+};
 
 // A running broker: the poll loop, on a thread of its own. Call it from one thread.
 class Server {
  public:
-  // Binds, then starts the loop. `notify` is called, on any thread, when there is something to
-  // collect or the loop has ended. Throws ListenError or std::system_error.
-  Server(Config config, ClusterConfig cluster, ListenConfig listen, std::function<void()> notify);
+  // Starts the thread, which loads what is stored, binds, and then serves. `notify` is called, on
+  // any thread, when it has started or ended, or there is something to collect.
+  Server(ServerConfig config, std::function<void()> notify);
   Server(const Server&) = delete;
   Server& operator=(const Server&) = delete;
   // Stops, and waits for the loop.
   ~Server();
 
+  // It is serving, or was. If it ends without that, `startFailure` is a StorageError, a ListenError
+  // or a std::system_error, or null after a `stop`.
+  bool hasStarted() const { return started_; }
+  std::exception_ptr startFailure() const { return start_failure_; }
+  // Null without a data directory.
+  const Storage* storage() const { return storage_.get(); }
+
+  // These two are known once it has started.
   const std::vector<std::string>& endpoints() const { return endpoints_; }
   // Why listeners are not guarded against a lack of descriptors, or nothing.
   const std::string& acceptGuardFailure() const { return accept_guard_failure_; }
@@ -41,24 +57,36 @@ class Server {
   std::uint64_t ping();
   std::uint64_t lastPong() const { return last_pong_; }
 
-  void stop();
+  // A stop that is not orderly, such as the host's exit, counts as a crash against the jobs in
+  // flight: one of them may be its cause.
+  void stop(bool is_orderly);
   bool hasEnded() const { return ended_; }
   // Once it has ended: what went wrong, or nothing after a `stop`.
   const std::string& failure() const { return failure_; }
+  // Once it has ended: why the last changes could not be stored, or nothing.
+  const std::string& storageFailure() const { return storage_failure_; }
 
  private:
-  void run();
+  void run(ServerConfig config);
+  void start(ServerConfig config);
+  void load();
   void loop();
+  void turn(bool signalled);
+  void finishStoring();
+  void readClocks();
   void answerPings();
   bool turnInPlace();
-  void sleep(std::span<pollfd> watched);
+  void sleep(Millis at_most_ms);
   Millis wakeAt() const;
   void returnMemory();
 
   const std::function<void()> notify_;
   Doorbell doorbell_;
   Embedded embedded_;
+  std::unique_ptr<Storage> storage_;
   std::unique_ptr<Router> router_;
+  // The doorbell, and the router's descriptors.
+  std::vector<pollfd> watched_;
   std::unique_ptr<LinkManager> link_manager_;
   std::vector<std::string> endpoints_;
   std::string accept_guard_failure_;
@@ -68,9 +96,13 @@ class Server {
   std::uint64_t peak_memory_ = 0;
   Millis return_memory_at_ = kNever;
   std::exception_ptr host_failure_;
+  std::exception_ptr start_failure_;
   std::string failure_;
+  std::string storage_failure_;
   std::atomic<std::uint64_t> last_ping_ = 0;
   std::atomic<std::uint64_t> last_pong_ = 0;
+  std::atomic<bool> started_ = false;
+  std::atomic<bool> is_orderly_ = false;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> ended_ = false;
   std::thread thread_;

@@ -78,12 +78,19 @@ std::vector<RoutingCase> routingCases() {
   }
   for (const char* here : {"plain", "own!", "near!", "shared.p!"}) {
     cases.push_back({{.kind = Send, .name = here}, kApplied, 1});
+    cases.push_back({{.kind = SendJob, .name = here, .other = "key"}, kApplied, 1});
+    cases.push_back({{.kind = Peek, .name = here}, kApplied});
+    cases.push_back({{.kind = Redrive, .name = "held", .other = here}, kApplied});
     cases.push_back({{.kind = Purge, .name = here}, kApplied});
     cases.push_back({{.kind = GroupAdd, .name = "hall", .other = here}, then_barrier});
     cases.push_back({{.kind = GroupDiscard, .name = "room", .other = here}, kApplied});
   }
   for (const char* away : {"shared.q", kForeignChannel}) {
     cases.push_back({{.kind = Send, .mode = 1, .name = away, .amount = 7, .ms = 50}, forwarded, 2});
+    cases.push_back({{.kind = SendJob, .name = away, .number = 50}, kRefused, 1});
+    cases.push_back({{.kind = Peek, .name = away}, kRefused});
+    cases.push_back({{.kind = Redrive, .name = away}, kRefused});
+    cases.push_back({{.kind = Redrive, .name = "held", .other = away}, kRefused});
     cases.push_back({{.kind = Purge, .name = away}, forwarded});
     cases.push_back({{.kind = GroupAdd, .name = "hall", .other = away}, forwarded});
     cases.push_back({{.kind = GroupDiscard, .name = "room", .other = away}, forwarded});

@@ -21,11 +21,14 @@ class Host {
   explicit Host(ClusterConfig cluster = {}) {
     ListenConfig listen;
     listen.addresses = {"tcp://127.0.0.1:0"};
-    server = std::make_unique<Server>(Config{}, std::move(cluster), std::move(listen), [this] {
-      const std::lock_guard lock(mutex_);
-      notified_ = true;
-      woken_.notify_one();
-    });
+    server =
+        std::make_unique<Server>(ServerConfig{{}, std::move(cluster), std::move(listen)}, [this] {
+          const std::lock_guard lock(mutex_);
+          notified_ = true;
+          woken_.notify_one();
+        });
+    std::unique_lock lock(mutex_);
+    woken_.wait(lock, [this] { return notified_; });
   }
   Host(const Host&) = delete;
   Host& operator=(const Host&) = delete;
@@ -200,7 +203,7 @@ TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
   const Load load(host.server->endpoints().at(0));
   bridge.serve(2000);
   bridge.disconnect();
-  host.server->stop();
+  host.server->stop(true);
   while (!host.server->hasEnded()) host.collect();
   EXPECT_EQ(host.server->failure(), "");
 }
@@ -226,7 +229,7 @@ TEST(Threads, StoppingUnderLoadSaysGoodbye) {
     Host host;
     const Load load(host.server->endpoints().at(0));
     consume(host, 100);
-    host.server->stop();
+    host.server->stop(true);
     std::optional<Code> goodbye;
     while (!goodbye) {
       for (const Decoded& frame : host.collect()) goodbye = frame.goodbye;

@@ -12,6 +12,8 @@
 namespace headrace {
 
 inline constexpr std::uint32_t kProtocolVersion = 1;
+// Counts the additions to it. Each side sends only what the other's revision has.
+inline constexpr std::uint32_t kProtocolRevision = 1;
 
 // One op of a client's batch, with its names and messages. Read its fields through wire/ops.h.
 struct Command {

@@ -118,7 +118,7 @@ Frame welcomeFrame(const Config& config, bool clustered, std::uint64_t link, Mil
   const auto welcome = wire::CreateWelcome(
       builder, kProtocolVersion, static_cast<double>(link), config.max_message_bytes,
       config.max_outbox_bytes, static_cast<std::uint32_t>(config.grace_ms),
-      static_cast<std::uint32_t>(config.silence_ms), clustered);
+      static_cast<std::uint32_t>(config.silence_ms), clustered, kProtocolRevision);
   wire::BatchBuilder batch(builder);
   batch.add_clock_ms(static_cast<double>(clock_ms));
   batch.add_welcome(welcome);

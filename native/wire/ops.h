@@ -14,8 +14,11 @@
 // it sends.
 namespace headrace::ops {
 
-static_assert(static_cast<int>(Code::Unreachable) == static_cast<int>(wire::Code::UNREACHABLE));
-static_assert(static_cast<int>(Outcome::Extend) == static_cast<int>(wire::Outcome::Extend));
+static_assert(static_cast<int>(Code::InvalidOption) ==
+              static_cast<int>(wire::Code::INVALID_OPTION));
+static_assert(static_cast<int>(Outcome::Final) == static_cast<int>(wire::Outcome::Final));
+static_assert(static_cast<int>(FailureReason::Unreadable) ==
+              static_cast<int>(wire::FailureReason::Unreadable));
 static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
 
 // `last` is the highest value that the op's enum has. Throws Violation.
@@ -35,12 +38,16 @@ constexpr Millis zeroAsNever(Millis ms) { return ms == 0 ? kNever : ms; }
 
 // Readers. Each is a view of a command whose kind the caller has checked.
 
+// Also SendJob, which has a delay and a key besides.
 struct Send {
   const Command& command;
   std::string_view channel() const { return command.name; }
   Millis ttlMs() const { return command.ms(); }
   bool waits() const { return readMode(command, wire::SendMode::Wait) == wire::SendMode::Wait; }
   std::uint32_t capacity() const { return command.op.amount(); }
+  Millis delayMs() const { return isJob() ? static_cast<Millis>(command.number()) : 0; }
+  std::string_view key() const { return isJob() ? command.other : std::string_view(); }
+  bool isJob() const { return command.kind() == wire::OpKind::SendJob; }
 };
 
 struct GroupSend {
@@ -82,8 +89,11 @@ struct Settle {
   Settlement settlement() const {
     return {.first = command.number(),
             .count = command.op.amount(),
-            .outcome = readMode(command, Outcome::Extend),
-            .ms = command.ms()};
+            .outcome = readMode(command, Outcome::Final),
+            .ms = command.ms(),
+            .has_delay = command.op.extra() == 1,
+            .error = {reinterpret_cast<const char*>(command.messages.bodies.data()),
+                      command.messages.bodies.size()}};
   }
 };
 
@@ -140,6 +150,22 @@ struct ListPage {
   std::uint32_t maxRows() const { return command.op.amount(); }
 };
 
+struct Peek {
+  const Command& command;
+  std::string_view channel() const { return command.name; }
+  std::uint64_t cursor() const { return command.number(); }
+  std::uint32_t maxRows() const { return command.op.amount(); }
+};
+
+struct Redrive {
+  const Command& command;
+  std::string_view source() const { return command.name; }
+  // Empty for where each message failed.
+  std::string_view target() const { return command.other; }
+  // 0 for none.
+  std::uint64_t limit() const { return command.number(); }
+};
+
 // The broker gets this one only from its cluster bridge, to pass on to a client.
 struct Refused {
   const Command& command;
@@ -155,6 +181,16 @@ inline OpFields deliver(SubscriptionId id, const Span& span) {
           .amount = span.deliveries,
           .number = span.number,
           .ms = span.expiry()};
+}
+
+// Describes the Deliver that follows. Its one message is the error.
+inline OpFields failure(SubscriptionId id, const Failure& of) {
+  return {.kind = wire::OpKind::Failure,
+          .mode = modeOf(of.reason),
+          .name = of.channel,
+          .id = id,
+          .amount = of.deliveries,
+          .number = static_cast<std::uint64_t>(of.at)};
 }
 
 inline OpFields waiting(Ticket ticket, std::uint32_t done) {

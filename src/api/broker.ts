@@ -9,8 +9,20 @@ export interface ChannelRule {
   overflow?: "refuse" | "dropOldest";
   /** With `ack: true`. Default 5. */
   maxDeliveries?: number;
-  /** The channel for messages that have had `maxDeliveries`. Without one they are dropped. */
+  /**
+   * The channel for messages that have failed for good. Without one they are dropped, but those of a
+   * durable channel go to `<channel>.failed`.
+   */
   deadLetter?: string;
+  /**
+   * The waits between attempts. They double from `firstMs` (default 1 s) to `maxMs` (default 1 h), and
+   * each is between half and all of that. A durable channel has them by default, and others do not.
+   */
+  backoff?: { firstMs?: number; maxMs?: number } | false;
+  /** For how long after a keyed send the same key is a duplicate. Default 2 minutes. */
+  dedupeMs?: number;
+  /** Whether its messages are stored. True by default with `dataDir`, which it needs. */
+  durable?: boolean;
 }
 
 export interface ClientKey {
@@ -66,6 +78,13 @@ export interface ClusterOptions {
 export interface BrokerOptions {
   /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
   listen?: string | readonly string[];
+  /** A folder for the broker's files. With it, named channels outlast the process. */
+  dataDir?: string;
+  /**
+   * When a send to a durable channel is confirmed. With "always", the default, it has been synced to
+   * the disk. With "periodic" it has been written, and is synced within a second.
+   */
+  sync?: "always" | "periodic";
   ttlMs?: number;
   groupTtlMs?: number;
   capacity?: number;

@@ -16,6 +16,8 @@ export type ErrorCode =
   | "OUTCOME_UNKNOWN"
   | "UNAUTHORIZED"
   | "ADDRESS_IN_USE"
+  | "STORAGE_IN_USE"
+  | "STORAGE_DAMAGED"
   | "UNREACHABLE"
   | "PROTOCOL_MISMATCH"
   | "CLOSED";

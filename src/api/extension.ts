@@ -20,3 +20,23 @@ export interface ExtensionHost {
   /** Call it for every occurrence: the broker counts them, limits the rate and escapes the text. */
   warn(kind: WarningKind, text: string): void;
 }
+
+/** A channel rule with every default filled in. */
+export interface CompleteRule {
+  match: string;
+  capacity: number;
+  maxBytes: number;
+  ttlMs: number;
+  /** `ttlMs` is the rule's own, and no default. */
+  setsTtl: boolean;
+  overflow: "refuse" | "dropOldest";
+  maxDeliveries: number;
+  /** Empty for none. */
+  deadLetter: string;
+  /** Both are 0 without backoff. */
+  backoffFirstMs: number;
+  backoffMaxMs: number;
+  dedupeMs: number;
+  /** Applies in its place to the channels that can be durable, whose defaults differ. */
+  ifDurable: CompleteRule | undefined;
+}

@@ -31,6 +31,8 @@ export interface Stats {
   waiting: number;
   queued: number;
   inFlight: number;
+  /** Of `queued`, those that wait for their `delayMs` or for their next attempt. */
+  delayed: number;
   accepted: number;
   consumed: number;
   expired: number;
@@ -43,6 +45,8 @@ export interface Stats {
   missed: number;
   unheard: number;
   refused: number;
+  /** Sends that queued nothing, because their key was in use. */
+  duplicates: number;
   uncrossed: number;
   repliesDropped: number;
   resumed: number;

@@ -26,10 +26,12 @@ import {
   loadAddon,
   type NativeBroker,
   type NativeSettings,
+  type Started,
   nativeSettings,
   warnIfUnguarded,
 } from "./native";
 import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
+import { storageFailure } from "./storage";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
 const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
@@ -41,10 +43,10 @@ function stopAllNow(): void {
   for (const native of running) native.stopNow();
 }
 
-/** A broker on a thread of its own. Its queues live in memory, and end with it. */
+/** A broker on a thread of its own. Its queues end with it, unless it has a `dataDir`. */
 export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** The addresses that it listens on, with the real ports. */
-  readonly endpoints: readonly string[];
+  readonly endpoints: readonly string[] = [];
 
   readonly #native: NativeBroker;
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
@@ -52,7 +54,9 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   readonly #warnings = new Warnings();
   readonly #clients = new Set<SessionClient>();
   readonly #extensions: Extension[] = [];
-  readonly #ended: Promise<void>;
+  readonly #started: Promise<Started | Error>;
+  /** With why its last changes could not be stored, or nothing. */
+  readonly #ended: Promise<string>;
   #statsClient!: SessionClient;
   #bridge: Extension | undefined;
   #dmb: Dmb.DmbListener | undefined;
@@ -61,12 +65,15 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   #closing: Promise<void> | undefined;
 
   private constructor(settings: NativeSettings) {
-    let ended: () => void;
+    let started!: (outcome: Started | Error) => void;
+    let ended: (notStored: string) => void;
+    this.#started = new Promise((resolve) => (started = resolve));
     this.#ended = new Promise((resolve) => (ended = resolve));
     this.#native = loadAddon().start(
       settings,
+      started,
       (frames) => this.#transport.receive(frames),
-      (failure) => {
+      (failure, notStored) => {
         running.delete(this.#native);
         if (running.size === 0) process.off("exit", stopAllNow);
         const reason = failure ? `The broker failed: ${failure}` : "The broker has closed.";
@@ -75,13 +82,11 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
           .then(() => this.#watcher?.stop())
           .then(() => this.#bridge?.close({}));
         this.#transport.end(reason);
-        ended();
+        ended(notStored);
       },
     );
     if (running.size === 0) process.on("exit", stopAllNow);
     running.add(this.#native);
-    warnIfUnguarded(this.#native);
-    this.endpoints = this.#native.endpoints;
   }
 
   static async start(options?: BrokerOptions): Promise<Broker> {
@@ -97,8 +102,12 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     let broker: Broker;
     try {
       broker = new Broker(settings);
+      const started = await broker.#started;
+      if (!("endpoints" in started)) throw started;
+      warnIfUnguarded(started);
+      Object.assign(broker, { endpoints: started.endpoints });
     } catch (error) {
-      throw startFailure(error);
+      throw storageFailure(error, settings.dataDir) ?? startFailure(error);
     }
     try {
       broker.#statsClient = await SessionClient.open(broker.#transport, INTERNAL);
@@ -258,7 +267,11 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     await lastWarnings;
     await this.#bridge?.close(options);
     this.#native.stop();
-    await this.#ended;
+    const notStored = await this.#ended;
+    if (notStored) {
+      const message = `${notStored} The last changes were not stored, so finished messages may come again.`;
+      throw new HeadraceError("OUTCOME_UNKNOWN", message);
+    }
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
   }
 

@@ -1,15 +1,20 @@
 import { existsSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join } from "node:path";
-import type { ChannelRule, ClientKey } from "../api/broker";
+import { join, resolve } from "node:path";
+import type { ClientKey } from "../api/broker";
 import { messageOf } from "../api/errors";
+import type { CompleteRule } from "../api/extension";
 import { requireSpareDescriptors } from "../util/descriptors";
 import type { ResolvedOptions } from "./options";
+import { completeRules } from "./rules";
 
 /** What native/addon/settings.cpp reads. */
 export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {
-  rules: Required<ChannelRule>[];
-  defaultRule: Required<ChannelRule>;
+  rules: CompleteRule[];
+  defaultRule: CompleteRule;
+  /** An absolute path, or empty. */
+  dataDir: string;
+  sync: "always" | "periodic";
   /** Empty without security. */
   secretKey: string;
   clients: Required<ClientKey>[];
@@ -17,10 +22,29 @@ export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "secu
   clusterChannels: string[];
 }
 
-export interface NativeBroker {
+export interface Started {
   readonly endpoints: string[];
   /** Why its listeners are not guarded against a lack of file descriptors; or empty. */
   readonly acceptGuardFailure: string;
+}
+
+export interface StorageStatus {
+  state: "working" | "full" | "failed";
+  /** A whole sentence, unless it is working. */
+  problem: string;
+  fileBytes: number;
+  /** Of `fileBytes`, during the start. */
+  loadedBytes: number;
+  commits: number;
+  syncs: number;
+  failedCommits: number;
+  /** For how long the disk has been at its present piece of work. */
+  busyMs: number;
+}
+
+export interface NativeBroker {
+  /** Undefined without a data directory, and after the end. It does not touch the disk. */
+  storageStatus(): StorageStatus | undefined;
   /** Copies the frame. An empty one hangs up. */
   submit(port: number, frame: Uint8Array): void;
   /**
@@ -30,35 +54,28 @@ export interface NativeBroker {
   ping(onPong: () => void): void;
   /** `onEnd` follows. */
   stop(): void;
-  /** Waits for the broker's thread, and calls nothing back. */
+  /** Waits for the broker's thread, and calls nothing back. Jobs in flight count it as a crash. */
   stopNow(): void;
 }
 
 interface Addon {
-  /** A failure to listen is an Error with `errno` and `address`. */
+  /** A failure to listen is an Error with `errno` and `address`, and one of storage has `storage`. `onEnd` follows either. */
   start(
     settings: NativeSettings,
+    onStart: (outcome: Started | Error) => void,
     onFrames: (portsAndFrames: (number | Buffer)[]) => void,
-    onEnd: (failure: string) => void,
+    onEnd: (failure: string, storageFailure: string) => void,
   ): NativeBroker;
 }
 
 export function nativeSettings(options: ResolvedOptions, listen: string[]): NativeSettings {
-  const complete = (rule: ChannelRule): Required<ChannelRule> => ({
-    match: rule.match,
-    capacity: rule.capacity ?? options.capacity,
-    maxBytes: rule.maxBytes ?? options.maxChannelBytes,
-    ttlMs: Math.ceil(rule.ttlMs ?? options.ttlMs),
-    overflow: rule.overflow ?? "refuse",
-    maxDeliveries: rule.maxDeliveries ?? 5,
-    deadLetter: rule.deadLetter ?? "",
-  });
   return {
     ...options,
     listen,
     groupTtlMs: Math.ceil(options.groupTtlMs),
-    rules: options.channels.map(complete),
-    defaultRule: complete({ match: "*" }),
+    ...completeRules(options),
+    dataDir: options.dataDir === undefined ? "" : resolve(options.dataDir),
+    sync: options.sync ?? "always",
     secretKey: options.security?.secretKey ?? "",
     clients: options.security?.clients ?? [],
     clustered: options.cluster !== undefined,
@@ -69,7 +86,7 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
 let hasWarnedOfGuard = false;
 
 /** The guard is one for the whole process, so its failure is reported once. */
-export function warnIfUnguarded({ acceptGuardFailure }: NativeBroker): void {
+export function warnIfUnguarded({ acceptGuardFailure }: Started): void {
   if (!acceptGuardFailure || hasWarnedOfGuard) return;
   hasWarnedOfGuard = true;
   process.emitWarning(

@@ -15,6 +15,27 @@ const MIB = 1024 * 1024;
 const count = wholeNumber(1, 1_000_000_000);
 const bytes = wholeNumber(1, Number.MAX_SAFE_INTEGER);
 
+/** A plain union would hide what is wrong within the object. */
+function orFalse<Schema extends z.ZodType>(
+  schema: Schema,
+): z.ZodUnion<[z.ZodLiteral<false>, Schema]> {
+  return z.union([z.literal(false), schema], {
+    error: ({ errors }) =>
+      (errors[1] ?? []).map(({ path, message }) => [...path, message].join(": ")).join("; ") +
+      ", or false",
+  });
+}
+
+const MAX_WAIT_MS = 2 ** 42;
+
+const backoff = optionsObject({
+  firstMs: milliseconds(1, MAX_WAIT_MS).optional(),
+  maxMs: milliseconds(1, MAX_WAIT_MS).optional(),
+}).refine(({ firstMs = 0, maxMs = Infinity }) => firstMs <= maxMs, {
+  path: ["maxMs"],
+  error: "expected at least firstMs",
+});
+
 const rule = optionsObject({
   match: pattern,
   capacity: count.optional(),
@@ -23,6 +44,9 @@ const rule = optionsObject({
   overflow: z.enum(["refuse", "dropOldest"]).optional(),
   maxDeliveries: count.optional(),
   deadLetter: name.optional(),
+  backoff: orFalse(backoff).optional(),
+  dedupeMs: milliseconds(0, MAX_WAIT_MS).optional(),
+  durable: z.boolean().optional(),
 }).refine(({ match, deadLetter }) => match !== deadLetter, {
   path: ["deadLetter"],
   error: "a channel cannot be its own dead-letter channel",
@@ -63,7 +87,14 @@ export const brokerOptions = optionsObject({
   listen: z
     .preprocess((listen) => (typeof listen === "string" ? [listen] : listen), z.array(z.string()))
     .default([]),
-  ttlMs: ttl.default(60_000),
+  dataDir: z
+    .string()
+    .min(1, "expected the path of a folder")
+    .refine((path) => !path.includes("\0"), "expected a path without a zero byte")
+    .optional(),
+  sync: z.enum(["always", "periodic"]).optional(),
+  // Its default depends on the channel.
+  ttlMs: ttl.optional(),
   groupTtlMs: ttl.default(86_400_000),
   capacity: count.default(100_000),
   maxChannelBytes: bytes.default(64 * MIB),
@@ -95,6 +126,14 @@ export const brokerOptions = optionsObject({
     ({ maxOutboxBytes = Infinity, maxMessageBytes }) => maxOutboxBytes >= 4 * maxMessageBytes,
     { path: ["maxOutboxBytes"], error: "expected at least four times maxMessageBytes" },
   )
+  .superRefine(({ dataDir, sync, channels }, context) => {
+    if (dataDir !== undefined) return;
+    const refuse = (...path: (string | number)[]): void =>
+      context.addIssue({ code: "custom", path, message: "it needs `dataDir`" });
+    if (sync !== undefined) refuse("sync");
+    for (const [at, { durable }] of channels.entries())
+      if (durable) refuse("channels", at, "durable");
+  })
   .transform((options) => ({
     ...options,
     maxOutboxBytes: options.maxOutboxBytes ?? Math.max(64 * MIB, 4 * options.maxMessageBytes),

@@ -1,6 +1,6 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import type { Extension, ExtensionHost } from "../api/extension";
-import type { ChannelRule } from "../api/broker";
+import type { CompleteRule } from "../api/extension";
 import { SessionClient } from "../client/client";
 import type { BrokerStats } from "../api/stats";
 import type { Client, Message } from "../api/client";
@@ -49,7 +49,7 @@ interface BridgeSettings {
   connection: NatsConnection;
   /** An embedded client that keeps bodies encoded. */
   client: Client;
-  ruleFor(channel: string): Required<ChannelRule>;
+  ruleFor(channel: string): CompleteRule;
   warn: ExtensionHost["warn"];
 }
 

@@ -22,6 +22,7 @@ export const BROKER_METRICS: MetricSpecs<Stats> = {
   waiting: ["gauge", "messages_waiting", "Messages that wait for room."],
   queued: ["gauge", "messages_queued", "Messages in queues."],
   inFlight: ["gauge", "messages_in_flight", "Messages delivered to a client and not settled."],
+  delayed: ["gauge", "messages_delayed", "Queued messages that are not due yet."],
   accepted: ["counter", "messages_accepted", "Messages taken in."],
   consumed: ["counter", "messages_consumed", "Messages handed over or acknowledged."],
   expired: ["counter", "messages_expired", "Messages ended by their TTL."],
@@ -34,6 +35,7 @@ export const BROKER_METRICS: MetricSpecs<Stats> = {
   missed: ["counter", "messages_missed", "Group copies that found a member full."],
   unheard: ["counter", "messages_unheard", "Group messages with no member or subscriber."],
   refused: ["counter", "messages_refused", "Messages that the broker did not accept."],
+  duplicates: ["counter", "messages_duplicate", "Sends whose key was in use."],
   uncrossed: [
     "counter",
     "messages_uncrossed",

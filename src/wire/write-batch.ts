@@ -123,7 +123,15 @@ export function writeBatch(header: BatchHeader, columns?: Columns): Buffer {
 
 export function writeHello({ token, link, attempt, received, internal }: HelloFields): Buffer {
   const tokenVector = builder.createByteVector(token);
-  const hello = Hello.createHello(builder, PROTOCOL_VERSION, tokenVector, link, attempt, internal);
+  const hello = Hello.createHello(
+    builder,
+    PROTOCOL_VERSION,
+    tokenVector,
+    link,
+    attempt,
+    internal,
+    0,
+  );
   Batch.startBatch(builder);
   Batch.addReceived(builder, received);
   Batch.addHello(builder, hello);

@@ -21,7 +21,7 @@ std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& byt
   for (const Span& span : spans) {
     check(span.state == state && span.count > 0, "a span is in the list that its state names");
     check(span.offset + storedBytes(whole(span)) <= span.chunk->used, "a span is in its chunk");
-    check(state == SpanState::InFlight || span.position >= next_position, "a queue is in order");
+    check(span.holder || span.position >= next_position, "a queue is in order");
     next_position = span.position + span.count;
     count += span.count;
     bytes += span.bytes;
@@ -33,10 +33,13 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   std::uint64_t bytes = 0;
   const std::uint64_t queued = countSpans(channel.queue, SpanState::Queued, bytes);
   const std::uint64_t delayed = countSpans(channel.delayed, SpanState::Delayed, bytes);
+  const std::uint64_t storing = countSpans(channel.storing, SpanState::Storing, bytes);
   std::uint64_t held = 0;
   for (const Subscription& subscription : channel.subscriptions) {
-    const std::uint64_t own = countSpans(subscription.held, SpanState::InFlight, bytes);
-    check(own == subscription.held_count, "a subscription counts what it holds");
+    const std::uint64_t reserved = countSpans(subscription.reserved, SpanState::Reserved, bytes);
+    const std::uint64_t own = reserved + countSpans(subscription.held, SpanState::InFlight, bytes);
+    check(own == subscription.held_count && reserved == subscription.reserved_count,
+          "a subscription counts what it holds");
     const bool hungry =
         subscription.active && own == 0 && subscription.credit > subscription.next_number;
     check(!hungry || subscription.rotation_state != RotationState::None,
@@ -44,12 +47,15 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
     held += own;
   }
   check(queued == channel.queued_count && held == channel.in_flight_count &&
-            queued + delayed + held == channel.count && bytes == channel.bytes,
+            delayed == channel.delayed_count && storing == channel.storing_count &&
+            storing + queued + delayed + held == channel.count && bytes == channel.bytes,
         "a channel counts what it holds");
-  check(channel.rule.drop_oldest ||
+  check(channel.rule.drop_oldest || channel.rule.is_durable ||
             (channel.count <= channel.rule.capacity && bytes <= channel.rule.max_bytes),
         "a channel is within its limits");
   for (const BlockedSend& blocked : channel.blocked_sends) sum.waiting += blocked.rest.count();
+  sum.waiting += storing;
+  sum.delayed += delayed;
   sum.queued += queued + delayed;
   sum.in_flight += held;
   sum.subscriptions += channel.subscriptions.size();
@@ -57,8 +63,11 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   if (channel.kind != ChannelKind::GroupQueue) sum.memberships += channel.memberships.size();
 
   if (channel.in_touched.linked()) return;
-  check(queued == 0 || channel.ready.empty(), "nothing is left to deliver");
-  check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty(),
+  check(
+      queued == 0 || channel.ready.empty() || channel.queue.front()->maybe_poison == Poison::Broker,
+      "nothing is left to deliver");
+  check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty() ||
+            channel.transactions > 0,
         "an unused channel is gone");
   if (const BlockedSend* blocked = channel.blocked_sends.front()) {
     const Room room = roomIgnoringBlockedSends(channel);
@@ -77,7 +86,8 @@ inline void audit(const Core& core) {
     if (!static_cast<const Link&>(client.second.sink).internal) ++sum.clients;
   }
   const Counters& is = core.counters;
-  check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting,
+  check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting &&
+            is.delayed == sum.delayed,
         "the message gauges match the queues");
   check(is.channels == sum.channels && is.subscriptions == sum.subscriptions &&
             is.memberships == sum.memberships && is.clients == sum.clients,

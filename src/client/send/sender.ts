@@ -81,7 +81,9 @@ export class Sender {
   post(kind: ops.SendKind, name: string, body: unknown, ttlMs: number): boolean {
     const { destination } = this.write(kind, true, name, body, ttlMs, undefined);
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
-    return destination.bytes < highWater && this.outbox.bytes < 2 * highWater;
+    // Posts to many durable channels all wait for one disk.
+    const isWaitingLittle = this.outbox.waitingBytes < this.link.limits.maxOutboxBytes / 4;
+    return destination.bytes < highWater && this.outbox.bytes < 2 * highWater && isWaitingLittle;
   }
 
   send(kind: ops.SendKind, name: string, body: unknown, options: SendOptions): Promise<void> {

@@ -1,5 +1,5 @@
 import type { JsMsg } from "@nats-io/jetstream";
-import type { ChannelRule } from "../../api/broker";
+import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { matches } from "../../util/names";
 import { sleep } from "../../util/timers";
@@ -30,7 +30,7 @@ interface QueueSettings {
   publisher: NatsPublisher;
   subjects: Subjects;
   localBroker: LocalBroker;
-  ruleFor(channel: string): Required<ChannelRule>;
+  ruleFor(channel: string): CompleteRule;
   warn: (text: string) => void;
 }
 

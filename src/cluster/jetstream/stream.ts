@@ -6,7 +6,7 @@ import type {
   StreamConfig,
 } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
-import type { ChannelRule } from "../../api/broker";
+import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { wallClockMs } from "../../util/timers";
@@ -124,7 +124,7 @@ export class QueueStream {
   constructor(
     private readonly jetStream: JetStream,
     readonly channel: string,
-    readonly rule: Required<ChannelRule>,
+    readonly rule: CompleteRule,
   ) {
     ({ stream: this.name, subject: this.subject } = jetStream.subjects.queue(channel));
   }

@@ -70,7 +70,14 @@ class ChannelRow(object):
             return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
         return 0.0
 
-def ChannelRowStart(builder): builder.StartObject(6)
+    # ChannelRow
+    def Delayed(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+def ChannelRowStart(builder): builder.StartObject(7)
 def Start(builder):
     return ChannelRowStart(builder)
 def ChannelRowAddName(builder, name): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(name), 0)
@@ -91,6 +98,9 @@ def AddSubscribers(builder, subscribers):
 def ChannelRowAddOldestMs(builder, oldestMs): builder.PrependFloat64Slot(5, oldestMs, 0.0)
 def AddOldestMs(builder, oldestMs):
     return ChannelRowAddOldestMs(builder, oldestMs)
+def ChannelRowAddDelayed(builder, delayed): builder.PrependFloat64Slot(6, delayed, 0.0)
+def AddDelayed(builder, delayed):
+    return ChannelRowAddDelayed(builder, delayed)
 def ChannelRowEnd(builder): return builder.EndObject()
 def End(builder):
     return ChannelRowEnd(builder)

@@ -17,3 +17,4 @@ class Code(object):
     CLOSED = 11
     INVALID_BODY = 12
     UNREACHABLE = 13
+    INVALID_OPTION = 14

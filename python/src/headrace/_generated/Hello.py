@@ -83,7 +83,14 @@ class Hello(object):
             return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
         return False
 
-def HelloStart(builder): builder.StartObject(5)
+    # Hello
+    def Revision(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Uint32Flags, o + self._tab.Pos)
+        return 0
+
+def HelloStart(builder): builder.StartObject(6)
 def Start(builder):
     return HelloStart(builder)
 def HelloAddVersion(builder, version): builder.PrependUint32Slot(0, version, 0)
@@ -104,6 +111,9 @@ def AddAttempt(builder, attempt):
 def HelloAddObserver(builder, observer): builder.PrependBoolSlot(4, observer, 0)
 def AddObserver(builder, observer):
     return HelloAddObserver(builder, observer)
+def HelloAddRevision(builder, revision): builder.PrependUint32Slot(5, revision, 0)
+def AddRevision(builder, revision):
+    return HelloAddRevision(builder, revision)
 def HelloEnd(builder): return builder.EndObject()
 def End(builder):
     return HelloEnd(builder)

@@ -27,6 +27,9 @@ class OpKind(object):
     Close = 21
     ListGroups = 22
     Announce = 23
+    SendJob = 24
+    Peek = 25
+    Redrive = 26
     Reply = 64
     Pull = 65
     CancelCall = 66
@@ -40,3 +43,4 @@ class OpKind(object):
     Left = 135
     CallFailed = 136
     Missed = 137
+    Failure = 138

@@ -8,3 +8,4 @@ class Outcome(object):
     Unreadable = 2
     Retry = 3
     Extend = 4
+    Final = 5

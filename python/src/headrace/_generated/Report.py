@@ -130,7 +130,32 @@ class Report(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
         return o == 0
 
-def ReportStart(builder): builder.StartObject(5)
+    # Report
+    def Messages(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
+        if o != 0:
+            x = self._tab.Vector(o)
+            x += flatbuffers.number_types.UOffsetTFlags.py_type(j) * 4
+            x = self._tab.Indirect(x)
+            from headrace._generated.MessageRow import MessageRow
+            obj = MessageRow()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+    # Report
+    def MessagesLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Report
+    def MessagesIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
+        return o == 0
+
+def ReportStart(builder): builder.StartObject(6)
 def Start(builder):
     return ReportStart(builder)
 def ReportAddCounters(builder, counters): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(counters), 0)
@@ -160,6 +185,12 @@ def AddGroups(builder, groups):
 def ReportStartGroupsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def StartGroupsVector(builder, numElems):
     return ReportStartGroupsVector(builder, numElems)
+def ReportAddMessages(builder, messages): builder.PrependUOffsetTRelativeSlot(5, flatbuffers.number_types.UOffsetTFlags.py_type(messages), 0)
+def AddMessages(builder, messages):
+    return ReportAddMessages(builder, messages)
+def ReportStartMessagesVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def StartMessagesVector(builder, numElems):
+    return ReportStartMessagesVector(builder, numElems)
 def ReportEnd(builder): return builder.EndObject()
 def End(builder):
     return ReportEnd(builder)

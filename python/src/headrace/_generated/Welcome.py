@@ -77,7 +77,14 @@ class Welcome(object):
             return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
         return False
 
-def WelcomeStart(builder): builder.StartObject(7)
+    # Welcome
+    def Revision(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Uint32Flags, o + self._tab.Pos)
+        return 0
+
+def WelcomeStart(builder): builder.StartObject(8)
 def Start(builder):
     return WelcomeStart(builder)
 def WelcomeAddVersion(builder, version): builder.PrependUint32Slot(0, version, 0)
@@ -101,6 +108,9 @@ def AddSilenceMs(builder, silenceMs):
 def WelcomeAddClustered(builder, clustered): builder.PrependBoolSlot(6, clustered, 0)
 def AddClustered(builder, clustered):
     return WelcomeAddClustered(builder, clustered)
+def WelcomeAddRevision(builder, revision): builder.PrependUint32Slot(7, revision, 0)
+def AddRevision(builder, revision):
+    return WelcomeAddRevision(builder, revision)
 def WelcomeEnd(builder): return builder.EndObject()
 def End(builder):
     return WelcomeEnd(builder)

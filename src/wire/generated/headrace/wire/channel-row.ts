@@ -53,8 +53,13 @@ oldestMs():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
+delayed():number {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
 static startChannelRow(builder:flatbuffers.Builder) {
-  builder.startObject(6);
+  builder.startObject(7);
 }
 
 static addName(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset) {
@@ -81,12 +86,16 @@ static addOldestMs(builder:flatbuffers.Builder, oldestMs:number) {
   builder.addFieldFloat64(5, oldestMs, 0.0);
 }
 
+static addDelayed(builder:flatbuffers.Builder, delayed:number) {
+  builder.addFieldFloat64(6, delayed, 0.0);
+}
+
 static endChannelRow(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, queued:number, inFlight:number, bytes:number, subscribers:number, oldestMs:number):flatbuffers.Offset {
+static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, queued:number, inFlight:number, bytes:number, subscribers:number, oldestMs:number, delayed:number):flatbuffers.Offset {
   ChannelRow.startChannelRow(builder);
   ChannelRow.addName(builder, nameOffset);
   ChannelRow.addQueued(builder, queued);
@@ -94,6 +103,7 @@ static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offs
   ChannelRow.addBytes(builder, bytes);
   ChannelRow.addSubscribers(builder, subscribers);
   ChannelRow.addOldestMs(builder, oldestMs);
+  ChannelRow.addDelayed(builder, delayed);
   return ChannelRow.endChannelRow(builder);
 }
 }

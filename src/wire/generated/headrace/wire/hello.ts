@@ -56,8 +56,13 @@ observer():boolean {
   return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
 }
 
+revision():number {
+  const offset = this.bb!.__offset(this.bb_pos, 14);
+  return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
+}
+
 static startHello(builder:flatbuffers.Builder) {
-  builder.startObject(5);
+  builder.startObject(6);
 }
 
 static addVersion(builder:flatbuffers.Builder, version:number) {
@@ -92,18 +97,23 @@ static addObserver(builder:flatbuffers.Builder, observer:boolean) {
   builder.addFieldInt8(4, +observer, +false);
 }
 
+static addRevision(builder:flatbuffers.Builder, revision:number) {
+  builder.addFieldInt32(5, revision, 0);
+}
+
 static endHello(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createHello(builder:flatbuffers.Builder, version:number, tokenOffset:flatbuffers.Offset, link:number, attempt:number, observer:boolean):flatbuffers.Offset {
+static createHello(builder:flatbuffers.Builder, version:number, tokenOffset:flatbuffers.Offset, link:number, attempt:number, observer:boolean, revision:number):flatbuffers.Offset {
   Hello.startHello(builder);
   Hello.addVersion(builder, version);
   Hello.addToken(builder, tokenOffset);
   Hello.addLink(builder, link);
   Hello.addAttempt(builder, attempt);
   Hello.addObserver(builder, observer);
+  Hello.addRevision(builder, revision);
   return Hello.endHello(builder);
 }
 }

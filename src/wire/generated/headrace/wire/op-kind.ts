@@ -26,6 +26,9 @@ export enum OpKind {
   Close = 21,
   ListGroups = 22,
   Announce = 23,
+  SendJob = 24,
+  Peek = 25,
+  Redrive = 26,
   Reply = 64,
   Pull = 65,
   CancelCall = 66,
@@ -38,5 +41,6 @@ export enum OpKind {
   Joined = 134,
   Left = 135,
   CallFailed = 136,
-  Missed = 137
+  Missed = 137,
+  Failure = 138
 }

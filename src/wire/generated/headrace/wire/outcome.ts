@@ -6,5 +6,6 @@ export enum Outcome {
   Expired = 1,
   Unreadable = 2,
   Retry = 3,
-  Extend = 4
+  Extend = 4,
+  Final = 5
 }

@@ -6,6 +6,7 @@ import * as flatbuffers from 'flatbuffers';
 import { ChannelRow } from '../../headrace/wire/channel-row';
 import { Counter } from '../../headrace/wire/counter';
 import { GroupRow } from '../../headrace/wire/group-row';
+import { MessageRow } from '../../headrace/wire/message-row';
 
 
 export class Report {
@@ -73,8 +74,18 @@ groupsLength():number {
   return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
 }
 
+messages(index: number, obj?:MessageRow):MessageRow|null {
+  const offset = this.bb!.__offset(this.bb_pos, 14);
+  return offset ? (obj || new MessageRow()).__init(this.bb!.__indirect(this.bb!.__vector(this.bb_pos + offset) + index * 4), this.bb!) : null;
+}
+
+messagesLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 14);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
 static startReport(builder:flatbuffers.Builder) {
-  builder.startObject(5);
+  builder.startObject(6);
 }
 
 static addCounters(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset) {
@@ -145,18 +156,35 @@ static startGroupsVector(builder:flatbuffers.Builder, numElems:number) {
   builder.startVector(4, numElems, 4);
 }
 
+static addMessages(builder:flatbuffers.Builder, messagesOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(5, messagesOffset, 0);
+}
+
+static createMessagesVector(builder:flatbuffers.Builder, data:flatbuffers.Offset[]):flatbuffers.Offset {
+  builder.startVector(4, data.length, 4);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addOffset(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startMessagesVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(4, numElems, 4);
+}
+
 static endReport(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createReport(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset, channelsOffset:flatbuffers.Offset, namesOffset:flatbuffers.Offset, number:number, groupsOffset:flatbuffers.Offset):flatbuffers.Offset {
+static createReport(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset, channelsOffset:flatbuffers.Offset, namesOffset:flatbuffers.Offset, number:number, groupsOffset:flatbuffers.Offset, messagesOffset:flatbuffers.Offset):flatbuffers.Offset {
   Report.startReport(builder);
   Report.addCounters(builder, countersOffset);
   Report.addChannels(builder, channelsOffset);
   Report.addNames(builder, namesOffset);
   Report.addNumber(builder, number);
   Report.addGroups(builder, groupsOffset);
+  Report.addMessages(builder, messagesOffset);
   return Report.endReport(builder);
 }
 }

@@ -56,8 +56,13 @@ clustered():boolean {
   return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
 }
 
+revision():number {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
+}
+
 static startWelcome(builder:flatbuffers.Builder) {
-  builder.startObject(7);
+  builder.startObject(8);
 }
 
 static addVersion(builder:flatbuffers.Builder, version:number) {
@@ -88,12 +93,16 @@ static addClustered(builder:flatbuffers.Builder, clustered:boolean) {
   builder.addFieldInt8(6, +clustered, +false);
 }
 
+static addRevision(builder:flatbuffers.Builder, revision:number) {
+  builder.addFieldInt32(7, revision, 0);
+}
+
 static endWelcome(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number, clustered:boolean):flatbuffers.Offset {
+static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number, clustered:boolean, revision:number):flatbuffers.Offset {
   Welcome.startWelcome(builder);
   Welcome.addVersion(builder, version);
   Welcome.addLink(builder, link);
@@ -102,6 +111,7 @@ static createWelcome(builder:flatbuffers.Builder, version:number, link:number, m
   Welcome.addGraceMs(builder, graceMs);
   Welcome.addSilenceMs(builder, silenceMs);
   Welcome.addClustered(builder, clustered);
+  Welcome.addRevision(builder, revision);
   return Welcome.endWelcome(builder);
 }
 }

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <string>
+#include <utility>
+
+#include "core/durability.h"
+#include "link/link.h"
+
+namespace headrace {
+
+// Answers an op without messages: at once, or after the commit of the changes that it has made.
+class Answer {
+ public:
+  Answer(Core& core, Link& link, Ticket ticket) : core_(core), link_(link), ticket_(ticket) {}
+
+  // Runs a part of the op, and notes whether that changed anything durable.
+  template <typename Work>
+  void watch(Work work) {
+    const std::uint64_t before = core_.transactions.changes;
+    work();
+    needs_commit_ = needs_commit_ || core_.transactions.changes != before;
+  }
+
+  bool needsCommit() const { return needs_commit_; }
+
+  void give(std::string report) {
+    if (!needs_commit_) return link_.result(ticket_, report);
+    afterCommit([ticket = ticket_, report = std::move(report)](Link& link) {
+      link.result(ticket, report);
+    });
+  }
+
+  // Defers the op, and calls `succeed` to answer it unless the commit fails.
+  void afterCommit(std::function<void(Link&)> succeed) {
+    link_.waiting(ticket_, 0);
+    auto tell = [ticket = ticket_, succeed = std::move(succeed)](ClientSink& sink,
+                                                                 const Refusal* failure) {
+      if (failure) return sink.refused(ticket, 0, 0, *failure);
+      succeed(static_cast<Link&>(sink));
+    };
+    answerOnceStored(core_, {.client = link_.client().serial, .tell = std::move(tell)});
+  }
+
+ private:
+  Core& core_;
+  Link& link_;
+  const Ticket ticket_;
+  bool needs_commit_ = false;
+};
+
+}  // namespace headrace
