@@ -10,6 +10,7 @@ export type {
 } from "./api/channel-map";
 export type * from "./api/client";
 export { HeadraceError, type ErrorCode } from "./api/errors";
+export type * from "./api/jobs";
 export type * from "./api/listenable";
 export type * from "./api/stats";
 export { Broker } from "./broker/broker";

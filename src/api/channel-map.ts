@@ -8,13 +8,19 @@ export type Untyped = AnyChannels[string];
 /** A process channel's name. These are allowed whatever the channel map holds. */
 export type ProcessChannel<Body = Untyped> = `${string}!${string}` & { readonly body?: Body };
 
-export type ChannelName<Channels> = (keyof Channels & string) | ProcessChannel<unknown>;
+/** Where a durable channel's dead letters go by default. */
+type FailedChannel<Channels> = `${keyof Channels & string}.failed`;
+
+export type ChannelName<Channels> =
+  (keyof Channels & string) | FailedChannel<Channels> | ProcessChannel<unknown>;
 
 export type BodyOf<Channels, Name> = "body" extends keyof Name
   ? Required<Name>["body"]
   : Name extends keyof Channels
     ? Channels[Name]
-    : Untyped;
+    : Name extends `${infer Source extends keyof Channels & string}.failed`
+      ? Channels[Source]
+      : Untyped;
 
 /** An entry that describes a request is not a body. */
 export type Sendable<Entry> = Exclude<Entry, (body: never) => unknown>;

@@ -10,6 +10,14 @@ import type {
   Untyped,
 } from "./channel-map";
 import type { HeadraceError } from "./errors";
+import type {
+  Failure,
+  NackOptions,
+  PeekOptions,
+  PeekPage,
+  RedriveOptions,
+  SendResult,
+} from "./jobs";
 import type { Listenable } from "./listenable";
 import type { ChannelPage, GroupPage, Stats } from "./stats";
 
@@ -23,10 +31,12 @@ export interface Message<Body = Untyped> {
   readonly deliveries: number;
   /** What is left of its TTL. */
   readonly ttlMs: number;
+  /** On a dead letter: where and why it failed. */
+  readonly failure?: Failure;
   /** With `ack: true`: it is done. */
   ack(): void;
-  /** With `ack: true`: it failed, and is to be delivered again. */
-  nack(options?: { delayMs?: number }): void;
+  /** With `ack: true`: it failed, and is delivered again unless that was its last attempt. */
+  nack(options?: NackOptions): void;
   /** With `ackTimeoutMs`: restarts the timeout, by default at its full length. */
   extend(timeoutMs?: number): void;
 }
@@ -80,7 +90,18 @@ export interface GroupSendOptions extends PostOptions {
   signal?: AbortSignal;
 }
 
-export interface SendOptions extends GroupSendOptions {
+/** What `send` and `post` take for a job. Groups have neither. */
+export interface JobOptions {
+  /** It joins the end of the queue after this time, and its TTL starts then. */
+  delayMs?: number;
+  /**
+   * Up to 255 bytes. Nothing is queued while a message with this key is unfinished on the channel, or
+   * came within its `dedupeMs`. So the client repeats the send by itself if its link ends.
+   */
+  key?: string;
+}
+
+export interface SendOptions extends GroupSendOptions, JobOptions {
   /** Waits for room in a full channel, until the TTL ends, instead of rejecting. */
   wait?: boolean;
 }
@@ -135,7 +156,13 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   /** False during a break in the connection, and after `close`. */
   readonly connected: boolean;
 
-  /** Resolves once the broker has queued the message. */
+  /** Resolves once the broker has queued the message, or has found that its key is in use. */
+  send<Name extends ChannelName<Channels>>(
+    channel: Name,
+    body: Sendable<BodyOf<Channels, Name>>,
+    options: SendOptions & { key: string | undefined },
+  ): Promise<SendResult>;
+  /** Resolves once the broker has queued the message and, on a durable channel, stored it. */
   send<Name extends ChannelName<Channels>>(
     channel: Name,
     body: Sendable<BodyOf<Channels, Name>>,
@@ -145,7 +172,7 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   post<Name extends ChannelName<Channels>>(
     channel: Name,
     body: Sendable<BodyOf<Channels, Name>>,
-    options?: PostOptions,
+    options?: PostOptions & JobOptions,
   ): boolean;
   /** Resolves once all that was posted is queued; else rejects with the first failure and a count. */
   confirm(): Promise<void>;
@@ -215,6 +242,19 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   stats(): Promise<Stats>;
   listChannels(options?: PageOptions): Promise<ChannelPage>;
   listGroups(options?: PageOptions): Promise<GroupPage>;
+  /** Shows a channel's messages, and takes none. */
+  peek<Name extends ChannelName<Channels>>(
+    channel: Name,
+    options?: PeekOptions,
+  ): Promise<PeekPage<BodyOf<Channels, Name>>>;
+  /**
+   * Moves dead letters back to where each failed, or any waiting messages to `to`, where they start
+   * afresh. It stops at a full target, and resolves to the number moved.
+   */
+  redrive(
+    channel: ChannelName<Channels>,
+    options?: RedriveOptions<ChannelName<Channels>>,
+  ): Promise<number>;
   /** Resolves to the number of messages removed. */
   purge(channel: ChannelName<Channels>): Promise<number>;
   /** Removes every message and group, or those whose names match. Subscriptions stay. */

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type * as Api from "../api/client";
 import { HeadraceError } from "../api/errors";
+import type { PeekPage, SendResult } from "../api/jobs";
 import type { ChannelPage, GroupPage, Stats } from "../api/stats";
 import type { Transport } from "../transport/transport";
 import { Emitter } from "../util/emitter";
@@ -12,18 +13,20 @@ import {
   channelsOf,
   countersOf,
   groupsOf,
+  messagesOf,
   namesOf,
   nextCursorOf,
   readReport,
-  removedCountOf,
+  messageCountOf,
 } from "../wire/report";
-import { OpKind, type Report } from "../wire/schema";
+import { NO_BYTES, OpKind, type Report } from "../wire/schema";
 import type { Consumer } from "./consume/consumer";
 import { HandlerConsumer } from "./consume/handler-consumer";
 import { PullConsumer } from "./consume/pull-consumer";
 import { Receivers } from "./consume/receive";
 import * as schemas from "./options";
 import { ResponderConsumer } from "./request/responder";
+import { QUEUED } from "./send/send-run";
 import { Session, type SessionOptions } from "./session";
 
 const NO_OPTIONS = {};
@@ -97,16 +100,27 @@ export class SessionClient extends Emitter {
     return this.#session.link.connected;
   }
 
-  send(channel: string, body: unknown, options?: Api.SendOptions): Promise<void> {
-    return this.#send(OpKind.Send, channel, body, options);
+  send(channel: string, body: unknown, options?: Api.SendOptions): Promise<SendResult | void> {
+    const sent = this.#send(OpKind.Send, channel, body, options);
+    // `{ key: undefined }` is no key, but its caller may well read the result.
+    const lacksKey = options && options.key === undefined && Object.hasOwn(options, "key");
+    return lacksKey ? sent.then(() => QUEUED) : sent;
   }
 
   post(channel: string, body: unknown, options?: Api.PostOptions): boolean {
     this.#session.requireOpen();
-    return this.#session.sender.post(OpKind.Send, channel, body, ttlOf(options, "post"));
+    if (options === undefined) return this.#session.sender.post(OpKind.Send, channel, body, 0);
+    const parsed = parseOptions(schemas.postOptions, options, "post");
+    return this.#session.sender.post(
+      OpKind.Send,
+      channel,
+      body,
+      Math.ceil(parsed.ttlMs ?? 0),
+      parsed,
+    );
   }
 
-  groupSend(group: string, body: unknown, options?: Api.GroupSendOptions): Promise<void> {
+  groupSend(group: string, body: unknown, options?: Api.GroupSendOptions): Promise<unknown> {
     return this.#send(OpKind.GroupSend, group, body, options);
   }
 
@@ -200,13 +214,33 @@ export class SessionClient extends Emitter {
     return { groups, cursor };
   }
 
+  async peek(channel: string, options?: unknown): Promise<PeekPage<unknown>> {
+    const name = encodeName(channel);
+    const page = parseOptions(schemas.peekOptions, options, "peek");
+    this.#session.link.requireJobs("`peek`");
+    const [messages, cursor] = await this.#readPages(
+      page,
+      (from, limit) => ops.peek({ channel: name, cursor: from, limit }),
+      (report) => messagesOf(report, this.#session.bodyFormat),
+    );
+    return { messages, cursor };
+  }
+
+  async redrive(channel: string, options?: unknown): Promise<number> {
+    const source = encodeName(channel);
+    const { to, limit = 0 } = parseOptions(schemas.redriveOptions, options, "redrive");
+    this.#session.link.requireJobs("`redrive`");
+    const target = to === undefined ? NO_BYTES : encodeName(to);
+    return messageCountOf(await this.#query(ops.redrive({ source, target, limit })));
+  }
+
   async purge(channel: string): Promise<number> {
-    return removedCountOf(await this.#query(ops.purge(encodeName(channel))));
+    return messageCountOf(await this.#query(ops.purge(encodeName(channel))));
   }
 
   async purgeAll(options?: { match?: string }): Promise<number> {
     const { match } = parseOptions(schemas.matchOptions, options, "purgeAll");
-    return removedCountOf(await this.#query(ops.purgeAll(encodePattern(match))));
+    return messageCountOf(await this.#query(ops.purgeAll(encodePattern(match))));
   }
 
   async close(options?: { timeoutMs?: number }): Promise<void> {
@@ -222,7 +256,12 @@ export class SessionClient extends Emitter {
   }
 
   /** Not `async`, which would cost a second promise for each message. */
-  #send(kind: ops.SendKind, name: string, body: unknown, options: unknown): Promise<void> {
+  #send(
+    kind: ops.SendKind,
+    name: string,
+    body: unknown,
+    options: unknown,
+  ): Promise<SendResult | void> {
     let parsed: Api.SendOptions = NO_OPTIONS;
     try {
       this.#session.requireOpen();
@@ -278,15 +317,25 @@ export class SessionClient extends Emitter {
     options: unknown,
     method: string,
   ): Promise<[rows: Row[], cursor: number | undefined]> {
-    const { match, limit, cursor } = parseOptions(schemas.pageOptions, options, method);
-    const pattern = encodePattern(match);
+    const page = parseOptions(schemas.pageOptions, options, method);
+    const pattern = encodePattern(page.match);
+    return this.#readPages(
+      page,
+      (cursor, limit) => ops.list({ kind, pattern, cursor, limit }),
+      rowsOf,
+    );
+  }
+
+  /** The broker does a bounded amount for each query, so a page may take several. */
+  async #readPages<Row>(
+    { cursor, limit }: { cursor: number; limit: number },
+    queryFor: (cursor: number, limit: number) => ops.OutgoingOp,
+    rowsOf: (report: Report) => Row[],
+  ): Promise<[rows: Row[], cursor: number | undefined]> {
     let rows: Row[] = [];
     let next = cursor;
-    // The broker looks through a bounded number of names for each query.
     do {
-      const report = await this.#query(
-        ops.list({ kind, pattern, cursor: next, limit: limit - rows.length }),
-      );
+      const report = await this.#query(queryFor(next, limit - rows.length));
       rows = rows.concat(rowsOf(report));
       next = nextCursorOf(report);
     } while (next > 0 && rows.length < limit);

@@ -1,10 +1,10 @@
 import { HeadraceError } from "../api/errors";
 import { quote } from "../util/names";
-import type { Failure, Sender } from "./send/sender";
+import type { FailedSends, Sender } from "./send/sender";
 
 /** Gathers what a client lost, so that `close` can report it. */
 export class Losses {
-  private fetched: Failure | undefined;
+  private fetched: FailedSends | undefined;
 
   constructor(private readonly sender: Sender) {}
 

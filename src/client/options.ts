@@ -3,6 +3,7 @@ import {
   abortSignal,
   curveKey,
   milliseconds,
+  name,
   optionsObject,
   pattern,
   timeout,
@@ -28,9 +29,25 @@ export const connectOptions = optionsObject({
   }).optional(),
 });
 
+const MAX_KEY_BYTES = 255;
+/** Over a century. */
+const MAX_DELAY_MS = 2 ** 42;
+const keyError = `expected text of 1 to ${MAX_KEY_BYTES} bytes, without half of a surrogate pair`;
+const job = {
+  delayMs: milliseconds(0, MAX_DELAY_MS).optional(),
+  key: z
+    .string({ error: keyError })
+    .refine(
+      (key) => key !== "" && key.isWellFormed() && Buffer.byteLength(key) <= MAX_KEY_BYTES,
+      keyError,
+    )
+    .optional(),
+};
+
+export const postOptions = optionsObject({ ttlMs, ...job });
 export const ttlOptions = optionsObject({ ttlMs });
 export const groupSendOptions = optionsObject({ ttlMs, signal });
-export const sendOptions = optionsObject({ ttlMs, signal, wait: z.boolean().optional() });
+export const sendOptions = optionsObject({ ttlMs, signal, wait: z.boolean().optional(), ...job });
 
 const subscribing = {
   prefetch: wholeNumber(0, 1_000_000).optional(),
@@ -53,6 +70,14 @@ export const respondOptions = optionsObject({ concurrency: concurrency.default(6
 export const waitOptions = optionsObject({ timeoutMs: timeout.optional(), signal });
 export const closeOptions = optionsObject({ timeoutMs: milliseconds(0).optional() });
 export const matchOptions = optionsObject({ match: pattern.default("*") });
+export const peekOptions = optionsObject({
+  limit: wholeNumber(1, 100_000).default(100),
+  cursor: wholeNumber(0, Number.MAX_SAFE_INTEGER).default(0),
+});
+export const redriveOptions = optionsObject({
+  to: name.optional(),
+  limit: wholeNumber(1, Number.MAX_SAFE_INTEGER).optional(),
+});
 export const pageOptions = optionsObject({
   match: pattern.default("*"),
   limit: wholeNumber(1, 100_000).default(1000),

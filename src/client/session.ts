@@ -67,7 +67,7 @@ export class Session implements LinkListener, ConsumerHost {
     this.bodyFormat = bodyFormat;
     this.link = new Link(transport, this, internal, timeoutMs);
     this.outbox = new Outbox(this.link, timeoutMs);
-    this.sender = new Sender(this.link, this.outbox, (loss) => {
+    this.sender = new Sender(this.link, this.outbox, timeoutMs, (loss) => {
       if (!this.closeWasCalled) this.warn(loss);
     });
     this.losses = new Losses(this.sender);
@@ -134,6 +134,7 @@ export class Session implements LinkListener, ConsumerHost {
         this.calls.restart();
         this.memberships.restore();
         for (const consumer of this.consumers.all()) consumer.restore();
+        this.sender.repeats.sendAgain();
       });
     }
     this.emit("reconnect", { resumed });
@@ -250,6 +251,7 @@ export class Session implements LinkListener, ConsumerHost {
       case OpKind.Left:
         return this.memberships.handle(op);
       case OpKind.Deliver:
+      case OpKind.Failure:
       case OpKind.Purged:
       case OpKind.Lapsed:
       case OpKind.Pull:

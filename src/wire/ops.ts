@@ -1,5 +1,6 @@
 // Every op has the same few fields on the wire. These functions give them each op's own names:
 // constructors for what a client sends, and readers for what it gets. docs/protocol.md explains them.
+import type { Failure } from "../api/jobs";
 import type { IncomingOp } from "./read-batch";
 import {
   AckMode,
@@ -46,6 +47,20 @@ export function send(of: {
   return op(of.kind, of.name, 0, of.wait ? SendMode.Wait : SendMode.Refuse, 0, 0, of.ttlMs);
 }
 
+/** What makes a send a job. One with a key has one message. */
+export interface JobTerms {
+  readonly delayMs: number;
+  /** Empty for none. */
+  readonly key: Uint8Array;
+}
+
+export function sendJob(
+  of: JobTerms & { name: Uint8Array; wait: boolean; ttlMs: number },
+): OutgoingOp {
+  const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
+  return op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs, of.key);
+}
+
 export function cancelSend(of: { ticket: number }): OutgoingOp {
   return op(OpKind.CancelSend, NO_BYTES, 0, 0, of.ticket);
 }
@@ -73,13 +88,24 @@ export interface Settlement {
   readonly firstDelivery: number;
   count: number;
   readonly outcome: Outcome;
-  /** The delay of a retry, or the length of an extension. */
-  readonly waitMs: number;
+  /** The length of an extension, or the delay of a retry. Without one, the backoff applies. */
+  readonly waitMs: number | undefined;
 }
 
+/** It may have one message, which says why they failed. */
 export function settle(of: Settlement): OutgoingOp {
   const { subscriptionId, outcome, firstDelivery, count, waitMs } = of;
-  return op(OpKind.Settle, NO_BYTES, subscriptionId, outcome, firstDelivery, count, waitMs);
+  const settling = op(
+    OpKind.Settle,
+    NO_BYTES,
+    subscriptionId,
+    outcome,
+    firstDelivery,
+    count,
+    waitMs,
+  );
+  if (waitMs === 0) settling.extra = 1;
+  return settling;
 }
 
 export function renew(of: { subscriptionId: number }): OutgoingOp {
@@ -161,6 +187,15 @@ export const groupMembers = (group: Uint8Array): OutgoingOp => op(OpKind.GroupMe
 export const purge = (channel: Uint8Array): OutgoingOp => op(OpKind.Purge, channel);
 export const purgeAll = (pattern: Uint8Array): OutgoingOp => op(OpKind.PurgeAll, pattern);
 
+export function peek(of: { channel: Uint8Array; cursor: number; limit: number }): OutgoingOp {
+  return op(OpKind.Peek, of.channel, 0, 0, of.cursor, of.limit);
+}
+
+/** An empty `target` means where each message failed, and a `limit` of 0 none. */
+export function redrive(of: { source: Uint8Array; target: Uint8Array; limit: number }): OutgoingOp {
+  return op(OpKind.Redrive, of.source, 0, 0, of.limit, 0, 0, of.target);
+}
+
 export type ListKind = OpKind.ListChannels | OpKind.ListGroups;
 
 export function list(of: {
@@ -174,7 +209,7 @@ export function list(of: {
 
 /** Of a Waiting, Refused or Result. */
 export const ticketOf = ({ number }: IncomingOp): number => number;
-/** Of a Deliver, Purged, Lapsed, Pull or CancelCall. */
+/** Of a Deliver, Failure, Purged, Lapsed, Pull or CancelCall. */
 export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
 /** Of a Reply or CallFailed. */
 export const callIdOf = ({ id }: IncomingOp): number => id;
@@ -200,6 +235,15 @@ export function readDeliver({ name, number, amount, ms }: IncomingOp): {
 } {
   const group = name === "" ? undefined : name;
   return { group, firstDelivery: number, attempt: amount, expiresAt: ms };
+}
+
+/** By their numbers on the wire. */
+export const FAILURE_REASONS = ["attempts", "final", "expired", "unreadable"] as const;
+
+/** It describes the Deliver that follows. `error` is its one message. */
+export function readFailure({ name, mode, amount, number }: IncomingOp, error: string): Failure {
+  const reason = FAILURE_REASONS[mode] ?? "attempts";
+  return { channel: name, reason, error, deliveries: amount, at: new Date(number) };
 }
 
 /** A Joined or Left. `expiresAt` is on the broker's clock. */

@@ -1,4 +1,9 @@
 import { ByteBuffer, Encoding } from "flatbuffers";
+import type { Failure, PeekedMessage } from "../api/jobs";
+import { BodyColumn, type BodyFormat } from "./body-column";
+import type { FailureRow } from "./generated/headrace/wire/failure-row";
+import type { MessageRow } from "./generated/headrace/wire/message-row";
+import { FAILURE_REASONS } from "./ops";
 import { Report } from "./schema";
 
 interface ChannelRow {
@@ -19,8 +24,8 @@ function textOf(bytes: string | Uint8Array | null): string {
   return Buffer.from(bytes ?? "").toString();
 }
 
-/** Of a purge. */
-export const removedCountOf = (report: Report): number => report.number();
+/** Of a purge or a redrive. */
+export const messageCountOf = (report: Report): number => report.number();
 /** Of a page: where the next one starts, or 0 after the last. */
 export const nextCursorOf = (report: Report): number => report.number();
 
@@ -58,4 +63,43 @@ export function namesOf(report: Report): string[] {
   return Array.from({ length: report.namesLength() }, (_, index) =>
     textOf(report.names(index, Encoding.UTF8_BYTES)),
   );
+}
+
+const MESSAGE_STATES = ["queued", "delayed", "inFlight"] as const;
+
+function failureOf(row: FailureRow): Failure {
+  return {
+    channel: textOf(row.channel(Encoding.UTF8_BYTES)),
+    reason: FAILURE_REASONS[row.reason()] ?? "attempts",
+    error: textOf(row.error(Encoding.UTF8_BYTES)),
+    deliveries: row.deliveries(),
+    at: new Date(row.at()),
+  };
+}
+
+/** A dead letter may be one because it cannot be decoded, and must still be shown. */
+function bodyOf(row: MessageRow, format: BodyFormat): unknown {
+  const bytes = row.bodyArray() ?? new Uint8Array(0);
+  const own = Buffer.allocUnsafeSlow(4 + bytes.length);
+  own.set(bytes, own.writeUInt32LE(row.length()));
+  const column = new BodyColumn(own, 0, [4, own.length]);
+  try {
+    return column.read(0, format);
+  } catch {
+    return column.bytes(0);
+  }
+}
+
+export function messagesOf(report: Report, format: BodyFormat): PeekedMessage<unknown>[] {
+  return Array.from({ length: report.messagesLength() }, (_, index) => {
+    const row = report.messages(index)!;
+    const failure = row.failure();
+    return {
+      body: bodyOf(row, format),
+      state: MESSAGE_STATES[row.state()] ?? "queued",
+      deliveries: row.deliveries(),
+      dueAt: row.dueAt() === 0 ? undefined : new Date(row.dueAt()),
+      failure: failure ? failureOf(failure) : undefined,
+    };
+  });
 }

@@ -1,6 +1,14 @@
 import { Builder } from "flatbuffers";
 import { allocateFrame } from "./frame-pool";
-import { Batch, Hello, NO_BYTES, Op, type OpKind, PROTOCOL_VERSION } from "./schema";
+import {
+  Batch,
+  Hello,
+  NO_BYTES,
+  Op,
+  type OpKind,
+  PROTOCOL_REVISION,
+  PROTOCOL_VERSION,
+} from "./schema";
 
 export interface OpFields {
   kind: OpKind;
@@ -130,7 +138,7 @@ export function writeHello({ token, link, attempt, received, internal }: HelloFi
     link,
     attempt,
     internal,
-    0,
+    PROTOCOL_REVISION,
   );
   Batch.startBatch(builder);
   Batch.addReceived(builder, received);

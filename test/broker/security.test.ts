@@ -174,3 +174,25 @@ test("a link is not taken over by its number, nor by its token with another key"
   await owner.send(opFrame(1, { kind: OpKind.Send, name: "jobs" }, [Buffer.alloc(1)]));
   await statsReach(broker, { accepted: 1, resumed: 0, unauthorized: 1 });
 });
+
+test("peek needs read permission, and redrive write permission on every target too", async () => {
+  const channels = [{ match: "mail.*", deadLetter: "failed" }];
+  const { as } = await startSecured({ subscribe: ["failed"], send: ["mail.a"] }, { channels });
+  const [admin, limited] = [await as(alice), await as(bob)];
+  for (const channel of ["mail.a", "mail.b"]) {
+    await admin.subscribe(channel, ({ nack }) => nack({ final: true }), { ack: true });
+    await admin.send(channel, channel);
+  }
+  await statsReach(admin, { deadLettered: 2 });
+  for (const denied of [
+    limited.peek("mail.a"),
+    limited.redrive("mail.b", { to: "mail.a" }),
+    limited.redrive("failed"),
+    limited.redrive("failed", { to: "mail.b" }),
+    limited.send("mail.b", 0, { key: "k" }),
+  ].map((call) => call.catch((error) => error))) {
+    expect(await denied).toMatchObject(UNAUTHORIZED);
+  }
+  expect((await limited.peek("failed")).messages).toHaveLength(2);
+  expect(await limited.redrive("failed", { to: "mail.a" })).toBe(2);
+});

@@ -86,3 +86,15 @@ await untyped.subscribeGroup("prices.*", ({ body }) => expectTypeOf(body).toBeAn
 expectTypeOf((await untyped.receive("jobs")).body).toBeAny();
 expectTypeOf(await untyped.request("add", [1, 2])).toBeAny();
 expectTypeOf((await untyped.receive(untyped.newChannel<number>())).body).toEqualTypeOf<number>();
+
+expectTypeOf((await client.send("jobs", { id: 1 }, { key: "1" })).duplicate).toBeBoolean();
+expectTypeOf(await client.send("jobs", { id: 1 }, { delayMs: 5 })).toBeVoid();
+expectTypeOf((await client.peek("jobs")).messages[0]!.body).toEqualTypeOf<{ id: number }>();
+expectTypeOf((await client.receive("jobs.failed")).body).toEqualTypeOf<{ id: number }>();
+expectTypeOf(await client.redrive("jobs.failed", { to: "jobs" })).toBeNumber();
+// @ts-expect-error an unknown target
+await client.redrive("jobs.failed", { to: "job" });
+// @ts-expect-error a keyed body of the wrong type
+await client.send("jobs", { id: "1" }, { key: "1" });
+// @ts-expect-error groups have no delay
+await client.groupSend("prices.gold", 1, { delayMs: 5 });

@@ -1,5 +1,6 @@
 import type { SubscribeOptions } from "../../api/client";
 import { closedError, HeadraceError } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import { rejectionForCaller } from "../../util/caller-stack";
 import { clockMs } from "../../util/clock";
 import { watchSignal } from "../../util/deadline";
@@ -42,6 +43,8 @@ export abstract class Consumer {
   /** Settles when the broker first accepts or refuses it. */
   readonly registered: Promise<void>;
   registration!: Registration;
+  /** Of the dead letters that are delivered next. */
+  nextFailure: Failure | undefined;
   protected readonly inbox: Inbox;
   protected readonly prefetch: Prefetch;
   protected stopped = false;
@@ -122,7 +125,9 @@ export abstract class Consumer {
       deliveries: attempt,
       expiresAt,
       arrival: host.link.arrival,
+      failure: this.nextFailure,
     };
+    this.nextFailure = undefined;
     this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
   }
 
@@ -259,7 +264,7 @@ export abstract class Consumer {
       consumers.add(this),
       this.name,
       this.options.ackTimeoutMs,
-      outbox,
+      this.host,
       () => this.nextCredit(registration),
     );
     this.registration = registration;

@@ -141,14 +141,15 @@ export class HandlerConsumer extends ConcurrentConsumer {
   }
 
   protected override succeeded(message: ReceivedMessage): void {
-    ReceivedMessage.settle(message, Outcome.Consumed, 0);
+    ReceivedMessage.settle(message, Outcome.Consumed);
   }
 
   protected override failed(message: ReceivedMessage, cause: unknown): void {
-    ReceivedMessage.settle(message, Outcome.Retry, 0);
+    const error = messageOf(cause);
+    ReceivedMessage.settle(message, Outcome.Retry, error);
     const { channel, group, deliveries, body } = message;
     const sentTo = group === undefined ? "" : `, sent to group ${quote(group)}`;
-    const text = `The handler for ${quote(channel)} threw: ${messageOf(cause)} (attempt ${deliveries}${sentTo})`;
+    const text = `The handler for ${quote(channel)} threw: ${error} (attempt ${deliveries}${sentTo})`;
     // The body may hold secrets, so it is kept out of the text, which goes to logs by default.
     this.host.warn(Object.assign(new Error(text, { cause }), { channel, group, deliveries, body }));
   }

@@ -1,12 +1,21 @@
+import { z } from "zod";
 import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import { clockMs } from "../../util/clock";
 import { milliseconds, optionsObject, parseOptions } from "../../util/validation";
 import { Outcome } from "../../wire/schema";
 import type { Arrival } from "../link/broker-clock";
 import type { Registration } from "./registration";
 
-const nackOptions = optionsObject({ delayMs: milliseconds(0).default(0) });
+const nackOptions = optionsObject({
+  delayMs: milliseconds(0).optional(),
+  final: z.boolean().optional(),
+  reason: z.string().optional(),
+}).refine(({ final, delayMs }) => !final || delayMs === undefined, {
+  path: ["delayMs"],
+  error: "a final nack has no next attempt to delay",
+});
 const extendOptions = optionsObject({ timeoutMs: milliseconds(1).optional() });
 
 /** What the messages of one Deliver op share. */
@@ -17,6 +26,7 @@ export interface Delivery {
   /** On the broker's clock. */
   readonly expiresAt: number;
   readonly arrival: Arrival;
+  readonly failure: Failure | undefined;
 }
 
 /** Lets a method be wrapped by assignment, as tracing and test tools do. */
@@ -29,6 +39,7 @@ export class ReceivedMessage implements Message<unknown> {
   declare readonly channel: string;
   declare readonly group: string | undefined;
   declare readonly deliveries: number;
+  declare readonly failure?: Failure;
   readonly #delivery: Delivery;
   /** Its delivery number while it awaits settling; else one of the two marks. */
   #number: number;
@@ -41,6 +52,7 @@ export class ReceivedMessage implements Message<unknown> {
     this.channel = delivery.registration.channel;
     this.group = delivery.group;
     this.deliveries = delivery.deliveries;
+    if (delivery.failure) this.failure = delivery.failure;
     this.#delivery = delivery;
     this.#number = number;
   }
@@ -54,9 +66,9 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   /** Does nothing for a message that is settled, or needs no settling. */
-  static settle(message: ReceivedMessage, outcome: Outcome, delayMs: number): void {
+  static settle(message: ReceivedMessage, outcome: Outcome, error = "", delayMs?: number): void {
     if (message.#number < 0) return;
-    message.#delivery.registration.acknowledge(message.#number, outcome, delayMs);
+    message.#delivery.registration.acknowledge(message.#number, outcome, delayMs, error);
     message.#number = ReceivedMessage.#SETTLED;
   }
 
@@ -68,7 +80,7 @@ export class ReceivedMessage implements Message<unknown> {
   // Accessors, so that `({ ack }) => ack()` works and no message pays for what is not used.
 
   get ack(): () => void {
-    return () => ReceivedMessage.settle(this, Outcome.Consumed, 0);
+    return () => ReceivedMessage.settle(this, Outcome.Consumed);
   }
 
   set ack(replacement: () => void) {
@@ -78,8 +90,15 @@ export class ReceivedMessage implements Message<unknown> {
   get nack(): Message["nack"] {
     return (options) => {
       this.#requireAck("nack");
-      const { delayMs } = parseOptions(nackOptions, options, "nack");
-      ReceivedMessage.settle(this, Outcome.Retry, Math.ceil(delayMs));
+      const { delayMs, final, reason } = parseOptions(nackOptions, options, "nack");
+      if (final || reason)
+        this.#delivery.registration.link.requireJobs("a nack's `final` and `reason`");
+      ReceivedMessage.settle(
+        this,
+        final ? Outcome.Final : Outcome.Retry,
+        reason,
+        delayMs && Math.ceil(delayMs),
+      );
     };
   }
 

@@ -1,8 +1,21 @@
 import * as ops from "../../wire/ops";
 import { Outcome } from "../../wire/schema";
+import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Deferred, Outbox } from "../link/outbox";
 import { AckDeadlines } from "./ack-deadlines";
+
+const MAX_ERROR_BYTES = 1024;
+
+/** Cut between two characters. */
+function errorBytes(error: string): Uint8Array {
+  const bytes = Buffer.allocUnsafe(Math.min(MAX_ERROR_BYTES, 3 * error.length));
+  return bytes.subarray(0, bytes.write(error));
+}
+
+interface Settlement extends ops.Settlement {
+  readonly error: string;
+}
 
 /**
  * A subscription's registration on one link: its id, its counts, and the settlements that are yet
@@ -16,19 +29,24 @@ export class Registration implements Deferred {
   settled = 0;
   granted = 0;
 
+  readonly link: Link;
+
+  private readonly outbox: Outbox;
   private readonly deadlines: AckDeadlines | undefined;
-  private settlements: ops.Settlement[] = [];
-  private last: ops.Settlement | undefined;
+  private settlements: Settlement[] = [];
+  private last: Settlement | undefined;
   private isDeferred = false;
 
   constructor(
     readonly id: number,
     readonly channel: string,
     ackTimeoutMs: number | undefined,
-    private readonly outbox: Outbox,
+    { link, outbox }: { link: Link; outbox: Outbox },
     /** The credit to grant now; undefined to leave it. */
     private readonly nextCredit: () => number | undefined,
   ) {
+    this.link = link;
+    this.outbox = outbox;
     if (ackTimeoutMs === undefined) return;
     this.deadlines = new AckDeadlines(ackTimeoutMs, () => {
       this.settled++;
@@ -50,19 +68,24 @@ export class Registration implements Deferred {
   /** For messages that the application does not settle itself. */
   settle(firstDelivery: number, count: number, outcome: Outcome): void {
     this.settled += count;
-    this.record(firstDelivery, count, outcome, 0, false);
+    this.record(firstDelivery, count, outcome, undefined, "", false);
   }
 
   /** The application's `ack` or `nack`. */
-  acknowledge(delivery: number, outcome: Outcome, delayMs: number): void {
+  acknowledge(
+    delivery: number,
+    outcome: Outcome,
+    delayMs: number | undefined,
+    error: string,
+  ): void {
     if (!this.deadlines || this.deadlines.remove(delivery)) this.settled++;
-    this.record(delivery, 1, outcome, delayMs, true);
+    this.record(delivery, 1, outcome, delayMs, error, true);
   }
 
   /** Is sent at once, since the job may block the event loop before the tick ends. */
   extend(delivery: number, timeoutMs: number): void {
     this.deadlines?.extend(delivery, timeoutMs);
-    this.record(delivery, 1, Outcome.Extend, timeoutMs, true);
+    this.record(delivery, 1, Outcome.Extend, timeoutMs, "", true);
     this.outbox.flush();
   }
 
@@ -83,7 +106,11 @@ export class Registration implements Deferred {
     this.settlements = [];
     this.last = undefined;
     this.isDeferred = false;
-    for (const settlement of settlements) this.outbox.add(new Operation(ops.settle(settlement)));
+    for (const settlement of settlements) {
+      this.outbox.add(new Operation(ops.settle(settlement)));
+      if (settlement.error !== "" && this.link.hasJobs)
+        this.outbox.addMessage(errorBytes(settlement.error), 0);
+    }
     const credit = this.nextCredit();
     if (credit === undefined) return;
     this.granted = credit;
@@ -95,7 +122,8 @@ export class Registration implements Deferred {
     firstDelivery: number,
     count: number,
     outcome: Outcome,
-    waitMs: number,
+    waitMs: number | undefined,
+    error: string,
     isExplicit: boolean,
   ): void {
     const { last, outbox } = this;
@@ -103,12 +131,13 @@ export class Registration implements Deferred {
     if (
       last?.outcome === outcome &&
       last.firstDelivery + last.count === firstDelivery &&
-      last.waitMs === waitMs
+      last.waitMs === waitMs &&
+      last.error === error
     ) {
       last.count += count;
       return;
     }
-    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs };
+    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs, error };
     this.settlements.push(this.last);
     this.touch();
   }

@@ -1,5 +1,5 @@
 import { clockMs } from "../../util/clock";
-import { subscriptionIdOf } from "../../wire/ops";
+import { readFailure, subscriptionIdOf } from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import type { Consumer } from "./consumer";
@@ -35,6 +35,8 @@ export class ConsumerRegistry {
     if (op.kind === OpKind.Deliver) {
       consumer.deliver(batch, op);
       this.woken.add(consumer);
+    } else if (op.kind === OpKind.Failure) {
+      consumer.nextFailure = readFailure(op, batch.text(op));
     } else if (op.kind === OpKind.Purged) {
       consumer.purged();
     } else if (op.kind === OpKind.Lapsed) {

@@ -41,6 +41,8 @@ export class Link {
   arrival!: Arrival;
   readonly clientId: string;
   isClustered = false;
+  /** Whether the broker has delays, keys, failures, `peek` and `redrive`. */
+  hasJobs = false;
   limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
   connected = false;
 
@@ -79,6 +81,14 @@ export class Link {
 
   get mustPong(): boolean {
     return this.pendingPong > 0;
+  }
+
+  requireJobs(feature: string): void {
+    if (this.hasJobs) return;
+    throw new HeadraceError(
+      "PROTOCOL_MISMATCH",
+      `The broker at ${this.transport.name} is too old for ${feature}. Upgrade the broker.`,
+    );
   }
 
   connect(): void {
@@ -205,6 +215,7 @@ export class Link {
       maxOutboxBytes: welcome.maxOutboxBytes(),
     };
     this.isClustered = welcome.clustered();
+    this.hasJobs = welcome.revision() >= 1;
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
     this.connected = true;
     this.listener.up(resumed);

@@ -1,4 +1,5 @@
 import type { HeadraceError } from "../../api/errors";
+import type { SendResult } from "../../api/jobs";
 import { rejectionForCaller } from "../../util/caller-stack";
 import * as ops from "../../wire/ops";
 import { OpKind, Outcome } from "../../wire/schema";
@@ -17,8 +18,10 @@ export interface Destination {
 /** A stack costs microseconds, so sends that fail together share an error past this many. */
 const MAX_OWN_STACKS = 16;
 
-/** Settles one send's promise: with nothing, or with a promise that rejects. */
-export type Settle = (outcome?: Promise<never>) => void;
+/** Settles one send's promise: with its result, if any, or with a promise that rejects. */
+export type Settle = (outcome?: SendResult | Promise<never>) => void;
+
+export const QUEUED: SendResult = Object.freeze({ duplicate: false });
 
 export interface SendListener {
   waits(run: SendRun): void;
@@ -33,18 +36,26 @@ export class SendRun extends Operation {
   isWaiting = false;
   /** How many of its messages have an outcome. */
   private done = 0;
-  private hasEnded = false;
+  protected hasEnded = false;
+  /** What its sends resolve to. */
+  protected result: SendResult | undefined;
 
   constructor(
     kind: ops.SendKind,
     readonly waitsForRoom: boolean,
     readonly ttlMs: number,
+    readonly job: ops.JobTerms | undefined,
     readonly destination: Destination,
     /** One for each message; undefined for posts. */
     readonly settlers: Settle[] | undefined,
     readonly listener: SendListener,
   ) {
-    super(ops.send({ kind, name: destination.encoded, wait: waitsForRoom, ttlMs }));
+    const name = destination.encoded;
+    super(
+      job
+        ? ops.sendJob({ name, wait: waitsForRoom, ttlMs, delayMs: job.delayMs, key: job.key })
+        : ops.send({ kind, name, wait: waitsForRoom, ttlMs }),
+    );
   }
 
   override get mustBeDelivered(): boolean {
@@ -52,7 +63,7 @@ export class SendRun extends Operation {
   }
 
   override get mayBlock(): boolean {
-    return this.waitsForRoom && this.kind === OpKind.Send;
+    return this.waitsForRoom && this.kind !== OpKind.GroupSend;
   }
 
   /** Any channel may be a group's member, or the one that a failed message moves to. */
@@ -82,14 +93,18 @@ export class SendRun extends Operation {
     this.failUpTo(this.count, error, true);
   }
 
+  /** Its sender has aborted, and the broker is to decide. */
+  cancelRequested(): void {}
+
   /** Withdraws a run that was not sent, for a sender who has settled its promise already. */
   cancel(): void {
     this.withdraw();
     this.advance(this.count);
   }
 
-  private acceptUpTo(end: number): void {
-    if (this.settlers) for (let index = this.done; index < end; index++) this.settlers[index]!();
+  protected acceptUpTo(end: number): void {
+    if (this.settlers)
+      for (let index = this.done; index < end; index++) this.settlers[index]!(this.result);
     this.advance(end);
   }
 

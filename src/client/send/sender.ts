@@ -1,34 +1,48 @@
-import type { SendOptions } from "../../api/client";
+import type { JobOptions, SendOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
+import type { SendResult } from "../../api/jobs";
 import { watchSignal } from "../../util/deadline";
 import { quote } from "../../util/names";
 import { isRaw, pack } from "../../wire/body";
 import { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
-import { OpKind, PACKED } from "../../wire/schema";
+import { NO_BYTES, OpKind, PACKED } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { Destinations } from "./destinations";
+import { KeyedSend, Repeats } from "./keyed-send";
 import { type SendListener, SendRun, type Settle } from "./send-run";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
 
-export interface Failure {
+export interface FailedSends {
   first: HeadraceError;
   count: number;
 }
 
-function combine(earlier: Failure | undefined, later: Failure | undefined): Failure | undefined {
+function combine(
+  earlier: FailedSends | undefined,
+  later: FailedSends | undefined,
+): FailedSends | undefined {
   if (!earlier || !later) return earlier ?? later;
   return { first: earlier.first, count: earlier.count + later.count };
 }
 
+function jobOf({ delayMs = 0, key }: JobOptions): ops.JobTerms | undefined {
+  if (delayMs === 0 && key === undefined) return undefined;
+  return { delayMs: Math.ceil(delayMs), key: key === undefined ? NO_BYTES : Buffer.from(key) };
+}
+
+function joinsJobs({ job: earlier }: SendRun, job: ops.JobTerms): boolean {
+  return earlier?.delayMs === job.delayMs && earlier.key.length + job.key.length === 0;
+}
+
 /** The runs made between one `confirm` and the next. */
 class ConfirmGroup implements SendListener {
-  failure: Failure | undefined;
+  failure: FailedSends | undefined;
   openPosts = 0;
   onSettled: (() => void) | undefined;
 
@@ -61,47 +75,65 @@ class ConfirmGroup implements SendListener {
 /** `send`, `post` and `confirm`, to channels and to groups. */
 export class Sender {
   /** Awaited sends whose fate was not the broker's answer. `close` clears and reads it. */
-  lostSends: Failure | undefined;
+  lostSends: FailedSends | undefined;
+
+  readonly repeats: Repeats;
 
   private readonly channels = new Destinations();
   private readonly groups = new Destinations();
   /** The run that the next message may join, if it is still the outbox's last op. */
   private run: SendRun | undefined;
   private confirmGroup: ConfirmGroup;
-  private confirming: Promise<Failure | undefined> | undefined;
+  private confirming: Promise<FailedSends | undefined> | undefined;
 
   constructor(
     private readonly link: Link,
     private readonly outbox: Outbox,
+    timeoutMs: number,
     readonly warn: (warning: Error) => void,
   ) {
+    this.repeats = new Repeats(outbox, timeoutMs);
     this.confirmGroup = new ConfirmGroup(this, outbox);
   }
 
-  post(kind: ops.SendKind, name: string, body: unknown, ttlMs: number): boolean {
-    const { destination } = this.write(kind, true, name, body, ttlMs, undefined);
+  post(
+    kind: ops.SendKind,
+    name: string,
+    body: unknown,
+    ttlMs: number,
+    options?: JobOptions,
+  ): boolean {
+    const job = options && jobOf(options);
+    const { destination } = this.write(kind, true, name, body, ttlMs, job, undefined);
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
     // Posts to many durable channels all wait for one disk.
     const isWaitingLittle = this.outbox.waitingBytes < this.link.limits.maxOutboxBytes / 4;
     return destination.bytes < highWater && this.outbox.bytes < 2 * highWater && isWaitingLittle;
   }
 
-  send(kind: ops.SendKind, name: string, body: unknown, options: SendOptions): Promise<void> {
+  send(
+    kind: ops.SendKind,
+    name: string,
+    body: unknown,
+    options: SendOptions,
+  ): Promise<SendResult | void> {
+    const job = jobOf(options);
     const wait = options.wait === true;
     const ttlMs = Math.ceil(options.ttlMs ?? 0);
     const { signal } = options;
     if (!signal)
-      return new Promise((settle) => void this.write(kind, wait, name, body, ttlMs, settle));
+      return new Promise((settle) => void this.write(kind, wait, name, body, ttlMs, job, settle));
 
     let ignoreSignal: (() => void) | undefined;
-    return new Promise<void>((settle, reject) => {
+    return new Promise<SendResult | void>((settle, reject) => {
       signal.throwIfAborted();
       // It gets a run of its own, so that it can be withdrawn alone.
       this.run = undefined;
-      const run = this.write(kind, wait, name, body, ttlMs, settle);
+      const run = this.write(kind, wait, name, body, ttlMs, job, settle);
       this.run = undefined;
       ignoreSignal = watchSignal(signal, () => {
         if (run.wasSent) {
+          run.cancelRequested();
           // The broker decides: if it had queued the message already, the send succeeds.
           this.outbox.add(new Operation(ops.cancelSend({ ticket: run.ticket })), true);
         } else {
@@ -118,7 +150,7 @@ export class Sender {
   }
 
   /** The failures among the posts so far. A call that overlaps another reports that one's too. */
-  settlePosts(): Promise<Failure | undefined> {
+  settlePosts(): Promise<FailedSends | undefined> {
     const { confirmGroup, confirming: earlier } = this;
     this.confirmGroup = new ConfirmGroup(this, this.outbox);
     this.run = undefined;
@@ -153,6 +185,7 @@ export class Sender {
     name: string,
     body: unknown,
     ttlMs: number,
+    job: ops.JobTerms | undefined,
     settle: Settle | undefined,
   ): SendRun {
     let bytes: Uint8Array;
@@ -171,7 +204,7 @@ export class Sender {
       run === undefined ||
       run !== this.outbox.last ||
       run.destination.name !== name ||
-      run.kind !== kind ||
+      (job ? !joinsJobs(run, job) : run.kind !== kind) ||
       run.waitsForRoom !== wait ||
       run.ttlMs !== ttlMs ||
       (run.settlers === undefined) !== (settle === undefined)
@@ -180,12 +213,23 @@ export class Sender {
     }
     const destination =
       run?.destination ?? (kind === OpKind.Send ? this.channels : this.groups).get(name);
+    if (job) this.link.requireJobs("`delayMs` and `key`");
     this.outbox.requireRoom(bytes.length);
     // One stuck channel must leave room for the others.
     if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.destinationFull(name);
 
     if (!run) {
-      run = this.run = new SendRun(kind, wait, ttlMs, destination, settle && [], this.confirmGroup);
+      const Run = job && job.key.length > 0 ? KeyedSend : SendRun;
+      run = this.run = new Run(
+        kind,
+        wait,
+        ttlMs,
+        job,
+        destination,
+        settle && [],
+        this.confirmGroup,
+      );
+      if (job && run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
       if (!settle) this.confirmGroup.openPosts++;
       this.outbox.add(run, settle !== undefined);
     }

@@ -54,7 +54,7 @@ export class StreamConsumer {
     if (op.kind === OpKind.Credit) {
       subscriber.credit = ops.creditOf(op);
     } else if (op.kind === OpKind.Settle) {
-      const { firstDelivery, count, outcome, waitMs } = ops.readSettle(op);
+      const { firstDelivery, count, outcome, waitMs = 0 } = ops.readSettle(op);
       for (const number of subscriber.numbersIn(firstDelivery, firstDelivery + count)) {
         this.settle(subscriber, number, outcome, waitMs);
       }

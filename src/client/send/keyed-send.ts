@@ -1,0 +1,72 @@
+import { HeadraceError } from "../../api/errors";
+import type { SendResult } from "../../api/jobs";
+import { clockMs } from "../../util/clock";
+import type { Outbox } from "../link/outbox";
+import { QUEUED, SendRun } from "./send-run";
+
+const DUPLICATE: SendResult = Object.freeze({ duplicate: true });
+
+/** The keyed sends that a link left without an answer. */
+export class Repeats {
+  private readonly lost = new Set<KeyedSend>();
+
+  constructor(
+    private readonly outbox: Outbox,
+    readonly timeoutMs: number,
+  ) {}
+
+  add(send: KeyedSend): void {
+    this.lost.add(send);
+  }
+
+  /** On the new link, ahead of all that was never sent, so that their order holds. */
+  sendAgain(): void {
+    for (const send of this.lost) send.sendAgain(this.outbox);
+    this.lost.clear();
+  }
+}
+
+/** One message with a key. It is safe to repeat, so it keeps its body until it has an answer. */
+export class KeyedSend extends SendRun {
+  protected override result = QUEUED;
+  private message!: { bytes: Uint8Array; flags: number; repeats: Repeats };
+  /** Set when a link first ends under it. */
+  private repeatUntil: number | undefined;
+
+  keep(bytes: Uint8Array, flags: number, repeats: Repeats): void {
+    this.message = { bytes: Buffer.from(bytes), flags, repeats };
+  }
+
+  override answered(): void {
+    this.result = DUPLICATE;
+    this.acceptUpTo(this.count);
+  }
+
+  override cancelRequested(): void {
+    this.repeatUntil = -Infinity;
+  }
+
+  override lost(error: HeadraceError): void {
+    if (this.hasEnded) return;
+    const { repeats } = this.message;
+    this.repeatUntil ??= clockMs() + repeats.timeoutMs;
+    if (clockMs() < this.repeatUntil) repeats.add(this);
+    else super.lost(error);
+  }
+
+  override abandoned(error: HeadraceError): void {
+    if (error.code !== "TIMEOUT" || this.repeatUntil === undefined) return super.abandoned(error);
+    const message =
+      "The link ended before this was confirmed, and it could not be repeated in time. It has a key, so it is safe to retry.";
+    super.abandoned(new HeadraceError("OUTCOME_UNKNOWN", message, { cause: error }));
+  }
+
+  sendAgain(outbox: Outbox): void {
+    if (this.isWaiting) outbox.waitingBytes -= this.bytes;
+    this.isWaiting = false;
+    this.ticket = -1;
+    this.count = 0;
+    outbox.add(this, true);
+    outbox.addMessage(this.message.bytes, this.message.flags);
+  }
+}
