@@ -16,10 +16,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const note = (body: unknown) => (seen.push(store.getStore()), store.enterWith(body));
     await client.subscribe("orders", async ({ body }) => note(body), { concurrency: 2 });
     await client.subscribe("audit", ({ body }) => note(body));
-    await Promise.all([sendAll(client, "orders", range(5)), client.send("audit", "first")]);
-    await statsReach(client, { consumed: 7 });
+    await Promise.all([sendAll(client, "orders", range(5)), sendAll(client, "audit", range(3))]);
+    await statsReach(client, { consumed: 9 });
     await client.send("audit", "second");
-    await eventually(() => expect(seen).toEqual(Array(7).fill(undefined)));
+    await eventually(() => expect(seen).toEqual(Array(9).fill(undefined)));
   });
 
   test("a client works under fake timers, and after them", async () => {

@@ -1,6 +1,7 @@
 import { AsyncResource } from "node:async_hooks";
 import type { HandlerOptions } from "../../api/client";
 import { messageOf } from "../../api/errors";
+import { isAsyncContextInUse } from "../../util/async-context";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
 import { setImmediate } from "../../util/timers";
@@ -58,18 +59,18 @@ export abstract class ConcurrentConsumer extends Consumer {
   private readonly runAll = (): void => {
     let now: number | undefined = clockMs();
     while (now !== undefined && this.running < this.concurrency) {
-      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runUntilAsync, null, now);
+      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, null, now);
     }
   };
 
-  /** Runs handlers until one returns a promise, and then returns the time, or until none is left. */
-  private readonly runUntilAsync = (began: number): number | undefined => {
+  /** Runs the handlers that can share a scope. Returns the time if another is to run in a new one. */
+  private readonly runInOneScope = (began: number): number | undefined => {
     let now = began;
     let finished = 0;
     let message: ReceivedMessage | undefined;
     while ((message = this.take(now)) && this.run(message, now)) {
-      finished++;
       now = clockMs();
+      if (++finished === 1 && this.hasBuffered && isAsyncContextInUse()) break;
     }
     if (finished > 0) {
       this.prefetch.record(finished, now - began);
