@@ -11,6 +11,8 @@ export interface Driver {
   flush(): Promise<unknown>;
   /** Resolves once the server holds the message. */
   send?(channel: string, body: unknown): Promise<unknown>;
+  /** As `post`, for delivery after a delay. */
+  postDelayed?(channel: string, body: unknown, delayMs: number): boolean;
   /** With `group`, a channel is a group, and every consumer of it gets every message. */
   consume(channel: string, onBody: OnBody): Promise<unknown>;
 }
@@ -21,10 +23,12 @@ export interface DriverOptions {
   objects?: boolean;
   acknowledge?: boolean;
   group?: boolean;
+  /** For a system in which the client chooses where messages are kept. */
+  onDisk?: boolean;
 }
 
 interface Codec {
-  encode(body: unknown): Buffer;
+  encode: (body: unknown) => Buffer;
   decode(bytes: Uint8Array): unknown;
 }
 

@@ -8,6 +8,11 @@ export const DRIVERS = {
   embedded: async (options) => (await import("./headrace.js")).embedded(options),
   nats: async (options) => (await import("./nats.js")).nats(options),
   jetstream: async (options) => (await import("./nats.js")).jetstream(options),
+  jetstreamOnDisk: async (options) =>
+    (await import("./nats.js")).jetstream({ ...options, onDisk: true }),
+  bullmq: async (options) => (await import("./bullmq.js")).bullmq(options),
+  redisAcknowledgedList: async (options) =>
+    (await import("./redis.js")).redisAcknowledgedList(options),
   redisList: async (options) => (await import("./redis.js")).redisList(options),
   redisPubSub: async (options) => (await import("./redis.js")).redisPubSub(options),
   redisStreams: async (options) => (await import("./redis.js")).redisStreams(options),

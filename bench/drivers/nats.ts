@@ -30,7 +30,7 @@ export async function nats(options: DriverOptions): Promise<Driver> {
   };
 }
 
-/** A work queue in memory. Posts are plain publishes, which skip the wait for an answer. */
+/** A work queue. Posts are plain publishes, which skip the wait for an answer. */
 export async function jetstream(options: DriverOptions): Promise<Driver> {
   const connection = await connect({ servers: options.url, noAsyncTraces: true });
   const manager = await jetstreamManager(connection);
@@ -39,7 +39,7 @@ export async function jetstream(options: DriverOptions): Promise<Driver> {
   await manager.streams.add({
     name: "bench",
     subjects: ["c0"],
-    storage: StorageType.Memory,
+    storage: options.onDisk ? StorageType.File : StorageType.Memory,
     ...(acknowledge ? { retention: RetentionPolicy.Workqueue } : { max_msgs: 200_000 }),
   });
   let posts = 0;

@@ -1,47 +1,6 @@
 import { Redis } from "ioredis";
-import { atEndOfTick, codecFor, type Driver, type DriverOptions, type OnBody } from "./driver";
-
-const BATCH = 1000;
-
-/** Gathers a tick's posts, and writes them together. One batch is written while the next fills. */
-function batching(
-  options: DriverOptions,
-  write: (channel: string, bodies: Buffer[]) => Promise<unknown>,
-): Pick<Driver, "copies" | "post" | "flush" | "send"> {
-  const codec = codecFor(options);
-  let channel = "";
-  let bodies: Buffer[] = [];
-  let previous: Promise<unknown> = Promise.resolve();
-  let latest = previous;
-  let senders: ((written: Promise<unknown>) => void)[] = [];
-  const writeNow = (): void => {
-    if (bodies.length === 0) return;
-    previous = latest;
-    latest = write(channel, bodies);
-    for (const resolve of senders) resolve(latest);
-    bodies = [];
-    senders = [];
-  };
-  const schedule = atEndOfTick(writeNow);
-  const post = (name: string, body: unknown): boolean => {
-    channel = name;
-    schedule();
-    return bodies.push(codec.encode(body)) < BATCH;
-  };
-  return {
-    copies: false,
-    post,
-    flush() {
-      writeNow();
-      return previous;
-    },
-    send: (name, body) =>
-      new Promise((resolve) => {
-        senders.push(resolve);
-        if (!post(name, body)) writeNow();
-      }),
-  };
-}
+import { BATCH, batching } from "./batching";
+import { codecFor, type Driver, type DriverOptions, type OnBody } from "./driver";
 
 function pipelined(redis: Redis, commands: (string | Buffer)[][]): Promise<unknown> {
   const [only] = commands;
@@ -63,9 +22,38 @@ export function redisList(options: DriverOptions): Promise<Driver> {
     }
   };
   return redis.ping().then(() => ({
-    ...batching(options, (key, bodies) => redis.rpush(key, ...bodies)),
+    ...batching(codecFor(options).encode, (key, bodies) => redis.rpush(key, ...bodies)),
     consume: (key, onBody) => Promise.resolve(void read(redis.duplicate(), key, onBody)),
   }));
+}
+
+const TAKE = `
+  local bodies = redis.call("LPOP", KEYS[1], ${BATCH})
+  if not bodies then return {} end
+  redis.call("RPUSH", KEYS[2], unpack(bodies))
+  return bodies`;
+
+/** A script moves a batch to a list of its own, and one DEL of that list acknowledges it. */
+export async function redisAcknowledgedList(options: DriverOptions): Promise<Driver> {
+  const redis = new Redis(options.url);
+  const script = (await redis.script("LOAD", TAKE)) as string;
+  const read = async (reader: Redis, key: string, onBody: OnBody): Promise<never> => {
+    const keyOf = (batch: number): string => `${key}:${process.pid}:${batch}`;
+    const take = (batch: number): Promise<unknown> =>
+      reader.callBuffer("EVALSHA", script, 2, key, keyOf(batch));
+    for (let batch = 0, next = take(0); ; batch++) {
+      const bodies = (await next) as Buffer[];
+      // A script cannot block. This waits for a message, and leaves it where it is.
+      if (bodies.length === 0) void reader.blmove(key, key, "LEFT", "LEFT", 0);
+      next = take(batch + 1);
+      for (const body of bodies) onBody(body);
+      if (bodies.length > 0) void redis.del(keyOf(batch));
+    }
+  };
+  return {
+    ...(await redisList(options)),
+    consume: (key, onBody) => Promise.resolve(void read(redis.duplicate(), key, onBody)),
+  };
 }
 
 /** One subscription for each process, fanned out to its members inside the client. */
@@ -80,7 +68,7 @@ export async function redisPubSub(options: DriverOptions): Promise<Driver> {
   });
   await redis.ping();
   return {
-    ...batching(options, (name, bodies) =>
+    ...batching(codecFor(options).encode, (name, bodies) =>
       pipelined(
         redis,
         bodies.map((body) => ["publish", name, body]),
@@ -106,7 +94,7 @@ export async function redisStreams(options: DriverOptions): Promise<Driver> {
   };
   await redis.ping();
   return {
-    ...batching(options, (key, bodies) =>
+    ...batching(codecFor(options).encode, (key, bodies) =>
       pipelined(redis, [
         ...bodies.map((body) => ["xadd", key, "*", "b", body]),
         ["xtrim", key, "MAXLEN", "~", "200000"],

@@ -14,7 +14,7 @@ function packageVersion(name: string): string {
 }
 
 export function describeMachine(): { hardware: string; versions: Record<string, string> } {
-  const clients = ["ioredis", "@nats-io/transport-node", "zeromq"];
+  const clients = ["ioredis", "@nats-io/transport-node", "zeromq", "bullmq"];
   return {
     hardware: `${availableParallelism()} cores of ${cpus()[0]?.model}, ${type()} ${parseFloat(release())}`,
     versions: {

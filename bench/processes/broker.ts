@@ -2,9 +2,10 @@ import { Broker, type BrokerOptions } from "headrace";
 import { serveToParent } from "../harness/child";
 
 const api = {
-  async start(options: BrokerOptions): Promise<string> {
+  async start(options: BrokerOptions): Promise<{ url: string; startMs: number }> {
+    const start = performance.now();
     const broker = await Broker.start({ listen: ["tcp://127.0.0.1:0"], ...options });
-    return broker.endpoints[0]!;
+    return { url: broker.endpoints[0]!, startMs: performance.now() - start };
   },
 };
 

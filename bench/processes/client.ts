@@ -138,6 +138,19 @@ const api = {
     return sent;
   },
 
+  /** Awaits each send, and makes at least one. So it also shows that earlier posts are held. */
+  async sendOneByOne(seconds: number): Promise<Percentiles> {
+    const driver = drivers[0]!;
+    const make = bodyMaker(traffic.body, driver.copies);
+    const end = performance.now() + seconds * 1000;
+    do {
+      const sentAt = performance.now();
+      await driver.send!(names[0]!, make(sent++));
+      recordLatency(performance.now() - sentAt);
+    } while (performance.now() < end);
+    return takePercentiles();
+  },
+
   /** Each message carries the time at which it was due, so a late sender cannot hide a delay. */
   async postAtRate(seconds: number, perSecond: number): Promise<number> {
     const driver = drivers[0]!;

@@ -1,9 +1,11 @@
 import type { Workload } from "../harness/workload";
 import { CLUSTER } from "./cluster";
 import { DJANGO } from "./django";
+import { DURABLE } from "./durable";
 import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { LATENCY } from "./latency";
+import { RESTART } from "./restart";
 import { SCALE } from "./scale";
 import { SOCKET_IO } from "./socket-io";
 import { THROUGHPUT } from "./throughput";
@@ -17,4 +19,6 @@ export const WORKLOADS: Workload[] = [
   ...DJANGO,
   SOCKET_IO,
   ...CLUSTER,
+  ...DURABLE,
+  ...RESTART,
 ];

@@ -16,7 +16,7 @@ import {
 
 const POSTS_PER_SECOND = 100_000;
 
-function detailsOf({ p50, p99, p999 }: Percentiles): Record<string, number> {
+export function detailsOf({ p50, p99, p999 }: Percentiles): Record<string, number> {
   return { p50, p99, "p99.9": p999 };
 }
 

@@ -20,15 +20,15 @@ async function freePort(): Promise<number> {
   return port;
 }
 
-function scratchFolder(scope: Scope): string {
+export function scratchFolder(scope: Scope): string {
   const folder = mkdtempSync(join(tmpdir(), "headrace-bench-"));
   scope.defer(() => rmSync(folder, { recursive: true }));
   return folder;
 }
 
-export async function startHeadrace(scope: Scope, options: BrokerOptions = {}): Promise<Server> {
+export async function startHeadrace(scope: Scope, options: BrokerOptions = {}): Promise<Server & { startMs: number }> {
   const { pid, call } = await scope.fork<BrokerProcess>("broker.js");
-  return { pid, url: await call.start(options) };
+  return { pid, ...(await call.start(options)) };
 }
 
 export async function startNats(scope: Scope): Promise<Server> {
@@ -38,10 +38,17 @@ export async function startNats(scope: Scope): Promise<Server> {
   return { pid, url };
 }
 
-/** In memory only, as Headrace is, and never cutting off a busy subscriber. */
-export async function startRedis(scope: Scope): Promise<Server> {
+/**
+ * It never cuts off a busy subscriber. With a folder, it syncs every write before it answers, and
+ * is spared the rewriting of its log.
+ */
+export async function startRedis(scope: Scope, folder?: string): Promise<Server> {
   const port = await freePort();
-  const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", "", "--appendonly", "no"];
+  const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", ""];
+  if (folder) {
+    args.push("--dir", folder, "--appendonly", "yes", "--appendfsync", "always");
+    args.push("--auto-aof-rewrite-percentage", "0");
+  }
   args.push("--client-output-buffer-limit", "pubsub 0 0 0");
   const [pid] = await scope.start("redis-server", args, /Ready to accept/);
   return { pid, url: `redis://127.0.0.1:${port}` };

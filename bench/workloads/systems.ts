@@ -11,7 +11,7 @@ export interface System extends Pick<Contender, "name" | "role"> {
   start(scope: Scope): Promise<Server>;
 }
 
-const system = (
+export const system = (
   name: string,
   role: System["role"],
   driver: DriverName,
