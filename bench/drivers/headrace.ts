@@ -7,6 +7,7 @@ function driverOf(client: Client, { acknowledge: ack, group }: DriverOptions): D
     post: group
       ? (name, body) => client.groupPost(name, body)
       : (name, body) => client.post(name, body),
+    postDelayed: (name, body, delayMs) => client.post(name, body, { delayMs }),
     flush: () => client.confirm(),
     send: (name, body) => client.send(name, body),
     async consume(name, onBody) {

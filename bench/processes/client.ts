@@ -16,6 +16,14 @@ export interface Traffic {
   batchRuns?: number;
   /** The producer is never more messages than this ahead of the consumers. */
   window: number;
+  /** The system does not promise order, so only the count and the sum are checked. */
+  unordered?: boolean;
+}
+
+/** Delays are scattered over `spreadMs` whole milliseconds, from `fromMs` on. */
+export interface Delays {
+  fromMs: number;
+  spreadMs: number;
 }
 
 export interface Percentiles {
@@ -28,6 +36,8 @@ export interface Percentiles {
 
 const SENDS_IN_FLIGHT = 2000;
 const TIMESTAMP_AT = 8;
+/** A prime, so that its multiples visit every millisecond of a spread before they repeat one. */
+const SCATTER = 611_953;
 
 let drivers: Driver[] = [];
 let traffic: Traffic;
@@ -37,6 +47,7 @@ let allowed = Infinity;
 let onAllowed = (): void => {};
 let received = 0;
 let sum = 0;
+let isProbing = false;
 let onPong = (): void => {};
 const latencies = createHistogram();
 
@@ -82,7 +93,7 @@ const api = {
       let last = -1;
       return drivers[index % drivers.length]!.consume(channel, (body) => {
         const number = numberOf(body);
-        if (number <= last) fail(`Message ${number} came after ${last}`);
+        if (number <= last && !traffic.unordered) fail(`Message ${number} came after ${last}`);
         last = number;
         sum = (sum + number) | 0;
         if (timed) {
@@ -166,6 +177,32 @@ const api = {
     }
     await driver.flush();
     return sent;
+  },
+
+  async postDelayed(count: number, { fromMs, spreadMs }: Delays): Promise<number> {
+    const driver = drivers[0]!;
+    const make = bodyMaker(traffic.body, driver.copies);
+    while (sent < count) {
+      const delayMs = fromMs + ((sent * SCATTER) % spreadMs);
+      if (!driver.postDelayed!(names[0]!, make(sent++), delayMs)) await driver.flush();
+    }
+    await driver.flush();
+    return sent;
+  },
+
+  /** Awaits a send about once a millisecond, which costs the server little, until `stopProbing`. */
+  async probe(): Promise<Percentiles> {
+    const body = Buffer.alloc(64);
+    for (isProbing = true; isProbing; await sleep(1)) {
+      const sentAt = performance.now();
+      await drivers[0]!.send!("probe", body);
+      recordLatency(performance.now() - sentAt);
+    }
+    return takePercentiles();
+  },
+
+  stopProbing(): void {
+    isProbing = false;
   },
 
   async echo(): Promise<void> {

@@ -24,7 +24,12 @@ const REDIS = system("Redis list, synced", "peer", "redisAcknowledgedList", star
 const BULLMQ = system("BullMQ, synced", "peer", "bullmq", startSyncedRedis);
 // These two promise less. A Redis list forgets a message as it hands it out, and JetStream confirms
 // a message before it has synced it.
-const BARE_REDIS = system("Redis list, synced, no acks", "reference", "redisList", startSyncedRedis);
+const BARE_REDIS = system(
+  "Redis list, synced, no acks",
+  "reference",
+  "redisList",
+  startSyncedRedis,
+);
 const JETSTREAM = system("JetStream, synced on a timer", "reference", "jetstreamOnDisk", startNats);
 const NO_DATA_DIR: System = { ...ROOMY, name: "without dataDir", role: "peer" };
 
@@ -38,7 +43,8 @@ const steady = (system: System, options: FlowOptions): Contender => ({
 });
 
 async function fillThenDrain(scope: Scope, system: System, count: number): Promise<Sample> {
-  const flow = await Flow.open(scope, system, [await system.start(scope)], { acknowledge: true });
+  const options = { acknowledge: true, unordered: system === BULLMQ };
+  const flow = await Flow.open(scope, system, [await system.start(scope)], options);
   const start = performance.now();
   let filledAt = start;
   const sample = await flow.measure(async (producer) => {
@@ -50,7 +56,10 @@ async function fillThenDrain(scope: Scope, system: System, count: number): Promi
   });
   const rate = (ms: number): number => (1000 * count) / ms;
   const drain = rate(performance.now() - filledAt);
-  return { ...sample, details: { messages: count, "fill/s": rate(filledAt - start), "drain/s": drain } };
+  return {
+    ...sample,
+    details: { messages: count, "fill/s": rate(filledAt - start), "drain/s": drain },
+  };
 }
 
 const backlog = (system: System, count: number): Contender => ({
@@ -105,7 +114,7 @@ export const DURABLE: Workload[] = [
     contenders: [
       ...[HEADRACE, REDIS, BARE_REDIS].map((system) => steady(system, { acknowledge: true })),
       // The usual window would take these many seconds to drain.
-      steady(BULLMQ, { acknowledge: true, window: 4000 }),
+      steady(BULLMQ, { acknowledge: true, window: 4000, unordered: true }),
       steady(JETSTREAM, { acknowledge: true, window: 16_000 }),
     ],
   },

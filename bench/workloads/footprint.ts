@@ -9,7 +9,11 @@ const QUEUED = 1_000_000;
 const SETTLE_MS = 300;
 
 /** Default limits would refuse a backlog of millions. */
-export const ROOMY_LIMITS = { capacity: 20_000_000, maxChannelBytes: 2 ** 31, maxMemoryBytes: 2 ** 31 };
+export const ROOMY_LIMITS = {
+  capacity: 20_000_000,
+  maxChannelBytes: 2 ** 31,
+  maxMemoryBytes: 2 ** 31,
+};
 export const ROOMY: System = { ...HEADRACE, start: (scope) => startHeadrace(scope, ROOMY_LIMITS) };
 
 /** Runs `measure` on processes of its own, for a figure that earlier rounds would disturb. */

@@ -4,6 +4,7 @@ import { DJANGO } from "./django";
 import { DURABLE } from "./durable";
 import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
+import { JOBS } from "./jobs";
 import { LATENCY } from "./latency";
 import { RESTART } from "./restart";
 import { SCALE } from "./scale";
@@ -21,4 +22,5 @@ export const WORKLOADS: Workload[] = [
   ...CLUSTER,
   ...DURABLE,
   ...RESTART,
+  ...JOBS,
 ];

@@ -26,7 +26,10 @@ export function scratchFolder(scope: Scope): string {
   return folder;
 }
 
-export async function startHeadrace(scope: Scope, options: BrokerOptions = {}): Promise<Server & { startMs: number }> {
+export async function startHeadrace(
+  scope: Scope,
+  options: BrokerOptions = {},
+): Promise<Server & { startMs: number }> {
   const { pid, call } = await scope.fork<BrokerProcess>("broker.js");
   return { pid, ...(await call.start(options)) };
 }
