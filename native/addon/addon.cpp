@@ -1,4 +1,4 @@
-// The Node-API boundary: start, stop, ping, batches in, batches out.
+// The Node-API boundary: start, stop, ping, batches in, batches out; and salvage.
 #include <napi.h>
 
 #include <array>
@@ -8,6 +8,7 @@
 
 #include "addon/settings.h"
 #include "server/server.h"
+#include "storage/salvage.h"
 
 namespace headrace {
 namespace {
@@ -186,8 +187,33 @@ Napi::Value start(const Napi::CallbackInfo& call) {
   return handleOf(env, host);
 }
 
+// salvage(directory, target, scratch)
+Napi::Value salvageDirectory(const Napi::CallbackInfo& call) {
+  SalvageReport report;
+  try {
+    report =
+        salvage(call[0].As<Napi::String>(), call[1].As<Napi::String>(), call[2].As<Napi::String>());
+  } catch (const std::exception& cause) {
+    throw startError(call.Env(), cause);
+  }
+  Napi::Object object = Napi::Object::New(call.Env());
+  object.Set("messages", static_cast<double>(report.messages));
+  object.Set("keys", static_cast<double>(report.keys));
+  object.Set("memberships", static_cast<double>(report.memberships));
+  object.Set("badRows", static_cast<double>(report.bad_rows));
+  object.Set("idsInBadRows", static_cast<double>(report.ids_in_bad_rows));
+  object.Set("badProgressRows", static_cast<double>(report.bad_progress_rows));
+  object.Set("repeatableMessages", static_cast<double>(report.repeatable_messages));
+  object.Set("missingCommits", static_cast<double>(report.missing_commits));
+  object.Set("hasMarker", report.has_marker);
+  object.Set("hasSummary", report.has_summary);
+  object.Set("hasEveryRow", report.has_every_row);
+  return object;
+}
+
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("start", Napi::Function::New(env, start));
+  exports.Set("salvage", Napi::Function::New(env, salvageDirectory));
   return exports;
 }
 

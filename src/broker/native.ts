@@ -58,7 +58,24 @@ export interface NativeBroker {
   stopNow(): void;
 }
 
+/** native/storage/salvage.h describes each. */
+export interface SalvageReport {
+  messages: number;
+  keys: number;
+  memberships: number;
+  badRows: number;
+  idsInBadRows: number;
+  badProgressRows: number;
+  repeatableMessages: number;
+  missingCommits: number;
+  hasMarker: boolean;
+  hasSummary: boolean;
+  hasEveryRow: boolean;
+}
+
 interface Addon {
+  /** Blocks until it is done. `scratch` is a folder for a copy of the files. */
+  salvage(directory: string, target: string, scratch: string): SalvageReport;
   /** A failure to listen is an Error with `errno` and `address`, and one of storage has `storage`. `onEnd` follows either. */
   start(
     settings: NativeSettings,

@@ -10,6 +10,7 @@ import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
 import { keygen } from "./keygen";
 import { receive, subscribe } from "./receive";
+import { salvage } from "./salvage";
 import { request, send } from "./send";
 import { serve } from "./serve";
 import { addFlags, warnOfUnknownVariables } from "./settings";
@@ -144,6 +145,11 @@ program
   .option("--out <file>", "write it to a new private file, and print only the public key")
   .option("--json", "with --out: print the public key as JSON")
   .action(keygen);
+
+program
+  .command("salvage <dir> <new-dir>")
+  .description("copy what can be read of a damaged data directory, and say what cannot")
+  .action(salvage);
 
 async function main(): Promise<void> {
   // Each write hears of its own failure, and a broker outlives the reader of its log.
