@@ -1,0 +1,95 @@
+import * as fs from "node:fs";
+import { dirname, join } from "node:path";
+import { expect, test } from "vitest";
+import { headrace, scratchFile } from "../support/cli";
+import { bodiesIn, fingerprint, newDataDir, open, runHost } from "../support/durability";
+import { expectError } from "../support/messages";
+
+/** A marker of format 2, with a good checksum. */
+const NEWER_MARKER = "686561647261636502000000000000000100000000000000c30acdc9514de362";
+
+async function closedDataDir() {
+  const dataDir = newDataDir();
+  const { broker, client } = await open(dataDir);
+  await client.send("jobs", 1);
+  await broker.close();
+  return dataDir;
+}
+
+test("the folder and its files are private", async () => {
+  const dataDir = newDataDir();
+  await (await open(dataDir)).client.send("jobs", 1);
+  const modeOf = (name: string) => fs.statSync(join(dataDir, name)).mode & 0o777;
+  expect([".", ...fs.readdirSync(dataDir)].map(modeOf)).toEqual([0o700, 0o600, 0o600, 0o600]);
+});
+
+test("a second broker in the process is refused, under any name for the folder", async () => {
+  const dataDir = newDataDir();
+  const { broker, client } = await open(dataDir);
+  const link = scratchFile("link");
+  fs.symlinkSync(dataDir, link);
+  for (const path of [dataDir, link]) await expectError(open(path), "STORAGE_IN_USE", path);
+  await client.send("jobs", 1);
+  await broker.close();
+  expect(await bodiesIn((await open(link)).client, "jobs")).toEqual([1]);
+});
+
+test("another process keeps out brokers and salvage until it dies", async () => {
+  const dataDir = newDataDir();
+  const host = runHost("serve", { dataDir });
+  await host.printed(/ready/);
+  await expectError(open(dataDir), "STORAGE_IN_USE");
+  const salvaged = await headrace(["salvage", dataDir, newDataDir()]).exited;
+  expect(salvaged).toMatchObject({ code: 1, stderr: expect.stringContaining("is in use") });
+  host.child.kill("SIGKILL");
+  await host.exited;
+  await open(dataDir);
+});
+
+test("a file, or a folder of other files, is refused and left alone", async () => {
+  const file = scratchFile("notes.txt", "mine");
+  const before = fingerprint(dirname(file));
+  await expectError(open(dirname(file)), "INVALID_OPTION", '"notes.txt"');
+  for (const path of [file, join(file, "data")])
+    await expectError(open(path), "INVALID_OPTION", "Not a directory");
+  expect(fingerprint(dirname(file))).toEqual(before);
+});
+
+test("a read-only folder is refused and left alone", async () => {
+  const dataDir = await closedDataDir();
+  const before = fingerprint(dataDir);
+  fs.chmodSync(dirname(dataDir), 0o755);
+  fs.chmodSync(dataDir, 0o555);
+  const { stdout } = await runHost("tryToStart", { dataDir }).exited;
+  const salvaged = await headrace(["salvage", dataDir, newDataDir()]).exited;
+  fs.chmodSync(dataDir, 0o700);
+  expect(stdout).toMatch(/^INVALID_OPTION .*Permission denied/);
+  expect(salvaged.code).toBe(0);
+  expect(fingerprint(dataDir)).toEqual(before);
+});
+
+test("a newer format is refused by the broker and by salvage, and left alone", async () => {
+  const dataDir = await closedDataDir();
+  fs.writeFileSync(join(dataDir, "headrace.db-commit"), Buffer.from(NEWER_MARKER, "hex"));
+  const before = fingerprint(dataDir);
+  await expectError(open(dataDir), "STORAGE_DAMAGED", /newer Headrace: it has format 2/);
+  const salvaged = await headrace(["salvage", dataDir, newDataDir()]).exited;
+  expect(salvaged).toMatchObject({ code: 1, stderr: expect.stringContaining("format 2") });
+  expect(fingerprint(dataDir)).toEqual(before);
+});
+
+test("salvage refuses folders that are not what it needs", async () => {
+  const dataDir = await closedDataDir();
+  const before = fingerprint(dataDir);
+  const occupied = dirname(scratchFile("notes.txt", "mine"));
+  for (const [from, to, problem] of [
+    [dataDir, occupied, "not an empty folder"],
+    [dataDir, join(dataDir, "new"), "must lie outside"],
+    [occupied, newDataDir(), "no data directory"],
+  ]) {
+    const outcome = await headrace(["salvage", from, to]).exited;
+    expect(outcome).toMatchObject({ code: 2, stderr: expect.stringContaining(problem) });
+  }
+  expect(fingerprint(dataDir)).toEqual(before);
+  expect(fs.readdirSync(occupied)).toEqual(["notes.txt"]);
+});

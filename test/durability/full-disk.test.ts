@@ -1,0 +1,89 @@
+import { spawnSync } from "node:child_process";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { type Client, connect } from "headrace";
+import { expect, onTestFinished, test } from "vitest";
+import { closing, eventually } from "../support/brokers";
+import { bodiesIn, hostArguments, newDataDir } from "../support/durability";
+import { expectError, range, receiveBodies } from "../support/messages";
+import { run } from "../support/processes";
+
+const bodyOf = (id: number) => `${id}`.padEnd(50_000);
+
+async function serve(dataDir: string, fileKiB: number | "unlimited") {
+  const options = {
+    dataDir,
+    listen: "tcp://127.0.0.1:0",
+    channels: [{ match: "cache", durable: false }],
+  };
+  const script = `ulimit -f ${fileKiB} && exec "$@"`;
+  const host = run("bash", [
+    "-c",
+    script,
+    "-",
+    process.execPath,
+    ...hostArguments("serve", options),
+  ]);
+  const [, url] = await host.printed(/ready (\S+)\n/);
+  const client = closing(await connect(url, { timeoutMs: 30_000 }));
+  const kill = async () => {
+    await client.close();
+    host.child.kill("SIGKILL");
+    await host.exited;
+  };
+  return { client, kill };
+}
+
+/** Returns the bodies that were confirmed before the disk was full. */
+async function fill(client: Client) {
+  const confirmed: string[] = [];
+  const sendWithoutEnd = async () => {
+    for (const body of range(1000).map(bodyOf)) {
+      await client.send("jobs", body);
+      confirmed.push(body);
+    }
+  };
+  await expectError(sendWithoutEnd, "BROKER_FULL", /disk of the data directory ".*" is full/);
+  expect(confirmed.length).toBeGreaterThan(10);
+  return confirmed;
+}
+
+async function fillAndRecover(start: () => ReturnType<typeof serve>, whileDown = () => {}) {
+  const before = await start();
+  const confirmed = await fill(before.client);
+  await before.client.send("cache", "needs no disk");
+  await before.kill();
+  whileDown();
+
+  const { client, kill } = await start();
+  expect(await receiveBodies(client, "jobs", confirmed.length)).toEqual(confirmed);
+  await eventually(() => client.send("after", "a drain"));
+  const refilled = await fill(client);
+  expect(await client.purge("jobs")).toBe(refilled.length);
+  await eventually(() => client.send("after", "a purge"));
+  await kill();
+
+  const last = await start();
+  expect(await bodiesIn(last.client, "jobs")).toEqual([]);
+  expect(await bodiesIn(last.client, "after")).toEqual(["a drain", "a purge"]);
+  await last.kill();
+}
+
+test("at the limit of a file's size, sends are refused until a drain or a purge", async () => {
+  const dataDir = newDataDir();
+  await fillAndRecover(() => serve(dataDir, 4096));
+});
+
+test("the same holds on a full file system, with no byte free at a restart", async ({ skip }) => {
+  const disk = newDataDir();
+  mkdirSync(disk);
+  const mounted = spawnSync("mount", ["-t", "tmpfs", "-o", "size=8m", "tmpfs", disk]);
+  skip(mounted.status !== 0, "this user may not mount a tmpfs");
+  onTestFinished(() => void spawnSync("umount", [disk]));
+  const filler = join(disk, "filler");
+  await fillAndRecover(
+    () => serve(join(disk, "data"), "unlimited"),
+    () => expect(() => writeFileSync(filler, Buffer.alloc(8 << 20))).toThrow(/ENOSPC/),
+  );
+  rmSync(filler);
+});
