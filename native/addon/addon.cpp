@@ -1,5 +1,7 @@
-// The Node-API boundary: start, stop, ping, batches in, batches out; and salvage.
+// The Node-API boundary: start, stop, ping, batches in, batches out; salvage; and a file lock.
+#include <fcntl.h>
 #include <napi.h>
+#include <sys/file.h>
 
 #include <array>
 #include <memory>
@@ -7,6 +9,7 @@
 #include <string>
 
 #include "addon/settings.h"
+#include "net/descriptor.h"
 #include "server/server.h"
 #include "storage/salvage.h"
 
@@ -211,9 +214,27 @@ Napi::Value salvageDirectory(const Napi::CallbackInfo& call) {
   return object;
 }
 
+// tryLock(path) gives a function that unlocks, or undefined while another holds the lock. That
+// function owns the descriptor, so the lock also goes when its worker thread ends.
+Napi::Value tryLock(const Napi::CallbackInfo& call) {
+  const Napi::Env env = call.Env();
+  const std::string path = call[0].As<Napi::String>();
+  try {
+    const auto file = std::make_shared<Descriptor>(
+        open(path.c_str(), O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600), "open");
+    if (flock(file->get(), LOCK_EX | LOCK_NB) == 0)
+      return Napi::Function::New(env, [file](const Napi::CallbackInfo&) { *file = Descriptor(); });
+    if (errno == EWOULDBLOCK) return env.Undefined();
+    throw systemError("flock");
+  } catch (const std::system_error& cause) {
+    throw startError(env, cause);
+  }
+}
+
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("start", Napi::Function::New(env, start));
   exports.Set("salvage", Napi::Function::New(env, salvageDirectory));
+  exports.Set("tryLock", Napi::Function::New(env, tryLock));
   return exports;
 }
 

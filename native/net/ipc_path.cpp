@@ -23,8 +23,10 @@ Descriptor unixSocket() {
 }
 
 // Brokers that start at once take turns, so that none mistakes another's new socket for a dead one.
-Descriptor lockFolderOf(const std::string& path) {
+Descriptor lockFolderOf(const std::string& path, const std::string& locked_folder) {
   const std::string folder = std::filesystem::path(path).parent_path();
+  if (std::error_code ignored; std::filesystem::equivalent(folder, locked_folder, ignored))
+    return {};
   Descriptor lock(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC), "open " + folder);
   for (int tries = 1; flock(lock.get(), LOCK_EX | LOCK_NB) != 0; ++tries) {
     if (errno != EWOULDBLOCK || tries == kLockTries) throw systemError("lock " + folder);
@@ -45,13 +47,14 @@ void removeIfDead(const sockaddr_un& address) {
 
 }  // namespace
 
-IpcPath::IpcPath(std::string path, mode_t mode) : path_(std::move(path)), listener_(unixSocket()) {
+IpcPath::IpcPath(std::string path, mode_t mode, const std::string& locked_folder)
+    : path_(std::move(path)), listener_(unixSocket()) {
   sockaddr_un address{};
   address.sun_family = AF_UNIX;
   if (path_.size() >= sizeof address.sun_path) throw systemError("bind", ENAMETOOLONG);
   path_.copy(address.sun_path, path_.size());
 
-  const Descriptor lock = lockFolderOf(path_);
+  const Descriptor lock = lockFolderOf(path_, locked_folder);
   removeIfDead(address);
   if (bind(listener_.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
     throw systemError("bind");

@@ -13,7 +13,7 @@ namespace headrace {
 class IpcPath {
  public:
   // Throws std::system_error; EADDRINUSE unless the path is free or a dead socket.
-  IpcPath(std::string path, mode_t mode);
+  IpcPath(std::string path, mode_t mode, const std::string& locked_folder);
   IpcPath(const IpcPath&) = delete;
   IpcPath& operator=(const IpcPath&) = delete;
   ~IpcPath();

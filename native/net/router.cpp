@@ -78,7 +78,8 @@ void Router::listen(const std::string& address) {
   try {
     if (address.starts_with("ipc://")) {
       Descriptor& listener =
-          ipc_paths_.emplace_back(address.substr(6), config_.ipc_mode).listener();
+          ipc_paths_.emplace_back(address.substr(6), config_.ipc_mode, config_.locked_folder)
+              .listener();
       router_.set(zmq::sockopt::use_fd, listener.get());
       router_.bind(address);
       listener.release();

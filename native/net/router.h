@@ -21,6 +21,8 @@ struct ListenConfig {
   // tcp:// with a numeric host, or ipc:// with an absolute path.
   std::vector<std::string> addresses;
   mode_t ipc_mode = 0600;
+  // The data directory, or empty. A socket in it must not wait for a lock that its broker holds.
+  std::string locked_folder;
   // 32 bytes. With one, only the keys of `clients` are admitted.
   std::string secret_key;
   std::vector<Access> clients;

@@ -151,6 +151,7 @@ void Server::start(ServerConfig config) {
   if (!config.listen.addresses.empty()) {
     requireSpareDescriptors(kDescriptorsToStart);
     accept_guard_failure_ = guardAccepts();
+    config.listen.locked_folder = config.storage.directory;
     router_ = std::make_unique<Router>(std::move(config.listen), max_message_bytes);
     endpoints_ = router_->endpoints();
     watched_.insert(watched_.end(), router_->descriptors().begin(), router_->descriptors().end());
