@@ -12,6 +12,7 @@ export type * from "./api/client";
 export { HeadraceError, type ErrorCode } from "./api/errors";
 export type * from "./api/jobs";
 export type * from "./api/listenable";
+export type * from "./api/shared-broker";
 export type * from "./api/stats";
 export { Broker } from "./broker/broker";
 export { connect } from "./client/connect";

@@ -133,6 +133,7 @@ export type WarningKind =
   | "dmb.malformed"
   | "dmb.refused"
   | "dmb.undeliverable"
+  | "takeoverFailed"
   | "uncrossed"
   | "cluster.away"
   | "cluster.error";

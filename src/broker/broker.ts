@@ -6,6 +6,7 @@ import type { Client, ClientOptions } from "../api/client";
 import { HeadraceError } from "../api/errors";
 import type { Extension, ExtensionHost } from "../api/extension";
 import type { Listenable } from "../api/listenable";
+import type { SharedBroker, SharedBrokerOptions } from "../api/shared-broker";
 import type { BrokerStats } from "../api/stats";
 import { SessionClient } from "../client/client";
 import { clientOptions, closeOptions } from "../client/options";
@@ -31,6 +32,7 @@ import {
   warnIfUnguarded,
 } from "./native";
 import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
+import { Candidate } from "./shared";
 import { storageFailure } from "./storage";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
@@ -90,7 +92,23 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   }
 
   static async start(options?: BrokerOptions): Promise<Broker> {
-    const resolved = parseOptions(brokerOptions, options, "broker");
+    return Broker.#start(parseOptions(brokerOptions, options, "broker"));
+  }
+
+  /**
+   * For equal processes on one machine, such as PM2's workers: one hosts the broker, and another takes
+   * over when it ends. Resolves once the broker listens, here or there. See docs/shared-broker.md.
+   */
+  static async startOrJoin(options: SharedBrokerOptions): Promise<SharedBroker> {
+    const parsed = parseOptions(brokerOptions, options, "broker");
+    return Candidate.join(parsed, async (resolved, signal) => {
+      const broker = await Broker.#start(resolved, signal);
+      return { broker, ended: broker.#ended };
+    });
+  }
+
+  /** The signal gives up the loading of a data directory. */
+  static async #start(resolved: ResolvedOptions, signal?: AbortSignal): Promise<Broker> {
     for (const { problem } of hiddenRules(resolved.channels)) {
       process.emitWarning(problem, "HeadraceWarning");
     }
@@ -99,10 +117,14 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       resolved.listen.map((url) => resolveListener(url, mayBePublic)),
     );
     const settings = nativeSettings(resolved, listen);
+    signal?.throwIfAborted();
     let broker: Broker;
     try {
       broker = new Broker(settings);
+      const stop = (): void => broker.#native.stop();
+      signal?.addEventListener("abort", stop);
       const started = await broker.#started;
+      signal?.removeEventListener("abort", stop);
       if (!("endpoints" in started)) throw started;
       warnIfUnguarded(started);
       Object.assign(broker, { endpoints: started.endpoints });

@@ -83,6 +83,11 @@ interface Addon {
     onFrames: (portsAndFrames: (number | Buffer)[]) => void,
     onEnd: (failure: string, storageFailure: string) => void,
   ): NativeBroker;
+  /**
+   * Takes an exclusive `flock` on a file, which it makes if need be; undefined if another has it. The
+   * lock lasts until the function that it gives is called or collected, or this thread ends.
+   */
+  tryLock(path: string): (() => void) | undefined;
 }
 
 export function nativeSettings(options: ResolvedOptions, listen: string[]): NativeSettings {

@@ -1,0 +1,105 @@
+// Where the processes that share a broker meet: the file that elects the host, and the socket.
+import { once } from "node:events";
+import { closeSync, fsyncSync, mkdirSync, openSync } from "node:fs";
+import { createConnection } from "node:net";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { HeadraceError, messageOf } from "../api/errors";
+import { type Address, formatAddress, parseAddress } from "../util/address";
+import { resolveListener } from "../util/listen-address";
+import { quote } from "../util/names";
+import { loadAddon } from "./native";
+import type { ResolvedOptions } from "./options";
+import { storageFailure } from "./storage";
+
+const LOOPBACK_FOR: Record<string, string> = { "0.0.0.0": "127.0.0.1", "::": "::1" };
+
+function unshareable(problem: string): HeadraceError {
+  return new HeadraceError(
+    "INVALID_OPTION",
+    `startOrJoin() needs an address that every process knows, but ${problem}. ` +
+      `Set \`listen\` to one such as ipc:///run/app/broker.sock.`,
+  );
+}
+
+/** As the broker would make it: private, and synced so that it outlasts a power cut. */
+function makeDataDir(path: string): void {
+  try {
+    const firstParent = mkdirSync(dirname(path), { recursive: true });
+    const first = mkdirSync(path, { recursive: true, mode: 0o700 });
+    const top = firstParent ?? first;
+    for (let made = path; top && made.length >= top.length; made = dirname(made)) {
+      const parent = openSync(dirname(made), "r");
+      fsyncSync(parent);
+      closeSync(parent);
+    }
+  } catch (cause) {
+    throw storageFailure({ storage: "unusable", message: messageOf(cause) }, path)!;
+  }
+}
+
+function lockPathFor(address: Address, dataDir: string | undefined): string {
+  if (address.scheme === "ipc") return `${address.path}.lock`;
+  if (dataDir !== undefined) return join(dataDir, "host.lock");
+  return join(tmpdir(), `headrace-${process.getuid?.()}-${address.host}-${address.port}.lock`);
+}
+
+export class Election {
+  /** Where clients connect. */
+  readonly url: string;
+  /** It is never deleted, or two processes could each lock a file of this name. */
+  readonly lockPath: string;
+  readonly #addon = loadAddon();
+
+  private constructor(
+    private readonly address: Address,
+    dataDir: string | undefined,
+  ) {
+    this.url = formatAddress(address);
+    this.lockPath = lockPathFor(address, dataDir);
+  }
+
+  /** `dataDir` is absolute. */
+  static async of({ listen, dataDir, insecure, security }: ResolvedOptions): Promise<Election> {
+    const mayBePublic = insecure || security !== undefined;
+    const urls = await Promise.all(listen.map((url) => resolveListener(url, mayBePublic)));
+    const addresses = urls.map(parseAddress);
+    if (addresses.some((address) => address.scheme === "tcp" && address.port === 0)) {
+      throw unshareable("port 0 would be another port for each host");
+    }
+    const address = addresses.find(({ scheme }) => scheme === "ipc") ?? addresses[0];
+    if (!address) throw unshareable("it was given none");
+    if (address.scheme === "tcp") address.host = LOOPBACK_FOR[address.host] ?? address.host;
+    const election = new Election(address, dataDir);
+    if (dirname(election.lockPath) === dataDir) makeDataDir(dataDir);
+    return election;
+  }
+
+  /** Gives the function that unlocks, or undefined while another holds the lock. */
+  tryLock(): (() => void) | undefined {
+    try {
+      return this.#addon.tryLock(this.lockPath);
+    } catch (cause) {
+      throw new HeadraceError(
+        "INVALID_OPTION",
+        `Cannot lock ${quote(this.lockPath)}, which elects the broker's host (${messageOf(cause)}). ` +
+          "Its folder must exist and be writable, and every process must run as the same user.",
+        { cause },
+      );
+    }
+  }
+
+  /** A host listens only once it has loaded its data. */
+  async hostIsListening(): Promise<boolean> {
+    const socket = createConnection(this.address);
+    try {
+      await once(socket, "connect");
+      return true;
+    } catch (error) {
+      // Waiting would not cure any other error, which `connect` will report.
+      return !["ENOENT", "ECONNREFUSED"].includes((error as NodeJS.ErrnoException).code ?? "");
+    } finally {
+      socket.destroy();
+    }
+  }
+}

@@ -1,0 +1,105 @@
+import { execFile } from "node:child_process";
+import { existsSync, readFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { promisify } from "node:util";
+import { Broker, type Client } from "headrace";
+import { expect, onTestFinished, test } from "vitest";
+import { closing, eventually } from "../support/brokers";
+import { fixturePath, socketPath } from "../support/faults";
+import { freePorts } from "../support/nats";
+import { ROOT, runNode } from "../support/processes";
+
+interface Manager {
+  reload(): Promise<unknown>;
+  stop(): Promise<unknown>;
+}
+
+async function startCluster(env: NodeJS.ProcessEnv): Promise<Manager> {
+  const primary = runNode([fixturePath("sharing-primary")], { env });
+  await primary.printed(/started/);
+  let reloads = 0;
+  return {
+    reload() {
+      primary.child.stdin.write(`${++reloads}\n`);
+      return primary.printed(new RegExp(`reloaded ${reloads}`));
+    },
+    async stop() {
+      primary.child.stdin.end();
+      expect(await primary.exited).toMatchObject({ code: 0, stderr: "" });
+    },
+  };
+}
+
+async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
+  const env = {
+    ...workerEnv,
+    PM2_HOME: `${workerEnv.SHARED_FOLDER}/pm2`,
+    // These keep PM2 from asking its makers' servers for a newer version, and from starting its agent.
+    PM2_DISCRETE_MODE: "true",
+    PM2_DISABLE_VERSION_CHECK: "true",
+    PM2_NO_INTERACTION: "true",
+  };
+  const pm2 = (...args: string[]) =>
+    promisify(execFile)(process.execPath, [`${ROOT}node_modules/pm2/bin/pm2`, ...args], { env });
+  onTestFinished(async () => void (await pm2("kill")));
+  const waitForReady = ["--wait-ready", "--listen-timeout", "30000"];
+  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...waitForReady);
+  return { reload: () => pm2("reload", "all"), stop: () => pm2("delete", "all") };
+}
+
+async function bodiesIn(client: Client, channel: string) {
+  const bodies = [];
+  let cursor: number | undefined;
+  do {
+    const page = await client.peek(channel, { cursor, limit: 1000 });
+    bodies.push(...page.messages.map(({ body }) => body));
+    cursor = page.cursor;
+  } while (cursor !== undefined);
+  return bodies;
+}
+
+test.each([
+  ["node:cluster", startCluster],
+  ["PM2", startPm2],
+])("under %s, reloads and kill -9 lose no job and queue none twice", async (_name, start) => {
+  const folder = dirname(socketPath());
+  const [port] = await freePorts(1);
+  const logged = (name: string) => {
+    const path = `${folder}/${name}.log`;
+    return existsSync(path) ? readFileSync(path, "utf8").split("\n").slice(0, -1) : [];
+  };
+  const grows = (name: string, by: number) => {
+    const wanted = logged(name).length + by;
+    return eventually(() => expect(logged(name).length).toBeGreaterThanOrEqual(wanted));
+  };
+  const manager = await start({ ...process.env, SHARED_FOLDER: folder, METRICS_PORT: `${port}` });
+  await grows("confirmed", 100);
+  expect(logged("hosts")).toHaveLength(1);
+
+  for (let round = 0; round < 3; round++) {
+    const hosts = await eventually(async () => {
+      expect((await fetch(`http://127.0.0.1:${port}/metrics`)).status).toBe(200);
+      const pids = logged("hosts");
+      // It throws while the last host in the log is one that has ended.
+      process.kill(Number(pids.at(-1)), 0);
+      return pids;
+    });
+    const tookOver = grows("hosts", 1);
+    process.kill(Number(hosts.at(-1)), "SIGKILL");
+    await tookOver;
+    await grows("confirmed", 100);
+    await Promise.all([grows("hosts", 1), manager.reload()]);
+    await grows("confirmed", 100);
+  }
+  await manager.stop();
+  expect(logged("errors")).toEqual([]);
+  expect(logged("closed")).not.toEqual([]);
+
+  const client = await closing(await Broker.start({ dataDir: `${folder}/data` })).connect();
+  const kept = await bodiesIn(client, "kept");
+  const queued = new Set(kept);
+  expect(kept.length).toBe(queued.size);
+  const doneOrWaiting = new Set([...logged("done"), ...(await bodiesIn(client, "work"))]);
+  const lost = logged("confirmed").filter((key) => !queued.has(key) || !doneOrWaiting.has(key));
+  expect(lost).toEqual([]);
+});
