@@ -1,18 +1,23 @@
-// Works on jobs until Ctrl-C. Start several, and they share the queue.
-// Usage: node examples/work-queue/worker.mjs [broker URL]
-import { connect } from "headrace";
-
-/** @type {import("headrace").Client<import("./producer.mjs").Channels>} */
-const client = await connect(process.argv[2]);
-process.once("SIGINT", () => client.close());
-
-// With `ack`, a job goes to another worker if this one throws or dies.
-await client.subscribe(
-  "jobs",
-  async ({ body: { number, replyTo } }) => {
-    console.log(`Working on ${number}`);
-    await client.send(replyTo, { number, square: number * number });
-  },
-  { ack: true },
-);
-console.log("Waiting for jobs");
+/**
+ * Hands each mail to the relay, ten at a time.
+ * @param {import("./service.mjs").Client} client
+ * @param {string} relayUrl
+ */
+export function deliverMail(client, relayUrl) {
+  return client.subscribe(
+    "mail",
+    async (message) => {
+      // A throw, such as this one's when the relay is down, brings the mail back after a backoff.
+      const response = await fetch(relayUrl, {
+        method: "POST",
+        body: JSON.stringify(message.body),
+        signal: AbortSignal.timeout(10_000),
+      });
+      const reason = `The relay answered ${response.status}: ${await response.text()}`;
+      // Another attempt would not cure a bad address.
+      if (response.status === 422) message.nack({ final: true, reason });
+      else if (!response.ok) throw new Error(reason);
+    },
+    { ack: true, concurrency: 10 },
+  );
+}
