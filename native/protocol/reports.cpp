@@ -26,8 +26,6 @@ Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channe
   for (const Subscription& subscription : channel.subscriptions) {
     if (const Span* held = subscription.held.front()) oldest = std::min(oldest, held->accepted_at);
   }
-  if (const Span* delayed = channel.delayed.front())
-    oldest = std::min(oldest, delayed->accepted_at);
   return wire::CreateChannelRowDirect(
       builder, channel.name.c_str(), channel.count - channel.in_flight_count,
       channel.in_flight_count, static_cast<double>(channel.bytes), channel.subscriber_count,

@@ -136,7 +136,10 @@ export type WarningKind =
   | "takeoverFailed"
   | "uncrossed"
   | "cluster.away"
-  | "cluster.error";
+  | "cluster.error"
+  | "storage.full"
+  | "storage.failed"
+  | "storage.stuck";
 
 export interface BrokerWarning extends Error {
   readonly kind: WarningKind;

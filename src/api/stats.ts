@@ -1,10 +1,13 @@
 export interface ChannelInfo {
   name: string;
-  /** Messages held, those in flight included. */
+  /** Messages held, those in flight and those delayed included. */
   depth: number;
   inFlight: number;
+  /** Those that wait for their `delayMs` or for their next attempt. */
+  delayed: number;
   bytes: number;
   subscribers: number;
+  /** Of the oldest message that is not delayed, or 0. */
   oldestAgeMs: number;
 }
 
@@ -82,7 +85,27 @@ export interface DmbStats {
   stalls: number;
 }
 
+/** The data directory and its disk. */
+export interface StorageStats {
+  /** Whether durable sends are refused until there is room on the disk. */
+  full: boolean;
+  /** Whether a write or a sync has failed. Durable sends are then refused until a restart. */
+  failed: boolean;
+  /** The size of the files. It may be a second old. */
+  fileBytes: number;
+  /** For how long the disk has been at its present piece of work, or 0. */
+  busyMs: number;
+  /** Transactions written. Each holds all that came during the one before. */
+  commits: number;
+  /** Times that commits were synced to the disk. */
+  syncs: number;
+  /** Transactions that could not be stored. */
+  failedCommits: number;
+}
+
 export interface BrokerStats extends Stats {
+  /** With the `dataDir` option. */
+  storage?: StorageStats;
   /** With the `dmb` option. */
   dmb?: DmbStats;
   /** With the `cluster` option. */

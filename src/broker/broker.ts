@@ -16,6 +16,8 @@ import type * as Dmb from "../dmb/server/listener";
 import type { Source } from "../monitoring/metric-specs";
 import type * as Metrics from "../monitoring/metrics";
 import type * as Http from "../monitoring/metrics-server";
+import { showLoadProgress } from "../monitoring/load-progress";
+import { StorageMonitor, type StorageStatus } from "../monitoring/storage-monitor";
 import { ThreadProbe } from "../monitoring/thread-probe";
 import { Warnings } from "../monitoring/warnings";
 import { Watcher } from "../monitoring/watcher";
@@ -60,6 +62,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** With why its last changes could not be stored, or nothing. */
   readonly #ended: Promise<string>;
   #statsClient!: SessionClient;
+  #storage: Extension | undefined;
   #bridge: Extension | undefined;
   #dmb: Dmb.DmbListener | undefined;
   #metricsUrl: string | undefined;
@@ -83,6 +86,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
         this.#closing ??= this.#closeExtensions({})
           .then(() => this.#watcher?.stop())
           .then(() => this.#bridge?.close({}));
+        void this.#storage?.close({});
         this.#transport.end(reason);
         ended(notStored);
       },
@@ -123,7 +127,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       broker = new Broker(settings);
       const stop = (): void => broker.#native.stop();
       signal?.addEventListener("abort", stop);
-      const started = await broker.#started;
+      const started = await broker.#load(settings.dataDir);
       signal?.removeEventListener("abort", stop);
       if (!("endpoints" in started)) throw started;
       warnIfUnguarded(started);
@@ -182,7 +186,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     const stall = this.#closing ? undefined : await this.#probe.problem();
     const problems = this.#closing
       ? ["The broker is closed."]
-      : [stall, ...[...this.#extensions, this.#bridge].map((extension) => extension?.problem?.())];
+      : [stall, ...this.#allExtensions().map((extension) => extension.problem?.())];
     const reasons = problems.filter((problem) => problem !== undefined);
     return { healthy: reasons.length === 0, reasons };
   }
@@ -215,10 +219,26 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return this.close();
   }
 
+  /** Waits for the start, and watches the data directory during it and afterwards. */
+  async #load(dataDir: string): Promise<Started | Error> {
+    if (!dataDir) return this.#started;
+    const status = (): StorageStatus | undefined => this.#native.storageStatus();
+    this.#storage = new StorageMonitor(dataDir, status, (kind, text) =>
+      this.#warnings.report(kind, text),
+    );
+    const endProgress = showLoadProgress(dataDir, status);
+    const outcome = await this.#started;
+    endProgress("endpoints" in outcome);
+    return outcome;
+  }
+
+  #allExtensions(): Extension[] {
+    return [...this.#extensions, this.#storage, this.#bridge].filter((each) => each !== undefined);
+  }
+
   async #stats(): Promise<BrokerStats> {
     const stats = await this.#statsClient.stats();
-    for (const extension of [...this.#extensions, this.#bridge])
-      Object.assign(stats, extension?.stats?.());
+    for (const extension of this.#allExtensions()) Object.assign(stats, extension.stats?.());
     return stats;
   }
 

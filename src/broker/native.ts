@@ -4,6 +4,7 @@ import { join, resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
 import { messageOf } from "../api/errors";
 import type { CompleteRule } from "../api/extension";
+import type { StorageStatus } from "../monitoring/storage-monitor";
 import { requireSpareDescriptors } from "../util/descriptors";
 import type { ResolvedOptions } from "./options";
 import { completeRules } from "./rules";
@@ -26,20 +27,6 @@ export interface Started {
   readonly endpoints: string[];
   /** Why its listeners are not guarded against a lack of file descriptors; or empty. */
   readonly acceptGuardFailure: string;
-}
-
-export interface StorageStatus {
-  state: "working" | "full" | "failed";
-  /** A whole sentence, unless it is working. */
-  problem: string;
-  fileBytes: number;
-  /** Of `fileBytes`, during the start. */
-  loadedBytes: number;
-  commits: number;
-  syncs: number;
-  failedCommits: number;
-  /** For how long the disk has been at its present piece of work. */
-  busyMs: number;
 }
 
 export interface NativeBroker {

@@ -1,12 +1,19 @@
 import type { Client } from "../api/client";
-import type { BrokerStats, ChannelInfo, ClusterStats, DmbStats, Stats } from "../api/stats";
+import type {
+  BrokerStats,
+  ChannelInfo,
+  ClusterStats,
+  DmbStats,
+  Stats,
+  StorageStats,
+} from "../api/stats";
 
 /** Where metrics and warnings get their figures. */
 export interface Source extends Pick<Client, "listChannels"> {
   stats(): Promise<BrokerStats>;
 }
 
-/** The name lacks the prefix, and a counter's `_total`. A boolean is a gauge of 0 or 1. */
+/** The name lacks the prefix, and a counter's `_total`. A boolean is 0 or 1, and milliseconds become seconds. */
 export type MetricSpec = readonly [type: "gauge" | "counter", name: string, help: string];
 
 /** A row for every field, so that a new one does not compile until it has a metric. */
@@ -71,12 +78,23 @@ const CLUSTER_METRICS: MetricSpecs<ClusterStats> = {
   deadLettered: ["counter", "messages_dead_lettered", "Cluster channels' dead letters made here."],
 };
 
+const STORAGE_METRICS: MetricSpecs<StorageStats> = {
+  full: ["gauge", "full", "Whether the data directory's disk is full."],
+  failed: ["gauge", "failed", "Whether the data directory's disk has failed."],
+  fileBytes: ["gauge", "file_bytes", "Size of the data directory's files."],
+  busyMs: ["gauge", "busy_seconds", "Time that the disk has spent on its present piece of work."],
+  commits: ["counter", "commits", "Transactions written."],
+  syncs: ["counter", "syncs", "Times that commits were synced to the disk."],
+  failedCommits: ["counter", "failed_commits", "Transactions that could not be stored."],
+};
+
 export type ExtensionName = Exclude<keyof BrokerStats, keyof Stats>;
 
 /** An extension's key in `stats()` goes in front of its figures' names. */
 export const EXTENSION_METRICS: {
   [Name in ExtensionName]: MetricSpecs<NonNullable<BrokerStats[Name]>>;
 } = {
+  storage: STORAGE_METRICS,
   dmb: DMB_METRICS,
   cluster: CLUSTER_METRICS,
 };
@@ -86,5 +104,5 @@ export const CHANNEL_METRICS: [name: string, help: string, read: (row: ChannelIn
   ["messages_in_flight", "Messages delivered and not settled.", (row) => row.inFlight],
   ["size_bytes", "Body bytes held.", (row) => row.bytes],
   ["subscribers", "Subscribers of the channel.", (row) => row.subscribers],
-  ["oldest_age_seconds", "Age of the oldest message.", (row) => row.oldestAgeMs / 1000],
+  ["oldest_age_seconds", "Age of the oldest that is not delayed.", (row) => row.oldestAgeMs / 1000],
 ];

@@ -38,7 +38,8 @@ function addMetrics(
 ): void {
   const registers = [registry];
   for (const [key, [type, name, help]] of Object.entries(figures)) {
-    const value = Number((values as Record<string, unknown>)[key]);
+    const value =
+      Number((values as Record<string, unknown>)[key]) / (key.endsWith("Ms") ? 1000 : 1);
     if (type === "gauge")
       new Gauge({ name: `${prefix}_${name}`, help, registers }).set(NO_LABELS, value);
     else new Counter({ name: `${prefix}_${name}_total`, help, registers }).inc(NO_LABELS, value);

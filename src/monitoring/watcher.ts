@@ -79,7 +79,8 @@ export class Watcher {
     const due = this.risen(stats).filter((kind) => this.warnings.isDue(kind));
     const isTime = ++this.checks % CHECKS_PER_SCAN === 0;
     const needsNames = due.some((kind) => COUNTED[kind][1]);
-    const channels = needsNames || (isTime && stats.queued > 0) ? await this.scanChannels() : [];
+    const channels =
+      needsNames || (isTime && stats.queued > stats.delayed) ? await this.scanChannels() : [];
     if (this.isStopped || !this.warnings.hasListener) return;
     for (const kind of due) this.reportRise(kind, stats, channels);
     if (this.warnings.isDue("slowConsumer")) this.reportSlow(channels);
@@ -115,14 +116,14 @@ export class Watcher {
 
   private reportSlow(channels: ChannelInfo[]): void {
     const slow = channels
-      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight)
+      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight + row.delayed)
       .filter((row) => row.oldestAgeMs >= SLOW_MS)
       .sort((a, b) => b.oldestAgeMs - a.oldestAgeMs);
     if (slow.length === 0) return;
     const worst = slow.slice(0, NAMED_CHANNELS);
     const details = worst.map(
-      ({ name, depth, oldestAgeMs }) =>
-        `${quote(name)} holds ${depth}, the oldest for ${Math.round(oldestAgeMs / 1000)} s`,
+      ({ name, depth, delayed, oldestAgeMs }) =>
+        `${quote(name)} holds ${depth - delayed}, the oldest for ${Math.round(oldestAgeMs / 1000)} s`,
     );
     const text = `Channels whose consumers are behind: ${slow.length}. ${details.join("; ")}.`;
     const names = worst.map(({ name }) => name);

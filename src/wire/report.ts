@@ -10,6 +10,7 @@ interface ChannelRow {
   name: string;
   depth: number;
   inFlight: number;
+  delayed: number;
   bytes: number;
   subscribers: number;
   oldestAgeMs: number;
@@ -45,6 +46,7 @@ export function channelsOf(report: Report): ChannelRow[] {
       name: textOf(row.name(Encoding.UTF8_BYTES)),
       depth: row.queued() + row.inFlight(),
       inFlight: row.inFlight(),
+      delayed: row.delayed(),
       bytes: row.bytes(),
       subscribers: row.subscribers(),
       oldestAgeMs: row.oldestMs(),

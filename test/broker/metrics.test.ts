@@ -5,6 +5,7 @@ import { Broker } from "headrace";
 import { expect, test } from "vitest";
 import { BROKER_METRICS, EXTENSION_METRICS } from "#internal/monitoring/metric-specs";
 import { startBroker } from "../support/brokers";
+import { scratchFile } from "../support/cli";
 import { range } from "../support/messages";
 import { ROOT, runNode } from "../support/processes";
 
@@ -17,17 +18,23 @@ function samples(text: string): Record<string, number> {
 }
 
 test("every figure of stats() is a documented metric with its value and type", async () => {
-  const { broker, client } = await startBroker("embedded", { dmb: { port: 0 }, capacity: 3 });
+  const { broker, client } = await startBroker("embedded", {
+    dmb: { port: 0 },
+    capacity: 3,
+    dataDir: scratchFile("data"),
+    channels: [{ match: "*", durable: false }],
+  });
   const sender = await client();
   await Promise.allSettled(range(5).map((n) => sender.send("jobs", n)));
   const text = await broker.metrics();
-  const { dmb, ...stats } = await broker.stats();
+  const { dmb, storage, ...stats } = await broker.stats();
   const values = samples(text);
   const manual = readFileSync(`${ROOT}docs/operations.md`, "utf8");
 
   for (const [prefix, figures, source] of [
     ["headrace", BROKER_METRICS, stats],
     ["headrace_dmb", EXTENSION_METRICS.dmb, dmb!],
+    ["headrace_storage", EXTENSION_METRICS.storage, storage!],
   ] as const) {
     for (const [key, value] of Object.entries(source)) {
       const [type, stem] = (figures as Record<string, readonly string[]>)[key];
@@ -36,7 +43,7 @@ test("every figure of stats() is a documented metric with its value and type", a
       expect(manual).toContain(`\`${name}\``);
       // Asking moves these.
       if (/bytes/i.test(key)) expect(values[name]).toBeGreaterThan(0);
-      else expect(values[name], name).toBe(value);
+      else if (key !== "busyMs") expect(values[name], name).toBe(Number(value));
     }
   }
   expect(values).toMatchObject({

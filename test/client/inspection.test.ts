@@ -29,10 +29,19 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await a.send("jobs2", 0);
     await a.subscribe("jobs", { prefetch: 2 });
     await statsReach(a, { inFlight: 2 });
-    const row = { name: "jobs", depth: 5, inFlight: 2, bytes: 50, subscribers: 1 };
+    const row = { name: "jobs", depth: 5, inFlight: 2, delayed: 0, bytes: 50, subscribers: 1 };
     expect(await a.listChannels({ match: "jobs" })).toEqual({
       channels: [{ ...row, oldestAgeMs: expect.any(Number) }],
     });
+  });
+
+  test("a delayed message is counted, and gives its channel no age", async () => {
+    const { a } = await startPair(transport);
+    await a.send("jobs", 0);
+    await a.subscribe("jobs", (message) => message.nack({ delayMs: 3_600_000 }), { ack: true });
+    await statsReach(a, { delayed: 1 });
+    const { channels } = await a.listChannels();
+    expect(channels).toMatchObject([{ depth: 1, delayed: 1, oldestAgeMs: 0 }]);
   });
 
   test.each(["purge", "purgeAll"])(

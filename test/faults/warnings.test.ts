@@ -76,9 +76,11 @@ test("a consumer that is behind is named, beyond the first page too", async () =
   const { broker, client } = await startBroker("embedded");
   const user = await client();
   for (const n of range(1200)) user.post(`unattended${n}`, n);
-  for (const channel of ["behind", "busy"])
+  for (const channel of ["behind", "busy", "later"])
     await user.subscribe(channel, { ack: true, prefetch: 1 });
-  for (const channel of ["behind", "behind", "behind", "busy"]) await user.send(channel, 0);
+  for (const channel of ["behind", "behind", "behind", "busy", "later"])
+    await user.send(channel, 0);
+  for (const channel of ["behind", "later"]) await user.send(channel, 0, { delayMs: 3_600_000 });
   expect(await heard(broker).first("slowConsumer")).toMatchObject({
     count: 1,
     channels: ["behind"],
