@@ -15,6 +15,7 @@ const settingAt = (path) => BROKER_SETTINGS.find(({ key }) => key === path.join(
 /** Adds what the config file allows beyond the API, and the descriptions of the flags. */
 function forFile({ takesString, default: fallback, ...node }, path) {
   if (node.items) node.items = forFile(node.items, [...path, "[]"]);
+  if (node.anyOf) node.anyOf = node.anyOf.map((choice) => forFile(choice, [...path, "|"]));
   if (node.properties) {
     node.properties = Object.fromEntries(
       Object.entries(node.properties).map(([key, child]) => [key, forFile(child, [...path, key])]),

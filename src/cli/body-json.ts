@@ -1,5 +1,6 @@
 import { visit } from "jsonc-parser";
 import { messageOf } from "../api/errors";
+import type { Failure } from "../api/jobs";
 import { InputError } from "./failure";
 import { isObject } from "./settings";
 
@@ -80,6 +81,11 @@ function refuseRoundedIntegers(json: string): void {
 
 export function bodyToJson(body: unknown): string {
   return JSON.stringify(tag(body));
+}
+
+/** Only a body's own dates need a tag. */
+export function failureToShow(failure: Failure): object {
+  return { ...failure, at: failure.at.toJSON() };
 }
 
 export function bodyFromJson(json: string): unknown {

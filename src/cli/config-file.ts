@@ -1,3 +1,4 @@
+import { dirname, resolve } from "node:path";
 import {
   findNodeAtLocation,
   type Node,
@@ -61,6 +62,19 @@ export function parseSettings(text: string): unknown {
   return valueOf(text, parse(text));
 }
 
+/** Makes a path absolute. An empty one is left for the schema to refuse. */
+export function folderPath(path: string, base: string): string {
+  if (/^~(\/|$)/.test(path)) {
+    throw new InputError("only a shell expands `~`. Write the whole path");
+  }
+  return path && resolve(base, path);
+}
+
+/** Options that come through a descriptor, as with `<(…)`, have no folder of their own. */
+function folderOf(file: string): string {
+  return /^\/(dev\/(stdin$|fd\/)|proc\/)/.test(file) ? "." : dirname(file);
+}
+
 export function readConfigFile(file: string): ConfigFile {
   return from(file, () => {
     const text = readTextFile(file);
@@ -68,6 +82,10 @@ export function readConfigFile(file: string): ConfigFile {
     if (root.type !== "object") throw new InputError("expected a JSON object of options");
     const values = valueOf(text, root) as Values;
     delete values.$schema;
+    const { dataDir } = values;
+    if (typeof dataDir === "string") {
+      values.dataDir = from("dataDir", () => folderPath(dataDir, folderOf(file)));
+    }
     const locate = (path: Path): string | undefined => {
       if (path.length === 0) return undefined;
       const node = findNodeAtLocation(root, [...path]);

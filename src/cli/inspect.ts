@@ -2,7 +2,7 @@ import type { ChannelInfo } from "../api/stats";
 import { withClient } from "./connection";
 import { InputError } from "./failure";
 import { print, table } from "./terminal";
-import { formatDuration, formatSize } from "./units";
+import { formatDuration, formatMessages, formatSize } from "./units";
 
 interface Flags {
   json?: boolean;
@@ -10,10 +10,10 @@ interface Flags {
 
 export function channelTable(channels: readonly ChannelInfo[]): string[] {
   return table([
-    ["DEPTH", "IN FLIGHT", "SIZE", "SUBSCRIBERS", "OLDEST", "CHANNEL"],
-    ...channels.map(({ depth, inFlight, bytes, subscribers, oldestAgeMs, name }) => {
-      const oldest = depth > 0 ? formatDuration(oldestAgeMs) : "-";
-      return [depth, inFlight, formatSize(bytes), subscribers, oldest, name];
+    ["DEPTH", "IN FLIGHT", "DELAYED", "SIZE", "SUBSCRIBERS", "OLDEST", "CHANNEL"],
+    ...channels.map(({ depth, inFlight, delayed, bytes, subscribers, oldestAgeMs, name }) => {
+      const oldest = depth > delayed ? formatDuration(oldestAgeMs) : "-";
+      return [depth, inFlight, delayed, formatSize(bytes), subscribers, oldest, name];
     }),
   ]);
 }
@@ -74,7 +74,7 @@ export function purge(name: string | undefined, flags: Flags & { all?: boolean }
   if (name?.endsWith("*") && !flags.all) throw new InputError("A pattern needs --all.");
   return withClient(flags, async (client) => {
     const purged = await (flags.all ? client.purgeAll({ match: name }) : client.purge(name!));
-    const summary = `Purged ${purged} ${purged === 1 ? "message" : "messages"}.`;
+    const summary = `Purged ${formatMessages(purged)}.`;
     await print([flags.json ? JSON.stringify({ purged }) : summary]);
   });
 }

@@ -4,10 +4,12 @@ import { join } from "node:path";
 import { Command, CommanderError, Option } from "commander";
 import type { z } from "zod";
 import { HeadraceError, messageOf } from "../api/errors";
+import { sendOptions } from "../client/options";
 import { likelyMeant } from "../util/spelling";
 import { milliseconds, timeout, ttl, wholeNumber } from "../util/validation";
 import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
+import { peek, redrive } from "./jobs";
 import { keygen } from "./keygen";
 import { receive, subscribe } from "./receive";
 import { salvage } from "./salvage";
@@ -25,11 +27,17 @@ Examples:
   headrace serve --config headrace.json --metrics
   headrace send jobs --json '{"id": 1}'
   headrace receive jobs --count 1
-  headrace receive failed --timeout 1s | headrace send jobs --json
+  headrace peek jobs.failed --count 10
+  headrace redrive jobs.failed
 
 Exit codes: 0 done, 1 failed, 2 bad flags or input, 3 no broker, 4 no answer.`;
 
-function quantity(flag: string, unit: Unit, range: z.ZodType<number>, help: string): Option {
+function quantity(
+  flag: string,
+  unit: Unit,
+  range: z.ZodType<number | undefined>,
+  help: string,
+): Option {
   return new Option(`${flag} <${unit.name}>`, help).argParser((text) =>
     from(flag, () => {
       const { data, error } = range.safeParse(unit.parse(text));
@@ -93,7 +101,7 @@ function sendingCommand(usage: string, description: string): Command {
 function receivingCommand(usage: string, description: string): Command {
   return clientCommand(usage, description, "print each body as JSON (the default)")
     .addOption(new Option("--text", "print strings unquoted").conflicts(["json", "envelope"]))
-    .option("--envelope", "print {channel, group, deliveries, body}")
+    .option("--envelope", "print {channel, group, deliveries, body}, and a dead letter's failure")
     .addOption(count("stop after this many; unlike `| head`, it takes no more"))
     .addOption(quantity("--timeout", duration, timeout, "stop when none comes for this long"));
 }
@@ -111,6 +119,17 @@ addFlags(
 sendingCommand("send <channel> [body...]", "send each body, or else each line of standard input")
   .option("--group", "send to the group of that name")
   .addOption(quantity("--ttl", duration, ttl, "how long the messages live"))
+  .addOption(
+    quantity(
+      "--delay",
+      duration,
+      sendOptions.shape.delayMs,
+      "how long until the messages are due",
+    ).conflicts("group"),
+  )
+  .addOption(
+    new Option("--key <text>", "queue the one body only if no job has this key").conflicts("group"),
+  )
   .option("--no-wait", "fail if the channel is full, instead of waiting for room")
   .action(send);
 
@@ -125,6 +144,19 @@ sendingCommand("request <channel> [body]", "call a responder, and print its repl
 receivingCommand("subscribe <group>", "print what a group is sent; a final * is a prefix").action(
   subscribe,
 );
+
+clientCommand(
+  "peek <channel>",
+  "print a channel's messages, and take none",
+  "print JSON lines (the default)",
+)
+  .addOption(count("stop after this many"))
+  .action(peek);
+
+clientCommand("redrive <channel>", "move dead letters back to where each one failed", "print JSON")
+  .option("--to <channel>", "move any waiting messages, to this channel")
+  .addOption(count("move at most this many"))
+  .action(redrive);
 
 clientCommand("stats", "print the broker's counters", "print JSON").action(stats);
 clientCommand("channels [pattern]", "list channels", "print JSON lines").action(channels);

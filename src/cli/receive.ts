@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Client, Message, MessageStream } from "../api/client";
 import { HeadraceError } from "../api/errors";
 import { quote } from "../util/names";
-import { bodyToJson } from "./body-json";
+import { bodyToJson, failureToShow } from "./body-json";
 import { withClient } from "./connection";
 import { readerLeftUnread } from "./pipe-reader";
 import { log, print, stopController } from "./terminal";
@@ -18,8 +18,11 @@ interface ReceiveFlags {
 }
 
 function format(message: Message<unknown>, { text, envelope }: ReceiveFlags): string {
-  const { channel, group, deliveries, body } = message;
-  if (envelope) return bodyToJson({ channel, group, deliveries, body });
+  const { channel, group, deliveries, failure, body } = message;
+  if (envelope) {
+    const why = failure && { failure: failureToShow(failure) };
+    return bodyToJson({ channel, group, deliveries, ...why, body });
+  }
   return text && typeof body === "string" ? body : bodyToJson(body);
 }
 

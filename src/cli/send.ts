@@ -1,7 +1,7 @@
 import { fstatSync } from "node:fs";
 import { SessionClient } from "../client/client";
 import type { Client } from "../api/client";
-import { encodeName } from "../util/names";
+import { encodeName, quote } from "../util/names";
 import { bodyFromJson, bodyToJson } from "./body-json";
 import { withClient } from "./connection";
 import { from, InputError, reworded } from "./failure";
@@ -16,6 +16,8 @@ interface BodyFlags {
 interface SendFlags extends BodyFlags {
   group?: boolean;
   ttl?: number;
+  delay?: number;
+  key?: string;
   wait: boolean;
 }
 
@@ -70,7 +72,7 @@ async function sendAll<Item>(
   source: Source<Item>,
 ): Promise<void> {
   const { noun } = source;
-  const options = { ttlMs: flags.ttl };
+  const { ttl: ttlMs, delay: delayMs, key, wait } = flags;
   let current = 1;
   let firstUnconfirmed = 1;
   const confirm = async (next: number): Promise<void> => {
@@ -88,7 +90,11 @@ async function sendAll<Item>(
     );
   };
   const post = (body: unknown): boolean =>
-    flags.group ? client.groupPost(name, body, options) : client.post(name, body, options);
+    flags.group
+      ? client.groupPost(name, body, { ttlMs })
+      : client.post(name, body, { ttlMs, delayMs });
+  // Only an awaited send hears that it was a duplicate.
+  const canPost = flags.group || (wait && key === undefined);
 
   const { signal } = stopController();
   signal.onabort = () => {
@@ -108,10 +114,11 @@ async function sendAll<Item>(
       let hasRoom = true;
       try {
         const body = source.bodyOf(item);
-        if (body !== undefined && (flags.wait || flags.group)) {
+        if (body !== undefined && canPost) {
           hasRoom = post(body);
         } else if (body !== undefined) {
-          await client.send(name, body, options);
+          const { duplicate } = await client.send(name, body, { ttlMs, delayMs, key, wait });
+          if (duplicate) log(`the key ${quote(key!)} is in use, so nothing was queued.`);
           firstUnconfirmed = current + 1;
         }
       } catch (error) {
@@ -126,6 +133,10 @@ async function sendAll<Item>(
 
 export async function send(name: string, texts: string[], flags: SendFlags): Promise<void> {
   encodeName(name);
+  if (flags.key !== undefined && texts.length !== 1) {
+    throw new InputError("--key names one message, so give exactly one body as an argument.");
+  }
+  if (flags.key?.includes("\ufffd")) throw new InputError("--key: it is not UTF-8.");
   const read = bodyReader(flags);
   const bodies = texts.map((text, at) => from(`body ${at + 1}`, () => read(intact(text))));
   await withClient(flags, (client) =>

@@ -3,6 +3,8 @@ import { DEFAULT_URL, formatAddress, withoutSecrets } from "../util/address";
 import { Broker } from "../broker/broker";
 import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import type { BrokerOptions } from "../api/broker";
+import type { Stats } from "../api/stats";
+import { matches } from "../util/names";
 import { brokerOptions, hiddenRules } from "../broker/options";
 import { type Path, readConfigFile, type Values } from "./config-file";
 import { InputError, reworded } from "./failure";
@@ -11,8 +13,11 @@ import { BROKER_SETTINGS } from "./settings-table";
 import { log, print, stopController } from "./terminal";
 import { inShellTerms } from "./wording";
 
-/** The schema does not check addresses. This finds the one that a later failure is about. */
-function pathOfAddressIn(message: string, options: BrokerOptions): Path | undefined {
+const CHANNELS_PER_PAGE = 10_000;
+
+/** The schema checks neither addresses nor the folder. This finds what a later failure is about. */
+function optionBlamedBy(message: string, options: BrokerOptions): Path | undefined {
+  if (message.startsWith("The data directory ")) return ["dataDir"];
   const urls = [options.listen ?? []].flat().map(withoutSecrets);
   // Of two addresses that start alike, the longer is the one that was named.
   const [named] = urls.filter((url) => message.includes(url)).sort((a, b) => b.length - a.length);
@@ -35,7 +40,7 @@ async function checkAddresses(options: BrokerOptions): Promise<void> {
     if (extension) await resolveKeylessHost(extension, insecure);
 }
 
-/** Calls `use` with the options, and says where an address that it refuses was given. */
+/** Calls `use` with the options, and says where an address or folder that it refuses was given. */
 async function withOptions<Result>(
   settings: Settings,
   use: (options: BrokerOptions) => Promise<Result>,
@@ -45,19 +50,20 @@ async function withOptions<Result>(
     return await use(options);
   } catch (error) {
     throw reworded(error, (message) => {
-      const origin = settings.originOf(pathOfAddressIn(message, options) ?? []);
+      const origin = settings.originOf(optionBlamedBy(message, options) ?? []);
       return origin ? `${origin}: ${message}` : message;
     });
   }
 }
 
-function describe(broker: Broker): string[] {
+function describe(broker: Broker, dataDir: string | undefined): string[] {
   const lines = broker.endpoints.map((endpoint) => `Listening on ${endpoint}`);
   if (broker.dmbEndpoint) {
     const data = formatAddress({ scheme: "tcp", ...broker.dmbEndpoint });
     lines.push(`DMB data on ${data}, signalling on port ${broker.dmbEndpoint.port + 1}`);
   }
   if (broker.metricsUrl) lines.push(`Metrics on ${broker.metricsUrl}`);
+  if (dataDir) lines.push(`Storing durable channels in ${dataDir}`);
   return lines;
 }
 
@@ -69,9 +75,33 @@ function removeHiddenRules(settings: Settings): string[] {
   return hidden.map(({ at, problem }) => `${settings.originOf(["channels", at])}: ${problem}`);
 }
 
-async function logDiscarded(broker: Broker): Promise<void> {
+/** The messages that end with the broker. */
+async function unstored(
+  broker: Broker,
+  { dataDir, channels: rules = [] }: BrokerOptions,
+): Promise<Pick<Stats, "queued" | "inFlight">> {
+  const stats = await broker.stats();
+  if (dataDir === undefined || stats.queued === 0) return stats;
+  const total = { queued: 0, inFlight: 0 };
+  const client = await broker.connect();
+  let cursor: number | undefined;
+  do {
+    const page = await client.listChannels({ cursor, limit: CHANNELS_PER_PAGE });
+    for (const { name, depth, inFlight } of page.channels) {
+      const rule = rules.find(({ match }) => matches(match, name));
+      if (rule?.durable !== false && !name.includes("!")) continue;
+      total.queued += depth - inFlight;
+      total.inFlight += inFlight;
+    }
+    cursor = page.cursor;
+  } while (cursor !== undefined);
+  return total;
+}
+
+async function logDiscarded(broker: Broker, options: BrokerOptions): Promise<void> {
   // A broker that has failed has said so.
-  const { queued = 0, inFlight = 0 } = (await broker.stats().catch(() => undefined)) ?? {};
+  const { queued = 0, inFlight = 0 } =
+    (await unstored(broker, options).catch(() => undefined)) ?? {};
   // Those in flight have reached a client, which may well have dealt with them.
   if (queued === 0) return;
   const unacknowledged = inFlight > 0 ? `, and ${inFlight} in flight` : "";
@@ -93,8 +123,9 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   await using broker = await withOptions(settings, (options) => Broker.start(options));
   broker.on("warning", (warning) => log(`warning: ${inShellTerms(warning.message)}`));
   const { endpoints, dmbEndpoint, metricsUrl } = broker;
-  const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl });
-  await print(flags.json ? [addresses] : describe(broker));
+  const { dataDir } = settings.values as BrokerOptions;
+  const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl, dataDir });
+  await print(flags.json ? [addresses] : describe(broker, dataDir));
   await stopped;
-  await logDiscarded(broker);
+  await logDiscarded(broker, settings.values);
 }

@@ -1,6 +1,6 @@
 import { DEFAULT_URL } from "../util/address";
 import { quote } from "../util/names";
-import { parseSettings, type Values } from "./config-file";
+import { folderPath, parseSettings, type Values } from "./config-file";
 import { InputError } from "./failure";
 import { readTextFile } from "./text-input";
 import { duration, integer, mode, size, type Unit } from "./units";
@@ -50,6 +50,7 @@ const sectionOrPort: Kind = {
   argument: "[port]",
   parse: (given) => (/^\d+$/.test(given) ? { port: Number(given) } : section.parse(given)),
 };
+const folder: Kind = { argument: "<folder>", parse: (given) => folderPath(given, ".") };
 const rules: Kind = { argument: "<json>", parse: parseSettings };
 // A socket's path may hold a comma.
 const urls = list("url", /,(?=\s*\w+:\/\/)/);
@@ -60,7 +61,9 @@ const secretKeyFile: Kind = { argument: "<file>", parse: (path) => readKeys(path
 export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "listen", kind: urls, help: `tcp:// or ipc:// addresses (default: ${DEFAULT_URL})` },
   { key: "listen", name: "url", only: "flag", kind: urls, help: "the same as --listen" },
-  { key: "ttlMs", kind: of(duration), help: "how long a message lives (default: 60s)" },
+  { key: "dataDir", kind: folder, help: "store named channels in this folder, so that they outlast the process" },
+  { key: "sync", kind: text("mode"), help: "always: confirm a send once it is synced to the disk (the default); periodic: once it is written" },
+  { key: "ttlMs", kind: of(duration), help: "how long a message lives (default: 60s, and for ever on a durable or dead-letter channel)" },
   { key: "groupTtlMs", kind: of(duration), help: "how long a membership lives (default: 1d)" },
   { key: "capacity", kind: number, help: "messages in one channel (default: 100000)" },
   { key: "maxChannelBytes", kind: of(size), help: "bytes in one channel (default: 64MiB)" },

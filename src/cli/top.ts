@@ -12,9 +12,10 @@ const PAGE = 10_000;
 const ROWS = 10;
 /** With fewer, the two sets of counters go one below the other, and the lists keep three columns. */
 const WIDE_COLUMNS = 72;
-const FLOWS = ["accepted", "delivered", "consumed", "redelivered"] as const;
+const FLOWS = ["accepted", "delivered", "consumed", "redelivered", "duplicates"] as const;
 const LOSSES = ["dropped", "expired", "refused", "deadLettered"] as const;
 const RATED = [...FLOWS, ...LOSSES, "bytesIn", "bytesOut"] as const;
+const ABSENT_IN_OLDER_BROKERS = { delayed: 0, duplicates: 0 };
 
 // The alternate screen, with no cursor, and long lines cut off instead of wrapped.
 const ENTER_SCREEN = "\x1b[?1049h\x1b[?25l\x1b[?7l";
@@ -30,7 +31,7 @@ interface View {
   stats: Stats;
   perSecond: Record<(typeof RATED)[number], number>;
   deepest: ChannelInfo[];
-  /** Channels that have subscribers, by the age of their oldest message. */
+  /** Channels that have subscribers, by the age of their oldest message that is not delayed. */
   slowest: ChannelInfo[];
   /** Whether there were too many channels to rank them all. */
   partial: boolean;
@@ -49,7 +50,7 @@ async function rankChannels(
     seen += page.channels.length;
     cursor = page.cursor;
   } while (cursor !== undefined && seen < MAX_CHANNELS);
-  const read = backlog.filter(({ subscribers }) => subscribers > 0);
+  const read = backlog.filter((row) => row.subscribers > 0 && row.depth > row.delayed);
   return {
     deepest: backlog.sort((a, b) => b.depth - a.depth).slice(0, ROWS),
     slowest: read.sort((a, b) => b.oldestAgeMs - a.oldestAgeMs).slice(0, ROWS),
@@ -63,7 +64,10 @@ async function* views(
   intervalMs: number,
   signal: AbortSignal,
 ): AsyncGenerator<View> {
-  const sample = async (): Promise<[Stats, number]> => [await client.stats(), performance.now()];
+  const sample = async (): Promise<[Stats, number]> => [
+    { ...ABSENT_IN_OLDER_BROKERS, ...(await client.stats()) },
+    performance.now(),
+  ];
   let [before, then] = await sample();
   // The first view comes early, so that the screen is not blank.
   for (let waitMs = Math.min(intervalMs, 250); ; waitMs = intervalMs) {
@@ -97,12 +101,12 @@ function render(view: View, title: string, height = Infinity, width = Infinity):
   const head = [
     title,
     `clients ${stats.clients}  channels ${stats.channels}  groups ${stats.groups}  ` +
-      `queued ${stats.queued}  in flight ${stats.inFlight}`,
+      `queued ${stats.queued}  delayed ${stats.delayed}  in flight ${stats.inFlight}`,
     `memory ${formatSize(stats.memoryBytes)}  in ${formatSize(perSecond.bytesIn)}/s  ` +
       `out ${formatSize(perSecond.bytesOut)}/s`,
     "",
     ...(isWide
-      ? counters(FLOWS).map((line, at) => `${line.padEnd(36)}  ${losses[at]}`.trimEnd())
+      ? counters(FLOWS).map((line, at) => `${line.padEnd(36)}  ${losses[at] ?? ""}`.trimEnd())
       : counters([...FLOWS, ...LOSSES])),
   ];
   // Each list takes three lines besides its rows.

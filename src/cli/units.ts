@@ -61,5 +61,7 @@ function format(value: number, scales: Record<string, number>): string {
   return `${Number((value / scale).toFixed(1))}${suffix}`;
 }
 
+export const formatMessages = (count: number): string =>
+  `${count} message${count === 1 ? "" : "s"}`;
 export const formatDuration = (ms: number): string => format(Math.round(ms), MS);
 export const formatSize = (bytes: number): string => format(Math.round(bytes), BINARY);

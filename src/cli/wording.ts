@@ -18,6 +18,7 @@ const ADVICE: Record<string, string> = {
   " Make your own with newChannel().": "",
   "so use one of broker.endpoints": "so use the address that `headrace serve` printed",
   "Await sends, or `await confirm()` when post returns false": "Consume faster",
+  "it needs `dataDir`": "it needs --data-dir, or `dataDir` in the config file",
   "cluster.credentials:": "--cluster-credentials:",
   "Check the cluster option": "Check --cluster-servers and the other --cluster flags",
 };
