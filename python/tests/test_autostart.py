@@ -4,9 +4,11 @@ import shutil
 import signal
 import subprocess
 import sys
+import types
 
 import pytest
 
+from headrace import _autostart, _settings
 from support import ROOT, TIMEOUT_S, free_url, numbers
 
 CLI = ROOT / "dist/cli/main.js"
@@ -76,3 +78,19 @@ def test_no_open_broker_is_started_for_a_layer_with_keys(start_django):
     keys = dict.fromkeys(["server_key", "public_key", "secret_key"], "a" * 40)
     [log] = start_django({"hosts": [free_url()], **keys}, HEADRACE_COMMAND=["node", str(CLI)])
     assert "Start it yourself" in log
+
+
+def test_a_broker_that_reports_progress_is_given_time_to_load(monkeypatch, tmp_path):
+    log_path = tmp_path / "log"
+    lines = [b"loading\n"] * 10 + [b"Listening on it\n"]
+    with log_path.open("w+b", buffering=0) as log:
+        # Each wait takes half of the time allowed, and brings one more line.
+        monkeypatch.setattr(_autostart, "monotonic", lambda: -len(lines) * _autostart._START_S / 2)
+        clock = types.SimpleNamespace(sleep=lambda _: log.write(lines.pop(0)))
+        monkeypatch.setattr(_autostart, "time", clock)
+        started = []
+        monkeypatch.setattr(_autostart.logger, "warning", lambda *args: started.append(args[2]))
+        endpoint = _settings.parse_endpoint([free_url()], (None, None, None))
+        command = [sys.executable, "-c", "import signal; signal.pause()"]
+        assert _autostart._run(endpoint, command, log) is None
+    os.kill(started[0], signal.SIGTERM)

@@ -102,9 +102,12 @@ def _run(endpoint: Endpoint, command: list[str], log: IO[bytes]) -> str | None:
         )
     except OSError as error:
         return f"could not be run: {error}"
-    deadline = monotonic() + _START_S
+    deadline, seen = monotonic() + _START_S, b""
     while broker.poll() is None:
-        if b"\nListening on " in b"\n" + os.pread(log.fileno(), 65536, 0):
+        # A broker with much to load reports its progress every second.
+        if (logged := os.pread(log.fileno(), 65536, 0)) != seen:
+            deadline, seen = monotonic() + _START_S, logged
+        if b"\nListening on " in b"\n" + logged:
             threading.Thread(target=broker.wait, name="headrace-reaper", daemon=True).start()
             started = "Started a broker at %s as process %d. It logs to %s"
             logger.warning(started, endpoint.url, broker.pid, log.name)
