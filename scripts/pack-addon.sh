@@ -91,6 +91,7 @@ relink "$target/headrace.node" '$ORIGIN/lib'
 header() { sed -n "s/^$1:PATH=//p" "$(dirname "$addon")/../CMakeCache.txt"; }
 credit "cppzmq, compiled in" "$(header CPPZMQ_INCLUDE)/zmq.hpp"
 credit "FlatBuffers, compiled in" "$(header FLATBUFFERS_INCLUDE)/flatbuffers/flatbuffers.h"
+credit "SQLite, compiled in" "$(header SQLITE_INCLUDE)/sqlite3.h"
 cp node_modules/node-addon-api/LICENSE.md "$licences/node-addon-api.txt"
 echo "| node-addon-api, compiled in | licenses/node-addon-api.txt | on npm |" >>"$notice"
 # Version 3 of the LGPL is a supplement to the GPL, and asks for both texts.

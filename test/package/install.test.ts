@@ -169,7 +169,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
   test("each bundled library has its notice, and the licences that it cites", () => {
     const bundle = bundleIn(projects.tarball);
     const rows = fs.readFileSync(join(bundle, "NOTICE.md"), "utf8").split("\n");
-    for (const library of fs.readdirSync(join(bundle, "lib"))) {
+    for (const library of [...fs.readdirSync(join(bundle, "lib")), "SQLite"]) {
       const [, , notice, source] = rows.find((row) => row.includes(library))!.split(/ ?\| ?/);
       expect(source).toMatch(/^\S+=\S+$/);
       const text = fs.readFileSync(join(bundle, notice), "utf8");
@@ -248,7 +248,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
   test.concurrent(
     "a git install names the command for what is missing, and runs none",
     async () => {
-      // The system as it would be without flatc and cppzmq, and with an apt-get that leaves a trace.
+      // The system as it would be without flatc, cppzmq and SQLite. Its apt-get leaves a trace.
       const hidden = ["flatc", "apt-get", "apt", "sudo"];
       const PATH = mirror(join(scratch, "bin"), USER_PATH, (name) => !hidden.includes(name));
       const trace = join(scratch, "apt-get-ran");
@@ -256,7 +256,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       const include = mirror(
         join(scratch, "include"),
         ["/usr/include"],
-        (name) => name !== "zmq.hpp",
+        (name) => name !== "zmq.hpp" && name !== "sqlite3.h",
       );
       const CXXFLAGS = `-nostdinc -I${include}`;
 
@@ -266,8 +266,10 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
         CXXFLAGS,
       });
       expect(outcome.failed).toBe(true);
-      expect(outcome.stderr).toContain("cannot build its addon without: flatc zmq.hpp\n");
-      expect(outcome.stderr).toMatch(/: (sudo )?apt-get install flatbuffers-compiler cppzmq-dev\n/);
+      expect(outcome.stderr).toContain("cannot build its addon without: flatc zmq.hpp sqlite3.h\n");
+      expect(outcome.stderr).toMatch(
+        /: (sudo )?apt-get install flatbuffers-compiler cppzmq-dev libsqlite3-dev\n/,
+      );
       expect(fs.existsSync(trace)).toBe(false);
     },
   );
