@@ -1,6 +1,5 @@
 // A mail service. Start as many as you like in one folder: they share one broker and one queue.
 import { once } from "node:events";
-import { mkdirSync } from "node:fs";
 import { Broker } from "headrace";
 import { createApi } from "./api.mjs";
 import { repeatDigest } from "./digest.mjs";
@@ -16,7 +15,6 @@ const {
   DIGEST_CRON = "0 8 * * *",
 } = process.env;
 
-mkdirSync("data", { recursive: true, mode: 0o700 });
 const shared = await Broker.startOrJoin({
   listen: "ipc://data/broker.sock",
   dataDir: "data",
@@ -43,6 +41,7 @@ console.log(`Listening on http://127.0.0.1:${port}`);
 // Open requests finish first, and then running jobs. Another process takes over the broker.
 await stopped;
 await once(api.close(), "close");
-await shared.close();
+// It rejects if it cuts a job short. That job is not lost, and runs again.
+await shared.close().catch(({ message }) => console.log(message));
 // Under PM2 or node:cluster, the channel to the parent would keep the process alive.
 process.disconnect?.();

@@ -101,7 +101,7 @@ export class Candidate extends Emitter implements SharedBroker {
     this.#requireOpen();
     this.#clients.add(client);
     void SessionClient.sessionOf(client).closed.then(() => this.#clients.delete(client));
-    return client as Client<Channels>;
+    return client;
   }
 
   override on<Event extends keyof SharedBrokerEvents>(
