@@ -1,11 +1,14 @@
 // Reads its input as a script for three clients: well-formed ops, damaged batches, raw frames,
 // broken connections and clock steps. In a cluster the bridge is a fourth. The core is audited
-// after each turn.
+// after each turn. With durable channels, the script also decides how and when each commit ends.
 #include <fuzzer/FuzzedDataProvider.h>
 
 #include <algorithm>
 #include <array>
+#include <set>
 
+#include "core/durability.h"
+#include "core/recovery.h"
 #include "test/support/rig.h"
 
 namespace headrace::test {
@@ -20,6 +23,13 @@ RigConfig tightConfig(std::uint8_t flags) {
       {.match = "a", .capacity = 4, .max_bytes = 100, .max_deliveries = 2, .dead_letter = "b"},
       {.match = "b", .capacity = 3, .drop_oldest = true, .max_deliveries = 1, .dead_letter = "a"},
       {.match = "a*", .capacity = 40, .ttl_ms = 50, .max_deliveries = 3, .dead_letter = "dead"}};
+  config.rules[2].backoff_first_ms = 20;
+  config.rules[2].backoff_max_ms = 600;
+  if ((flags & 4U) != 0) {
+    for (Rule& rule : config.rules) rule = durable(rule);
+    config.default_rule = durable({});
+    config.never_durable = config.cluster.channels;
+  }
   config.max_memory_bytes = little_memory ? 150 * kKiB : 8 * kMiB;
   config.max_message_bytes = 12 * kKiB;
   config.max_outbox_bytes = 20 * kKiB;
@@ -30,12 +40,44 @@ RigConfig tightConfig(std::uint8_t flags) {
   return config;
 }
 
+// Keeps only the ids, to check that the core changes none that is not stored.
+class IdJournal final : public Journal {
+ public:
+  void add(const StoredRun& run, const Span& messages) override { add(run.first, messages.count); }
+  void add(const StoredKey& key) override { add(key.id, 1); }
+  void add(const StoredMembership& membership) override { add(membership.id, 1); }
+  void update(StoredId first, std::uint32_t count, const Progress& /*progress*/) override {
+    for (StoredId id = first; id < first + count; ++id)
+      check(ids.contains(id), "what is updated is stored");
+  }
+  void remove(StoredId first, std::uint32_t count) override {
+    for (StoredId id = first; id < first + count; ++id)
+      check(ids.erase(id) == 1, "what is removed is stored");
+  }
+  void commit(bool /*confirms*/) override {}
+
+  std::set<StoredId> ids;
+
+ private:
+  void add(StoredId first, std::uint32_t count) {
+    check(first == next_id_, "ids rise with no gaps");
+    while (next_id_ < first + count) ids.insert(next_id_++);
+  }
+
+  StoredId next_id_ = 1;
+};
+
 class Script {
  public:
   Script(const std::uint8_t* data, std::size_t size)
       : input_(data, size), rig_(tightConfig(input_.ConsumeIntegral<std::uint8_t>())) {
+    if (rig_.core().config.default_rule.durable) Recovery(rig_.core(), journal_).finish(1);
+    rig_.after_turn = [this] {
+      if (!holds_commits_) finishCommit({});
+    };
     bridge_.internal = true;
     if (isClustered()) attachBridge();
+    clients_[0].revision = clients_[2].revision = 1;
     for (LinkEnd& client : clients_) {
       client.dial();
       client.exchange();
@@ -52,11 +94,25 @@ class Script {
         stepBridge();
       }
     }
+    holds_commits_ = false;
     rig_.checkEmpties();
+    check(journal_.ids.empty(), "an empty broker stores nothing");
   }
 
  private:
   bool isClustered() { return rig_.is_clustered; }
+
+  void finishCommit(const CommitResult& result) {
+    if (rig_.core().transactions.committing) committed(rig_.core(), result);
+  }
+
+  void stepDisk() {
+    const auto state = static_cast<DiskState>(below(3));
+    const bool is_stored =
+        state == DiskState::Working || (state == DiskState::Full && input_.ConsumeBool());
+    finishCommit({is_stored, state, "The disk is in trouble."});
+    holds_commits_ = below(4) != 0;
+  }
 
   std::uint32_t below(std::size_t limit) {
     return input_.ConsumeIntegralInRange<std::uint32_t>(0, static_cast<std::uint32_t>(limit - 1));
@@ -76,10 +132,10 @@ class Script {
   }
 
   void addOpTo(LinkEnd& client) {
-    // Past Announce come the three two-way kinds, one that is unknown, and the bridge's own.
-    const std::uint32_t choice = below(29);
-    if (choice == 28) return addOpTo(client, bridgeKind());
-    addOpTo(client, static_cast<OpKind>(choice < 24 ? choice : choice - 24 + 64));
+    // Past Redrive come the three two-way kinds, one that is unknown, and the bridge's own.
+    const std::uint32_t choice = below(32);
+    if (choice == 31) return addOpTo(client, bridgeKind());
+    addOpTo(client, static_cast<OpKind>(choice < 27 ? choice : choice - 27 + 64));
   }
 
   OpKind bridgeKind() {
@@ -91,16 +147,17 @@ class Script {
 
   void addOpTo(LinkEnd& client, OpKind kind) {
     const std::string first = name();
-    const std::string second = name();
+    const std::string second = below(4) == 3 ? "" : name();
     Texts bodies;
     if (kind == OpKind::Send || kind == OpKind::GroupSend) bodies.resize(below(12));
-    if (kind == OpKind::Request || kind == OpKind::Reply || kind == OpKind::Deliver)
+    if (kind == OpKind::Request || kind == OpKind::Reply || kind == OpKind::Deliver ||
+ kind == OpKind::SendJob || kind == OpKind::Settle)
       bodies.resize(below(3));
     for (std::string& body : bodies) {
       body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));
     }
     client.add({.kind = kind,
-                .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 5 : 2)),
+                .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 6 : 2)),
                 .name = first,
                 .other = second,
                 .id = number(3),
@@ -137,7 +194,7 @@ class Script {
     const auto kind =
         input_.PickValueInArray({OpKind::Settle, OpKind::Reply, OpKind::Pull, OpKind::Unsubscribe});
     const std::uint32_t skip = below(delivery.op.count());
-    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 5));
+    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 6));
     client.add({.kind = kind,
                 .mode = mode,
                 .id = delivery.op.id(),
@@ -157,7 +214,7 @@ class Script {
   }
 
   void step(LinkEnd& client) {
-    switch (below(16)) {
+    switch (below(18)) {
       case 0:
         return rig_.advance(duration());
       case 1:
@@ -181,6 +238,9 @@ class Script {
       case 10:
       case 11:
         return answer(client);
+      case 12:
+      case 13:
+        return stepDisk();
       default:
         addOpTo(client);
         return client.exchange();
@@ -224,6 +284,8 @@ class Script {
 
   FuzzedDataProvider input_;
   const Access limited_{.public_key = "", .send = {"a*"}, .subscribe = {"b"}, .admin = false};
+  IdJournal journal_;
+  bool holds_commits_ = false;
   Rig rig_;
   std::array<LinkEnd, 3> clients_{{{rig_, 0}, {rig_, 1}, {rig_, 2, &limited_}}};
   LinkEnd bridge_{rig_, 3};

@@ -3,10 +3,11 @@
 
 #include <chrono>
 #include <condition_variable>
+#include <filesystem>
 #include <mutex>
 
 #include "server/server.h"
-#include "test/support/frames.h"
+#include "test/support/rig.h"
 
 namespace headrace::test {
 namespace {
@@ -18,11 +19,14 @@ constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
  public:
-  explicit Host(ClusterConfig cluster = {}) {
+  // With a `directory`, every channel is durable.
+  explicit Host(ClusterConfig cluster = {}, const std::string& directory = {}) {
+    Config core;
+    if (!directory.empty()) core.default_rule = durable({});
     ListenConfig listen;
     listen.addresses = {"tcp://127.0.0.1:0"};
     server =
-        std::make_unique<Server>(ServerConfig{{}, std::move(cluster), std::move(listen)}, [this] {
+        std::make_unique<Server>(ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
           const std::lock_guard lock(mutex_);
           notified_ = true;
           woken_.notify_one();
@@ -238,6 +242,27 @@ TEST(Threads, StoppingUnderLoadSaysGoodbye) {
     while (!host.server->hasEnded()) host.collect();
     EXPECT_EQ(host.server->failure(), "");
   }
+}
+
+TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
+  std::string directory = std::filesystem::temp_directory_path() / "headrace-threads-XXXXXX";
+  ASSERT_NE(mkdtemp(directory.data()), nullptr);
+  {
+    Host host({}, directory);
+    const Load load(host.server->endpoints().at(0));
+    consume(host, 1000);
+    EXPECT_GT(host.server->storage()->status().syncs, 1U);
+    host.server->stop(true);
+    while (!host.server->hasEnded()) host.collect();
+    EXPECT_EQ(host.server->failure(), "");
+  }
+  {
+    // The last deliveries were never settled.
+    const Host host({}, directory);
+    EXPECT_TRUE(host.server->hasStarted());
+    EXPECT_GT(host.server->storage()->status().loaded_bytes, 0U);
+  }
+  std::filesystem::remove_all(directory);
 }
 
 TEST(Threads, AServerMayBeDestroyedWithFramesOnTheirWay) {

@@ -12,6 +12,13 @@ namespace headrace::test {
 
 using Codes = std::vector<Code>;
 
+struct JobOptions {
+  std::string_view key = {};
+  std::uint64_t delay_ms = 0;
+  Millis ttl_ms = 0;
+  bool waits = false;
+};
+
 // A client whose every operation reaches the broker, and is answered, before it returns.
 class TestClient : public LinkEnd {
  public:
@@ -33,6 +40,15 @@ class TestClient : public LinkEnd {
   }
   Ticket sendWaiting(std::string_view channel, const Texts& bodies, Millis ttl_ms = 0) {
     return run({.kind = OpKind::Send, .mode = 1, .name = channel, .ms = ttl_ms}, bodies);
+  }
+  void sendJob(std::string_view channel, const std::string& body, const JobOptions& options) {
+    run({.kind = OpKind::SendJob,
+         .mode = byteOf(options.waits),
+         .name = channel,
+         .other = options.key,
+         .number = options.delay_ms,
+         .ms = options.ttl_ms},
+        {body});
   }
   void groupSend(std::string_view group, const Texts& bodies) {
     run({.kind = OpKind::GroupSend, .name = group}, bodies);
@@ -87,8 +103,34 @@ class TestClient : public LinkEnd {
     return codes;
   }
 
+  // Of the one Result that has come. It lasts until the next call.
+  const wire::Report& report() {
+    const std::vector<Event> results = take(OpKind::Result);
+    check(results.size() == 1, "one result has come");
+    report_.assign(results[0].bodies.at(0).begin(), results[0].bodies.at(0).end());
+    return *flatbuffers::GetRoot<wire::Report>(report_.data());
+  }
+  const wire::Report& peek(std::string_view channel, std::uint32_t limit = 100,
+                           std::uint64_t cursor = 0) {
+    run({.kind = OpKind::Peek, .name = channel, .amount = limit, .number = cursor});
+    return report();
+  }
+  double redrive(std::string_view source, std::string_view target = {}, std::uint64_t limit = 0) {
+    run({.kind = OpKind::Redrive, .name = source, .other = target, .number = limit});
+    return report().number();
+  }
+
   std::string id;
+
+ private:
+  Bytes report_;
 };
+
+inline Texts bodiesOf(const wire::Report& page) {
+  Texts bodies;
+  for (const wire::MessageRow* row : *page.messages()) bodies.emplace_back(textOf(row->body()));
+  return bodies;
+}
 
 // Every test ends by checking that the broker can give back all of its memory.
 class BrokerTest : public testing::Test {
@@ -103,6 +145,7 @@ class BrokerTest : public testing::Test {
   TestClient& connect(const Access* access = nullptr, bool internal = false) {
     TestClient& client = clients_.emplace_back(rig(), byteOf(clients_.size()), access);
     client.internal = internal;
+    client.revision = revision;
     client.reconnect();
     if (client.welcomed) client.id = newestClientId(rig().core());
     return client;
@@ -133,7 +176,15 @@ class BrokerTest : public testing::Test {
 
   void TearDown() override { rig().checkEmpties(); }
 
+  // The broker and its clients vanish. The next use of `rig` makes a new broker.
+  void discardRig() {
+    clients_.clear();
+    rig_.reset();
+  }
+
   RigConfig config;
+  // Of the clients that connect from here on.
+  std::uint32_t revision = 1;
 
  private:
   std::unique_ptr<Rig> rig_;

@@ -50,6 +50,7 @@ struct Greeting {
   std::uint32_t version = kProtocolVersion;
   std::size_t token_bytes = 32;
   bool internal = false;
+  std::uint32_t revision = 0;
 };
 
 template <typename Enum>
@@ -75,7 +76,7 @@ inline Bytes helloFrame(const Greeting& greeting) {
   const Bytes token(greeting.token_bytes, greeting.token);
   const auto hello =
       wire::CreateHelloDirect(builder, greeting.version, &token, static_cast<double>(greeting.link),
-                              static_cast<double>(greeting.attempt), greeting.internal);
+                              static_cast<double>(greeting.attempt), greeting.internal, greeting.revision);
   wire::BatchBuilder batch(builder);
   batch.add_received(static_cast<double>(greeting.received));
   batch.add_hello(hello);

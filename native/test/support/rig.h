@@ -1,8 +1,10 @@
 #pragma once
 
+#include <algorithm>
 #include <deque>
 #include <functional>
 #include <map>
+#include <memory>
 #include <string>
 #include <utility>
 
@@ -31,6 +33,15 @@ struct RigConfig : Config {
   ClusterConfig cluster;
 };
 
+// A rule whose named channels are durable, and have no TTL.
+inline Rule durable(Rule rule) {
+  Rule stored = rule;
+  stored.is_durable = true;
+  stored.ttl_ms = kNever;
+  rule.durable = std::make_shared<const Rule>(std::move(stored));
+  return rule;
+}
+
 // The real link manager and core, on a fake clock and a fake network.
 class Rig final : public Network {
  public:
@@ -54,6 +65,7 @@ class Rig final : public Network {
     int turns = 0;
     do {
       link_manager.turn();
+      after_turn();
       check(++turns < 10'000, "the broker comes to rest");
     } while (link_manager.nextDeadline() <= core().now);
     audit(core());
@@ -73,7 +85,7 @@ class Rig final : public Network {
       link_manager.disconnect(in_process, std::to_string(made));
     advance(core().config.silence_ms + core().config.grace_ms);
     for (PurgeAll purge("*"); !purge.step(core());) run();
-    advance(kRememberChangesMs);
+    advance(std::max(kRememberChangesMs, Rule().dedupe_ms));
     check(counters().memory_bytes == 0, "all memory is given back");
     check(link_manager.nextDeadline() == kNever, "an empty broker sleeps");
   }
@@ -83,6 +95,8 @@ class Rig final : public Network {
 
   // What is on its way to each open connection.
   std::map<std::string, std::deque<Bytes>, std::less<>> connections;
+  // Where a journal may finish its commit.
+  std::function<void()> after_turn = [] {};
   int connections_made = 0;
   bool is_remote = true;
   const bool is_clustered;
@@ -108,7 +122,8 @@ class LinkEnd {
                              .link = link,
                              .attempt = ++attempt_,
                              .received = received_,
-                             .internal = internal})};
+                             .internal = internal,
+.revision = revision})};
   }
 
   // Loses what is on its way in both directions.
@@ -184,6 +199,7 @@ class LinkEnd {
 
   // Links from within the process, as the cluster bridge does. Set it before dialling.
   bool internal = false;
+  std::uint32_t revision = 0;
   std::uint64_t link = 0;
   std::uint64_t sequence = 0;
   std::uint64_t confirmed = 0;

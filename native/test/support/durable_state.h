@@ -1,0 +1,132 @@
+#pragma once
+
+#include <algorithm>
+#include <functional>
+#include <map>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "test/support/audit.h"
+
+namespace headrace::test {
+
+// A body starts with a label that is its own, up to the first space.
+inline std::string labelOf(std::string_view body) {
+  return std::string(body.substr(0, body.find(' ')));
+}
+
+// All of a core that is to outlast a restart, read from its lists and not from its journal. Times
+// are on the wall clock.
+class DurableState {
+ public:
+  struct Message {
+    std::string label;
+    std::string description;
+    Millis retry_at = 0;
+  };
+
+  DurableState() = default;
+  // With `is_closing`, what is in flight is not blamed for the broker's end.
+  explicit DurableState(const Core& core, bool is_closing = false) {
+    for (std::size_t slot = 0; slot < core.channels.slots().slotCount(); ++slot) {
+      const Channel* channel = core.channels.slots().at(slot);
+      if (channel && channel->rule.is_durable) addChannel(core, *channel, is_closing);
+    }
+    for (std::size_t slot = 0; slot < core.keys.slots().slotCount(); ++slot) {
+      const DedupeKey* key = core.keys.slots().at(slot);
+      if (key) others_.insert("key " + key->name + timeOf(core, core.timers.dueOf(*key)));
+    }
+  }
+
+  // Equal for two states that are the same at this time.
+  std::string describe(Millis now) const {
+    std::string text;
+    for (const auto& [name, messages] : channels) {
+      for (const Message& message : messages) {
+        text.append(name).append(" ").append(message.label).append(message.description);
+        if (message.retry_at > now) text += " retry " + std::to_string(message.retry_at);
+        text += '\n';
+      }
+    }
+    for (const std::string& line : others_) text.append(line).append("\n");
+    return text;
+  }
+
+  // Each channel's messages, in their order.
+  std::map<std::string, std::vector<Message>> channels;
+
+ private:
+  static std::string timeOf(const Core& core, Millis time) {
+    return time == kNever ? " never" : " " + std::to_string(core.toWallClock(time));
+  }
+
+  static std::string historyOf(const Span& span, bool is_closing) {
+    const Details* details = span.details.get();
+    std::string error = details ? details->last_error : "";
+    std::uint32_t deliveries = span.deliveries;
+    if (span.holder && is_closing) {
+      deliveries = std::min(deliveries, span.channel->rule.max_deliveries - 1);
+    } else if (span.holder) {
+      error = "the broker died";
+    }
+    if (error.starts_with("The worker died with the broker")) error = "the broker died";
+    std::string text = " attempts " + std::to_string(deliveries) + " (" + error + ")";
+    if (span.holder ? !is_closing : span.maybe_poison != Poison::None) text += " suspect";
+    if (span.scheduled) text += " scheduled";
+    if (span.chunk->group) text += " group " + *span.chunk->group;
+    if (details && details->key) text += " key " + details->key->name;
+    if (details && details->failure) {
+      const Failure& failure = *details->failure;
+      text += " failed in " + failure.channel + " (" + failure.error + ")";
+      for (const Millis number :
+           {static_cast<Millis>(failure.reason), Millis{failure.deliveries}, failure.at})
+        text += " " + std::to_string(number);
+    }
+    return text;
+  }
+
+  void addChannel(const Core& core, const Channel& channel, bool is_closing) {
+    std::map<std::uint64_t, const Span*> spans;
+    const auto collect = [&](const auto& list) {
+      for (const Span& span : list) spans[span.position] = &span;
+    };
+    for (const SpanQueue* list : {&channel.storing, &channel.queue, &channel.delayed})
+      collect(*list);
+    for (const Subscription& subscription : channel.subscriptions) {
+      collect(subscription.held);
+      collect(subscription.reserved);
+    }
+    std::set<std::string> keys;
+    for (const auto& [position, span] : spans) {
+      if (span->details && span->details->key)
+        check(keys.insert(span->details->key->name).second, "no key is queued twice");
+      addSpan(core, *span, historyOf(*span, is_closing));
+    }
+    for (const Membership& membership : channel.memberships) {
+      others_.insert("member " + channel.name + " of " + *membership.group.shared_name + " " +
+                     std::to_string(membership.capacity) +
+                     timeOf(core, core.timers.dueOf(membership)));
+    }
+  }
+
+  void addSpan(const Core& core, const Span& span, const std::string& history) {
+    const bool backs_off = span.state == SpanState::Delayed && !span.scheduled;
+    RecordCursor cursor(span);
+    const std::uint32_t first_stamp = cursor.header().stamp;
+    for (std::uint32_t index = 0; index < span.count; ++index, cursor.advance()) {
+      const std::string_view body(reinterpret_cast<const char*>(cursor.body()),
+                                  sizeOf(cursor.header().length));
+      const Millis accepted_at = span.accepted_at + (cursor.header().stamp - first_stamp);
+      channels[span.channel->name].push_back(
+          {labelOf(body),
+           " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
+               timeOf(core, after(accepted_at, span.ttl_ms)) + history,
+           backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0});
+    }
+  }
+
+  std::set<std::string> others_;
+};
+
+}  // namespace headrace::test
