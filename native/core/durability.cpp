@@ -34,10 +34,12 @@ void takeStoring(Core& core, Transaction& transaction, StoredId end_id, Visit vi
 }
 
 void refuseStoring(Core& core, Transaction& transaction) {
-  takeStoring(core, transaction, UINT64_MAX, [&](Span& span) {
-    if (span.details && span.details->key) endDedupeWindow(core, *span.details->key);
-    finish(core, span, &Counters::refused);
-  });
+  // A purge may have taken the message, and left its key.
+  for (const std::string& name : std::exchange(transaction.keys, {})) {
+    if (DedupeKey* key = core.keys.find(name)) endDedupeWindow(core, *key);
+  }
+  takeStoring(core, transaction, UINT64_MAX,
+              [&](Span& span) { finish(core, span, &Counters::refused); });
 }
 
 void tell(Core& core, const DeferredAnswer& answer, const Refusal* failure) {

@@ -36,6 +36,7 @@ DedupeKey& claimKey(Core& core, const Channel& channel, std::string_view key) {
   const Millis ends_at = after(core.now, channel.rule.dedupe_ms);
   core.timers.set(claimed, ends_at);
   if (channel.rule.is_durable) {
+    core.transactions.open.keys.push_back(claimed.name);
     claimed.stored_id = store(
         core,
         StoredKey{.channel = channel.name, .key = key, .expires_at = core.toWallClock(ends_at)});

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <limits>
 
@@ -10,8 +11,9 @@ using Millis = std::int64_t;
 
 inline constexpr Millis kNever = std::numeric_limits<Millis>::max();
 
+// `start` is negative for a message that was stored before the machine last booted.
 constexpr Millis after(Millis start, Millis duration) {
-  return duration >= kNever - start ? kNever : start + duration;
+  return duration >= kNever - std::max<Millis>(start, 0) ? kNever : start + duration;
 }
 
 }  // namespace headrace

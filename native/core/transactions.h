@@ -34,6 +34,8 @@ struct Transaction {
   std::vector<Channel*> channels;
   // Client serials and the ids of subscriptions that have reserved spans.
   std::vector<std::pair<std::uint32_t, SubscriptionId>> subscriptions;
+  // The names of the keys that its sends have claimed.
+  std::vector<std::string> keys;
   std::vector<DeferredAnswer> answers;
   // Memory that the journal takes for copies of group messages.
   std::uint64_t copied_bytes = 0;

@@ -3,8 +3,10 @@
 #include <cstdint>
 #include <functional>
 #include <string>
+#include <string_view>
 #include <utility>
 
+#include "core/channels.h"
 #include "core/durability.h"
 #include "link/link.h"
 
@@ -21,6 +23,13 @@ class Answer {
     const std::uint64_t before = core_.transactions.changes;
     work();
     needs_commit_ = needs_commit_ || core_.transactions.changes != before;
+  }
+
+  // A removal that finds nothing may rest on an earlier one that is not stored yet.
+  void awaitEarlierChanges() { needs_commit_ = true; }
+  void awaitEarlierChangesTo(std::string_view channel) {
+    if (core_.transactions.journal && ruleFor(core_.config, channel, ChannelKind::Queue).is_durable)
+      awaitEarlierChanges();
   }
 
   bool needsCommit() const { return needs_commit_; }

@@ -159,6 +159,7 @@ class Executor {
         return redrive();
       case OpKind::Purge: {
         Answer answer(core_, link_, ticket_);
+        answer.awaitEarlierChangesTo(command_.name);
         std::uint64_t removed = 0;
         answer.watch([&] { removed = purge(core_, command_.name); });
         return answer.give(numberReport(removed));
@@ -213,6 +214,7 @@ class Executor {
     Answer answer(core_, link_, ticket_);
     answer.watch([&] {
       if (command_.kind() == OpKind::GroupDiscard) {
+        answer.awaitEarlierChangesTo(op.channel());
         groupDiscard(core_, op.group(), op.channel());
       } else {
         groupAdd(core_, op.group(), op.channel(), op.ttlMs(), op.capacity());

@@ -14,8 +14,8 @@ namespace {
 template <typename Work>
 class CountingOp final : public LongOp {
  public:
-  CountingOp(Core& core, Link& link, Ticket ticket, Work work)
-      : core_(core), answer_(core, link, ticket), work_(std::move(work)) {}
+  CountingOp(Core& core, const Answer& answer, Work work)
+      : core_(core), answer_(answer), work_(std::move(work)) {}
 
   bool step() override {
     bool is_done = false;
@@ -71,11 +71,16 @@ class GroupMembersOp final : public LongOp {
 
 std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
                                       std::string_view pattern) {
-  return std::make_unique<CountingOp<PurgeAll>>(core, link, ticket, PurgeAll(pattern));
+  Answer answer(core, link, ticket);
+  // The pattern may cover no durable channel, and must then outlast the disk.
+  if (core.transactions.journal && core.transactions.state != DiskState::Failed)
+    answer.awaitEarlierChanges();
+  return std::make_unique<CountingOp<PurgeAll>>(core, answer, PurgeAll(pattern));
 }
 
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive) {
-  return std::make_unique<CountingOp<Redrive>>(core, link, ticket, std::move(redrive));
+  return std::make_unique<CountingOp<Redrive>>(core, Answer(core, link, ticket),
+                                               std::move(redrive));
 }
 
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,

@@ -25,6 +25,8 @@ struct Changes {
     std::uint32_t count;
     // Without any, the ids are removed.
     std::optional<Progress> progress;
+    // An addition came next, so the two may be one move.
+    bool may_be_move = false;
   };
 
   std::vector<std::uint8_t> records;
@@ -63,6 +65,7 @@ class ChangeLog final : public Journal {
 
   void append(StoredId first, std::uint32_t count, ByteSpan record) {
     changes_.records.insert(changes_.records.end(), record.begin(), record.end());
+    if (!changes_.updates.empty()) changes_.updates.back().may_be_move = true;
     changes_.additions.push_back({first, count, record.size()});
     if (record.size() > kMaxKeptBytes) builder_.Reset();
   }

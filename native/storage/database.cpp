@@ -13,6 +13,8 @@ constexpr std::uint64_t kPageBytes = 8192;
 constexpr int kCheckpointPages = 8 * kMiB / kPageBytes;
 // The log keeps this much of the disk, so that consumers' progress can be written when it is full.
 constexpr std::uint64_t kReservedLogBytes = kMiB;
+// Few enough for that room.
+constexpr std::size_t kDeletionSliceRows = 32;
 // A full disk counts as full until this much fits.
 constexpr std::uint64_t kRoomToResumeBytes = kMiB;
 // Unused pages are kept for reuse up to this, or as many as are in use.
@@ -45,7 +47,7 @@ sqlite::Connection Database::connect(const DatabaseOptions& options, Marker& mar
       "; PRAGMA journal_mode = OFF; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
       "BEGIN; PRAGMA user_version = " +
       std::to_string(kStorageFormat) + ";" + kCreateTables);
-  Rows(connection).write();
+  Rows(connection).write({});
   connection.execute("COMMIT");
   connection.check(sqlite3_wal_checkpoint_v2(connection.get(), "main", SQLITE_CHECKPOINT_RESTART,
                                              nullptr, nullptr));
@@ -117,7 +119,7 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
   guarded([&] {
     rows_.fold(changes);
     if (rows_.hasUnwritten()) {
-      write([] {});
+      writeChanges();
       last_commit_at_ = now;
       sync_at_ = std::min(sync_at_, now + kSyncWithinMs);
       tidy_at_ = std::min(tidy_at_, now + kTidyEveryMs);
@@ -136,21 +138,37 @@ void Database::resumeIfRoom() {
   status_ = {};
 }
 
-void Database::write(const std::function<void()>& work) {
+// Deleting a row takes room in the log, so a full disk may take many deletions only in slices.
+void Database::writeChanges() {
   try {
-    transact(work);
+    write(rows_.unwritten());
+  } catch (const StorageError& error) {
+    const std::vector<StoredId> finished = rows_.finished();
+    if (error.kind() != StorageError::Kind::Full || finished.size() <= kDeletionSliceRows) throw;
+    for (std::span rest(finished); !rest.empty();) {
+      const std::size_t count = std::min(rest.size(), kDeletionSliceRows);
+      write(rest.first(count));
+      rest = rest.subspan(count);
+    }
+    write(rows_.unwritten());
+  }
+}
+
+void Database::write(std::span<const StoredId> ids, const std::function<void()>& work) {
+  try {
+    transact(ids, work);
   } catch (const StorageError& error) {
     if (error.kind() != StorageError::Kind::Full || log_pages_ == 0) throw;
     // The log can be used again from its start.
     checkpoint(SQLITE_CHECKPOINT_RESTART);
-    transact(work);
+    transact(ids, work);
   }
 }
 
-void Database::transact(const std::function<void()>& work) {
+void Database::transact(std::span<const StoredId> ids, const std::function<void()>& work) {
   try {
     begin_.step();
-    rows_.write();
+    rows_.write(ids);
     work();
     reserveFor(0);
     commit_.step();
@@ -158,7 +176,7 @@ void Database::transact(const std::function<void()>& work) {
     if (sqlite3_get_autocommit(connection_.get()) == 0) connection_.execute("ROLLBACK");
     throw;
   }
-  rows_.written();
+  rows_.written(ids);
   ++commits_;
 }
 
@@ -214,7 +232,7 @@ bool Database::maintain(Millis now) {
     resumeIfRoom();
     const bool is_idle = now - last_commit_at_ >= kTidyEveryMs;
     if (!rows_.hasUnwritten()) rows_.compactSome();
-    if (rows_.hasUnwritten()) write([] {});
+    if (rows_.hasUnwritten()) write(rows_.unwritten());
     const bool has_more = shrink(is_idle) || rows_.mayHaveSparse();
     if (!is_idle) return;
     tidy_at_ = has_more ? now : kNever;
@@ -237,7 +255,7 @@ bool Database::shrink(bool is_idle) {
   if (free_pages <= kept_pages) return false;
   const std::string vacuum =
       "PRAGMA incremental_vacuum(" + std::to_string(std::min(free_pages, kShrinkSlicePages)) + ")";
-  write([&] { connection_.execute(vacuum); });
+  write({}, [&] { connection_.execute(vacuum); });
   if (free_pages <= kept_pages + kShrinkSlicePages) checkpoint(SQLITE_CHECKPOINT_RESTART);
   return true;
 }

@@ -3,6 +3,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <functional>
+#include <span>
 #include <string>
 
 #include "storage/marker.h"
@@ -47,8 +48,10 @@ class Database {
 
   void guarded(const std::function<void()>& work);
   void resumeIfRoom();
-  void write(const std::function<void()>& work);
-  void transact(const std::function<void()>& work);
+  void writeChanges();
+  void write(
+      std::span<const StoredId> ids, const std::function<void()>& work = [] {});
+  void transact(std::span<const StoredId> ids, const std::function<void()>& work);
   void reserveFor(std::uint64_t extra_bytes);
   void sync();
   void checkpoint(int mode);

@@ -105,6 +105,7 @@ void Rows::apply(const Changes::Update& update) {
     } else {
       row.progress.remove(offset, count);
     }
+    row.has_unwritten_move = row.has_unwritten_move || update.may_be_move;
     if (!std::exchange(row.progress_changed, true)) unwritten_.insert(entry->first);
     id += count;
   }
@@ -116,10 +117,20 @@ void Rows::noteMaybeSparse(StoredId id, Row& row) {
   maybe_sparse_.push_back(id);
 }
 
-// Older rows come first, so that the room of those that are deleted can serve the new ones.
-void Rows::write() {
-  new_summary_ = {summary_.last_commit + 1, next_id_, summary_.rows_checksum};
+std::vector<StoredId> Rows::finished() const {
+  std::vector<StoredId> ids;
   for (const StoredId id : unwritten_) {
+    const Row& row = rows_.at(id);
+    if (row.progress.live() == 0 && row.records_checksum != 0 && !row.has_unwritten_move)
+      ids.push_back(id);
+  }
+  return ids;
+}
+
+// Older rows come first, so that the room of those that are deleted can serve the new ones.
+void Rows::write(std::span<const StoredId> ids) {
+  new_summary_ = {summary_.last_commit + 1, next_id_, summary_.rows_checksum};
+  for (const StoredId id : ids) {
     Row& row = rows_.at(id);
     writeRow(id, row);
     new_summary_.rows_checksum += row.new_records_checksum + row.new_progress_checksum -
@@ -154,9 +165,10 @@ void Rows::writeRow(StoredId id, Row& row) {
   }
 }
 
-void Rows::written() {
+void Rows::written(std::span<const StoredId> ids) {
   summary_ = new_summary_;
-  for (const StoredId id : std::exchange(unwritten_, {})) {
+  for (const StoredId id : ids) {
+    unwritten_.erase(id);
     Row& row = rows_.at(id);
     if (id == open_row_ && (row.bytes >= kSmallRowBytes || row.progress.live() == 0)) open_row_ = 0;
     if (row.progress.live() == 0) {
@@ -166,7 +178,7 @@ void Rows::written() {
     row.records_checksum = row.new_records_checksum;
     row.progress_checksum = row.new_progress_checksum;
     if (row.progress_changed) noteMaybeSparse(id, row);
-    row.records_changed = row.progress_changed = false;
+    row.records_changed = row.progress_changed = row.has_unwritten_move = false;
     if (id != open_row_) std::vector<std::uint8_t>().swap(row.records);
   }
 }

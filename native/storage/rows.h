@@ -6,6 +6,7 @@
 #include <functional>
 #include <map>
 #include <set>
+#include <span>
 #include <vector>
 
 #include "storage/change_log.h"
@@ -27,8 +28,11 @@ class Rows {
   void fold(const Changes& changes);
   bool hasUnwritten() const { return !unwritten_.empty(); }
   // Within a transaction. Once that has committed, call `written`.
-  void write();
-  void written();
+  void write(std::span<const StoredId> ids);
+  void written(std::span<const StoredId> ids);
+  std::vector<StoredId> unwritten() const { return {unwritten_.begin(), unwritten_.end()}; }
+  // Those of them that are only to be deleted, and whose messages have not moved to another row.
+  std::vector<StoredId> finished() const;
 
   // Rows that have lost records may have become mostly waste.
   bool mayHaveSparse() const { return !maybe_sparse_.empty(); }
@@ -49,6 +53,7 @@ class Rows {
     bool records_changed = false;
     bool progress_changed = false;
     bool is_maybe_sparse = false;
+    bool has_unwritten_move = false;
   };
 
   void add(const Changes::Addition& addition, ByteSpan record);

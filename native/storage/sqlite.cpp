@@ -125,11 +125,16 @@ std::uint64_t sizeOf(sqlite3_file& file) {
 }
 
 void reserve(sqlite3_file& file, std::uint64_t bytes) {
+  // Rounding up would ask a full disk for room that is not needed.
+  if (sizeOf(file) >= bytes) return;
   // SQLite heeds a size hint only for a file that grows in chunks.
   int step = kReserveStepBytes;
   file.pMethods->xFileControl(&file, SQLITE_FCNTL_CHUNK_SIZE, &step);
   auto size = static_cast<sqlite3_int64>(bytes);
   const int code = file.pMethods->xFileControl(&file, SQLITE_FCNTL_SIZE_HINT, &size);
+  // Or a truncation would round up too, and could leave a hole that passes for reserved room.
+  step = 0;
+  file.pMethods->xFileControl(&file, SQLITE_FCNTL_CHUNK_SIZE, &step);
   // SQLite keeps no errno for this call, and a failure has changed nothing.
   if (code != SQLITE_OK) fail(SQLITE_FULL, 0);
 }

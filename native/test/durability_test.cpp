@@ -12,6 +12,10 @@ class Durability : public BrokerTest {
   void start() {
     storage.reset();
     discardRig();
+    load();
+  }
+
+  void load() {
     storage = std::make_unique<SimulatedStorage>(rig().core(), disk, true);
     storage->start();
     holdCommits(false);
@@ -31,9 +35,10 @@ class Durability : public BrokerTest {
     }
   }
 
-  static void fill(TestClient& client, std::uint32_t mebibytes) {
-    for (std::uint32_t sent = 0; sent < 16 * mebibytes; ++sent)
-      client.send("jobs", Texts(4, std::string(15'000, 'x')));
+  // Each message gets a row, and a page, of its own.
+  static void fill(TestClient& client, std::uint32_t count) {
+    for (std::uint32_t sent = 0; sent < count; ++sent)
+      client.send("jobs", {std::string(7000, 'x')});
   }
 
   SimulatedDisk disk;
@@ -106,6 +111,20 @@ TEST_F(Durability, MessagesThatCameDueDuringAStopKeepTheirOrder) {
   EXPECT_EQ(bodiesOf(connect().peek("jobs")), sent);
 }
 
+TEST_F(Durability, ATtlRunsOnAcrossARebootOfTheMachine) {
+  start();
+  connect().send("jobs", {"a"}, 5000);
+  storage.reset();
+  discardRig();
+  rig().core().now = 1000;
+  rig().core().wall_offset = Rig::kStart + 2000;
+  load();
+  rig().advance(1999);
+  EXPECT_EQ(counters().queued, 1U);
+  rig().advance(1);
+  EXPECT_EQ(counters().expired, 1U);
+}
+
 TEST_F(Durability, RowsThatAreMostlyFinishedAreRewritten) {
   start();
   TestClient& worker = connect();
@@ -127,11 +146,12 @@ TEST_F(Durability, RowsThatAreMostlyFinishedAreRewritten) {
 
 TEST_F(Durability, APurgeMakesRoomOnADiskThatOthersHaveFilled) {
   start();
-  TestClient& client = connect();
-  fill(client, 24);
+  fill(connect(), 400);
   idle();
+  start();
   disk.capacity = disk.usedBytes();
-  fill(client, 1);
+  TestClient& client = connect();
+  fill(client, 40);
   EXPECT_EQ(client.refusals().at(0), Code::BrokerFull);
   client.run({.kind = OpKind::Purge, .name = "jobs"});
   EXPECT_EQ(client.refusals(), Codes{});

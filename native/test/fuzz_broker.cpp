@@ -151,7 +151,7 @@ class Script {
     Texts bodies;
     if (kind == OpKind::Send || kind == OpKind::GroupSend) bodies.resize(below(12));
     if (kind == OpKind::Request || kind == OpKind::Reply || kind == OpKind::Deliver ||
- kind == OpKind::SendJob || kind == OpKind::Settle)
+        kind == OpKind::SendJob || kind == OpKind::Settle)
       bodies.resize(below(3));
     for (std::string& body : bodies) {
       body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));

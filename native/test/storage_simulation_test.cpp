@@ -22,14 +22,17 @@ constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 
 RigConfig jobsConfig() {
   RigConfig config;
-  config.rules = {
-      durable({.match = "a",
-               .capacity = 25,
-               .max_deliveries = 3,
-               .backoff_first_ms = 40,
-               .backoff_max_ms = 900,
-               .dedupe_ms = 700}),
-      durable({.match = "b", .capacity = 8, .max_deliveries = 2, .dead_letter = "dead", .dedupe_ms = 0})};
+  config.rules = {durable({.match = "a",
+                           .capacity = 25,
+                           .max_deliveries = 3,
+                           .backoff_first_ms = 40,
+                           .backoff_max_ms = 900,
+                           .dedupe_ms = 700}),
+                  durable({.match = "b",
+                           .capacity = 8,
+                           .max_deliveries = 2,
+                           .dead_letter = "dead",
+                           .dedupe_ms = 0})};
   config.default_rule = durable({.capacity = 10, .max_deliveries = 2});
   return config;
 }
@@ -219,7 +222,8 @@ class StorageSimulation {
         promises_.arrived(labelOf(body));
         client.deliveries.push_back({event.op.id(), number++, labelOf(body), !event.name.empty()});
       }
-      if (client.subscriptions.contains(event.op.id())) client.subscriptions[event.op.id()] = number;
+      if (client.subscriptions.contains(event.op.id()))
+        client.subscriptions[event.op.id()] = number;
       return;
     }
     const OpKind kind = event.op.kind();
@@ -280,8 +284,8 @@ class StorageSimulation {
         while (core().transactions.committing) continueCommit();
       });
     }
-    const bool is_clean =
-        is_orderly && storage_->status().is_stored && storage_->status().state == DiskState::Working;
+    const bool is_clean = is_orderly && storage_->status().is_stored &&
+                          storage_->status().state == DiskState::Working;
     if (is_clean) history_ = CommitHistory(DurableState(core(), true));
     ++tally_[is_clean ? "clean stop" : "crash"];
     tally_["dead letter"] += core().counters.dead_lettered;

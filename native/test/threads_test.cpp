@@ -25,8 +25,8 @@ class Host {
     if (!directory.empty()) core.default_rule = durable({});
     ListenConfig listen;
     listen.addresses = {"tcp://127.0.0.1:0"};
-    server =
-        std::make_unique<Server>(ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
+    server = std::make_unique<Server>(
+        ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
           const std::lock_guard lock(mutex_);
           notified_ = true;
           woken_.notify_one();

@@ -74,9 +74,9 @@ inline void addOp(BatchWriter& writer, const OpFields& fields, const Texts& bodi
 inline Bytes helloFrame(const Greeting& greeting) {
   flatbuffers::FlatBufferBuilder builder;
   const Bytes token(greeting.token_bytes, greeting.token);
-  const auto hello =
-      wire::CreateHelloDirect(builder, greeting.version, &token, static_cast<double>(greeting.link),
-                              static_cast<double>(greeting.attempt), greeting.internal, greeting.revision);
+  const auto hello = wire::CreateHelloDirect(
+      builder, greeting.version, &token, static_cast<double>(greeting.link),
+      static_cast<double>(greeting.attempt), greeting.internal, greeting.revision);
   wire::BatchBuilder batch(builder);
   batch.add_received(static_cast<double>(greeting.received));
   batch.add_hello(hello);

@@ -123,7 +123,7 @@ class LinkEnd {
                              .attempt = ++attempt_,
                              .received = received_,
                              .internal = internal,
-.revision = revision})};
+                             .revision = revision})};
   }
 
   // Loses what is on its way in both directions.

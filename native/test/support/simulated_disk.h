@@ -187,7 +187,7 @@ class SimulatedDisk {
   static int control(sqlite3_file* base, int op, void* argument) {
     Handle& handle = handleOf(base);
     if (op == SQLITE_FCNTL_CHUNK_SIZE) {
-      handle.chunk_bytes = static_cast<std::size_t>(*static_cast<int*>(argument));
+      handle.chunk_bytes = static_cast<std::size_t>(std::max(1, *static_cast<int*>(argument)));
       return SQLITE_OK;
     }
     if (op != SQLITE_FCNTL_SIZE_HINT) return SQLITE_NOTFOUND;
