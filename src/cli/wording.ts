@@ -19,6 +19,7 @@ const ADVICE: Record<string, string> = {
   "so use one of broker.endpoints": "so use the address that `headrace serve` printed",
   "Await sends, or `await confirm()` when post returns false": "Consume faster",
   "it needs `dataDir`": "it needs --data-dir, or `dataDir` in the config file",
+  "`delayMs` and `key`": "--delay and --key",
   "cluster.credentials:": "--cluster-credentials:",
   "Check the cluster option": "Check --cluster-servers and the other --cluster flags",
 };
