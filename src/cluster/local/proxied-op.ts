@@ -25,6 +25,8 @@ export class ProxiedOp extends Operation {
   }
 
   override progressed(done: number): boolean {
+    // An op without messages waits for the disk, and ends with a Result or a Refused.
+    if (this.count === 0) return (this.isWaiting = true);
     if (done > this.pending.done) this.pending.accept(done);
     if (done === this.count) this.applied();
     return (this.isWaiting = done < this.count);
@@ -37,7 +39,8 @@ export class ProxiedOp extends Operation {
   }
 
   override answered(report: Uint8Array): void {
-    this.pending.answer(ops.encodedResult(report));
+    this.applied();
+    this.pending.answer(report.length > 0 ? ops.encodedResult(report) : ops.result());
   }
 
   override abandoned(error: HeadraceError): void {
