@@ -1,6 +1,7 @@
 #include "cluster/bridge.h"
 
 #include <algorithm>
+#include <memory>
 #include <utility>
 
 #include "cluster/bridge_ops.h"
@@ -43,6 +44,8 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     sendToClient(*serial, command);
   } else if (kind == kindOf(BridgeOp::ReplyTo)) {
     reply_to_ = bridge_ops::ReplyTo{command}.clientSerial();
+  } else if (kind == wire::OpKind::Failure) {
+    failure_ = std::make_unique<Failure>(bridge_ops::failureOf(command));
   } else if (kind == kindOf(BridgeOp::Released)) {
     const bridge_ops::Released released{command};
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
@@ -161,8 +164,9 @@ void Bridge::sendToClient(std::uint32_t serial, const Command& command) {
   if (client == core_.clients.end()) return;
   if (command.kind() == wire::OpKind::Refused)
     core_.counters.refused += ops::Refused{command}.count();
-  static_cast<Link&>(client->second.sink)
-      .write(bridge_ops::forClient(command, core_.now), command.messages);
+  Link& link = static_cast<Link&>(client->second.sink);
+  if (command.kind() == wire::OpKind::Failure && link.revision < 1) return;
+  link.write(bridge_ops::forClient(command, core_.now), command.messages);
 }
 
 }  // namespace headrace

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <utility>
 
@@ -28,6 +29,10 @@ class Bridge final : public InterestListener {
   void detach(const Link& link);
   // Returns false unless the op is one of the bridge's own.
   bool handleControlOp(Link& link, const Command& command);
+  // Null unless the bridge has said that this op of its own sends a dead letter.
+  std::unique_ptr<Failure> takeFailure(const Link& link) {
+    return isOn(link) ? std::move(failure_) : nullptr;
+  }
 
   Routing route(const Link& from, const Command& command) const;
   bool isElsewhere(std::string_view channel) const {
@@ -62,6 +67,7 @@ class Bridge final : public InterestListener {
   BufferedSends buffered_;
   // Whom the bridge's next op is for.
   std::optional<std::uint32_t> reply_to_;
+  std::unique_ptr<Failure> failure_;
   // Both are lowered by Released.
   std::uint64_t unpublished_bytes_ = 0;
   std::uint64_t unpublished_interests_ = 0;

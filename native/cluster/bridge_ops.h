@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 #include <string_view>
 
 #include "bridge_generated.h"
@@ -37,6 +38,15 @@ struct NoRemoteMembers {
   std::uint64_t upToSerial() const { return command.number(); }
 };
 
+// A Failure op, which describes the bridge's next Send as it would a Deliver.
+inline Failure failureOf(const Command& command) {
+  return {.channel = std::string(command.name),
+          .reason = ops::readMode(command, FailureReason::Unreadable),
+          .error = {command.messages.bodies.begin(), command.messages.bodies.end()},
+          .deliveries = command.op.amount(),
+          .at = static_cast<Millis>(command.number())};
+}
+
 // The op that follows a ReplyTo, as its client is to get it.
 inline OpFields forClient(const Command& command, Millis now) {
   OpFields fields = ops::copyOf(command);
@@ -59,7 +69,8 @@ inline OpFields interest(const Interest& change) {
           .mode = ops::modeOf(change.kind),
           .name = change.name,
           .id = change.serial,
-          .amount = change.present ? 1U : 0U};
+          .amount = change.present ? 1U : 0U,
+          .extra = change.died ? 1U : 0U};
 }
 
 inline OpFields barrier(std::uint32_t client_serial, Ticket ticket) {

@@ -52,7 +52,7 @@ void removeClient(Core& core, Client& client, bool may_return) {
   ClientIdentity& identity = client.identity;
   for (Channel& channel : identity.channels) endOwnChannel(core, channel);
   identity.client = nullptr;
-  core.notifyInterest({InterestKind::Client, identity.name, false, client.serial});
+  core.notifyInterest({InterestKind::Client, identity.name, false, client.serial, may_return});
   core.clients.erase(std::uint32_t{client.serial});
   if (!may_return) forgetChanges(identity);
   if (!identity.changes.empty()) core.timers.set(identity, core.now + kRememberChangesMs);

@@ -23,6 +23,8 @@ struct Interest {
   bool present;
   // A client's serial.
   std::uint32_t serial = 0;
+  // A client has gone without closing.
+  bool died = false;
 };
 
 // It must not call back into the core.

@@ -74,6 +74,8 @@ struct SendOptions {
   Millis delay_ms = 0;
   // A send with a key has one message.
   std::string_view key = {};
+  // Makes its messages dead letters. Such a send does not wait, so this need not outlast the call.
+  const Failure* failure = nullptr;
 };
 
 // How far a send has come.

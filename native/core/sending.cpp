@@ -94,6 +94,8 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
     if (!options.key.empty()) {
       span.details = std::make_shared<const Details>(
           core.counters, &claimKey(core, channel, options.key), std::nullopt, "");
+    } else if (options.failure) {
+      span.details = std::make_shared<const Details>(core.counters, nullptr, *options.failure, "");
     }
     accept(core, channel, span, options.ttl_ms);
   }
@@ -110,8 +112,10 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
       refuse(core, offer, {1, size}, noRoomFor(channel, size));
       continue;
     }
-    const Room room =
+    Room room =
         was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.options.capacity);
+    // A durable channel takes every dead letter.
+    if (offer.options.failure && channel.rule.is_durable) room = {UINT64_MAX, UINT64_MAX};
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     if (!was_blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));

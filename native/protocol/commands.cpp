@@ -54,6 +54,7 @@ class Executor {
  private:
   void runInCluster() {
     if (bridge_.handleControlOp(link_, command_)) return;
+    failure_ = bridge_.takeFailure(link_);
     checkCommand(core_.config, link_, command_);
     switch (bridge_.route(link_, command_)) {
       case Routing::Local:
@@ -97,7 +98,8 @@ class Executor {
                      .wait = op.waits(),
                      .capacity = op.capacity(),
                      .delay_ms = op.delayMs(),
-                     .key = op.key()});
+                     .key = op.key(),
+                     .failure = op.waits() ? nullptr : failure_.get()});
       }
       case OpKind::GroupSend:
         if (!sendToGroup(messages)) sendToGroupSingly();
@@ -290,6 +292,7 @@ class Executor {
   Client& client_;
   const Command& command_;
   const Ticket ticket_;
+  std::unique_ptr<Failure> failure_;
   // Its answer waits for a commit.
   bool is_deferred_ = false;
 };

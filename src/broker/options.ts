@@ -1,6 +1,6 @@
 import { z } from "zod";
-import { clusterOptions } from "../cluster/options";
-import { matches, quote } from "../util/names";
+import { clusterOptions, NOT_FOR_CLUSTER_CHANNELS } from "../cluster/options";
+import { isClusterChannel, matches, quote } from "../util/names";
 import {
   curveKey,
   milliseconds,
@@ -133,6 +133,15 @@ export const brokerOptions = optionsObject({
     if (sync !== undefined) refuse("sync");
     for (const [at, { durable }] of channels.entries())
       if (durable) refuse("channels", at, "durable");
+  })
+  .superRefine(({ cluster, channels }, context) => {
+    for (const [at, rule] of channels.entries()) {
+      if (!cluster || !isClusterChannel(cluster.channels, rule.match)) continue;
+      for (const [option, message] of Object.entries(NOT_FOR_CLUSTER_CHANNELS)) {
+        if (rule[option as keyof typeof NOT_FOR_CLUSTER_CHANNELS] === undefined) continue;
+        context.addIssue({ code: "custom", path: ["channels", at, option], message });
+      }
+    }
   })
   .transform((options) => ({
     ...options,

@@ -190,7 +190,7 @@ export class Bridge implements Extension, LocalBrokerListener {
     }
   }
 
-  interest({ kind, name, present, clientSerial }: Interest): void {
+  interest({ kind, name, present, clientSerial, died }: Interest): void {
     const { subjects, subscriptions } = this;
     if (this.closing) return;
     if (kind === InterestKind.Group) {
@@ -202,7 +202,7 @@ export class Bridge implements Extension, LocalBrokerListener {
       if (!present) this.departedClients.add(name);
       subscriptions.change(subjects.client(name), present, this.remoteOps.serve);
       if (present) this.departedClients.forget(name);
-      else this.clientDisconnected(clientSerial);
+      else this.clientDisconnected(clientSerial, died);
     } else {
       this.moveToCluster(name);
     }
@@ -269,8 +269,8 @@ export class Bridge implements Extension, LocalBrokerListener {
     return pending;
   }
 
-  private clientDisconnected(clientSerial: number): void {
-    this.queues?.clientDisconnected(clientSerial);
+  private clientDisconnected(clientSerial: number, died: boolean): void {
+    this.queues?.clientDisconnected(clientSerial, died);
     for (const pending of this.pendingOps.get(clientSerial)?.values() ?? []) {
       pending.onFollowUp?.(ops.cancellationOf(pending.op));
     }
@@ -281,8 +281,8 @@ export class Bridge implements Extension, LocalBrokerListener {
   private moveToCluster(channel: string): void {
     if (this.moving.has(channel)) return;
     this.moving.add(channel);
-    const move = ({ body, ttlMs }: Message<EncodedBody>): Promise<void> | undefined =>
-      this.queues?.moveIn(channel, body, Math.max(1, Math.ceil(ttlMs)));
+    const move = ({ body, ttlMs, failure }: Message<EncodedBody>): Promise<void> | undefined =>
+      this.queues?.moveIn(channel, body, Math.max(1, Math.ceil(ttlMs)), failure);
     this.settings.client
       .subscribe(channel, move, { ack: true, concurrency: MOVES_AT_ONCE })
       .catch((error: Error) => this.warn(error.message));

@@ -16,4 +16,10 @@ export const clusterOptions = optionsObject({
   nats: z.record(z.string(), z.unknown()).default({}),
 });
 
+/** Why each of these options is refused in a rule that is only for cluster channels. */
+export const NOT_FOR_CLUSTER_CHANNELS = {
+  dedupeMs: "its rule is for cluster channels, which take no `key`",
+  durable: "its rule is for cluster channels, which JetStream always stores",
+};
+
 export type ResolvedClusterOptions = z.output<typeof clusterOptions>;

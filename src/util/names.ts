@@ -35,6 +35,11 @@ export function matches(pattern: string, name: string): boolean {
   return pattern.endsWith("*") ? name.startsWith(pattern.slice(0, -1)) : name === pattern;
 }
 
+/** Given a pattern, it says whether all of that pattern's named channels are cluster channels. */
+export function isClusterChannel(patterns: readonly string[], channel: string): boolean {
+  return !channel.includes("!") && patterns.some((held) => matches(held, channel));
+}
+
 function encode(name: unknown, problemOf: (name: string) => string | undefined): Uint8Array {
   const problem = typeof name === "string" ? problemOf(name) : "it is not a string";
   if (problem === undefined) return Buffer.from(name as string);

@@ -1,4 +1,5 @@
 import type { JsMsg } from "@nats-io/jetstream";
+import type { Failure } from "../../api/jobs";
 import type { NatsPublisher } from "../nats/publisher";
 import type { RunningClock } from "./running-clock";
 import type { Returns } from "./stream";
@@ -15,5 +16,5 @@ export interface QueueContext {
   readonly counters: QueueCounters;
   warn: (text: string) => void;
   /** Resolves to false if the channel has no room. */
-  sendDeadLetter(channel: string, message: JsMsg): Promise<boolean>;
+  sendDeadLetter(channel: string, message: JsMsg, failure: Failure): Promise<boolean>;
 }

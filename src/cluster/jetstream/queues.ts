@@ -1,7 +1,8 @@
 import type { JsMsg } from "@nats-io/jetstream";
 import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
-import { matches } from "../../util/names";
+import type { Failure } from "../../api/jobs";
+import { isClusterChannel, matches } from "../../util/names";
 import { sleep } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
 import { OpKind } from "../../wire/schema";
@@ -104,25 +105,31 @@ export class Queues implements QueueContext {
   }
 
   holds(channel: string): boolean {
-    return !channel.includes("!") && this.settings.channels.some((held) => matches(held, channel));
+    return isClusterChannel(this.settings.channels, channel);
   }
 
-  send(pending: PendingOp): void {
-    this.channel(pending.op.name).writer.write(pending);
+  send(pending: PendingOp, failure?: Failure): void {
+    this.channel(pending.op.name).writer.write(pending, failure);
   }
 
   /** Stores a message that this broker has accepted already, however long NATS is unreachable. */
-  moveIn(name: string, body: EncodedBody, ttlMs: number): Promise<void> {
+  moveIn(name: string, body: EncodedBody, ttlMs: number, failure?: Failure): Promise<void> {
     const { writer } = this.channel(name);
     const send = ops.send({ channel: name, body, wait: true, ttlMs });
-    return sendOne(send, (pending) => writer.writeAccepted(pending));
+    return sendOne(send, (pending) => writer.writeAccepted(pending, failure));
   }
 
-  async sendDeadLetter(channel: string, { data, headers }: JsMsg): Promise<boolean> {
+  async sendDeadLetter(
+    channel: string,
+    { data, headers }: JsMsg,
+    failure: Failure,
+  ): Promise<boolean> {
     const body = new EncodedBody(data, flagsOf(headers));
     try {
       await sendOne(ops.send({ channel, body, wait: false, ttlMs: 0 }), (pending) =>
-        this.holds(channel) ? this.send(pending) : this.settings.localBroker.apply(pending),
+        this.holds(channel)
+          ? this.send(pending, failure)
+          : this.settings.localBroker.apply(pending, failure),
       );
       return true;
     } catch (error) {
@@ -156,9 +163,9 @@ export class Queues implements QueueContext {
     if (subscriber) consumer?.apply(subscriber, op);
   }
 
-  clientDisconnected(clientSerial: number): void {
+  clientDisconnected(clientSerial: number, died: boolean): void {
     for (const [subscriber, consumer] of this.subscriptions.get(clientSerial)?.values() ?? [])
-      consumer.remove(subscriber);
+      consumer.remove(subscriber, died);
     this.subscriptions.delete(clientSerial);
   }
 

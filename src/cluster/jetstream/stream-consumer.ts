@@ -1,11 +1,13 @@
 import type { ConsumerMessages, JsMsg } from "@nats-io/jetstream";
 import { Fifo } from "../../util/fifo";
 import { messageOf } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
 import { sleep, wallClockMs } from "../../util/timers";
 import { OpKind, Outcome } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
+import { backoffAfter } from "./backoff";
 import type { QueueContext } from "./context";
 import { ACK_WAIT_MS, expiryOf, type QueueStream } from "./stream";
 import { attemptOf, type HeldMessage, MAX_HELD_BYTES, type Subscriber } from "./subscriber";
@@ -16,6 +18,30 @@ const PULL_MS = 1000;
 const RETRY_MS = 250;
 /** What is left of the expected size after each smaller message. */
 const SIZE_DECAY = 0.9;
+
+/** How a delivery ended. A retry without a `waitMs` has the rule's backoff. */
+interface Ending {
+  outcome: Outcome;
+  error: string;
+  waitMs?: number | undefined;
+}
+
+const WORKER_DIED: Ending = {
+  outcome: Outcome.Retry,
+  error: "The worker died, or lost its connection.",
+};
+const WORKER_STOPPED: Ending = {
+  outcome: Outcome.Retry,
+  error: "The worker stopped without acknowledging it.",
+  waitMs: 0,
+};
+const BROKER_ENDED = "The worker's broker ended, or lost NATS.";
+const UNREADABLE = "The worker could not decode the body.";
+
+function timedOut({ ackTimeoutMs }: Subscriber): Ending {
+  const error = `The worker timed out: it did not acknowledge within ackTimeoutMs (${ackTimeoutMs}).`;
+  return { outcome: Outcome.Retry, error };
+}
 
 /** Pulls one cluster channel's messages for this broker's subscribers, and settles them. */
 export class StreamConsumer {
@@ -54,24 +80,25 @@ export class StreamConsumer {
     if (op.kind === OpKind.Credit) {
       subscriber.credit = ops.creditOf(op);
     } else if (op.kind === OpKind.Settle) {
-      const { firstDelivery, count, outcome, waitMs = 0 } = ops.readSettle(op);
+      const settlement = ops.readSettle(op);
+      const { firstDelivery, count } = settlement;
       for (const number of subscriber.numbersIn(firstDelivery, firstDelivery + count)) {
-        this.settle(subscriber, number, outcome, waitMs);
+        this.settle(subscriber, number, settlement);
       }
     } else if (op.kind === OpKind.Renew) {
       subscriber.renew();
       this.moveToBack(subscriber);
     } else if (op.kind === OpKind.Unsubscribe) {
       const { firstUnseen, linger } = ops.readUnsubscribe(op);
-      this.unsubscribe(subscriber, firstUnseen, linger);
+      this.unsubscribe(subscriber, firstUnseen, linger ? undefined : WORKER_STOPPED);
     }
     this.removeIfDone(subscriber);
     this.demandChanged();
   }
 
   /** Its client has gone. */
-  remove(subscriber: Subscriber): void {
-    this.unsubscribe(subscriber, Infinity, false);
+  remove(subscriber: Subscriber, died: boolean): void {
+    this.unsubscribe(subscriber, Infinity, died ? WORKER_DIED : WORKER_STOPPED);
     this.subscribers.delete(subscriber);
   }
 
@@ -96,7 +123,7 @@ export class StreamConsumer {
     if (reports) this.sinceProgressMs = 0;
     for (const subscriber of this.subscribers) {
       for (const [number, held] of subscriber.held) {
-        if (held.dueAt <= now) this.fail(subscriber.take(number), 0);
+        if (held.dueAt <= now) this.fail(subscriber.take(number), timedOut(subscriber));
         else if (reports) held.message.working();
       }
       this.removeIfDone(subscriber);
@@ -168,12 +195,12 @@ export class StreamConsumer {
   }
 
   private deliver(held: HeldMessage): void {
-    if (expiryOf(held.message.headers) <= wallClockMs()) return this.finish(held, "expired");
+    if (expiryOf(held.message.headers) <= wallClockMs()) return this.expire(held);
     for (const subscriber of this.subscribers) {
       if (subscriber.roomFor(1) === 0) continue;
       // Its last attempt ended with a broker, which could not say so.
       if (subscriber.acknowledges && attemptOf(held) > this.stream.rule.maxDeliveries) {
-        return this.deadLetter(held);
+        return this.deadLetter(held, "attempts", BROKER_ENDED, attemptOf(held) - 1);
       }
       subscriber.deliver(held);
       return this.moveToBack(subscriber);
@@ -191,22 +218,25 @@ export class StreamConsumer {
     if (this.subscribers.delete(subscriber)) this.subscribers.add(subscriber);
   }
 
-  private settle(subscriber: Subscriber, number: number, outcome: Outcome, ms: number): void {
-    if (outcome === Outcome.Extend) return subscriber.extend(subscriber.held.get(number)!, ms);
+  private settle(subscriber: Subscriber, number: number, ending: Ending): void {
+    const { outcome, error, waitMs = 0 } = ending;
+    if (outcome === Outcome.Extend) return subscriber.extend(subscriber.held.get(number)!, waitMs);
     const held = subscriber.take(number);
     if (outcome === Outcome.Consumed) this.finish(held, "consumed");
-    else if (outcome === Outcome.Expired) this.finish(held, "expired");
+    else if (outcome === Outcome.Expired) this.expire(held);
     else if (!subscriber.acknowledges) this.finish(held, "dropped");
-    else if (outcome === Outcome.Retry) this.fail(held, ms);
-    else this.deadLetter(held);
+    else if (outcome === Outcome.Retry) this.fail(held, ending);
+    else if (outcome === Outcome.Final) this.deadLetter(held, "final", error);
+    else this.deadLetter(held, "unreadable", UNREADABLE);
   }
 
-  private unsubscribe(subscriber: Subscriber, firstUnseen: number, linger: boolean): void {
+  /** Without an ending, it keeps what it has seen until it settles that. */
+  private unsubscribe(subscriber: Subscriber, firstUnseen: number, ending?: Ending): void {
     subscriber.active = false;
     subscriber.lingering = true;
     for (const number of subscriber.numbersIn(0, Infinity)) {
       if (number >= firstUnseen) this.returnUnseen(subscriber.take(number));
-      else if (!linger) this.settle(subscriber, number, Outcome.Retry, 0);
+      else if (ending) this.settle(subscriber, number, ending);
     }
   }
 
@@ -219,9 +249,25 @@ export class StreamConsumer {
     this.whenConnected(() => message.ack());
   }
 
-  private fail(held: HeldMessage, delayMs: number): void {
-    if (attemptOf(held) >= this.stream.rule.maxDeliveries) this.deadLetter(held);
-    else this.whenConnected(() => held.message.nak(delayMs || undefined));
+  /** This delivery reached no application, so it is no attempt. */
+  private expire(held: HeldMessage): void {
+    const attempts = attemptOf(held) - 1;
+    if (attempts > 0) this.deadLetter(held, "expired", "", attempts);
+    else this.finish(held, "expired");
+  }
+
+  private fail(held: HeldMessage, { error, waitMs }: Ending): void {
+    const { message } = held;
+    const { rule, hasDeadLetters } = this.stream;
+    if (attemptOf(held) >= rule.maxDeliveries) return this.deadLetter(held, "attempts", error);
+    // Only a delivery finds a message expired, so it must not wait past its TTL.
+    const ttlMs = Math.max(0, expiryOf(message.headers) - wallClockMs() + 1);
+    const delayMs = Math.min(waitMs ?? backoffAfter(attemptOf(held), rule), ttlMs);
+    const retry = (): void => message.nak(delayMs || undefined);
+    if (!error || !hasDeadLetters) return this.whenConnected(retry);
+    this.whenConnected(() =>
+      this.runTask(this.context.returns.recordError(message, error).finally(retry)),
+    );
   }
 
   private returnUnseen({ message, returns }: HeldMessage): void {
@@ -237,14 +283,26 @@ export class StreamConsumer {
   }
 
   /** The original goes only once the copy is safe, or is known to have no room. */
-  private deadLetter(held: HeldMessage): void {
-    const { channel, rule } = this.stream;
-    if (rule.deadLetter === "" || rule.deadLetter === channel) return this.finish(held, "dropped");
-    this.runTask(
-      this.context
-        .sendDeadLetter(rule.deadLetter, held.message)
-        .then((moved) => this.finish(held, moved ? "deadLettered" : "dropped")),
-    );
+  private deadLetter(
+    held: HeldMessage,
+    reason: Failure["reason"],
+    error: string,
+    deliveries = attemptOf(held),
+  ): void {
+    const { channel, rule, hasDeadLetters } = this.stream;
+    const { message } = held;
+    const otherwise = reason === "expired" ? "expired" : "dropped";
+    if (!hasDeadLetters) return this.finish(held, otherwise);
+    const at = new Date(wallClockMs());
+    const move = async (): Promise<void> => {
+      // An error that cannot be read is no reason to keep the message from its dead-letter channel.
+      if (!error && message.redelivered)
+        error = await this.context.returns.errorOf(message).catch(() => "");
+      const failure = { channel, reason, error, deliveries, at };
+      const isMoved = await this.context.sendDeadLetter(rule.deadLetter, message, failure);
+      this.finish(held, isMoved ? "deadLettered" : otherwise);
+    };
+    this.runTask(move());
   }
 
   /** A settlement that fails is repeated by JetStream, which delivers the message again. */

@@ -8,6 +8,7 @@ import type {
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
 import { wallClockMs } from "../../util/timers";
 import type { EncodedBody } from "../../wire/encoded-body";
@@ -24,6 +25,7 @@ const RETURNS_KEPT_MS = 86_400_000;
 const STORE_FAILED = 10077;
 const EXPIRY = "Headrace-Expiry";
 const FLAGS = "Headrace-Flags";
+const FAILURE = "Headrace-Failure";
 
 export interface JetStream {
   client: JetStreamClient;
@@ -41,6 +43,16 @@ export function expiryOf(headers: MsgHdrs | undefined): number {
 
 export function flagsOf(headers: MsgHdrs | undefined): number {
   return Number(headers?.get(FLAGS)) << 30;
+}
+
+/** A dead letter's failure, as the value of its header. JSON leaves no line break in it. */
+export const encodeFailure = (failure: Failure): string => JSON.stringify(failure);
+
+export function failureOf(headers: MsgHdrs | undefined): Failure | undefined {
+  const text = headers?.get(FAILURE);
+  if (!text) return undefined;
+  const failure = JSON.parse(text) as Omit<Failure, "at"> & { at: string };
+  return { ...failure, at: new Date(failure.at) };
 }
 
 export function isFull(error: unknown): boolean {
@@ -65,7 +77,10 @@ async function ensureStream(
   }
 }
 
-/** Counts, for each message, the deliveries that no application saw. JetStream cannot tell them apart. */
+/**
+ * Keeps what JetStream does not about each message that came back: how many of its deliveries no
+ * application saw, and why its last attempt failed.
+ */
 export class Returns {
   private reopening: Promise<void> | undefined;
 
@@ -82,18 +97,32 @@ export class Returns {
   }
 
   async of(message: JsMsg): Promise<number> {
-    const { manager, subjects } = this.jetStream;
-    const query = { last_by_subj: this.subjectOf(message) };
-    const last = await this.inStream(() =>
-      manager.streams.getMessage(subjects.returnsStream, query),
-    );
-    return Number(last?.string() ?? 0);
+    return Number(await this.read(this.subjectOf(message)));
   }
 
-  async record(message: JsMsg, count: number): Promise<void> {
-    await this.inStream(() =>
-      this.jetStream.client.publish(this.subjectOf(message), String(count)),
+  record(message: JsMsg, count: number): Promise<void> {
+    return this.write(this.subjectOf(message), String(count));
+  }
+
+  errorOf(message: JsMsg): Promise<string> {
+    return this.read(`${this.subjectOf(message)}.error`);
+  }
+
+  recordError(message: JsMsg, error: string): Promise<void> {
+    return this.write(`${this.subjectOf(message)}.error`, error);
+  }
+
+  /** Gives "" if there is nothing. */
+  private async read(subject: string): Promise<string> {
+    const { manager, subjects } = this.jetStream;
+    const last = await this.inStream(() =>
+      manager.streams.getMessage(subjects.returnsStream, { last_by_subj: subject }),
     );
+    return last?.string() ?? "";
+  }
+
+  private async write(subject: string, text: string): Promise<void> {
+    await this.inStream(() => this.jetStream.client.publish(subject, text));
   }
 
   /** The stream is made again if it has been deleted, or NATS has lost its storage. */
@@ -129,6 +158,11 @@ export class QueueStream {
     ({ stream: this.name, subject: this.subject } = jetStream.subjects.queue(channel));
   }
 
+  /** A channel that is its own dead-letter channel would retry for ever. */
+  get hasDeadLetters(): boolean {
+    return this.rule.deadLetter !== "" && this.rule.deadLetter !== this.channel;
+  }
+
   /** Makes the stream and its one consumer, which all brokers pull from. */
   open(): Promise<Consumer> {
     return (this.opening ??= this.create().catch((cause: unknown) => {
@@ -144,10 +178,11 @@ export class QueueStream {
   }
 
   /** JetStream stores an id once, so this may be repeated when its outcome is unknown. */
-  async publish(body: EncodedBody, ttlMs: number, id: string): Promise<void> {
+  async publish(body: EncodedBody, ttlMs: number, id: string, failure: string): Promise<void> {
     const headers = loadNats().headers();
     headers.set(EXPIRY, String(wallClockMs() + ttlMs));
     headers.set(FLAGS, String(body.flags >>> 30));
+    if (failure) headers.set(FAILURE, failure);
     await this.jetStream.client.publish(this.subject, body.bytes, { headers, msgID: id });
   }
 
@@ -156,13 +191,16 @@ export class QueueStream {
     return { count: state.messages, bytes: state.bytes };
   }
 
-  /** Deletes expired messages from the head, since JetStream has one TTL for a whole stream. */
+  /**
+   * Deletes expired messages from the head, since JetStream has one TTL for a whole stream. One that
+   * has been delivered may be owed to the dead-letter channel, so it is left for its next delivery.
+   */
   async sweep(): Promise<number> {
-    const { streams } = this.jetStream.manager;
+    const { consumers, streams } = this.jetStream.manager;
+    const consumer = this.hasDeadLetters ? await consumers.info(this.name, CONSUMER) : undefined;
+    const query = { seq: (consumer?.delivered.stream_seq ?? 0) + 1, next_by_subj: this.subject };
     for (let swept = 0; ; swept++) {
-      const { state } = await streams.info(this.name);
-      const head =
-        state.messages > 0 && (await streams.getMessage(this.name, { seq: state.first_seq }));
+      const head = await streams.getMessage(this.name, query);
       if (!head || expiryOf(head.header) > wallClockMs() || swept === SWEEP_LIMIT) return swept;
       await streams.deleteMessage(this.name, head.seq, false);
     }

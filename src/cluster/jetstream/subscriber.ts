@@ -4,7 +4,7 @@ import type { OpKind } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import { type Parcel, parcel } from "../ops/parcel";
 import type { RunningClock } from "./running-clock";
-import { expiryOf, flagsOf } from "./stream";
+import { expiryOf, failureOf, flagsOf } from "./stream";
 
 /** JetStream is told of each held message every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
@@ -25,6 +25,7 @@ export const attemptOf = ({ message, returns }: HeldMessage): number =>
 /** One local subscription to a cluster channel: its credit, and what it holds. */
 export class Subscriber {
   readonly acknowledges: boolean;
+  readonly ackTimeoutMs: number;
   readonly held = new Map<number, HeldMessage>();
   credit: number;
   /** False once it has lapsed or unsubscribed. */
@@ -33,7 +34,6 @@ export class Subscriber {
   endsAt = Infinity;
 
   private readonly id: number;
-  private readonly ackTimeoutMs: number;
   private readonly ttlMs: number;
   private heldBytes = 0;
   private nextNumber = 0;
@@ -78,6 +78,8 @@ export class Subscriber {
     const ttlMs = Math.max(0, expiryOf(headers) - wallClockMs());
     const attempt = attemptOf(held);
     const flags = flagsOf(headers);
+    const failure = failureOf(headers);
+    if (failure) this.sendToClient(ops.failure(failure, this.id));
     this.sendToClient(
       ops.deliver({ subscriptionId: this.id, delivery, attempt, ttlMs, bytes, flags }),
     );

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
 import { sleep } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
@@ -12,7 +13,7 @@ import { natsUnreachable } from "../nats/connection";
 import { readSend } from "../ops/forwarded-ops";
 import { costOf, type Parcel } from "../ops/parcel";
 import type { QueueContext } from "./context";
-import { isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
+import { encodeFailure, isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
 
 const PUBLISHES_AT_ONCE = 512;
 const MAX_PENDING_BYTES = 64 * 1024 * 1024;
@@ -27,6 +28,10 @@ const UNKNOWN = { count: Infinity, bytes: Infinity };
 /** One message of a send. */
 interface Item {
   body: EncodedBody;
+  /** Encoded; empty unless it is a dead letter. */
+  failure: string;
+  /** What it takes in NATS. */
+  size: number;
   id: string;
   send: Send;
   /** An attempt may have been stored. */
@@ -88,18 +93,18 @@ export class QueueWriter {
     return !this.isWriting;
   }
 
-  write(pending: PendingOp): void {
+  write(pending: PendingOp, failure?: Failure): void {
     if (!this.context.publisher.connected) return pending.refuse(natsUnreachable());
     if (this.pendingBytes + costOf(pending.op) > MAX_PENDING_BYTES && this.items.length > 0) {
       const reason = `Too much for ${quote(this.stream.channel)} is waiting for JetStream. Send slower.`;
       return pending.refuse(new HeadraceError("BROKER_FULL", reason));
     }
-    this.add(pending, false);
+    this.add(pending, false, failure);
   }
 
   /** For what a local channel has accepted. The bridge's subscription to that bounds these. */
-  writeAccepted(pending: PendingOp): void {
-    this.add(pending, true);
+  writeAccepted(pending: PendingOp, failure?: Failure): void {
+    this.add(pending, true, failure);
   }
 
   /** Refuses what remains, as soon as the publishes under way have ended. */
@@ -107,7 +112,7 @@ export class QueueWriter {
     this.stopped = true;
   }
 
-  private add(pending: PendingOp, isAccepted: boolean): void {
+  private add(pending: PendingOp, isAccepted: boolean, failure?: Failure): void {
     const asked = readSend(pending.op);
     const { wait } = asked;
     const ttlMs = asked.ttlMs || this.stream.rule.ttlMs;
@@ -128,10 +133,19 @@ export class QueueWriter {
       this.nextReviewAt = 0;
     };
     for (const body of bodiesOf(pending.op)) {
-      this.items.push({ body, id: randomUUID(), send, uncertain: false });
-      this.pendingBytes += body.bytes.length + STORED_OVERHEAD_BYTES;
+      const item = this.itemOf(body, send, failure ? encodeFailure(failure) : "");
+      this.items.push(item);
+      this.pendingBytes += item.size;
     }
     if (!this.isWriting) void this.drain();
+  }
+
+  private itemOf(body: EncodedBody, send: Send, failure: string): Item {
+    const size = body.bytes.length + Buffer.byteLength(failure) + STORED_OVERHEAD_BYTES;
+    // A dead letter without its failure is better than none.
+    if (failure && size > Math.min(this.context.publisher.maxPayload, this.stream.rule.maxBytes))
+      return this.itemOf(body, send, "");
+    return { body, failure, size, id: randomUUID(), send, uncertain: false };
   }
 
   private async drain(): Promise<void> {
@@ -181,7 +195,7 @@ export class QueueWriter {
     const batch: Item[] = [];
     for (let index = 0; index < Math.min(this.items.length, PUBLISHES_AT_ONCE); index++) {
       const item = this.items.at(index)!;
-      const size = item.body.bytes.length + STORED_OVERHEAD_BYTES;
+      const { size } = item;
       item.outcome ??= this.refusalOf(item);
       if (item.outcome) continue;
       // A message that may be stored already takes no more room.
@@ -192,16 +206,15 @@ export class QueueWriter {
     return batch;
   }
 
-  private fits({ body, send }: Item): boolean {
+  private fits({ size, send }: Item): boolean {
     const { capacity, maxBytes, overflow } = this.stream.rule;
     const { count, bytes } = this.held;
     if (count >= send.capacity) return false;
     if (overflow === "dropOldest") return true;
-    return count < capacity && bytes + body.bytes.length + STORED_OVERHEAD_BYTES <= maxBytes;
+    return count < capacity && bytes + size <= maxBytes;
   }
 
-  private refusalOf({ body, send, uncertain }: Item): HeadraceError | undefined {
-    const size = body.bytes.length + STORED_OVERHEAD_BYTES;
+  private refusalOf({ body, size, send, uncertain }: Item): HeadraceError | undefined {
     const { channel, rule } = this.stream;
     if (size > this.context.publisher.maxPayload)
       return payloadTooLarge(body.bytes.length, this.context.publisher.maxPayload);
@@ -214,7 +227,7 @@ export class QueueWriter {
 
   private async publish(item: Item): Promise<void> {
     try {
-      await this.stream.publish(item.body, remainingTtl(item.send), item.id);
+      await this.stream.publish(item.body, remainingTtl(item.send), item.id, item.failure);
       item.outcome = "stored";
       this.context.counters.stored++;
     } catch (error) {
@@ -303,7 +316,7 @@ export class QueueWriter {
       const { send, outcome } = first;
       let count = 0;
       for (; this.items.at(0)?.send === send && this.items.at(0)!.outcome === outcome; count++) {
-        this.pendingBytes -= this.items.shift()!.body.bytes.length + STORED_OVERHEAD_BYTES;
+        this.pendingBytes -= this.items.shift()!.size;
       }
       if (outcome === "stored") send.pending.accept(send.pending.done + count);
       else send.pending.refuse(outcome, count);

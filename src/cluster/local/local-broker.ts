@@ -1,6 +1,7 @@
 import { Operation } from "../../client/link/operation";
 import type { Session } from "../../client/session";
 import { HeadraceError } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
@@ -57,8 +58,8 @@ export class LocalBroker {
     this.add(bridge.flushBuffered());
   }
 
-  /** Applies the op to this broker alone. */
-  apply(pending: PendingOp): void {
+  /** Applies the op to this broker alone. With a failure, it is the send of a dead letter. */
+  apply(pending: PendingOp, failure?: Failure): void {
     const { outbox } = this.session;
     const cost = costOf(pending.op);
     // The broker ends the link of a client that has too much waiting, and this link must not end.
@@ -79,6 +80,7 @@ export class LocalBroker {
       this.calls.delete(id);
       pending.end();
     };
+    if (failure) this.add(ops.failure(failure));
     outbox.add(proxied, pending.op.kind !== OpKind.GroupSend);
     outbox.addMessages(pending.op.lengths, pending.op.bodies);
   }

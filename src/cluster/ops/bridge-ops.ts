@@ -78,6 +78,8 @@ export interface Interest {
   present: boolean;
   /** For the interest in a client. */
   clientSerial: number;
+  /** The client has gone without closing. */
+  died: boolean;
 }
 
 /** A client's op is to be answered once NATS knows of every interest so far. */
@@ -96,7 +98,7 @@ export interface Buffered {
 export function readBridgeOp(
   op: IncomingOp,
 ): ForwardedFrom | Interest | Barrier | Buffered | undefined {
-  const { kind, mode, name, id, amount, number } = op;
+  const { kind, mode, name, id, amount, extra, number } = op;
   switch (kind) {
     case BridgeOp.ForwardedFrom:
       return {
@@ -107,7 +109,14 @@ export function readBridgeOp(
         cost: amount,
       };
     case BridgeOp.Interest:
-      return { type: "interest", kind: mode, name, present: amount === 1, clientSerial: id };
+      return {
+        type: "interest",
+        kind: mode,
+        name,
+        present: amount === 1,
+        clientSerial: id,
+        died: extra === 1,
+      };
     case BridgeOp.Barrier:
       return { type: "barrier", clientSerial: id, ticket: number };
     case BridgeOp.Buffered:

@@ -2,8 +2,9 @@
 // wire/ops.ts: readers for what clients send, and constructors for what a broker answers.
 import { Builder } from "flatbuffers";
 import { type ErrorCode, HeadraceError, messageOf } from "../../api/errors";
+import type { Failure } from "../../api/jobs";
 import type { EncodedBody } from "../../wire/encoded-body";
-import type { Settlement } from "../../wire/ops";
+import { FAILURE_REASONS, type Settlement } from "../../wire/ops";
 import { errorFrom } from "../../wire/read-batch";
 import { AckMode, Code, LeaveMode, OpKind, ReplyMode, Report, SendMode } from "../../wire/schema";
 import { type Parcel, parcel } from "./parcel";
@@ -31,8 +32,11 @@ export function readSubscribe({ id, mode, number, amount, ms }: Parcel): {
   return { subscriptionId: id, ack, credit: number, ackTimeoutMs: amount, ttlMs: ms };
 }
 
-export function readSettle({ id, number, amount, mode, ms }: Parcel): Settlement {
-  return { subscriptionId: id, firstDelivery: number, count: amount, outcome: mode, waitMs: ms };
+export function readSettle(op: Parcel): Settlement & { error: string } {
+  const { id: subscriptionId, number: firstDelivery, amount: count, mode: outcome, bodies } = op;
+  const waitMs = op.ms > 0 || op.extra === 1 ? op.ms : undefined;
+  const error = bodies.length > 0 ? Buffer.from(bodies).toString() : "";
+  return { subscriptionId, firstDelivery, count, outcome, waitMs, error };
 }
 
 export function readUnsubscribe({ number, mode }: Parcel): {
@@ -82,7 +86,7 @@ function withBody(kind: OpKind, bodies: Uint8Array, fields: Partial<Parcel> = {}
 }
 
 /** An error that the wire has no code for becomes UNREACHABLE. */
-function failure(kind: OpKind, error: unknown, fields: Partial<Parcel> = {}): Parcel {
+function withError(kind: OpKind, error: unknown, fields: Partial<Parcel> = {}): Parcel {
   const codes: Partial<Record<ErrorCode, Code>> = { ...Code, OUTBOX_FULL: Code.BROKER_FULL };
   const mode = (error instanceof HeadraceError ? codes[error.code] : undefined) ?? Code.UNREACHABLE;
   return withBody(kind, Buffer.from(messageOf(error)), { ...fields, mode });
@@ -91,10 +95,10 @@ function failure(kind: OpKind, error: unknown, fields: Partial<Parcel> = {}): Pa
 export const waiting = (done: number): Parcel => parcel(OpKind.Waiting, { amount: done });
 
 export function refused(of: { error: unknown; firstIndex: number; count: number }): Parcel {
-  return failure(OpKind.Refused, of.error, { amount: of.firstIndex, extra: of.count });
+  return withError(OpKind.Refused, of.error, { amount: of.firstIndex, extra: of.count });
 }
 
-export const callFailed = (error: unknown): Parcel => failure(OpKind.CallFailed, error);
+export const callFailed = (error: unknown): Parcel => withError(OpKind.CallFailed, error);
 
 /** A Result with a report that is encoded already. */
 export const encodedResult = (report: Uint8Array): Parcel => withBody(OpKind.Result, report);
@@ -105,6 +109,17 @@ export function result(names: readonly string[] = [], total = 0): Parcel {
   const vector = Report.createNamesVector(builder, offsets);
   builder.finish(Report.createReport(builder, 0, 0, vector, total, 0, 0));
   return encodedResult(builder.asUint8Array());
+}
+
+/** Describes the Deliver that follows it; or, without a subscription, the bridge's own next send. */
+export function failure(of: Failure, subscriptionId = 0): Parcel {
+  return withBody(OpKind.Failure, Buffer.from(of.error), {
+    mode: FAILURE_REASONS.indexOf(of.reason),
+    name: of.channel,
+    id: subscriptionId,
+    amount: of.deliveries,
+    number: of.at.getTime(),
+  });
 }
 
 /** One message. The broker turns `ttlMs` into a time on its own clock. */

@@ -1,0 +1,8 @@
+import type { CompleteRule } from "../../api/extension";
+
+/** Between half and all of a wait that doubles with each attempt, as on a broker's own channels. */
+export function backoffAfter(attempt: number, rule: CompleteRule): number {
+  if (rule.backoffFirstMs === 0) return 0;
+  const fullMs = Math.min(rule.backoffFirstMs * 2 ** (attempt - 1), rule.backoffMaxMs);
+  return Math.ceil((fullMs * (1 + Math.random())) / 2);
+}
