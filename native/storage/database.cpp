@@ -264,9 +264,9 @@ void Database::close() {
   guarded([this] {
     sync();
     marker_.sync();
-    // Once the database holds all that the log does, closing only deletes the log.
     checkpoint(SQLITE_CHECKPOINT_TRUNCATE);
-    connection_.checkpointOnClose();
+    // The empty log keeps its room, since the disk may be full at the next start.
+    reserveLog();
   });
 }
 

@@ -118,11 +118,17 @@ void Rows::noteMaybeSparse(StoredId id, Row& row) {
 }
 
 std::vector<StoredId> Rows::finished() const {
+  // A move whose target has been purged has nothing left to lose.
+  const bool has_unwritten_records =
+      std::any_of(unwritten_.begin(), unwritten_.end(), [this](StoredId id) {
+        const Row& row = rows_.at(id);
+        return row.records_changed && row.progress.live() > 0;
+      });
   std::vector<StoredId> ids;
   for (const StoredId id : unwritten_) {
     const Row& row = rows_.at(id);
-    if (row.progress.live() == 0 && row.records_checksum != 0 && !row.has_unwritten_move)
-      ids.push_back(id);
+    if (row.has_unwritten_move && has_unwritten_records) continue;
+    if (row.progress.live() == 0 && row.records_checksum != 0) ids.push_back(id);
   }
   return ids;
 }

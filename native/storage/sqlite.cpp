@@ -75,10 +75,6 @@ std::int64_t Connection::number(const char* sql) {
   return static_cast<std::int64_t>(statement.number(0));
 }
 
-void Connection::checkpointOnClose() {
-  check(sqlite3_db_config(get(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 0, nullptr));
-}
-
 sqlite3_file& Connection::file(int which) {
   sqlite3_file* open = nullptr;
   check(sqlite3_file_control(get(), "main", which, static_cast<void*>(&open)));

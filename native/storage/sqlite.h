@@ -16,7 +16,7 @@ namespace headrace::sqlite {
 
 class Connection {
  public:
-  // The file must exist. Closing changes no file, unless `checkpointOnClose` was called.
+  // The file must exist. Closing changes no file.
   Connection(const std::string& path, const char* vfs);
 
   sqlite3* get() const { return handle_.get(); }
@@ -24,7 +24,6 @@ class Connection {
   void execute(const std::string& sql);
   // The first column of the first row.
   std::int64_t number(const char* sql);
-  void checkpointOnClose();
   // `which` is SQLITE_FCNTL_FILE_POINTER or SQLITE_FCNTL_JOURNAL_POINTER.
   sqlite3_file& file(int which);
 

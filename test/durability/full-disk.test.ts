@@ -1,11 +1,11 @@
 import { spawnSync } from "node:child_process";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { appendFileSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { type Client, connect } from "headrace";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, type TestContext } from "vitest";
 import { closing, eventually } from "../support/brokers";
-import { bodiesIn, hostArguments, newDataDir } from "../support/durability";
-import { expectError, range, receiveBodies } from "../support/messages";
+import { bodiesIn, hostArguments, newDataDir, open } from "../support/durability";
+import { expectError, range, receiveBodies, sendAll, statsReach } from "../support/messages";
 import { run } from "../support/processes";
 
 const bodyOf = (id: number) => `${id}`.padEnd(50_000);
@@ -74,16 +74,42 @@ test("at the limit of a file's size, sends are refused until a drain or a purge"
   await fillAndRecover(() => serve(dataDir, 4096));
 });
 
-test("the same holds on a full file system, with no byte free at a restart", async ({ skip }) => {
+/** A file system of the test's own, and a way to take its last free byte. */
+function smallDisk(mebibytes: number, { skip }: TestContext) {
   const disk = newDataDir();
   mkdirSync(disk);
-  const mounted = spawnSync("mount", ["-t", "tmpfs", "-o", "size=8m", "tmpfs", disk]);
+  const mounted = spawnSync("mount", ["-t", "tmpfs", "-o", `size=${mebibytes}m`, "tmpfs", disk]);
   skip(mounted.status !== 0, "this user may not mount a tmpfs");
   onTestFinished(() => void spawnSync("umount", [disk]));
-  const filler = join(disk, "filler");
-  await fillAndRecover(
-    () => serve(join(disk, "data"), "unlimited"),
-    () => expect(() => writeFileSync(filler, Buffer.alloc(8 << 20))).toThrow(/ENOSPC/),
-  );
-  rmSync(filler);
+  const takeTheRest = () =>
+    expect(() => appendFileSync(join(disk, "filler"), Buffer.alloc(mebibytes << 20))).toThrow(
+      /ENOSPC/,
+    );
+  return { dataDir: join(disk, "data"), takeTheRest };
+}
+
+test("the same holds on a full file system, with no byte free at a restart", async (context) => {
+  const { dataDir, takeTheRest } = smallDisk(8, context);
+  await fillAndRecover(() => serve(dataDir, "unlimited"), takeTheRest);
 });
+
+test.for(["jobs", "jobs.failed"])(
+  "if the disk fills while the broker is closed, a large purge of %s makes room",
+  async (channel, context) => {
+    const { dataDir, takeTheRest } = smallDisk(48, context);
+    const before = await open(dataDir);
+    await sendAll(before.client, "jobs", range(500).map(bodyOf));
+    await before.broker.close();
+    takeTheRest();
+
+    const { broker, client } = await open(dataDir);
+    if (channel === "jobs.failed") {
+      await client.subscribe("jobs", (message) => message.nack({ final: true }), { ack: true });
+      await statsReach(client, { deadLettered: 500 });
+    }
+    expect(await client.purge(channel)).toBe(500);
+    await eventually(() => client.send("after", 1));
+    await broker.close();
+    expect(await (await open(dataDir)).client.stats()).toMatchObject({ queued: 1 });
+  },
+);
