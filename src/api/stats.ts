@@ -3,8 +3,8 @@ export interface ChannelInfo {
   /** Messages held, those in flight and those delayed included. */
   depth: number;
   inFlight: number;
-  /** Those that wait for their `delayMs` or for their next attempt. */
-  delayed: number;
+  /** Those that wait for their `delayMs` or their next attempt. Absent if there are none. */
+  delayed?: number;
   bytes: number;
   subscribers: number;
   /** Of the oldest message that is not delayed, or 0. */

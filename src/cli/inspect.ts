@@ -10,10 +10,10 @@ interface Flags {
 
 export function channelTable(channels: readonly ChannelInfo[]): string[] {
   return table([
-    ["DEPTH", "IN FLIGHT", "DELAYED", "SIZE", "SUBSCRIBERS", "OLDEST", "CHANNEL"],
-    ...channels.map(({ depth, inFlight, delayed, bytes, subscribers, oldestAgeMs, name }) => {
+    ["DEPTH", "IN FLIGHT", "SIZE", "SUBSCRIBERS", "OLDEST", "CHANNEL"],
+    ...channels.map(({ depth, inFlight, delayed = 0, bytes, subscribers, oldestAgeMs, name }) => {
       const oldest = depth > delayed ? formatDuration(oldestAgeMs) : "-";
-      return [depth, inFlight, delayed, formatSize(bytes), subscribers, oldest, name];
+      return [depth, inFlight, formatSize(bytes), subscribers, oldest, name];
     }),
   ]);
 }

@@ -50,7 +50,7 @@ async function rankChannels(
     seen += page.channels.length;
     cursor = page.cursor;
   } while (cursor !== undefined && seen < MAX_CHANNELS);
-  const read = backlog.filter((row) => row.subscribers > 0 && row.depth > row.delayed);
+  const read = backlog.filter((row) => row.subscribers > 0 && row.depth > (row.delayed ?? 0));
   return {
     deepest: backlog.sort((a, b) => b.depth - a.depth).slice(0, ROWS),
     slowest: read.sort((a, b) => b.oldestAgeMs - a.oldestAgeMs).slice(0, ROWS),

@@ -116,13 +116,13 @@ export class Watcher {
 
   private reportSlow(channels: ChannelInfo[]): void {
     const slow = channels
-      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight + row.delayed)
+      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight + (row.delayed ?? 0))
       .filter((row) => row.oldestAgeMs >= SLOW_MS)
       .sort((a, b) => b.oldestAgeMs - a.oldestAgeMs);
     if (slow.length === 0) return;
     const worst = slow.slice(0, NAMED_CHANNELS);
     const details = worst.map(
-      ({ name, depth, delayed, oldestAgeMs }) =>
+      ({ name, depth, delayed = 0, oldestAgeMs }) =>
         `${quote(name)} holds ${depth - delayed}, the oldest for ${Math.round(oldestAgeMs / 1000)} s`,
     );
     const text = `Channels whose consumers are behind: ${slow.length}. ${details.join("; ")}.`;

@@ -10,7 +10,7 @@ interface ChannelRow {
   name: string;
   depth: number;
   inFlight: number;
-  delayed: number;
+  delayed?: number;
   bytes: number;
   subscribers: number;
   oldestAgeMs: number;
@@ -46,7 +46,7 @@ export function channelsOf(report: Report): ChannelRow[] {
       name: textOf(row.name(Encoding.UTF8_BYTES)),
       depth: row.queued() + row.inFlight(),
       inFlight: row.inFlight(),
-      delayed: row.delayed(),
+      ...(row.delayed() > 0 && { delayed: row.delayed() }),
       bytes: row.bytes(),
       subscribers: row.subscribers(),
       oldestAgeMs: row.oldestMs(),

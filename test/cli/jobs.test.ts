@@ -95,7 +95,7 @@ test("send --delay and --key make jobs, which channels, stats and top count", as
   const jobs = jsonLines(peeked);
   expect(jobs).toMatchObject(["a", "b", "c"].map((body) => ({ body, state: "delayed" })));
   for (const { dueAt } of jobs) expect((Date.parse(dueAt) - sentAt) / 86_400_000).toBeCloseTo(30);
-  expect(channels).toMatch(/^DEPTH {2}IN FLIGHT {2}DELAYED .*\n +3 +0 +3 .* - {2}jobs\n$/);
+  expect(channels).toMatch(/^DEPTH {2}IN FLIGHT .*\n +3 +0 .* - {2}jobs\n$/);
   expect(stats).toMatch(/ 3 {2}delayed\n[^]* 1 {2}duplicates\n/);
   expect(top).toMatch(/delayed 3 [^]* 1 {2}duplicates\n[^]*Slowest consumers\nnone/);
 });

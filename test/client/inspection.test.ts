@@ -29,7 +29,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await a.send("jobs2", 0);
     await a.subscribe("jobs", { prefetch: 2 });
     await statsReach(a, { inFlight: 2 });
-    const row = { name: "jobs", depth: 5, inFlight: 2, delayed: 0, bytes: 50, subscribers: 1 };
+    const row = { name: "jobs", depth: 5, inFlight: 2, bytes: 50, subscribers: 1 };
     expect(await a.listChannels({ match: "jobs" })).toEqual({
       channels: [{ ...row, oldestAgeMs: expect.any(Number) }],
     });
