@@ -15,8 +15,12 @@ constexpr int kCheckpointPages = 8 * kMiB / kPageBytes;
 constexpr std::uint64_t kReservedLogBytes = kMiB;
 // Few enough for that room.
 constexpr std::size_t kDeletionSliceRows = 32;
-// A full disk counts as full until this much fits.
-constexpr std::uint64_t kRoomToResumeBytes = kMiB;
+// A working disk keeps this much, and a part of the database's size, for the rows of progress that
+// consumers write once it is full.
+constexpr std::uint64_t kProgressBytes = std::uint64_t{256} * kKiB;
+constexpr std::uint64_t kBytesPerProgressByte = 64;
+// A full disk counts as full until this much more fits.
+constexpr std::uint64_t kRoomToResumeBytes = std::uint64_t{768} * kKiB;
 // Unused pages are kept for reuse up to this, or as many as are in use.
 constexpr std::uint64_t kKeptFreeBytes = std::uint64_t{16} * kMiB;
 constexpr std::uint64_t kKeptIdleBytes = kMiB;
@@ -134,7 +138,7 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
 // Throws if the disk is still full.
 void Database::resumeIfRoom() {
   if (status_.state != DiskState::Full) return;
-  reserveFor(kRoomToResumeBytes);
+  reserveFor(Reserve::Sends);
   status_ = {};
 }
 
@@ -170,7 +174,7 @@ void Database::transact(std::span<const StoredId> ids, const std::function<void(
     begin_.step();
     rows_.write(ids);
     work();
-    reserveFor(0);
+    reserveFor(status_.state == DiskState::Full ? Reserve::Pages : Reserve::Progress);
     commit_.step();
   } catch (const StorageError&) {
     if (sqlite3_get_autocommit(connection_.get()) == 0) connection_.execute("ROLLBACK");
@@ -182,11 +186,14 @@ void Database::transact(std::span<const StoredId> ids, const std::function<void(
 
 // Room for a commit's pages is set aside before it. So a checkpoint never finds the disk full,
 // which would leave the log unable to start again, and nothing could be deleted to make room.
-void Database::reserveFor(std::uint64_t extra_bytes) {
+void Database::reserveFor(Reserve room) {
   std::uint64_t bytes = pragmaOf(connection_, "PRAGMA page_count") * kPageBytes;
-  if (extra_bytes > 0)
-    bytes += extra_bytes -
-             std::min(extra_bytes, pragmaOf(connection_, "PRAGMA freelist_count") * kPageBytes);
+  std::uint64_t extra_bytes =
+      room == Reserve::Pages ? 0 : kProgressBytes + bytes / kBytesPerProgressByte;
+  if (room == Reserve::Sends) extra_bytes += kRoomToResumeBytes;
+  if (bytes + extra_bytes <= reserved_bytes_) return;
+  bytes += extra_bytes -
+           std::min(extra_bytes, pragmaOf(connection_, "PRAGMA freelist_count") * kPageBytes);
   if (bytes <= reserved_bytes_) return;
   sqlite::reserve(connection_.file(SQLITE_FCNTL_FILE_POINTER), bytes);
   reserved_bytes_ = bytes;
@@ -214,6 +221,12 @@ void Database::checkpoint(int mode) {
   reserved_bytes_ = 0;
   connection_.check(sqlite3_wal_checkpoint_v2(connection_.get(), "main", mode, nullptr, nullptr));
   log_pages_ = 0;
+  try {
+    reserveFor(Reserve::Progress);
+  } catch (const StorageError& error) {
+    // The next commit finds that out for itself.
+    if (error.kind() != StorageError::Kind::Full) throw;
+  }
 }
 
 Millis Database::nextMaintenance() const {

@@ -44,6 +44,9 @@ class Database {
   std::uint64_t syncs() const { return syncs_; }
 
  private:
+  // What the database's file has room for. Each includes those before it.
+  enum class Reserve : std::uint8_t { Pages, Progress, Sends };
+
   static sqlite::Connection connect(const DatabaseOptions& options, Marker& marker);
 
   void guarded(const std::function<void()>& work);
@@ -52,7 +55,7 @@ class Database {
   void write(
       std::span<const StoredId> ids, const std::function<void()>& work = [] {});
   void transact(std::span<const StoredId> ids, const std::function<void()>& work);
-  void reserveFor(std::uint64_t extra_bytes);
+  void reserveFor(Reserve room);
   void sync();
   void checkpoint(int mode);
   void reserveLog();

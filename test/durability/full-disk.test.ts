@@ -113,3 +113,17 @@ test.for(["jobs", "jobs.failed"])(
     expect(await (await open(dataDir)).client.stats()).toMatchObject({ queued: 1 });
   },
 );
+
+test("with no byte free, the purge of a channel that shares its rows is stored", async (context) => {
+  const { dataDir, takeTheRest } = smallDisk(32, context);
+  const { broker, client } = await open(dataDir);
+  for (const id of range(10_000)) client.post(id % 2 === 0 ? "even" : "odd", `${id}`.padEnd(1000));
+  await client.confirm();
+  await broker.close();
+  takeTheRest();
+
+  const full = await open(dataDir);
+  expect(await full.client.purge("even")).toBe(5000);
+  await full.broker.close();
+  expect(await (await open(dataDir)).client.stats()).toMatchObject({ queued: 5000 });
+});
