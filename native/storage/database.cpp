@@ -138,6 +138,7 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
 // Throws if the disk is still full.
 void Database::resumeIfRoom() {
   if (status_.state != DiskState::Full) return;
+  reserveLog();
   reserveFor(Reserve::Sends);
   status_ = {};
 }

@@ -162,6 +162,20 @@ TEST_F(Durability, APurgeMakesRoomOnADiskThatOthersHaveFilled) {
   EXPECT_EQ(counters().queued, 1U);
 }
 
+TEST_F(Durability, AStartOnAFullDiskSetsRoomAsideForTheLogOnceThereIsSome) {
+  start();
+  storage->stop([this] { storage->finishCommit(); });
+  storage.reset();
+  disk.capacity = disk.usedBytes();
+  start();
+  TestClient& client = connect();
+  client.send("jobs", {"a"});
+  EXPECT_EQ(client.refusals(), Codes{Code::BrokerFull});
+  disk.capacity = UINT64_MAX;
+  idle();
+  EXPECT_GE(disk.sizeOf(std::string(SimulatedStorage::kPath) + kLogSuffix), kMiB);
+}
+
 TEST_F(Durability, ARepeatedRemovalIsNotConfirmedBeforeTheFirstIsStored) {
   start();
   TestClient& client = connect();

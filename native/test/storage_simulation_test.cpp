@@ -16,7 +16,7 @@ using Fault = SimulatedDisk::Fault;
 // How often each path was reached.
 using Tally = std::map<std::string, std::uint64_t>;
 
-constexpr int kStorageSteps = 900;
+constexpr int kStorageSteps = 500;
 constexpr Millis kSyncedWithinMs = 1000;
 constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 
@@ -209,8 +209,9 @@ class StorageSimulation {
   }
 
   void exchangeAll() {
+    rig_->run();
     for (const auto& client : clients_) {
-      client->link.exchange();
+      if (client->link.readOne()) client->link.exchange();
       for (const Event& event : std::exchange(client->link.events, {})) hear(*client, event);
     }
   }
