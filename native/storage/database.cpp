@@ -92,6 +92,8 @@ void Database::load(StoreVisitor& visitor, const std::function<void(std::size_t 
   guarded([this] {
     checkpoint(SQLITE_CHECKPOINT_RESTART);
     sync();
+    // A marker that fell back to 0 would have the next start make the database afresh.
+    marker_.sync();
     reserveLog();
   });
   if (status_.state == DiskState::Failed) throw StorageError(StorageError::Kind::Unusable, cause_);

@@ -35,10 +35,10 @@ class Durability : public BrokerTest {
     }
   }
 
-  // Each message gets a row, and a page, of its own.
+  // Each message gets a row of its own, and the two channels share every page.
   static void fill(TestClient& client, std::uint32_t count) {
     for (std::uint32_t sent = 0; sent < count; ++sent)
-      client.send("jobs", {std::string(7000, 'x')});
+      client.send(sent % 2 == 0 ? "jobs" : "mail", {std::string(3500, 'x')});
   }
 
   SimulatedDisk disk;
@@ -146,15 +146,16 @@ TEST_F(Durability, RowsThatAreMostlyFinishedAreRewritten) {
 
 TEST_F(Durability, APurgeMakesRoomOnADiskThatOthersHaveFilled) {
   start();
-  fill(connect(), 400);
+  fill(connect(), 800);
   idle();
   start();
   disk.capacity = disk.usedBytes();
   TestClient& client = connect();
-  fill(client, 40);
+  fill(client, 100);
   EXPECT_EQ(client.refusals().at(0), Code::BrokerFull);
   client.run({.kind = OpKind::Purge, .name = "jobs"});
   EXPECT_EQ(client.refusals(), Codes{});
+  client.run({.kind = OpKind::Purge, .name = "mail"});
   idle();
   client.send("jobs", {"a"});
   EXPECT_EQ(client.refusals(), Codes{});
@@ -174,6 +175,30 @@ TEST_F(Durability, AStartOnAFullDiskSetsRoomAsideForTheLogOnceThereIsSome) {
   disk.capacity = UINT64_MAX;
   idle();
   EXPECT_GE(disk.sizeOf(std::string(SimulatedStorage::kPath) + kLogSuffix), kMiB);
+}
+
+TEST_F(Durability, AConfirmedMessageOutlastsAPowerCutWhereverTheFirstStartWasKilled) {
+  std::mt19937_64 random;
+  for (std::uint64_t calls = 0;; ++calls) {
+    storage.reset();
+    disk.put(std::string(SimulatedStorage::kPath) + kMarkerSuffix, "");
+    disk.plan(SimulatedDisk::Fault::Crash, calls);
+    try {
+      start();
+    } catch (const StorageError&) {
+      ASSERT_TRUE(disk.has_crashed);
+    }
+    if (!disk.has_crashed) break;
+    storage.reset();
+    disk.mend();
+    start();
+    connect().send("jobs", {"a"});
+    storage.reset();
+    disk.cutPower(random, 0);
+    start();
+    EXPECT_EQ(counters().queued, 1U) << calls;
+  }
+  disk.mend();
 }
 
 TEST_F(Durability, ARepeatedRemovalIsNotConfirmedBeforeTheFirstIsStored) {
