@@ -167,6 +167,7 @@ TEST_F(Durability, AStartOnAFullDiskSetsRoomAsideForTheLogOnceThereIsSome) {
   start();
   storage->stop([this] { storage->finishCommit(); });
   storage.reset();
+  disk.put(std::string(SimulatedStorage::kPath) + kLogSuffix, "");
   disk.capacity = disk.usedBytes();
   start();
   TestClient& client = connect();
