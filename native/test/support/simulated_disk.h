@@ -99,10 +99,11 @@ class SimulatedDisk {
  private:
   static constexpr std::size_t kSectorBytes = 512;
 
-  // Without bytes, it sets the file's size to `offset`.
+  // Without bytes, it extends or truncates the file to `offset`.
   struct Change {
     std::size_t offset;
     std::string bytes;
+    bool is_truncation = false;
   };
   struct File {
     std::string content;
@@ -127,7 +128,7 @@ class SimulatedDisk {
 
   static void apply(const Change& change, std::string& content) {
     const std::size_t end = change.offset + change.bytes.size();
-    if (change.bytes.empty() || end > content.size()) content.resize(end);
+    if (change.is_truncation || end > content.size()) content.resize(end);
     change.bytes.copy(content.data() + change.offset, change.bytes.size());
   }
 
@@ -170,7 +171,7 @@ class SimulatedDisk {
 
   static int truncate(sqlite3_file* base, sqlite3_int64 size) {
     const Handle& handle = handleOf(base);
-    return handle.disk->change(*handle.file, {handle.roundUp(size), {}});
+    return handle.disk->change(*handle.file, {handle.roundUp(size), {}, true});
   }
 
   static int sync(sqlite3_file* base, int /*flags*/) {
