@@ -90,10 +90,10 @@ void Database::load(StoreVisitor& visitor, const std::function<void(std::size_t 
 
   // What the last broker wrote may never have been synced, and is now relied on.
   guarded([this] {
-    checkpoint(SQLITE_CHECKPOINT_RESTART);
-    sync();
     // A marker that fell back to 0 would have the next start make the database afresh.
     marker_.sync();
+    checkpoint(SQLITE_CHECKPOINT_RESTART);
+    sync();
     reserveLog();
   });
   if (status_.state == DiskState::Failed) throw StorageError(StorageError::Kind::Unusable, cause_);
@@ -174,6 +174,12 @@ void Database::write(std::span<const StoredId> ids, const std::function<void()>&
 
 void Database::transact(std::span<const StoredId> ids, const std::function<void()>& work) {
   try {
+    // With an empty log, SQLite commits the file's size, spare room and all, as the database's. If
+    // a power cut then lost that room, it would take the database for a damaged one.
+    if (commits_ == 0) {
+      sqlite3_file& file = connection_.file(SQLITE_FCNTL_FILE_POINTER);
+      sqlite::checkFile(file, file.pMethods->xSync(&file, SQLITE_SYNC_NORMAL));
+    }
     begin_.step();
     rows_.write(ids);
     work();
