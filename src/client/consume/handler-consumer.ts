@@ -52,19 +52,21 @@ export abstract class ConcurrentConsumer extends Consumer {
   protected override ended(): void {}
 
   protected override dispatch(): void {
-    if (this.started && this.hasBuffered) this.context.runInAsyncScope(this.runAll);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- `this` is passed, and a closure is slower
+    if (this.started && this.hasBuffered) this.context.runInAsyncScope(this.runAll, this);
   }
 
   /** What a handler enters in its scope must not stay on the subscription's. */
-  private readonly runAll = (): void => {
+  private runAll(): void {
     let now: number | undefined = clockMs();
     while (now !== undefined && this.running < this.concurrency) {
-      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, null, now);
+      // eslint-disable-next-line @typescript-eslint/unbound-method -- as above
+      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, this, now);
     }
-  };
+  }
 
   /** Runs the handlers that can share a scope. Returns the time if another is to run in a new one. */
-  private readonly runInOneScope = (began: number): number | undefined => {
+  private runInOneScope(began: number): number | undefined {
     let now = began;
     let finished = 0;
     let message: ReceivedMessage | undefined;
@@ -78,7 +80,7 @@ export abstract class ConcurrentConsumer extends Consumer {
       this.registration.touch();
     }
     return message && this.demand > 0 ? clockMs() : undefined;
-  };
+  }
 
   /** Returns whether the work is already over. */
   private run(message: ReceivedMessage, began: number): boolean {

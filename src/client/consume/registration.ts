@@ -137,8 +137,12 @@ export class Registration implements Deferred {
       last.count += count;
       return;
     }
-    this.last = { subscriptionId: this.id, firstDelivery, count, outcome, waitMs, error };
-    this.settlements.push(this.last);
+    this.add({ subscriptionId: this.id, firstDelivery, count, outcome, waitMs, error });
+  }
+
+  private add(settlement: Settlement): void {
+    this.last = settlement;
+    this.settlements.push(settlement);
     this.touch();
   }
 }

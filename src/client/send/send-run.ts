@@ -58,6 +58,24 @@ export class SendRun extends Operation {
     );
   }
 
+  /** Whether a message that is sent in this way can join it. */
+  takes(
+    kind: ops.SendKind,
+    name: string,
+    wait: boolean,
+    ttlMs: number,
+    job: ops.JobTerms | undefined,
+    isAwaited: boolean,
+  ): boolean {
+    return (
+      this.destination.name === name &&
+      (job === undefined ? this.kind === kind : this.takesJob(job)) &&
+      this.waitsForRoom === wait &&
+      this.ttlMs === ttlMs &&
+      (this.settlers !== undefined) === isAwaited
+    );
+  }
+
   override get mustBeDelivered(): boolean {
     return !this.hasEnded;
   }
@@ -106,6 +124,10 @@ export class SendRun extends Operation {
     if (this.settlers)
       for (let index = this.done; index < end; index++) this.settlers[index]!(this.result);
     this.advance(end);
+  }
+
+  private takesJob({ delayMs, key }: ops.JobTerms): boolean {
+    return this.job?.delayMs === delayMs && this.job.key.length + key.length === 0;
   }
 
   private failUpTo(end: number, error: HeadraceError, lost: boolean): void {

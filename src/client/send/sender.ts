@@ -13,7 +13,7 @@ import type { Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { Destinations } from "./destinations";
 import { KeyedSend, Repeats } from "./keyed-send";
-import { type SendListener, SendRun, type Settle } from "./send-run";
+import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
@@ -34,10 +34,6 @@ function combine(
 function jobOf({ delayMs = 0, key }: JobOptions): ops.JobTerms | undefined {
   if (delayMs === 0 && key === undefined) return undefined;
   return { delayMs: Math.ceil(delayMs), key: key === undefined ? NO_BYTES : Buffer.from(key) };
-}
-
-function joinsJobs({ job: earlier }: SendRun, job: ops.JobTerms): boolean {
-  return earlier?.delayMs === job.delayMs && earlier.key.length + job.key.length === 0;
 }
 
 /** The runs made between one `confirm` and the next. */
@@ -201,43 +197,54 @@ export class Sender {
     const cost = bytes.length + MESSAGE_OVERHEAD_BYTES;
     let run = this.run;
     if (
-      run === undefined ||
-      run !== this.outbox.last ||
-      run.destination.name !== name ||
-      (job ? !joinsJobs(run, job) : run.kind !== kind) ||
-      run.waitsForRoom !== wait ||
-      run.ttlMs !== ttlMs ||
-      (run.settlers === undefined) !== (settle === undefined)
+      run !== undefined &&
+      run === this.outbox.last &&
+      run.takes(kind, name, wait, ttlMs, job, settle !== undefined)
     ) {
-      run = undefined;
-    }
-    const destination =
-      run?.destination ?? (kind === OpKind.Send ? this.channels : this.groups).get(name);
-    if (job) this.link.requireJobs("`delayMs` and `key`");
-    this.outbox.requireRoom(bytes.length);
-    // One stuck channel must leave room for the others.
-    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) throw this.destinationFull(name);
-
-    if (!run) {
-      const Run = job && job.key.length > 0 ? KeyedSend : SendRun;
-      run = this.run = new Run(
-        kind,
-        wait,
-        ttlMs,
-        job,
-        destination,
-        settle && [],
-        this.confirmGroup,
-      );
+      this.requireRoom(run.destination, bytes.length);
+    } else {
+      run = this.startRun(kind, name, wait, ttlMs, job, settle !== undefined, bytes.length);
       if (job && run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
-      if (!settle) this.confirmGroup.openPosts++;
-      this.outbox.add(run, settle !== undefined);
     }
     if (settle) run.settlers!.push(settle);
     run.bytes += cost;
-    destination.bytes += cost;
+    run.destination.bytes += cost;
     this.outbox.addMessage(bytes, flags);
     return run;
+  }
+
+  private requireRoom(destination: Destination, size: number): void {
+    this.outbox.requireRoom(size);
+    // One stuck channel must leave room for the others.
+    if (destination.bytes > this.link.limits.maxOutboxBytes / 2)
+      throw this.destinationFull(destination.name);
+  }
+
+  private startRun(
+    kind: ops.SendKind,
+    name: string,
+    wait: boolean,
+    ttlMs: number,
+    job: ops.JobTerms | undefined,
+    isAwaited: boolean,
+    firstSize: number,
+  ): SendRun {
+    const destination = (kind === OpKind.Send ? this.channels : this.groups).get(name);
+    this.requireRoom(destination, firstSize);
+    if (job) this.link.requireJobs("`delayMs` and `key`");
+    const Run = job && job.key.length > 0 ? KeyedSend : SendRun;
+    const run = new Run(
+      kind,
+      wait,
+      ttlMs,
+      job,
+      destination,
+      isAwaited ? [] : undefined,
+      this.confirmGroup,
+    );
+    if (!isAwaited) this.confirmGroup.openPosts++;
+    this.outbox.add(run, isAwaited);
+    return (this.run = run);
   }
 
   private destinationFull(name: string): HeadraceError {
