@@ -15,6 +15,9 @@ constexpr int kCheckpointPages = 8 * kMiB / kPageBytes;
 constexpr std::uint64_t kReservedLogBytes = kMiB;
 // Few enough for that room.
 constexpr std::size_t kDeletionSliceRows = 32;
+constexpr int kSmallCommitPages = 4;
+constexpr int kSmallCheckpointPages =
+    static_cast<int>(kReservedLogBytes / kPageBytes) - 2 * kSmallCommitPages;
 // A working disk keeps this much, and a part of the database's size, for the rows of progress that
 // consumers write once it is full.
 constexpr std::uint64_t kProgressBytes = std::uint64_t{256} * kKiB;
@@ -191,6 +194,7 @@ void Database::transact(std::span<const StoredId> ids, const std::function<void(
   }
   rows_.written(ids);
   ++commits_;
+  ++log_commits_;
 }
 
 // Room for a commit's pages is set aside before it. So a checkpoint never finds the disk full,
@@ -230,6 +234,7 @@ void Database::checkpoint(int mode) {
   reserved_bytes_ = 0;
   connection_.check(sqlite3_wal_checkpoint_v2(connection_.get(), "main", mode, nullptr, nullptr));
   log_pages_ = 0;
+  log_commits_ = 0;
   try {
     reserveFor(Reserve::Progress);
   } catch (const StorageError& error) {
@@ -238,16 +243,23 @@ void Database::checkpoint(int mode) {
   }
 }
 
+// A sync that lengthens the log takes half as long again, so small commits stay within its reserved
+// room. Large ones gain more from fewer checkpoints.
+bool Database::needsCheckpoint() const {
+  const bool are_small = log_pages_ <= kSmallCommitPages * log_commits_;
+  return log_pages_ >= (are_small ? kSmallCheckpointPages : kCheckpointPages);
+}
+
 Millis Database::nextMaintenance() const {
   if (status_.state == DiskState::Failed) return kNever;
   return std::min(sync_at_, status_.is_stored ? tidy_at_ : kNever);
 }
 
 bool Database::maintain(Millis now) {
-  if (now < nextMaintenance() && log_pages_ < kCheckpointPages) return false;
+  if (now < nextMaintenance() && !needsCheckpoint()) return false;
   guarded([&] {
     if (now >= sync_at_) sync();
-    if (log_pages_ >= kCheckpointPages) checkpoint(SQLITE_CHECKPOINT_RESTART);
+    if (needsCheckpoint()) checkpoint(SQLITE_CHECKPOINT_RESTART);
     // After a failed commit the rows hold sends that the core has yet to take back.
     if (now < tidy_at_ || !status_.is_stored) return;
     tidy_at_ = now + kTidyEveryMs;

@@ -57,6 +57,7 @@ class Database {
   void transact(std::span<const StoredId> ids, const std::function<void()>& work);
   void reserveFor(Reserve room);
   void sync();
+  bool needsCheckpoint() const;
   void checkpoint(int mode);
   void reserveLog();
   bool shrink(bool is_idle);
@@ -75,6 +76,7 @@ class Database {
   // The database's size that the file system has set room aside for.
   std::uint64_t reserved_bytes_ = 0;
   int log_pages_ = 0;
+  int log_commits_ = 0;
   Millis last_commit_at_ = 0;
   Millis sync_at_ = kNever;
   Millis tidy_at_ = 0;
