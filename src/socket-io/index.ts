@@ -45,7 +45,7 @@ export function createAdapter<Channels>(
   // Socket.IO calls this with `new`, which an arrow function does not allow.
   return function (namespace) {
     const { server } = namespace as Namespace;
-    const hub = hubs.get(server) ?? new Hub(client as unknown as Client, key, report);
+    const hub = hubs.get(server) ?? new Hub(client, key, report);
     hubs.set(server, hub);
     return new HeadraceAdapter(namespace as Namespace, hub, requestsTimeout);
   };
