@@ -33,6 +33,7 @@ function setUpZod(inherited: string[]): void {
     const text = z.string().min(1).regex(/./);
     z.strictObject({
       leaves: z.union([z.number().min(0).max(1).int(), z.boolean(), z.enum(["a"]), z.custom()]),
+      literal: z.literal(false),
       list: z.preprocess(String, z.array(text)).optional(),
       record: z.record(text, z.unknown()).default({}),
     })

@@ -57,7 +57,10 @@ test.each([
     const addon = require("#internal/broker/native").loadAddon();
     const { start } = addon;
     const failure = ${JSON.stringify(failure)};
-    if (failure) addon.start = (...args) => ({ ...start(...args), acceptGuardFailure: failure });
+    if (failure) {
+      addon.start = (settings, onStart, ...rest) =>
+        start(settings, (started) => onStart({ ...started, acceptGuardFailure: failure }), ...rest);
+    }
     process.on("warning", ({ name, message }) => console.log(name, message));
     for (let i = 0; i < 2; i++) {
       require("headrace").Broker.start({ listen: "tcp://127.0.0.1:0" }).then((b) => b.close());
