@@ -2,14 +2,17 @@ import { execFile } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { promisify } from "node:util";
-import { Broker, type Client } from "headrace";
+import { Broker } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
+import { bodiesIn } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
 import { freePorts } from "../support/nats";
 import { ROOT, runNode } from "../support/processes";
 
 interface Manager {
+  /** Resolves once the worker that takes the place of a killed one has said that it is ready. */
+  replaced(pid: number): Promise<unknown>;
   reload(): Promise<unknown>;
   stop(): Promise<unknown>;
 }
@@ -19,6 +22,7 @@ async function startCluster(env: NodeJS.ProcessEnv): Promise<Manager> {
   await primary.printed(/started/);
   let reloads = 0;
   return {
+    replaced: (pid) => primary.printed(new RegExp(`replaced ${pid}\n`)),
     reload() {
       primary.child.stdin.write(`${++reloads}\n`);
       return primary.printed(new RegExp(`reloaded ${reloads}`));
@@ -44,18 +48,18 @@ async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
   onTestFinished(async () => void (await pm2("kill")));
   const waitForReady = ["--wait-ready", "--listen-timeout", "30000"];
   await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...waitForReady);
-  return { reload: () => pm2("reload", "all"), stop: () => pm2("delete", "all") };
-}
-
-async function bodiesIn(client: Client, channel: string) {
-  const bodies = [];
-  let cursor: number | undefined;
-  do {
-    const page = await client.peek(channel, { cursor, limit: 1000 });
-    bodies.push(...page.messages.map(({ body }) => body));
-    cursor = page.cursor;
-  } while (cursor !== undefined);
-  return bodies;
+  // PM2 does not reload a worker that is still launching, but stops it and starts it. If that worker
+  // ends before it is ready, PM2 takes it for a crash and starts it too, and the reload fails.
+  const replaced = (killed: number) =>
+    eventually(async () => {
+      const { stdout } = await pm2("jlist");
+      const workers = JSON.parse(stdout) as { pid: number; pm2_env: { status: string } }[];
+      const ready = workers.filter(
+        ({ pid, pm2_env }) => pid !== killed && pm2_env.status === "online",
+      );
+      expect(ready).toHaveLength(2);
+    });
+  return { replaced, reload: () => pm2("reload", "all"), stop: () => pm2("delete", "all") };
 }
 
 test.each([
@@ -77,16 +81,16 @@ test.each([
   expect(logged("hosts")).toHaveLength(1);
 
   for (let round = 0; round < 3; round++) {
-    const hosts = await eventually(async () => {
+    const host = await eventually(async () => {
       expect((await fetch(`http://127.0.0.1:${port}/metrics`)).status).toBe(200);
-      const pids = logged("hosts");
+      const pid = Number(logged("hosts").at(-1));
       // It throws while the last host in the log is one that has ended.
-      process.kill(Number(pids.at(-1)), 0);
-      return pids;
+      process.kill(pid, 0);
+      return pid;
     });
     const tookOver = grows("hosts", 1);
-    process.kill(Number(hosts.at(-1)), "SIGKILL");
-    await tookOver;
+    process.kill(host, "SIGKILL");
+    await Promise.all([tookOver, manager.replaced(host)]);
     await grows("confirmed", 100);
     await Promise.all([grows("hosts", 1), manager.reload()]);
     await grows("confirmed", 100);
