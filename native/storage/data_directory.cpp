@@ -33,10 +33,12 @@ bool isHarmless(const fs::directory_entry& entry) {
          name == kNewMarkerName || entry.is_socket();
 }
 
+Descriptor openFolder(const fs::path& path) {
+  return Descriptor(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC), "open a folder");
+}
+
 void syncFolder(const fs::path& path) {
-  const Descriptor folder(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC),
-                          "open a folder");
-  if (fsync(folder.get()) != 0) throw systemError("sync a folder");
+  if (fsync(openFolder(path).get()) != 0) throw systemError("sync a folder");
 }
 
 // A new folder outlasts a power cut only once its parent is synced.
@@ -50,7 +52,7 @@ void makeFolder(const fs::path& path, mode_t mode) {
 }  // namespace
 
 Descriptor lockDirectory(const std::string& path) {
-  Descriptor folder(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC), "open the folder");
+  Descriptor folder = openFolder(path);
   if (flock(folder.get(), LOCK_EX | LOCK_NB) == 0) return folder;
   if (errno == EWOULDBLOCK)
     throw StorageError(StorageError::Kind::InUse, "another broker has it open");

@@ -35,6 +35,15 @@ std::uint64_t pragmaOf(sqlite::Connection& connection, const char* sql) {
   return static_cast<std::uint64_t>(connection.number(sql));
 }
 
+template <typename Work>
+void unlessFull(const Work& work) {
+  try {
+    work();
+  } catch (const StorageError& error) {
+    if (error.kind() != StorageError::Kind::Full) throw;
+  }
+}
+
 }  // namespace
 
 sqlite::Connection Database::connect(const DatabaseOptions& options, Marker& marker) {
@@ -200,6 +209,7 @@ void Database::transact(std::span<const StoredId> ids, const std::function<void(
 // Room for a commit's pages is set aside before it. So a checkpoint never finds the disk full,
 // which would leave the log unable to start again, and nothing could be deleted to make room.
 void Database::reserveFor(Reserve room) {
+  // A prepared statement would save nothing: SQLite compiles this pragma again for each run.
   std::uint64_t bytes = pragmaOf(connection_, "PRAGMA page_count") * kPageBytes;
   std::uint64_t extra_bytes =
       room == Reserve::Pages ? 0 : kProgressBytes + bytes / kBytesPerProgressByte;
@@ -221,12 +231,8 @@ void Database::sync() {
   sqlite::checkFile(log, log.pMethods->xSync(&log, SQLITE_SYNC_FULL | SQLITE_SYNC_DATAONLY));
   ++syncs_;
   sync_at_ = kNever;
-  try {
-    marker_.write(rows_.summary().last_commit);
-  } catch (const StorageError& error) {
-    // The commit is safe all the same, and must not be reported as refused.
-    if (error.kind() != StorageError::Kind::Full) throw;
-  }
+  // On a full disk the commit is safe all the same, and must not be reported as refused.
+  unlessFull([this] { marker_.write(rows_.summary().last_commit); });
 }
 
 void Database::checkpoint(int mode) {
@@ -235,12 +241,8 @@ void Database::checkpoint(int mode) {
   connection_.check(sqlite3_wal_checkpoint_v2(connection_.get(), "main", mode, nullptr, nullptr));
   log_pages_ = 0;
   log_commits_ = 0;
-  try {
-    reserveFor(Reserve::Progress);
-  } catch (const StorageError& error) {
-    // The next commit finds that out for itself.
-    if (error.kind() != StorageError::Kind::Full) throw;
-  }
+  // If the disk is full, the next commit finds that out for itself.
+  unlessFull([this] { reserveFor(Reserve::Progress); });
 }
 
 // A sync that lengthens the log takes half as long again, so small commits stay within its reserved
