@@ -146,6 +146,19 @@ Channel& openChannel(Core& core, std::string_view name, ChannelKind kind) {
   return channel;
 }
 
+Channel* tryOpenChannel(Core& core, std::string_view name, bool ignores_limits) {
+  const bool ignored_limits = core.ignores_limits;
+  core.ignores_limits = ignored_limits || ignores_limits;
+  Channel* channel = nullptr;
+  try {
+    channel = &openChannel(core, name);
+  } catch (const Refusal&) {
+    channel = nullptr;
+  }
+  core.ignores_limits = ignored_limits;
+  return channel;
+}
+
 void touch(Core& core, Channel& channel) {
   if (!channel.in_touched.linked()) core.touched.pushBack(channel);
 }

@@ -43,16 +43,7 @@ Channel* deadLetterChannelOf(Core& core, const Span& span) {
   }
   // A channel that is its own dead-letter channel would retry for ever.
   if (name.empty() || name == source.name) return nullptr;
-  const bool ignored_limits = core.ignores_limits;
-  core.ignores_limits = ignored_limits || span.stored_id != 0;
-  Channel* target = nullptr;
-  try {
-    target = &openChannel(core, name);
-  } catch (const Refusal&) {
-    target = nullptr;
-  }
-  core.ignores_limits = ignored_limits;
-  return target;
+  return tryOpenChannel(core, name, span.stored_id != 0);
 }
 
 // A durable channel takes every dead letter. They hold no memory that they did not hold before.
@@ -92,7 +83,7 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
       std::make_shared<const Details>(core.counters, nullptr, std::move(failure), "");
   // A rule that covers the failing channel too was written for its jobs, and not for their
   // failures.
-  const bool has_own_ttl = target->rule.sets_ttl && target->rule.match != source.rule.match;
+  const bool has_own_ttl = target->rule.sets_ttl && !matches(target->rule.match, source.name);
 
   for (Span* rest = &span; rest;) {
     const Room room = roomForDeadLetters(*target);

@@ -71,12 +71,9 @@ std::string_view Redrive::targetOf(const Core& core, const Span& span) const {
 
 // Returns false if the target takes none.
 bool Redrive::moveSome(Core& core, Span& span, std::string_view name) {
-  Channel* target = nullptr;
-  try {
-    target = &openChannel(core, name);
-  } catch (const Refusal&) {
-    return false;
-  }
+  // Dead letters may be what has filled the broker, so the way back is open even then.
+  Channel* target = tryOpenChannel(core, name, target_.empty());
+  if (!target) return false;
   admitBlockedSends(core, *target);
   if (!target->blocked_sends.empty() || (target->rule.is_durable && !canStore(core))) return false;
   const Room room = roomWithinLimits(*target);

@@ -30,15 +30,20 @@ function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolea
   };
 }
 
-/** A dead-letter channel has no TTL, unless it comes from a rule other than the failing channels'. */
+/** A dead-letter channel has no TTL, unless it comes from a rule that covers no failing channel. */
 function deadLetterRules(rules: readonly ChannelRule[]): ChannelRule[] {
   const names = new Set(rules.flatMap(({ deadLetter }) => deadLetter ?? []));
   return [...names].map((name) => {
     const own = rules.find(({ match }) => matches(match, name));
+    const coversJobs = rules.some(
+      ({ match, deadLetter }) => own && deadLetter === name && matches(own.match, match),
+    );
     return {
       ...own,
       match: name,
-      ttlMs: own?.deadLetter === name ? Infinity : (own?.ttlMs ?? Infinity),
+      ttlMs: coversJobs ? Infinity : (own?.ttlMs ?? Infinity),
+      // It cannot be its own, so it gets the default.
+      deadLetter: own?.deadLetter === name ? undefined : own?.deadLetter,
     };
   });
 }
