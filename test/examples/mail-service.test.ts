@@ -48,8 +48,9 @@ async function setUp(env: Record<string, string> = {}) {
 
 test("mail outlasts an outage of the relay and a restart, and an id is queued once", async () => {
   const { relay, startService } = await setUp();
-  await relay.stop();
+  // In this order, the service cannot be given the relay's port.
   const first = await startService();
+  await relay.stop();
   const mail = { ...welcome, id: "welcome:42" };
   expect(await first.post("/mail", mail)).toMatchObject({ status: 202, duplicate: false });
   await first.post("/mail", { ...welcome, subject: "Soon", delayMs: 1000 });

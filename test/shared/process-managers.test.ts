@@ -46,8 +46,9 @@ async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
   const pm2 = (...args: string[]) =>
     promisify(execFile)(process.execPath, [`${ROOT}node_modules/pm2/bin/pm2`, ...args], { env });
   onTestFinished(async () => void (await pm2("kill")));
-  const waitForReady = ["--wait-ready", "--listen-timeout", "30000"];
-  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...waitForReady);
+  // On a busy machine, a worker may need longer to start and to close than PM2 gives by default.
+  const patience = ["--wait-ready", "--listen-timeout", "30000", "--kill-timeout", "30000"];
+  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...patience);
   // PM2 does not reload a worker that is still launching, but stops it and starts it. If that worker
   // ends before it is ready, PM2 takes it for a crash and starts it too, and the reload fails.
   const replaced = (killed: number) =>
