@@ -4,6 +4,7 @@ import { drawChart } from "./harness/chart";
 import { describeMachine } from "./harness/machine";
 import { type Result, runWorkload } from "./harness/run";
 import { formatResult, TABLE_HEAD } from "./harness/table";
+import { preferring, type Transport } from "./harness/transport";
 import type { Workload } from "./harness/workload";
 import { WORKLOADS } from "./workloads";
 import { LATENCY } from "./workloads/latency";
@@ -17,6 +18,7 @@ interface Flags {
   json?: boolean;
   rounds?: number;
   alone?: boolean;
+  transport?: Transport;
 }
 
 function select(names: string[]): Workload[] {
@@ -32,6 +34,12 @@ function parseRounds(text: string): number {
   return Number(text);
 }
 
+function parseTransport(text: string): Transport {
+  if (text === "unix") return "Unix";
+  if (text === "tcp") return "TCP";
+  throw new InvalidArgumentError("Expected unix or tcp.");
+}
+
 function showProgress(text: string): void {
   if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${text}`);
   else if (text.endsWith("warming up")) process.stderr.write(`${text}\n`);
@@ -39,11 +47,14 @@ function showProgress(text: string): void {
 
 async function bench(
   names: string[],
-  { quick = false, json, rounds, alone }: Flags,
+  { quick = false, json, rounds, alone, transport }: Flags,
 ): Promise<void> {
   const workloads = select(names).map((workload) => ({
     ...workload,
-    contenders: workload.contenders.filter(({ role }) => !alone || role === "subject"),
+    contenders: (transport
+      ? preferring(transport, workload.contenders)
+      : workload.contenders
+    ).filter(({ role }) => !alone || role === "subject"),
   }));
   const machine = describeMachine();
   const versions = Object.entries(machine.versions).map((entry) => entry.join(" "));
@@ -64,10 +75,13 @@ async function bench(
   if (json) console.log(JSON.stringify({ ...machine, results }, null, 2));
 
   // The README's chart comes only from a whole run.
-  if (quick || alone || names.length > 0) return;
-  const caption = `Seen from Node clients over loopback. ${machine.hardware}; ${versions.slice(0, 3).join(", ")}.`;
+  if (quick || alone || transport || names.length > 0) return;
+  const captions = [
+    "Seen from Node clients, over Unix sockets and loopback TCP. NATS listens only on TCP.",
+    `${machine.hardware}; ${versions.slice(0, 3).join(", ")}.`,
+  ];
   const charted = results.filter(({ id }) => CHARTED.includes(id));
-  writeFileSync(README_CHART, drawChart(charted, caption));
+  writeFileSync(README_CHART, drawChart(charted, captions));
   console.error(`Wrote ${README_CHART}`);
 }
 
@@ -75,10 +89,13 @@ const listing = WORKLOADS.map(
   ({ id, title, optional }) => `  ${id.padEnd(20)}${title}${optional ? " (only when named)" : ""}`,
 );
 const program = new Command("npm run bench --")
-  .description("Compares Headrace with NATS and Redis on loopback.")
+  .description(
+    "Compares Headrace with NATS and Redis, on Unix sockets and loopback TCP. NATS listens only on TCP.",
+  )
   .argument("[workloads...]", "ids, or their first parts, such as `latency`")
   .option("--quick", "one short round, to see that it works")
   .option("--alone", "run Headrace without its peers, as for profiling")
+  .option("--transport <name>", "only unix or tcp, where a system runs on both", parseTransport)
   .option("--json", "print the results as JSON")
   .option("--rounds <count>", "rounds for each contender (default: 3)", parseRounds)
   .addHelpText("after", `\nWorkloads:\n${listing.join("\n")}`)

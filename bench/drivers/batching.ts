@@ -6,7 +6,7 @@ export const BATCH = 1000;
 export function batching<Item>(
   encode: (body: unknown) => Item,
   write: (channel: string, bodies: Item[]) => Promise<unknown>,
-): Pick<Driver, "copies" | "post" | "flush" | "send"> {
+): Pick<Driver, "copies" | "post" | "flush" | "confirm" | "send"> {
   let channel = "";
   let bodies: Item[] = [];
   let previous: Promise<unknown> = Promise.resolve();
@@ -22,6 +22,7 @@ export function batching<Item>(
   };
   const schedule = atEndOfTick(writeNow);
   const post = (name: string, body: unknown): boolean => {
+    if (bodies.length === BATCH) writeNow();
     channel = name;
     schedule();
     return bodies.push(encode(body)) < BATCH;
@@ -32,6 +33,10 @@ export function batching<Item>(
     flush() {
       writeNow();
       return previous;
+    },
+    confirm() {
+      writeNow();
+      return latest;
     },
     send: (name, body) =>
       new Promise((resolve) => {

@@ -12,7 +12,7 @@ interface Job {
 
 /** One `addBulk` a tick, and a worker that keeps no finished job. Job data is JSON, so bodies are base64. */
 export function bullmq({ url }: DriverOptions): Promise<Driver> {
-  const connection = { url };
+  const connection = url.startsWith("/") ? { path: url } : { url };
   const queues = new Map<string, Queue<string>>();
   const add = (name: string, jobs: Job[]): Promise<unknown> => {
     const queue = queues.get(name) ?? new Queue<string>(name, { connection });

@@ -1,3 +1,4 @@
+import type { ClientSecurity } from "headrace";
 import { Packr } from "msgpackr";
 
 export type OnBody = (body: unknown) => void;
@@ -9,16 +10,31 @@ export interface Driver {
   /** False means: await `flush`. */
   post(channel: string, body: unknown): boolean;
   flush(): Promise<unknown>;
+  /** Resolves once the server has every post. Absent if `flush` already waits for that. */
+  confirm?(): Promise<unknown>;
   /** Resolves once the server holds the message. */
   send?(channel: string, body: unknown): Promise<unknown>;
   /** As `post`, for delivery after a delay. */
   postDelayed?(channel: string, body: unknown, delayMs: number): boolean;
   /** With `group`, a channel is a group, and every consumer of it gets every message. */
   consume(channel: string, onBody: OnBody): Promise<unknown>;
+  /** Resolves to the body of the reply. */
+  request?(name: string, body: unknown): Promise<unknown>;
+  /** Answers each request with its own body. */
+  respond?(name: string): Promise<unknown>;
 }
 
-export interface DriverOptions {
+/** What a client needs to reach a server. */
+export interface Address {
   url: string;
+  security?: ClientSecurity;
+  /** Trusts the server's certificate. */
+  tls?: { ca: string };
+}
+
+export interface DriverOptions extends Address {
+  /** Consumes in a `for await` loop, and not with a callback. */
+  iterate?: boolean;
   /** Bodies are objects, and not bytes. */
   objects?: boolean;
   acknowledge?: boolean;
@@ -37,6 +53,13 @@ export function codecFor({ objects }: DriverOptions): Codec {
   if (!objects) return { encode: (body) => body as Buffer, decode: (bytes) => bytes };
   const packr = new Packr({ useRecords: false });
   return { encode: (body) => packr.pack(body), decode: (bytes): unknown => packr.unpack(bytes) };
+}
+
+export async function forEach<Item>(
+  items: AsyncIterable<Item>,
+  onItem: (item: Item) => void,
+): Promise<void> {
+  for await (const item of items) onItem(item);
 }
 
 /** Calls `flush` once, at the end of any tick in which the result was called. */

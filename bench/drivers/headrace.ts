@@ -1,7 +1,7 @@
-import { Broker, type Client, connect } from "headrace";
-import type { Driver, DriverOptions } from "./driver";
+import { Broker, type Client, connect, type Message } from "headrace";
+import { type Driver, type DriverOptions, forEach } from "./driver";
 
-function driverOf(client: Client, { acknowledge: ack, group }: DriverOptions): Driver {
+function driverOf(client: Client, { acknowledge: ack, group, iterate }: DriverOptions): Driver {
   return {
     copies: true,
     post: group
@@ -10,10 +10,15 @@ function driverOf(client: Client, { acknowledge: ack, group }: DriverOptions): D
     postDelayed: (name, body, delayMs) => client.post(name, body, { delayMs }),
     flush: () => client.confirm(),
     send: (name, body) => client.send(name, body),
+    request: (name, body) => client.request(name, body),
+    respond: (name) => client.respond(name, (body: unknown) => body),
     async consume(name, onBody) {
       const channel = group ? client.newChannel() : name;
+      const onMessage = (message: Message): void => onBody(message.body);
       await Promise.all([
-        client.subscribe(channel, (message) => onBody(message.body), { ack }),
+        iterate
+          ? client.subscribe(channel, { ack }).then((stream) => void forEach(stream, onMessage))
+          : client.subscribe(channel, onMessage, { ack }),
         group && client.groupAdd(name, channel),
       ]);
     },
@@ -21,7 +26,8 @@ function driverOf(client: Client, { acknowledge: ack, group }: DriverOptions): D
 }
 
 export async function headrace(options: DriverOptions): Promise<Driver> {
-  return driverOf(await connect(options.url, { timeoutMs: 30_000 }), options);
+  const { url, security } = options;
+  return driverOf(await connect(url, { security, timeoutMs: 30_000 }), options);
 }
 
 let broker: Promise<Broker> | undefined;

@@ -5,13 +5,19 @@ import {
   RetentionPolicy,
   StorageType,
 } from "@nats-io/jetstream";
-import { connect } from "@nats-io/transport-node";
-import { codecFor, type Driver, type DriverOptions } from "./driver";
+import { connect, type Msg, type NatsConnection } from "@nats-io/transport-node";
+import { codecFor, type Driver, type DriverOptions, forEach } from "./driver";
 
 const POSTS_PER_FLUSH = 2000;
+const REQUEST_OPTIONS = { timeout: 30_000 };
+
+/** By default the client captures a stack trace for each request. */
+function open({ url, tls }: DriverOptions): Promise<NatsConnection> {
+  return connect({ servers: url, tls, noAsyncTraces: true });
+}
 
 export async function nats(options: DriverOptions): Promise<Driver> {
-  const connection = await connect({ servers: options.url, noAsyncTraces: true });
+  const connection = await open(options);
   const codec = codecFor(options);
   let posts = 0;
   return {
@@ -22,8 +28,16 @@ export async function nats(options: DriverOptions): Promise<Driver> {
     },
     flush: () => connection.flush(),
     consume(subject, onBody) {
+      const onMessage = (message: Msg): void => onBody(codec.decode(message.data));
+      if (options.iterate) void forEach(connection.subscribe(subject), onMessage);
+      else connection.subscribe(subject, { callback: (_, message) => onMessage(message) });
+      return connection.flush();
+    },
+    request: (subject, body) =>
+      connection.request(subject, body as Buffer, REQUEST_OPTIONS).then(({ data }) => data),
+    respond(subject) {
       connection.subscribe(subject, {
-        callback: (_, message) => onBody(codec.decode(message.data)),
+        callback: (_, message) => void message.respond(message.data),
       });
       return connection.flush();
     },
@@ -32,7 +46,7 @@ export async function nats(options: DriverOptions): Promise<Driver> {
 
 /** A work queue. Posts are plain publishes, which skip the wait for an answer. */
 export async function jetstream(options: DriverOptions): Promise<Driver> {
-  const connection = await connect({ servers: options.url, noAsyncTraces: true });
+  const connection = await open(options);
   const manager = await jetstreamManager(connection);
   const client = jetstreamOf(connection, { timeout: 30_000 });
   const { acknowledge } = options;

@@ -2,6 +2,8 @@ import { Redis } from "ioredis";
 import { BATCH, batching } from "./batching";
 import { codecFor, type Driver, type DriverOptions, type OnBody } from "./driver";
 
+const open = ({ url, tls }: DriverOptions): Redis => new Redis(url, { tls });
+
 function pipelined(redis: Redis, commands: (string | Buffer)[][]): Promise<unknown> {
   const [only] = commands;
   if (commands.length > 1) return redis.pipeline(commands).exec();
@@ -10,7 +12,7 @@ function pipelined(redis: Redis, commands: (string | Buffer)[][]): Promise<unkno
 
 /** One RPUSH a tick, and BLMPOP with COUNT, the next of which is sent before a batch is handled. */
 export function redisList(options: DriverOptions): Promise<Driver> {
-  const redis = new Redis(options.url);
+  const redis = open(options);
   const codec = codecFor(options);
   const read = async (reader: Redis, key: string, onBody: OnBody): Promise<never> => {
     const pop = (): Promise<unknown> =>
@@ -35,7 +37,7 @@ const TAKE = `
 
 /** A script moves a batch to a list of its own, and one DEL of that list acknowledges it. */
 export async function redisAcknowledgedList(options: DriverOptions): Promise<Driver> {
-  const redis = new Redis(options.url);
+  const redis = open(options);
   const script = (await redis.script("LOAD", TAKE)) as string;
   const read = async (reader: Redis, key: string, onBody: OnBody): Promise<never> => {
     const keyOf = (batch: number): string => `${key}:${process.pid}:${batch}`;
@@ -56,33 +58,38 @@ export async function redisAcknowledgedList(options: DriverOptions): Promise<Dri
   };
 }
 
-/** One subscription for each process, fanned out to its members inside the client. */
+/** One subscription for each name, fanned out to its members inside the client. */
 export async function redisPubSub(options: DriverOptions): Promise<Driver> {
-  const redis = new Redis(options.url);
+  const redis = open(options);
   const subscriber = redis.duplicate();
   const codec = codecFor(options);
-  const members: OnBody[] = [];
-  subscriber.on("messageBuffer", (_, bytes: Buffer) => {
+  const members = new Map<string, OnBody[]>();
+  subscriber.on("messageBuffer", (name: Buffer, bytes: Buffer) => {
     const body = codec.decode(bytes);
-    for (const member of members) member(body);
+    for (const member of members.get(name.toString())!) member(body);
   });
   await redis.ping();
+  // Each command names its own channel, so one pipeline serves them all.
+  const batches = batching(
+    (command) => command as (string | Buffer)[],
+    (_, commands) => pipelined(redis, commands),
+  );
   return {
-    ...batching(codecFor(options).encode, (name, bodies) =>
-      pipelined(
-        redis,
-        bodies.map((body) => ["publish", name, body]),
-      ),
-    ),
+    copies: false,
+    post: (name, body) => batches.post(name, ["publish", name, codec.encode(body)]),
+    flush: () => batches.flush(),
+    confirm: () => batches.confirm!(),
     async consume(name, onBody) {
-      if (members.push(onBody) === 1) await subscriber.subscribe(name);
+      const earlier = members.get(name) ?? [];
+      members.set(name, [...earlier, onBody]);
+      if (earlier.length === 0) await subscriber.subscribe(name);
     },
   };
 }
 
 /** Pipelined XADD, XREADGROUP with COUNT, and one XACK for each batch read. */
 export async function redisStreams(options: DriverOptions): Promise<Driver> {
-  const redis = new Redis(options.url);
+  const redis = open(options);
   const read = async (reader: Redis, key: string, onBody: OnBody): Promise<never> => {
     const args = ["GROUP", "workers", process.pid, "COUNT", BATCH, "BLOCK", 0, "STREAMS", key, ">"];
     for (;;) {

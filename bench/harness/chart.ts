@@ -1,11 +1,12 @@
 import type { Result, Row } from "./run";
 import { formatValue } from "./table";
+import { labelOf, preferring } from "./transport";
 
 const WIDTH = 900;
 const PANEL_WIDTH = 440;
-const LABEL_WIDTH = 135;
-const BAR_WIDTH = 215;
-const ROW_HEIGHT = 20;
+const LABEL_WIDTH = 150;
+const BAR_WIDTH = 200;
+const ROW_HEIGHT = 17;
 const COLOURS: Record<Row["role"], string> = {
   subject: "#0969da",
   peer: "#8c959f",
@@ -17,24 +18,27 @@ function text(x: number, y: number, content: string, attributes = ""): string {
   return `<text x="${x}" y="${y}" ${attributes}>${escaped}</text>`;
 }
 
-/** Each panel has its own linear scale from zero. */
+/** Each panel has its own linear scale from zero. A system's second bar, for TCP, is paler. */
 function panel({ title, unit, better, rows }: Result, x: number, y: number): string[] {
   const longest = Math.max(...rows.map((row) => row.figures?.value ?? 0));
   const heading = better === "lower" ? `${title} (lower is better)` : title;
-  const bars = rows.flatMap(({ name, role, figures }, index) => {
+  const solid = preferring("Unix", rows);
+  const bars = rows.flatMap((row, index) => {
+    const { role, figures } = row;
+    const fill = `fill="${COLOURS[role]}"${solid.includes(row) ? "" : ' opacity="0.55"'}`;
     const top = y + 8 + index * ROW_HEIGHT;
     const left = x + LABEL_WIDTH;
     const width = Math.max(1, Math.round(((figures?.value ?? 0) / longest) * BAR_WIDTH));
     return [
-      text(left - 8, top + 12, name, 'text-anchor="end"'),
-      `<rect x="${left}" y="${top}" width="${width}" height="15" fill="${COLOURS[role]}"/>`,
-      text(left + width + 6, top + 12, figures ? formatValue(figures.value, unit) : "skipped"),
+      text(left - 8, top + 11, labelOf(row), 'text-anchor="end"'),
+      `<rect x="${left}" y="${top}" width="${width}" height="13" ${fill}/>`,
+      text(left + width + 6, top + 11, figures ? formatValue(figures.value, unit) : "skipped"),
     ];
   });
   return [text(x, y, heading, 'font-weight="bold" font-size="13"'), ...bars];
 }
 
-export function drawChart(results: Result[], caption: string): string {
+export function drawChart(results: Result[], captions: string[]): string {
   const parts: string[] = [];
   let y = 28;
   for (let index = 0; index < results.length; index += 2) {
@@ -43,11 +47,11 @@ export function drawChart(results: Result[], caption: string): string {
     y += 40 + ROW_HEIGHT * Math.max(...pair.map(({ rows }) => rows.length));
   }
   return [
-    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y + 10}" ` +
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y + ROW_HEIGHT * captions.length}" ` +
       'font-family="sans-serif" font-size="12" fill="#1f2328">',
     '<rect width="100%" height="100%" fill="#ffffff"/>',
     ...parts,
-    text(16, y - 4, caption, 'fill="#59636e"'),
+    ...captions.map((line, index) => text(16, y + index * ROW_HEIGHT, line, 'fill="#59636e"')),
     "</svg>\n",
   ].join("\n");
 }

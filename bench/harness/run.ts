@@ -1,4 +1,6 @@
 import { Scope, Unavailable } from "./scope";
+import { labelOf, preferring } from "./transport";
+import { machineTicks } from "./usage";
 import { type Contender, type Round, type Sample, type Target, type Workload } from "./workload";
 
 const STEP_DEADLINE_MS = 90_000;
@@ -23,8 +25,10 @@ export interface Verdict {
   met: boolean;
 }
 
-export interface Row extends Pick<Contender, "name" | "role"> {
+export interface Row extends Pick<Contender, "name" | "role" | "transport"> {
   figures?: Figures;
+  /** The share of all cores' time that the host took during its rounds. Only Linux tells. */
+  stolenPercent?: number;
   skipped?: string;
   /** A subject has one for each target that could be judged. */
   verdicts?: Verdict[];
@@ -85,7 +89,8 @@ function withDeadline(step: Promise<void>, name: string): Promise<void> {
 export async function runWorkload(workload: Workload, settings: Settings): Promise<Result> {
   const { id, title, unit, better, contenders, fixedRounds } = workload;
   const rounds = Math.min(settings.rounds, fixedRounds ?? Infinity);
-  const rows: Row[] = contenders.map(({ name, role }) => ({ name, role }));
+  const rows: Row[] = contenders.map(({ name, role, transport }) => ({ name, role, transport }));
+  const ticks = contenders.map(() => ({ all: 0, stolen: 0 }));
   const samples = contenders.map((): Sample[] => []);
   const prepared: Round[] = [];
   const scope = new Scope();
@@ -93,8 +98,8 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
   const forEach = async (stage: string, step: (index: number) => Promise<void>): Promise<void> => {
     for (const [index, row] of rows.entries()) {
       if (row.skipped) continue;
-      settings.progress(`${id}: ${row.name}, ${stage}`);
-      await withDeadline(step(index), `${id}: ${row.name}`).catch((error: unknown) => {
+      settings.progress(`${id}: ${labelOf(row)}, ${stage}`);
+      await withDeadline(step(index), `${id}: ${labelOf(row)}`).catch((error: unknown) => {
         if (!(error instanceof Unavailable)) throw error;
         row.skipped = error.message;
       });
@@ -107,19 +112,29 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
     });
     for (let round = 1; round <= rounds; round++) {
       await forEach(`round ${round} of ${rounds}`, async (index) => {
+        const before = machineTicks();
         samples[index]!.push(await prepared[index]!(settings.seconds));
+        const after = machineTicks();
+        ticks[index]!.all += after.all - before.all;
+        ticks[index]!.stolen += after.stolen - before.stolen;
       });
     }
   } finally {
     await scope.end();
   }
 
-  rows.forEach((row, index) => row.skipped ?? (row.figures = summarise(samples[index]!)));
+  for (const [index, row] of rows.entries()) {
+    if (row.skipped) continue;
+    row.figures = summarise(samples[index]!);
+    const { all, stolen } = ticks[index]!;
+    if (all > 0) row.stolenPercent = (100 * stolen) / all;
+  }
   for (const [index, row] of rows.entries()) {
     if (row.role !== "subject" || !row.figures) continue;
     const { value } = row.figures;
     const targets = [contenders[index]!.target ?? workload.target ?? []].flat();
-    row.verdicts = targets.flatMap((target) => judge(value, target, better, rows) ?? []);
+    const rivals = preferring(row.transport, rows);
+    row.verdicts = targets.flatMap((target) => judge(value, target, better, rivals) ?? []);
   }
   return { id, title, unit, better, rows };
 }

@@ -1,4 +1,5 @@
 import type { Result, Row, Verdict } from "./run";
+import { labelOf } from "./transport";
 
 /** Three significant digits. */
 function formatNumber(value: number): string {
@@ -19,7 +20,8 @@ function formatVerdict({ ratio, target, met }: Verdict, { better, unit }: Result
 }
 
 function cellsOf(row: Row, result: Result): string[] {
-  if (!row.figures) return [row.name, `skipped: ${row.skipped}`];
+  const name = `  ${labelOf(row)}`;
+  if (!row.figures) return [name, `skipped: ${row.skipped}`];
   const { value, min, max, cpuNsPerMessage: cpu, serverPeakMiB: peak, details = {} } = row.figures;
   const spread = min === max ? "" : `±${Math.round((50 * (max - min)) / value)}%`;
   const notes = Object.entries(details).map(
@@ -27,25 +29,26 @@ function cellsOf(row: Row, result: Result): string[] {
   );
   const verdicts = (row.verdicts ?? []).map((verdict) => formatVerdict(verdict, result));
   return [
-    row.name,
+    name,
     formatValue(value, result.unit),
     spread,
+    row.stolenPercent === undefined ? "" : `${row.stolenPercent.toFixed(1)}%`,
     cpu === undefined ? "" : `${formatNumber(cpu)} ns`,
     peak === undefined ? "" : `${formatNumber(peak)} MiB`,
     [notes.join(", "), ...verdicts].filter(Boolean).join("; "),
   ];
 }
 
-const WIDTHS = [42, 16, 8, 13, 13];
+const WIDTHS = [42, 16, 8, 8, 13, 13];
 const line = (cells: string[]): string =>
   cells
     .map((cell, index) => cell.padEnd(WIDTHS[index] ?? 0))
     .join("")
     .trimEnd();
 
-export const TABLE_HEAD = line(["", "median", "spread", "CPU/message", "server peak"]);
+export const TABLE_HEAD = line(["", "median", "spread", "stolen", "CPU/message", "server peak"]);
 
 export function formatResult(result: Result): string {
-  const rows = result.rows.map((row) => line(cellsOf({ ...row, name: `  ${row.name}` }, result)));
+  const rows = result.rows.map((row) => line(cellsOf(row, result)));
   return [`${result.title} [${result.id}]`, ...rows].join("\n");
 }

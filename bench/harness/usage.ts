@@ -19,6 +19,13 @@ export function cpuNs(pids: number[]): number {
     .reduce((sum, task) => sum + (parseInt(read(`${task}/schedstat`)) || 0), 0);
 }
 
+/** The clock ticks of all cores so far, and those of them that a virtual machine's host took. */
+export function machineTicks(): { all: number; stolen: number } {
+  // The fields after the eighth, which is the stolen time, repeat parts of the first two.
+  const ticks = read("/proc/stat").split(/\s+/, 9).slice(1).map(Number);
+  return { all: ticks.reduce((sum, each) => sum + each, 0), stolen: ticks[7] ?? NaN };
+}
+
 function statusBytes(pid: number, field: string): number {
   return 1024 * Number(new RegExp(`${field}:\\s+(\\d+)`).exec(read(`/proc/${pid}/status`))?.[1]);
 }

@@ -1,4 +1,5 @@
 import type { Scope } from "./scope";
+import type { Transport } from "./transport";
 
 export interface Sample {
   /** In the workload's unit. */
@@ -18,6 +19,8 @@ export interface Contender {
   name: string;
   /** A subject must meet the target, compared with the best peer. A reference is only shown. */
   role: "subject" | "peer" | "reference";
+  /** A subject is compared with peers on its own transport, and with those that lack it. */
+  transport?: Transport;
   /** Overrides the workload's. */
   target?: Target;
   /** Starts its processes, which last until the scope ends. May throw `Unavailable`. */

@@ -11,8 +11,8 @@ interface Job {
   urgent: boolean;
 }
 
-/** Makes the numbered bodies. Unless `reuse`, each has memory of its own. */
-export function bodyMaker(shape: BodyShape, reuse: boolean): (number: number) => unknown {
+/** Makes the numbered bodies. They take turns in this many buffers, or each has its own. */
+export function bodyMaker(shape: BodyShape, buffers = 0): (number: number) => unknown {
   if (shape === "object") {
     return (id): Job => ({
       id,
@@ -23,8 +23,9 @@ export function bodyMaker(shape: BodyShape, reuse: boolean): (number: number) =>
     });
   }
   const template = Buffer.alloc(shape, "x");
+  const ring = Array.from({ length: buffers }, () => Buffer.from(template));
   return (number) => {
-    const body = reuse ? template : Buffer.from(template);
+    const body = buffers > 0 ? ring[number % buffers]! : Buffer.from(template);
     body[0] = number;
     body[1] = number >>> 8;
     body[2] = number >>> 16;

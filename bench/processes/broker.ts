@@ -4,7 +4,7 @@ import { serveToParent } from "../harness/child";
 const api = {
   async start(options: BrokerOptions): Promise<{ url: string; startMs: number }> {
     const start = performance.now();
-    const broker = await Broker.start({ listen: ["tcp://127.0.0.1:0"], ...options });
+    const broker = await Broker.start(options);
     return { url: broker.endpoints[0]!, startMs: performance.now() - start };
   },
 };

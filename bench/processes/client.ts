@@ -14,6 +14,12 @@ export interface Traffic {
   run: number;
   /** Ends the tick, and so the batch, after this many runs. */
   batchRuns?: number;
+  /** Awaits confirmation after this many posts, a multiple of `run`, and at no other time. */
+  confirmEvery?: number;
+  /** Spares a driver that does not copy a new buffer for each body. It needs a consumer. */
+  reuseBuffers?: boolean;
+  /** The consumer is busy for this long with each message. */
+  workMs?: number;
   /** The producer is never more messages than this ahead of the consumers. */
   window: number;
   /** The system does not promise order, so only the count and the sum are checked. */
@@ -35,12 +41,14 @@ export interface Percentiles {
 }
 
 const SENDS_IN_FLIGHT = 2000;
+const POSTS_PER_CLOCK_READ = 100;
 const TIMESTAMP_AT = 8;
 /** A prime, so that its multiples visit every millisecond of a spread before they repeat one. */
 const SCATTER = 611_953;
 
 let drivers: Driver[] = [];
 let traffic: Traffic;
+let make: (number: number) => unknown;
 let names: string[] = [];
 let sent = 0;
 let allowed = Infinity;
@@ -48,6 +56,7 @@ let onAllowed = (): void => {};
 let received = 0;
 let sum = 0;
 let isProbing = false;
+let timer: NodeJS.Timeout | undefined;
 let onPong = (): void => {};
 const latencies = createHistogram();
 
@@ -67,10 +76,17 @@ async function waitForWindow(): Promise<void> {
 }
 
 /** Posts up to `run` messages, and returns false if the driver wants a flush. */
-function postRun(driver: Driver, channel: string, make: (number: number) => unknown): boolean {
+function postRun(driver: Driver, channel: string): boolean {
   const end = sent + traffic.run - (sent % traffic.run);
-  while (sent < end) if (!driver.post(channel, make(sent++))) return false;
+  while (sent < end) {
+    if (!driver.post(channel, make(sent++)) && !traffic.confirmEvery) return false;
+  }
   return true;
+}
+
+function work(ms: number): void {
+  const end = performance.now() + ms;
+  while (performance.now() < end);
 }
 
 const api = {
@@ -83,11 +99,15 @@ const api = {
     traffic = shape;
     names = Array.from({ length: shape.channels }, (_, index) => `c${index}`);
     drivers = await Promise.all(Array.from({ length: count }, () => DRIVERS[name](options)));
+    // The window keeps a buffer from its next turn until the consumer has had its last message.
+    const inFlight = shape.reuseBuffers ? shape.window + shape.run : 0;
+    make = bodyMaker(shape.body, drivers[0]!.copies ? 1 : inFlight);
   },
 
   /** Each member checks its own order. The parent checks the count and the sum. */
   async consume(members: number, reportEvery: number, timed: boolean): Promise<void> {
     const numberOf = numberReader(traffic.body);
+    const { workMs } = traffic;
     let reportAt = reportEvery;
     const subscribe = (channel: string, index: number): Promise<unknown> => {
       let last = -1;
@@ -96,6 +116,7 @@ const api = {
         if (number <= last && !traffic.unordered) fail(`Message ${number} came after ${last}`);
         last = number;
         sum = (sum + number) | 0;
+        if (workMs) work(workMs);
         if (timed) {
           const { buffer, byteOffset } = body as Uint8Array;
           recordLatency(sharedNow() - new DataView(buffer).getFloat64(byteOffset + TIMESTAMP_AT));
@@ -118,12 +139,17 @@ const api = {
 
   /** `post`, `send` and `postAtRate` return how many messages this process has sent in all. */
   async post(seconds: number, limit = Infinity): Promise<number> {
-    const make = bodyMaker(traffic.body, drivers[0]!.copies);
     const end = performance.now() + seconds * 1000;
-    while (sent < limit && performance.now() < end) {
+    const { confirmEvery } = traffic;
+    for (let readClockAt = sent; sent < limit;) {
+      if (sent >= readClockAt) {
+        if (performance.now() >= end) break;
+        readClockAt = sent + POSTS_PER_CLOCK_READ;
+      }
       const turn = Math.floor(sent / traffic.run);
       const driver = drivers[turn % drivers.length]!;
-      if (!postRun(driver, names[turn % names.length]!, make)) await driver.flush();
+      if (!postRun(driver, names[turn % names.length]!)) await driver.flush();
+      if (confirmEvery && sent % confirmEvery === 0) await (driver.confirm?.() ?? driver.flush());
       if (traffic.batchRuns && sent % (traffic.run * traffic.batchRuns) === 0) await nextTurn();
       if (sent >= allowed) await waitForWindow();
     }
@@ -133,7 +159,6 @@ const api = {
 
   async send(seconds: number): Promise<number> {
     const driver = drivers[0]!;
-    const make = bodyMaker(traffic.body, driver.copies);
     const end = performance.now() + seconds * 1000;
     let earlier: Promise<unknown> | undefined;
     while (performance.now() < end) {
@@ -152,7 +177,6 @@ const api = {
   /** Awaits each send, and makes at least one. So it also shows that earlier posts are held. */
   async sendOneByOne(seconds: number): Promise<Percentiles> {
     const driver = drivers[0]!;
-    const make = bodyMaker(traffic.body, driver.copies);
     const end = performance.now() + seconds * 1000;
     do {
       const sentAt = performance.now();
@@ -165,7 +189,6 @@ const api = {
   /** Each message carries the time at which it was due, so a late sender cannot hide a delay. */
   async postAtRate(seconds: number, perSecond: number): Promise<number> {
     const driver = drivers[0]!;
-    const make = bodyMaker(traffic.body, driver.copies);
     const start = sharedNow();
     for (let index = 0; index < seconds * perSecond;) {
       await sleep(1);
@@ -181,7 +204,6 @@ const api = {
 
   async postDelayed(count: number, { fromMs, spreadMs }: Delays): Promise<number> {
     const driver = drivers[0]!;
-    const make = bodyMaker(traffic.body, driver.copies);
     while (sent < count) {
       const delayMs = fromMs + ((sent * SCATTER) % spreadMs);
       if (!driver.postDelayed!(names[0]!, make(sent++), delayMs)) await driver.flush();
@@ -205,6 +227,40 @@ const api = {
     isProbing = false;
   },
 
+  /** Records how late a 1 ms timer fires, again and again, until `stopTimer`. */
+  startTimer(): void {
+    const dueAt = performance.now() + 1;
+    timer = setTimeout(() => {
+      recordLatency(performance.now() - dueAt);
+      api.startTimer();
+    }, 1);
+  },
+
+  stopTimer(): Percentiles {
+    clearTimeout(timer);
+    return takePercentiles();
+  },
+
+  async respond(): Promise<void> {
+    await drivers[0]!.respond!(names[0]!);
+  },
+
+  /** Each caller makes its next request when it has a reply. Returns the number of replies. */
+  async request(seconds: number, callers: number): Promise<number> {
+    const numberOf = numberReader(traffic.body);
+    const end = performance.now() + seconds * 1000;
+    const before = sent;
+    const call = async (): Promise<void> => {
+      while (performance.now() < end) {
+        const number = sent++;
+        const reply = await drivers[0]!.request!(names[0]!, make(number));
+        if (numberOf(reply) !== number) fail(`Request ${number} got another's reply`);
+      }
+    };
+    await Promise.all(Array.from({ length: callers }, call));
+    return sent - before;
+  },
+
   async echo(): Promise<void> {
     const driver = drivers.at(-1)!;
     await driver.consume("ping", (body) => driver.post("pong", body));
@@ -220,7 +276,6 @@ const api = {
 
   /** One message in flight at a time. */
   ping(seconds: number): Promise<Percentiles> {
-    const make = bodyMaker(traffic.body, drivers[0]!.copies);
     const end = performance.now() + seconds * 1000;
     return new Promise((resolve) => {
       let sentAt = 0;

@@ -1,5 +1,5 @@
 import type { Scope } from "../harness/scope";
-import { type Server, startHeadrace, startRedis } from "./servers";
+import { overBoth, plainHeadrace, plainRedis, type Startable } from "./systems";
 import { cpuNs, peakMiB } from "../harness/usage";
 import type { Contender, Round, Workload } from "../harness/workload";
 
@@ -14,9 +14,8 @@ interface LayerProcess {
   produce(target: string, toGroup: boolean, seconds: number, pauseSeconds: number): number;
 }
 
-interface Layer extends Pick<Contender, "name" | "role"> {
+interface Layer extends Startable {
   module: string;
-  start(scope: Scope): Promise<Server>;
 }
 
 interface Traffic {
@@ -35,10 +34,10 @@ const LAYERS: Layer[] = [
     name: "HeadraceChannelLayer",
     role: "subject",
     module: "headrace.channels",
-    start: startHeadrace,
+    start: plainHeadrace,
   },
-  { name: CORE, role: "peer", module: "channels_redis.core", start: startRedis },
-  { name: PUBSUB, role: "peer", module: "channels_redis.pubsub", start: startRedis },
+  { name: CORE, role: "peer", module: "channels_redis.core", start: plainRedis },
+  { name: PUBSUB, role: "peer", module: "channels_redis.pubsub", start: plainRedis },
 ];
 
 /** Below the capacity, so that no layer refuses or drops a message. */
@@ -53,7 +52,9 @@ async function prepare(scope: Scope, layer: Layer, traffic: Traffic): Promise<Ro
   const server = await layer.start(scope);
   const sender = await scope.python<LayerProcess>("bench/processes/layer.py");
   const receiver = await scope.python<LayerProcess>("bench/processes/layer.py");
-  const config = { ...SETTINGS, hosts: [server.url] };
+  // ioredis takes a socket's bare path, but redis-py needs a scheme.
+  const host = server.url.startsWith("/") ? `unix://${server.url}` : server.url;
+  const config = { ...SETTINGS, hosts: [host] };
   await Promise.all(
     [sender, receiver].map(({ call }) => call.configure(`${layer.module}.${layer.name}`, config)),
   );
@@ -89,7 +90,10 @@ async function prepare(scope: Scope, layer: Layer, traffic: Traffic): Promise<Ro
 }
 
 const contenders = (traffic: Traffic): Contender[] =>
-  LAYERS.map((layer) => ({ ...layer, prepare: (scope) => prepare(scope, layer, traffic) }));
+  overBoth(LAYERS).map((layer) => ({
+    ...layer,
+    prepare: (scope) => prepare(scope, layer, traffic),
+  }));
 
 export const DJANGO: Workload[] = [
   {
@@ -97,7 +101,10 @@ export const DJANGO: Workload[] = [
     title: "Channels layer, send to receive",
     unit: "msg/s",
     better: "higher",
-    target: { ratio: 4, of: CORE },
+    target: [
+      { ratio: 4, of: CORE },
+      { ratio: 1.2, of: PUBSUB },
+    ],
     optional: true,
     contenders: contenders({ window: WINDOW }),
   },
@@ -106,7 +113,10 @@ export const DJANGO: Workload[] = [
     title: "Channels layer, idle one way, p50",
     unit: "µs",
     better: "lower",
-    target: { ratio: 0.25, of: CORE },
+    target: [
+      { ratio: 0.25, of: CORE },
+      { ratio: 0.9, of: PUBSUB },
+    ],
     optional: true,
     warmUp: 2,
     contenders: contenders({ window: 1, timed: true }),

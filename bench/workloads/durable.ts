@@ -4,20 +4,21 @@ import type { Contender, Sample, Workload } from "../harness/workload";
 import { Flow, type FlowOptions } from "./flow";
 import { inFreshScope, ROOMY, ROOMY_LIMITS } from "./footprint";
 import { detailsOf, startPingPong } from "./latency";
-import { scratchFolder, type Server, startHeadrace, startNats, startRedis } from "./servers";
-import { startClient, type System, system } from "./systems";
+import { scratchFolder, startHeadrace, startNats, startRedis } from "./servers";
+import { overBoth, startClient, type System, system, tcpOnly } from "./systems";
 
 const BACKGROUND_PER_SECOND = 20_000;
 
 /** Every channel is durable, except those named. */
 export function durableHeadrace(name: string, role: System["role"], ...except: string[]): System {
   const channels = except.map((match): ChannelRule => ({ match, durable: false }));
-  return system(name, role, "headrace", (scope) =>
-    startHeadrace(scope, { ...ROOMY_LIMITS, dataDir: scratchFolder(scope), channels }),
+  return system(name, role, "headrace", (scope, transport) =>
+    startHeadrace(scope, { ...ROOMY_LIMITS, dataDir: scratchFolder(scope), channels }, transport),
   );
 }
 
-const startSyncedRedis = (scope: Scope): Promise<Server> => startRedis(scope, scratchFolder(scope));
+const startSyncedRedis: System["start"] = (scope, transport) =>
+  startRedis(scope, scratchFolder(scope), transport);
 
 const HEADRACE = durableHeadrace("Headrace, synced", "subject");
 const REDIS = system("Redis list, synced", "peer", "redisAcknowledgedList", startSyncedRedis);
@@ -30,7 +31,9 @@ const BARE_REDIS = system(
   "redisList",
   startSyncedRedis,
 );
-const JETSTREAM = system("JetStream, synced on a timer", "reference", "jetstreamOnDisk", startNats);
+const JETSTREAM = tcpOnly(
+  system("JetStream, synced on a timer", "reference", "jetstreamOnDisk", startNats),
+);
 const NO_DATA_DIR: System = { ...ROOMY, name: "without dataDir", role: "peer" };
 
 const steady = (system: System, options: FlowOptions): Contender => ({
@@ -43,7 +46,7 @@ const steady = (system: System, options: FlowOptions): Contender => ({
 });
 
 async function fillThenDrain(scope: Scope, system: System, count: number): Promise<Sample> {
-  const options = { acknowledge: true, unordered: system === BULLMQ };
+  const options = { acknowledge: true, unordered: system.name === BULLMQ.name };
   const flow = await Flow.open(scope, system, [await system.start(scope)], options);
   const start = performance.now();
   let filledAt = start;
@@ -112,9 +115,13 @@ export const DURABLE: Workload[] = [
       { ratio: 50, of: BULLMQ.name },
     ],
     contenders: [
-      ...[HEADRACE, REDIS, BARE_REDIS].map((system) => steady(system, { acknowledge: true })),
+      ...overBoth([HEADRACE, REDIS, BARE_REDIS]).map((system) =>
+        steady(system, { acknowledge: true }),
+      ),
       // The usual window would take these many seconds to drain.
-      steady(BULLMQ, { acknowledge: true, window: 4000, unordered: true }),
+      ...overBoth([BULLMQ]).map((system) =>
+        steady(system, { acknowledge: true, window: 4000, unordered: true }),
+      ),
       steady(JETSTREAM, { acknowledge: true, window: 16_000 }),
     ],
   },
@@ -125,10 +132,8 @@ export const DURABLE: Workload[] = [
     target: { ratio: 2, of: REDIS.name },
     fixedRounds: 3,
     contenders: [
-      backlog(HEADRACE, 1e6),
-      backlog(REDIS, 1e6),
-      backlog(BARE_REDIS, 1e6),
-      backlog(BULLMQ, 10_000),
+      ...overBoth([HEADRACE, REDIS, BARE_REDIS]).map((system) => backlog(system, 1e6)),
+      ...overBoth([BULLMQ]).map((system) => backlog(system, 10_000)),
       backlog(JETSTREAM, 30_000),
     ],
   },
@@ -137,7 +142,7 @@ export const DURABLE: Workload[] = [
     title: "Durable, one awaited send at a time, p50",
     ...TIME,
     target: { ratio: 1.25, of: REDIS.name },
-    contenders: [HEADRACE, REDIS, BULLMQ, JETSTREAM].map(oneByOne),
+    contenders: overBoth([HEADRACE, REDIS, BULLMQ, JETSTREAM]).map(oneByOne),
   },
   {
     id: "durable/other-rate",

@@ -10,6 +10,8 @@ const DRAIN_MS = 60_000;
 
 export interface FlowOptions extends Partial<Traffic> {
   acknowledge?: boolean;
+  /** Consumers use a `for await` loop. */
+  iterate?: boolean;
   /** Makes the channel a group, with this many members in the consumer's process. */
   members?: number;
   /** Consumer processes that share the channel. */
@@ -39,10 +41,13 @@ export class Flow {
     options: FlowOptions,
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
-    const start = ({ url }: Server): Promise<Child<ClientProcess>> => {
-      const { acknowledge, members, connections } = options;
+    const start = ({ url, security, tls }: Server): Promise<Child<ClientProcess>> => {
+      const { acknowledge, iterate, members, connections } = options;
       const how = {
         url,
+        security,
+        tls,
+        iterate,
         acknowledge,
         objects: traffic.body === "object",
         group: members !== undefined,

@@ -14,7 +14,10 @@ export const ROOMY_LIMITS = {
   maxChannelBytes: 2 ** 31,
   maxMemoryBytes: 2 ** 31,
 };
-export const ROOMY: System = { ...HEADRACE, start: (scope) => startHeadrace(scope, ROOMY_LIMITS) };
+export const ROOMY: System = {
+  ...HEADRACE,
+  start: (scope, transport) => startHeadrace(scope, ROOMY_LIMITS, transport),
+};
 
 /** Runs `measure` on processes of its own, for a figure that earlier rounds would disturb. */
 export async function inFreshScope<Result>(

@@ -52,7 +52,7 @@ function fullBatch(): Buffer {
 
 const lengths = new Array<number>(BATCH).fill(64);
 const bodies = Buffer.alloc(BATCH * 64);
-const job = bodyMaker("object", false)(1);
+const job = bodyMaker("object")(1);
 
 /** A ping into the addon, and its answer out. */
 async function addonRoundTrip(scope: Scope): Promise<Step> {

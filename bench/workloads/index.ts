@@ -9,11 +9,14 @@ import { LATENCY } from "./latency";
 import { RESTART } from "./restart";
 import { SCALE } from "./scale";
 import { SOCKET_IO } from "./socket-io";
-import { THROUGHPUT } from "./throughput";
+import { KEYS, THROUGHPUT } from "./throughput";
+import { TIMER } from "./timer";
 
 export const WORKLOADS: Workload[] = [
   ...THROUGHPUT,
   ...LATENCY,
+  ...KEYS,
+  ...TIMER,
   ...FOOTPRINT,
   ...SCALE,
   IN_PROCESS,

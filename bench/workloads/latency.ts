@@ -7,6 +7,8 @@ import {
   HEADRACE,
   NATS,
   ONE_CHANNEL,
+  over,
+  overBoth,
   REDIS_LIST,
   REDIS_PUBSUB,
   RELAY,
@@ -86,9 +88,10 @@ export const LATENCY: Workload[] = [
     warmUp: 3,
     ...LOWER,
     contenders: [
-      remoteTrip(HEADRACE),
+      { ...remoteTrip(over("Unix", HEADRACE)), target: { ratio: 0.8 } },
+      remoteTrip(over("TCP", HEADRACE)),
       embeddedTrip,
-      ...[REDIS_PUBSUB, NATS, RELAY].map(remoteTrip),
+      ...overBoth([REDIS_PUBSUB, NATS, RELAY]).map(remoteTrip),
     ],
   },
   {
@@ -96,6 +99,6 @@ export const LATENCY: Workload[] = [
     title: "p99 at 100,000 a second",
     warmUp: 2,
     ...LOWER,
-    contenders: [HEADRACE, REDIS_LIST, NATS].map(underLoad),
+    contenders: overBoth([HEADRACE, REDIS_LIST, NATS]).map(underLoad),
   },
 ];

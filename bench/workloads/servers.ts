@@ -1,15 +1,16 @@
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import type { BrokerOptions } from "headrace";
+import { type BrokerOptions, generateKeyPair } from "headrace";
+import type { Address } from "../drivers/driver";
 import type { BrokerProcess } from "../processes/broker";
 import type { Scope } from "../harness/scope";
+import type { Transport } from "../harness/transport";
 
-export interface Server {
+export interface Server extends Address {
   pid: number;
-  url: string;
 }
 
 async function freePort(): Promise<number> {
@@ -26,35 +27,79 @@ export function scratchFolder(scope: Scope): string {
   return folder;
 }
 
+const socketPath = (scope: Scope): string => join(scratchFolder(scope), "socket");
+
+/** Makes the files of a self-signed certificate for 127.0.0.1. */
+async function makeCertificate(
+  scope: Scope,
+): Promise<{ cert: string; key: string; tls: Address["tls"] }> {
+  const folder = scratchFolder(scope);
+  const [cert, key] = [join(folder, "cert.pem"), join(folder, "key.pem")];
+  const args = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-out", cert, "-keyout", key];
+  args.push("-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1,DNS:localhost");
+  const [code] = (await once(await scope.spawn("openssl", args, { stdio: "ignore" }), "exit")) as [
+    number,
+  ];
+  if (code !== 0) throw new Error(`openssl ${args.join(" ")} exited with ${code}`);
+  return { cert, key, tls: { ca: readFileSync(cert, "utf8") } };
+}
+
 export async function startHeadrace(
   scope: Scope,
   options: BrokerOptions = {},
+  transport: Transport = "TCP",
 ): Promise<Server & { startMs: number }> {
   const { pid, call } = await scope.fork<BrokerProcess>("broker.js");
-  return { pid, ...(await call.start(options)) };
+  const listen = transport === "Unix" ? `ipc://${socketPath(scope)}` : "tcp://127.0.0.1:0";
+  if (transport !== "encrypted") return { pid, ...(await call.start({ listen, ...options })) };
+  const [server, client] = [generateKeyPair(), generateKeyPair()];
+  const security = { secretKey: server.secretKey, clients: [client.publicKey] };
+  const started = await call.start({ listen, security, ...options });
+  return { pid, ...started, security: { serverKey: server.publicKey, ...client } };
 }
 
-export async function startNats(scope: Scope): Promise<Server> {
+/** nats-server cannot listen on a Unix socket. */
+export async function startNats(scope: Scope, transport: Transport = "TCP"): Promise<Server> {
   const args = ["-a", "127.0.0.1", "-p", "-1", "-js", "-sd", scratchFolder(scope)];
+  const files = transport === "encrypted" ? await makeCertificate(scope) : undefined;
+  if (files) args.push("--tls", "--tlscert", files.cert, "--tlskey", files.key);
   const ready = /client connections on (\S+)[^]*Server is ready/;
   const [pid, url] = await scope.start("nats-server", args, ready);
-  return { pid, url };
+  return { pid, url, tls: files?.tls };
+}
+
+/** The arguments that make Redis listen, and the address that they give it. */
+async function redisListener(scope: Scope, transport: Transport): Promise<[string[], Address]> {
+  if (transport === "Unix") {
+    const path = socketPath(scope);
+    return [["--port", "0", "--unixsocket", path], { url: path }];
+  }
+  const port = `${await freePort()}`;
+  if (transport === "TCP") return [["--port", port], { url: `redis://127.0.0.1:${port}` }];
+  const { cert, key, tls } = await makeCertificate(scope);
+  const args = ["--port", "0", "--tls-port", port, "--tls-auth-clients", "no"];
+  args.push("--tls-cert-file", cert, "--tls-key-file", key);
+  return [args, { url: `redis://127.0.0.1:${port}`, tls }];
 }
 
 /**
  * It never cuts off a busy subscriber. With a folder, it syncs every write before it answers, and
  * is spared the rewriting of its log.
  */
-export async function startRedis(scope: Scope, folder?: string): Promise<Server> {
-  const port = await freePort();
-  const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", ""];
+export async function startRedis(
+  scope: Scope,
+  folder?: string,
+  transport: Transport = "TCP",
+): Promise<Server> {
+  const [args, address] = await redisListener(scope, transport);
+  args.push("--bind", "127.0.0.1", "--save", "");
   if (folder) {
     args.push("--dir", folder, "--appendonly", "yes", "--appendfsync", "always");
     args.push("--auto-aof-rewrite-percentage", "0");
   }
   args.push("--client-output-buffer-limit", "pubsub 0 0 0");
-  const [pid] = await scope.start("redis-server", args, /Ready to accept/);
-  return { pid, url: `redis://127.0.0.1:${port}` };
+  const [pid] = await scope.start("redis-server", args, /ready to accept/i);
+  return { pid, ...address };
 }
 
 export async function startRelay(scope: Scope): Promise<Server> {

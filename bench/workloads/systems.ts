@@ -3,12 +3,26 @@ import type { DriverName } from "../drivers";
 import type { DriverOptions } from "../drivers/driver";
 import type { Scope, Child } from "../harness/scope";
 import { type Server, startHeadrace, startNats, startRedis, startRelay } from "./servers";
+import type { Transport } from "../harness/transport";
 import type { Contender } from "../harness/workload";
 
+/** A server. It has a transport if that has been chosen, or if it cannot use a Unix socket. */
+export interface Startable extends Pick<Contender, "name" | "role" | "transport"> {
+  start(scope: Scope, transport?: Transport): Promise<Server>;
+}
+
 /** A server, and a way to drive it. */
-export interface System extends Pick<Contender, "name" | "role"> {
+export interface System extends Startable {
   driver: DriverName;
-  start(scope: Scope): Promise<Server>;
+}
+
+export function over<Item extends Startable>(transport: Transport, item: Item): Item {
+  return { ...item, transport, start: (scope: Scope) => item.start(scope, transport) };
+}
+
+/** Each on a Unix socket and then on TCP, unless it has only one transport. */
+export function overBoth<Item extends Startable>(items: Item[]): Item[] {
+  return items.flatMap((item) => (item.transport ? item : [over("Unix", item), over("TCP", item)]));
 }
 
 export const system = (
@@ -18,13 +32,19 @@ export const system = (
   start: System["start"],
 ): System => ({ name, role, driver, start });
 
-export const HEADRACE = system("Headrace", "subject", "headrace", startHeadrace);
-export const NATS = system("NATS", "peer", "nats", startNats);
-export const JETSTREAM = system("JetStream", "peer", "jetstream", startNats);
-export const REDIS_LIST = system("Redis list", "peer", "redisList", startRedis);
-export const REDIS_PUBSUB = system("Redis pub/sub", "peer", "redisPubSub", startRedis);
-export const REDIS_STREAMS = system("Redis Streams", "peer", "redisStreams", startRedis);
-export const RELAY = system("bare libzmq relay", "reference", "relay", startRelay);
+export const plainHeadrace: Startable["start"] = (scope, transport) =>
+  startHeadrace(scope, {}, transport);
+export const plainRedis: Startable["start"] = (scope, transport) =>
+  startRedis(scope, undefined, transport);
+export const tcpOnly = (item: System): System => ({ ...item, transport: "TCP" });
+
+export const HEADRACE = system("Headrace", "subject", "headrace", plainHeadrace);
+export const NATS = tcpOnly(system("NATS", "peer", "nats", startNats));
+export const JETSTREAM = tcpOnly(system("JetStream", "peer", "jetstream", startNats));
+export const REDIS_LIST = system("Redis list", "peer", "redisList", plainRedis);
+export const REDIS_PUBSUB = system("Redis pub/sub", "peer", "redisPubSub", plainRedis);
+export const REDIS_STREAMS = system("Redis Streams", "peer", "redisStreams", plainRedis);
+export const RELAY = tcpOnly(system("bare libzmq relay", "reference", "relay", startRelay));
 
 export const ONE_CHANNEL: Traffic = { body: 64, channels: 1, run: 1000, window: 64_000 };
 

@@ -5,7 +5,7 @@ test("the benchmark counts messages through three processes, and names a missing
   const built = await run("bash", ["scripts/bench.sh", "--help"]).exited;
   expect(built.stdout).toContain("post/64");
 
-  const args = ["build/bench/main.js", "--quick", "--json", "post/64"];
+  const args = ["build/bench/main.js", "--quick", "--json", "--transport", "tcp", "post/64"];
   const { code, stdout } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
   expect(code).toBe(0);
   const [headrace, redis, nats, relay] = JSON.parse(stdout).results[0].rows;
@@ -13,19 +13,26 @@ test("the benchmark counts messages through three processes, and names a missing
   expect(relay.figures.value).toBeGreaterThan(0);
   expect(redis.skipped).toBe("redis-server is not installed");
   expect(nats.skipped).toBe("nats-server is not installed");
+  expect(headrace.transport).toBe("TCP");
+  if (process.platform === "linux") expect(headrace.stolenPercent).toBeGreaterThanOrEqual(0);
+  else expect(headrace).not.toHaveProperty("stolenPercent");
   expect(headrace.verdicts).toEqual([]);
 });
 
 test("the Django workloads drive the layer, and name a missing peer", async () => {
   await run("bash", ["scripts/bench.sh", "--help"]).exited;
-  const args = ["build/bench/main.js", "--quick", "--json", "django"];
+  const args = ["build/bench/main.js", "--quick", "--json", "--transport", "unix", "django"];
   const { code, stdout, stderr } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
   expect(code, stderr).toBe(0);
   const { results } = JSON.parse(stdout);
   expect(results).toHaveLength(3);
   const skipped = { skipped: "redis-server is not installed" };
   for (const { rows } of results) {
-    expect(rows).toMatchObject([{ name: "HeadraceChannelLayer", verdicts: [] }, skipped, skipped]);
+    expect(rows).toMatchObject([
+      { name: "HeadraceChannelLayer", transport: "Unix", verdicts: [] },
+      skipped,
+      skipped,
+    ]);
     expect(rows[0].figures.value).toBeGreaterThan(0);
   }
 });
