@@ -16,6 +16,19 @@ function open({ url, tls }: DriverOptions): Promise<NatsConnection> {
   return connect({ servers: url, tls, noAsyncTraces: true });
 }
 
+/** As with Redis, one batch is on its way while the next fills. */
+function flushing(connection: NatsConnection): Pick<Driver, "flush" | "confirm"> {
+  let latest = Promise.resolve();
+  return {
+    flush() {
+      const previous = latest;
+      latest = connection.flush();
+      return previous;
+    },
+    confirm: () => connection.flush(),
+  };
+}
+
 export async function nats(options: DriverOptions): Promise<Driver> {
   const connection = await open(options);
   const codec = codecFor(options);
@@ -26,7 +39,7 @@ export async function nats(options: DriverOptions): Promise<Driver> {
       connection.publish(subject, codec.encode(body));
       return ++posts % POSTS_PER_FLUSH !== 0;
     },
-    flush: () => connection.flush(),
+    ...flushing(connection),
     consume(subject, onBody) {
       const onMessage = (message: Msg): void => onBody(codec.decode(message.data));
       if (options.iterate) void forEach(connection.subscribe(subject), onMessage);
@@ -63,7 +76,7 @@ export async function jetstream(options: DriverOptions): Promise<Driver> {
       connection.publish(subject, body as Buffer);
       return ++posts % POSTS_PER_FLUSH !== 0;
     },
-    flush: () => connection.flush(),
+    ...flushing(connection),
     send: (subject, body) => client.publish(subject, body as Buffer),
     async consume(_, onBody) {
       await manager.consumers.add("bench", {

@@ -46,14 +46,18 @@ const SETTINGS = { prefix: "asgi", capacity: 1000, expiry: 60 };
 /** Lets the receiver go back to waiting before each timed message. */
 const PAUSE_SECONDS = 0.002;
 
+/** redis-py's default timeout would fail a receiver that waits while the others take their turns. */
+function redisHost(url: string): object {
+  return { address: url.startsWith("/") ? `unix://${url}` : url, socket_timeout: null };
+}
+
 async function prepare(scope: Scope, layer: Layer, traffic: Traffic): Promise<Round> {
   const { window, members = 1, timed = false } = traffic;
   const group = traffic.members === undefined ? null : "room";
   const server = await layer.start(scope);
   const sender = await scope.python<LayerProcess>("bench/processes/layer.py");
   const receiver = await scope.python<LayerProcess>("bench/processes/layer.py");
-  // ioredis takes a socket's bare path, but redis-py needs a scheme.
-  const host = server.url.startsWith("/") ? `unix://${server.url}` : server.url;
+  const host = layer.role === "subject" ? server.url : redisHost(server.url);
   const config = { ...SETTINGS, hosts: [host] };
   await Promise.all(
     [sender, receiver].map(({ call }) => call.configure(`${layer.module}.${layer.name}`, config)),
