@@ -182,11 +182,15 @@ export class SessionClient extends Emitter {
     );
   }
 
-  async request(name: string, body: unknown, options?: Api.WaitOptions): Promise<unknown> {
-    this.#session.requireOpen();
-    const parsed =
-      options === undefined ? NO_OPTIONS : parseOptions(schemas.waitOptions, options, "request");
-    return this.#session.calls.request(name, body, parsed);
+  request(name: string, body: unknown, options?: Api.WaitOptions): Promise<unknown> {
+    try {
+      this.#session.requireOpen();
+      const parsed =
+        options === undefined ? NO_OPTIONS : parseOptions(schemas.waitOptions, options, "request");
+      return this.#session.calls.request(name, body, parsed);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
   }
 
   requestStream(name: string, body: unknown, options?: unknown): AsyncIterableIterator<unknown> {

@@ -11,6 +11,7 @@ import { OpKind } from "../wire/schema";
 import type { ConsumerHost } from "./consume/consumer";
 import { ConsumerRegistry } from "./consume/registry";
 import { RunningHandlers } from "./consume/running-handlers";
+import { Scheduler } from "./consume/scheduler";
 import { Link, type LinkListener } from "./link/link";
 import { AwaitedOperation, Operation } from "./link/operation";
 import { Outbox } from "./link/outbox";
@@ -38,7 +39,8 @@ export class Session implements LinkListener, ConsumerHost {
   readonly sender: Sender;
   readonly calls: Calls;
   readonly bodyFormat: BodyFormat;
-  readonly consumers = new ConsumerRegistry();
+  readonly scheduler = new Scheduler();
+  readonly consumers = new ConsumerRegistry(this.scheduler);
   readonly handlers = new RunningHandlers();
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
@@ -156,10 +158,11 @@ export class Session implements LinkListener, ConsumerHost {
 
   batch(batch: IncomingBatch, isNew: boolean): void {
     if (isNew) for (const op of batch.ops) if (!this.intercept?.(batch, op)) this.route(batch, op);
-    this.outbox.confirmUpTo(batch.header.received());
+    this.outbox.confirmUpTo(batch.received);
     this.memberships.reportLeft();
     if (this.link.mustPong) this.outbox.schedule();
-    this.consumers.wake();
+    // The application's code runs only once the whole batch has been taken in.
+    this.scheduler.run();
   }
 
   clockChecked(): void {
@@ -235,6 +238,7 @@ export class Session implements LinkListener, ConsumerHost {
     this.link.tick(elapsedMs);
     this.outbox.tick(elapsedMs);
     this.sender.tick(elapsedMs);
+    this.calls.tick(elapsedMs);
     this.consumers.tick();
   }
 

@@ -1,6 +1,7 @@
 import * as ackMode from "./generated/headrace/wire/ack-mode";
 import * as batch from "./generated/headrace/wire/batch";
 import * as code from "./generated/headrace/wire/code";
+import * as goodbye from "./generated/headrace/wire/goodbye";
 import * as hello from "./generated/headrace/wire/hello";
 import * as leaveMode from "./generated/headrace/wire/leave-mode";
 import * as op from "./generated/headrace/wire/op";
@@ -9,11 +10,13 @@ import * as outcome from "./generated/headrace/wire/outcome";
 import * as replyMode from "./generated/headrace/wire/reply-mode";
 import * as report from "./generated/headrace/wire/report";
 import * as sendMode from "./generated/headrace/wire/send-mode";
+import * as welcome from "./generated/headrace/wire/welcome";
 
 // Aliases, because `export { … } from` compiles to getters, which are slow on the hot path.
 export import AckMode = ackMode.AckMode;
 export import Batch = batch.Batch;
 export import Code = code.Code;
+export import Goodbye = goodbye.Goodbye;
 export import Hello = hello.Hello;
 export import LeaveMode = leaveMode.LeaveMode;
 export import Op = op.Op;
@@ -22,6 +25,7 @@ export import Outcome = outcome.Outcome;
 export import ReplyMode = replyMode.ReplyMode;
 export import Report = report.Report;
 export import SendMode = sendMode.SendMode;
+export import Welcome = welcome.Welcome;
 
 export const PROTOCOL_VERSION = 1;
 /** Counts the additions to it. Each side sends only what the other's revision has. */

@@ -45,91 +45,110 @@ interface HelloFields {
   internal: boolean;
 }
 
-const builder = new Builder(1024);
+// A batch is a FlatBuffer whose table always has one layout, so it is written without a builder,
+// which costs more for an op than all else that a client does with it.
+const TABLE_AT = 32;
+const AT = {
+  ops: 36,
+  sequence: 40,
+  received: 48,
+  ping: 56,
+  pong: 64,
+  names: 72,
+  lengths: 76,
+  bodies: 80,
+};
+const TABLE_END = 84;
+const COUNT_BYTES = 4;
+const OP_BYTES = Op.sizeOf();
 
-/** Copies the frame out, with `bodies` as the content of the empty vector that it ends with. */
-function finish(bodies = NO_BYTES): Buffer {
-  Batch.finishBatchBuffer(builder, Batch.endBatch(builder));
-  const head = builder.asUint8Array();
-  const frame = allocateFrame(head.length + bodies.length);
-  frame.set(head);
-  if (bodies.length > 0) {
-    frame.writeUInt32LE(bodies.length, head.length - 4);
-    frame.set(bodies, head.length);
+/** The start of every batch: the root's offset, the identifier, the vtable and the empty table. */
+const PREFIX = ((): Buffer => {
+  const prefix = Buffer.alloc(TABLE_END);
+  const vtableAt = 8;
+  // In the schema's order. Only a broker writes `clock_ms`.
+  const { sequence, received, ping, pong, ops, names, lengths, bodies } = AT;
+  const fields = [sequence, received, ping, pong, TABLE_AT, ops, names, lengths, bodies];
+  const vtable = [
+    4 + 2 * fields.length,
+    TABLE_END - TABLE_AT,
+    ...fields.map((at) => at - TABLE_AT),
+  ];
+  prefix.writeUInt32LE(TABLE_AT);
+  prefix.write("HDRC", 4);
+  vtable.forEach((entry, index) => prefix.writeUInt16LE(entry, vtableAt + 2 * index));
+  prefix.writeInt32LE(TABLE_AT - vtableAt, TABLE_AT);
+  return prefix;
+})();
+
+const NO_COLUMNS: Columns = { ops: [], lengths: [], bodies: NO_BYTES };
+
+/** Points a field of the table at a vector, and returns where its items start. */
+function startVector(view: DataView, fieldAt: number, at: number, count: number): number {
+  view.setUint32(fieldAt, at - fieldAt, true);
+  view.setUint32(at, count, true);
+  return at + COUNT_BYTES;
+}
+
+function writeOps(view: DataView, start: number, ops: readonly OpFields[]): void {
+  let at = start;
+  let first = 0;
+  for (const op of ops) {
+    view.setUint8(at, op.kind);
+    view.setUint8(at + 1, op.mode);
+    view.setUint8(at + 2, op.name.length);
+    view.setUint8(at + 3, op.other.length);
+    view.setUint32(at + 4, op.id, true);
+    view.setUint32(at + 8, first, true);
+    view.setUint32(at + 12, op.count, true);
+    view.setUint32(at + 16, op.amount, true);
+    view.setUint32(at + 20, op.extra, true);
+    view.setFloat64(at + 24, op.number, true);
+    view.setFloat64(at + 32, op.ms, true);
+    first += op.count;
+    at += OP_BYTES;
   }
-  builder.clear();
+}
+
+function writeLengths(view: DataView, start: number, lengths: readonly number[]): void {
+  for (let index = 0; index < lengths.length; index++)
+    view.setInt32(start + 4 * index, lengths[index]!, true);
+}
+
+/** Names are short, and a loop copies them faster than `set`. */
+function writeNames(frame: Buffer, start: number, ops: readonly OpFields[]): void {
+  let at = start;
+  for (const { name, other } of ops) {
+    for (let index = 0; index < name.length; index++) frame[at++] = name[index]!;
+    for (let index = 0; index < other.length; index++) frame[at++] = other[index]!;
+  }
+}
+
+export function writeBatch(header: BatchHeader, { ops, lengths, bodies } = NO_COLUMNS): Buffer {
+  let nameBytes = 0;
+  for (const op of ops) nameBytes += op.name.length + op.other.length;
+  const lengthsAt = TABLE_END + COUNT_BYTES + OP_BYTES * ops.length;
+  const namesAt = lengthsAt + COUNT_BYTES + 4 * lengths.length;
+  const bodiesAt = (namesAt + COUNT_BYTES + nameBytes + 3) & ~3;
+  const frame = allocateFrame(bodiesAt + COUNT_BYTES + bodies.length);
+  const view = new DataView(frame.buffer, frame.byteOffset, frame.length);
+
+  frame.set(PREFIX);
+  view.setFloat64(AT.sequence, header.sequence, true);
+  view.setFloat64(AT.received, header.received, true);
+  view.setFloat64(AT.ping, header.ping, true);
+  view.setFloat64(AT.pong, header.pong, true);
+  // The padding after the names must not show what the memory held before.
+  view.setUint32(bodiesAt - 4, 0);
+  writeOps(view, startVector(view, AT.ops, TABLE_END, ops.length), ops);
+  writeLengths(view, startVector(view, AT.lengths, lengthsAt, lengths.length), lengths);
+  writeNames(frame, startVector(view, AT.names, namesAt, nameBytes), ops);
+  frame.set(bodies, startVector(view, AT.bodies, bodiesAt, bodies.length));
   return frame;
 }
 
-/** What is written first ends up last, so the bodies can follow without passing through here. */
-function reserveBodies(): number {
-  Batch.startBodiesVector(builder, 0);
-  return builder.endVector();
-}
-
-function writeNames(ops: readonly OpFields[]): number {
-  let size = 0;
-  for (const op of ops) size += op.name.length + op.other.length;
-  if (size === 0) return 0;
-  Batch.startNamesVector(builder, size);
-  // A FlatBuffer is built from its end.
-  for (let index = ops.length - 1; index >= 0; index--) {
-    const { name, other } = ops[index]!;
-    for (let at = other.length - 1; at >= 0; at--) builder.writeInt8(other[at]!);
-    for (let at = name.length - 1; at >= 0; at--) builder.writeInt8(name[at]!);
-  }
-  return builder.endVector();
-}
-
-function writeLengths(lengths: readonly number[]): number {
-  if (lengths.length === 0) return 0;
-  Batch.startLengthsVector(builder, lengths.length);
-  for (let index = lengths.length - 1; index >= 0; index--) builder.writeInt32(lengths[index]!);
-  return builder.endVector();
-}
-
-function writeOps(ops: readonly OpFields[], messages: number): number {
-  Batch.startOpsVector(builder, ops.length);
-  let first = messages;
-  for (let index = ops.length - 1; index >= 0; index--) {
-    const { kind, mode, name, other, id, count, amount, extra, number, ms } = ops[index]!;
-    first -= count;
-    Op.createOp(
-      builder,
-      kind,
-      mode,
-      name.length,
-      other.length,
-      id,
-      first,
-      count,
-      amount,
-      extra,
-      number,
-      ms,
-    );
-  }
-  return builder.endVector();
-}
-
-export function writeBatch(header: BatchHeader, columns?: Columns): Buffer {
-  const bodies = columns?.bodies.length ? reserveBodies() : 0;
-  const lengths = columns ? writeLengths(columns.lengths) : 0;
-  const names = columns ? writeNames(columns.ops) : 0;
-  const ops = columns ? writeOps(columns.ops, columns.lengths.length) : 0;
-  Batch.startBatch(builder);
-  Batch.addSequence(builder, header.sequence);
-  Batch.addReceived(builder, header.received);
-  Batch.addPing(builder, header.ping);
-  Batch.addPong(builder, header.pong);
-  Batch.addOps(builder, ops);
-  Batch.addNames(builder, names);
-  Batch.addLengths(builder, lengths);
-  Batch.addBodies(builder, bodies);
-  return finish(columns?.bodies);
-}
-
 export function writeHello({ token, link, attempt, received, internal }: HelloFields): Buffer {
+  const builder = new Builder(256);
   const tokenVector = builder.createByteVector(token);
   const hello = Hello.createHello(
     builder,
@@ -143,5 +162,6 @@ export function writeHello({ token, link, attempt, received, internal }: HelloFi
   Batch.startBatch(builder);
   Batch.addReceived(builder, received);
   Batch.addHello(builder, hello);
-  return finish();
+  Batch.finishBatchBuffer(builder, Batch.endBatch(builder));
+  return Buffer.from(builder.asUint8Array());
 }

@@ -89,7 +89,7 @@ test("a peer that goes on sending to a full channel is held to its outbox limit"
   for (let sequence = 1; sequence <= 500; sequence++) {
     await peer.send(send(sequence, [Buffer.alloc(10_000)], SendMode.Wait));
   }
-  await peer.until(({ header }) => header.goodbye() ?? header.received() === 500);
+  await peer.until((batch) => batch.goodbye() ?? batch.received === 500);
   const { refused, protocolErrors, memoryBytes } = await broker.stats();
   expect(refused + protocolErrors).toBeGreaterThan(0);
   expect(memoryBytes).toBeLessThan(1_000_000);

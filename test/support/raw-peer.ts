@@ -50,10 +50,10 @@ export function rawPeer(url: string, security?: ClientSecurity) {
     /** Resolves to the number of the link. */
     async greet(fields = {}) {
       await socket.send(helloFrame(fields));
-      return (await until((batch) => batch.header.welcome())).link();
+      return (await until((batch) => batch.welcome())).link();
     },
     async goodbye() {
-      const goodbye = await until((batch) => batch.header.goodbye());
+      const goodbye = await until((batch) => batch.goodbye());
       return errorFrom(goodbye.code(), goodbye.reason());
     },
   };

@@ -43,14 +43,9 @@ function write({ counters, ops }) {
 
 function read(frame: Buffer) {
   const incoming = new IncomingBatch(frame);
-  const { header } = incoming;
+  const { sequence, received, ping, pong } = incoming;
   return {
-    counters: {
-      sequence: header.sequence(),
-      received: header.received(),
-      ping: header.ping(),
-      pong: header.pong(),
-    },
+    counters: { sequence, received, ping, pong },
     ops: incoming.ops.map((op) => ({
       ...op,
       messages: Array.from({ length: op.count }, (_, index) => ({

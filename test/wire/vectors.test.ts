@@ -41,8 +41,7 @@ test.each(vectors.frames)("a frame: $name", ({ sequence, received, ping, pong, o
 
   for (const frame of Object.values(hex).map(fromHex)) {
     const batch = new IncomingBatch(frame);
-    const { header } = batch;
-    const counters = [header.sequence(), header.received(), header.ping(), header.pong()];
+    const counters = [batch.sequence, batch.received, batch.ping, batch.pong];
     expect(counters).toEqual([sequence, received, ping, pong]);
     const messageAt = (index) => ({
       hex: toHex(batch.bodies.bytes(index)),

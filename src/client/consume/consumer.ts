@@ -5,7 +5,7 @@ import { rejectionForCaller } from "../../util/caller-stack";
 import { clockMs } from "../../util/clock";
 import { watchSignal } from "../../util/deadline";
 import { encodeName, encodePattern, quote } from "../../util/names";
-import { clearTimeout, setImmediate, setTimeout } from "../../util/timers";
+import { clearTimeout, setTimeout } from "../../util/timers";
 import { MAX_TIMER_MS } from "../../util/validation";
 import type { BodyFormat } from "../../wire/body-column";
 import * as ops from "../../wire/ops";
@@ -14,21 +14,21 @@ import { OpKind } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
+import { DeliveryClock } from "./delivery-clock";
 import { Inbox } from "./inbox";
 import type { ReceivedMessage } from "./message";
 import { Prefetch } from "./prefetch";
 import { Registration } from "./registration";
 import type { RunningHandlers } from "./running-handlers";
+import type { Schedulable, Scheduler } from "./scheduler";
 import { SubscriptionOp } from "./subscription-op";
-
-/** Messages are handed over for at most this long before the event loop gets a turn. */
-const SLICE_MS = 8;
 
 /** What a consumer needs of its client. */
 export interface ConsumerHost {
   readonly link: Link;
   readonly outbox: Outbox;
   readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
+  readonly scheduler: Scheduler;
   readonly handlers: RunningHandlers;
   readonly bodyFormat: BodyFormat;
   readonly closeWasCalled: boolean;
@@ -39,12 +39,16 @@ export interface ConsumerHost {
 }
 
 /** One subscription: registering, credit and unsubscribing. A subclass hands the messages over. */
-export abstract class Consumer {
+export abstract class Consumer implements Schedulable {
   /** Settles when the broker first accepts or refuses it. */
   readonly registered: Promise<void>;
   registration!: Registration;
   /** Of the dead letters that are delivered next. */
   nextFailure: Failure | undefined;
+  isScheduled = false;
+  /** Whether the registry lists it among those that may hold messages. */
+  isHolding = false;
+  protected readonly clock = new DeliveryClock();
   protected readonly inbox: Inbox;
   protected readonly prefetch: Prefetch;
   protected stopped = false;
@@ -56,8 +60,7 @@ export abstract class Consumer {
   private ignoreSignal: (() => void) | undefined;
   /** Registrations that ended with a give-back, and may still hold unacknowledged messages. */
   private retired: Registration[] = [];
-  private sliceEndsAt = 0;
-  private isYielding = false;
+  private hasYielded = false;
   private endsAt: number;
   private hasLapsed = false;
   /** After a second registration, whose TTL at the broker started afresh. */
@@ -87,7 +90,7 @@ export abstract class Consumer {
 
   /** How many messages the application could take right now. */
   protected abstract get demand(): number;
-  /** Hands over what `take` gives, for as long as there is demand. */
+  /** Hands over what `take` gives, for as long as there is demand. The clock is exact before and after. */
   protected abstract dispatch(): void;
   /** Nothing more will come. There is an error unless the end was asked for. */
   protected abstract ended(error: unknown): void;
@@ -129,12 +132,15 @@ export abstract class Consumer {
     };
     this.nextFailure = undefined;
     this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
+    host.scheduler.add(this);
   }
 
-  /** The event loop has turned, and there may be something to hand over. */
-  wake(now: number): void {
-    this.sliceEndsAt = now + SLICE_MS;
+  wake(now: number): number {
+    if (this.hasYielded) this.returnExcessPrefetch(now);
+    this.hasYielded = false;
+    this.clock.set(now);
     this.dispatch();
+    return this.clock.now;
   }
 
   /** The link has ended: running work has nobody to answer to. */
@@ -213,20 +219,15 @@ export abstract class Consumer {
     this.deregister();
   }
 
-  protected take(now: number): ReceivedMessage | undefined {
-    if (now < this.sliceEndsAt) return this.inbox.take(now);
+  protected take(): ReceivedMessage | undefined {
+    if (this.clock.now < this.host.scheduler.endsAt) return this.inbox.take(this.clock);
     if (this.hasBuffered) this.wakeSoon();
     return undefined;
   }
 
   protected wakeSoon(): void {
-    if (this.isYielding) return;
-    this.isYielding = true;
-    setImmediate(() => {
-      this.isYielding = false;
-      this.returnExcessPrefetch(clockMs());
-      this.wake(clockMs());
-    });
+    this.hasYielded = true;
+    this.host.scheduler.add(this);
   }
 
   private get settlesLater(): boolean {

@@ -28,7 +28,9 @@ export abstract class ConcurrentConsumer extends Consumer {
     // The caller gets hold of the subscription before its handler first runs.
     const begin = (): void => {
       this.started = true;
-      this.wake(clockMs());
+      if (!this.hasBuffered) return;
+      host.scheduler.add(this);
+      host.scheduler.run();
     };
     this.registered.then(
       () => setImmediate(begin),
@@ -58,38 +60,39 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   /** What a handler enters in its scope must not stay on the subscription's. */
   private runAll(): void {
-    let now: number | undefined = clockMs();
-    while (now !== undefined && this.running < this.concurrency) {
+    for (let hasMore = true; hasMore && this.running < this.concurrency;) {
       // eslint-disable-next-line @typescript-eslint/unbound-method -- as above
-      now = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, this, now);
+      hasMore = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, this);
     }
   }
 
-  /** Runs the handlers that can share a scope. Returns the time if another is to run in a new one. */
-  private runInOneScope(began: number): number | undefined {
-    let now = began;
+  /** Runs the handlers that can share a scope. Returns whether another may run in a new one. */
+  private runInOneScope(): boolean {
+    const { clock } = this;
+    const began = clock.now;
     let finished = 0;
     let message: ReceivedMessage | undefined;
-    while ((message = this.take(now)) && this.run(message, now)) {
-      now = clockMs();
+    while ((message = this.take()) && this.run(message)) {
+      clock.advance();
       if (++finished === 1 && this.hasBuffered && isAsyncContextInUse()) break;
     }
     if (finished > 0) {
-      this.prefetch.record(finished, now - began);
+      this.prefetch.record(finished, clock.exact() - began);
       // A handler that sent something had the credit worked out while it still took up a place.
       this.registration.touch();
     }
-    return message && this.demand > 0 ? clockMs() : undefined;
+    if (message) clock.set(clockMs());
+    return message !== undefined && this.hasBuffered;
   }
 
   /** Returns whether the work is already over. */
-  private run(message: ReceivedMessage, began: number): boolean {
+  private run(message: ReceivedMessage): boolean {
     this.running++;
     this.host.handlers.enter();
     try {
       const result = this.call(message);
       if (result !== undefined && isThenable(result)) {
-        this.follow(result, message, began);
+        this.follow(result, message, this.clock.now);
         return false;
       }
       this.succeeded(message);
@@ -103,7 +106,8 @@ export abstract class ConcurrentConsumer extends Consumer {
   private follow(work: PromiseLike<unknown>, message: ReceivedMessage, began: number): void {
     const carryOn = (): void => {
       this.release();
-      this.prefetch.record(1, (clockMs() - began) / this.concurrency);
+      this.clock.set(clockMs());
+      this.prefetch.record(1, (this.clock.now - began) / this.concurrency);
       this.registration.touch();
       this.dispatch();
     };

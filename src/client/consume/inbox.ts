@@ -1,6 +1,7 @@
 import { Fifo } from "../../util/fifo";
 import type { BodyColumn, BodyFormat } from "../../wire/body-column";
 import { Outcome } from "../../wire/schema";
+import { type DeliveryClock, EXACT_WITHIN_MS } from "./delivery-clock";
 import { type Delivery, ReceivedMessage } from "./message";
 import type { Registration } from "./registration";
 
@@ -81,11 +82,12 @@ export class Inbox {
   }
 
   /** The next message that is readable and has not expired. */
-  take(now: number): ReceivedMessage | undefined {
+  take(clock: DeliveryClock): ReceivedMessage | undefined {
     for (let run = this.runs.at(0); run; run = this.runs.at(0)) {
       const { delivery } = run;
-      if (delivery.arrival.toLocal(delivery.expiresAt) <= now) {
-        if (!delivery.arrival.hasSurelyPassed(delivery.expiresAt, now)) break;
+      const expiresAt = delivery.arrival.toLocal(delivery.expiresAt);
+      if (expiresAt <= clock.now + EXACT_WITHIN_MS && expiresAt <= clock.exact()) {
+        if (!delivery.arrival.hasSurelyPassed(delivery.expiresAt, clock.now)) break;
         this.expire(this.runs.shift()!);
         continue;
       }

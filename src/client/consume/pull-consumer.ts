@@ -1,4 +1,3 @@
-import { clockMs } from "../../util/clock";
 import { Consumer } from "./consumer";
 import type { ReceivedMessage } from "./message";
 
@@ -25,8 +24,9 @@ export class PullConsumer extends Consumer {
   /** It has stopped, and waits for loop bodies as it would for handlers. */
   private isLingering = false;
   private failure: unknown;
-  /** When the loop was given its last message, if it has not asked for another since. */
-  private handedAt: number | undefined;
+  /** The loop has been given a message, and has not asked for another since. */
+  private hasHandedOver = false;
+  private handedAt = 0;
 
   override get demand(): number {
     return this.pendingReads.size;
@@ -77,11 +77,11 @@ export class PullConsumer extends Consumer {
 
   protected override dispatch(): void {
     for (const read of this.pendingReads) {
-      const now = clockMs();
-      const message = this.take(now);
+      const message = this.take();
       if (!message) return;
       this.pendingReads.delete(read);
-      this.handedAt = now;
+      this.hasHandedOver = true;
+      this.handedAt = this.clock.now;
       read.give(message);
     }
   }
@@ -118,10 +118,14 @@ export class PullConsumer extends Consumer {
     if (this.stopped) {
       return this.failure ? Promise.reject(this.failure as Error) : Promise.resolve(DONE);
     }
-    const now = clockMs();
-    if (this.handedAt !== undefined) this.prefetch.record(1, now - this.handedAt);
-    const value = this.pendingReads.size === 0 ? this.take(now) : undefined;
-    this.handedAt = value && now;
+    const { clock } = this;
+    clock.advance();
+    // The time until the next message comes is not the application's.
+    if (!this.hasHandedOver || !this.hasBuffered) clock.exact();
+    if (this.hasHandedOver) this.prefetch.record(1, clock.now - this.handedAt);
+    const value = this.pendingReads.size === 0 ? this.take() : undefined;
+    this.hasHandedOver = value !== undefined;
+    this.handedAt = clock.now;
     if (value) return Promise.resolve(this.enterBody(loop, value));
     return new Promise((resolve, reject) => {
       this.join({

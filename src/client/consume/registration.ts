@@ -33,7 +33,8 @@ export class Registration implements Deferred {
 
   private readonly outbox: Outbox;
   private readonly deadlines: AckDeadlines | undefined;
-  private settlements: Settlement[] = [];
+  /** Those before the last. Mostly there are none. */
+  private earlier: Settlement[] | undefined;
   private last: Settlement | undefined;
   private isDeferred = false;
 
@@ -102,15 +103,11 @@ export class Registration implements Deferred {
   }
 
   flush(): void {
-    const { settlements } = this;
-    this.settlements = [];
-    this.last = undefined;
+    const { earlier, last } = this;
+    this.earlier = this.last = undefined;
     this.isDeferred = false;
-    for (const settlement of settlements) {
-      this.outbox.add(new Operation(ops.settle(settlement)));
-      if (settlement.error !== "" && this.link.hasJobs)
-        this.outbox.addMessage(errorBytes(settlement.error), 0);
-    }
+    if (earlier) for (const settlement of earlier) this.send(settlement);
+    if (last) this.send(last);
     const credit = this.nextCredit();
     if (credit === undefined) return;
     this.granted = credit;
@@ -141,8 +138,14 @@ export class Registration implements Deferred {
   }
 
   private add(settlement: Settlement): void {
+    if (this.last) (this.earlier ??= []).push(this.last);
     this.last = settlement;
-    this.settlements.push(settlement);
     this.touch();
+  }
+
+  private send(settlement: Settlement): void {
+    this.outbox.add(new Operation(ops.settle(settlement)));
+    if (settlement.error !== "" && this.link.hasJobs)
+      this.outbox.addMessage(errorBytes(settlement.error), 0);
   }
 }

@@ -3,16 +3,18 @@ import { readFailure, subscriptionIdOf } from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import type { Consumer } from "./consumer";
+import type { Scheduler } from "./scheduler";
 
 const MAX_ID = 2 ** 30;
 
 /** A client's subscriptions, by the id that the broker knows each by. */
 export class ConsumerRegistry {
   private readonly byId = new Map<number, Consumer>();
-  private readonly woken = new Set<Consumer>();
   /** Those that may hold messages, which must expire even if nobody reads them. */
-  private readonly holding = new Set<Consumer>();
+  private holding: Consumer[] = [];
   private lastId = 0;
+
+  constructor(private readonly scheduler: Scheduler) {}
 
   all(): Consumer[] {
     return [...this.byId.values()];
@@ -34,7 +36,8 @@ export class ConsumerRegistry {
     if (!consumer) return;
     if (op.kind === OpKind.Deliver) {
       consumer.deliver(batch, op);
-      this.woken.add(consumer);
+      if (!consumer.isHolding) this.holding.push(consumer);
+      consumer.isHolding = true;
     } else if (op.kind === OpKind.Failure) {
       consumer.nextFailure = readFailure(op, batch.text(op));
     } else if (op.kind === OpKind.Purged) {
@@ -46,21 +49,10 @@ export class ConsumerRegistry {
     }
   }
 
-  /** Runs the application's code, once a whole batch has been taken in. */
-  wake(): void {
-    if (this.woken.size === 0) return;
-    const woken = [...this.woken];
-    this.woken.clear();
-    for (const consumer of woken) {
-      consumer.wake(clockMs());
-      if (consumer.hasBuffered) this.holding.add(consumer);
-    }
-  }
-
   /** Messages that seemed to have expired may be handed over after all. */
   wakeHolding(): void {
-    for (const consumer of this.holding) this.woken.add(consumer);
-    this.wake();
+    for (const consumer of this.holding) this.scheduler.add(consumer);
+    this.scheduler.run();
   }
 
   tick(): void {
@@ -68,7 +60,8 @@ export class ConsumerRegistry {
     for (const consumer of this.holding) {
       consumer.dropExpired(now);
       consumer.returnExcessPrefetch(now);
-      if (!consumer.hasBuffered) this.holding.delete(consumer);
+      consumer.isHolding = consumer.hasBuffered;
     }
+    this.holding = this.holding.filter(({ isHolding }) => isHolding);
   }
 }

@@ -161,7 +161,7 @@ export class Link {
       this.drop(error as HeadraceError);
       return;
     }
-    const goodbye = batch.header.goodbye();
+    const goodbye = batch.goodbye();
     if (goodbye) this.drop(errorFrom(goodbye.code(), goodbye.reason() ?? ""));
     else if (this.connected) this.accept(batch);
     else this.welcome(batch);
@@ -177,8 +177,8 @@ export class Link {
   private noteReceived(batch: IncomingBatch): void {
     this.sinceReceivedMs = 0;
     this.unansweredMs = undefined;
-    const brokerMs = batch.header.clockMs();
-    if (this.timedPing && batch.header.pong() >= this.timedPing.serial) {
+    const brokerMs = batch.clockMs;
+    if (this.timedPing && batch.pong >= this.timedPing.serial) {
       this.clock.observeAnswer(brokerMs, this.timedPing.sentAt);
       this.timedPing = undefined;
       if (this.clockCheck === "wanted") this.clockCheck = "done";
@@ -193,7 +193,7 @@ export class Link {
   }
 
   private welcome(batch: IncomingBatch): void {
-    const welcome = batch.header.welcome();
+    const welcome = batch.welcome();
     if (welcome?.version() !== PROTOCOL_VERSION) {
       const reason = `The broker does not speak protocol version ${PROTOCOL_VERSION}.`;
       this.drop(new HeadraceError("PROTOCOL_MISMATCH", reason));
@@ -224,15 +224,15 @@ export class Link {
 
   private accept(batch: IncomingBatch): void {
     this.noteReceived(batch);
-    const sequence = batch.header.sequence();
+    const { sequence } = batch;
     if (sequence > this.received + 1) {
       this.drop(new HeadraceError("PROTOCOL_MISMATCH", "A batch from the broker is missing."));
       return;
     }
     const isNew = sequence > this.received;
     if (isNew) this.received = sequence;
-    this.pendingPong = Math.max(this.pendingPong, batch.header.ping());
-    if (batch.header.pong() === this.pings) this.pingTimeoutMs = UNANSWERED_MS;
+    this.pendingPong = Math.max(this.pendingPong, batch.ping);
+    if (batch.pong === this.pings) this.pingTimeoutMs = UNANSWERED_MS;
     // Only now, and not at the welcome: a link that is dismissed each time must back off too.
     this.retryDelays.reset();
     this.listener.batch(batch, isNew);

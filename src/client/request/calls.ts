@@ -1,7 +1,7 @@
 import type { WaitOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import { rejectionForCaller, withCurrentStack } from "../../util/caller-stack";
-import { watchDeadline } from "../../util/deadline";
+import { watchDeadline, watchSignal } from "../../util/deadline";
 import { Fifo } from "../../util/fifo";
 import { encodeName, quote } from "../../util/names";
 import type { BodyFormat } from "../../wire/body-column";
@@ -12,6 +12,8 @@ import { errorFrom, type IncomingBatch, type IncomingOp } from "../../wire/read-
 import { OpKind, ReplyMode } from "../../wire/schema";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
+import { Destinations } from "../send/destinations";
+import { CallTimeouts, type SharedTimeout } from "./call-timeouts";
 import { remoteError } from "./remote-error";
 
 /** How many parts of a stream may be ahead of its reader. */
@@ -21,7 +23,8 @@ const MAX_ID = 2 ** 30;
 /** The caller's side of one request. The first of `end` and `fail` is the last that it hears. */
 interface Caller {
   part(body: unknown): void;
-  end(): void;
+  /** With the last part, if there is one. */
+  end(...last: [] | [unknown]): void;
   fail(error: unknown): void;
 }
 
@@ -42,9 +45,65 @@ class Call extends Operation {
   }
 }
 
+/** The caller's side of a `request`. */
+class SingleReply implements Caller {
+  private timeout: SharedTimeout | undefined;
+  private call!: Call;
+  private ignoreSignal: (() => void) | undefined;
+
+  constructor(
+    private readonly calls: Calls,
+    private readonly resolve: (reply: unknown) => void,
+    private readonly reject: (error: unknown) => void,
+    private readonly signal: AbortSignal | undefined,
+  ) {}
+
+  start(call: Call, timeout: SharedTimeout | undefined): void {
+    const { signal } = this;
+    this.call = call;
+    this.timeout = timeout;
+    if (signal)
+      this.ignoreSignal = watchSignal(signal, () => this.calls.giveUp(call, signal.reason));
+  }
+
+  part(reply: unknown): void {
+    this.calls.cancel(this.call);
+    this.end(reply);
+  }
+
+  end(reply?: unknown): void {
+    this.stopWatching();
+    this.resolve(reply);
+  }
+
+  fail(error: unknown): void {
+    this.stopWatching();
+    if (error instanceof HeadraceError && !this.signal?.aborted)
+      this.resolve(rejectionForCaller(error));
+    else this.reject(error);
+  }
+
+  private stopWatching(): void {
+    this.timeout?.leave();
+    this.ignoreSignal?.();
+  }
+}
+
+function noReply(name: string, timeoutMs: number | undefined): HeadraceError {
+  const message = `No reply came from ${quote(name)} in ${timeoutMs} ms. Raise timeoutMs.`;
+  return new HeadraceError("TIMEOUT", message);
+}
+
 /** `request` and `requestStream`. */
 export class Calls {
   private readonly byId = new Map<number, Call>();
+  private readonly names = new Destinations();
+  private readonly timeouts = new CallTimeouts(({ callIds, timeoutMs }) => {
+    for (const id of callIds) {
+      const call = this.byId.get(id);
+      if (call) this.giveUp(call, noReply(call.responderName, timeoutMs));
+    }
+  });
   private lastId = 0;
 
   constructor(
@@ -58,22 +117,18 @@ export class Calls {
     const { timeoutMs = this.defaultTimeoutMs, signal } = options;
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      const succeed = (reply?: unknown): void => {
-        stopWatching();
-        this.cancel(call);
-        resolve(reply);
-      };
-      const call = this.open(name, encodeName(name), encodeCallBody(body), timeoutMs, {
-        part: succeed,
-        end: succeed,
-        fail: (error) => {
-          stopWatching();
-          if (error instanceof HeadraceError && !signal?.aborted)
-            resolve(rejectionForCaller(error));
-          else reject(error);
-        },
-      });
-      const stopWatching = this.watch(call, { timeoutMs, signal });
+      const caller = new SingleReply(this, resolve, reject, signal);
+      const call = this.open(
+        name,
+        this.names.get(name).encoded,
+        encodeCallBody(body),
+        timeoutMs,
+        caller,
+      );
+      caller.start(
+        call,
+        timeoutMs === Infinity ? undefined : this.timeouts.join(call.id, timeoutMs),
+      );
     });
   }
 
@@ -117,8 +172,10 @@ export class Calls {
       call.caller.fail(remoteError(call.responderName, batch.text(op), ops.readErrorReply(op)));
     } else {
       try {
-        if (op.count === 1) call.caller.part(batch.bodies.read(op.first, this.bodyFormat));
-        if (replyMode !== ReplyMode.Part) call.caller.end();
+        if (op.count !== 1) return call.caller.end();
+        const body = batch.bodies.read(op.first, this.bodyFormat);
+        if (replyMode === ReplyMode.Part) call.caller.part(body);
+        else call.caller.end(body);
       } catch (unreadable) {
         this.cancel(call);
         call.caller.fail(unreadable);
@@ -143,6 +200,19 @@ export class Calls {
     if (this.cancel(call)) call.caller.fail(reason);
   }
 
+  /** Returns whether the call was still open. */
+  cancel(call: Call): boolean {
+    if (this.byId.get(call.id) !== call) return false;
+    this.byId.delete(call.id);
+    if (call.wasSent) this.outbox.add(new Operation(ops.cancelCall({ callId: call.id })));
+    else call.withdraw();
+    return true;
+  }
+
+  tick(elapsedMs: number): void {
+    this.names.tick(elapsedMs);
+  }
+
   private async *iterate(
     { timeoutMs = this.defaultTimeoutMs, signal }: WaitOptions,
     open: (timeoutMs: number, caller: Caller) => Call,
@@ -160,7 +230,10 @@ export class Calls {
         parts.push(part);
         wake();
       },
-      end: () => finish({}),
+      end: (...last) => {
+        for (const part of last) parts.push(part);
+        finish({});
+      },
       fail: (error) => finish({ error }),
     });
     this.pull(call, STREAM_WINDOW - 1);
@@ -203,24 +276,11 @@ export class Calls {
   }
 
   private watch(call: Call, options: WaitOptions): () => void {
-    const timedOut = (): HeadraceError =>
-      new HeadraceError(
-        "TIMEOUT",
-        `No reply came from ${quote(call.responderName)} in ${options.timeoutMs} ms. Raise timeoutMs.`,
-      );
+    const timedOut = (): HeadraceError => noReply(call.responderName, options.timeoutMs);
     return watchDeadline(options, timedOut, (reason) => this.giveUp(call, reason));
   }
 
   private pull(call: Call, parts: number): void {
     this.outbox.add(new Operation(ops.pull({ callId: call.id, parts })));
-  }
-
-  /** Returns whether the call was still open. */
-  private cancel(call: Call): boolean {
-    if (this.byId.get(call.id) !== call) return false;
-    this.byId.delete(call.id);
-    if (call.wasSent) this.outbox.add(new Operation(ops.cancelCall({ callId: call.id })));
-    else call.withdraw();
-    return true;
   }
 }
