@@ -58,6 +58,7 @@ unit UnifiedSource-addon native/addon/*.cpp
 unit UnifiedSource-simulation native/test/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
 unit tests native/test/*.cpp
+unit UnifiedSource-zmtp native/test/net/*.cpp
 
 printf '%s\0' "$out"/*.cpp | xargs -0 -P 2 -I {} clang-tidy --quiet {} -- -std=c++20 \
   -Wall -Wextra -Wshadow -iquote . "${includes[@]}" \

@@ -2,7 +2,7 @@
 # Tests the C++ broker under sanitizers. Needs clang (CXX overrides it) and GoogleTest.
 #
 #   test-native.sh                       ASan and UBSan tests, TSan tests, and 10 s of fuzzing
-#   test-native.sh fuzz SECONDS          only the fuzzer; its corpus and findings stay in build/fuzz
+#   test-native.sh fuzz SECONDS          only the fuzzers; corpora and findings stay in build/fuzz
 #   test-native.sh simulate RUNS [SEED]  only the simulation, with RUNS seeds from SEED on
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -21,21 +21,31 @@ build() {
 
 build_asan() { build build/asan address,undefined ON "$@"; }
 
-fuzz() {
-  mkdir -p build/fuzz/corpus
-  if ! build/asan/native/test/fuzz_broker build/fuzz/corpus -artifact_prefix=build/fuzz/ \
-    -max_total_time="$1" -max_len=1024 -len_control=0 -timeout=60 2>build/fuzz/log; then
-    tail -n 100 build/fuzz/log >&2
+# run_fuzzer NAME DIRECTORY SECONDS
+run_fuzzer() {
+  mkdir -p "$2/corpus"
+  if ! "build/asan/native/test/$1" "$2/corpus" -artifact_prefix="$2/" \
+    -max_total_time="$3" -max_len=1024 -len_control=0 -timeout=60 2>"$2/log"; then
+    tail -n 100 "$2/log" >&2
     return 1
   fi
-  tail -n 2 build/fuzz/log
+  tail -n 2 "$2/log"
+}
+
+# The two run side by side.
+fuzz() {
+  local failed=0
+  run_fuzzer fuzz_zmtp build/fuzz/zmtp "$1" &
+  run_fuzzer fuzz_broker build/fuzz "$1" || failed=1
+  wait $! || failed=1
+  return "$failed"
 }
 
 case "${1:-all}" in
   all)
     build build/tsan thread OFF thread_tests &
     tsan_build=$!
-    build_asan core_tests thread_tests fuzz_broker
+    build_asan core_tests thread_tests fuzz_broker fuzz_zmtp
     wait "$tsan_build"
     build/asan/native/test/core_tests --gtest_brief=1
     build/asan/native/test/thread_tests --gtest_brief=1
@@ -44,7 +54,7 @@ case "${1:-all}" in
     ;;
   fuzz)
     seconds="${2:?Give the number of seconds.}"
-    build_asan fuzz_broker
+    build_asan fuzz_broker fuzz_zmtp
     fuzz "$seconds"
     ;;
   simulate)

@@ -3,6 +3,7 @@
 #include <sys/socket.h>
 
 #include <algorithm>
+#include <array>
 #include <cstring>
 #include <iterator>
 #include <zmq_addon.hpp>
@@ -14,13 +15,7 @@ constexpr const char* kZapAddress = "inproc://zeromq.zap.01";
 constexpr const char* kMonitorAddress = "inproc://monitor";
 // ZMQ_ZAP_ENFORCE_DOMAIN: the header hides it as a draft, but every build honours it.
 constexpr int kEnforceDomain = 93;
-// Beyond what a link can have unconfirmed while it is still delivered to.
-constexpr int kSendLimitFrames = 65'536;
 constexpr int kReceiveLimitFrames = 256;
-constexpr int kLingerMs = 100;
-// A turn takes in about this much before it dispatches and sends.
-constexpr int kFramesPerTurn = 64;
-constexpr std::size_t kBytesPerTurn = std::size_t{128} * kKiB;
 
 std::vector<zmq::message_t> receiveParts(zmq::socket_t& socket) {
   std::vector<zmq::message_t> parts;
@@ -32,11 +27,20 @@ void releaseFrame(void* /*data*/, void* frame) { delete static_cast<Frame*>(fram
 
 }  // namespace
 
-Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
-    : config_(std::move(config)),
+Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller,
+               Network& network, const Access& open_access)
+    : config_(config),
+      network_(network),
+      open_access_(open_access),
       zap_handler_(context_, zmq::socket_type::rep),
       monitor_(context_, zmq::socket_type::pair),
-      router_(context_, zmq::socket_type::router) {
+      router_(context_, zmq::socket_type::router),
+      router_descriptor_(router_.get(zmq::sockopt::fd)),
+      monitor_descriptor_(monitor_.get(zmq::sockopt::fd)),
+      zap_descriptor_(zap_handler_.get(zmq::sockopt::fd)) {
+  for (const int descriptor : {router_descriptor_, monitor_descriptor_, zap_descriptor_}) {
+    poller.add(descriptor);
+  }
   // Without a handler ZAP admits everyone, so it is bound before any listener.
   zap_handler_.set(zmq::sockopt::linger, 0);
   zap_handler_.bind(kZapAddress);
@@ -51,7 +55,8 @@ Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
   router_.set(zmq::sockopt::linger, kLingerMs);
   router_.set(zmq::sockopt::sndhwm, kSendLimitFrames);
   router_.set(zmq::sockopt::rcvhwm, kReceiveLimitFrames);
-  router_.set(zmq::sockopt::maxmsgsize, std::int64_t{max_message_bytes} + kMiB);
+  router_.set(zmq::sockopt::maxmsgsize, static_cast<std::int64_t>(max_frame_bytes));
+  router_.set(zmq::sockopt::handshake_ivl, config_.handshake_ms);
   router_.set(zmq::sockopt::backlog, SOMAXCONN);
   // The broker cannot close one connection, so the kernel must reap the half-open ones.
   router_.set(zmq::sockopt::tcp_keepalive, 1);
@@ -64,54 +69,55 @@ Router::Router(ListenConfig config, std::uint32_t max_message_bytes)
     throw zmq::error_t();
   }
   monitor_.connect(kMonitorAddress);
-
-  for (const std::string& address : config_.addresses) listen(address);
-  descriptors_ = {{{router_.get(zmq::sockopt::fd), POLLIN, 0},
-                   {monitor_.get(zmq::sockopt::fd), POLLIN, 0},
-                   {zap_handler_.get(zmq::sockopt::fd), POLLIN, 0}}};
 }
 
 // An event for a monitor whose reader has closed would block the I/O thread for ever.
 Router::~Router() { zmq_socket_monitor(router_.handle(), nullptr, 0); }
 
-void Router::listen(const std::string& address) {
-  try {
-    if (address.starts_with("ipc://")) {
-      Descriptor& listener =
-          ipc_paths_.emplace_back(address.substr(6), config_.ipc_mode, config_.locked_folder)
-              .listener();
-      router_.set(zmq::sockopt::use_fd, listener.get());
-      router_.bind(address);
-      listener.release();
-      endpoints_.push_back(address);
-    } else {
-      router_.set(zmq::sockopt::use_fd, -1);
-      router_.set(zmq::sockopt::ipv6, address.starts_with("tcp://["));
-      router_.bind(address);
-      endpoints_.push_back(router_.get(zmq::sockopt::last_endpoint));
-    }
-  } catch (const zmq::error_t& error) {
-    zmq_socket_monitor(router_.handle(), nullptr, 0);
-    throw ListenError(address, error.num());
-  } catch (const std::system_error& error) {
-    zmq_socket_monitor(router_.handle(), nullptr, 0);
-    throw ListenError(address, error.code().value());
+std::string Router::listen(const std::string& address) {
+  if (address.starts_with(kIpcScheme)) {
+    const std::string path = address.substr(kIpcScheme.size());
+    Descriptor& listener =
+        ipc_paths_.emplace_back(path, config_.ipc_mode, config_.locked_folder).listener();
+    router_.set(zmq::sockopt::use_fd, listener.get());
+    router_.bind(address);
+    listener.release();
+    return address;
+  }
+  router_.set(zmq::sockopt::use_fd, -1);
+  router_.set(zmq::sockopt::ipv6, address.starts_with("tcp://["));
+  router_.bind(address);
+  return router_.get(zmq::sockopt::last_endpoint);
+}
+
+void Router::notice(int descriptor) {
+  if (descriptor == router_descriptor_) may_have_frames_ = true;
+  if (descriptor == monitor_descriptor_ || descriptor == zap_descriptor_) {
+    // A connection's last frames are read before the news of its end.
+    may_have_frames_ = may_have_housekeeping_ = true;
   }
 }
 
-bool Router::hasInput() { return (router_.get(zmq::sockopt::events) & ZMQ_POLLIN) != 0; }
+bool Router::hasInput() {
+  may_have_frames_ = may_have_frames_ && (router_.get(zmq::sockopt::events) & ZMQ_POLLIN) != 0;
+  return may_have_frames_;
+}
 
-void Router::read(LinkManager& link_manager, bool housekeeping) {
+void Router::read(LinkManager& link_manager) {
+  if (!may_have_frames_) return;
   std::size_t bytes = 0;
   for (int frames = 0; frames < kFramesPerTurn && bytes < kBytesPerTurn; ++frames) {
     if (!readFrame(link_manager, bytes)) break;
   }
-  if (!housekeeping) return;
+  if (!std::exchange(may_have_housekeeping_, false)) return;
   readMonitor(link_manager);
   admitConnections(link_manager.core().counters);
 }
 
 bool Router::send(std::string_view route, const Frame& frame) {
+  // A send may take in the signal of a frame's arrival.
+  may_have_frames_ = true;
+  route.remove_prefix(1);
   try {
     // A full pipe counts as a broken one: the client resumes, and nothing is lost.
     if (!router_.send(zmq::buffer(route), zmq::send_flags::sndmore | zmq::send_flags::dontwait)) {
@@ -139,11 +145,11 @@ bool Router::readFrame(LinkManager& link_manager, std::size_t& bytes) {
 
   const Access* access = accessOf(frame);
   if (!access) return true;
-  const Origin origin{*this, route.to_string_view(), *access,
-                      zmq_msg_get(frame.handle(), ZMQ_SRCFD)};
+  route_.assign(1, kRouterRoute).append(route.to_string_view());
+  const Origin origin{network_, route_, *access, zmq_msg_get(frame.handle(), ZMQ_SRCFD)};
   with_frames_.insert(origin.descriptor);
   if (multipart) {
-    link_manager.reject(origin, "a message has more than one part");
+    link_manager.reject(origin, kMultipartReason);
   } else {
     link_manager.receive(origin, {frame.data<std::uint8_t>(), frame.size()});
   }

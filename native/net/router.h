@@ -1,67 +1,50 @@
 #pragma once
 
-#include <poll.h>
-
-#include <array>
-#include <cstdint>
+#include <cstddef>
 #include <list>
 #include <string>
 #include <unordered_set>
-#include <vector>
 #include <zmq.hpp>
 
 #include "link/access.h"
 #include "link/network.h"
 #include "net/ipc_path.h"
+#include "net/listening.h"
+#include "net/poller.h"
 #include "protocol/link_manager.h"
 
 namespace headrace {
 
-struct ListenConfig {
-  // tcp:// with a numeric host, or ipc:// with an absolute path.
-  std::vector<std::string> addresses;
-  mode_t ipc_mode = 0600;
-  // The data directory, or empty. A socket in it must not wait for a lock that its broker holds.
-  std::string locked_folder;
-  // 32 bytes. With one, only the keys of `clients` are admitted.
-  std::string secret_key;
-  std::vector<Access> clients;
-};
-
-// A listener could not be opened.
-class ListenError : public std::system_error {
+// libzmq's sockets, for TCP and for keys: a ROUTER for the clients, its monitor, and the handler
+// that admits connections.
+class Router {
  public:
-  ListenError(std::string failed_address, int number)
-      : std::system_error(number, std::generic_category()), address(std::move(failed_address)) {}
+  // Frames are said to come from `network`, and without keys to have `open_access`.
+  Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller, Network& network,
+         const Access& open_access);
+  Router(const Router&) = delete;
+  Router& operator=(const Router&) = delete;
+  ~Router();
 
-  std::string address;
-};
-
-// The sockets: a ROUTER for the clients, its monitor, and the handler that admits connections.
-class Router final : public Network {
- public:
-  Router(ListenConfig config, std::uint32_t max_message_bytes);
-  ~Router() override;
-
-  const std::vector<std::string>& endpoints() const { return endpoints_; }
-  // These signal a change and not a level: sleep on them only while `hasInput` is false.
-  const std::array<pollfd, 3>& descriptors() const { return descriptors_; }
+  // Returns the endpoint. Throws zmq::error_t or std::system_error.
+  std::string listen(const std::string& address);
+  // Ignores a descriptor that is not its own.
+  void notice(int descriptor);
+  // libzmq's descriptors signal a change and not a level: sleep only while this is false.
   bool hasInput();
-  // Reads a bounded amount. `housekeeping` says that the monitor or the handler was signalled.
-  void read(LinkManager& link_manager, bool housekeeping);
-
-  bool send(std::string_view route, const Frame& frame) override;
-  bool isRemote() const override { return true; }
+  // Reads a bounded amount.
+  void read(LinkManager& link_manager);
+  bool send(std::string_view route, const Frame& frame);
 
  private:
-  void listen(const std::string& address);
   bool readFrame(LinkManager& link_manager, std::size_t& bytes);
   const Access* accessOf(zmq::message_t& frame) const;
   void admitConnections(Counters& counters);
   void readMonitor(LinkManager& link_manager);
 
-  const ListenConfig config_;
-  const Access open_access_;
+  const ListenConfig& config_;
+  Network& network_;
+  const Access& open_access_;
   zmq::context_t context_;
   zmq::socket_t zap_handler_;
   zmq::socket_t monitor_;
@@ -70,8 +53,15 @@ class Router final : public Network {
   std::list<IpcPath> ipc_paths_;
   // The descriptors of the connections that have sent a frame.
   std::unordered_set<int> with_frames_;
-  std::array<pollfd, 3> descriptors_{};
-  std::vector<std::string> endpoints_;
+  const int router_descriptor_;
+  const int monitor_descriptor_;
+  const int zap_descriptor_;
+  // Asking libzmq costs system calls, so a socket is left alone unless it was signalled or used. It
+  // signals nothing until it has been read once.
+  bool may_have_frames_ = true;
+  bool may_have_housekeeping_ = true;
+  // Of the frame that is being read.
+  std::string route_;
 };
 
 }  // namespace headrace

@@ -1,6 +1,5 @@
 #include "server/server.h"
 
-#include <poll.h>
 #include <pthread.h>
 
 #include <algorithm>
@@ -10,7 +9,6 @@
 
 #include "core/durability.h"
 #include "core/recovery.h"
-#include "net/accept_guard.h"
 #include "net/clock.h"
 
 #ifdef __GLIBC__
@@ -20,7 +18,6 @@
 namespace headrace {
 namespace {
 
-constexpr int kDescriptorsToStart = 32;
 constexpr std::size_t kMaxInPlaceBytes = 2048;
 // Freed memory goes back to the system when this much has stayed free for a moment.
 constexpr std::uint64_t kReturnableBytes = std::uint64_t{32} * kMiB;
@@ -133,7 +130,8 @@ void Server::run(ServerConfig config) {
     }
     // Whoever can bind the address next finds the directory free.
     if (storage_) storage_failure_ = storage_->close();
-    router_.reset();
+    sockets_.reset();
+    poller_.reset();
     link_manager_.reset();
   }
   ended_ = true;
@@ -147,17 +145,15 @@ void Server::start(ServerConfig config) {
                                                 randomLinkNumber());
   readClocks();
   if (storage_) load();
-  watched_ = {{doorbell_.descriptor(), POLLIN, 0}};
+  poller_.emplace().add(doorbell_.descriptor());
   if (!config.listen.addresses.empty()) {
-    requireSpareDescriptors(kDescriptorsToStart);
-    accept_guard_failure_ = guardAccepts();
     config.listen.locked_folder = config.storage.directory;
-    router_ = std::make_unique<Router>(std::move(config.listen), max_message_bytes);
-    endpoints_ = router_->endpoints();
-    watched_.insert(watched_.end(), router_->descriptors().begin(), router_->descriptors().end());
+    sockets_ = std::make_unique<Sockets>(std::move(config.listen), max_message_bytes, *poller_);
+    endpoints_ = sockets_->endpoints();
+    accept_guard_failure_ = sockets_->acceptGuardFailure();
   }
   readClocks();
-  if (router_) link_manager_->expectReturningClients();
+  if (sockets_) link_manager_->expectReturningClients();
   started_ = true;
   notify_();
 }
@@ -170,24 +166,19 @@ void Server::load() {
 }
 
 void Server::loop() {
-  // The sockets signal nothing until they have been read once.
   turn(true);
-  while (!stopping_) {
-    sleep(kMaxSleepMs);
-    turn(false);
-  }
+  while (!stopping_) turn(sleep(kMaxSleepMs));
 }
 
-void Server::turn(bool signalled) {
-  if (signalled || watched_[0].revents != 0) {
+void Server::turn(bool was_rung) {
+  if (was_rung) {
     doorbell_.answer();
     answerPings();
     if (const auto result = storage_ ? storage_->takeResult() : std::nullopt)
       committed(link_manager_->core(), *result);
     embedded_.read(*link_manager_);
   }
-  if (router_)
-    router_->read(*link_manager_, signalled || (watched_[2].revents | watched_[3].revents) != 0);
+  if (sockets_) sockets_->read(*link_manager_);
   link_manager_->turn();
   returnMemory();
 }
@@ -198,10 +189,8 @@ void Server::finishStoring() {
   turn(true);
   if (is_orderly_) {
     link_manager_->pingAll();
-    for (const Millis end = core.now + kLastPongMs; link_manager_->awaitsPong() && core.now < end;
-         turn(false)) {
-      sleep(end - core.now);
-    }
+    const Millis end = core.now + kLastPongMs;
+    while (link_manager_->awaitsPong() && core.now < end) turn(sleep(end - core.now));
     releaseDeliveries(core);
   }
   // A commit that fails leaves changes of its own, which take back what it was to add.
@@ -219,15 +208,14 @@ void Server::readClocks() {
   if (std::abs(wall_offset - core.wall_offset) > kWallClockStepMs) core.wall_offset = wall_offset;
 }
 
-void Server::sleep(Millis at_most_ms) {
+bool Server::sleep(Millis at_most_ms) {
   const Millis turn_began = link_manager_->core().now;
-  const Millis due = router_ && router_->hasInput()
-                         ? turn_began
-                         : std::clamp(wakeAt(), turn_began, turn_began + at_most_ms);
+  const Millis wake_at = std::min(wakeAt(), sockets_ ? sockets_->nextDeadline() : kNever);
+  const Millis due = std::clamp(wake_at, turn_began, turn_began + at_most_ms);
   asleep_until_ = due;
   const Millis ms = std::max<Millis>(due - clockMs(), 0);
   turn_mutex_.unlock();
-  const int error = poll(watched_.data(), watched_.size(), static_cast<int>(ms)) < 0 ? errno : 0;
+  const int error = poller_->wait(static_cast<int>(ms));
   turn_mutex_.lock();
   asleep_until_ = 0;
   if (host_failure_) std::rethrow_exception(host_failure_);
@@ -235,6 +223,16 @@ void Server::sleep(Millis at_most_ms) {
   readClocks();
   const Millis late_ms = link_manager_->core().now - due;
   if (late_ms > kPauseMs) link_manager_->excusePause(late_ms);
+
+  bool was_rung = false;
+  for (const Poller::Event& event : poller_->events()) {
+    if (event.descriptor == doorbell_.descriptor()) {
+      was_rung = true;
+    } else {
+      sockets_->notice(event);
+    }
+  }
+  return was_rung;
 }
 
 Millis Server::wakeAt() const { return std::min(link_manager_->nextDeadline(), return_memory_at_); }

@@ -6,13 +6,15 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <span>
 #include <string>
 #include <thread>
 #include <vector>
 
 #include "net/doorbell.h"
-#include "net/router.h"
+#include "net/poller.h"
+#include "net/sockets.h"
 #include "protocol/link_manager.h"
 #include "server/embedded.h"
 #include "storage/storage.h"
@@ -71,12 +73,13 @@ class Server {
   void start(ServerConfig config);
   void load();
   void loop();
-  void turn(bool signalled);
+  void turn(bool was_rung);
   void finishStoring();
   void readClocks();
   void answerPings();
   bool turnInPlace();
-  void sleep(Millis at_most_ms);
+  // Returns whether the doorbell was rung.
+  bool sleep(Millis at_most_ms);
   Millis wakeAt() const;
   void returnMemory();
 
@@ -84,9 +87,9 @@ class Server {
   Doorbell doorbell_;
   Embedded embedded_;
   std::unique_ptr<Storage> storage_;
-  std::unique_ptr<Router> router_;
-  // The doorbell, and the router's descriptors.
-  std::vector<pollfd> watched_;
+  std::optional<Poller> poller_;
+  // Null without listeners.
+  std::unique_ptr<Sockets> sockets_;
   std::unique_ptr<LinkManager> link_manager_;
   std::vector<std::string> endpoints_;
   std::string accept_guard_failure_;

@@ -1,4 +1,4 @@
-option(HEADRACE_FUZZ "Build the libFuzzer target; needs clang" OFF)
+option(HEADRACE_FUZZ "Build the libFuzzer targets; needs clang" OFF)
 
 find_package(GTest REQUIRED)
 
@@ -27,4 +27,7 @@ if(HEADRACE_FUZZ)
   add_executable(fuzz_broker fuzz_broker.cpp)
   target_link_libraries(fuzz_broker PRIVATE broker)
   target_link_options(fuzz_broker PRIVATE -fsanitize=fuzzer)
+  add_executable(fuzz_zmtp net/fuzz_zmtp.cpp)
+  target_link_libraries(fuzz_zmtp PRIVATE broker)
+  target_link_options(fuzz_zmtp PRIVATE -fsanitize=fuzzer)
 endif()

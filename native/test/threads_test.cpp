@@ -1,5 +1,7 @@
 // The real server on its own thread, with embedded clients and ZeroMQ sockets on loopback.
 #include <gtest/gtest.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
 #include <chrono>
 #include <condition_variable>
@@ -16,15 +18,21 @@ using Clock = std::chrono::steady_clock;
 constexpr std::chrono::seconds kPatience{30};
 constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
 
+std::string newIpcAddress() {
+  static int count = 0;
+  const std::string name = "headrace-" + std::to_string(getpid()) + "-" + std::to_string(++count);
+  return "ipc://" + (std::filesystem::temp_directory_path() / name).string();
+}
+
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
  public:
   // With a `directory`, every channel is durable.
-  explicit Host(ClusterConfig cluster = {}, const std::string& directory = {}) {
+  explicit Host(ClusterConfig cluster = {}, const std::string& directory = {},
+                ListenConfig listen = {}) {
     Config core;
     if (!directory.empty()) core.default_rule = durable({});
-    ListenConfig listen;
-    listen.addresses = {"tcp://127.0.0.1:0"};
+    listen.addresses = {"tcp://127.0.0.1:0", newIpcAddress()};
     server = std::make_unique<Server>(
         ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
           const std::lock_guard lock(mutex_);
@@ -100,11 +108,12 @@ class Remote {
   std::uint64_t received_ = 0;
 };
 
-// Two remote producers, "a" and "b", each on a thread of its own.
+// Two remote producers, "a" on TCP and "b" on ipc, each on a thread of its own.
 class Load {
  public:
-  explicit Load(const std::string& endpoint) {
+  explicit Load(const std::vector<std::string>& endpoints) {
     for (const char name : {'a', 'b'}) {
+      const std::string& endpoint = endpoints.at(name == 'a' ? 0 : 1);
       threads_.emplace_back(
           [this, endpoint, name] { Remote(endpoint, byteOf(name)).produce({name}, stop_); });
     }
@@ -204,7 +213,7 @@ class EmbeddedBridge {
 TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
   Host host({.enabled = true, .channels = {"jobs"}});
   EmbeddedBridge bridge(host);
-  const Load load(host.server->endpoints().at(0));
+  const Load load(host.server->endpoints());
   bridge.serve(2000);
   bridge.disconnect();
   host.server->stop(true);
@@ -214,13 +223,13 @@ TEST(Threads, RemoteSendsReachTheBridgeInOrderUntilItLeaves) {
 
 TEST(Threads, RemoteMessagesReachAnEmbeddedClientInOrder) {
   Host host;
-  const Load load(host.server->endpoints().at(0));
+  const Load load(host.server->endpoints());
   consume(host, 5000);
 }
 
 TEST(Threads, EachPingIsAnsweredUnderLoad) {
   Host host;
-  const Load load(host.server->endpoints().at(0));
+  const Load load(host.server->endpoints());
   for (int round = 0; round < 100; ++round) {
     const std::uint64_t number = host.server->ping();
     while (host.server->lastPong() < number) host.collect();
@@ -231,7 +240,7 @@ TEST(Threads, EachPingIsAnsweredUnderLoad) {
 TEST(Threads, StoppingUnderLoadSaysGoodbye) {
   for (int round = 0; round < 5; ++round) {
     Host host;
-    const Load load(host.server->endpoints().at(0));
+    const Load load(host.server->endpoints());
     consume(host, 100);
     host.server->stop(true);
     std::optional<Code> goodbye;
@@ -249,7 +258,7 @@ TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
   ASSERT_NE(mkdtemp(directory.data()), nullptr);
   {
     Host host({}, directory);
-    const Load load(host.server->endpoints().at(0));
+    const Load load(host.server->endpoints());
     consume(host, 1000);
     EXPECT_GT(host.server->storage()->status().syncs, 1U);
     host.server->stop(true);
@@ -265,10 +274,27 @@ TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
   std::filesystem::remove_all(directory);
 }
 
+TEST(Threads, AnIpcPeerThatNeverGreetsIsHungUpOn) {
+  ListenConfig listen;
+  listen.handshake_ms = 50;
+  const Host host({}, {}, listen);
+  sockaddr_un address{};
+  address.sun_family = AF_UNIX;
+  host.server->endpoints().at(1).copy(address.sun_path, sizeof address.sun_path - 1,
+                                      kIpcScheme.size());
+  const Descriptor peer(socket(AF_UNIX, SOCK_STREAM, 0), "open a socket");
+  const timeval patience{kPatience.count(), 0};
+  setsockopt(peer.get(), SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
+  ASSERT_EQ(connect(peer.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address), 0);
+  std::string greeting = zmtp::greeting();
+  EXPECT_EQ(recv(peer.get(), greeting.data(), greeting.size(), MSG_WAITALL), std::ssize(greeting));
+  EXPECT_EQ(recv(peer.get(), greeting.data(), 1, 0), 0);
+}
+
 TEST(Threads, AServerMayBeDestroyedWithFramesOnTheirWay) {
   for (int round = 0; round < 5; ++round) {
     Host host;
-    const Load load(host.server->endpoints().at(0));
+    const Load load(host.server->endpoints());
     consume(host, 100);
     for (Port port = 2; port < 50; ++port) host.server->submit(port, helloFrame({byteOf(port)}));
     host.server.reset();

@@ -1,0 +1,100 @@
+#include "net/ipc_connection.h"
+
+#include <sys/socket.h>
+
+#include <cstring>
+#include <utility>
+
+#include "net/listening.h"
+
+namespace headrace {
+namespace {
+
+// Linux's default holds only two full batches, and that of macOS less than one.
+constexpr int kSocketBufferBytes = 512 * kKiB;
+// With the largest frame, more than a link may have unconfirmed.
+constexpr std::uint64_t kSendLimitBytes = std::uint64_t{320} * kMiB;
+
+void setSocketOption(int socket, int option, int value) {
+  setsockopt(socket, SOL_SOCKET, option, &value, sizeof value);
+}
+
+}  // namespace
+
+IpcConnection::IpcConnection(Descriptor socket, std::uint64_t serial, Poller& poller,
+                             zmtp::SpareBuffers& spares, std::size_t max_frame_bytes)
+    : socket_(std::move(socket)),
+      poller_(poller),
+      max_output_bytes_(kSendLimitBytes + max_frame_bytes),
+      route_(1, kIpcRoute),
+      reader_(spares, max_frame_bytes) {
+  const int number = descriptor();
+  route_.append(reinterpret_cast<const char*>(&number), sizeof number);
+  route_.append(reinterpret_cast<const char*>(&serial), sizeof serial);
+  setSocketOption(number, SO_SNDBUF, kSocketBufferBytes);
+#ifdef __APPLE__
+  setSocketOption(number, SO_RCVBUF, kSocketBufferBytes);
+  setSocketOption(number, SO_NOSIGPIPE, 1);
+#endif
+  poller_.add(number);
+}
+
+int IpcConnection::descriptorOf(std::string_view route) {
+  int number = 0;
+  std::memcpy(&number, route.data() + 1, sizeof number);
+  return number;
+}
+
+zmtp::Input IpcConnection::next() {
+  using Kind = zmtp::Input::Kind;
+  zmtp::Input input = reader_.next();
+  if (input.kind == Kind::Incomplete && is_readable_) {
+    if (!fill()) return {Kind::Invalid};
+    input = reader_.next();
+  }
+  needs_bytes_ = input.kind == Kind::Incomplete;
+  return input;
+}
+
+// Returns false if the connection has ended.
+bool IpcConnection::fill() {
+  const std::span<std::uint8_t> space = reader_.space();
+  if (space.empty()) return false;
+  const ssize_t count = recv(descriptor(), space.data(), space.size(), 0);
+  // A short read has emptied the socket, so no call is spent on finding that out.
+  is_readable_ = count == std::ssize(space);
+  if (count <= 0) return count < 0 && (errno == EAGAIN || errno == EINTR);
+  reader_.filled(static_cast<std::size_t>(count));
+  return true;
+}
+
+void IpcConnection::send(std::string header, Frame frame) {
+  if (is_shut_down_) return;
+  if (output_.frames() >= kSendLimitFrames || output_.bytes() >= max_output_bytes_) {
+    return shutDown();
+  }
+  output_.push(std::move(header), std::move(frame));
+  if (!awaits_room_) flush();
+}
+
+void IpcConnection::flush() {
+  if (!output_.writeTo(descriptor())) return shutDown();
+  watchOutput();
+}
+
+// What the peer has already sent is still read, and the end of it closes the connection. So a
+// client that writes and exits loses nothing.
+void IpcConnection::shutDown() {
+  shutdown(descriptor(), SHUT_RDWR);
+  is_shut_down_ = true;
+  output_ = {};
+  watchOutput();
+}
+
+void IpcConnection::watchOutput() {
+  if (awaits_room_ == hasOutput()) return;
+  awaits_room_ = hasOutput();
+  poller_.watchOutput(descriptor(), awaits_room_);
+}
+
+}  // namespace headrace

@@ -1,0 +1,66 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <string>
+#include <string_view>
+
+#include "core/list.h"
+#include "core/millis.h"
+#include "net/descriptor.h"
+#include "net/poller.h"
+#include "net/send_queue.h"
+#include "net/zmtp.h"
+
+namespace headrace {
+
+// One accepted Unix socket, with what has been read from it and what waits to be written.
+class IpcConnection {
+ public:
+  // No other connection may ever have the same `serial`. Throws std::system_error.
+  IpcConnection(Descriptor socket, std::uint64_t serial, Poller& poller, zmtp::SpareBuffers& spares,
+                std::size_t max_frame_bytes);
+  IpcConnection(const IpcConnection&) = delete;
+  IpcConnection& operator=(const IpcConnection&) = delete;
+  ~IpcConnection() { poller_.remove(socket_.get()); }
+
+  static int descriptorOf(std::string_view route);
+  int descriptor() const { return socket_.get(); }
+  std::string_view route() const { return route_; }
+
+  void markReadable() { is_readable_ = true; }
+  // Reads the socket once at most, and only if it has to. The end of the stream is `Invalid`.
+  zmtp::Input next();
+  // False if `next` has nothing more until the poller reports the socket.
+  bool mayHaveInput() const { return is_readable_ || !needs_bytes_; }
+  // Ends the life of the last input's bytes.
+  void releaseBuffer() { reader_.releaseBuffer(); }
+
+  // Writes at once if the socket has room. `frame` may be null.
+  void send(std::string header, Frame frame = nullptr);
+  void flush();
+  bool hasOutput() const { return !output_.empty(); }
+
+  Hook<IpcConnection> in_read_queue;
+  Hook<IpcConnection> in_handshakes;
+  Millis handshake_ends_at = 0;
+  bool has_sent_message = false;
+
+ private:
+  bool fill();
+  void shutDown();
+  void watchOutput();
+
+  const Descriptor socket_;
+  Poller& poller_;
+  const std::uint64_t max_output_bytes_;
+  std::string route_;
+  zmtp::Reader reader_;
+  SendQueue output_;
+  bool is_readable_ = false;
+  bool needs_bytes_ = true;
+  bool awaits_room_ = false;
+  bool is_shut_down_ = false;
+};
+
+}  // namespace headrace

@@ -1,0 +1,65 @@
+#include "net/sockets.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "net/accept_guard.h"
+
+namespace headrace {
+namespace {
+
+constexpr int kDescriptorsToStart = 32;
+
+std::size_t maxFrameBytes(std::uint32_t max_message_bytes) {
+  return std::size_t{max_message_bytes} + kMiB;
+}
+
+}  // namespace
+
+Sockets::Sockets(ListenConfig config, std::uint32_t max_message_bytes, Poller& poller)
+    : config_(std::move(config)),
+      ipc_server_(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_) {
+  requireSpareDescriptors(kDescriptorsToStart);
+  if (std::any_of(config_.addresses.begin(), config_.addresses.end(),
+                  [this](const std::string& address) { return needsRouter(address); })) {
+    accept_guard_failure_ = guardAccepts();
+    router_.emplace(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_);
+  }
+  for (const std::string& address : config_.addresses) endpoints_.push_back(listen(address));
+}
+
+bool Sockets::needsRouter(const std::string& address) const {
+  return !address.starts_with(kIpcScheme) || !config_.secret_key.empty();
+}
+
+std::string Sockets::listen(const std::string& address) {
+  try {
+    if (needsRouter(address)) return router_->listen(address);
+    ipc_server_.listen(address.substr(kIpcScheme.size()));
+    return address;
+  } catch (const zmq::error_t& error) {
+    throw ListenError(address, error.num());
+  } catch (const std::system_error& error) {
+    throw ListenError(address, error.code().value());
+  }
+}
+
+void Sockets::notice(const Poller::Event& event) {
+  if (router_) router_->notice(event.descriptor);
+  ipc_server_.notice(event);
+}
+
+void Sockets::read(LinkManager& link_manager) {
+  if (router_) router_->read(link_manager);
+  ipc_server_.read(link_manager);
+}
+
+Millis Sockets::nextDeadline() {
+  return router_ && router_->hasInput() ? 0 : ipc_server_.nextDeadline();
+}
+
+bool Sockets::send(std::string_view route, const Frame& frame) {
+  return route.front() == kIpcRoute ? ipc_server_.send(route, frame) : router_->send(route, frame);
+}
+
+}  // namespace headrace

@@ -1,0 +1,169 @@
+// The broker speaks ZMTP itself on an ipc listener without keys.
+import { randomBytes } from "node:crypto";
+import { type BrokerOptions, connect } from "headrace";
+import { expect, onTestFinished, test } from "vitest";
+import { Dealer } from "zeromq";
+import { OpKind, SendMode } from "#internal/wire/schema";
+import { GREETING, MORE, frameStart } from "#internal/wire/zmtp";
+import { securityOptions } from "../fixtures/keys.mjs";
+import { closing, eventually, startBroker } from "../support/brokers";
+import { socketPath } from "../support/faults";
+import { collect, statsReach } from "../support/messages";
+import { helloFrame, opFrame, rawPeer } from "../support/raw-peer";
+import { command, framed, HANDSHAKE, rawSocket } from "../support/raw-socket";
+
+const MIB = 2 ** 20;
+
+function startOnIpc(options: BrokerOptions = {}) {
+  return startBroker("tcp", { listen: `ipc://${socketPath()}`, ...options });
+}
+
+const send = (sequence: number, body = Buffer.alloc(10)) =>
+  opFrame(sequence, { kind: OpKind.Send, name: "jobs", mode: SendMode.Refuse }, [body]);
+const subscribe = () => opFrame(1, { kind: OpKind.Subscribe, name: "jobs", id: 1, number: 1e9 });
+
+function greetingWith(at: number, text: string) {
+  const greeting = Buffer.from(GREETING);
+  greeting.write(text, at, "latin1");
+  return greeting;
+}
+
+test("bodies of every size pass from libzmq's DEALER to a client, whole and in order", async () => {
+  const { url, client } = await startOnIpc();
+  const received = await collect(await client(), "jobs");
+  const sizes = [0, 1, 255, 256, 30_000, 65_536, 65_536, 98_304, 131_072, 262_144, 4 * MIB, 7];
+  const bodies = sizes.map((size) => randomBytes(size));
+  const peer = rawPeer(url);
+  await peer.greet();
+  for (const [index, body] of bodies.entries()) await peer.send(send(index + 1, body));
+  await eventually(() => expect(received).toHaveLength(bodies.length));
+  expect(bodies.filter((body, index) => !body.equals(received[index]))).toHaveLength(0);
+});
+
+test("a link that was made over TCP resumes over ipc", async () => {
+  const { broker } = await startOnIpc({ listen: ["tcp://127.0.0.1:0", `ipc://${socketPath()}`] });
+  const token = randomBytes(32);
+  const link = await rawPeer(broker.endpoints[0]).greet({ token });
+  expect(await rawPeer(broker.endpoints[1]).greet({ token, link, attempt: 2 })).toBe(link);
+  expect(await broker.stats()).toMatchObject({ clients: 1, resumed: 1 });
+});
+
+test("connections with one routing id have a link each, up to maxClients", async () => {
+  const { broker, url } = await startOnIpc({ maxClients: 100 });
+  await Promise.all(Array.from({ length: 100 }, () => rawSocket(url).greet()));
+  await expect(connect(url)).rejects.toMatchObject({ code: "BROKER_FULL" });
+  expect(await broker.stats()).toMatchObject({ clients: 100, failedHandshakes: 0 });
+});
+
+test.each([
+  ["an HTTP request", [Buffer.from("GET / HTTP/1.1\r\n\r\n")]],
+  ["ZMTP 2", [greetingWith(10, "\x01").subarray(0, 12)]],
+  ["another mechanism", [greetingWith(12, "PLAIN")]],
+  [
+    "a socket type that suits no ROUTER",
+    [GREETING, command("\x05READY\x0bSocket-Type\0\0\0\x03PUB")],
+  ],
+  ["a property that is cut short", [GREETING, command("\x05READY\x0bSocket-Type\0\0\0\x09DEALER")]],
+  ["a message before READY", [GREETING, framed(helloFrame())]],
+  ["a size of 2^64 - 1", [HANDSHAKE, Buffer.from("02ffffffffffffffff", "hex")]],
+])("%s is hung up on and counted", async (_, pieces) => {
+  const { broker, url, client } = await startOnIpc();
+  const peer = rawSocket(url);
+  await peer.write(...pieces);
+  await peer.closed;
+  await client();
+  expect(await broker.stats()).toMatchObject({ failedHandshakes: 1, clients: 1 });
+});
+
+test("a client with keys learns that the broker has none", async () => {
+  const { url } = await startOnIpc();
+  await expect(connect(url, securityOptions(true).client)).rejects.toMatchObject({
+    code: "UNAUTHORIZED",
+  });
+});
+
+test("a frame at the limit is read, and a larger one closes the connection", async () => {
+  const { broker, url } = await startOnIpc({ maxMessageBytes: 1000 });
+  const peer = rawSocket(url);
+  await peer.write(HANDSHAKE, framed(Buffer.alloc(MIB + 1000)));
+  await peer.until((batch) => batch.header.goodbye());
+  await peer.write(frameStart(MIB + 1001));
+  await peer.closed;
+  expect(await broker.stats()).toMatchObject({ protocolErrors: 1, failedHandshakes: 0 });
+});
+
+test("a multipart message ends the link once, and none of it is applied", async () => {
+  const { broker, url } = await startOnIpc();
+  const peer = rawSocket(url);
+  await peer.greet();
+  await peer.write(framed(send(1), MORE), framed(send(2), MORE), framed(send(3)));
+  expect((await peer.until((batch) => batch.header.goodbye())).reason()).toMatch(/one part/);
+  expect(await broker.stats()).toMatchObject({ protocolErrors: 1, clients: 0, accepted: 0 });
+});
+
+test("a PING is answered with up to 16 bytes of its context, and other commands are ignored", async () => {
+  const peer = rawSocket((await startOnIpc()).url);
+  await peer.write(HANDSHAKE, command("\x05OTHER"), command("\x04PING\0\x000123456789abcdefg"));
+  await eventually(() => expect(peer.commands.slice(1)).toEqual(["PONG 0123456789abcdef"]));
+});
+
+test("libzmq's DEALER sees the broker close", async () => {
+  const { broker, url } = await startOnIpc();
+  const dealer = new Dealer({ linger: 0, reconnectInterval: -1 });
+  onTestFinished(() => dealer.close());
+  const disconnected = new Promise((resolve) => dealer.events.on("disconnect", resolve));
+  dealer.connect(url);
+  await dealer.send(helloFrame());
+  await dealer.receive();
+  await broker.close();
+  expect(await disconnected).toMatchObject({ address: url });
+});
+
+test("what a peer wrote before it hung up is applied, though the answers cannot be sent", async () => {
+  const { broker, url } = await startOnIpc({ graceMs: 100 });
+  const peer = rawSocket(url);
+  const sends = Array.from({ length: 500 }, (_, index) => framed(send(index + 1)));
+  await peer.greet();
+  await peer.write(...sends);
+  peer.socket.destroy();
+  await statsReach(broker, { accepted: 500, clients: 0, clientsLost: 1, protocolErrors: 0 });
+});
+
+test("a peer that stops reading holds up nobody, and gets everything when it reads again", async () => {
+  const { broker, url, client } = await startOnIpc();
+  const peer = rawSocket(url);
+  await peer.greet();
+  peer.socket.pause();
+  await peer.write(framed(subscribe()));
+  const sender = await client();
+  for (let count = 0; count < 30; count++) await sender.send("jobs", Buffer.alloc(100_000));
+  await statsReach(broker, { delivered: 30 });
+  peer.socket.resume();
+  const deliveries = () => peer.batches.flatMap(({ ops }) => ops.map(({ count }) => count));
+  await eventually(() => expect(deliveries().reduce((sum, count) => sum + count, 0)).toBe(30));
+  await broker.close();
+  await peer.closed;
+  expect(peer.batches.at(-1).header.goodbye().reason()).toBe("The broker has closed.");
+});
+
+test("a broker closes although a peer has stopped reading", async () => {
+  const { broker, url, client } = await startOnIpc();
+  const peer = rawSocket(url);
+  await peer.greet();
+  peer.socket.pause();
+  await peer.write(framed(subscribe()));
+  await (await client()).send("jobs", Buffer.alloc(3 * MIB));
+  await statsReach(broker, { delivered: 1 });
+  await broker.close();
+  peer.socket.resume();
+  await peer.closed;
+  expect(peer.batches.flatMap(({ ops }) => ops)).toEqual([]);
+});
+
+test("a peer that asks for answers and reads none is hung up on", async () => {
+  const { broker, url } = await startOnIpc();
+  const peer = rawSocket(url);
+  peer.socket.pause();
+  await peer.write(HANDSHAKE, ...Array<Buffer>(80_000).fill(command("\x04PING\0\0")));
+  await statsReach(broker, { failedHandshakes: 1 });
+});
