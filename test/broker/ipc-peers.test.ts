@@ -9,6 +9,7 @@ import { securityOptions } from "../fixtures/keys.mjs";
 import { closing, eventually, startBroker } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { collect, statsReach } from "../support/messages";
+import { serve } from "../support/processes";
 import { helloFrame, opFrame, rawPeer } from "../support/raw-peer";
 import { command, framed, HANDSHAKE, rawSocket } from "../support/raw-socket";
 
@@ -129,6 +130,21 @@ test("what a peer wrote before it hung up is applied, though the answers cannot 
   await statsReach(broker, { accepted: 500, clients: 0, clientsLost: 1, protocolErrors: 0 });
 });
 
+test("a peer with one frame does not wait for all of another's", async () => {
+  const server = await serve(`ipc://${socketPath()}`);
+  const [busy, quiet] = [rawSocket(server.url), rawSocket(server.url)];
+  await Promise.all([busy.greet(), quiet.greet()]);
+  // Stopped, so that all of the frames are waiting when it next reads.
+  server.child.kill("SIGSTOP");
+  const many = Array.from({ length: 40 }, (_, index) => framed(send(index + 1, Buffer.of(0))));
+  await busy.write(...many);
+  await quiet.write(framed(send(1, Buffer.of(1))));
+  server.child.kill("SIGCONT");
+  const bodies = await collect(closing(await connect(server.url)), "jobs");
+  await eventually(() => expect(bodies).toHaveLength(41));
+  expect(bodies.findIndex((body) => body[0] === 1)).toBeLessThan(40);
+});
+
 test("a peer that stops reading holds up nobody, and gets everything when it reads again", async () => {
   const { broker, url, client } = await startOnIpc();
   const peer = rawSocket(url);
@@ -164,6 +180,8 @@ test("a peer that asks for answers and reads none is hung up on", async () => {
   const { broker, url } = await startOnIpc();
   const peer = rawSocket(url);
   peer.socket.pause();
-  await peer.write(HANDSHAKE, ...Array<Buffer>(80_000).fill(command("\x04PING\0\0")));
+  // More answers than the broker's queue and the socket's buffer hold together.
+  const ping = command("\x04PING\0\x000123456789abcdef");
+  await peer.write(HANDSHAKE, Buffer.alloc(150_000 * ping.length, ping));
   await statsReach(broker, { failedHandshakes: 1 });
 });
