@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <string>
+#include <string_view>
 #include <utility>
 #include <vector>
 
@@ -15,6 +16,7 @@
 namespace headrace::zmtp {
 namespace {
 
+using namespace std::string_view_literals;
 using Kind = Input::Kind;
 using Inputs = std::vector<std::pair<Kind, std::string>>;
 using Cuts = std::array<std::size_t, 4>;
@@ -82,6 +84,14 @@ void fuzz(FuzzedDataProvider input) {
       const std::string& body = expected.emplace_back(Kind::Message, patternOf(size())).second;
       stream.append(messageHeader(body.size())).append(body);
     }
+  }
+  // Arbitrary bytes seldom spell a command's name.
+  while (input.ConsumeBool()) {
+    std::string body(
+        input.PickValueInArray({""sv, "\4PING"sv, "\5READY"sv, "\5READY\13Socket-Type\0\0\0"sv}));
+    body += input.ConsumeRandomLengthString(32);
+    stream.append({input.PickValueInArray<char>({4, 0, 1}), static_cast<char>(body.size())});
+    stream += body;
   }
   stream += input.ConsumeRemainingBytesAsString();
 
