@@ -13,7 +13,7 @@ import { clockMs } from "../util/clock";
 import { Emitter } from "../util/emitter";
 import { quote } from "../util/names";
 import { queueMicrotask, sleep } from "../util/timers";
-import { parseOptions } from "../util/validation";
+import { parseOptions } from "../util/checks";
 import { Election } from "./election";
 import type { ResolvedOptions } from "./options";
 

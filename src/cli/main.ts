@@ -2,11 +2,10 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { Command, CommanderError, Option } from "commander";
-import type { z } from "zod";
 import { HeadraceError, messageOf } from "../api/errors";
-import { sendOptions } from "../client/options";
+import { delay } from "../client/options";
 import { likelyMeant } from "../util/spelling";
-import { milliseconds, timeout, ttl, wholeNumber } from "../util/validation";
+import { milliseconds, type Schema, timeout, ttl, wholeNumber } from "../util/checks";
 import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
 import { peek, redrive } from "./jobs";
@@ -32,12 +31,7 @@ Examples:
 
 Exit codes: 0 done, 1 failed, 2 bad flags or input, 3 no broker, 4 no answer.`;
 
-function quantity(
-  flag: string,
-  unit: Unit,
-  range: z.ZodType<number | undefined>,
-  help: string,
-): Option {
+function quantity(flag: string, unit: Unit, range: Schema<number>, help: string): Option {
   return new Option(`${flag} <${unit.name}>`, help).argParser((text) =>
     from(flag, () => {
       const { data, error } = range.safeParse(unit.parse(text));
@@ -120,12 +114,7 @@ sendingCommand("send <channel> [body...]", "send each body, or else each line of
   .option("--group", "send to the group of that name")
   .addOption(quantity("--ttl", duration, ttl, "how long the messages live"))
   .addOption(
-    quantity(
-      "--delay",
-      duration,
-      sendOptions.shape.delayMs,
-      "how long until the messages are due",
-    ).conflicts("group"),
+    quantity("--delay", duration, delay, "how long until the messages are due").conflicts("group"),
   )
   .addOption(
     new Option("--key <text>", "queue the one body only if no job has this key").conflicts("group"),

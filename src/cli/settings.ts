@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { z } from "zod";
+import { type Schema, showPath } from "../util/checks";
 import { likelyMeant } from "../util/spelling";
 import type { ConfigFile, Path, Values } from "./config-file";
 import { from, InputError } from "./failure";
@@ -85,19 +85,21 @@ export class Settings {
     return exact?.origin ?? this.file?.locate(path) ?? related?.origin;
   }
 
-  validate(schema: z.ZodType, values: Values = this.values): void {
-    const problems = schema.safeParse(values).error?.issues.map((issue) => {
+  validate(schema: Schema<unknown>, values: Values = this.values): void {
+    const parsed = schema.safeParse(values);
+    if (parsed.success) return;
+    const problems = parsed.error.issues.map((issue) => {
       const path = issue.path as Path;
-      const key = issue.code === "unrecognized_keys" ? issue.keys.slice(0, 1) : [];
+      const key = issue.keys?.slice(0, 1) ?? [];
       // A flag or a variable that set this very option is its name.
       const isNamed = this.#origins.some(
         (set) => !set.isSection && set.path.length === path.length && startsWith(path, set.path),
       );
-      const option = isNamed ? "" : z.core.toDotPath(path);
+      const option = isNamed ? "" : showPath(path);
       const parts = [this.originOf([...path, ...key]), option, issue.message];
       return parts.filter(Boolean).join(": ");
     });
-    if (problems) throw new InputError(problems.join("; "));
+    throw new InputError(problems.join("; "));
   }
 
   #apply({ key, kind }: Setting, origin: string, given: string | string[] | boolean): void {

@@ -7,7 +7,7 @@ import type { Transport } from "../transport/transport";
 import { Emitter } from "../util/emitter";
 import { encodeName, encodePattern } from "../util/names";
 import { clearTimeout, setTimeout } from "../util/timers";
-import { parseOptions } from "../util/validation";
+import { parseOptions } from "../util/checks";
 import * as ops from "../wire/ops";
 import {
   channelsOf,

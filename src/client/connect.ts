@@ -6,7 +6,7 @@ import { curveChildTransport } from "../transport/curve-child";
 import { plainTransport } from "../transport/plain";
 import type { Transport } from "../transport/transport";
 import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../util/address";
-import { parseOptions } from "../util/validation";
+import { parseOptions } from "../util/checks";
 import { SessionClient } from "./client";
 import { connectOptions } from "./options";
 

@@ -1,8 +1,7 @@
 import type { Adapter } from "socket.io-adapter";
-import { z } from "zod";
 import type { Client } from "../api/client";
 import { HeadraceError } from "../api/errors";
-import { milliseconds, name, optionsObject, parseOptions } from "../util/validation";
+import { milliseconds, name, object, parseOptions, satisfying } from "../util/checks";
 import { HeadraceAdapter, type Namespace } from "./adapter";
 import { Hub } from "./hub";
 import { reporter } from "./reporter";
@@ -16,15 +15,16 @@ export interface AdapterOptions {
   onError?: (error: Error) => void;
 }
 
-const adapterOptions = optionsObject({
+const adapterOptions = object({
   key: name
     .refine((key) => !/[!#]/.test(key), "expected no `!` and no `#`")
     .refine((key) => Buffer.byteLength(key) <= 128, "expected at most 128 bytes")
     .default("socket.io"),
   requestsTimeout: milliseconds(1).default(5000),
-  onError: z
-    .custom<(error: Error) => void>((value) => typeof value === "function", "expected a function")
-    .optional(),
+  onError: satisfying<(error: Error) => void>(
+    (value) => typeof value === "function",
+    "expected a function",
+  ).optional(),
 });
 
 /** Makes the argument for `io.adapter()`. The client stays yours to use and to close. */

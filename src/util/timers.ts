@@ -13,3 +13,6 @@ export const wallClockMs = real.Date.now.bind(real.Date);
 export const { queueMicrotask } = real;
 // eslint-disable-next-line @typescript-eslint/unbound-method -- neither uses `this`
 export const { nextTick, hrtime } = real.process;
+
+/** The longest delay that Node's timers take. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;

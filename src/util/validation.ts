@@ -1,88 +1,77 @@
+// The parts of the broker's zod schemas, from which the config file's JSON Schema is made too.
 import { z } from "zod";
-import { HeadraceError } from "../api/errors";
-import { ignoreInheritedKeys } from "./inherited-keys";
-import { Z85_DIGITS } from "./keys";
-import { nameProblem, patternProblem, quote } from "./names";
-import { likelyMeant } from "./spelling";
+import * as checks from "./checks";
+import { isOnEveryObject } from "./inherited-keys";
+import { MAX_TIMER_MS } from "./timers";
 
-/** The longest delay that Node's timers take. */
-export const MAX_TIMER_MS = 2 ** 31 - 1;
+/** A check that stops a strict object from calling those keys unknown. */
+const ignoreInheritedKeys = z.check((payload) => {
+  if (payload.issues.length === 0) return;
+  payload.issues = payload.issues.filter((issue) => {
+    if (issue.code !== "unrecognized_keys") return true;
+    const keys = issue.keys.filter((key) => !isOnEveryObject(issue.input as object, key));
+    return Object.assign(issue, { keys }).keys.length > 0;
+  });
+});
+ignoreInheritedKeys._zod.def.when = () => true;
+
+/** zod sets up each of its classes at the first use, and throws if it meets such a key then. */
+function setUpZod(inherited: string[]): void {
+  const list = (enumerable: boolean): void => {
+    for (const key of inherited) Reflect.defineProperty(Object.prototype, key, { enumerable });
+  };
+  list(false);
+  try {
+    const text = z.string().min(1).regex(/./);
+    z.strictObject({
+      leaves: z.union([z.number().min(0).max(1).int(), z.boolean(), z.enum(["a"]), z.custom()]),
+      literal: z.literal(false),
+      list: z.preprocess(String, z.array(text)).optional(),
+      record: z.record(text, z.unknown()).default({}),
+    })
+      .transform(String)
+      .safeParse(null)
+      .error?.toString();
+  } finally {
+    list(true);
+  }
+}
+
+const inherited = Object.keys(Object.prototype);
+if (inherited.length > 0) setUpZod(inherited);
 
 /** An object that refuses an unknown key, and names a known one that is close. */
 export function optionsObject<Shape extends z.ZodRawShape>(
   shape: Shape,
 ): z.ZodObject<Shape, z.core.$strict> {
-  const unknown = (key: string): string => {
-    const meant = likelyMeant(key, Object.keys(shape));
-    return `unknown option ${quote(key)}${meant ? `; did you mean ${quote(meant)}?` : ""}`;
-  };
   return z
     .strictObject(shape, {
       error: (issue) =>
         issue.code === "unrecognized_keys"
-          ? issue.keys.map(unknown).join("; ")
+          ? issue.keys.map((key) => checks.unknownOption(key, Object.keys(shape))).join("; ")
           : "expected an object",
     })
     .check(ignoreInheritedKeys);
 }
 
 export function wholeNumber(min: number, max: number): z.ZodNumber {
-  const error = `expected a whole number from ${min} to ${max}`;
+  const error = checks.wholeNumberExpected(min, max);
   return z.number({ error }).min(min, { error }).max(max, { error }).int({ error });
 }
 
 export function milliseconds(min: number, max: number = MAX_TIMER_MS): z.ZodNumber {
-  const error = `expected milliseconds from ${min} to ${max}`;
+  const error = checks.millisecondsExpected(min, max);
   return z.number({ error }).min(min, { error }).max(max, { error });
 }
 
-// A schema that aborts, as custom ones do by default, would skip `ignoreInheritedKeys`.
-function endless(max: number): z.ZodType<number, number> {
-  return z.custom<number>(
-    (value) => typeof value === "number" && value > 0 && (value <= max || value === Infinity),
-    { error: `expected milliseconds above 0 and up to ${max}, or Infinity`, abort: false },
-  );
-}
-
-export const ttl = endless(Number.MAX_SAFE_INTEGER);
-export const timeout = endless(MAX_TIMER_MS);
-export const abortSignal = z.custom<AbortSignal>((value) => value instanceof AbortSignal, {
-  error: "expected an AbortSignal",
-  abort: false,
-});
-
-function checkedText(problemOf: (text: string) => string | undefined): z.ZodString {
-  return z.string().superRefine((text, context) => {
-    const problem = problemOf(text);
-    if (problem !== undefined) context.addIssue(`${quote(text)} is no name: ${problem}`);
+function checkedBy<Type extends z.ZodType>(type: Type, check: checks.Check<unknown>): Type {
+  return type.superRefine((given, context) => {
+    const parsed = check.safeParse(given);
+    if (!parsed.success) context.addIssue(parsed.error.issues[0]!.message);
   });
 }
 
-export const name = checkedText(nameProblem);
-export const pattern = checkedText(patternProblem);
-
-function isZ85Word(word: string): boolean {
-  const digits = Array.from(word, (character) => Z85_DIGITS.indexOf(character));
-  return !digits.includes(-1) && digits.reduce((sum, digit) => sum * 85 + digit) < 2 ** 32;
-}
-
-/** The error never shows the text, which may be a secret. */
-export const curveKey = z
-  .string()
-  .refine(
-    (key) => key.length === 40 && (key.match(/.{5}/gs) ?? []).every(isZ85Word),
-    "expected a 40-character key from generateKeyPair()",
-  );
-
-export function parseOptions<Output>(
-  schema: z.ZodType<Output>,
-  given: unknown,
-  of: string,
-): Output {
-  const parsed = schema.safeParse(given === undefined ? {} : given);
-  if (parsed.success) return parsed.data;
-  const problems = parsed.error.issues.map(({ path, message }) =>
-    path.length > 0 ? `${z.core.toDotPath(path)}: ${message}` : message,
-  );
-  throw new HeadraceError("INVALID_OPTION", `Invalid ${of} options: ${problems.join("; ")}`);
-}
+export const ttl = checkedBy(z.custom<number>(), checks.ttl);
+export const name = checkedBy(z.string(), checks.name);
+export const pattern = checkedBy(z.string(), checks.pattern);
+export const curveKey = checkedBy(z.string(), checks.curveKey);

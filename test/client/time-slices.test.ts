@@ -1,10 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { TRANSPORTS } from "../support/brokers";
-import { expectError, gate, range, startPair, statsReach } from "../support/messages";
-
-function spin(ms: number) {
-  for (const end = performance.now() + ms; performance.now() < end;);
-}
+import { block, expectError, gate, range, startPair, statsReach } from "../support/messages";
 
 describe.each(TRANSPORTS)("over %s", (transport) => {
   test("all of a client's subscriptions share the time between two turns of the event loop", async () => {
@@ -12,7 +8,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const handledIn: number[] = [0];
     let handled = 0;
     const work = () => {
-      spin(1);
+      block(1);
       handled++;
       handledIn[handledIn.length - 1]++;
     };
@@ -33,7 +29,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     for (const body of range(1000)) a.post("quick", body);
     await a.confirm();
     let slow = 0;
-    await b.subscribe("slow", () => void (spin(2), slow++), { prefetch: 1000 });
+    await b.subscribe("slow", () => void (block(2), slow++), { prefetch: 1000 });
     for await (const { body } of await b.subscribe("quick", { prefetch: 1000 }))
       if (body === 999) break;
     expect(slow).toBeLessThan(1000);
@@ -52,7 +48,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       for (const extra of range(8)) {
         const work = ({ body }) => {
           seen.add(body);
-          if (body === "blocks") spin(120);
+          if (body === "blocks") block(120);
         };
         await a.send(`c${extra}`, "expires", { ttlMs: 100 });
         const options = { prefetch: 3000 };

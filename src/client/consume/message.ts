@@ -1,22 +1,22 @@
-import { z } from "zod";
 import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { clockMs } from "../../util/clock";
-import { milliseconds, optionsObject, parseOptions } from "../../util/validation";
+import { boolean, milliseconds, object, parseOptions, string } from "../../util/checks";
 import { Outcome } from "../../wire/schema";
 import type { Arrival } from "../link/broker-clock";
 import type { Registration } from "./registration";
 
-const nackOptions = optionsObject({
+const nackOptions = object({
   delayMs: milliseconds(0).optional(),
-  final: z.boolean().optional(),
-  reason: z.string().optional(),
-}).refine(({ final, delayMs }) => !final || delayMs === undefined, {
-  path: ["delayMs"],
-  error: "a final nack has no next attempt to delay",
-});
-const extendOptions = optionsObject({ timeoutMs: milliseconds(1).optional() });
+  final: boolean.optional(),
+  reason: string.optional(),
+}).refine(
+  ({ final, delayMs }) => !final || delayMs === undefined,
+  "a final nack has no next attempt to delay",
+  "delayMs",
+);
+const extendOptions = object({ timeoutMs: milliseconds(1).optional() });
 
 /** What the messages of one Deliver op share. */
 export interface Delivery {

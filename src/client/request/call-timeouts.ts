@@ -1,6 +1,6 @@
 import { clockMs } from "../../util/clock";
 import { startTimeout } from "../../util/deadline";
-import { MAX_TIMER_MS } from "../../util/validation";
+import { MAX_TIMER_MS } from "../../util/timers";
 
 const SHARED_MS = 1;
 

@@ -1,5 +1,4 @@
 import { randomBytes } from "node:crypto";
-import { z } from "zod";
 import { int64, ttlOptions, waitOptions } from "../../client/options";
 import type { AnyChannels } from "../../api/channel-map";
 import type { WaitOptions } from "../../api/client";
@@ -9,7 +8,15 @@ import { closedError, HeadraceError } from "../../api/errors";
 import { ownCopyOf } from "../../util/bytes";
 import { encodeName, quote } from "../../util/names";
 import { clearInterval, setInterval, wallClockMs } from "../../util/timers";
-import { milliseconds, optionsObject, parseOptions, ttl, wholeNumber } from "../../util/validation";
+import {
+  boolean,
+  milliseconds,
+  object,
+  parseOptions,
+  string,
+  ttl,
+  wholeNumber,
+} from "../../util/checks";
 import { unpack } from "../../wire/body";
 import { DealerSocket } from "./dealer-socket";
 import { Mailboxes } from "./mailboxes";
@@ -39,15 +46,17 @@ export interface ChannelsSendOptions {
   acknowledge?: boolean;
 }
 
-const clientOptions = optionsObject({
-  host: z.string().min(1).default("127.0.0.1"),
+const clientOptions = object({
+  host: string
+    .refine((host) => host !== "", "expected a host's name or address")
+    .default("127.0.0.1"),
   port: wholeNumber(1, 65534).default(5556),
   timeoutMs: milliseconds(1).default(5000),
   int64,
 });
-const sendOptions = optionsObject({
+const sendOptions = object({
   ttlMs: ttl.default(60_000),
-  acknowledge: z.boolean().default(true),
+  acknowledge: boolean.default(true),
 });
 
 function nameOf(name: string): Buffer {
