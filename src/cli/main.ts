@@ -34,9 +34,9 @@ Exit codes: 0 done, 1 failed, 2 bad flags or input, 3 no broker, 4 no answer.`;
 function quantity(flag: string, unit: Unit, range: Schema<number>, help: string): Option {
   return new Option(`${flag} <${unit.name}>`, help).argParser((text) =>
     from(flag, () => {
-      const { data, error } = range.safeParse(unit.parse(text));
-      if (error) throw new InputError(error.issues[0]!.message);
-      return data;
+      const parsed = range.safeParse(unit.parse(text));
+      if (!parsed.success) throw new InputError(parsed.error.issues[0]!.message);
+      return parsed.data;
     }),
   );
 }
