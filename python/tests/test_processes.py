@@ -36,7 +36,7 @@ async def test_a_multiprocessing_child_gives_back_what_it_fetched(broker, layer,
 
 def test_a_daemon_that_keeps_its_parents_loop_does_not_spin(broker):
     script = """
-        import select, selectors, time
+        import select, selectors
         class Counting(selectors.DefaultSelector):
             turns = 0
             def select(self, timeout):
@@ -51,8 +51,8 @@ def test_a_daemon_that_keeps_its_parents_loop_does_not_spin(broker):
         connection = session._loop_reader.connection
         # An answer that the parent never reads leaves the descriptor readable for good.
         with session._lock:
-            while not select.select([connection.data_descriptor], [], [], 0.1)[0]:
-                session._link.read(time.monotonic(), False)
+            while not select.select([connection], [], [], 0.1)[0]:
+                session._link.read()
                 session._link.transmit(0, True)
             if os.fork():
                 os._exit(0)

@@ -7,11 +7,9 @@ import secrets
 from collections.abc import Sequence
 from typing import Protocol
 
-import zmq
-
 from ._clocks import Arrival, BrokerClock, monotonic
-from ._connection import Connection, Socket
 from ._settings import Endpoint
+from ._transport import CLOSED, Connection, Transport
 from ._wire import PROTOCOL_VERSION, IncomingBatch, Welcome, write_batch, write_hello
 from .errors import HeadraceError
 
@@ -21,7 +19,6 @@ _UNANSWERED_S = 3.0
 _MAX_UNANSWERED_S = 24.0
 _FIRST_RETRY_S = 0.004
 _MAX_RETRY_S = 0.4
-_FRAMES_PER_READ = 64
 
 
 class Listener(Protocol):
@@ -45,8 +42,6 @@ class Link:
         # Until a broker has sent its limits, only the memory that waiting sends take is limited.
         self.welcome = Welcome(PROTOCOL_VERSION, 0, 64 << 20, 64 << 20, 30_000, 0)
         self.failure: HeadraceError | None = None
-        # Whether the last `read` took all that had come.
-        self.has_read_all = True
         self.pending_pong = 0.0
         self.retry_at = 0.0
         self.clock = BrokerClock()
@@ -63,14 +58,13 @@ class Link:
         # The oldest unanswered ping on this connection, and when it left. Number 0 is the hello.
         self._timed_ping: tuple[int, float] | None = None
 
-    def connect(self, context: zmq.Context[Socket], now: float) -> None:
+    def connect(self, transport: Transport, now: float) -> None:
         self._attempts += 1
         self._unanswered_s = 0.0
         self._timed_ping = 0, now
         hello = write_hello(self._token, self.welcome.link, self._attempts, self._received)
         try:
-            self.connection = Connection(context, self.endpoint, hello)
-            self.connection.check()
+            self.connection = transport.open(hello)
         except HeadraceError as error:
             self._drop(error, now)
 
@@ -101,25 +95,29 @@ class Link:
             self.connection.send(frame)
 
     def needs_read(self) -> bool:
-        """Must follow every send, which can consume the signal for a frame that has come."""
+        """Must follow every send and read. If true, the session's thread must not sleep."""
+        return self.connection is not None and self.connection.needs_read()
+
+    def read(self) -> bool:
+        """Returns whether there was any input."""
         if (connection := self.connection) is None:
             return False
-        return (not connection.will_signal and connection.has_input()) or connection.broken
-
-    def read(self, now: float, monitor_signalled: bool) -> None:
-        if (connection := self.connection) is None:
-            return
         try:
-            for _ in range(_FRAMES_PER_READ):
-                self.has_read_all = not connection.has_input()
-                if self.has_read_all:
-                    break
+            frames = connection.read()
+            for frame in frames or ():
                 # The time is read anew, since the process may have been paused in this loop.
-                self._accept(IncomingBatch(connection.receive()), monotonic())
-            if monitor_signalled:
-                connection.check()
+                self._accept(IncomingBatch(frame), monotonic())
             if connection.broken:
-                raise HeadraceError("UNREACHABLE", "The connection was closed.")
+                raise HeadraceError("UNREACHABLE", CLOSED)
+        except HeadraceError as error:
+            self._drop(error, monotonic())
+            return False
+        return frames is not None
+
+    def maintain(self, now: float) -> None:
+        try:
+            if self.connection:
+                self.connection.maintain()
         except HeadraceError as error:
             self._drop(error, now)
 

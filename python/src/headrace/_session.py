@@ -12,12 +12,9 @@ import socket
 import threading
 from collections.abc import Callable
 
-import zmq
-
 from . import _ops, _process
 from ._bodies import Message
 from ._clocks import Arrival, monotonic
-from ._connection import Socket
 from ._generated.OpKind import OpKind
 from ._inboxes import SHARED_IDLE_S, Inbox, Inboxes
 from ._link import Link
@@ -26,7 +23,9 @@ from ._memberships import Memberships
 from ._misses import Misses
 from ._ops import Operation
 from ._outbox import Outbox
+from ._plain import PlainTransport
 from ._settings import Endpoint
+from ._transport import Transport
 from ._wakeups import Signal, logger, resolve, wake, warn_in_thread
 from ._wire import IncomingBatch
 from .errors import HeadraceError
@@ -39,6 +38,15 @@ _SETTLE_S = 0.025
 _CLOSE_S = 2.0
 # With this many batches awaiting an answer, further ops gather and are sent together.
 _EAGER_BATCHES = 2
+
+
+def _transport_for(endpoint: Endpoint, wake_thread: Callable[[], None]) -> Transport:
+    if not endpoint.keys:
+        return PlainTransport(endpoint, wake_thread)
+    # Only keys need pyzmq.
+    from ._curve import CurveTransport
+
+    return CurveTransport(endpoint)
 
 
 class Session:
@@ -164,6 +172,7 @@ class Session:
     def close_inherited(self) -> None:
         if self._link.connection:
             self._link.connection.close_inherited()
+        self._loop_reader.close_inherited()
 
     def link_up(self, resumed: bool) -> None:
         self._warned_down = False
@@ -203,8 +212,9 @@ class Session:
             link = self._link
             if self._loop_reader.connection is None:
                 return
+            self._loop_reader.read_at = monotonic()
             try:
-                link.read(monotonic(), monitor_signalled=False)
+                link.read()
             except BaseException:
                 self.begin_close()
                 raise
@@ -212,7 +222,7 @@ class Session:
                 self._flush_for_caller()
             self._loop_reader.release_if_stale(link.connection)
             due = self._take_due()
-            if self._warnings or not link.has_read_all:
+            if self._warnings or link.needs_read():
                 self._wake_thread()
         resolve(due)
 
@@ -289,19 +299,19 @@ class Session:
         with contextlib.ExitStack() as resources:
             wake_writer, wake_reader = (resources.enter_context(end) for end in socket.socketpair())
             wake_writer.setblocking(False)
-            context: zmq.Context[Socket] = zmq.Context()
-            resources.callback(context.term)
+            transport = _transport_for(self._link.endpoint, self._wake_thread)
+            resources.callback(transport.close)
             thread = threading.Thread(
-                target=self._run, args=(context, wake_reader), name="headrace", daemon=True
+                target=self._run, args=(transport, wake_reader), name="headrace", daemon=True
             )
             thread.start()
             resources.pop_all()
         self._thread, self._wake_writer = thread, wake_writer
         _process.register(self)
 
-    def _run(self, context: zmq.Context[Socket], wake_reader: socket.socket) -> None:
+    def _run(self, transport: Transport, wake_reader: socket.socket) -> None:
         try:
-            self._serve(context, wake_reader)
+            self._serve(transport, wake_reader)
         except Exception:
             self.closing = True
             logger.exception("The link to the broker failed. Its next use makes a new one.")
@@ -319,24 +329,22 @@ class Session:
             if self._wake_writer:
                 self._wake_writer.close()
         wake(self._answered + self._woken)
-        context.term()
+        transport.close()
         for warning in self._warnings:
             logger.warning("%s", warning)
         _process.unregister(self)
 
-    def _serve(self, context: zmq.Context[Socket], wake_reader: socket.socket) -> None:
+    def _serve(self, transport: Transport, wake_reader: socket.socket) -> None:
         link = self._link
-        watched, reads = None, True
-        poller = select.poll()
-        poller.register(wake_reader, select.POLLIN)
-        ready: dict[int, int] = {}
         close_by = None
         while True:
             with self._lock:
                 now = monotonic()
                 if link.connection is None and now >= link.retry_at:
-                    link.connect(context, now)
-                link.read(now, watched is not None and watched.monitor_descriptor in ready)
+                    link.connect(transport, now)
+                if link.read():
+                    self._loop_reader.release_if_stalled(now)
+                link.maintain(now)
                 self._do_what_is_due(now)
                 if self.closing:
                     close_by = close_by or now + _CLOSE_S
@@ -344,7 +352,8 @@ class Session:
                         return
                 sleep_s = self._plan_sleep(now)
                 self._loop_reader.release_if_stale(None if self.closing else link.connection)
-                wanted = link.connection, self._loop_reader.connection is None
+                reads = self._loop_reader.connection is None
+                events = link.connection.poll_events(reads) if link.connection else {}
                 woken, warnings = self._take_due(), self._warnings[:]
                 self._warnings.clear()
             wake(woken)
@@ -352,16 +361,11 @@ class Session:
                 warn_in_thread(warnings)
             # A signal would keep its event loop alive for as long as this thread sleeps.
             del woken
-            if (watched, reads) != wanted:
-                watched, reads = wanted
-                poller = select.poll()
-                poller.register(wake_reader, select.POLLIN)
-                if watched and reads:
-                    poller.register(watched.data_descriptor, select.POLLIN)
-                if watched:
-                    poller.register(watched.monitor_descriptor, select.POLLIN)
-            ready = dict(poller.poll(1000 * sleep_s))
-            if wake_reader.fileno() in ready:
+            poller = select.poll()
+            poller.register(wake_reader, select.POLLIN)
+            for descriptor, mask in events.items():
+                poller.register(descriptor, mask)
+            if wake_reader.fileno() in dict(poller.poll(1000 * sleep_s)):
                 wake_reader.recv(4096)
 
     def _do_what_is_due(self, now: float) -> None:
