@@ -104,6 +104,22 @@ async def test_ipc(make_broker, layer_at, tmp_path_factory):
     assert await numbers(layer, "jobs", 1) == [1]
 
 
+async def test_a_loop_reads_a_connection_with_keys_through_a_restart(make_broker, layer_at):
+    server, client = ([key.decode() for key in zmq.curve_keypair()] for _ in range(2))
+    broker = make_broker(security={"secretKey": server[1], "clients": [{"publicKey": client[0]}]})
+    keys = {"server_key": server[0], "public_key": client[0], "secret_key": client[1]}
+    layer = layer_at(broker.url, timeout=TIMEOUT_S, **keys)
+    channel = await layer.new_channel()
+    for _ in range(2):
+        for n in range(100):
+            await layer.send(channel, {"n": n})
+        assert await numbers(layer, channel, 100) == [*range(100)]
+        assert layer._session()._loop_reader.connection
+        broker.kill()
+        await eventually(lambda: not layer._session()._link.connected)
+        broker.start()
+
+
 async def test_keys_admit_a_listed_client_to_what_it_is_allowed(make_broker, layer_at):
     server, client, stranger = ([key.decode() for key in zmq.curve_keypair()] for _ in range(3))
     listed = {"publicKey": client[0], "subscribe": ["jobs"]}

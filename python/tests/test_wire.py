@@ -3,9 +3,10 @@ import random
 
 import pytest
 
+from headrace import _ops
 from headrace._bodies import pack, unpack
 from headrace._generated.Batch import Batch
-from headrace._wire import OP, IncomingBatch, write_batch
+from headrace._wire import OP, PACKED, IncomingBatch, write_batch
 from headrace.errors import HeadraceError
 from support import ROOT
 
@@ -57,7 +58,7 @@ def test_frames(vector):
     for written in vector["hex"].values():
         batch = IncomingBatch(bytes.fromhex(written))
         assert [getattr(batch, name) for name in COUNTERS] == [vector[name] for name in COUNTERS]
-        read = batch.ops, batch.names, [*batch.lengths], b"".join(batch.bodies)
+        read = [*batch.ops], batch.names, [*batch.lengths], b"".join(batch.bodies)
         assert read == columns_of(vector)
 
 
@@ -72,6 +73,18 @@ def test_the_generated_code_reads_what_is_written_without_it(vector):
     read = ops, bytes(column("Names")), column("Lengths"), bytes(column("Bodies"))
     assert read == columns_of(vector)
     assert [getattr(batch, name.title())() for name in COUNTERS] == [vector[n] for n in COUNTERS]
+
+
+def test_a_lone_message_is_written_as_any_other_batch():
+    for size in range(1, 256):
+        name, body = b"n" * size, b"b" * (size % 7)
+        for op in (
+            _ops.send(name, body, ttl_ms=5, capacity=6),
+            _ops.group_send(name, body, ttl_ms=5),
+        ):
+            fields = op.kind, op.mode, size, len(op.other), op.id, 0, 1, op.amount, 0, op.number, 5
+            expected = write_batch(1, 2, 3, 4, [OP.pack(*fields)], name, [len(body) | PACKED], body)
+            assert _ops.write((1, 2, 3, 4), [op]) == expected
 
 
 def test_an_annotation_is_skipped():

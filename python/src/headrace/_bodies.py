@@ -20,6 +20,11 @@ _ALWAYS_SENDABLE = (type(None), bool, float, bytes, bytearray, memoryview, msgpa
 _USE_PLAIN_VALUES = (
     "Convert it to None, a boolean, a number, str, bytes, an aware datetime, a list or a dict"
 )
+# A packer keeps its buffer, so one that has outgrown this is not used again.
+_PACKER_BYTES = 4096
+
+# A call takes one for itself, since `_to_plain` lets other threads run.
+_spare_packers: deque[msgpack.Packer] = deque(maxlen=8)
 
 
 class _UnsendableError(TypeError):
@@ -30,21 +35,29 @@ def pack(message: Message) -> bytes:
     if not isinstance(message, dict):
         raise TypeError(f"A message must be a dict, not {type(message).__name__}.")
     try:
-        body = msgpack.packb(  # type: ignore[call-arg]
-            message,
-            datetime=True,
-            # Otherwise a subclass is read through its base, which for `form.errors` is empty.
-            strict_types=True,
-            default=_to_plain,
-            # The default buffer of 256 KiB would be allocated for every message.
-            buf_size=1024,
-        )
+        packer = _spare_packers.pop()
+    except IndexError:
+        packer = _new_packer()
+    try:
+        body = packer.pack(message)
         # MessagePack writes more than it reads, such as integer keys. The sender must be told.
         unpack(body)
     except (TypeError, ValueError, OverflowError) as error:
         problem = _find_problem(message) or f"it is nested too deeply, or too large ({error})"
         raise TypeError(f"The message would not arrive as it was sent: {problem}.") from None
+    if len(body) <= _PACKER_BYTES:
+        _spare_packers.append(packer)
     return body
+
+
+def _new_packer() -> msgpack.Packer:
+    return msgpack.Packer(  # type: ignore[call-arg]
+        datetime=True,
+        # Otherwise a subclass is read through its base, which for `form.errors` is empty.
+        strict_types=True,
+        default=_to_plain,
+        buf_size=_PACKER_BYTES,
+    )
 
 
 def _to_plain(value: Any) -> object:

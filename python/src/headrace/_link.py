@@ -7,10 +7,11 @@ import secrets
 from collections.abc import Sequence
 from typing import Protocol
 
+from . import _ops
 from ._clocks import Arrival, BrokerClock, monotonic
 from ._settings import Endpoint
 from ._transport import CLOSED, Connection, Transport
-from ._wire import PROTOCOL_VERSION, IncomingBatch, Welcome, write_batch, write_hello
+from ._wire import PROTOCOL_VERSION, IncomingBatch, Welcome, write_hello
 from .errors import HeadraceError
 
 _IDLE_PING_S = 2.0
@@ -68,22 +69,14 @@ class Link:
         except HeadraceError as error:
             self._drop(error, now)
 
-    def transmit(
-        self,
-        sequence: int,
-        ping: bool,
-        ops: Sequence[bytes] = (),
-        names: bytes = b"",
-        lengths: Sequence[int] = (),
-        bodies: bytes = b"",
-    ) -> bytes:
+    def transmit(self, sequence: int, ping: bool, ops: Sequence[_ops.Operation] = ()) -> bytes:
         """Sends a batch, or with sequence 0 only the counters. A ping is answered at once."""
         if ping:
             self._pings += 1
             self._unanswered_s = self._unanswered_s or 0.0
             self._timed_ping = self._timed_ping or (self._pings, monotonic())
         counters = (sequence, self._received, self._pings if ping else 0, self.pending_pong)
-        frame = write_batch(*counters, ops, names, lengths, bodies)
+        frame = _ops.write(counters, ops)
         self.pending_pong = 0.0
         self.send(frame)
         return frame
@@ -112,6 +105,10 @@ class Link:
         except HeadraceError as error:
             self._drop(error, monotonic())
             return False
+        except BaseException:
+            # A signal handler raised, and input that was taken from the socket may be lost.
+            self.disconnect()
+            raise
         return frames is not None
 
     def maintain(self, now: float) -> None:

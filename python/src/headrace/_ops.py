@@ -4,7 +4,7 @@ No other module reads or writes `mode`, `other`, `amount`, `extra` or `number`. 
 pass them by position, which is faster than by keyword.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from ._clocks import Arrival
 from ._generated.OpKind import OpKind
 from ._generated.Outcome import Outcome
 from ._wakeups import Signal
-from ._wire import OP, PACKED, IncomingBatch, error_from
+from ._wire import OP, PACKED, Counters, IncomingBatch, error_from, write_batch, write_lone_message
 from .errors import HeadraceError
 
 OnError = Callable[[HeadraceError], None]
@@ -34,6 +34,8 @@ class Operation:
     # A caller's op has a signal. The client's own may have `on_error`.
     signal: Signal | None = None
     on_error: OnError | None = None
+    # What a caller's op takes of the outbox's room.
+    charged: int = 0
     since: float = 0
     deferred: bool = False
     finished: bool = False
@@ -126,8 +128,11 @@ def close() -> Operation:
     return Operation(OpKind.Close)
 
 
-def to_columns(ops: list[Operation]) -> tuple[list[bytes], bytes, list[int], bytes]:
-    """The ops, names, lengths and bodies, as `write_batch` takes them."""
+def write(counters: Counters, ops: Sequence[Operation]) -> bytes:
+    """Returns the batch's frame."""
+    # Only `send` and `group_send` make an op with a body, and they set no other field.
+    if len(ops) == 1 and (body := (op := ops[0]).body) is not None:
+        return write_lone_message(counters, op.kind, op.amount, op.ms, op.name, body)
     packed: list[bytes] = []
     names: list[bytes] = []
     lengths: list[int] = []
@@ -140,7 +145,7 @@ def to_columns(ops: list[Operation]) -> tuple[list[bytes], bytes, list[int], byt
         if body is not None:
             lengths.append(len(body) | PACKED)
             bodies.append(body)
-    return packed, b"".join(names), lengths, b"".join(bodies)
+    return write_batch(*counters, packed, b"".join(names), lengths, b"".join(bodies))
 
 
 class Reader(NamedTuple):
@@ -163,9 +168,9 @@ class Reader(NamedTuple):
             names_end += name_size + other_size
             if kind == deliver_kind:
                 if (run := runs.get((first, count, ms))) is None:
-                    end, expiry = first + count, ms / 1000
-                    run = [(batch.payload(at), expiry, arrival) for at in range(first, end)]
-                    runs[first, count, ms] = run
+                    run = runs[first, count, ms] = []
+                    for at in range(first, first + count):
+                        run.append((batch.payload(at), ms / 1000, arrival))
                 deliver(id, run, now)
             elif kind in (OpKind.Joined, OpKind.Left):
                 other_at = names_end - other_size

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ._generated.OpKind import OpKind
 from ._link import Link
-from ._ops import Operation, to_columns
+from ._ops import Operation
 from ._wakeups import Signal
 from .errors import HeadraceError
 
@@ -55,21 +55,23 @@ class Outbox:
                 f"This process has {limit} bytes unconfirmed, which is the broker's "
                 "maxOutboxBytes. Await sends before making more.",
             )
+        op.charged = size
         self._open_bytes += size
         self.unsent.append(op)
 
     def transmit(self, own_ops: list[Operation]) -> None:
         """Sends the client's own ops, which are never queued, and then all that has room."""
+        unsent = self.unsent
+        # The usual case, one awaited call, needs no gathering.
+        if len(unsent) == 1 and not own_ops and self._has_room() and self._may_leave(unsent[0]):
+            self._seal_batch([unsent.pop()], True)
+            return
         ops: list[Operation] = []
         size, awaited = 0, False
         own = deque(own_ops)
-        while own or (self.unsent and self._has_room()):
-            op = (own or self.unsent).popleft()
-            if op.finished or (op.signal and op.signal.cancelled()):
-                self._finish(op)
-            elif error := self._oversized(op):
-                self._finish(op, error)
-            else:
+        while own or (unsent and self._has_room()):
+            op = (own or unsent).popleft()
+            if self._may_leave(op):
                 ops.append(op)
                 size += op.size()
                 if op.signal:
@@ -170,6 +172,14 @@ class Outbox:
         sent = (op for batch in self._sent for op in batch.ops)
         return {op for op in (*self.unsent, *sent, *self._deferred.values()) if not op.finished}
 
+    def _may_leave(self, op: Operation) -> bool:
+        """Finishes an op that may not."""
+        if op.signal and op.signal.cancelled():
+            self._finish(op)
+        elif error := self._oversized(op):
+            self._finish(op, error)
+        return not op.finished
+
     def _has_room(self) -> bool:
         return self._window_bytes < _WINDOW_BYTES and len(self._sent) < _WINDOW_BATCHES
 
@@ -186,7 +196,7 @@ class Outbox:
     def _seal_batch(self, ops: list[Operation], awaited: bool) -> None:
         sequence = self._confirmed + len(self._sent) + 1
         ping = awaited or sequence % _CONFIRM_AFTER_BATCHES == 0
-        frame = self._link.transmit(sequence, ping, *to_columns(ops))
+        frame = self._link.transmit(sequence, ping, ops)
         self._sent.append(_SentBatch(frame, self._next_ticket, ops, awaited))
         self._next_ticket += len(ops)
         self._window_bytes += len(frame)
@@ -203,7 +213,7 @@ class Outbox:
             return
         op.finished, op.error = True, error
         if op.signal:
-            self._open_bytes -= op.size()
+            self._open_bytes -= op.charged
             self._woken.append(op.signal)
         elif error and op.on_error:
             op.on_error(error)

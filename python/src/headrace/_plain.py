@@ -15,8 +15,7 @@ from ._settings import Endpoint
 from ._transport import CLOSED, HUNG_UP, KEY_ADVICE, NOT_LISTENING
 from .errors import HeadraceError
 
-_READ_BYTES = 64 * 1024
-_MAX_READ_BYTES = 1 << 20
+_READ_BYTES = 256 * 1024
 # The outbox's window bounds batches. This bounds pongs, to a peer that pings and never reads.
 _MAX_UNWRITTEN_FRAMES = 65536
 # The application may have restored SIGPIPE's default, which ends the process.
@@ -50,6 +49,7 @@ class PlainConnection:
         self.broken = False
         self._hello: bytes | None = hello
         self._wake_thread = wake_thread
+        self._input = memoryview(bytearray(_READ_BYTES))
         self._parser = _zmtp.Parser(self._on_greeting, self._on_command)
         # A broker that wants keys would hang up on a whole greeting before it had said so.
         self._unwritten = deque([memoryview(_zmtp.GREETING[: _zmtp.OPENING_BYTES])])
@@ -77,18 +77,15 @@ class PlainConnection:
     def read(self) -> list[bytes] | None:
         if not self._is_open:
             return None
-        missing = self._parser.missing
         try:
-            data = self._socket.recv(
-                _READ_BYTES if missing < _READ_BYTES else min(missing, _MAX_READ_BYTES)
-            )
+            count = self._socket.recv_into(self._input)
         except BlockingIOError:
             return None
         except OSError:
-            data = b""
-        if not data:
-            raise HeadraceError("UNREACHABLE", CLOSED if self._hello is None else HUNG_UP)
-        return self._parser.feed(data)
+            count = 0
+        if not count:
+            raise self._ended()
+        return self._parser.feed(self._input[:count].tobytes())
 
     def needs_read(self) -> bool:
         return self.broken
@@ -100,11 +97,7 @@ class PlainConnection:
         except BlockingIOError:
             pass
         except OSError as error:
-            if not self._is_open:
-                raise _unreachable(error) from error
-            raise HeadraceError(
-                "UNREACHABLE", CLOSED if self._hello is None else HUNG_UP
-            ) from error
+            raise (self._ended() if self._is_open else _unreachable(error)) from error
 
     def close(self) -> None:
         # An event loop may hold a duplicate, which would keep the stream open.
@@ -114,6 +107,9 @@ class PlainConnection:
 
     def close_inherited(self) -> None:
         self._socket.close()
+
+    def _ended(self) -> HeadraceError:
+        return HeadraceError("UNREACHABLE", CLOSED if self._hello is None else HUNG_UP)
 
     def _look_up_if_named(self, host: str, port: int) -> None:
         """A resolver can block for longer than any timeout, so it gets a thread of its own."""
@@ -147,19 +143,19 @@ class PlainConnection:
             code = self._socket.connect_ex(target)
         else:
             code = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if code == errno.EAGAIN:
+            raise HeadraceError("UNREACHABLE", "It has too many connections waiting.")
         if code not in (0, errno.EINPROGRESS, errno.EINTR):
-            # Not as an errno: a full backlog's EAGAIN would pass for a connection under way.
-            is_busy = code == errno.EAGAIN
-            raise OSError("It is busy") if is_busy else OSError(code, os.strerror(code))
+            raise OSError(code, os.strerror(code))
         with contextlib.suppress(OSError):
             self._socket.getpeername()
             self._is_open = True
         return self._is_open
 
     def _write(self, data: bytes) -> None:
-        if self._unwritten:
+        if self._unwritten or self.broken:
             self._unwritten.append(memoryview(data))
-            self.broken = len(self._unwritten) > _MAX_UNWRITTEN_FRAMES
+            self.broken |= len(self._unwritten) > _MAX_UNWRITTEN_FRAMES
             return
         # It stays so if a signal handler raises here, when part of a frame may have left.
         self.broken = True
@@ -176,7 +172,7 @@ class PlainConnection:
 
     def _write_unwritten(self) -> None:
         unwritten = self._unwritten
-        while unwritten:
+        while unwritten and not self.broken:
             count = self._socket.send(unwritten[0], _NO_SIGNAL)
             if count < len(unwritten[0]):
                 unwritten[0] = unwritten[0][count:]
@@ -192,6 +188,6 @@ class PlainConnection:
     def _on_command(self, name: bytes) -> None:
         if name == b"ERROR":
             raise HeadraceError("UNAUTHORIZED", f"The handshake was refused. {KEY_ADVICE}")
-        if name == b"READY" and self._hello is not None and not self.broken:
+        if name == b"READY" and self._hello is not None:
             hello, self._hello = self._hello, None
             self.send(hello)

@@ -82,15 +82,15 @@ class Session:
         self._sent_close = self._warned_down = False
 
     def submit(self, op: Operation) -> Signal:
-        """Queues the op. Once the signal is done, the op has its error or report."""
-        loop = asyncio.get_running_loop()
-        signal = op.signal = loop.create_future()
+        """Sends or queues the op. Once the signal is done, the op has its error or report."""
+        loop, link, outbox = asyncio.get_running_loop(), self._link, self._outbox
+        signal = op.signal = Signal(loop=loop)
         with self._lock:
             self._require_running()
-            self._loop_reader.note_wait(loop, self._link.connection)
+            self._loop_reader.note_wait(loop, link.connection)
             op.since = monotonic()
-            self._outbox.add(op)
-            if self._outbox.awaited_batches < _EAGER_BATCHES:
+            outbox.add(op)
+            if outbox.awaited_batches < _EAGER_BATCHES:
                 self._flush_for_caller()
         return signal
 
@@ -109,7 +109,7 @@ class Session:
         return op.report
 
     async def receive(self, channel: str, make_inbox: Callable[[str], Inbox]) -> Message:
-        inboxes, loop = self._inboxes, asyncio.get_running_loop()
+        inboxes = self._inboxes
         is_first_pass, interruptions = True, self._interruptions
         while True:
             with self._lock:
@@ -131,7 +131,8 @@ class Session:
                         return message
                     if self._link.clock.needs_check:
                         self._wake_thread()
-                signal = loop.create_future()
+                loop = asyncio.get_running_loop()
+                signal = Signal(loop=loop)
                 self._loop_reader.note_wait(loop, self._link.connection)
                 inbox.waiters[signal] = None
                 # The broker must be told now if it could not refill the buffer.

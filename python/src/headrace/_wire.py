@@ -1,9 +1,11 @@
 """Batches. The FlatBuffers runtime is too slow for every frame, so it only does the rare parts."""
 
+import functools
 import re
 import struct
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import flatbuffers
 
@@ -20,16 +22,22 @@ SIZE_MASK = ANNOTATED - 1
 # kind, mode, name_size, other_size, id, first, count, amount, extra, number, ms
 OP = struct.Struct("<4B5I2d")
 OpFields = tuple[int, int, int, int, int, int, int, int, int, float, float]
+# sequence, received, ping, pong
+Counters = tuple[float, float, float, float]
 
 _UINT = struct.Struct("<I")
 _INT = struct.Struct("<i")
-_DOUBLE = struct.Struct("<d")
-_FIELDS = 12
-_VTABLE = struct.Struct(f"<{_FIELDS}H")
+_ROOT = struct.Struct("<I4s")
+# A batch's fields: five counters, and the offsets of four columns and three tables.
+_FIELD_FORMATS = "dddddIIIIIII"
+_ABSENT = (0,)
 
 # A written batch has its table at 36, its column offsets at 72 and its first op, aligned, at 96.
 _PREAMBLE = struct.pack("<I4s11H6xi", 36, IDENTIFIER, 22, 52, 4, 12, 20, 28, 0, 36, 40, 44, 48, 28)
 _HEAD = struct.Struct("<40s4d4I4xI")
+_OPS_OFFSET = 92 - 72
+_LONE_LENGTHS_OFFSET = 96 + OP.size - 80
+_LONE_NAMES_OFFSET = 96 + OP.size + 8 - 76
 
 _CODES = {number: name for name, number in vars(Code).items() if name.isupper()}
 # The broker's advice names methods and options that only Node's client has.
@@ -82,7 +90,7 @@ def write_batch(
     names_at = lengths_at + 4 + 4 * len(lengths)
     padding = -len(names) % 4
     bodies_at = names_at + 4 + len(names) + padding
-    offsets = (92 - 72, names_at - 76, lengths_at - 80, bodies_at - 84)
+    offsets = (_OPS_OFFSET, names_at - 76, lengths_at - 80, bodies_at - 84)
     return b"".join(
         (
             _HEAD.pack(_PREAMBLE, sequence, received, ping, pong, *offsets, len(ops)),
@@ -94,6 +102,32 @@ def write_batch(
             bodies,
         )
     )
+
+
+@functools.cache
+def _lone_message_layout(name_size: int) -> tuple[struct.Struct, int]:
+    padded = name_size + -name_size % 4
+    layout = struct.Struct(f"{_HEAD.format}{OP.format[1:]}3I{padded}sI")
+    return layout, layout.size - 4 - 84
+
+
+def write_lone_message(
+    counters: Counters, kind: int, amount: int, ms: float, name: bytes, body: bytes
+) -> bytes:
+    """What `write_batch` makes of one op with a name and a packed message, in a single step."""
+    sequence, received, ping, pong = counters
+    name_size, size = len(name), len(body)
+    layout, bodies_offset = _lone_message_layout(name_size)
+    # fmt: off
+    return layout.pack(
+        _PREAMBLE, sequence, received, ping, pong,
+        _OPS_OFFSET, _LONE_NAMES_OFFSET, _LONE_LENGTHS_OFFSET, bodies_offset,
+        1, kind, 0, name_size, 0, 0, 0, 1, amount, 0, 0, ms,
+        1, size | PACKED,
+        name_size, name,
+        size,
+    ) + body
+    # fmt: on
 
 
 def write_hello(token: bytes, link: float, attempt: int, received: float) -> bytes:
@@ -132,21 +166,51 @@ def read_page(report: bytes) -> tuple[list[str], bool]:
         raise _bad_batch(error) from error
 
 
-def _column(frame: bytes, table: int, field: int, item_size: int) -> bytes:
-    if not field:
-        return b""
-    start = table + field + _UINT.unpack_from(frame, table + field)[0] + 4
-    end = start + item_size * _UINT.unpack_from(frame, start - 4)[0]
+class _TableLayout(NamedTuple):
+    # Reads the fields that are present, in their order in the table.
+    unpack_from: Callable[[bytes, int], tuple[Any, ...]]
+    # Given those and a final 0, returns every field in the schema's order.
+    arrange: Callable[[tuple[Any, ...]], tuple[Any, ...]]
+    # Where each column's offset is in the table, and where the offset counts from.
+    columns_at: tuple[int, ...]
+
+
+@functools.lru_cache(maxsize=256)
+def _table_layout(vtable: bytes) -> _TableLayout:
+    """A broker writes only a few kinds of table, so each is worked out once."""
+    count = len(_FIELD_FORMATS)
+    places = struct.unpack_from(f"<{count}H", vtable.ljust(2 * count, b"\0"))
+    present = sorted((at, field) for field, at in enumerate(places) if at)
+    format, order = "<", [-1] * count
+    for index, (at, field) in enumerate(present):
+        if (gap := at - struct.calcsize(format)) < 0:
+            raise ValueError("its fields overlap")
+        format += f"{gap}x{_FIELD_FORMATS[field]}"
+        order[field] = index
+    return _TableLayout(struct.Struct(format).unpack_from, itemgetter(*order), places[5:9])
+
+
+def _column(frame: bytes, at: int, item_size: int) -> bytes:
+    end = at + 4 + item_size * _UINT.unpack_from(frame, at)[0]
     if end > len(frame):
         raise ValueError("a column runs past its end")
-    return frame[start:end]
+    return frame[at + 4 : end]
 
 
 class IncomingBatch:
     """A frame from the broker, with every range in it checked."""
 
+    sequence: float
+    received: float
+    ping: float
+    pong: float
+    clock_ms: float
     welcome: Welcome | None = None
     goodbye: HeadraceError | None = None
+    ops: Sequence[OpFields] = ()
+    names = b""
+    lengths: Sequence[int] = ()
+    bodies: Sequence[bytes] = ()
 
     def __init__(self, frame: bytes) -> None:
         try:
@@ -162,36 +226,44 @@ class IncomingBatch:
         return body[4 + int.from_bytes(body[:4], "little") :] if length & ANNOTATED else body
 
     def _read(self, frame: bytes) -> None:
-        if frame[4:8] != IDENTIFIER:
+        table, identifier = _ROOT.unpack_from(frame)
+        if identifier != IDENTIFIER:
             raise ValueError("it has no identifier")
-        table = _UINT.unpack_from(frame)[0]
         vtable = table - _INT.unpack_from(frame, table)[0]
         if not 0 <= vtable <= len(frame) - 4:
             raise ValueError("its table is outside it")
-        slots = frame[vtable + 4 : vtable + (frame[vtable] | frame[vtable + 1] << 8)]
-        fields = _VTABLE.unpack_from(slots.ljust(_VTABLE.size, b"\0"))
-
-        counters: list[float] = [
-            _DOUBLE.unpack_from(frame, table + field)[0] if field else 0.0 for field in fields[:5]
-        ]
-        self.sequence, self.received, self.ping, self.pong, self.clock_ms = counters
-        self.ops: list[OpFields] = list(OP.iter_unpack(_column(frame, table, fields[5], OP.size)))
-        self.names = _column(frame, table, fields[6], 1)
-        lengths = _column(frame, table, fields[7], 4)
-        self.lengths: tuple[int, ...] = struct.unpack(f"<{len(lengths) // 4}I", lengths)
-        self._split(_column(frame, table, fields[8], 1))
-        if fields[10] or fields[11]:
+        unpack_from, arrange, columns_at = _table_layout(
+            frame[vtable + 4 : vtable + (frame[vtable] | frame[vtable + 1] << 8)]
+        )
+        # fmt: off
+        (
+            self.sequence, self.received, self.ping, self.pong, self.clock_ms,
+            ops, names, lengths, bodies, _, welcome, goodbye,
+        ) = arrange(unpack_from(frame, table) + _ABSENT)
+        # fmt: on
+        if ops or names or lengths or bodies:
+            ops_at, names_at, lengths_at, bodies_at = columns_at
+            if ops:
+                self.ops = [*OP.iter_unpack(_column(frame, table + ops_at + ops, OP.size))]
+            if names:
+                self.names = _column(frame, table + names_at + names, 1)
+            if lengths:
+                column = _column(frame, table + lengths_at + lengths, 4)
+                layout = _UINT.format if len(column) == 4 else f"<{len(column) // 4}I"
+                self.lengths = struct.unpack(layout, column)
+            self._split(_column(frame, table + bodies_at + bodies, 1) if bodies else b"")
+        if welcome or goodbye:
             self._read_welcome_and_goodbye(frame)
 
     def _split(self, joined: bytes) -> None:
-        self.bodies: list[bytes] = []
+        self.bodies = bodies = []
         end = 0
         for length in self.lengths:
             start, end = end, end + (length & SIZE_MASK)
-            self.bodies.append(joined[start:end])
+            bodies.append(joined[start:end])
         if end != len(joined):
             raise ValueError("its lengths and bodies disagree")
-        name_bytes, messages = 0, len(self.bodies)
+        name_bytes, messages = 0, len(bodies)
         for op in self.ops:
             name_bytes += op[2] + op[3]
             if op[5] + op[6] > messages:

@@ -41,7 +41,7 @@ class Parser:
     ) -> None:
         """They are given the security mechanism's name, and the command's."""
         # How many more bytes must come before anything is whole.
-        self.missing = 0
+        self._missing = 0
         self._on_greeting = on_greeting
         self._on_command = on_command
         self._is_greeted = False
@@ -51,8 +51,8 @@ class Parser:
         """Returns the frames that are now whole."""
         if self._partial:
             self._partial += data
-            self.missing -= len(data)
-            if self.missing > 0:
+            self._missing -= len(data)
+            if self._missing > 0:
                 return []
             data = bytes(self._partial)
             self._partial.clear()
@@ -84,7 +84,7 @@ class Parser:
 
     def _keep(self, start: bytes, missing: int) -> None:
         self._partial += start
-        self.missing = missing
+        self._missing = missing
 
     def _read_greeting(self, data: bytes) -> bool:
         # Another kind of server may never send as much as a whole greeting.

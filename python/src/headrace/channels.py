@@ -22,6 +22,7 @@ from .errors import HeadraceError
 __all__ = ["HeadraceChannelLayer"]
 
 _MAX_NAME_BYTES = 255
+_MAX_CHECKED_NAMES = 4096
 
 
 def _begin_close(sessions: dict[int, Session]) -> None:
@@ -65,6 +66,9 @@ class HeadraceChannelLayer(BaseChannelLayer):
         self.capacity = capacity
         compiled = self.compile_capacities(channel_capacity or {})
         self.channel_capacity = compiled  # type: ignore[assignment]
+        # Names that have passed their check, with the prefix.
+        self._channel_names: dict[str, bytes] = {}
+        self._group_names: dict[str, bytes] = {}
         # By process id. A forked child makes its own, and never touches its parent's.
         self._sessions: dict[int, Session] = {}
         weakref.finalize(self, _begin_close, self._sessions).atexit = False
@@ -171,14 +175,18 @@ class HeadraceChannelLayer(BaseChannelLayer):
         return Inbox(channel, name, is_own, self.get_capacity(channel))
 
     def _channel_name(self, channel: str) -> bytes:
+        if type(channel) is str and (name := self._channel_names.get(channel)):
+            return name
         self.require_valid_channel_name(channel)
-        return self._prefixed(channel)
+        return self._prefixed(channel, self._channel_names)
 
     def _group_name(self, group: str) -> bytes:
+        if type(group) is str and (name := self._group_names.get(group)):
+            return name
         self.require_valid_group_name(group)
-        return self._prefixed(group)
+        return self._prefixed(group, self._group_names)
 
-    def _prefixed(self, name: str) -> bytes:
+    def _prefixed(self, name: str, checked: dict[str, bytes]) -> bytes:
         # Channels' patterns let a final newline and wide characters through.
         encoded = self._prefix + name.encode()
         if len(encoded) > _MAX_NAME_BYTES or name[-1] == "\n":
@@ -186,4 +194,7 @@ class HeadraceChannelLayer(BaseChannelLayer):
                 f"The name {name!r} must have no newline, and at most {_MAX_NAME_BYTES} bytes "
                 "with its prefix."
             )
+        if len(checked) >= _MAX_CHECKED_NAMES:
+            checked.clear()
+        checked[name] = encoded
         return encoded
