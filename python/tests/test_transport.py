@@ -116,8 +116,12 @@ async def test_a_host_name_is_looked_up_without_holding_up_timeouts(broker, laye
     monkeypatch.setattr(socket, "getaddrinfo", slow_look_up)
     url = broker.url.replace("127.0.0.1", "broker.test")
     patient = asyncio.create_task(layer_at(url, timeout=TIMEOUT_S).send("jobs", {}))
-    with pytest.raises(HeadraceError, match="TIMEOUT"):
-        await layer_at(url, timeout=0.1).send("jobs", {})
+    hasty = layer_at(url, timeout=0.1)
+    for _ in range(2):
+        sends = (hasty.send("jobs", {}) for _ in range(20))
+        errors = await asyncio.gather(*sends, return_exceptions=True)
+        assert {error.code for error in errors} == {"TIMEOUT"}
+    assert hasty._session()._loop_reader.connection is None
     assert not patient.done()
     answers.set()
     await patient

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable
 
 from ._clocks import monotonic
+from ._link import Link
 from ._transport import Connection
 
 # A loop that `async_to_sync` made for one call is not worth it.
@@ -47,7 +48,7 @@ class LoopReader:
         self._waits = 0
         self._is_allowed = True
 
-    def note_wait(self, loop: asyncio.AbstractEventLoop, connection: Connection | None) -> None:
+    def note_wait(self, loop: asyncio.AbstractEventLoop, link: Link) -> None:
         """A coroutine on this loop is about to wait for the broker."""
         if loop is not (last := self._loop()):
             # One loop must not depend on another, which may be blocked or stopped.
@@ -55,10 +56,11 @@ class LoopReader:
                 self._is_allowed = False
             self.release()
             self._loop = weakref.ref(loop)
-        elif self.connection is None and self._is_allowed and connection is not None:
+        # A socket that is not yet connected always polls as readable, so the loop would spin.
+        elif self.connection is None and self._is_allowed and link.connected and link.connection:
             self._waits += 1
             if self._waits >= _WAITS_BEFORE_READING:
-                self._attach(loop, connection)
+                self._attach(loop, link.connection)
 
     def release_if_stale(self, connection: Connection | None) -> None:
         """Stops reading if the connection has been replaced or the loop has closed."""

@@ -83,11 +83,11 @@ class Session:
 
     def submit(self, op: Operation) -> Signal:
         """Sends or queues the op. Once the signal is done, the op has its error or report."""
-        loop, link, outbox = asyncio.get_running_loop(), self._link, self._outbox
+        loop, outbox = asyncio.get_running_loop(), self._outbox
         signal = op.signal = Signal(loop=loop)
         with self._lock:
             self._require_running()
-            self._loop_reader.note_wait(loop, link.connection)
+            self._loop_reader.note_wait(loop, self._link)
             op.since = monotonic()
             outbox.add(op)
             if outbox.awaited_batches < _EAGER_BATCHES:
@@ -133,7 +133,7 @@ class Session:
                         self._wake_thread()
                 loop = asyncio.get_running_loop()
                 signal = Signal(loop=loop)
-                self._loop_reader.note_wait(loop, self._link.connection)
+                self._loop_reader.note_wait(loop, self._link)
                 inbox.waiters[signal] = None
                 # The broker must be told now if it could not refill the buffer.
                 if (
