@@ -4,11 +4,12 @@ import hashlib
 import math
 import random
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from . import _ops
 from ._clocks import Arrival, BrokerClock, monotonic
+from ._plain import PlainTransport
 from ._settings import Endpoint
 from ._transport import CLOSED, Connection, Transport
 from ._wire import PROTOCOL_VERSION, IncomingBatch, Welcome, write_hello
@@ -27,6 +28,15 @@ class Listener(Protocol):
     def link_down(self, cause: HeadraceError, was_up: bool) -> None: ...
     def link_batch(self, batch: IncomingBatch, is_new: bool, arrival: Arrival) -> None: ...
     def link_clock_checked(self) -> None: ...
+
+
+def transport_for(endpoint: Endpoint, wake_thread: Callable[[], None]) -> Transport:
+    if not endpoint.keys:
+        return PlainTransport(endpoint, wake_thread)
+    # Only keys need pyzmq.
+    from ._curve import CurveTransport
+
+    return CurveTransport(endpoint)
 
 
 def _answer_timeout(wanted_s: float) -> float:

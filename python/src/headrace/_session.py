@@ -17,13 +17,12 @@ from ._bodies import Message
 from ._clocks import Arrival, monotonic
 from ._generated.OpKind import OpKind
 from ._inboxes import SHARED_IDLE_S, Inbox, Inboxes
-from ._link import Link
+from ._link import Link, transport_for
 from ._loop_reader import LoopReader
 from ._memberships import Memberships
 from ._misses import Misses
 from ._ops import Operation
 from ._outbox import Outbox
-from ._plain import PlainTransport
 from ._settings import Endpoint
 from ._transport import Transport
 from ._wakeups import Signal, logger, resolve, wake, warn_in_thread
@@ -38,15 +37,6 @@ _SETTLE_S = 0.025
 _CLOSE_S = 2.0
 # With this many batches awaiting an answer, further ops gather and are sent together.
 _EAGER_BATCHES = 2
-
-
-def _transport_for(endpoint: Endpoint, wake_thread: Callable[[], None]) -> Transport:
-    if not endpoint.keys:
-        return PlainTransport(endpoint, wake_thread)
-    # Only keys need pyzmq.
-    from ._curve import CurveTransport
-
-    return CurveTransport(endpoint)
 
 
 class Session:
@@ -77,7 +67,7 @@ class Session:
         self._pid = os.getpid()
         self._thread: threading.Thread | None = None
         self._wake_writer: socket.socket | None = None
-        self._sleeps_past_settling = False
+        self._sleeps_past_settling = self._is_receiving = False
         self._ticked_at = self._settled_at = monotonic()
         self._sent_close = self._warned_down = False
 
@@ -300,7 +290,7 @@ class Session:
         with contextlib.ExitStack() as resources:
             wake_writer, wake_reader = (resources.enter_context(end) for end in socket.socketpair())
             wake_writer.setblocking(False)
-            transport = _transport_for(self._link.endpoint, self._wake_thread)
+            transport = transport_for(self._link.endpoint, self._wake_thread)
             resources.callback(transport.close)
             thread = threading.Thread(
                 target=self._run, args=(transport, wake_reader), name="headrace", daemon=True
@@ -386,6 +376,7 @@ class Session:
         settles = ticks or now - self._settled_at >= _SETTLE_S
         if settles:
             self._settled_at = now
+            self._is_receiving = bool(self._inboxes.changed)
             if self._link.connected:
                 self._inboxes.unsubscribe_idle(now, ticks, ops)
         self._flush(ops, settles)
@@ -396,8 +387,11 @@ class Session:
         if link.needs_read():
             return 0
         until = self._ticked_at + _TICK_S
-        # Whoever is being woken is about to take a message, which will need settling.
-        settles_soon = link.connected and bool(self._woken or self._inboxes.changed)
+        # Whoever is being woken is about to take a message, which will need settling. While
+        # messages keep coming, the timer keeps going, so that no receiver has to wake this thread.
+        settles_soon = link.connected and bool(
+            self._woken or self._inboxes.changed or self._is_receiving
+        )
         if settles_soon:
             until = min(until, self._settled_at + _SETTLE_S)
         elif link.connection is None:
