@@ -76,6 +76,7 @@ void uncount(Core& core, const Span& span, Portion part) {
   Channel& channel = *span.channel;
   if (span.holder) {
     span.holder->held_count -= part.count;
+    span.holder->client.held_count -= part.count;
     span.holder->held_bytes -= part.bytes;
     channel.in_flight_count -= part.count;
     core.counters.in_flight -= part.count;
@@ -280,6 +281,7 @@ void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {
   span.state = state;
   span.holder = &subscription;
   subscription.held_count += span.count;
+  subscription.client.held_count += span.count;
   subscription.held_bytes += span.bytes;
   span.channel->in_flight_count += span.count;
   core.counters.in_flight += span.count;

@@ -18,6 +18,9 @@ constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
 // What one client may have waiting for a commit, all of which is then sent at once.
 constexpr std::uint64_t kMaxReservedBytes = std::uint64_t{4} * kMiB;
 constexpr std::uint32_t kChannelsPerRound = 4096;
+// A client with this many messages unsettled is behind, and a shorter run is not worth an op.
+constexpr std::uint64_t kBehindMessages = 2048;
+constexpr std::uint64_t kWorthwhileRun = 64;
 
 // A subscriber holds at most its fraction of the channel, so that one who stops reading cannot
 // fill it for the others. It may always hold one message.
@@ -32,6 +35,13 @@ Room roomOf(const Subscription& subscription) {
   if (subscription.held_count >= max_count || subscription.held_bytes >= max_bytes) return {0, 0};
   return {std::min(max_count - subscription.held_count, subscription.credit - used),
           max_bytes - subscription.held_bytes};
+}
+
+// A client pays for each run, and more so for those that it has to buffer. So while it is behind, a
+// busy subscriber's messages gather here into one run, until it next settles something.
+bool shouldGather(const Subscription& subscription, std::uint64_t share) {
+  return subscription.client.held_count >= kBehindMessages && share < kWorthwhileRun &&
+         subscription.busy_at > 0 && subscription.held_count >= subscription.busy_at;
 }
 
 // A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
@@ -88,12 +98,13 @@ void dispatchChannel(Core& core, Channel& channel) {
   for (std::uint32_t taker = 0; taker < takers; ++taker) {
     Subscription& subscription = *next;
     next = channel.ready.next(subscription);
+    const std::uint32_t count = share + (taker < remainder ? 1 : 0);
     if (!subscription.client.sink.hasRoom() ||
         subscription.client.reserved_bytes >= kMaxReservedBytes) {
       removeFromRotation(subscription);
       subscription.rotation_state = RotationState::Paused;
       subscription.client.paused.pushBack(subscription);
-    } else if (!deliverShare(core, subscription, share + (taker < remainder ? 1 : 0))) {
+    } else if (shouldGather(subscription, count) || !deliverShare(core, subscription, count)) {
       removeFromRotation(subscription);
     } else if (taker < remainder) {
       channel.ready.remove(subscription);

@@ -47,6 +47,8 @@ struct Subscription : Timer {
   bool isolated = false;
   Millis ttl_ms = kNever;
   Millis ack_timeout_ms = kNever;
+  // With this many unsettled, it has no use for more until it settles some. 0 if that is not known.
+  std::uint32_t busy_at = 0;
   // Deliveries are numbered from 0. `credit` is the first number that may not be used.
   std::uint64_t next_number = 0;
   std::uint64_t credit = 0;
@@ -246,6 +248,8 @@ struct Client {
   Rotation paused;
   std::unordered_map<Ticket, BlockedSend> blocked_sends;
   std::uint64_t waiting_bytes = 0;
+  // Of all its subscriptions.
+  std::uint64_t held_count = 0;
   std::uint64_t reserved_bytes = 0;
   std::unordered_map<CallId, Call> calls;
 };

@@ -141,6 +141,7 @@ void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view n
   subscription.acknowledges = options.acknowledges;
   subscription.credit = options.credit;
   subscription.ttl_ms = options.ttl_ms;
+  subscription.busy_at = options.busy_at;
   if (options.acknowledges) subscription.ack_timeout_ms = options.ack_timeout_ms;
   channel.subscriptions.pushBack(subscription);
   ++channel.subscriber_count;

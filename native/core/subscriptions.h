@@ -14,6 +14,7 @@ struct SubscribeOptions {
   bool acknowledges = false;
   Millis ttl_ms = kNever;
   Millis ack_timeout_ms = kNever;
+  std::uint32_t busy_at = 0;
 };
 
 // The values travel on the wire.

@@ -248,7 +248,8 @@ class Executor {
                .credit = op.credit(),
                .acknowledges = op.acknowledges() && kind != ChannelKind::RequestQueue,
                .ttl_ms = op.ttlMs(),
-               .ack_timeout_ms = op.ackTimeoutMs()});
+               .ack_timeout_ms = op.ackTimeoutMs(),
+               .busy_at = op.busyAt()});
   }
 
   void applyToSubscription() {

@@ -52,6 +52,26 @@ TEST_F(Queues, ASubscriberThatStopsReadingHoldsOnlyItsFraction) {
   EXPECT_EQ(consumed, 18U);
 }
 
+TEST_F(Queues, MessagesGatherOnlyForABusySubscriberOfAClientThatIsBehind) {
+  TestClient& client = connect();
+  client.subscribe("bulk", 5000, 1);
+  client.subscribe("unknown", 10, 2);
+  client.run({.kind = OpKind::Subscribe, .name = "busy", .id = 3, .extra = 1, .number = 1000});
+  client.send("busy", {"a"});
+  client.send("busy", {"b"});
+  EXPECT_EQ(client.bodies(), (Texts{"a", "b"}));
+
+  client.send("bulk", Texts(2048, "x"));
+  EXPECT_EQ(client.bodies().size(), 2048U);
+  for (const char* channel : {"busy", "unknown", "busy", "unknown"})
+    client.send(channel, {channel});
+  EXPECT_EQ(client.bodies(), Texts(2, "unknown"));
+  client.run({.kind = OpKind::Settle, .id = 3, .amount = 2, .number = 0});
+  EXPECT_EQ(client.bodies(), Texts(2, "busy"));
+  client.send("busy", Texts(64, "long"));
+  EXPECT_EQ(client.bodies().size(), 64U);
+}
+
 TEST_F(Queues, AProcessChannelHasOneSubscriber) {
   connect().subscribe("inbox!1");
   TestClient& second = connect();

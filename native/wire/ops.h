@@ -73,6 +73,7 @@ struct Subscribe {
     return readMode(command, wire::AckMode::Explicit) == wire::AckMode::Explicit;
   }
   Millis ackTimeoutMs() const { return zeroAsNever(command.op.amount()); }
+  std::uint32_t busyAt() const { return command.op.extra(); }
   Millis ttlMs() const { return zeroAsNever(command.ms()); }
 };
 

@@ -73,9 +73,12 @@ export function subscribe(of: {
   credit: number;
   ackTimeoutMs: number;
   ttlMs: number;
+  /** With this many unsettled, it has no use for more until it settles some. 0 if unknown. */
+  busyAt: number;
 }): OutgoingOp {
   const mode = of.ack ? AckMode.Explicit : AckMode.None;
-  return op(of.kind, of.name, of.subscriptionId, mode, of.credit, of.ackTimeoutMs, of.ttlMs);
+  const { kind, name, subscriptionId, credit, ackTimeoutMs, ttlMs, busyAt } = of;
+  return { ...op(kind, name, subscriptionId, mode, credit, ackTimeoutMs, ttlMs), extra: busyAt };
 }
 
 export function credit(of: { subscriptionId: number; credit: number }): OutgoingOp {

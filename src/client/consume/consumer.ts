@@ -14,7 +14,7 @@ import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
 import { DeliveryClock } from "./delivery-clock";
-import { Inbox } from "./inbox";
+import { Inbox, nextNumberOf } from "./inbox";
 import type { ReceivedMessage } from "./message";
 import { Prefetch } from "./prefetch";
 import { Registration } from "./registration";
@@ -89,6 +89,8 @@ export abstract class Consumer implements Schedulable {
 
   /** How many messages the application could take right now. */
   protected abstract get demand(): number;
+  /** With this many awaiting their `ack`, one of them is surely in the buffer. 0 if none can tell. */
+  protected abstract readonly busyAt: number;
   /** Hands over what `take` gives, for as long as there is demand. The clock is exact before and after. */
   protected abstract dispatch(): void;
   /** Nothing more will come. There is an error unless the end was asked for. */
@@ -219,7 +221,8 @@ export abstract class Consumer implements Schedulable {
   }
 
   protected take(): ReceivedMessage | undefined {
-    if (this.clock.now < this.host.scheduler.endsAt) return this.inbox.take(this.clock);
+    const { clock } = this;
+    if (!clock.isExact || clock.now < this.host.scheduler.endsAt) return this.inbox.take(clock);
     if (this.hasBuffered) this.wakeSoon();
     return undefined;
   }
@@ -278,6 +281,7 @@ export abstract class Consumer implements Schedulable {
         credit: registration.granted,
         ackTimeoutMs: Math.ceil(this.options.ackTimeoutMs ?? 0),
         ttlMs: Math.ceil(this.options.ttlMs ?? Infinity),
+        busyAt: this.settlesLater ? this.busyAt : 1,
       }),
     );
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
@@ -326,9 +330,8 @@ export abstract class Consumer implements Schedulable {
     const { registration, host } = this;
     const fetched = registration.buffered;
     const runs = this.inbox.clear();
-    const firstUnseen =
-      runs.find((run) => run.delivery.registration === registration)?.nextNumber ??
-      registration.delivered;
+    const unseen = runs.find((run) => run.delivery.registration === registration);
+    const firstUnseen = unseen ? nextNumberOf(unseen) : registration.delivered;
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
     if (stranded > 0) host.lostFetched(this.name, stranded);
 

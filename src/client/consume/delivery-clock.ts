@@ -17,6 +17,10 @@ export class DeliveryClock {
   private deliveries = 0;
   private quickReadings = 0;
 
+  get isExact(): boolean {
+    return this.deliveries === 0;
+  }
+
   /** Takes a reading that was just made. */
   set(now: number): void {
     this.now = now;
@@ -31,7 +35,7 @@ export class DeliveryClock {
 
   /** The time, read afresh if the application has run since the last reading. */
   exact(): number {
-    if (this.deliveries === 0) return this.now;
+    if (this.isExact) return this.now;
     const now = clockMs();
     if (now - this.now >= QUICK_MS) this.quickReadings = 0;
     else if (this.quickReadings < QUICK_READINGS_BEFORE_REUSE) this.quickReadings++;

@@ -47,6 +47,10 @@ export abstract class ConcurrentConsumer extends Consumer {
     return this.concurrency - this.running;
   }
 
+  protected override get busyAt(): number {
+    return this.concurrency + 1;
+  }
+
   protected override get isBusy(): boolean {
     return this.running > 0;
   }
@@ -72,10 +76,15 @@ export abstract class ConcurrentConsumer extends Consumer {
     const began = clock.now;
     let finished = 0;
     let message: ReceivedMessage | undefined;
-    while ((message = this.take()) && this.run(message)) {
+    // Handlers that finish at once use one place in turn. The first that does not keeps it.
+    let isFinished = true;
+    this.running++;
+    this.host.handlers.enter();
+    while ((message = this.take()) && (isFinished = this.run(message))) {
       clock.advance();
       if (++finished === 1 && this.hasBuffered && isAsyncContextInUse()) break;
     }
+    if (isFinished) this.release();
     if (finished > 0) {
       this.prefetch.record(finished, clock.exact() - began);
       // A handler that sent something had the credit worked out while it still took up a place.
@@ -87,8 +96,6 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   /** Returns whether the work is already over. */
   private run(message: ReceivedMessage): boolean {
-    this.running++;
-    this.host.handlers.enter();
     try {
       const result = this.call(message);
       if (result !== undefined && isThenable(result)) {
@@ -99,7 +106,6 @@ export abstract class ConcurrentConsumer extends Consumer {
     } catch (thrown) {
       this.failed(message, thrown);
     }
-    this.release();
     return true;
   }
 

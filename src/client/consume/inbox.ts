@@ -15,15 +15,21 @@ interface Run {
   readonly delivery: Delivery;
   index: number;
   readonly end: number;
-  /** The delivery number of the message at `index`. */
-  nextNumber: number;
+  /** A message's delivery number is its index plus this. */
+  readonly numberOffset: number;
   /** The size of its frame's memory, unless the run before it has counted that. */
   readonly pinnedBytes: number;
 }
 
+export const nextNumberOf = (run: Run): number => run.index + run.numberOffset;
+
 /** One subscription's fetched messages, still undecoded in their frames. */
 export class Inbox {
+  /** The first of `runs`. */
+  head: Run | undefined;
   private readonly runs = new Fifo<Run>();
+  /** The head, if it was far from its expiry at the clock's last reading. */
+  private farFromExpiry: Run | undefined;
   private pinnedBytes = 0;
 
   constructor(
@@ -33,10 +39,6 @@ export class Inbox {
     private readonly warn: (warning: Error) => void,
   ) {}
 
-  get head(): Run | undefined {
-    return this.runs.at(0);
-  }
-
   /** The run that starts at a delivery number. They are in order, after any earlier link's. */
   find(registration: Registration, number: number): Run | undefined {
     let [low, high] = [0, this.runs.length];
@@ -44,8 +46,8 @@ export class Inbox {
       const middle = (low + high) >>> 1;
       const run = this.runs.at(middle)!;
       const isOwn = run.delivery.registration === registration;
-      if (isOwn && run.nextNumber === number) return run;
-      if (isOwn && run.nextNumber > number) high = middle;
+      if (isOwn && nextNumberOf(run) === number) return run;
+      if (isOwn && nextNumberOf(run) > number) high = middle;
       else low = middle + 1;
     }
     return undefined;
@@ -76,24 +78,25 @@ export class Inbox {
       delivery,
       index,
       end: index + count,
-      nextNumber: firstNumber,
+      numberOffset: firstNumber - index,
       pinnedBytes,
     });
+    this.head ??= this.runs.at(0);
   }
 
   /** The next message that is readable and has not expired. */
   take(clock: DeliveryClock): ReceivedMessage | undefined {
-    for (let run = this.runs.at(0); run; run = this.runs.at(0)) {
-      const { delivery } = run;
-      const expiresAt = delivery.arrival.toLocal(delivery.expiresAt);
-      if (expiresAt <= clock.now + EXACT_WITHIN_MS && expiresAt <= clock.exact()) {
-        if (!delivery.arrival.hasSurelyPassed(delivery.expiresAt, clock.now)) break;
-        this.expire(this.runs.shift()!);
+    for (let run = this.head; run; run = this.head) {
+      if ((clock.isExact || run !== this.farFromExpiry) && !this.isLive(run, clock)) {
+        const { arrival, expiresAt } = run.delivery;
+        if (!arrival.hasSurelyPassed(expiresAt, clock.now)) break;
+        this.expire(this.shift());
         continue;
       }
+      const { delivery } = run;
       const index = run.index++;
-      const number = run.nextNumber++;
-      if (run.index === run.end) this.pinnedBytes -= this.runs.shift()!.pinnedBytes;
+      const number = index + run.numberOffset;
+      if (index + 1 === run.end) this.pinnedBytes -= this.shift().pinnedBytes;
       const { registration } = delivery;
       registration.buffered--;
       let body: unknown;
@@ -119,22 +122,38 @@ export class Inbox {
       if (run.delivery.arrival.hasSurelyPassed(run.delivery.expiresAt, now)) this.expire(run);
       else this.runs.push(run);
     }
+    this.head = this.runs.at(0);
+    this.farFromExpiry = undefined;
   }
 
   /** Forgets everything, and returns it. */
   clear(): Run[] {
     const runs = this.runs.drain();
     this.pinnedBytes = 0;
-    for (const { delivery, index, end } of runs) {
-      delivery.registration.buffered -= end - index;
-      delivery.registration.settled += end - index;
-    }
+    this.head = this.farFromExpiry = undefined;
+    for (const { delivery, index, end } of runs) delivery.registration.buffered -= end - index;
     return runs;
   }
 
-  private expire({ delivery: { registration }, index, end, nextNumber, pinnedBytes }: Run): void {
-    this.pinnedBytes -= pinnedBytes;
-    registration.buffered -= end - index;
-    registration.settle(nextNumber, end - index, Outcome.Expired);
+  private isLive(run: Run, clock: DeliveryClock): boolean {
+    const expiresAt = run.delivery.arrival.toLocal(run.delivery.expiresAt);
+    const isFar = expiresAt > clock.now + EXACT_WITHIN_MS;
+    this.farFromExpiry = isFar ? run : undefined;
+    return isFar || expiresAt > clock.exact();
+  }
+
+  private shift(): Run {
+    const run = this.runs.shift()!;
+    this.head = this.runs.at(0);
+    this.farFromExpiry = undefined;
+    return run;
+  }
+
+  private expire(run: Run): void {
+    const { registration } = run.delivery;
+    const count = run.end - run.index;
+    this.pinnedBytes -= run.pinnedBytes;
+    registration.buffered -= count;
+    registration.settle(nextNumberOf(run), count, Outcome.Expired);
   }
 }

@@ -32,6 +32,9 @@ export class PullConsumer extends Consumer {
     return this.pendingReads.size;
   }
 
+  /** A loop may collect any number of messages before it acknowledges one. */
+  protected override readonly busyAt = 0;
+
   /** A body with nothing to settle is not waited for: it may be the one that awaits `close`. */
   protected override get isBusy(): boolean {
     return this.loopsInBody > 0 && this.hasUnsettled;

@@ -25,8 +25,8 @@ export class Registration implements Deferred {
   /** The number of the next delivery. */
   delivered = 0;
   buffered = 0;
-  /** Those that timed out or were given back count too. */
-  settled = 0;
+  /** How many messages the application has, and has not settled. */
+  unsettled = 0;
   granted = 0;
 
   readonly link: Link;
@@ -50,25 +50,25 @@ export class Registration implements Deferred {
     this.outbox = outbox;
     if (ackTimeoutMs === undefined) return;
     this.deadlines = new AckDeadlines(ackTimeoutMs, () => {
-      this.settled++;
+      this.unsettled--;
       this.touch();
     });
   }
 
-  /** How many messages the application has, and has not settled. */
-  get unsettled(): number {
-    return this.delivered - this.buffered - this.settled;
+  /** Those that timed out or were given back count too. */
+  get settled(): number {
+    return this.delivered - this.buffered - this.unsettled;
   }
 
   /** The application has been given a message that it is to settle. */
   handedOver(delivery: number): void {
+    this.unsettled++;
     this.deadlines?.add(delivery);
     this.touch();
   }
 
   /** For messages that the application does not settle itself. */
   settle(firstDelivery: number, count: number, outcome: Outcome): void {
-    this.settled += count;
     this.record(firstDelivery, count, outcome, undefined, "", false);
   }
 
@@ -79,7 +79,7 @@ export class Registration implements Deferred {
     delayMs: number | undefined,
     error: string,
   ): void {
-    if (!this.deadlines || this.deadlines.remove(delivery)) this.settled++;
+    if (!this.deadlines || this.deadlines.remove(delivery)) this.unsettled--;
     this.record(delivery, 1, outcome, delayMs, error, true);
   }
 
