@@ -16,13 +16,7 @@ import { RemoteOps } from "./routing/remote-ops";
 import { Groups } from "./routing/groups";
 import { LocalBroker, type LocalBrokerListener } from "./local/local-broker";
 import { Subscriptions } from "./nats/subscriptions";
-import {
-  closeNats,
-  connectToNats,
-  destroySocket,
-  loadNats,
-  natsUnreachable,
-} from "./nats/connection";
+import { closeNats, connectToNats, loadNats, natsUnreachable } from "./nats/connection";
 import type { ResolvedClusterOptions } from "./options";
 import {
   type Barrier,
@@ -297,9 +291,7 @@ export class Bridge implements Extension, LocalBrokerListener {
         this.remoteOps.abandonAll();
         const text = `NATS at ${status.server} is away. Local traffic goes on, and nothing crosses.`;
         settings.warn("cluster.away", text);
-      } else if (status.type === "staleConnection") {
-        destroySocket(settings.connection);
-      } else if (status.type === "reconnect" && !this.closing) {
+      } else if (status.type === "reconnect" && !publisher.connected && !this.closing) {
         publisher.connected = true;
         this.queues?.reconnected();
         void this.roster.join();

@@ -5,10 +5,11 @@ import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { Broker, connect } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
-import { closing } from "../support/brokers";
-import { expectError } from "../support/messages";
+import { closing, eventually } from "../support/brokers";
+import { expectError, statsReach } from "../support/messages";
 import { startBrokers, startNats } from "../support/nats";
 import { serve } from "../support/processes";
+import { startProxy } from "../support/proxy";
 
 test("TLS options pass through", async () => {
   const folder = mkdtempSync(join(tmpdir(), "headrace-tls-"));
@@ -22,7 +23,9 @@ test("TLS options pass through", async () => {
   const { url } = await startNats(["--tls", "--tlscert", certificate, "--tlskey", key]);
 
   await expectError(Broker.start({ cluster: { servers: url } }), "UNREACHABLE", "certificate");
-  const brokers = await startBrokers([url, url], { nats: { tls: { caFile: certificate } } });
+  const secure = url.replace("nats:", "tls:");
+  await expectError(Broker.start({ cluster: { servers: secure } }), "UNREACHABLE", "certificate");
+  const brokers = await startBrokers([url, secure], { nats: { tls: { caFile: certificate } } });
   const [a, b] = await Promise.all(brokers.map(({ client }) => client()));
   await b.respond("ping", () => "pong");
   expect(await a.request("ping", null)).toBe("pong");
@@ -34,6 +37,17 @@ test("TLS options pass through", async () => {
     certificate,
   ]);
   expect(await closing(await connect(served.url)).request("ping", null)).toBe("pong");
+});
+
+test("with a tls:// URL, nothing is sent to a server without TLS", async () => {
+  const proxy = await startProxy((await startNats(["--user", "app", "--pass", "s3cret"])).url);
+  const at = (scheme: string) => proxy.url.replace("tcp://", `${scheme}://app:s3cret@`);
+  for (const servers of [at("tls"), at(" TLS"), [at("nats"), at("tls")]]) {
+    await expectError(Broker.start({ cluster: { servers } }), "UNREACHABLE", "support 'tls'");
+  }
+  const cluster = { servers: at("tls"), nats: { tls: null } };
+  await expectError(Broker.start({ cluster }), "INVALID_OPTION", "turns TLS off");
+  expect(proxy.sentBytes()).toBe(0);
 });
 
 test("credentials pass through, and a failure to join names its cause and no secret", async () => {
@@ -71,7 +85,7 @@ test("a NATS user that may not use the cluster's subjects cannot join", async ()
   await start({ name: "shop" });
 });
 
-test("a credentials file signs the broker in, and another key's does not", async () => {
+test("a credentials file signs the broker in, and is read again for each connection", async () => {
   const folder = mkdtempSync(join(tmpdir(), "headrace-credentials-"));
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const write = (name: string, text: string) => {
@@ -81,17 +95,34 @@ test("a credentials file signs the broker in, and another key's does not", async
   const block = (title: string, text: string) =>
     `-----BEGIN ${title}-----\n${text}\n------END ${title}------\n\n`;
   // A server with no operator checks the key's signature, and does not read the JWT.
-  const fileOf = (user) =>
+  const fileOf = (user, name = user.getPublicKey()) =>
     write(
-      user.getPublicKey(),
+      name,
       block("NATS USER JWT", "a.b.c") +
         block("USER NKEY SEED", String(Buffer.from(user.getSeed()))),
     );
   const [known, stranger] = [nkeys.createUser(), nkeys.createUser()];
-  const users = `authorization { users = [{ nkey: ${known.getPublicKey()} }] }`;
-  const { url } = await startNats(["-c", write("nats.conf", users)]);
+  const admit = (user) =>
+    write("nats.conf", `authorization { users = [{ nkey: ${user.getPublicKey()} }] }`);
+  const nats = await startNats(["-c", admit(known)]);
 
-  await startBrokers([url, url], { credentials: fileOf(known) });
-  const cluster = { servers: url, credentials: fileOf(stranger) };
+  const credentials = fileOf(known, "broker.creds");
+  const [{ broker }] = await startBrokers([nats.url], { credentials });
+  const cluster = { servers: nats.url, credentials: fileOf(stranger) };
   await expectError(Broker.start({ cluster }), "UNAUTHORIZED", "NATS");
+
+  const warnings = [];
+  broker.on("warning", ({ message }) => warnings.push(message));
+  write("broker.creds", "half written");
+  admit(stranger);
+  nats.signal("SIGHUP");
+  await statsReach(broker, { cluster: { connected: false } });
+  await eventually(() => expect(warnings.join()).toMatch(/Authorization/i));
+  fileOf(stranger, "broker.creds");
+  await statsReach(broker, { cluster: { connected: true, disconnects: 1 } });
+
+  rmSync(credentials);
+  await nats.kill();
+  await nats.start();
+  await statsReach(broker, { cluster: { connected: true, disconnects: 2 } });
 });

@@ -18,7 +18,10 @@ export async function freePorts(count: number) {
   return ports;
 }
 
-/** One `nats-server` with JetStream, which can be killed and started again on its ports and data. */
+/**
+ * One `nats-server` with JetStream, which can be killed and started again on its ports and data.
+ * NATS_BIN names another program than the one on the path.
+ */
 async function startNode(port: number, args: string[]) {
   const folder = mkdtempSync(join(tmpdir(), "headrace-nats-"));
   onTestFinished(() => rmSync(folder, { recursive: true }));
@@ -28,7 +31,7 @@ async function startNode(port: number, args: string[]) {
     url: `nats://127.0.0.1:${port}`,
     async start() {
       server = run(
-        "nats-server",
+        process.env.NATS_BIN ?? "nats-server",
         ["-a", "127.0.0.1", "-p", `${port}`, "-js", "-sd", folder, ...args],
         { env },
       );
@@ -42,8 +45,10 @@ async function startNode(port: number, args: string[]) {
       await eventually(() => expect(state()).toContain("T"));
     },
     thaw: () => server.child.kill("SIGCONT"),
-    async kill() {
-      server.child.kill("SIGKILL");
+    /** SIGHUP reloads its configuration, and SIGUSR2 starts lame duck mode. */
+    signal: (signal: NodeJS.Signals) => server.child.kill(signal),
+    async kill(signal: NodeJS.Signals = "SIGKILL") {
+      server.child.kill(signal);
       await server.exited;
     },
   };
@@ -62,7 +67,7 @@ export async function watchNats(servers: string | string[]) {
   return connection;
 }
 
-export async function startNatsCluster() {
+export async function startNatsCluster(args: string[] = []) {
   const ports = await freePorts(6);
   const routes = ports.slice(3).map((port) => `nats://127.0.0.1:${port}`);
   const nodes = await Promise.all(
@@ -76,6 +81,7 @@ export async function startNatsCluster() {
         route,
         "--routes",
         routes.join(),
+        ...args,
       ]),
     ),
   );

@@ -1,12 +1,15 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
-import { readFile } from "node:fs/promises";
+import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import type { Socket } from "node:net";
 import type * as JetStream from "@nats-io/jetstream";
 import type * as Nats from "@nats-io/transport-node";
 import { HeadraceError, messageOf } from "../../api/errors";
 import { withoutSecrets } from "../../util/address";
+import { MAX_TIMER_MS } from "../../util/timers";
+import { destroySocket, restoreServers } from "./client-internals";
+import { failOver } from "./failover";
 
 /** The cluster options that say how to reach NATS. */
 interface NatsOptions {
@@ -16,12 +19,13 @@ interface NatsOptions {
   nats: Record<string, unknown>;
 }
 
-/** A connection that stalls is given up after about three seconds. */
+/** A server that is silent is left after about three seconds. */
+const PING_INTERVAL_MS = 1000;
+const MAX_PINGS_OUT = 2;
 const DEFAULTS = {
   noAsyncTraces: true,
-  pingInterval: 1000,
-  maxPingOut: 2,
   reconnectTimeWait: 250,
+  reconnectJitterTLS: 100,
   timeout: 5000,
 };
 /** The bridge depends on these. */
@@ -30,6 +34,8 @@ const FIXED = {
   reconnect: true,
   noEcho: true,
   ignoreAuthErrorAbort: true,
+  // The client's own pings take a slow link for a dead one, so `failOver` does their job.
+  pingInterval: MAX_TIMER_MS,
 };
 
 function load(name: string): unknown {
@@ -57,14 +63,10 @@ export function natsUnreachable(): HeadraceError {
 
 export async function connectToNats(options: NatsOptions): Promise<Nats.NatsConnection> {
   const nats = loadNats();
-  const { servers, credentials, name } = options;
-  const unreadable = (cause: unknown): never => {
-    const message = `Cannot read cluster.credentials: ${messageOf(cause)}`;
-    throw new HeadraceError("INVALID_OPTION", message, { cause });
-  };
-  const login = credentials !== undefined && {
-    authenticator: nats.credsAuthenticator(await readFile(credentials).catch(unreadable)),
-  };
+  const { credentials, name } = options;
+  const servers = options.servers.map((server) => server.trim());
+  const login = credentials !== undefined && { authenticator: fileAuthenticator(credentials) };
+  const tls = tlsFor(servers, options.nats.tls);
   // The client ignores credentials in a URL, and an error must not show them.
   const hosts = servers.map((server) => server.replace(/^(\w+:\/\/)?.*@/, "$1"));
   let hasJoined = false;
@@ -80,11 +82,21 @@ export async function connectToNats(options: NatsOptions): Promise<Nats.NatsConn
       }
     };
   try {
-    const given: Nats.ConnectionOptions = { ...loginIn(servers), ...login, ...options.nats };
+    const given: Nats.ConnectionOptions = {
+      ...loginIn(servers),
+      ...login,
+      ...options.nats,
+      ...tls,
+    };
     given.authenticator &&= [given.authenticator].flat().map(nonThrowing);
     const all = { name, ...DEFAULTS, ...given, ...FIXED, servers: hosts };
     const connection = await closingSocketsOnFailure(() => nats.connect(all));
     hasJoined = true;
+    restoreServers(connection, hosts);
+    void failOver(connection, {
+      pingInterval: given.pingInterval || PING_INTERVAL_MS,
+      maxPingOut: given.maxPingOut || MAX_PINGS_OUT,
+    });
     return connection;
   } catch (cause) {
     throw new HeadraceError(
@@ -93,6 +105,32 @@ export async function connectToNats(options: NatsOptions): Promise<Nats.NatsConn
       { cause },
     );
   }
+}
+
+/** The client ignores a URL's scheme. One `tls://` covers every server, since all get the same login. */
+function tlsFor(servers: string[], given: unknown): Nats.ConnectionOptions {
+  if (given || !servers.some((server) => /^tls:\/\//i.test(server))) return {};
+  if (given === undefined) return { tls: {} };
+  throw new HeadraceError(
+    "INVALID_OPTION",
+    "cluster.servers has a tls:// URL, but cluster.nats.tls turns TLS off. Remove one of them.",
+  );
+}
+
+/** Reads the file for each connection. If it has gone, what it last held is used. */
+function fileAuthenticator(path: string): Nats.Authenticator {
+  let contents: Buffer | undefined;
+  const read = (): Buffer => {
+    try {
+      return (contents = readFileSync(path));
+    } catch (cause) {
+      if (contents) return contents;
+      const message = `Cannot read cluster.credentials: ${messageOf(cause)}`;
+      throw new HeadraceError("INVALID_OPTION", message, { cause });
+    }
+  };
+  read();
+  return (nonce) => loadNats().credsAuthenticator(read())(nonce);
 }
 
 /** When a server accepts and never greets, the client gives up and leaves the socket open. */
@@ -111,15 +149,6 @@ async function closingSocketsOnFailure<Result>(connect: () => Promise<Result>): 
     unsubscribe("net.client.socket", note);
     opener.disable();
   }
-}
-
-/**
- * Before it drops a socket, the client waits to write what it has buffered, which a stalled server
- * never lets it do. Nor does it drop one that awaits the server's greeting. It has no public remedy.
- */
-export function destroySocket(connection: Nats.NatsConnection): void {
-  const { protocol } = connection as { protocol?: { transport?: { socket?: Socket } } };
-  protocol?.transport?.socket?.destroy();
 }
 
 export async function closeNats(connection: Nats.NatsConnection): Promise<void> {
