@@ -29,6 +29,19 @@ function throughputOf(system: System, options: FlowOptions, start?: Start): Cont
   };
 }
 
+/** Each send is confirmed, and many are on their way at once. */
+function confirmedWorkOf(system: System, start?: Start): Contender {
+  return {
+    ...system,
+    async prepare(scope) {
+      const servers = start ? await start(scope) : [await system.start(scope)];
+      const flow = await Flow.open(scope, system, servers, WORK);
+      await flow.subscribe();
+      return (seconds) => flow.measure((producer) => producer.send(seconds));
+    },
+  };
+}
+
 /** Slow enough that each message is forwarded alone. */
 function latencyOf(system: System, start?: Start): Contender {
   return {
@@ -50,7 +63,7 @@ function latencyOf(system: System, start?: Start): Contender {
 const COMMON = { unit: "msg/s", better: "higher", optional: true, warmUp: 3 } as const;
 const GROUP = { members: 1 };
 const ROOMS = { ...GROUP, channels: 1000, run: 1, window: 8000 };
-const WORK = { acknowledge: true, window: 4000, run: 100 };
+const WORK = { acknowledge: true, window: 4000 };
 
 function local(id: string, title: string, options: FlowOptions): Workload {
   const on = throughputOf({ ...HEADRACE, name: "cluster on" }, options, clusterOf(1, ["jobs.*"]));
@@ -70,6 +83,7 @@ export const CLUSTER: Workload[] = [
     id: "cluster/rooms",
     title: "1,000 groups across two brokers, each message to the next",
     ...COMMON,
+    target: { ratio: 0.7 },
     contenders: [throughputOf(HEADRACE, ROOMS, clusterOf(2)), throughputOf(NATS, ROOMS)],
   },
   {
@@ -84,11 +98,12 @@ export const CLUSTER: Workload[] = [
   local("cluster/local-group", "Local traffic to a group, 64 B", GROUP),
   {
     id: "cluster/queue",
-    title: "Acknowledged work on a cluster channel, one replica on disk",
+    title: "Confirmed and acknowledged work on a cluster channel, one replica on disk",
     ...COMMON,
+    target: { ratio: 1 },
     contenders: [
-      throughputOf(HEADRACE, WORK, clusterOf(2, ["c0"])),
-      throughputOf({ ...JETSTREAM, name: "JetStream, in memory" }, WORK),
+      confirmedWorkOf(HEADRACE, clusterOf(2, ["c0"])),
+      confirmedWorkOf({ ...JETSTREAM, driver: "jetstreamOnDisk" }),
     ],
   },
 ];
