@@ -140,7 +140,7 @@ export class Bridge implements Extension, LocalBrokerListener {
 
   problem(): string | undefined {
     return this.publisher.connected
-      ? undefined
+      ? this.queues?.problem()
       : "NATS is away, so nothing crosses to other brokers.";
   }
 

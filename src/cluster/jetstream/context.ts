@@ -1,8 +1,10 @@
 import type { JsMsg } from "@nats-io/jetstream";
 import type { Failure } from "../../api/jobs";
 import type { NatsPublisher } from "../nats/publisher";
+import type { JetStreamHealth } from "./health";
 import type { RunningClock } from "./running-clock";
 import type { Returns } from "./stream";
+import type { StreamPublisher } from "./stream-publisher";
 
 /** What this broker has done with the messages of cluster channels. */
 export const NO_COUNTS = { stored: 0, consumed: 0, expired: 0, dropped: 0, deadLettered: 0 };
@@ -11,6 +13,8 @@ export type QueueCounters = typeof NO_COUNTS;
 /** What all the cluster channels of a broker share. */
 export interface QueueContext {
   readonly publisher: NatsPublisher;
+  readonly streamPublisher: StreamPublisher;
+  readonly health: JetStreamHealth;
   readonly returns: Returns;
   readonly clock: RunningClock;
   readonly counters: QueueCounters;

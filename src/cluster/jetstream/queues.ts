@@ -14,10 +14,15 @@ import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
 import type { Subjects } from "../nats/subjects";
 import { NO_COUNTS, type QueueContext } from "./context";
+import { JetStreamHealth } from "./health";
+import { JetStreamMonitor } from "./monitor";
 import { RunningClock } from "./running-clock";
+import { StreamAdmin } from "./stream-admin";
 import { StreamConsumer } from "./stream-consumer";
-import { flagsOf, type JetStream, QueueStream, Returns } from "./stream";
+import { CONSUMER, flagsOf, type JetStream, QueueStream, Returns } from "./stream";
+import { StreamPublisher } from "./stream-publisher";
 import { Subscriber } from "./subscriber";
+import { Trimmer } from "./trimmer";
 import { QueueWriter } from "./writer";
 
 const API_TIMEOUT_MS = 2000;
@@ -70,9 +75,14 @@ export class Queues implements QueueContext {
   readonly counters = { ...NO_COUNTS };
   readonly clock = new RunningClock();
   readonly publisher: NatsPublisher;
+  readonly streamPublisher: StreamPublisher;
+  readonly health: JetStreamHealth;
   readonly returns: Returns;
   readonly warn: (text: string) => void;
 
+  private readonly monitor: JetStreamMonitor;
+  /** Those under way, in order. */
+  private readonly purges = new Set<{ pattern: string; ended: Promise<unknown> }>();
   private readonly channels = new Map<string, Channel>();
   /** By client serial, and then by subscription id. */
   private readonly subscriptions = new Map<number, Map<number, [Subscriber, StreamConsumer]>>();
@@ -83,6 +93,11 @@ export class Queues implements QueueContext {
   ) {
     this.publisher = settings.publisher;
     this.warn = settings.warn;
+    this.streamPublisher = new StreamPublisher(this.publisher, this.clock);
+    this.health = new JetStreamHealth(this.clock, this.warn);
+    this.monitor = new JetStreamMonitor(jetStream, this.health, () =>
+      [...this.channels.values()].map(({ stream }) => stream),
+    );
     this.returns = new Returns(jetStream);
   }
 
@@ -90,18 +105,28 @@ export class Queues implements QueueContext {
     const { jetstream, jetstreamManager } = loadJetStream();
     const { connection } = settings.publisher;
     const timeout = API_TIMEOUT_MS;
+    const manager = await jetstreamManager(connection, { timeout, checkAPI: false });
+    const isClustered = Boolean(connection.info?.cluster);
     const queues = new Queues(settings, {
       client: jetstream(connection, { timeout }),
-      manager: await jetstreamManager(connection, { timeout, checkAPI: false }),
+      manager,
       subjects: settings.subjects,
-      replicas: settings.replicas ?? (connection.info?.cluster ? 3 : 1),
+      admin: new StreamAdmin(manager, settings.replicas, isClustered, settings.warn),
     });
     await withRetries(() => queues.returns.open()).catch((cause: unknown) => {
       const remedy = "Enable JetStream on the NATS servers, and check cluster.replicas.";
       const message = `cluster.channels needs JetStream: ${messageOf(cause)}. ${remedy}`;
       throw new HeadraceError("UNREACHABLE", message, { cause });
     });
+    // Acknowledges nothing. If NATS forbids it, the broker's start fails, and no job repeats for ever.
+    connection.publish(`$JS.ACK.${settings.subjects.returnsStream}.${CONSUMER}.1.0.0.0.0`);
+    await settings.publisher.flush();
     return queues;
+  }
+
+  /** Why cluster channels do not work, if they do not. */
+  problem(): string | undefined {
+    return this.health.problem();
   }
 
   holds(channel: string): boolean {
@@ -169,8 +194,28 @@ export class Queues implements QueueContext {
     this.subscriptions.delete(clientSerial);
   }
 
-  /** Empties the streams. Buffers are for `purged`, on every broker. */
+  /**
+   * Empties the streams, after this broker's earlier sends and before its later ones. Buffers are for
+   * `purged`, on every broker.
+   */
   async purge(pattern: string): Promise<number> {
+    let end!: () => void;
+    const purge = { pattern, ended: new Promise<void>((resolve) => (end = resolve)) };
+    const earlier = [...this.channels].filter(([name]) => matches(pattern, name));
+    const wasWriting = earlier.some(([, { writer }]) => !writer.isIdle);
+    this.purges.add(purge);
+    try {
+      await Promise.all(earlier.map(([, { writer }]) => writer.pauseUntil(purge.ended)));
+      // Some of the earlier sends may have been delivered since the first call.
+      if (wasWriting) this.purged(pattern);
+      return await this.purgeStreams(pattern);
+    } finally {
+      this.purges.delete(purge);
+      end();
+    }
+  }
+
+  private async purgeStreams(pattern: string): Promise<number> {
     let names = [pattern];
     if (pattern.endsWith("*")) {
       names = [];
@@ -189,11 +234,16 @@ export class Queues implements QueueContext {
   }
 
   reconnected(): void {
+    this.streamPublisher.abandon();
+    this.health.clear();
     for (const { consumer } of this.channels.values()) consumer.reconnected();
   }
 
   tick(elapsedMs: number): void {
     this.clock.tick();
+    this.streamPublisher.tick();
+    this.health.tick();
+    if (this.publisher.connected) this.monitor.tick(elapsedMs);
     for (const [name, channel] of this.channels) {
       channel.consumer.tick(elapsedMs);
       channel.idleMs =
@@ -207,13 +257,16 @@ export class Queues implements QueueContext {
     this.subscriptions.clear();
     for (const { writer } of channels) writer.stop();
     await Promise.all(channels.map(({ consumer }) => consumer.close()));
+    await this.streamPublisher.close();
   }
 
   private channel(name: string): Channel {
     let channel = this.channels.get(name);
     if (channel) return channel;
     const stream = new QueueStream(this.jetStream, name, this.settings.ruleFor(name));
-    const writer = new QueueWriter(stream, this);
+    const writer = new QueueWriter(stream, new Trimmer(this.jetStream, stream), this);
+    for (const { pattern, ended } of this.purges)
+      if (matches(pattern, name)) void writer.pauseUntil(ended);
     channel = { stream, writer, consumer: new StreamConsumer(stream, this), idleMs: 0 };
     this.channels.set(name, channel);
     return channel;

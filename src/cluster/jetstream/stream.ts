@@ -3,7 +3,7 @@ import type {
   JetStreamClient,
   JetStreamManager,
   JsMsg,
-  StreamConfig,
+  StreamState,
 } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { CompleteRule } from "../../api/extension";
@@ -11,18 +11,18 @@ import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
 import { wallClockMs } from "../../util/timers";
-import type { EncodedBody } from "../../wire/encoded-body";
 import { loadJetStream, loadNats } from "../nats/connection";
 import type { Subjects } from "../nats/subjects";
+import { requireLeader, type StreamAdmin } from "./stream-admin";
 
 /** A message whose broker has been silent about it for this long goes to another. */
 export const ACK_WAIT_MS = 5000;
 /** What a message takes in NATS beyond its body: its headers, and the store's own record. */
 export const STORED_OVERHEAD_BYTES = 256;
-const CONSUMER = "workers";
-const SWEEP_LIMIT = 256;
+export const CONSUMER = "workers";
+/** A `dropOldest` channel stores a message before it drops another, so it needs room for both. */
+const SPARE_BYTES = 8 * 1024 * 1024;
 const RETURNS_KEPT_MS = 86_400_000;
-const STORE_FAILED = 10077;
 const EXPIRY = "Headrace-Expiry";
 const FLAGS = "Headrace-Flags";
 const FAILURE = "Headrace-Failure";
@@ -31,7 +31,7 @@ export interface JetStream {
   client: JetStreamClient;
   manager: JetStreamManager;
   subjects: Subjects;
-  replicas: number;
+  admin: StreamAdmin;
 }
 
 const nanoseconds = (ms: number): number => ms * 1e6;
@@ -55,26 +55,10 @@ export function failureOf(headers: MsgHdrs | undefined): Failure | undefined {
   return { ...failure, at: new Date(failure.at) };
 }
 
-export function isFull(error: unknown): boolean {
-  const { code, message } = error as { code?: number; message?: string };
-  return code === STORE_FAILED && /maximum (messages|bytes)/.test(message ?? "");
-}
-
-async function ensureStream(
-  { manager, replicas }: JetStream,
-  config: Partial<StreamConfig> & { name: string },
-): Promise<void> {
-  try {
-    const { config: current } = await manager.streams.info(config.name);
-    const limits = ["max_msgs", "max_bytes", "discard"] as const;
-    if (limits.some((limit) => limit in config && config[limit] !== current[limit])) {
-      await manager.streams.update(config.name, config);
-    }
-  } catch (error) {
-    if ((error as { code?: number }).code !== loadJetStream().JetStreamApiCodes.StreamNotFound)
-      throw error;
-    await manager.streams.add({ ...config, num_replicas: replicas });
-  }
+/** A stored message's headers, as NATS carries them. */
+export function encodeHeaders(expiry: number, flags: number, id: string, failure: string): string {
+  const last = failure && `${FAILURE}: ${failure}\r\n`;
+  return `NATS/1.0\r\n${EXPIRY}: ${expiry}\r\n${FLAGS}: ${flags >>> 30}\r\nNats-Msg-Id: ${id}\r\n${last}\r\n`;
 }
 
 /**
@@ -88,7 +72,7 @@ export class Returns {
 
   async open(): Promise<void> {
     const { subjects } = this.jetStream;
-    await ensureStream(this.jetStream, {
+    await this.jetStream.admin.ensure({
       name: subjects.returnsStream,
       subjects: [`${subjects.returns}.>`],
       max_msgs_per_subject: 1,
@@ -146,8 +130,10 @@ export class Returns {
 export class QueueStream {
   /** When this broker last acknowledged a message, on the running clock. */
   ackedAt = -Infinity;
-  private readonly name: string;
-  private readonly subject: string;
+  /** False if the stream's limits are above the rule's, which the writer must then keep alone. */
+  enforcesLimits = false;
+  readonly name: string;
+  readonly subject: string;
   private opening: Promise<Consumer> | undefined;
 
   constructor(
@@ -161,6 +147,19 @@ export class QueueStream {
   /** A channel that is its own dead-letter channel would retry for ever. */
   get hasDeadLetters(): boolean {
     return this.rule.deadLetter !== "" && this.rule.deadLetter !== this.channel;
+  }
+
+  get dropsOldest(): boolean {
+    return this.rule.overflow === "dropOldest";
+  }
+
+  get maxStoredBytes(): number {
+    const { maxBytes } = this.rule;
+    return maxBytes + (this.dropsOldest ? Math.min(maxBytes, SPARE_BYTES) : 0);
+  }
+
+  get delaysSubject(): string {
+    return `${this.jetStream.subjects.returns}.${this.name}.delayed`;
   }
 
   /** Makes the stream and its one consumer, which all brokers pull from. */
@@ -177,33 +176,29 @@ export class QueueStream {
     this.opening = undefined;
   }
 
-  /** JetStream stores an id once, so this may be repeated when its outcome is unknown. */
-  async publish(body: EncodedBody, ttlMs: number, id: string, failure: string): Promise<void> {
-    const headers = loadNats().headers();
-    headers.set(EXPIRY, String(wallClockMs() + ttlMs));
-    headers.set(FLAGS, String(body.flags >>> 30));
-    if (failure) headers.set(FAILURE, failure);
-    await this.jetStream.client.publish(this.subject, body.bytes, { headers, msgID: id });
+  async state(): Promise<StreamState> {
+    return (await this.jetStream.manager.streams.info(this.name)).state;
   }
 
-  async held(): Promise<{ count: number; bytes: number }> {
-    const { state } = await this.jetStream.manager.streams.info(this.name);
-    return { count: state.messages, bytes: state.bytes };
-  }
-
-  /**
-   * Deletes expired messages from the head, since JetStream has one TTL for a whole stream. One that
-   * has been delivered may be owed to the dead-letter channel, so it is left for its next delivery.
-   */
-  async sweep(): Promise<number> {
-    const { consumers, streams } = this.jetStream.manager;
-    const consumer = this.hasDeadLetters ? await consumers.info(this.name, CONSUMER) : undefined;
-    const query = { seq: (consumer?.delivered.stream_seq ?? 0) + 1, next_by_subj: this.subject };
-    for (let swept = 0; ; swept++) {
-      const head = await streams.getMessage(this.name, query);
-      if (!head || expiryOf(head.header) > wallClockMs() || swept === SWEEP_LIMIT) return swept;
-      await streams.deleteMessage(this.name, head.seq, false);
+  /** Rejects unless both the stream and its consumer work. */
+  async check(): Promise<void> {
+    const { streams, consumers } = this.jetStream.manager;
+    await this.open();
+    try {
+      requireLeader(await streams.info(this.name));
+      requireLeader(await consumers.info(this.name, CONSUMER));
+    } catch (error) {
+      this.reopen();
+      throw error;
     }
+  }
+
+  /** To JetStream a delayed message is in flight, so this tells `dropOldest` that it is not. */
+  noteDelay(sequence: number, delayMs: number): void {
+    if (!this.dropsOldest || delayMs <= 0) return;
+    const subject = `${this.delaysSubject}.${sequence}.${Math.floor(wallClockMs() + delayMs)}`;
+    // Without its note, the message is only kept longer.
+    this.jetStream.client.publish(subject).catch(() => {});
   }
 
   async purge(): Promise<number> {
@@ -214,16 +209,18 @@ export class QueueStream {
   private async create(): Promise<Consumer> {
     const { AckPolicy, DiscardPolicy, RetentionPolicy } = loadJetStream();
     const { client, manager } = this.jetStream;
-    await ensureStream(this.jetStream, {
+    const { config } = await this.jetStream.admin.ensure({
       name: this.name,
       description: this.channel,
       subjects: [this.subject],
       retention: RetentionPolicy.Workqueue,
-      max_msgs: this.rule.capacity,
-      max_bytes: this.rule.maxBytes,
-      discard: this.rule.overflow === "dropOldest" ? DiscardPolicy.Old : DiscardPolicy.New,
+      max_msgs: this.dropsOldest ? -1 : this.rule.capacity,
+      max_bytes: this.maxStoredBytes,
+      discard: DiscardPolicy.New,
       duplicate_window: nanoseconds(30_000),
     });
+    this.enforcesLimits =
+      config.max_msgs === this.rule.capacity && config.max_bytes === this.rule.maxBytes;
     return client.consumers.get(this.name, CONSUMER).catch(async () => {
       await manager.consumers.add(this.name, {
         durable_name: CONSUMER,

@@ -1,75 +1,41 @@
-import { randomUUID } from "node:crypto";
 import { Fifo } from "../../util/fifo";
 import { clockMs } from "../../util/clock";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
-import { sleep } from "../../util/timers";
-import { EncodedBody } from "../../wire/encoded-body";
-import { SIZE_MASK } from "../../wire/schema";
+import { sleep, wallClockMs } from "../../util/timers";
+import type { EncodedBody } from "../../wire/encoded-body";
 import type { PendingOp } from "../ops/pending-op";
 import { payloadTooLarge } from "../nats/publisher";
 import { natsUnreachable } from "../nats/connection";
 import { readSend } from "../ops/forwarded-ops";
-import { costOf, type Parcel } from "../ops/parcel";
+import { costOf } from "../ops/parcel";
 import type { QueueContext } from "./context";
-import { encodeFailure, isFull, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
+import { isFull, isOverLimit } from "./errors";
+import { bodiesOf, givesUpAt, type Item, newMessageId, remainingTtl, type Send } from "./outgoing";
+import { encodeFailure, encodeHeaders, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
+import { type Publication, type Receipt, WINDOW_BYTES } from "./stream-publisher";
+import type { Trimmer } from "./trimmer";
 
-const PUBLISHES_AT_ONCE = 512;
+const PUBLISHES_AT_ONCE = 1024;
 const MAX_PENDING_BYTES = 64 * 1024 * 1024;
 /** Long enough for JetStream to elect a new leader. */
 const RETRY_FOR_MS = 15_000;
 const RETRY_EVERY_MS = 100;
 const ROOM_POLL_MS = 20;
+const SLOWEST_ROOM_POLL_MS = 160;
 /** JetStream removes an acknowledged message a moment later, and does not say when. */
 const ACK_LAG_MS = 100;
 const UNKNOWN = { count: Infinity, bytes: Infinity };
+const NO_STREAM = new Error("no NATS node serves its stream");
+const NO_ANSWER = new Error("it did not answer");
 
-/** One message of a send. */
-interface Item {
-  body: EncodedBody;
-  /** Encoded; empty unless it is a dead letter. */
-  failure: string;
-  /** What it takes in NATS. */
-  size: number;
-  id: string;
-  send: Send;
-  /** An attempt may have been stored. */
-  uncertain: boolean;
-  outcome?: "stored" | HeadraceError;
-}
-
-interface Send {
-  pending: PendingOp;
-  wait: boolean;
-  ttlMs: number;
-  /** The sender's own, which counts if it is below the channel's. */
-  capacity: number;
-  since: number;
-  /** On the running clock. Until then, earlier acknowledgements may yet make room for it. */
-  acksAppliedAt: number;
-  /** Set once its sender has cancelled it. */
-  cancellation: HeadraceError | undefined;
-  /** Its sender has been told that it succeeded, so only the end of its TTL gives it up. */
-  isAccepted: boolean;
-}
-
-/** A waiting send's TTL starts anew when it is stored. */
-function remainingTtl({ ttlMs, since, isAccepted }: Send): number {
-  return isAccepted ? ttlMs - Math.floor(clockMs() - since) : ttlMs;
-}
-
-/** When a full channel ends it. */
-function givesUpAt({ wait, since, ttlMs, cancellation }: Send): number {
-  return wait && !cancellation ? since + ttlMs : 0;
-}
-
-function bodiesOf({ lengths, bodies }: Parcel): EncodedBody[] {
-  let at = 0;
-  return lengths.map(
-    (length) =>
-      new EncodedBody(bodies.subarray(at, (at += length & SIZE_MASK)), length & ~SIZE_MASK),
-  );
+/** Keeps the sends that follow a purge back until it has ended. */
+interface Barrier {
+  /** The last send that came before it. */
+  serial: number;
+  reached: () => void;
+  lifted: Promise<unknown>;
 }
 
 /** Stores this broker's sends to one cluster channel, in order, and answers their senders. */
@@ -82,12 +48,20 @@ export class QueueWriter {
   private failingSince: number | undefined;
   /** A review reads every item, so a long line that only waits must not get one at each poll. */
   private nextReviewAt = Infinity;
+  private pollMs = ROOM_POLL_MS;
+  private readonly barriers = new Fifo<Barrier>();
+  private lastSerial = 0;
   private stopped = false;
+  /** How the broker's health names this work. */
+  private readonly task: string;
 
   constructor(
     private readonly stream: QueueStream,
+    private readonly trimmer: Trimmer,
     private readonly context: QueueContext,
-  ) {}
+  ) {
+    this.task = `store messages for ${quote(stream.channel)}`;
+  }
 
   get isIdle(): boolean {
     return !this.isWriting;
@@ -107,6 +81,14 @@ export class QueueWriter {
     this.add(pending, true, failure);
   }
 
+  /** Resolves once each earlier send has ended or waits for room. Later ones wait for `lifted`. */
+  pauseUntil(lifted: Promise<unknown>): Promise<void> {
+    return new Promise((reached) => {
+      this.barriers.push({ serial: this.lastSerial, reached, lifted });
+      if (!this.isWriting) void this.drain();
+    });
+  }
+
   /** Refuses what remains, as soon as the publishes under way have ended. */
   stop(): void {
     this.stopped = true;
@@ -119,6 +101,7 @@ export class QueueWriter {
     const capacity = (!wait && asked.capacity) || Infinity;
     const send: Send = {
       pending,
+      serial: ++this.lastSerial,
       wait,
       ttlMs,
       capacity,
@@ -145,12 +128,17 @@ export class QueueWriter {
     // A dead letter without its failure is better than none.
     if (failure && size > Math.min(this.context.publisher.maxPayload, this.stream.rule.maxBytes))
       return this.itemOf(body, send, "");
-    return { body, failure, size, id: randomUUID(), send, uncertain: false };
+    return { body, failure, size, id: newMessageId(), send, uncertain: false };
   }
 
   private async drain(): Promise<void> {
     this.isWriting = true;
-    while (this.items.length > 0) {
+    while (this.items.length + this.barriers.length > 0) {
+      const head = this.items.at(0);
+      if (!head || this.isBehindBarrier(head)) {
+        await this.passBarrier();
+        continue;
+      }
       try {
         if (this.stopped) throw new HeadraceError("CLOSED", "The broker is closing.");
         await this.step();
@@ -164,54 +152,83 @@ export class QueueWriter {
     this.isWriting = false;
   }
 
-  private async step(): Promise<void> {
-    if (!this.context.publisher.connected) throw natsUnreachable();
-    await this.stream.open();
-    const dropsOldest = this.stream.rule.overflow === "dropOldest";
-    if (dropsOldest) this.held = await this.stream.held();
-    let batch = this.takeWhatFits();
-    if (batch.length === 0 && !this.items.at(0)!.outcome) {
-      const measuredAt = this.context.clock.now();
-      this.held = await this.stream.held();
-      batch = this.takeWhatFits();
-      if (batch.length === 0) return this.handleFullChannel(measuredAt);
-    }
-    const results = await Promise.allSettled(batch.map((item) => this.publish(item)));
-    for (const result of results) if (result.status === "rejected") throw result.reason;
-    if (dropsOldest) this.context.counters.dropped += this.excess();
+  private isBehindBarrier({ send }: Item): boolean {
+    return send.serial > (this.barriers.at(0)?.serial ?? Infinity);
   }
 
-  /** The messages over the limits. JetStream drops them and does not say so, so this is a guess. */
-  private excess(): number {
-    const { capacity, maxBytes } = this.stream.rule;
-    const { count, bytes } = this.held;
-    if (count === Infinity) return 0;
-    return bytes > maxBytes
-      ? count - Math.min(capacity, Math.floor((count * maxBytes) / bytes))
-      : Math.max(0, count - capacity);
+  private async passBarrier(): Promise<void> {
+    const barrier = this.barriers.shift();
+    if (!barrier) return;
+    barrier.reached();
+    await barrier.lifted;
+    this.held = UNKNOWN;
+    this.nextReviewAt = 0;
+  }
+
+  private async step(): Promise<void> {
+    const { stream, context } = this;
+    if (!context.publisher.connected) throw natsUnreachable();
+    await stream.open();
+    const head = this.items.at(0)!;
+    if ((head.outcome ??= this.refusalOf(head))) return;
+    if (!this.fits(head) || !(stream.enforcesLimits || stream.dropsOldest)) {
+      const measuredAt = context.clock.now();
+      const state = await stream.state();
+      this.held = { count: state.messages, bytes: state.bytes };
+      if (!head.uncertain && !this.fits(head))
+        return this.handleFullChannel(measuredAt, state.first_seq);
+    }
+    this.pollMs = ROOM_POLL_MS;
+    let batch: Item[] = [];
+    const receipts = await context.streamPublisher.publish(stream.subject, () =>
+      this.publicationsOf((batch = this.takeWhatFits())),
+    );
+    let failure: Error | undefined;
+    for (const [index, item] of batch.entries()) {
+      const error = this.applyReceipt(item, receipts[index]!);
+      failure ??= error;
+    }
+    if (failure) throw failure;
+    context.health.worked(this.task);
+    if (stream.dropsOldest) await this.dropOldest();
+  }
+
+  private async dropOldest(incomingBytes?: number): Promise<number> {
+    const dropped = await this.trimmer.dropOldest(incomingBytes);
+    this.context.counters.dropped += dropped;
+    return dropped;
   }
 
   private takeWhatFits(): Item[] {
     const batch: Item[] = [];
-    for (let index = 0; index < Math.min(this.items.length, PUBLISHES_AT_ONCE); index++) {
+    const most = Math.min(this.items.length, PUBLISHES_AT_ONCE);
+    for (let index = 0, bytes = 0; index < most && bytes < WINDOW_BYTES; index++) {
       const item = this.items.at(index)!;
-      const { size } = item;
+      if (this.isBehindBarrier(item)) break;
       item.outcome ??= this.refusalOf(item);
       if (item.outcome) continue;
       // A message that may be stored already takes no more room.
       if (!item.uncertain && !this.fits(item)) break;
-      this.held = { count: this.held.count + 1, bytes: this.held.bytes + size };
+      this.held = { count: this.held.count + 1, bytes: this.held.bytes + item.size };
+      bytes += item.size;
       batch.push(item);
     }
     return batch;
   }
 
+  private publicationsOf(batch: Item[]): Publication[] {
+    const now = wallClockMs();
+    return batch.map(({ body, send, id, failure }) => ({
+      headers: encodeHeaders(now + remainingTtl(send), body.flags, id, failure),
+      body: body.bytes,
+    }));
+  }
+
   private fits({ size, send }: Item): boolean {
-    const { capacity, maxBytes, overflow } = this.stream.rule;
+    const { rule, dropsOldest, maxStoredBytes } = this.stream;
     const { count, bytes } = this.held;
-    if (count >= send.capacity) return false;
-    if (overflow === "dropOldest") return true;
-    return count < capacity && bytes + size <= maxBytes;
+    if (count >= send.capacity || bytes + size > maxStoredBytes) return false;
+    return dropsOldest || count < rule.capacity;
   }
 
   private refusalOf({ body, size, send, uncertain }: Item): HeadraceError | undefined {
@@ -225,26 +242,59 @@ export class QueueWriter {
     return uncertain ? undefined : send.cancellation;
   }
 
-  private async publish(item: Item): Promise<void> {
-    try {
-      await this.stream.publish(item.body, remainingTtl(item.send), item.id, item.failure);
+  /** Gives an error if JetStream is not working. */
+  private applyReceipt(item: Item, receipt: Receipt): Error | undefined {
+    if (receipt === "stored") {
       item.outcome = "stored";
       this.context.counters.stored++;
-    } catch (error) {
-      item.uncertain = !isFull(error);
-      if (item.uncertain) throw error;
-      item.id = randomUUID();
-      this.held = UNKNOWN;
+      return undefined;
     }
+    if (receipt === "noStream") return NO_STREAM;
+    if (receipt === "unknown" || !(isFull(receipt) || isOverLimit(receipt))) {
+      item.uncertain = true;
+      return receipt === "unknown" ? NO_ANSWER : receipt;
+    }
+    if (item.uncertain && !(isFull(receipt) && this.refusesOnlyNewIds())) return receipt;
+    // Some servers remember the id of a message that they refused, and would confirm it unstored.
+    item.id = newMessageId();
+    item.uncertain = false;
+    this.held = UNKNOWN;
+    return isFull(receipt) ? undefined : receipt;
   }
 
-  private async handleFullChannel(measuredAt: number): Promise<void> {
-    const swept = await this.stream.sweep();
-    this.context.counters.expired += swept;
-    if (swept > 0) return;
-    if (clockMs() >= this.nextReviewAt) this.review(measuredAt);
+  /** Before 2.10, a NATS cluster looks for room first, and so refuses a copy of what it has stored. */
+  private refusesOnlyNewIds(): boolean {
+    const { info } = this.context.publisher.connection;
+    return !info?.cluster || !/^2\.\d\./.test(info.version);
+  }
+
+  private async handleFullChannel(measuredAt: number, firstSequence: number): Promise<void> {
+    const isReviewDue = clockMs() >= this.nextReviewAt;
+    const expired = await this.trimmer.dropExpired(firstSequence, isReviewDue);
+    this.context.counters.expired += expired;
+    if (expired > 0) return;
+    const { size, send } = this.items.at(0)!;
+    const mayDrop = this.stream.dropsOldest && this.held.count < send.capacity;
+    if (mayDrop && (await this.dropOldest(size)) > 0) return;
+    if (isReviewDue) this.review(measuredAt);
     const head = this.items.at(0);
-    if (head && !this.fits(head)) await sleep(ROOM_POLL_MS);
+    if (!head || this.isBehindBarrier(head) || this.fits(head)) return;
+    // A purge does not wait for room, since it may be what makes some.
+    if (head.send.wait && this.barriers.length > 0) return this.passBarrier();
+    await this.waitToPoll();
+  }
+
+  /** The longer a channel stays full, the less often it is measured, unless something happens here. */
+  private async waitToPoll(): Promise<void> {
+    const { stream, context } = this;
+    const pollAt = clockMs() + this.pollMs;
+    this.pollMs = Math.min(this.pollMs * 1.25, SLOWEST_ROOM_POLL_MS);
+    do await sleep(ROOM_POLL_MS);
+    while (
+      clockMs() < Math.min(pollAt, this.nextReviewAt) &&
+      context.clock.now() > stream.ackedAt + ACK_LAG_MS &&
+      this.barriers.length === 0
+    );
   }
 
   /** Ends the sends that cannot go on waiting for room. */
@@ -264,6 +314,7 @@ export class QueueWriter {
     let isBehindWaiter = false;
     this.nextReviewAt = Infinity;
     for (const item of this.items.toArray()) {
+      if (this.isBehindBarrier(item)) break;
       const { send } = item;
       item.outcome ??= this.refusalOf(item);
       if (!item.outcome && !item.uncertain && (isBehindWaiter || !this.fits(item))) {
@@ -276,13 +327,16 @@ export class QueueWriter {
     this.reportOutOfTurn();
   }
 
-  /** Waits out a change of leader. Past the deadline, all that can be is refused. */
+  /** Waits out a change of leader. Past the deadline or a limit of NATS, all that can be is refused. */
   private async recover(cause: unknown): Promise<void> {
     this.stream.reopen();
+    this.trimmer.reset();
+    if (this.context.publisher.connected && !this.stopped)
+      this.context.health.failed(this.task, cause);
     this.held = UNKNOWN;
     const now = this.context.clock.now();
     const failingMs = now - (this.failingSince ??= now);
-    if (!this.stopped && failingMs < RETRY_FOR_MS) {
+    if (!this.stopped && failingMs < RETRY_FOR_MS && !isOverLimit(cause)) {
       for (const item of this.items.toArray()) item.outcome ??= this.refusalOf(item);
       this.reportOutOfTurn();
       return sleep(RETRY_EVERY_MS);
@@ -295,6 +349,7 @@ export class QueueWriter {
       item.outcome ??= item.uncertain ? unknown : unsent;
     }
     this.reportOutOfTurn();
+    await this.passBarrier();
     if (this.items.length > 0) await sleep(RETRY_EVERY_MS);
   }
 
