@@ -1,9 +1,11 @@
-import type { JsMsg } from "@nats-io/jetstream";
 import type { Failure } from "../../api/jobs";
 import type { NatsPublisher } from "../nats/publisher";
 import type { JetStreamHealth } from "./health";
+import type { Delivery } from "./delivery";
+import type { Histories } from "./history";
+import type { PullBudget } from "./pull-budget";
 import type { RunningClock } from "./running-clock";
-import type { Returns } from "./stream";
+import type { JetStream } from "./stream";
 import type { StreamPublisher } from "./stream-publisher";
 
 /** What this broker has done with the messages of cluster channels. */
@@ -15,10 +17,12 @@ export interface QueueContext {
   readonly publisher: NatsPublisher;
   readonly streamPublisher: StreamPublisher;
   readonly health: JetStreamHealth;
-  readonly returns: Returns;
+  readonly jetStream: JetStream;
+  readonly histories: Histories;
+  readonly pullBudget: PullBudget;
   readonly clock: RunningClock;
   readonly counters: QueueCounters;
   warn: (text: string) => void;
   /** Resolves to false if the channel has no room. */
-  sendDeadLetter(channel: string, message: JsMsg, failure: Failure): Promise<boolean>;
+  sendDeadLetter(channel: string, message: Delivery, failure: Failure): Promise<boolean>;
 }

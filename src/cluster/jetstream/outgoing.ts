@@ -60,4 +60,3 @@ export function bodiesOf({ lengths, bodies }: Parcel): EncodedBody[] {
       new EncodedBody(bodies.subarray(at, (at += length & SIZE_MASK)), length & ~SIZE_MASK),
   );
 }
-

@@ -1,4 +1,3 @@
-import type { JsMsg } from "@nats-io/jetstream";
 import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
@@ -16,10 +15,13 @@ import type { Subjects } from "../nats/subjects";
 import { NO_COUNTS, type QueueContext } from "./context";
 import { JetStreamHealth } from "./health";
 import { JetStreamMonitor } from "./monitor";
+import type { Delivery } from "./delivery";
+import { Histories } from "./history";
+import { PullBudget } from "./pull-budget";
 import { RunningClock } from "./running-clock";
 import { StreamAdmin } from "./stream-admin";
 import { StreamConsumer } from "./stream-consumer";
-import { CONSUMER, flagsOf, type JetStream, QueueStream, Returns } from "./stream";
+import { CONSUMER, flagsOf, type JetStream, openReturns, QueueStream } from "./stream";
 import { StreamPublisher } from "./stream-publisher";
 import { Subscriber } from "./subscriber";
 import { Trimmer } from "./trimmer";
@@ -77,7 +79,8 @@ export class Queues implements QueueContext {
   readonly publisher: NatsPublisher;
   readonly streamPublisher: StreamPublisher;
   readonly health: JetStreamHealth;
-  readonly returns: Returns;
+  readonly histories: Histories;
+  readonly pullBudget = new PullBudget();
   readonly warn: (text: string) => void;
 
   private readonly monitor: JetStreamMonitor;
@@ -89,7 +92,7 @@ export class Queues implements QueueContext {
 
   private constructor(
     private readonly settings: QueueSettings,
-    private readonly jetStream: JetStream,
+    readonly jetStream: JetStream,
   ) {
     this.publisher = settings.publisher;
     this.warn = settings.warn;
@@ -98,7 +101,7 @@ export class Queues implements QueueContext {
     this.monitor = new JetStreamMonitor(jetStream, this.health, () =>
       [...this.channels.values()].map(({ stream }) => stream),
     );
-    this.returns = new Returns(jetStream);
+    this.histories = new Histories(jetStream, () => openReturns(jetStream));
   }
 
   static async open(settings: QueueSettings): Promise<Queues> {
@@ -113,7 +116,7 @@ export class Queues implements QueueContext {
       subjects: settings.subjects,
       admin: new StreamAdmin(manager, settings.replicas, isClustered, settings.warn),
     });
-    await withRetries(() => queues.returns.open()).catch((cause: unknown) => {
+    await withRetries(() => openReturns(queues.jetStream)).catch((cause: unknown) => {
       const remedy = "Enable JetStream on the NATS servers, and check cluster.replicas.";
       const message = `cluster.channels needs JetStream: ${messageOf(cause)}. ${remedy}`;
       throw new HeadraceError("UNREACHABLE", message, { cause });
@@ -146,7 +149,7 @@ export class Queues implements QueueContext {
 
   async sendDeadLetter(
     channel: string,
-    { data, headers }: JsMsg,
+    { data, headers }: Delivery,
     failure: Failure,
   ): Promise<boolean> {
     const body = new EncodedBody(data, flagsOf(headers));
@@ -248,7 +251,9 @@ export class Queues implements QueueContext {
       channel.consumer.tick(elapsedMs);
       channel.idleMs =
         channel.consumer.isIdle && channel.writer.isIdle ? channel.idleMs + elapsedMs : 0;
-      if (channel.idleMs > FORGET_IDLE_MS) this.channels.delete(name);
+      if (channel.idleMs <= FORGET_IDLE_MS) continue;
+      this.channels.delete(name);
+      void channel.consumer.close();
     }
   }
 

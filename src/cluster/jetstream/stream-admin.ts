@@ -34,11 +34,14 @@ export class StreamAdmin {
   }
 
   /** Limits are only ever raised, since JetStream deletes what is over a lowered one. */
-  async ensure(config: Config): Promise<StreamInfo> {
+  async ensure(config: Config, hasExisted = false): Promise<StreamInfo> {
     const { streams } = this.manager;
-    let info = await streams.info(config.name).catch((error: unknown) => {
+    let info = await streams.info(config.name).catch(async (error: unknown) => {
       if (codeOf(error) !== ApiCode.StreamNotFound) throw error;
-      return this.add(config, this.replicas);
+      const made = await this.add(config, this.replicas);
+      if (hasExisted)
+        this.warn(`${labelOf(made.config)} has lost its stream and messages, and starts empty.`);
+      return made;
     });
     const current = info.config;
     const limits = {

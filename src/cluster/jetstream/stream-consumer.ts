@@ -1,34 +1,29 @@
-import type { ConsumerMessages, JsMsg } from "@nats-io/jetstream";
+import { clockMs } from "../../util/clock";
 import { Fifo } from "../../util/fifo";
-import { messageOf } from "../../api/errors";
-import type { Failure } from "../../api/jobs";
-import { quote } from "../../util/names";
-import { sleep, wallClockMs } from "../../util/timers";
+import { wallClockMs } from "../../util/timers";
 import { OpKind, Outcome } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import type { Parcel } from "../ops/parcel";
-import { backoffAfter } from "./backoff";
 import type { QueueContext } from "./context";
-import { ACK_WAIT_MS, expiryOf, type QueueStream } from "./stream";
-import { attemptOf, type HeldMessage, MAX_HELD_BYTES, type Subscriber } from "./subscriber";
+import type { Delivery } from "./delivery";
+import { attemptOf, type HeldMessage } from "./held-message";
+import { Puller } from "./puller";
+import { type AttemptFailure, Settler } from "./settler";
+import type { QueueStream } from "./stream";
+import type { Subscriber } from "./subscriber";
 
-const MAX_PULL = 256;
-/** The shortest that the NATS client allows. */
-const PULL_MS = 1000;
-const RETRY_MS = 250;
-/** What is left of the expected size after each smaller message. */
-const SIZE_DECAY = 0.9;
+/** How long messages wait here for a busy subscriber, before other brokers may have them. */
+const MAX_WAIT_MS = 1000;
 
-/** How a delivery ended. A retry without a `waitMs` has the rule's backoff. */
-interface Ending {
+/** How a delivery ended. */
+interface Ending extends AttemptFailure {
   outcome: Outcome;
-  error: string;
-  waitMs?: number | undefined;
 }
 
 const WORKER_DIED: Ending = {
   outcome: Outcome.Retry,
   error: "The worker died, or lost its connection.",
+  isSuspect: true,
 };
 const WORKER_STOPPED: Ending = {
   outcome: Outcome.Retry,
@@ -38,41 +33,41 @@ const WORKER_STOPPED: Ending = {
 const BROKER_ENDED = "The worker's broker ended, or lost NATS.";
 const UNREADABLE = "The worker could not decode the body.";
 
-function timedOut({ ackTimeoutMs }: Subscriber): Ending {
+function timedOut({ ackTimeoutMs }: Subscriber): AttemptFailure {
   const error = `The worker timed out: it did not acknowledge within ackTimeoutMs (${ackTimeoutMs}).`;
-  return { outcome: Outcome.Retry, error };
+  return { error, isSuspect: true };
 }
 
-/** Pulls one cluster channel's messages for this broker's subscribers, and settles them. */
+/** Shares one cluster channel's messages among this broker's subscribers. */
 export class StreamConsumer {
   /** In the order of their turns. */
   private readonly subscribers = new Set<Subscriber>();
-  /** Pulled, and waiting behind a message whose history is being read. */
-  private readonly arrived = new Fifo<{ held: HeldMessage; ready: boolean }>();
-  /** Settlements that are still being written. */
-  private readonly tasks = new Set<Promise<unknown>>();
-  /** Settlements that wait for NATS to come back. There is at most one for each held message. */
-  private readonly deferred: (() => void)[] = [];
-  /** The largest size lately. A pull is for a count, and NATS cuts off whoever asks too much. */
-  private expectedBytes: number;
-  private pull: ConsumerMessages | undefined;
-  private isPulling = false;
-  private sinceProgressMs = 0;
+  /** Pulled, and waiting behind one whose history is being read, or whose attempt is made alone. */
+  private readonly arrived = new Fifo<HeldMessage>();
+  private readonly puller: Puller;
+  private readonly settler: Settler;
+  /** Messages that waited too long and are on their way back. A pull would overtake them. */
+  private returning = 0;
 
   constructor(
     private readonly stream: QueueStream,
     private readonly context: QueueContext,
   ) {
-    this.expectedBytes = context.publisher.maxPayload;
+    this.settler = new Settler(stream, context);
+    this.puller = new Puller(stream, context, {
+      demand: (bytes, most) => this.demand(bytes, most),
+      arrive: (delivery) => this.arrive(delivery),
+      failed: () => this.settler.acknowledger.doubt(),
+    });
   }
 
   get isIdle(): boolean {
-    return this.subscribers.size + this.tasks.size + this.deferred.length === 0 && !this.isPulling;
+    return this.subscribers.size === 0 && this.settler.isIdle && this.puller.isIdle;
   }
 
   add(subscriber: Subscriber): void {
     this.subscribers.add(subscriber);
-    this.demandChanged();
+    this.dispatch();
   }
 
   /** Applies a Credit, Settle, Renew or Unsubscribe. */
@@ -93,119 +88,131 @@ export class StreamConsumer {
       this.unsubscribe(subscriber, firstUnseen, linger ? undefined : WORKER_STOPPED);
     }
     this.removeIfDone(subscriber);
-    this.demandChanged();
+    this.dispatch();
   }
 
   /** Its client has gone. */
   remove(subscriber: Subscriber, died: boolean): void {
+    // It may have started only one of several, so none has had its last attempt for certain.
+    if (died && subscriber.acknowledges && subscriber.held.size > 1) {
+      for (const held of subscriber.takeAll()) this.settler.retry(held, WORKER_DIED);
+    }
     this.unsubscribe(subscriber, Infinity, died ? WORKER_DIED : WORKER_STOPPED);
     this.subscribers.delete(subscriber);
+    this.dispatch();
   }
 
   /** The stream has been purged, so the subscribers' buffers are void. */
   purged(): void {
     for (const subscriber of this.subscribers) {
-      for (const number of subscriber.numbersIn(0, Infinity)) subscriber.take(number).message.ack();
+      for (const held of subscriber.takeAll()) this.settler.finish(held);
       subscriber.notify(OpKind.Purged);
     }
   }
 
   reconnected(): void {
-    for (const settle of this.deferred.splice(0)) settle();
-    for (const subscriber of this.subscribers) {
-      for (const { message } of subscriber.held.values()) message.working();
-    }
+    this.settler.acknowledger.doubt();
+    this.settler.reportProgress();
+    this.puller.reconnected();
   }
 
   tick(elapsedMs: number): void {
     const now = this.context.clock.now();
-    const reports = (this.sinceProgressMs += elapsedMs) >= ACK_WAIT_MS / 3;
-    if (reports) this.sinceProgressMs = 0;
     for (const subscriber of this.subscribers) {
-      for (const [number, held] of subscriber.held) {
-        if (held.dueAt <= now) this.fail(subscriber.take(number), timedOut(subscriber));
-        else if (reports) held.message.working();
+      for (const [number, { dueAt }] of subscriber.held) {
+        if (dueAt <= now) this.settler.fail(subscriber.take(number), timedOut(subscriber));
       }
       this.removeIfDone(subscriber);
       if (!subscriber.active || subscriber.endsAt > now) continue;
       subscriber.active = false;
       subscriber.notify(OpKind.Lapsed);
     }
-    this.demandChanged();
+    this.settler.tick(elapsedMs);
+    this.puller.tick();
+    this.dispatch();
+    this.returnOverdue();
   }
 
-  /** Lets JetStream have back all that is held here, since the subscribers may yet finish none of it. */
+  /** Frees an idle consumer's subscription, or lets JetStream have back all that is held here. */
   async close(): Promise<void> {
     for (const subscriber of this.subscribers) {
-      for (const number of subscriber.numbersIn(0, Infinity)) subscriber.take(number).message.nak();
+      for (const held of subscriber.takeAll()) {
+        // Which of these a worker has started is unknown, and the stop is the fault of none.
+        if (subscriber.acknowledges) void this.settler.returnUnseen(held);
+        else this.settler.nak(held);
+      }
     }
     this.subscribers.clear();
-    this.pull?.stop();
-    await Promise.allSettled(this.tasks);
+    this.dispatch();
+    await this.puller.close();
+    await this.settler.close();
   }
 
-  private demand(): number {
-    const most = Math.min(MAX_PULL, Math.ceil(MAX_HELD_BYTES / this.expectedBytes));
+  private demand(bytes: number, most: number): number {
+    if (this.arrived.length + this.returning > 0 || this.settler.acknowledger.isBehind) return 0;
     let room = 0;
     for (const subscriber of this.subscribers) {
-      if ((room += subscriber.roomFor(this.expectedBytes)) >= most) break;
+      if ((room += subscriber.roomFor(bytes)) >= most) break;
     }
-    return Math.min(room, most) - this.arrived.length;
+    return room;
   }
 
-  private demandChanged(): void {
-    if (!this.isPulling && this.demand() > 0) void this.keepPulling();
+  private arrive(delivery: Delivery): void {
+    const held = this.settler.hold(delivery);
+    if (!held) return;
+    if (!held.standing) this.settler.readHistory(held, () => this.dispatch());
+    if (this.arrived.length > 0 || !this.place(held)) this.arrived.push(held);
   }
 
-  private async keepPulling(): Promise<void> {
-    this.isPulling = true;
-    while (this.demand() > 0) {
-      try {
-        const consumer = await this.stream.open();
-        const count = this.demand();
-        if (count <= 0) break;
-        this.pull = await consumer.fetch({ max_messages: count, expires: PULL_MS });
-        for await (const message of this.pull) this.arrive(message);
-      } catch {
-        // NATS is unreachable, or the stream is changing leader; the bridge reports the first.
-        this.stream.reopen();
-        await sleep(RETRY_MS);
-      }
+  private dispatch(): void {
+    while (this.arrived.length > 0 && this.place(this.arrived.at(0)!)) this.arrived.shift();
+    this.puller.demandChanged();
+  }
+
+  /** Gives false if the message has to wait. */
+  private place(held: HeldMessage): boolean {
+    if (!held.standing) return false;
+    if (held.expiry <= wallClockMs()) {
+      this.settler.expire(held);
+      return true;
     }
-    this.isPulling = false;
-  }
-
-  private arrive(message: JsMsg): void {
-    this.expectedBytes = Math.max(1, message.data.length, this.expectedBytes * SIZE_DECAY);
-    const entry = { held: { message, returns: 0, dueAt: Infinity }, ready: !message.redelivered };
-    this.arrived.push(entry);
-    if (entry.ready) return this.deliverArrived();
-    const looked = (returns: number): void => {
-      entry.held.returns = Math.min(returns, message.info.deliveryCount - 1);
-      entry.ready = true;
-      this.deliverArrived();
-      this.demandChanged();
-    };
-    // If its history cannot be read, no earlier delivery counts as an attempt.
-    this.runTask(this.context.returns.of(message).then(looked, () => looked(Infinity)));
-  }
-
-  private deliverArrived(): void {
-    while (this.arrived.at(0)?.ready) this.deliver(this.arrived.shift()!.held);
-  }
-
-  private deliver(held: HeldMessage): void {
-    if (expiryOf(held.message.headers) <= wallClockMs()) return this.expire(held);
+    // One that crashes its worker would take the prefetched ones to the dead-letter channel.
+    const isSuspect =
+      held.standing !== "cleared" && attemptOf(held) >= this.stream.rule.maxDeliveries;
+    let waits = false;
     for (const subscriber of this.subscribers) {
-      if (subscriber.roomFor(1) === 0) continue;
-      // Its last attempt ended with a broker, which could not say so.
-      if (subscriber.acknowledges && attemptOf(held) > this.stream.rule.maxDeliveries) {
-        return this.deadLetter(held, "attempts", BROKER_ENDED, attemptOf(held) - 1);
+      const alone = isSuspect && subscriber.acknowledges;
+      if (subscriber.isIsolated || (alone && subscriber.held.size > 0)) {
+        waits ||= subscriber.active;
+      } else if (subscriber.roomFor(1) > 0) {
+        this.deliver(held, subscriber, alone);
+        return true;
+      } else {
+        // Its credit comes just after its acknowledgement.
+        waits ||= alone && subscriber.active;
       }
-      subscriber.deliver(held);
-      return this.moveToBack(subscriber);
     }
-    this.returnUnseen(held);
+    if (!waits) void this.settler.returnUnseen(held);
+    return !waits;
+  }
+
+  private deliver(held: HeldMessage, subscriber: Subscriber, alone: boolean): void {
+    // JetStream also counts deliveries that never arrived, so its count alone ends no message.
+    if (alone && held.standing === "last")
+      return this.settler.deadLetter(held, "attempts", BROKER_ENDED);
+    if (alone) this.settler.beginLastAttempt(held);
+    const most = subscriber.acknowledges ? this.stream.rule.maxDeliveries : Infinity;
+    subscriber.deliver(held, Math.min(attemptOf(held), most), alone);
+    this.moveToBack(subscriber);
+  }
+
+  private returnOverdue(): void {
+    const head = this.arrived.at(0);
+    if (!head?.standing || clockMs() - head.receipt.arrivedAt < MAX_WAIT_MS) return;
+    while (this.arrived.at(0)?.standing) {
+      this.returning++;
+      void this.settler.returnUnseen(this.arrived.shift()!).then(() => this.returning--);
+    }
   }
 
   private removeIfDone(subscriber: Subscriber): void {
@@ -215,19 +222,21 @@ export class StreamConsumer {
   }
 
   private moveToBack(subscriber: Subscriber): void {
-    if (this.subscribers.delete(subscriber)) this.subscribers.add(subscriber);
+    if (this.subscribers.size > 1 && this.subscribers.delete(subscriber))
+      this.subscribers.add(subscriber);
   }
 
   private settle(subscriber: Subscriber, number: number, ending: Ending): void {
+    const { settler } = this;
     const { outcome, error, waitMs = 0 } = ending;
     if (outcome === Outcome.Extend) return subscriber.extend(subscriber.held.get(number)!, waitMs);
     const held = subscriber.take(number);
-    if (outcome === Outcome.Consumed) this.finish(held, "consumed");
-    else if (outcome === Outcome.Expired) this.expire(held);
-    else if (!subscriber.acknowledges) this.finish(held, "dropped");
-    else if (outcome === Outcome.Retry) this.fail(held, ending);
-    else if (outcome === Outcome.Final) this.deadLetter(held, "final", error);
-    else this.deadLetter(held, "unreadable", UNREADABLE);
+    if (outcome === Outcome.Consumed) settler.finish(held, "consumed");
+    else if (outcome === Outcome.Expired) settler.expire(held);
+    else if (!subscriber.acknowledges) settler.finish(held, "dropped");
+    else if (outcome === Outcome.Retry) settler.fail(held, ending);
+    else if (outcome === Outcome.Final) settler.deadLetter(held, "final", error);
+    else settler.deadLetter(held, "unreadable", UNREADABLE);
   }
 
   /** Without an ending, it keeps what it has seen until it settles that. */
@@ -235,84 +244,8 @@ export class StreamConsumer {
     subscriber.active = false;
     subscriber.lingering = true;
     for (const number of subscriber.numbersIn(0, Infinity)) {
-      if (number >= firstUnseen) this.returnUnseen(subscriber.take(number));
+      if (number >= firstUnseen) void this.settler.returnUnseen(subscriber.take(number));
       else if (ending) this.settle(subscriber, number, ending);
     }
-  }
-
-  private finish(
-    { message }: HeldMessage,
-    counter: "consumed" | "expired" | "dropped" | "deadLettered",
-  ): void {
-    this.context.counters[counter]++;
-    this.stream.ackedAt = this.context.clock.now();
-    this.whenConnected(() => message.ack());
-  }
-
-  /** This delivery reached no application, so it is no attempt. */
-  private expire(held: HeldMessage): void {
-    const attempts = attemptOf(held) - 1;
-    if (attempts > 0) this.deadLetter(held, "expired", "", attempts);
-    else this.finish(held, "expired");
-  }
-
-  private fail(held: HeldMessage, { error, waitMs }: Ending): void {
-    const { message } = held;
-    const { rule, hasDeadLetters } = this.stream;
-    if (attemptOf(held) >= rule.maxDeliveries) return this.deadLetter(held, "attempts", error);
-    // Only a delivery finds a message expired, so it must not wait past its TTL.
-    const ttlMs = Math.max(0, expiryOf(message.headers) - wallClockMs() + 1);
-    const delayMs = Math.min(waitMs ?? backoffAfter(attemptOf(held), rule), ttlMs);
-    const retry = (): void => message.nak(delayMs || undefined);
-    if (!error || !hasDeadLetters) return this.whenConnected(retry);
-    this.whenConnected(() =>
-      this.runTask(this.context.returns.recordError(message, error).finally(retry)),
-    );
-  }
-
-  private returnUnseen({ message, returns }: HeldMessage): void {
-    this.whenConnected(() =>
-      this.runTask(this.context.returns.record(message, returns + 1).finally(() => message.nak())),
-    );
-  }
-
-  /** The NATS client discards what it is given during a break. */
-  private whenConnected(settle: () => void): void {
-    if (this.context.publisher.connected) settle();
-    else this.deferred.push(settle);
-  }
-
-  /** The original goes only once the copy is safe, or is known to have no room. */
-  private deadLetter(
-    held: HeldMessage,
-    reason: Failure["reason"],
-    error: string,
-    deliveries = attemptOf(held),
-  ): void {
-    const { channel, rule, hasDeadLetters } = this.stream;
-    const { message } = held;
-    const otherwise = reason === "expired" ? "expired" : "dropped";
-    if (!hasDeadLetters) return this.finish(held, otherwise);
-    const at = new Date(wallClockMs());
-    const move = async (): Promise<void> => {
-      // An error that cannot be read is no reason to keep the message from its dead-letter channel.
-      if (!error && message.redelivered)
-        error = await this.context.returns.errorOf(message).catch(() => "");
-      const failure = { channel, reason, error, deliveries, at };
-      const isMoved = await this.context.sendDeadLetter(rule.deadLetter, message, failure);
-      this.finish(held, isMoved ? "deadLettered" : otherwise);
-    };
-    this.runTask(move());
-  }
-
-  /** A settlement that fails is repeated by JetStream, which delivers the message again. */
-  private runTask(work: Promise<unknown>): void {
-    const task = work
-      .catch((cause: unknown) => {
-        const text = `A message of ${quote(this.stream.channel)} will come again: ${messageOf(cause)}`;
-        this.context.warn(text);
-      })
-      .finally(() => this.tasks.delete(task));
-    this.tasks.add(task);
   }
 }

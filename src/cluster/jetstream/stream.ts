@@ -1,17 +1,11 @@
-import type {
-  Consumer,
-  JetStreamClient,
-  JetStreamManager,
-  JsMsg,
-  StreamState,
-} from "@nats-io/jetstream";
+import type { Consumer, JetStreamClient, JetStreamManager, StreamState } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
 import type { CompleteRule } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
 import { wallClockMs } from "../../util/timers";
-import { loadJetStream, loadNats } from "../nats/connection";
+import { loadJetStream } from "../nats/connection";
 import type { Subjects } from "../nats/subjects";
 import { requireLeader, type StreamAdmin } from "./stream-admin";
 
@@ -61,69 +55,14 @@ export function encodeHeaders(expiry: number, flags: number, id: string, failure
   return `NATS/1.0\r\n${EXPIRY}: ${expiry}\r\n${FLAGS}: ${flags >>> 30}\r\nNats-Msg-Id: ${id}\r\n${last}\r\n`;
 }
 
-/**
- * Keeps what JetStream does not about each message that came back: how many of its deliveries no
- * application saw, and why its last attempt failed.
- */
-export class Returns {
-  private reopening: Promise<void> | undefined;
-
-  constructor(private readonly jetStream: JetStream) {}
-
-  async open(): Promise<void> {
-    const { subjects } = this.jetStream;
-    await this.jetStream.admin.ensure({
-      name: subjects.returnsStream,
-      subjects: [`${subjects.returns}.>`],
-      max_msgs_per_subject: 1,
-      max_age: nanoseconds(RETURNS_KEPT_MS),
-    });
-  }
-
-  async of(message: JsMsg): Promise<number> {
-    return Number(await this.read(this.subjectOf(message)));
-  }
-
-  record(message: JsMsg, count: number): Promise<void> {
-    return this.write(this.subjectOf(message), String(count));
-  }
-
-  errorOf(message: JsMsg): Promise<string> {
-    return this.read(`${this.subjectOf(message)}.error`);
-  }
-
-  recordError(message: JsMsg, error: string): Promise<void> {
-    return this.write(`${this.subjectOf(message)}.error`, error);
-  }
-
-  /** Gives "" if there is nothing. */
-  private async read(subject: string): Promise<string> {
-    const { manager, subjects } = this.jetStream;
-    const last = await this.inStream(() =>
-      manager.streams.getMessage(subjects.returnsStream, { last_by_subj: subject }),
-    );
-    return last?.string() ?? "";
-  }
-
-  private async write(subject: string, text: string): Promise<void> {
-    await this.inStream(() => this.jetStream.client.publish(subject, text));
-  }
-
-  /** The stream is made again if it has been deleted, or NATS has lost its storage. */
-  private async inStream<Result>(attempt: () => Promise<Result>): Promise<Result> {
-    try {
-      return await attempt();
-    } catch (error) {
-      if (error instanceof loadNats().TimeoutError) throw error;
-      await (this.reopening ??= this.open().finally(() => (this.reopening = undefined)));
-      return attempt();
-    }
-  }
-
-  /** The time tells apart the messages of a stream that was deleted and made again. */
-  private subjectOf({ info, timestampNanos }: JsMsg): string {
-    return `${this.jetStream.subjects.returns}.${info.stream}.${info.streamSequence}-${timestampNanos}`;
-  }
+/** Makes the stream that holds the histories of messages that came back. */
+export async function openReturns({ admin, subjects }: JetStream): Promise<void> {
+  await admin.ensure({
+    name: subjects.returnsStream,
+    subjects: [`${subjects.returns}.>`],
+    max_msgs_per_subject: 1,
+    max_age: nanoseconds(RETURNS_KEPT_MS),
+  });
 }
 
 /** The JetStream stream that holds one cluster channel. */
@@ -134,6 +73,7 @@ export class QueueStream {
   enforcesLimits = false;
   readonly name: string;
   readonly subject: string;
+  private hasExisted = false;
   private opening: Promise<Consumer> | undefined;
 
   constructor(
@@ -209,16 +149,20 @@ export class QueueStream {
   private async create(): Promise<Consumer> {
     const { AckPolicy, DiscardPolicy, RetentionPolicy } = loadJetStream();
     const { client, manager } = this.jetStream;
-    const { config } = await this.jetStream.admin.ensure({
-      name: this.name,
-      description: this.channel,
-      subjects: [this.subject],
-      retention: RetentionPolicy.Workqueue,
-      max_msgs: this.dropsOldest ? -1 : this.rule.capacity,
-      max_bytes: this.maxStoredBytes,
-      discard: DiscardPolicy.New,
-      duplicate_window: nanoseconds(30_000),
-    });
+    const { config } = await this.jetStream.admin.ensure(
+      {
+        name: this.name,
+        description: this.channel,
+        subjects: [this.subject],
+        retention: RetentionPolicy.Workqueue,
+        max_msgs: this.dropsOldest ? -1 : this.rule.capacity,
+        max_bytes: this.maxStoredBytes,
+        discard: DiscardPolicy.New,
+        duplicate_window: nanoseconds(30_000),
+      },
+      this.hasExisted,
+    );
+    this.hasExisted = true;
     this.enforcesLimits =
       config.max_msgs === this.rule.capacity && config.max_bytes === this.rule.maxBytes;
     return client.consumers.get(this.name, CONSUMER).catch(async () => {

@@ -1,26 +1,26 @@
-import type { JsMsg } from "@nats-io/jetstream";
-import { wallClockMs } from "../../util/timers";
+import { queueMicrotask, wallClockMs } from "../../util/timers";
 import type { OpKind } from "../../wire/schema";
 import * as ops from "../ops/forwarded-ops";
 import { type Parcel, parcel } from "../ops/parcel";
+import type { HeldMessage } from "./held-message";
 import type { RunningClock } from "./running-clock";
-import { expiryOf, failureOf, flagsOf } from "./stream";
+import { failureOf, flagsOf } from "./stream";
 
 /** JetStream is told of each held message every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
-export const MAX_HELD_BYTES = 16 * 1024 * 1024;
+const MAX_HELD_BYTES = 16 * 1024 * 1024;
+/** Joining messages into a run copies them. */
+const MAX_RUN_BYTES = 64 * 1024;
 
-/** A message that JetStream has delivered to this broker. */
-export interface HeldMessage {
-  message: JsMsg;
-  /** Its earlier deliveries that no application saw. */
-  returns: number;
-  /** When its holder's acknowledgement is overdue, on the running clock. */
-  dueAt: number;
+/** Messages that go to the client in one op. */
+interface Run {
+  firstDelivery: number;
+  attempt: number;
+  expiry: number;
+  lengths: number[];
+  bodies: Uint8Array[];
+  bytes: number;
 }
-
-export const attemptOf = ({ message, returns }: HeldMessage): number =>
-  message.info.deliveryCount - returns;
 
 /** One local subscription to a cluster channel: its credit, and what it holds. */
 export class Subscriber {
@@ -32,11 +32,14 @@ export class Subscriber {
   active = true;
   lingering = false;
   endsAt = Infinity;
+  /** It holds a message whose attempt is made alone. */
+  isIsolated = false;
 
   private readonly id: number;
   private readonly ttlMs: number;
   private heldBytes = 0;
   private nextNumber = 0;
+  private run: Run | undefined;
 
   constructor(
     subscribe: Parcel,
@@ -56,7 +59,7 @@ export class Subscriber {
 
   /** How many more messages of this size it can take. */
   roomFor(bytes: number): number {
-    if (!this.active) return 0;
+    if (!this.active || this.isIsolated) return 0;
     const bySize = Math.ceil((MAX_HELD_BYTES - this.heldBytes) / bytes);
     return Math.max(0, Math.min(this.credit - this.nextNumber, MAX_HELD - this.held.size, bySize));
   }
@@ -66,23 +69,31 @@ export class Subscriber {
   }
 
   notify(kind: OpKind.Lapsed | OpKind.Purged): void {
+    this.sendRun();
     this.sendToClient(parcel(kind, { id: this.id }));
   }
 
-  deliver(held: HeldMessage): void {
-    const { data: bytes, headers } = held.message;
-    const delivery = this.nextNumber++;
+  deliver(held: HeldMessage, attempt: number, alone: boolean): void {
+    const { data, headers, expiry } = held;
+    const firstDelivery = this.nextNumber++;
     this.extend(held, 0);
-    this.held.set(delivery, held);
-    this.heldBytes += bytes.length;
-    const ttlMs = Math.max(0, expiryOf(headers) - wallClockMs());
-    const attempt = attemptOf(held);
-    const flags = flagsOf(headers);
+    this.held.set(firstDelivery, held);
+    this.heldBytes += data.length;
+    this.isIsolated = alone;
     const failure = failureOf(headers);
-    if (failure) this.sendToClient(ops.failure(failure, this.id));
-    this.sendToClient(
-      ops.deliver({ subscriptionId: this.id, delivery, attempt, ttlMs, bytes, flags }),
-    );
+    let { run } = this;
+    const joins = run?.attempt === attempt && run.expiry === expiry && !failure;
+    if (!run || !joins || run.bytes + data.length > MAX_RUN_BYTES) {
+      if (!run) queueMicrotask(() => this.sendRun());
+      this.sendRun();
+      run = this.run = { firstDelivery, attempt, expiry, lengths: [], bodies: [], bytes: 0 };
+    }
+    run.lengths.push(data.length | flagsOf(headers));
+    run.bodies.push(data);
+    run.bytes += data.length;
+    if (!failure) return;
+    this.sendToClient(ops.failure(failure, this.id));
+    this.sendRun();
   }
 
   extend(held: HeldMessage, ms: number): void {
@@ -101,7 +112,23 @@ export class Subscriber {
   take(number: number): HeldMessage {
     const held = this.held.get(number)!;
     this.held.delete(number);
-    this.heldBytes -= held.message.data.length;
+    this.heldBytes -= held.data.length;
+    this.isIsolated = false;
     return held;
+  }
+
+  takeAll(): HeldMessage[] {
+    return [...this.held.keys()].map((number) => this.take(number));
+  }
+
+  private sendRun(): void {
+    if (!this.run) return;
+    const { firstDelivery, attempt, expiry, lengths, bodies: parts, bytes } = this.run;
+    this.run = undefined;
+    const bodies = parts.length === 1 ? parts[0]! : Buffer.concat(parts, bytes);
+    const ttlMs = Math.max(0, expiry - wallClockMs());
+    this.sendToClient(
+      ops.deliver({ subscriptionId: this.id, firstDelivery, attempt, ttlMs, lengths, bodies }),
+    );
   }
 }

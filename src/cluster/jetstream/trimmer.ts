@@ -102,7 +102,9 @@ export class Trimmer {
     const dropped = await this.delete(chosen.map(({ sequence }) => sequence));
     const spent = [...chosen, ...notes.filter(({ isOver }) => isOver).slice(0, DELETES_AT_ONCE)];
     await Promise.all(
-      spent.map(({ subject }) => manager.streams.purge(subjects.returnsStream, { filter: subject })),
+      spent.map(({ subject }) =>
+        manager.streams.purge(subjects.returnsStream, { filter: subject }),
+      ),
     );
     return dropped;
   }

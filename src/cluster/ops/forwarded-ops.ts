@@ -122,17 +122,17 @@ export function failure(of: Failure, subscriptionId = 0): Parcel {
   });
 }
 
-/** One message. The broker turns `ttlMs` into a time on its own clock. */
+/** A run of messages. The broker turns `ttlMs` into a time on its own clock. */
 export function deliver(of: {
   subscriptionId: number;
-  delivery: number;
+  firstDelivery: number;
   attempt: number;
   ttlMs: number;
-  bytes: Uint8Array;
-  flags: number;
+  lengths: readonly number[];
+  bodies: Uint8Array;
 }): Parcel {
-  const { subscriptionId: id, delivery: number, attempt: amount, ttlMs: ms, bytes: bodies } = of;
-  const lengths = [bodies.length | of.flags];
+  const { subscriptionId: id, firstDelivery: number, attempt: amount, ttlMs: ms } = of;
+  const { lengths, bodies } = of;
   return parcel(OpKind.Deliver, { id, number, amount, ms, lengths, bodies });
 }
 
