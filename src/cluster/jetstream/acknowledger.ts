@@ -1,10 +1,12 @@
 import type { StreamInfo } from "@nats-io/jetstream";
+import type { Msg, Subscription } from "@nats-io/transport-node";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
 import { queueMicrotask, sleep } from "../../util/timers";
 import type { QueueContext } from "./context";
 import type { Receipt } from "./delivery";
 import { ApiCode, codeOf } from "./errors";
+import { inboxOf, publishEmpty } from "./shortcuts";
 import type { QueueStream } from "./stream";
 
 /** For this long after a stream has answered or delivered, it is taken to be the same stream. */
@@ -13,6 +15,7 @@ const RETRY_MS = 100;
 const CONFIRM_MS = 1000;
 /** An acknowledgement that JetStream never confirms is given up, and its message comes again. */
 const MAX_SENDS = 50;
+const NO_RESPONDERS = 503;
 const ACK = new Uint8Array(0);
 const PROGRESS = Buffer.from("+WPI");
 
@@ -38,7 +41,11 @@ export class Acknowledger {
   /** There is at most one for each message that was pulled, and pulling stops while they are stuck. */
   private unsent: Answer[] = [];
   private sending: Promise<void> | undefined;
-  private unconfirmed = 0;
+  /** Batches of acknowledgements, by the subject of their confirmation. */
+  private readonly unconfirmed = new Map<string, { acks: Answer[]; resendAt: number }>();
+  private readonly inbox: string;
+  private confirmations: Subscription | undefined;
+  private batches = 0;
   private checked: { at: number; info: StreamInfo | undefined } | undefined;
   /** What was learnt before this time may be out of date. */
   private doubtedAt = -Infinity;
@@ -48,10 +55,12 @@ export class Acknowledger {
   constructor(
     private readonly stream: QueueStream,
     private readonly context: QueueContext,
-  ) {}
+  ) {
+    this.inbox = inboxOf(context.publisher.connection);
+  }
 
   get isIdle(): boolean {
-    return this.unsent.length + this.unconfirmed === 0;
+    return this.unsent.length + this.unconfirmed.size === 0;
   }
 
   /** A pull would now fetch again what has been finished. */
@@ -80,10 +89,28 @@ export class Acknowledger {
     this.doubtedAt = clockMs();
   }
 
+  /** What is unconfirmed may have been lost in the break. */
+  reconnected(): void {
+    for (const batch of this.unconfirmed.values()) batch.resendAt = 0;
+    this.doubt();
+    this.tick();
+  }
+
+  tick(): void {
+    const now = this.context.clock.now();
+    for (const [subject, { acks, resendAt }] of this.unconfirmed) {
+      if (resendAt > now) continue;
+      this.unconfirmed.delete(subject);
+      this.doubt();
+      for (const ack of acks) if (++ack.sends < MAX_SENDS) this.add(ack);
+    }
+  }
+
   /** Resolves once all has been sent, or has failed once more. */
   async close(): Promise<void> {
     this.isClosed = true;
     await this.sending;
+    this.confirmations?.unsubscribe();
   }
 
   private add(answer: Answer): void {
@@ -143,7 +170,7 @@ export class Acknowledger {
       if (payload === ACK) acks.push(answer);
       else this.context.publisher.connection.publish(receipt.subject, payload);
     }
-    if (acks.length > 0) void this.sendAcks(acks);
+    if (acks.length > 0) this.sendAcks(acks);
     if (lost > 0) {
       const text = `JetStream no longer has ${lost} of the messages of ${quote(this.stream.channel)} that were being handled.`;
       this.context.warn(`${text} Its stream was lost, so they will not come again.`);
@@ -151,19 +178,23 @@ export class Acknowledger {
   }
 
   /** They take one path in order, so a confirmation of the last stands for all. */
-  private async sendAcks(acks: Answer[]): Promise<void> {
+  private sendAcks(acks: Answer[]): void {
     const { connection } = this.context.publisher;
-    const last = acks.length - 1;
-    this.stream.ackedAt = this.context.clock.now();
-    this.unconfirmed++;
-    try {
-      for (let index = 0; index < last; index++) connection.publish(acks[index]!.receipt.subject);
-      await connection.request(acks[last]!.receipt.subject, ACK, { timeout: CONFIRM_MS });
-    } catch {
-      this.doubt();
-      await sleep(RETRY_MS, undefined, { ref: false });
-      for (const ack of acks) if (++ack.sends < MAX_SENDS && !this.isClosed) this.add(ack);
-    }
-    this.unconfirmed--;
+    this.confirmations ??= connection.subscribe(`${this.inbox}.*`, {
+      callback: (error, reply) => (error ? (this.confirmations = undefined) : this.hear(reply)),
+    });
+    const now = (this.stream.ackedAt = this.context.clock.now());
+    const reply = `${this.inbox}.${++this.batches}`;
+    this.unconfirmed.set(reply, { acks, resendAt: now + CONFIRM_MS });
+    const subjects = acks.map(({ receipt }) => receipt.subject);
+    const last = subjects.pop()!;
+    publishEmpty(connection, subjects);
+    connection.publish(last, ACK, { reply });
+  }
+
+  private hear({ subject, headers }: Msg): void {
+    const batch = this.unconfirmed.get(subject);
+    if (headers?.code !== NO_RESPONDERS) this.unconfirmed.delete(subject);
+    else if (batch) batch.resendAt = this.context.clock.now() + RETRY_MS;
   }
 }

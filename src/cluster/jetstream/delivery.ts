@@ -1,10 +1,16 @@
-import type { Msg, MsgHdrs } from "@nats-io/transport-node";
+import type { Msg } from "@nats-io/transport-node";
 import { clockMs } from "../../util/clock";
+import { headerTextOf } from "./shortcuts";
+import { decodeHeaders } from "./stream";
 
 /** One delivery of a message by JetStream to this broker. */
 export interface Delivery {
   data: Uint8Array;
-  headers: MsgHdrs | undefined;
+  flags: number;
+  /** On the wall clock. */
+  expiry: number;
+  /** A dead letter's, encoded; or "". */
+  failure: string;
   receipt: Receipt;
 }
 
@@ -20,15 +26,17 @@ export interface Receipt {
   arrivedAt: number;
 }
 
-/**
- * The reply subject is `$JS.ACK.<stream>.<consumer>.<count>.<sequence>.<n>.<time>.<pending>`. A longer
- * form has a domain and an account before the stream.
- */
-export function deliveryOf({ data, headers, reply: subject = "" }: Msg): Delivery {
-  const tokens = subject.split(".");
-  const at = tokens.length === 9 ? 4 : 6;
-  const count = Number(tokens[at]);
-  const sequence = Number(tokens[at + 1]);
-  const storedAt = tokens[at + 3]!;
-  return { data, headers, receipt: { subject, count, sequence, storedAt, arrivedAt: clockMs() } };
+/** JetStream's reply subject ends in `.<count>.<sequence>.<n>.<time>.<pending>`, and may add a token. */
+const RECEIPT = /^\$JS\.ACK\.(?:[^.]+\.[^.]+\.){1,2}?(\d+)\.(\d+)\.\d+\.(\d+)\.\d+(?:\.[^.]+)?$/;
+
+/** Gives nothing for a status, which has no reply subject. */
+export function deliveryOf(message: Msg): Delivery | undefined {
+  const { data, reply: subject = "" } = message;
+  const match = RECEIPT.exec(subject);
+  if (!match) return undefined;
+  const { expiry, flags, failure } = decodeHeaders(headerTextOf(message, data));
+  const count = Number(match[1]);
+  const sequence = Number(match[2]);
+  const receipt = { subject, count, sequence, storedAt: match[3]!, arrivedAt: clockMs() };
+  return { data, flags, expiry, failure, receipt };
 }

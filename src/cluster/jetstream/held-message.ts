@@ -1,11 +1,8 @@
 import type { Delivery } from "./delivery";
 import type { Standing } from "./history";
-import { expiryOf } from "./stream";
 
 /** A message that JetStream has delivered to this broker, until the broker has settled it. */
 export interface HeldMessage extends Delivery {
-  /** On the wall clock. */
-  expiry: number;
   /** Its earlier deliveries that cost no attempt. */
   returns: number;
   /** What `returns` is in its recorded history. */
@@ -16,12 +13,12 @@ export interface HeldMessage extends Delivery {
   dueAt: number;
 }
 
-export function hold({ data, headers, receipt }: Delivery): HeldMessage {
+export function hold({ data, flags, expiry, failure, receipt }: Delivery): HeldMessage {
   const standing = receipt.count === 1 ? "cleared" : undefined;
-  const expiry = expiryOf(headers);
   return {
     data,
-    headers,
+    flags,
+    failure,
     receipt,
     expiry,
     returns: 0,

@@ -1,8 +1,8 @@
 import type { Msg, Subscription } from "@nats-io/transport-node";
 import { sleep } from "../../util/timers";
-import { loadNats } from "../nats/connection";
 import type { QueueContext } from "./context";
 import { type Delivery, deliveryOf } from "./delivery";
+import { inboxOf } from "./shortcuts";
 import { CONSUMER, type QueueStream } from "./stream";
 
 const MAX_PULL = 500;
@@ -39,7 +39,7 @@ interface Pull {
 
 /** Fetches one channel's messages from JetStream while they are wanted, by count and by bytes. */
 export class Puller {
-  private readonly inbox = loadNats().createInbox();
+  private readonly inbox: string;
   private subscription: Subscription | undefined;
   private pull: Pull | undefined;
   private pulls = 0;
@@ -53,6 +53,7 @@ export class Puller {
     private readonly context: QueueContext,
     private readonly listener: PullListener,
   ) {
+    this.inbox = inboxOf(context.publisher.connection);
     this.expectedBytes = context.publisher.maxPayload;
   }
 
@@ -144,13 +145,13 @@ export class Puller {
 
   private hear(message: Msg): void {
     const { pull } = this;
-    if (!message.reply) {
+    const delivery = deliveryOf(message);
+    if (!delivery) {
       if (message.subject !== pull?.reply) return;
       const { code, description = "" } = message.headers ?? {};
       if (code === EXPIRED || /Batch Completed/i.test(description)) return pull.end("done");
       return pull.end(/Exceeds MaxBytes/i.test(description) ? "tooSmall" : "failed");
     }
-    const delivery = deliveryOf(message);
     this.expectedBytes = Math.max(1, delivery.data.length, this.expectedBytes * SIZE_DECAY);
     this.listener.arrive(delivery);
     if (!pull) return;

@@ -21,7 +21,7 @@ import { PullBudget } from "./pull-budget";
 import { RunningClock } from "./running-clock";
 import { StreamAdmin } from "./stream-admin";
 import { StreamConsumer } from "./stream-consumer";
-import { CONSUMER, flagsOf, type JetStream, openReturns, QueueStream } from "./stream";
+import { CONSUMER, type JetStream, openReturns, QueueStream } from "./stream";
 import { StreamPublisher } from "./stream-publisher";
 import { Subscriber } from "./subscriber";
 import { Trimmer } from "./trimmer";
@@ -149,10 +149,10 @@ export class Queues implements QueueContext {
 
   async sendDeadLetter(
     channel: string,
-    { data, headers }: Delivery,
+    { data, flags }: Delivery,
     failure: Failure,
   ): Promise<boolean> {
-    const body = new EncodedBody(data, flagsOf(headers));
+    const body = new EncodedBody(data, flags);
     try {
       await sendOne(ops.send({ channel, body, wait: false, ttlMs: 0 }), (pending) =>
         this.holds(channel)

@@ -79,6 +79,7 @@ export class Settler {
   }
 
   tick(elapsedMs: number): void {
+    this.acknowledger.tick();
     if ((this.sinceProgressMs += elapsedMs) >= ACK_WAIT_MS / 3) this.reportProgress();
   }
 

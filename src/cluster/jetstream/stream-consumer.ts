@@ -111,7 +111,7 @@ export class StreamConsumer {
   }
 
   reconnected(): void {
-    this.settler.acknowledger.doubt();
+    this.settler.acknowledger.reconnected();
     this.settler.reportProgress();
     this.puller.reconnected();
   }

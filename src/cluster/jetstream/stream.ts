@@ -20,6 +20,9 @@ const RETURNS_KEPT_MS = 86_400_000;
 const EXPIRY = "Headrace-Expiry";
 const FLAGS = "Headrace-Flags";
 const FAILURE = "Headrace-Failure";
+const EXPIRY_LINE = `\n${EXPIRY}: `;
+const FLAGS_LINE = `\n${FLAGS}: `;
+const FAILURE_LINE = `\n${FAILURE}: `;
 
 export interface JetStream {
   client: JetStreamClient;
@@ -35,16 +38,10 @@ export function expiryOf(headers: MsgHdrs | undefined): number {
   return Number(headers?.get(EXPIRY) || Infinity);
 }
 
-export function flagsOf(headers: MsgHdrs | undefined): number {
-  return Number(headers?.get(FLAGS)) << 30;
-}
-
 /** A dead letter's failure, as the value of its header. JSON leaves no line break in it. */
 export const encodeFailure = (failure: Failure): string => JSON.stringify(failure);
 
-export function failureOf(headers: MsgHdrs | undefined): Failure | undefined {
-  const text = headers?.get(FAILURE);
-  if (!text) return undefined;
+export function decodeFailure(text: string): Failure {
   const failure = JSON.parse(text) as Omit<Failure, "at"> & { at: string };
   return { ...failure, at: new Date(failure.at) };
 }
@@ -53,6 +50,20 @@ export function failureOf(headers: MsgHdrs | undefined): Failure | undefined {
 export function encodeHeaders(expiry: number, flags: number, id: string, failure: string): string {
   const last = failure && `${FAILURE}: ${failure}\r\n`;
   return `NATS/1.0\r\n${EXPIRY}: ${expiry}\r\n${FLAGS}: ${flags >>> 30}\r\nNats-Msg-Id: ${id}\r\n${last}\r\n`;
+}
+
+/** The inverse of `encodeHeaders`. */
+export function decodeHeaders(text: string): { expiry: number; flags: number; failure: string } {
+  return {
+    expiry: Number(valueAfter(EXPIRY_LINE, text) || Infinity),
+    flags: Number(valueAfter(FLAGS_LINE, text)) << 30,
+    failure: valueAfter(FAILURE_LINE, text),
+  };
+}
+
+function valueAfter(start: string, text: string): string {
+  const at = text.indexOf(start);
+  return at < 0 ? "" : text.slice(at + start.length, text.indexOf("\r", at));
 }
 
 /** Makes the stream that holds the histories of messages that came back. */

@@ -4,7 +4,7 @@ import * as ops from "../ops/forwarded-ops";
 import { type Parcel, parcel } from "../ops/parcel";
 import type { HeldMessage } from "./held-message";
 import type { RunningClock } from "./running-clock";
-import { failureOf, flagsOf } from "./stream";
+import { decodeFailure } from "./stream";
 
 /** JetStream is told of each held message every few seconds, so a subscriber holds few. */
 const MAX_HELD = 1000;
@@ -74,13 +74,12 @@ export class Subscriber {
   }
 
   deliver(held: HeldMessage, attempt: number, alone: boolean): void {
-    const { data, headers, expiry } = held;
+    const { data, flags, expiry, failure } = held;
     const firstDelivery = this.nextNumber++;
     this.extend(held, 0);
     this.held.set(firstDelivery, held);
     this.heldBytes += data.length;
     this.isIsolated = alone;
-    const failure = failureOf(headers);
     let { run } = this;
     const joins = run?.attempt === attempt && run.expiry === expiry && !failure;
     if (!run || !joins || run.bytes + data.length > MAX_RUN_BYTES) {
@@ -88,11 +87,11 @@ export class Subscriber {
       this.sendRun();
       run = this.run = { firstDelivery, attempt, expiry, lengths: [], bodies: [], bytes: 0 };
     }
-    run.lengths.push(data.length | flagsOf(headers));
+    run.lengths.push(data.length | flags);
     run.bodies.push(data);
     run.bytes += data.length;
     if (!failure) return;
-    this.sendToClient(ops.failure(failure, this.id));
+    this.sendToClient(ops.failure(decodeFailure(failure), this.id));
     this.sendRun();
   }
 
