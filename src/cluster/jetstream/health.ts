@@ -1,4 +1,5 @@
 import { messageOf } from "../../api/errors";
+import { quote } from "../../util/names";
 import { isOverLimit } from "./errors";
 import type { RunningClock } from "./running-clock";
 
@@ -13,6 +14,9 @@ interface Failing {
   /** Set once it counts as a problem. */
   text?: string;
 }
+
+export const holdTask = (channel: string): string => `hold ${quote(channel)}`;
+export const storeTask = (channel: string): string => `store messages for ${quote(channel)}`;
 
 /** What keeps failing in JetStream, for the broker's health and warnings. */
 export class JetStreamHealth {

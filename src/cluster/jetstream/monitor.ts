@@ -1,5 +1,4 @@
-import { quote } from "../../util/names";
-import type { JetStreamHealth } from "./health";
+import { holdTask, type JetStreamHealth, storeTask } from "./health";
 import type { JetStream, QueueStream } from "./stream";
 
 const CHECK_EVERY_MS = 1000;
@@ -29,18 +28,26 @@ export class JetStreamMonitor {
   private async checkSome(): Promise<void> {
     const { manager, admin } = this.jetStream;
     const turns = this.streamsInUse().map((stream) => {
-      const task = `hold ${quote(stream.channel)}`;
-      const rank = this.health.isFailing(task) ? -1 : (this.checkedIn.get(stream) ?? 0);
-      return { stream, task, rank };
+      const isFailing = this.health.isFailing(holdTask(stream.channel));
+      const rank = isFailing ? -1 : (this.checkedIn.get(stream) ?? 0);
+      return { stream, rank };
     });
     const chosen = turns.sort((a, b) => a.rank - b.rank).slice(0, STREAMS_AT_ONCE);
     this.round++;
     for (const { stream } of chosen) this.checkedIn.set(stream, this.round);
     await Promise.all([
       this.record("serve cluster channels", manager.getAccountInfo()),
-      ...chosen.map(({ stream, task }) => this.record(task, stream.check())),
+      ...chosen.map(({ stream }) => this.checkStream(stream)),
       admin.addReplicas(),
     ]);
+  }
+
+  private async checkStream(stream: QueueStream): Promise<void> {
+    const task = holdTask(stream.channel);
+    const wasFailing = this.health.isFailing(task);
+    await this.record(task, stream.check());
+    // Sends failed for the same reason, and no other may come to show that they work again.
+    if (wasFailing && !this.health.isFailing(task)) this.health.worked(storeTask(stream.channel));
   }
 
   private record(task: string, check: Promise<unknown>): Promise<void> {

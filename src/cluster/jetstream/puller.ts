@@ -90,7 +90,11 @@ export class Puller {
 
   private demand(): number {
     if (!this.context.publisher.connected) return 0;
-    const most = Math.min(MAX_PULL, Math.ceil(MAX_PULL_BYTES / this.expectedBytes));
+    const most = Math.min(
+      MAX_PULL,
+      this.stream.maxPull,
+      Math.ceil(MAX_PULL_BYTES / this.expectedBytes),
+    );
     return Math.min(most, this.listener.demand(this.expectedBytes, most));
   }
 

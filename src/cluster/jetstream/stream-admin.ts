@@ -58,7 +58,7 @@ export class StreamAdmin {
         return streams.update(config.name, { ...limits, max_bytes: current.max_bytes });
       });
     }
-    if (current.num_replicas < this.replicas && !this.underReplicated.has(config.name)) {
+    if (!this.underReplicated.has(config.name) && !(await this.replicate(info))) {
       this.underReplicated.add(config.name);
       this.warn(
         `${labelOf(current)} has ${current.num_replicas} of ${this.replicas} replicas. ` +
@@ -70,18 +70,26 @@ export class StreamAdmin {
 
   /** Gives their missing replicas to as many streams as it can now. */
   async addReplicas(): Promise<void> {
-    const { streams } = this.manager;
     for (const name of [...this.underReplicated]) {
-      try {
-        const { config } = await streams.info(name);
-        if (config.num_replicas < this.replicas)
-          await streams.update(name, { num_replicas: this.replicas });
-        this.underReplicated.delete(name);
-      } catch (error) {
-        this.underReplicated.delete(name);
-        if (codeOf(error) !== ApiCode.StreamNotFound) return void this.underReplicated.add(name);
-      }
+      const isDone = await this.manager.streams.info(name).then(
+        (info) => this.replicate(info),
+        (error: unknown) => codeOf(error) === ApiCode.StreamNotFound,
+      );
+      this.underReplicated.delete(name);
+      if (!isDone) return void this.underReplicated.add(name);
     }
+  }
+
+  /** Gives whether the stream has all the replicas that it should. */
+  private async replicate({ config, cluster }: StreamInfo): Promise<boolean> {
+    if (config.num_replicas >= this.replicas) return true;
+    const mayBeAlone = this.chosenReplicas === undefined;
+    // A lone 2.9 server would accept the change, and keep one copy.
+    if (!cluster?.name) return mayBeAlone;
+    return this.manager.streams.update(config.name, { num_replicas: this.replicas }).then(
+      () => true,
+      (error: unknown) => mayBeAlone && codeOf(error) === ApiCode.NotClustered,
+    );
   }
 
   private async add(config: Config, replicas: number): Promise<StreamInfo> {

@@ -1,4 +1,4 @@
-import type { Msg, MsgHdrs } from "@nats-io/transport-node";
+import type { Msg } from "@nats-io/transport-node";
 import { Fifo } from "../../util/fifo";
 import { sleep } from "../../util/timers";
 import { loadNats, natsUnreachable } from "../nats/connection";
@@ -11,6 +11,9 @@ export const WINDOW_BYTES = 1024 * 1024;
 const LATE_MS = 100;
 /** How long JetStream may be silent about a batch that has reached NATS. */
 const ANSWER_MS = 2000;
+/** NATS works on one of these while the next is filled. */
+const CHUNK_BYTES = 32 * 1024;
+const CRLF = 0x0d0a;
 const CLOSE_MS = 1000;
 const CLOSE_POLL_MS = 10;
 const NO_RESPONDERS = 503;
@@ -37,6 +40,12 @@ interface Batch {
   resolve: (receipts: Receipt[]) => void;
 }
 
+/** The NATS client has no public way to write many messages as one buffer. */
+interface ClientInternals {
+  options: { inboxPrefix?: string };
+  protocol: { sendCommand(bytes: Uint8Array): void };
+}
+
 function receiptOf(reply: Msg): Receipt {
   const { data } = reply;
   if (data[2] === CONFIRMATION_MARK) return "stored";
@@ -61,9 +70,7 @@ export class StreamPublisher {
   private readonly inbox: string;
   private readonly batches = new Map<number, Batch>();
   private readonly waiting = new Fifo<() => void>();
-  /** Stands in for each message's headers, since the client's class is slow to build and encode. */
-  private readonly headers: MsgHdrs;
-  private headerText = "";
+  private readonly internals: ClientInternals;
   private bytesInFlight = 0;
   private lastBatch = 0;
   private isClosed = false;
@@ -72,10 +79,8 @@ export class StreamPublisher {
     private readonly publisher: NatsPublisher,
     private readonly clock: RunningClock,
   ) {
-    const nats = loadNats();
-    const { options } = publisher.connection as { options?: { inboxPrefix?: string } };
-    this.inbox = `${nats.createInbox(options?.inboxPrefix)}.`;
-    this.headers = Object.assign(nats.headers(), { encode: () => Buffer.from(this.headerText) });
+    this.internals = publisher.connection as unknown as ClientInternals;
+    this.inbox = `${loadNats().createInbox(this.internals.options.inboxPrefix)}.`;
     publisher.connection.subscribe(`${this.inbox}*.*`, {
       // The connection's status reports an error too.
       callback: (error, reply) => void (error ?? this.receive(reply)),
@@ -121,27 +126,37 @@ export class StreamPublisher {
   }
 
   private send(subject: string, messages: Publication[], resolve: Batch["resolve"]): void {
+    if (messages.length === 0) return resolve([]);
     const id = ++this.lastBatch;
-    const replyPrefix = `${this.inbox}${id}.`;
-    const options = { reply: "", headers: this.headers };
-    const receipts: Receipt[] = [];
-    let [bytes, unanswered] = [0, 0];
-    for (const { headers, body } of messages) {
-      this.headerText = headers;
-      options.reply = replyPrefix + receipts.length;
-      try {
-        this.publisher.connection.publish(subject, body, options);
-        bytes += headers.length + body.length;
-        unanswered++;
-        receipts.push("unknown");
-      } catch (error) {
-        receipts.push(error as Error);
-      }
-    }
-    if (unanswered === 0) return resolve(receipts);
+    const bytes = this.write(`HPUB ${subject} ${this.inbox}${id}.`, messages);
+    const receipts = messages.map((): Receipt => "unknown");
+    const unanswered = messages.length;
     const activeAt = this.clock.now();
     this.bytesInFlight += bytes;
     this.batches.set(id, { receipts, unanswered, bytes, state: "sent", activeAt, resolve });
+  }
+
+  /** Each message's reply subject ends with its index. Gives the bytes written. */
+  private write(command: string, messages: Publication[]): number {
+    let chunk = Buffer.alloc(0);
+    let [at, total] = [0, 0];
+    for (const [index, { headers, body }] of messages.entries()) {
+      const headerBytes = Buffer.byteLength(headers);
+      const line = `${command}${index} ${headerBytes} ${headerBytes + body.length}\r\n`;
+      const size = Buffer.byteLength(line) + headerBytes + body.length + 2;
+      if (at + size > chunk.length) {
+        if (at > 0) this.internals.protocol.sendCommand(chunk.subarray(0, at));
+        const expected = Math.min(CHUNK_BYTES, size * (messages.length - index));
+        chunk = Buffer.allocUnsafe(Math.max(size, expected));
+        at = 0;
+      }
+      at += chunk.write(line + headers, at);
+      chunk.set(body, at);
+      at = chunk.writeUInt16BE(CRLF, at + body.length);
+      total += size;
+    }
+    this.internals.protocol.sendCommand(chunk.subarray(0, at));
+    return total;
   }
 
   private receive(reply: Msg): void {

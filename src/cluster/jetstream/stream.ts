@@ -82,6 +82,8 @@ export class QueueStream {
   ackedAt = -Infinity;
   /** False if the stream's limits are above the rule's, which the writer must then keep alone. */
   enforcesLimits = false;
+  /** The most messages that the NATS server lets one pull ask for. */
+  maxPull = Infinity;
   readonly name: string;
   readonly subject: string;
   private hasExisted = false;
@@ -176,7 +178,7 @@ export class QueueStream {
     this.hasExisted = true;
     this.enforcesLimits =
       config.max_msgs === this.rule.capacity && config.max_bytes === this.rule.maxBytes;
-    return client.consumers.get(this.name, CONSUMER).catch(async () => {
+    const consumer = await client.consumers.get(this.name, CONSUMER).catch(async () => {
       await manager.consumers.add(this.name, {
         durable_name: CONSUMER,
         ack_policy: AckPolicy.Explicit,
@@ -185,5 +187,7 @@ export class QueueStream {
       });
       return client.consumers.get(this.name, CONSUMER);
     });
+    this.maxPull = (await consumer.info(true)).config.max_batch || Infinity;
+    return consumer;
   }
 }

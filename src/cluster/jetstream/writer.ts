@@ -12,6 +12,7 @@ import { readSend } from "../ops/forwarded-ops";
 import { costOf } from "../ops/parcel";
 import type { QueueContext } from "./context";
 import { isFull, isOverLimit } from "./errors";
+import { storeTask } from "./health";
 import { bodiesOf, givesUpAt, type Item, newMessageId, remainingTtl, type Send } from "./outgoing";
 import { encodeFailure, encodeHeaders, type QueueStream, STORED_OVERHEAD_BYTES } from "./stream";
 import { type Publication, type Receipt, WINDOW_BYTES } from "./stream-publisher";
@@ -60,7 +61,7 @@ export class QueueWriter {
     private readonly trimmer: Trimmer,
     private readonly context: QueueContext,
   ) {
-    this.task = `store messages for ${quote(stream.channel)}`;
+    this.task = storeTask(stream.channel);
   }
 
   get isIdle(): boolean {
