@@ -12,11 +12,16 @@ const SMALL_PULL_BYTES = 32 * 1024;
 /** What JetStream counts for a message beyond its body: its subjects and headers. */
 const OVERHEAD_BYTES = 512;
 const PULL_MS = 1000;
+/** Of a pull that has had to wait for the budget, since others do too. */
+const SHORT_PULL_MS = 100;
+/** How long after a large message a channel makes no small pulls. */
+const LARGE_MS = 60_000;
 /** A pull that has been silent for this long was lost with a server or a route. */
 const SILENCE_MS = PULL_MS + 300;
 const RETRY_MS = 100;
 /** What is left of the expected size after each smaller message. */
 const SIZE_DECAY = 0.9;
+const FIRST_EXPECTED_BYTES = 64 * 1024;
 const EXPIRED = 408;
 
 interface PullListener {
@@ -46,7 +51,9 @@ export class Puller {
   private isRunning = false;
   private hasOpened = false;
   /** The largest size lately. */
-  private expectedBytes: number;
+  private expectedBytes = FIRST_EXPECTED_BYTES;
+  /** On the running clock. */
+  private largeUntil = -Infinity;
 
   constructor(
     private readonly stream: QueueStream,
@@ -54,7 +61,6 @@ export class Puller {
     private readonly listener: PullListener,
   ) {
     this.inbox = inboxOf(context.publisher.connection);
-    this.expectedBytes = context.publisher.maxPayload;
   }
 
   get isIdle(): boolean {
@@ -100,9 +106,9 @@ export class Puller {
 
   private async run(): Promise<void> {
     this.isRunning = true;
-    let end = "done" as PullEnd;
     while (this.demand() > 0) {
-      end = await this.pullInBudget(end === "tooSmall").catch(() => "failed" as const);
+      const end = await this.pullInBudget().catch(() => "failed");
+      if (end === "tooSmall") this.largeUntil = this.context.clock.now() + LARGE_MS;
       if (end !== "failed") continue;
       // Pulling goes on meanwhile, since JetStream's API can be away for longer than the stream.
       this.stream.reopen();
@@ -113,23 +119,24 @@ export class Puller {
     this.isRunning = false;
   }
 
-  private async pullInBudget(mustFitAny: boolean): Promise<PullEnd> {
-    const { pullBudget, publisher } = this.context;
+  private async pullInBudget(): Promise<PullEnd> {
+    const { pullBudget, publisher, clock } = this.context;
     if (!this.hasOpened) await this.stream.open();
     this.hasOpened = true;
-    // The count should end a pull. NATS 2.9 delays a redelivery that meets the limit on bytes.
+    // The count should end a pull. NATS 2.9 miscounts a redelivery that meets the limit on bytes.
     const expected = this.demand() * (this.expectedBytes + OVERHEAD_BYTES);
     const bytes = Math.ceil(expected) + publisher.maxPayload + OVERHEAD_BYTES;
-    if (mustFitAny) await pullBudget.take(bytes);
-    else if (!pullBudget.tryTake(bytes)) return this.pullOnce(SMALL_PULL_BYTES);
+    const hasRoom = pullBudget.tryTake(bytes);
+    if (!hasRoom && clock.now() >= this.largeUntil) return this.pullOnce(SMALL_PULL_BYTES, PULL_MS);
+    if (!hasRoom) await pullBudget.take(bytes);
     try {
-      return await this.pullOnce(bytes);
+      return await this.pullOnce(bytes, hasRoom ? PULL_MS : SHORT_PULL_MS);
     } finally {
       pullBudget.giveBack(bytes);
     }
   }
 
-  private async pullOnce(bytes: number): Promise<PullEnd> {
+  private async pullOnce(bytes: number, ms: number): Promise<PullEnd> {
     const batch = this.demand();
     if (batch <= 0) return "done";
     const { clock, publisher } = this.context;
@@ -137,7 +144,7 @@ export class Puller {
       callback: (error, message) => (error ? (this.subscription = undefined) : this.hear(message)),
     });
     const reply = `${this.inbox}.${++this.pulls}`;
-    const request = JSON.stringify({ batch, max_bytes: bytes, expires: PULL_MS * 1e6 });
+    const request = JSON.stringify({ batch, max_bytes: bytes, expires: ms * 1e6 });
     const subject = `$JS.API.CONSUMER.MSG.NEXT.${this.stream.name}.${CONSUMER}`;
     publisher.connection.publish(subject, request, { reply });
     const how = await new Promise<PullEnd>((end) => {
@@ -157,6 +164,8 @@ export class Puller {
       return pull.end(/Exceeds MaxBytes/i.test(description) ? "tooSmall" : "failed");
     }
     this.expectedBytes = Math.max(1, delivery.data.length, this.expectedBytes * SIZE_DECAY);
+    if (delivery.data.length + OVERHEAD_BYTES > SMALL_PULL_BYTES)
+      this.largeUntil = this.context.clock.now() + LARGE_MS;
     this.listener.arrive(delivery);
     if (!pull) return;
     pull.heardAt = this.context.clock.now();

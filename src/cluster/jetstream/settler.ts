@@ -48,6 +48,7 @@ export class Settler {
     const { receipt } = delivery;
     const earlier = this.held.get(receipt.sequence);
     if (earlier?.receipt.storedAt === receipt.storedAt) {
+      if (receipt.count <= earlier.receipt.count) return undefined;
       earlier.returns += receipt.count - earlier.receipt.count;
       earlier.receipt = receipt;
       return undefined;
