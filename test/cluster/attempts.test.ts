@@ -68,7 +68,7 @@ test("last attempts that follow a nack are not made alone", async () => {
   await sendAll(a, "jobs", range(3));
   const next = reader(await a.subscribe("jobs", { ack: true, prefetch: 3 }));
   for (const message of [await next(), await next(), await next()]) message.nack();
-  for (const _ of range(3)) expect((await next()).deliveries).toBe(2);
+  for (let count = 0; count < 3; count++) expect((await next()).deliveries).toBe(2);
 });
 
 test("a last attempt does not wait for a busy worker beside an idle one on another broker", async () => {
@@ -89,7 +89,7 @@ test("a broker's clean stop costs its workers' jobs no attempt", async () => {
   await sendAll(b, "jobs", range(20));
   a.on("warning", () => {});
   const next = reader(await a.subscribe("jobs", { ack: true, prefetch: 20 }));
-  for (const _ of range(20)) await next();
+  for (let count = 0; count < 20; count++) await next();
   await brokers[0].broker.close();
   const seen = [];
   const note = ({ body, deliveries }) => void (seen[body] = deliveries);
@@ -101,7 +101,7 @@ test("deliveries that reach no broker never cost the last attempt", async () => 
   const { a, nats } = await startTwo({ channels }, rules(2));
   await a.send("jobs", "unlucky");
   const { loseDelivery } = await inspect(nats.url);
-  for (const _ of range(3)) await loseDelivery();
+  for (let count = 0; count < 3; count++) await loseDelivery();
   const job = await reader(await a.subscribe("jobs", { ack: true }))();
   expect(job).toMatchObject({ body: "unlucky", deliveries: 2 });
   job.nack({ reason: "seen" });
@@ -203,7 +203,8 @@ test("pulls are bounded in bytes across channels, and large messages still come"
   const asked = new Map<string, number>();
   const connection = await watchNats(nats.url);
   connection.subscribe("$JS.API.CONSUMER.MSG.NEXT.>", {
-    callback: (_, pull) => void asked.set(pull.subject, pull.json<any>().max_bytes),
+    callback: (_, pull) =>
+      void asked.set(pull.subject, pull.json<{ max_bytes: number }>().max_bytes),
   });
   await connection.flush();
   const sizes = [];

@@ -69,7 +69,7 @@ export class Settler {
       held.standing = history.standing;
       then();
     };
-    this.runTask(held, read());
+    void this.runTask(held, read());
   }
 
   /** Only this record lets another broker end a message whose broker has died. */
@@ -132,7 +132,7 @@ export class Settler {
       writes.push(this.record(held, 0, isSuspect ? "unknown" : "cleared"));
     if (writes.length === 0) return this.nak(held, delayMs);
     const written = Promise.all(writes).finally(() => this.nak(held, delayMs));
-    this.runTask(held, written);
+    void this.runTask(held, written);
   }
 
   /** Gives it back at the cost of no attempt. */
@@ -167,7 +167,7 @@ export class Settler {
       const isMoved = await this.context.sendDeadLetter(rule.deadLetter, held, failure);
       this.finish(held, isMoved ? "deadLettered" : otherwise);
     };
-    this.runTask(held, move());
+    void this.runTask(held, move());
   }
 
   private release(held: HeldMessage): void {
