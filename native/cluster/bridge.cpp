@@ -5,6 +5,10 @@
 #include <utility>
 
 #include "cluster/bridge_ops.h"
+#include "core/channels.h"
+#include "core/groups.h"
+#include "core/identities.h"
+#include "core/sending.h"
 
 namespace headrace {
 namespace {
@@ -12,8 +16,8 @@ namespace {
 using bridge::BridgeOp;
 using bridge_ops::kindOf;
 
-// Group messages on their way to NATS, past which their senders wait, and past which they stay
-// here.
+// Group messages on their way to other brokers, past which their senders wait, and past which they
+// stay here.
 constexpr std::uint64_t kPublishWindowBytes = std::uint64_t{2} * kMiB;
 constexpr std::uint64_t kMaxUnpublishedBytes = std::uint64_t{64} * kMiB;
 // What one send counts for beyond its bodies.
@@ -25,10 +29,6 @@ void Bridge::detach(const Link& link) {
   if (!isOn(link)) return;
   link_ = nullptr;
   core_.interest_listener = nullptr;
-  // Nobody is left to ask whether another broker wanted these.
-  for (const BufferedSends::Send& send : buffered_.takeAll()) {
-    core_.counters.uncrossed += send.lengths.size();
-  }
 }
 
 bool Bridge::handleControlOp(Link& link, const Command& command) {
@@ -37,6 +37,15 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     link_ = &link;
     core_.interest_listener = this;
     reportLoaded();
+    return true;
+  }
+  if (kind == kindOf(BridgeOp::RemoteGroup) && (link_ ? isOn(link) && !reply_to_ : link.internal)) {
+    const bridge_ops::RemoteGroup change{command};
+    if (change.isPresent()) {
+      remote_groups_.add(change.pattern());
+    } else {
+      remote_groups_.remove(change.pattern());
+    }
     return true;
   }
   if (!isOn(link)) return false;
@@ -51,14 +60,8 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
     unpublished_interests_ -= std::min<std::uint64_t>(unpublished_interests_, released.interests());
     core_.counters.uncrossed += released.uncrossed();
-  } else if (kind == kindOf(BridgeOp::NoRemoteMembers)) {
-    const bridge_ops::NoRemoteMembers answer{command};
-    if (!answer.group().empty()) buffered_.markLocalOnly(answer.group());
-    buffered_.discardUpTo(answer.upToSerial());
-    reportBuffered();
-  } else if (kind == kindOf(BridgeOp::FlushBuffered)) {
-    buffered_.clearLocalOnly();
-    flushBuffered();
+  } else if (kind == kindOf(BridgeOp::ClientElsewhere)) {
+    forwardKept(command.name);
   } else {
     return false;
   }
@@ -70,16 +73,16 @@ Routing Bridge::route(const Link& from, const Command& command) const {
   return isOn(from) ? Routing::Local : routingOf(core_, config_, from.client(), command);
 }
 
-void Bridge::forwardToCluster(Link& from, Ticket ticket, const Command& command) {
+void Bridge::forwardToCluster(Link& from, Ticket ticket, const OpFields& op,
+                              const Messages& messages) {
   if (!link_) throw Refusal(Code::Unreachable, "The broker is leaving its cluster.");
   if (!link_->hasRoomForReplies()) {
     throw Refusal(Code::BrokerFull,
                   "Too much is waiting to cross to the cluster: the broker's host is busy.");
   }
   // A request is answered by its reply.
-  if (command.kind() != wire::OpKind::Request) from.waiting(ticket, 0);
-  flushBuffered();
-  forward(from.client().serial, ticket, ops::copyOf(command), command.messages, true);
+  if (op.kind != wire::OpKind::Request) from.waiting(ticket, 0);
+  forward(from.client().serial, ticket, op, messages, true);
 }
 
 void Bridge::forwardFollowUp(const Link& from, Ticket ticket, const Command& command) {
@@ -93,17 +96,11 @@ void Bridge::forwardFollowUp(const Link& from, Ticket ticket, const Command& com
 
 void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command, bool is_deferred) {
   const Messages& messages = command.messages;
-  if (messages.empty()) return;
+  if (messages.empty() || !remote_groups_.covers(ops::GroupSend{command}.group())) return;
   if (!link_ || unpublished_bytes_ >= kMaxUnpublishedBytes) {
     core_.counters.uncrossed += messages.count();
     return;
   }
-  const ops::GroupSend op{command};
-  if (buffered_.shouldBuffer(op.group())) {
-    buffered_.add(op.group(), op.ttlMs(), messages);
-    return reportBuffered();
-  }
-  flushBuffered();
   const bool awaited = !is_deferred && unpublished_bytes_ >= kPublishWindowBytes;
   if (awaited) from.waiting(ticket, 0);
   forward(from.client().serial, ticket, ops::copyOf(command), messages, awaited);
@@ -133,7 +130,7 @@ void Bridge::changed(const Interest& interest) {
   link_->write(bridge_ops::interest(interest));
 }
 
-// The bridge releases the cost once the op is published.
+// The bridge releases the cost once the op has arrived.
 void Bridge::forward(std::uint32_t serial, Ticket ticket, const OpFields& op,
                      const Messages& messages, bool awaited) {
   const std::uint64_t cost =
@@ -146,16 +143,33 @@ void Bridge::forward(std::uint32_t serial, Ticket ticket, const OpFields& op,
   link_->write(op, messages);
 }
 
-void Bridge::reportBuffered() {
-  buffered_.reportIfDue([this](std::string_view group, std::uint64_t serial) {
-    link_->write(bridge_ops::buffered(group, serial));
-  });
+void Bridge::forwardKept(std::string_view client_id) {
+  ClientIdentity* identity = core_.identities.find(client_id);
+  if (!identity || identity->client) return;
+  for (const auto& entry : identity->changes) {
+    if (!link_->hasRoomForReplies()) break;
+    forward(0, 0, bridge_ops::changeAgain(entry.second, core_.now), {}, false);
+  }
+  forgetChanges(*identity);
+  for (Channel& channel : identity->channels) {
+    leaveAllGroups(core_, channel);
+    forwardQueue(channel);
+  }
+  removeIfUnused(core_, *identity);
 }
 
-void Bridge::flushBuffered() {
-  if (buffered_.empty()) return;
-  for (const BufferedSends::Send& send : buffered_.takeAll()) {
-    forward(0, 0, ops::groupSend(send.group, send.ttl_ms), {send.lengths, send.bodies}, false);
+// What the bridge has no room for stays here until it expires.
+void Bridge::forwardQueue(Channel& channel) {
+  while (!channel.queue.empty() && link_->hasRoomForReplies()) {
+    Span& head = *channel.queue.front();
+    const Millis ttl_ms = head.expiry() == kNever ? kNever : head.expiry() - core_.now;
+    Span& span = headrace::detach(core_, head, measure(head, UINT64_MAX, UINT64_MAX, 0));
+    if (ttl_ms > 0) {
+      link_->write(bridge_ops::forwardedFrom(0, 0, false, 0));
+      link_->write(bridge_ops::sendAgain(channel.name, ttl_ms), span);
+    }
+    finish(core_, span, ttl_ms > 0 ? &Counters::consumed : &Counters::expired);
+    admitBlockedSends(core_, channel);
   }
 }
 

@@ -3,10 +3,11 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string_view>
 #include <utility>
 
-#include "cluster/buffered_sends.h"
 #include "cluster/config.h"
+#include "cluster/remote_groups.h"
 #include "cluster/routing.h"
 #include "core/core.h"
 #include "link/link.h"
@@ -40,7 +41,7 @@ class Bridge final : public InterestListener {
   }
 
   // The bridge is to answer. Throws a Refusal if it is too far behind.
-  void forwardToCluster(Link& from, Ticket ticket, const Command& command);
+  void forwardToCluster(Link& from, Ticket ticket, const OpFields& op, const Messages& messages);
   // An op that follows up one that was forwarded, and has no answer.
   void forwardFollowUp(const Link& from, Ticket ticket, const Command& command);
   // A group send that has been applied here. Its sender waits only if the bridge is behind.
@@ -56,15 +57,14 @@ class Bridge final : public InterestListener {
   void reportLoaded();
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
-  void reportBuffered();
-  // Comes before anything else is forwarded, so that each sender's order holds.
-  void flushBuffered();
+  void forwardKept(std::string_view client_id);
+  void forwardQueue(Channel& channel);
   void sendToClient(std::uint32_t serial, const Command& command);
 
   Core& core_;
   const ClusterConfig config_;
   Link* link_ = nullptr;
-  BufferedSends buffered_;
+  RemoteGroups remote_groups_;
   // Whom the bridge's next op is for.
   std::optional<std::uint32_t> reply_to_;
   std::unique_ptr<Failure> failure_;

@@ -31,11 +31,10 @@ struct Released {
   std::uint32_t uncrossed() const { return command.op.extra(); }
 };
 
-struct NoRemoteMembers {
+struct RemoteGroup {
   const Command& command;
-  // May be empty.
-  std::string_view group() const { return command.name; }
-  std::uint64_t upToSerial() const { return command.number(); }
+  std::string_view pattern() const { return command.name; }
+  bool isPresent() const { return command.op.amount() != 0; }
 };
 
 // A Failure op, which describes the bridge's next Send as it would a Deliver.
@@ -77,8 +76,26 @@ inline OpFields barrier(std::uint32_t client_serial, Ticket ticket) {
   return {.kind = kindOf(BridgeOp::Barrier), .id = client_serial, .number = ticket};
 }
 
-inline OpFields buffered(std::string_view group, std::uint64_t up_to_serial) {
-  return {.kind = kindOf(BridgeOp::Buffered), .name = group, .number = up_to_serial};
+inline OpFields purgedHere(std::string_view pattern, std::uint64_t removed) {
+  return {.kind = wire::OpKind::PurgeAll, .name = pattern, .number = removed};
+}
+
+// These two do elsewhere what was done here for a client that has since been found there.
+
+inline OpFields sendAgain(std::string_view channel, Millis ttl_ms) {
+  return {.kind = wire::OpKind::Send,
+          .mode = ops::modeOf(wire::SendMode::Wait),
+          .name = channel,
+          .ms = ttl_ms};
+}
+
+inline OpFields changeAgain(const MembershipChange& change, Millis now) {
+  const bool is_member = change.joined && change.expiry > now;
+  return {.kind = is_member ? wire::OpKind::GroupAdd : wire::OpKind::GroupDiscard,
+          .name = change.group,
+          .other = change.channel,
+          .amount = change.capacity,
+          .ms = is_member && change.expiry != kNever ? change.expiry - now : 0};
 }
 
 }  // namespace headrace::bridge_ops

@@ -73,8 +73,9 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::Purge:
       return by_channel(command.name, Routing::Local);
     case OpKind::GroupMembers:
-    case OpKind::PurgeAll:
       return Routing::Forward;
+    case OpKind::PurgeAll:
+      return Routing::LocalThenForward;
     default:
       return Routing::Local;
   }

@@ -19,6 +19,8 @@ enum class Routing : std::uint8_t {
   ForwardFollowUp,
   // Other brokers get it too.
   LocalThenCopy,
+  // The bridge gets it once it is done here, applies it elsewhere too, and answers.
+  LocalThenForward,
   // It succeeds once other brokers can reach what it made.
   LocalThenBarrier,
   // It works only on this broker's own channels, and names another.

@@ -78,6 +78,7 @@ class Link final : public ClientSink, public Timer {
   void write(const OpFields& fields, const Messages& messages = {}) {
     writer().add(fields, messages);
   }
+  void write(const OpFields& fields, const Span& span) { writer().add(fields, span); }
 
   Hook<Link> in_flush_queue;
   // Null unless it has a long op.

@@ -59,4 +59,12 @@ class Answer {
   bool needs_commit_ = false;
 };
 
+// For an op whose pattern may cover no durable channel, and which must then outlast the disk.
+inline Answer answerAfterEarlierChanges(Core& core, Link& link, Ticket ticket) {
+  Answer answer(core, link, ticket);
+  if (core.transactions.journal && core.transactions.state != DiskState::Failed)
+    answer.awaitEarlierChanges();
+  return answer;
+}
+
 }  // namespace headrace

@@ -4,6 +4,7 @@
 #include <memory>
 #include <utility>
 
+#include "cluster/bridge_ops.h"
 #include "core/calls.h"
 #include "core/channels.h"
 #include "core/dispatch.h"
@@ -54,19 +55,23 @@ class Executor {
  private:
   void runInCluster() {
     if (bridge_.handleControlOp(link_, command_)) return;
+    if (bridge_.isOn(link_) && command_.kind() == bridge_ops::kindOf(bridge::BridgeOp::AwaitStored))
+      return answerAfterEarlierChanges(core_, link_, ticket_).give({});
     failure_ = bridge_.takeFailure(link_);
     checkCommand(core_.config, link_, command_);
     switch (bridge_.route(link_, command_)) {
       case Routing::Local:
         return apply();
       case Routing::Forward:
-        return bridge_.forwardToCluster(link_, ticket_, command_);
+        return bridge_.forwardToCluster(link_, ticket_, ops::copyOf(command_), command_.messages);
       case Routing::ForwardFollowUp:
         return bridge_.forwardFollowUp(link_, ticket_, command_);
       case Routing::LocalThenCopy:
         // Other brokers get all of its messages or none.
         if (!sendToGroup(command_.messages)) throw core_.outOfMemory();
         return bridge_.copyGroupSend(link_, ticket_, command_, is_deferred_);
+      case Routing::LocalThenForward:
+        return start(startClusterPurgeAll(core_, bridge_, link_, ticket_, command_.name));
       case Routing::LocalThenBarrier:
         apply();
         if (!is_deferred_) bridge_.barrier(link_, ticket_);

@@ -1,8 +1,10 @@
 #include "protocol/long_ops.h"
 
+#include <string>
 #include <utility>
 #include <vector>
 
+#include "cluster/bridge_ops.h"
 #include "core/purge.h"
 #include "protocol/answers.h"
 #include "protocol/reports.h"
@@ -29,6 +31,36 @@ class CountingOp final : public LongOp {
   Core& core_;
   Answer answer_;
   Work work_;
+};
+
+// The client's later ops wait for this, so they follow the purge both here and at the bridge.
+class ClusterPurgeAllOp final : public LongOp {
+ public:
+  ClusterPurgeAllOp(Core& core, Bridge& bridge, Link& link, Ticket ticket, std::string_view pattern)
+      : core_(core),
+        bridge_(bridge),
+        link_(link),
+        ticket_(ticket),
+        pattern_(pattern),
+        work_(pattern) {}
+
+  bool step() override {
+    if (!work_.step(core_)) return false;
+    try {
+      bridge_.forwardToCluster(link_, ticket_, bridge_ops::purgedHere(pattern_, work_.count()), {});
+    } catch (const Refusal& refusal) {
+      link_.refused(ticket_, 0, 0, refusal);
+    }
+    return true;
+  }
+
+ private:
+  Core& core_;
+  Bridge& bridge_;
+  Link& link_;
+  const Ticket ticket_;
+  const std::string pattern_;
+  PurgeAll work_;
 };
 
 // Lists those who were members at its start, less any who leave before it reaches them.
@@ -71,11 +103,13 @@ class GroupMembersOp final : public LongOp {
 
 std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
                                       std::string_view pattern) {
-  Answer answer(core, link, ticket);
-  // The pattern may cover no durable channel, and must then outlast the disk.
-  if (core.transactions.journal && core.transactions.state != DiskState::Failed)
-    answer.awaitEarlierChanges();
-  return std::make_unique<CountingOp<PurgeAll>>(core, answer, PurgeAll(pattern));
+  return std::make_unique<CountingOp<PurgeAll>>(core, answerAfterEarlierChanges(core, link, ticket),
+                                                PurgeAll(pattern));
+}
+
+std::unique_ptr<LongOp> startClusterPurgeAll(Core& core, Bridge& bridge, Link& link, Ticket ticket,
+                                             std::string_view pattern) {
+  return std::make_unique<ClusterPurgeAllOp>(core, bridge, link, ticket, pattern);
 }
 
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive) {

@@ -3,6 +3,7 @@
 #include <memory>
 #include <string_view>
 
+#include "cluster/bridge.h"
 #include "core/core.h"
 #include "core/redrive.h"
 #include "link/link.h"
@@ -13,6 +14,9 @@ namespace headrace {
 
 std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
                                       std::string_view pattern);
+// Purges this broker, and then has the bridge purge the others and answer.
+std::unique_ptr<LongOp> startClusterPurgeAll(Core& core, Bridge& bridge, Link& link, Ticket ticket,
+                                             std::string_view pattern);
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive);
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,
                                           std::string_view group);

@@ -6,7 +6,10 @@ namespace {
 
 class Bridging : public BrokerTest {
  protected:
-  Bridging() { bridge.take(kindOf(BridgeOp::Interest)); }
+  Bridging() {
+    bridge.take(kindOf(BridgeOp::Interest));
+    remoteGroup("room");
+  }
 
   // Each as "kind name present".
   Texts interests() {
@@ -19,17 +22,9 @@ class Bridging : public BrokerTest {
     return all;
   }
 
-  // Each as "group serial".
-  Texts questions() {
-    Texts all;
-    for (const Event& event : bridge.take(kindOf(BridgeOp::Buffered))) {
-      all.push_back(event.name + " " + std::to_string(event.number()));
-    }
-    return all;
-  }
-
-  void markLocalOnly(std::string_view group) {
-    bridge.run({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
+  void remoteGroup(std::string_view pattern, bool present = true) {
+    bridge.run(
+        {.kind = kindOf(BridgeOp::RemoteGroup), .name = pattern, .amount = present ? 1U : 0U});
   }
   Texts crossed() { return bridge.bodies(OpKind::GroupSend); }
   bool senderWaits() { return !client.take(OpKind::Waiting).empty(); }
@@ -80,9 +75,9 @@ TEST_F(BridgeLink, WhatAKeyMayNotDoIsRefusedBeforeItCrosses) {
 
 TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
   for (TestClient* other : {&client, &connect(nullptr, true)}) {
-    for (const OpKind kind :
-         {kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo), kindOf(BridgeOp::Released),
-          kindOf(BridgeOp::NoRemoteMembers), kindOf(BridgeOp::FlushBuffered)}) {
+    for (const OpKind kind : {kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo),
+                              kindOf(BridgeOp::Released), kindOf(BridgeOp::RemoteGroup),
+                              kindOf(BridgeOp::ClientElsewhere), kindOf(BridgeOp::AwaitStored)}) {
       other->run({.kind = kind});
       EXPECT_EQ(other->refusals(), Codes{Code::ProtocolMismatch});
     }
@@ -178,62 +173,48 @@ TEST_F(Bridging, LocalTrafficOutlivesTheBridge) {
   EXPECT_EQ(counters().uncrossed, 2U);
 }
 
-TEST_F(Bridging, SendsToLocalOnlyGroupsAreBufferedWithOneQuestionAtATime) {
-  markLocalOnly("hall");
-  markLocalOnly("room");
-  client.groupSend("room", {"a"});
-  client.groupSend("room", {"b"});
-  client.groupSend("hall", {"c"});
-  EXPECT_EQ(questions(), Texts{"room 1"});
-  bridge.run({.kind = kindOf(BridgeOp::NoRemoteMembers), .number = 1});
-  EXPECT_EQ(questions(), (Texts{"hall 0", "room 3"}));
-  EXPECT_EQ(crossed(), Texts{});
-  bridge.run({.kind = kindOf(BridgeOp::FlushBuffered)});
-  client.groupSend("room", {"d"});
-  EXPECT_EQ(crossed(), (Texts{"b", "c", "d"}));
+TEST_F(Bridging, OnlyGroupsThatOtherBrokersHoldAreCopied) {
+  const auto send_to_all = [&] {
+    for (const char* group : {"hall", "price", "prices.eu", "pri"})
+      client.groupSend(group, {group});
+    return crossed();
+  };
+  for (const char* pattern : {"hall", "hall", "price*"}) remoteGroup(pattern);
+  EXPECT_EQ(send_to_all(), (Texts{"hall", "price", "prices.eu"}));
+  for (const char* pattern : {"hall", "price*", "never added*"}) remoteGroup(pattern, false);
+  EXPECT_EQ(send_to_all(), Texts{"hall"});
+  remoteGroup("hall", false);
+  EXPECT_EQ(send_to_all(), Texts{});
   EXPECT_EQ(counters().uncrossed, 0U);
 }
 
-TEST_F(Bridging, BufferedSendsAreForwardedAheadOfWhatFollowsThem) {
-  markLocalOnly("room");
-  client.run({.kind = OpKind::GroupSend, .name = "room", .ms = 70}, {"a"});
-  client.groupSend("hall", {"b"});
-  client.groupSend("room", {"c"});
-  client.send("shared.q", {"d"});
-  bridge.exchange();
-  Texts order;
-  for (const Event& event : bridge.events) {
-    if (!event.bodies.empty()) order.push_back(event.name + " " + event.bodies.at(0));
+TEST_F(Bridging, APurgeAllIsDoneHereBeforeTheOpsBehindIt) {
+  client.send("plain", {"a", "b"});
+  client.add({.kind = OpKind::PurgeAll, .name = "*"});
+  client.send("plain", {"after"});
+  EXPECT_EQ(bridge.take(OpKind::PurgeAll).at(0).number(), 2U);
+  EXPECT_EQ(contentsOf("plain"), Texts{"after"});
+}
+
+TEST_F(Bridging, WhatWasKeptForAClientFollowsItToAnotherBroker) {
+  bridge.groupAdd("joined", kForeignChannel);
+  bridge.run({.kind = OpKind::GroupDiscard, .name = "left", .other = kForeignChannel});
+  bridge.run({.kind = OpKind::Send, .mode = 1, .name = kForeignChannel, .ms = 70}, {"a", "b", "c"});
+  client.send("plain", {"stays"});
+  bridge.run({.kind = kindOf(BridgeOp::ClientElsewhere), .name = client.id});
+  EXPECT_TRUE(bridge.take(kindOf(BridgeOp::ForwardedFrom)).empty());
+
+  bridge.run({.kind = kindOf(BridgeOp::ClientElsewhere), .name = ownerOf(kForeignChannel)});
+  EXPECT_EQ(bridge.take(OpKind::GroupAdd).at(0).name, "joined");
+  EXPECT_EQ(bridge.take(OpKind::GroupDiscard).at(0).name, "left");
+  Texts sent;
+  for (const Event& event : bridge.take(OpKind::Send)) {
+    EXPECT_EQ(event.op.ms(), 70);
+    sent.insert(sent.end(), event.bodies.begin(), event.bodies.end());
   }
-  EXPECT_EQ(order, (Texts{"room a", "hall b", "room c", "shared.q d"}));
-  EXPECT_EQ(bridge.take(OpKind::GroupSend).at(0).op.ms(), 70);
-}
-
-TEST_F(Bridging, BufferedSendsAreForwardedOnceTheyAreTooLargeToBuffer) {
-  markLocalOnly("room");
-  const Texts large = {std::string(std::size_t{4} * kMiB, 'x')};
-  for (int sent = 0; sent < 4; ++sent) client.groupSend("room", large);
-  EXPECT_EQ(crossed().size(), 0U);
-  client.groupSend("room", {"a"});
-  EXPECT_EQ(crossed().size(), 5U);
-}
-
-TEST_F(Bridging, OnlySoManyLocalOnlyGroupsAreRemembered) {
-  for (int group = 0; group <= 4096; ++group) {
-    bridge.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = std::to_string(group)});
-    if (group % 1024 == 0) bridge.exchange();
-  }
-  client.groupSend("0", {"forgotten"});
-  client.groupSend("4096", {"kept"});
-  EXPECT_EQ(crossed(), Texts{"forgotten"});
-}
-
-TEST_F(Bridging, SendsThatAreBufferedWhenTheBridgeGoesCountAsUncrossed) {
-  markLocalOnly("room");
-  client.groupSend("room", {"a", "b"});
-  client.groupSend("room", {"c"});
-  bridge.disconnect();
-  EXPECT_EQ(counters().uncrossed, 3U);
+  EXPECT_EQ(sent, (Texts{"a", "b", "c"}));
+  EXPECT_EQ(counters().memberships, 0U);
+  EXPECT_EQ(counters().queued, 1U);
 }
 
 }  // namespace headrace::test

@@ -72,14 +72,14 @@ class ClusterSimulation {
     // Most can go wrong just after a group gains a member elsewhere, so one after another does.
     for (int left = 10; left > 0; --left) {
       steps(100);
-      bridge.heard.insert(std::to_string(++last_heard_));
+      bridge.hear(std::to_string(++last_heard_));
     }
     for (ClusterActor& actor : actors_) operate(actor);
     if (bridge_leaves_) {
       leave();
     } else {
-      drain(true);
-      check(missing(true) == 0, "a group message reaches the brokers that want it");
+      drain();
+      check(missing() == 0, "a group message reaches the brokers that want it");
       check(rig_.counters().uncrossed == 0, "nothing counts as uncrossed without cause");
       checkReleased();
     }
@@ -120,15 +120,11 @@ class ClusterSimulation {
   }
 
   void stepBridge() {
-    const std::size_t choice = below(10);
+    const std::size_t choice = below(7);
     if (choice < 3) {
       for (std::size_t left = below(8); left > 0 && bridge.end.readOne(); --left) bridge.react();
     } else if (choice < 5) {
       for (std::size_t left = below(12); left > 0; --left) bridge.answerOne(random_());
-    } else if (choice < 7) {
-      bridge.probe(std::to_string(last_heard_ + below(4)));
-    } else if (choice == 7) {
-      bridge.answerQuestions();
     } else {
       bridge.end.flush();
       for (std::size_t left = below(6); left > 0; --left) bridge.end.writeOne();
@@ -164,40 +160,37 @@ class ClusterSimulation {
     }
   }
 
-  void drain(bool answer_questions) {
+  void drain() {
     exchangeClients();
     bool owed = true;
     for (int round = 0; owed; ++round) {
       check(round < 100, "the bridge's work drains");
       bridge.end.exchange();
       bridge.react();
-      owed = answer_questions && bridge.answerQuestions();
+      owed = false;
       while (bridge.answerOne(0)) owed = true;
     }
     exchangeClients();
   }
 
-  // The bridge answers what it was handed, but leaves the buffered sends undecided.
   void leave() {
-    drain(false);
+    drain();
     bridge.end.disconnect();
     attached_ = false;
-    const std::uint64_t counted = rig_.counters().uncrossed;
-    const std::uint64_t lost = missing(false);
-    check(missing(true) <= counted && counted <= lost, "no group message is lost uncounted");
+    check(missing() == 0 && rig_.counters().uncrossed == 0, "nothing is lost before it leaves");
     steps(200);
     exchangeClients();
-    check(rig_.counters().uncrossed - counted == missing(false) - lost,
-          "each group message counts as uncrossed once the bridge has left");
+    check(rig_.counters().uncrossed == missing(),
+          "each wanted group message counts as uncrossed once the bridge has left");
   }
 
-  // Group messages that never reached the bridge.
-  std::uint64_t missing(bool only_wanted) const {
+  // Group messages that another broker wanted, and that never reached the bridge.
+  std::uint64_t missing() const {
     std::uint64_t count = 0;
     for (const ClusterActor& actor : actors_) {
       for (Ticket ticket = 0; ticket < actor.asked.size(); ++ticket) {
         const Asked& op = actor.asked[ticket];
-        if (op.kind != OpKind::GroupSend || (only_wanted && !op.is_wanted)) continue;
+        if (op.kind != OpKind::GroupSend || !op.is_wanted) continue;
         const auto found = bridge.crossed.find({actor.serial, ticket});
         count += op.count - (found == bridge.crossed.end() ? 0 : found->second);
       }
@@ -220,7 +213,7 @@ class ClusterSimulation {
   void checkReleased() {
     ClusterActor& actor = actors_.front();
     actor.ask({}, {OpKind::Announce, 0, false, false});
-    actor.ask({.name = "last"}, {OpKind::GroupSend, 1, false, true});
+    actor.ask({.name = "1"}, {OpKind::GroupSend, 1, false, true});
     actor.end.exchange();
     check(actor.end.events.empty(), "nobody waits for a bridge that has caught up");
   }
@@ -241,18 +234,16 @@ class ClusterSimulation {
 
 TEST(Simulation, TheBridgeGetsEachOpInOrderAndEachSenderOneAnswer) {
   std::uint64_t barriers = 0;
-  std::uint64_t questions = 0;
   std::uint64_t awaited_copies = 0;
   const std::uint64_t runs = forEachSeed([&](std::uint64_t seed) {
     ClusterSimulation simulation(seed);
     simulation.run();
     barriers += simulation.bridge.barriers;
-    questions += simulation.bridge.questions;
     awaited_copies += simulation.bridge.awaited_copies;
   });
   if (runs < kUsualRuns) return;
   // The runs must have reached the paths that they are meant to check.
-  for (const std::uint64_t count : {barriers, questions, awaited_copies}) EXPECT_GT(count, runs);
+  for (const std::uint64_t count : {barriers, awaited_copies}) EXPECT_GT(count, runs);
 }
 
 }  // namespace headrace::test

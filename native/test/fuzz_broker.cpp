@@ -140,8 +140,8 @@ class Script {
 
   OpKind bridgeKind() {
     return input_.PickValueInArray({kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo),
-                                    kindOf(BridgeOp::Released), kindOf(BridgeOp::NoRemoteMembers),
-                                    kindOf(BridgeOp::FlushBuffered),
+                                    kindOf(BridgeOp::Released), kindOf(BridgeOp::RemoteGroup),
+                                    kindOf(BridgeOp::AwaitStored),
                                     kindOf(BridgeOp::ForwardedFrom)});
   }
 
@@ -268,9 +268,11 @@ class Script {
                                                   OpKind::Result, OpKind::Reply}));
         return bridge_.exchange();
       case 4: {
-        // Random ops seldom line up into a send that is buffered.
+        bridge_.add({.kind = kindOf(BridgeOp::ClientElsewhere),
+                     .name = ownerOf(names_.at(below(names_.size())))});
+        // Random ops seldom line up into a send that is copied.
         const std::string& group = names_.at(below(4));
-        bridge_.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
+        bridge_.add({.kind = kindOf(BridgeOp::RemoteGroup), .name = group, .amount = 1});
         bridge_.exchange();
         LinkEnd& sender = clients_.at(below(clients_.size()));
         sender.add({.kind = OpKind::GroupSend, .name = group}, Texts(1 + below(3), "body"));

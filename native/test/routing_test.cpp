@@ -71,7 +71,7 @@ std::vector<RoutingCase> routingCases() {
       {{.kind = ListChannels, .name = "*"}, kApplied},
       {{.kind = ListGroups, .name = "*"}, kApplied},
       {{.kind = GroupMembers, .name = "room"}, forwarded},
-      {{.kind = PurgeAll, .name = "plain*"}, forwarded},
+      {{.kind = PurgeAll, .name = "plain*"}, kApplied + forwarded},
   };
   for (const OpKind kind : {Credit, Settle, Renew, Unsubscribe, Pull, CancelCall}) {
     cases.push_back({{.kind = kind, .id = kUnknownId, .amount = 2, .number = 3}, kFollowUp});
@@ -109,6 +109,8 @@ class RoutingScene {
     bridge_.internal = true;
     link(bridge_);
     if (sender != Sender::LoneClient) bridge_.run({.kind = kindOf(BridgeOp::Attach)});
+    if (sender == Sender::ClusterClient)
+      bridge_.run({.kind = kindOf(BridgeOp::RemoteGroup), .name = "*", .amount = 1});
     link(near_);
     link(client_);
     serial_ = rig_.core().last_client_serial;

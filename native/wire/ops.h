@@ -245,10 +245,6 @@ inline OpFields cancelCall(SubscriptionId id, std::uint64_t delivery) {
   return {.kind = wire::OpKind::CancelCall, .id = id, .number = delivery};
 }
 
-inline OpFields groupSend(std::string_view group, Millis ttl_ms) {
-  return {.kind = wire::OpKind::GroupSend, .name = group, .ms = ttl_ms};
-}
-
 // Any op as it came, to be passed on.
 inline OpFields copyOf(const Command& command) {
   const wire::Op& op = command.op;

@@ -5,37 +5,32 @@ import { SessionClient } from "../client/client";
 import type { BrokerStats } from "../api/stats";
 import type { Client, Message } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
-import { quote } from "../util/names";
-import { clearInterval, setInterval, sleep } from "../util/timers";
+import { clockMs } from "../util/clock";
+import { clearInterval, clearTimeout, setInterval, setTimeout } from "../util/timers";
 import type { EncodedBody } from "../wire/encoded-body";
 import { OpKind } from "../wire/schema";
-import { DepartedClients } from "./routing/departed-clients";
-import type { PendingOp } from "./ops/pending-op";
-import { type Arrival, NatsPublisher } from "./nats/publisher";
-import { RemoteOps } from "./routing/remote-ops";
+import { HoldingKind } from "./ops/peer-ops";
+import { PendingOp } from "./ops/pending-op";
+import { NatsPublisher } from "./nats/publisher";
+import { brokerUnreachable, RemoteOps } from "./routing/remote-ops";
 import { Groups } from "./routing/groups";
 import { LocalBroker, type LocalBrokerListener } from "./local/local-broker";
-import { Subscriptions } from "./nats/subscriptions";
 import { closeNats, connectToNats, loadNats, natsUnreachable } from "./nats/connection";
 import type { ResolvedClusterOptions } from "./options";
-import {
-  type Barrier,
-  type Buffered,
-  type ForwardedFrom,
-  type Interest,
-  InterestKind,
-} from "./ops/bridge-ops";
+import { type Barrier, type ForwardedFrom, type Interest, InterestKind } from "./ops/bridge-ops";
 import * as ops from "./ops/forwarded-ops";
 import { type Parcel, unpinFrame } from "./ops/parcel";
-import { Prober } from "./routing/prober";
+import { Owners } from "./routing/owners";
 import { NO_COUNTS } from "./jetstream/context";
 import { Queues } from "./jetstream/queues";
-import { Roster } from "./nats/roster";
+import { Peers } from "./peers/peers";
 import { Subjects } from "./nats/subjects";
 import { ScatterGather } from "./routing/scatter-gather";
 
 const TICK_MS = 100;
 const CLOSE_MS = 2000;
+/** A broker that has stalled holds up the others' new subscriptions and members for this long. */
+const BARRIER_MS = 1000;
 const MOVES_AT_ONCE = 256;
 
 interface BridgeSettings {
@@ -47,9 +42,17 @@ interface BridgeSettings {
   warn: ExtensionHost["warn"];
 }
 
-function ownerOf(channel: string): string {
-  const bang = channel.indexOf("!");
-  return channel.slice(bang - 24, bang);
+const HOLDING_KINDS = {
+  [InterestKind.Group]: HoldingKind.Group,
+  [InterestKind.Service]: HoldingKind.Service,
+  [InterestKind.Client]: HoldingKind.Client,
+};
+
+/** Waits for the work, but no longer than this. */
+async function within(ms: number, work: Promise<unknown>): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  await Promise.race([work, new Promise((resolve) => (timer = setTimeout(resolve, ms)))]);
+  clearTimeout(timer);
 }
 
 /** Joins one broker to the others: sends each op that the broker forwards to where it belongs. */
@@ -57,12 +60,10 @@ export class Bridge implements Extension, LocalBrokerListener {
   private readonly subjects: Subjects;
   private readonly publisher: NatsPublisher;
   private readonly localBroker: LocalBroker;
-  private readonly subscriptions: Subscriptions;
+  private readonly peers: Peers;
   private readonly groups: Groups;
-  private readonly prober: Prober;
   private readonly remoteOps: RemoteOps;
-  private readonly departedClients: DepartedClients;
-  private readonly roster: Roster;
+  private readonly owners: Owners;
   private readonly scatterGather: ScatterGather;
   private queues: Queues | undefined;
   /** Each local client's open sends by ticket, and open calls by id, for what follows them up. */
@@ -72,6 +73,9 @@ export class Bridge implements Extension, LocalBrokerListener {
   /** NATS reports a lack of permission apart from what needed it. */
   private denial: HeadraceError | undefined;
   private disconnects = 0;
+  /** From a break until the other brokers have heard of the new connection. */
+  private isAway = false;
+  private interestsKnown: Promise<unknown> | undefined;
   private closing = false;
 
   private readonly warn = (text: string): void => this.settings.warn("cluster.error", text);
@@ -80,18 +84,17 @@ export class Bridge implements Extension, LocalBrokerListener {
     this.subjects = new Subjects(settings.options.name);
     this.publisher = new NatsPublisher(settings.connection, this.warn);
     this.localBroker = new LocalBroker(SessionClient.sessionOf(settings.client));
-    this.subscriptions = new Subscriptions(this.publisher);
-    this.groups = new Groups(this.publisher, this.subjects, this.localBroker);
-    this.prober = new Prober(this.publisher, this.subjects, this.localBroker);
-    this.remoteOps = new RemoteOps(this.publisher, this.subjects, this.localBroker);
-    this.departedClients = new DepartedClients(this.publisher, this.subjects, this.remoteOps.serve);
-    this.roster = new Roster(this.publisher, this.subjects);
-    this.scatterGather = new ScatterGather(
-      this.localBroker,
-      this.remoteOps,
-      this.roster,
-      this.subjects,
-    );
+    this.peers = new Peers(this.publisher, this.subjects, this.localBroker, this.warn);
+    this.groups = new Groups(this.publisher, this.peers.directory, this.localBroker);
+    this.remoteOps = new RemoteOps((pending) => this.serve(pending));
+    this.owners = new Owners(this.peers, this.remoteOps, this.localBroker);
+    this.scatterGather = new ScatterGather(this.localBroker, this.remoteOps, this.peers);
+    this.peers.listener = {
+      receive: (peer, op) =>
+        op.kind === OpKind.GroupSend ? this.groups.receive(op) : this.remoteOps.receive(peer, op),
+      bounced: (peer, sequence) => this.remoteOps.bounced(peer, sequence),
+      interrupted: (peer, before) => this.remoteOps.interrupted(peer, before),
+    };
   }
 
   static async start(settings: Omit<BridgeSettings, "connection">): Promise<Bridge> {
@@ -100,6 +103,7 @@ export class Bridge implements Extension, LocalBrokerListener {
     try {
       await bridge.join();
     } catch (error) {
+      bridge.peers.leave();
       await closeNats(connection);
       throw bridge.denial ?? error;
     }
@@ -121,50 +125,46 @@ export class Bridge implements Extension, LocalBrokerListener {
         warn: this.warn,
       });
     }
-    publisher.subscribe(subjects.broker(publisher.id), (arrival) => this.serveQuery(arrival));
-    await this.roster.join();
+    await this.peers.join();
     if (this.denial) throw this.denial;
     await localBroker.attach(this);
     this.ticker = setInterval(() => {
-      for (const part of [publisher, this.remoteOps, this.roster, this.queues]) part?.tick(TICK_MS);
-      this.prober.tick();
-      this.departedClients.tick();
+      this.peers.tick(TICK_MS);
+      this.queues?.tick(TICK_MS);
     }, TICK_MS);
+    await this.whenInterestsKnown();
   }
 
   stats(): Partial<BrokerStats> {
-    const { disconnects, roster, queues, publisher } = this;
-    const state = { connected: publisher.connected, brokers: roster.others.length, disconnects };
+    const { disconnects, peers, queues, isAway } = this;
+    const brokers = peers.all.filter(({ isSilent }) => !isSilent).length;
+    const state = { connected: !isAway, brokers, disconnects };
     return { cluster: { ...state, ...(queues?.counters ?? NO_COUNTS) } };
   }
 
   problem(): string | undefined {
-    return this.publisher.connected
-      ? this.queues?.problem()
-      : "NATS is away, so nothing crosses to other brokers.";
+    if (this.isAway) return "NATS is away, so nothing crosses to other brokers.";
+    return this.peers.problem ?? this.queues?.problem();
   }
 
   async close(): Promise<void> {
-    const timer = new AbortController();
-    const deadline = sleep(CLOSE_MS, undefined, timer).catch(() => {});
-    this.prober.stop();
+    const endsAt = clockMs() + CLOSE_MS;
+    const inTime = (work: Promise<unknown>): Promise<void> =>
+      within(Math.max(0, endsAt - clockMs()), work);
     // The round trip brings in all that the broker has forwarded so far.
-    await Promise.race([this.settings.client.stats().catch(() => {}), deadline]);
+    await inTime(this.settings.client.stats().catch(() => {}));
     this.closing = true;
     clearInterval(this.ticker);
-    this.roster.sayGoodbye();
-    await Promise.race([this.queues?.close(), deadline]);
-    await Promise.race([this.publisher.flush(), deadline]);
-    timer.abort();
+    await inTime(Promise.all([this.queues?.close(), this.peers.settled()]));
+    this.peers.leave();
+    await inTime(this.publisher.flush());
     this.publisher.connected = false;
-    this.remoteOps.abandonAll();
     await closeNats(this.settings.connection);
   }
 
   forwarded(op: Parcel, from: ForwardedFrom): void {
     switch (op.kind) {
       case OpKind.GroupSend:
-        this.prober.published(op.name, op.bodies.length);
         return this.groups.send(op, from);
       case OpKind.CancelSend:
         return this.pendingOps
@@ -180,36 +180,33 @@ export class Bridge implements Extension, LocalBrokerListener {
       case OpKind.Unsubscribe:
         return this.queues?.followUp(from.clientSerial, op);
       default:
+        if (from.clientSerial === 0) return this.route(this.keptOp(op), 0);
         return this.route(this.track(op, from), from.clientSerial);
     }
   }
 
   interest({ kind, name, present, clientSerial, died }: Interest): void {
-    const { subjects, subscriptions } = this;
     if (this.closing) return;
-    if (kind === InterestKind.Group) {
-      subscriptions.change(subjects.group(name), present, this.groups.receive);
-    } else if (kind === InterestKind.Service) {
-      subscriptions.change(subjects.service(name), present, this.remoteOps.serve, "responders");
-    } else if (kind === InterestKind.Client) {
-      // In this order, one of the two subjects always has a subscriber.
-      if (!present) this.departedClients.add(name);
-      subscriptions.change(subjects.client(name), present, this.remoteOps.serve);
-      if (present) this.departedClients.forget(name);
-      else this.clientDisconnected(clientSerial, died);
-    } else {
-      this.moveToCluster(name);
-    }
-    if (present) void this.publisher.flush().then(() => this.localBroker.release({ interests: 1 }));
-  }
-
-  buffered({ group, serial }: Buffered): void {
-    this.prober.buffered(group, serial);
+    if (kind === InterestKind.Channel) this.moveToCluster(name);
+    else this.peers.own.change({ kind: HOLDING_KINDS[kind], name }, present);
+    if (present)
+      void this.whenInterestsKnown().then(() => this.localBroker.release({ interests: 1 }));
+    if (present || kind !== InterestKind.Client) return;
+    this.clientDisconnected(clientSerial, died);
+    this.peers.forwardKept(name);
   }
 
   barrier({ clientSerial, ticket }: Barrier): void {
     const answer = ops.addressed(ops.result(), 0, ticket);
-    void this.publisher.flush().then(() => this.localBroker.sendToClient(clientSerial, answer));
+    void this.whenInterestsKnown().then(() => this.localBroker.sendToClient(clientSerial, answer));
+  }
+
+  /** One wait serves all that a batch from the broker has brought. */
+  private whenInterestsKnown(): Promise<unknown> {
+    return (this.interestsKnown ??= Promise.resolve().then(() => {
+      this.interestsKnown = undefined;
+      return within(BARRIER_MS, this.peers.settled());
+    }));
   }
 
   private route(pending: PendingOp, clientSerial: number): void {
@@ -233,24 +230,45 @@ export class Bridge implements Extension, LocalBrokerListener {
       queues?.purged(name);
       void this.scatterGather.run(pending, queues?.purge(name));
     } else if (kind === OpKind.Request) {
-      const reason = `Nobody in the cluster responds to ${quote(name)}. Call respond() for it first.`;
-      const onNoReceiver = (): void => pending.refuse(new HeadraceError("NO_RESPONDER", reason));
-      this.remoteOps.ask(subjects.service(name), pending, onNoReceiver);
+      this.owners.toResponder(pending);
     } else {
-      // As on one broker, a channel whose client is not linked keeps what it gets until that expires.
-      const owner = ownerOf(member || name);
-      this.remoteOps.ask(subjects.client(owner), pending, () =>
-        this.remoteOps.ask(subjects.departedClient(owner), pending, () =>
-          this.localBroker.apply(pending),
-        ),
-      );
+      this.owners.toClient(pending);
     }
   }
 
-  private serveQuery(arrival: Arrival): void {
-    const op = arrival.parcel;
-    if (op?.kind === OpKind.Purge || op?.kind === OpKind.PurgeAll) this.queues?.purged(op.name);
-    this.remoteOps.serve(arrival);
+  /** Applies an op for another broker. */
+  private serve(pending: PendingOp): void {
+    const { kind, name } = pending.op;
+    // Only a question to every broker comes to one that is still joining.
+    if (!this.localBroker.isAttached) return pending.refuse(brokerUnreachable());
+    if (kind === OpKind.Purge || kind === OpKind.PurgeAll) this.queues?.purged(name);
+    this.owners.applyHere(pending);
+  }
+
+  /** An op that was confirmed long ago, and kept for a client that has now turned up elsewhere. */
+  private keptOp(op: Parcel): PendingOp {
+    unpinFrame(op);
+    return new PendingOp(op, (answer) => {
+      if (answer.kind !== OpKind.Refused) return;
+      this.localBroker.release({ uncrossed: ops.refusedCountOf(answer) });
+      this.warn(
+        `What was kept for a client did not reach its broker. ${ops.errorOf(answer).message}`,
+      );
+    });
+  }
+
+  private disconnected(): void {
+    // Meanwhile any group may gain members elsewhere, so every group send must be counted.
+    if (!this.isAway) this.localBroker.remoteGroup("*", true);
+    this.isAway = true;
+    this.peers.disconnected();
+  }
+
+  private async reconnected(): Promise<void> {
+    this.peers.reconnected();
+    if (!(await this.publisher.flush()) || !this.isAway || !this.publisher.connected) return;
+    this.isAway = false;
+    this.localBroker.remoteGroup("*", false);
   }
 
   private track(op: Parcel, from: ForwardedFrom): PendingOp {
@@ -288,13 +306,13 @@ export class Bridge implements Extension, LocalBrokerListener {
       if (status.type === "disconnect" && publisher.connected && !this.closing) {
         publisher.connected = false;
         this.disconnects++;
-        this.remoteOps.abandonAll();
+        this.disconnected();
         const text = `NATS at ${status.server} is away. Local traffic goes on, and nothing crosses.`;
         settings.warn("cluster.away", text);
       } else if (status.type === "reconnect" && !publisher.connected && !this.closing) {
         publisher.connected = true;
         this.queues?.reconnected();
-        void this.roster.join();
+        void this.reconnected();
       } else if (status.type === "error") {
         const text = `NATS reported: ${messageOf(status.error)}`;
         if (this.ticker || !(status.error instanceof loadNats().PermissionViolationError)) {

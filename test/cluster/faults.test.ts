@@ -3,9 +3,8 @@ import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { collect, expectError, range, statsReach } from "../support/messages";
-import { startBrokers, startNats, startNatsCluster, startTwo, watchNats } from "../support/nats";
+import { startNatsCluster, startTwo, watchNats } from "../support/nats";
 import { serve } from "../support/processes";
-import { startProxy } from "../support/proxy";
 
 test("no confirmed job is lost when a NATS node and then a broker are killed under load", async () => {
   const nodes = await startNatsCluster();
@@ -57,25 +56,6 @@ test("no confirmed job is lost when a NATS node and then a broker are killed und
   await producers;
   await eventually(() => expect(confirmed.filter((job) => !done.has(job))).toEqual([]), 60_000);
 }, 180_000);
-
-test("sends that were kept back from NATS count as uncrossed if it goes first", async () => {
-  const nats = await startNats();
-  const proxy = await startProxy(nats.url);
-  const brokers = await startBrokers([proxy.url.replace("tcp:", "nats:"), nats.url]);
-  const a = await brokers[0].client();
-  const body = "x".repeat(10_000);
-  const send = () => a.groupSend("room", body);
-  await send();
-  // Each takes a trip through NATS, after which the first probe has been answered.
-  for (const group of ["a", "b"]) await a.groupMembers(group);
-  brokers[0].broker.on("warning", () => {});
-  await nats.freeze();
-  const before = proxy.sentBytes();
-  await Promise.all([send(), send(), send()]);
-  await statsReach(brokers[0].broker, { uncrossed: 3 });
-  // Sends that were published and never confirmed would count the same.
-  expect(proxy.sentBytes() - before).toBeLessThan(body.length);
-});
 
 test.each(["killed", "frozen"])(
   "while NATS is %s local traffic goes on, and it recovers unaided",

@@ -24,7 +24,6 @@ test("on three brokers and three NATS nodes, groups, process channels and reques
   const members = await Promise.all([a, b, b, c].map((client) => join(client, "prices.eu")));
   const heard = [];
   await c.subscribeGroup("prices.*", ({ group, body }) => heard.push([group, body]));
-  // A round trip to every broker, so each node also knows of the interests by now.
   for (const client of [a, b, c]) {
     expect((await client.groupMembers("prices.eu")).sort()).toEqual(
       members.map(({ channel }) => channel).sort(),
@@ -73,13 +72,13 @@ test("a group send crosses only to brokers with members, in whole batches", asyn
   const { bodies } = await join(await second.client(), "room");
   const watcher = await watchNats(nats.url);
   const sizes = [];
-  watcher.subscribe("headrace.group.>", { callback: (_, { data }) => sizes.push(data.length) });
+  watcher.subscribe("headrace.peer.*", { callback: (_, { data }) => sizes.push(data.length) });
   await watcher.flush();
 
-  for (const index of range(1000)) sender.groupPost("room", index);
-  await eventually(() => expect(bodies).toEqual(range(1000)));
+  for (const index of range(1000)) sender.groupPost(index % 2 ? "room" : "hall", index);
+  await eventually(() => expect(bodies).toEqual(range(500).map((index) => 2 * index + 1)));
   await watcher.flush();
-  // The smaller ones are probes.
+  // The smaller ones are receipts.
   expect(sizes.filter((size) => size > 200).length).toBe(1);
   await sender.groupMembers("room");
   expect(await third.broker.stats()).toMatchObject({ accepted: 0, unheard: 0 });
@@ -96,7 +95,7 @@ test("a busy group with only local members stays off NATS, and a member that joi
   const keptBack = async () => {
     const before = await natsBytes();
     for (const group of ["room", "hall"]) await a.groupSend(group, body(sent++));
-    await eventually(async () => expect(await natsBytes()).toBeGreaterThan(before));
+    await a.groupMembers("room");
     return (await natsBytes()) - before < 10_000;
   };
 
@@ -115,7 +114,7 @@ test("a busy group with only local members stays off NATS, and a member that joi
   }
 });
 
-test("every legal name has a subject of its own", async () => {
+test("every legal name crosses as it is", async () => {
   const { a, b } = await startTwo();
   const names = [
     "a",

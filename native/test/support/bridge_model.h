@@ -1,6 +1,5 @@
 #pragma once
 
-#include <algorithm>
 #include <deque>
 #include <map>
 #include <optional>
@@ -16,7 +15,7 @@ namespace headrace::test {
 // Names one op of one client: its client's serial, and its ticket.
 using OpKey = std::pair<std::uint32_t, Ticket>;
 
-// A buffered send is forwarded without its origin, so each body starts with it.
+// Each body starts with its origin, so that the one that is forwarded with it can be checked.
 inline std::string bodyFor(OpKey key, std::size_t padding) {
   return std::to_string(key.first) + " " + std::to_string(key.second) + " " +
          std::string(padding, 'x');
@@ -49,10 +48,6 @@ class BridgeModel {
       } else if (kind == kindOf(BridgeOp::Barrier)) {
         pending_.push_back({event.op.id(), {.kind = OpKind::Result, .number = event.number()}});
         ++barriers;
-      } else if (kind == kindOf(BridgeOp::Buffered)) {
-        asked_.insert(event.name);
-        last_buffered_ = std::max(last_buffered_, event.number());
-        ++questions;
       } else {
         check(kind == kindOf(BridgeOp::Interest), "the bridge is sent only what it knows");
         pending_.push_back({0, {.kind = kindOf(BridgeOp::Released), .amount = event.op.amount()}});
@@ -71,21 +66,12 @@ class BridgeModel {
     return true;
   }
 
-  void probe(const std::string& group) {
-    if (!heard.contains(group)) end.add({.kind = kindOf(BridgeOp::NoRemoteMembers), .name = group});
-  }
-
-  // Returns false if the broker has asked nothing.
-  bool answerQuestions() {
-    if (asked_.empty()) return false;
-    const bool any_heard = std::any_of(asked_.begin(), asked_.end(), [&](const std::string& group) {
-      return heard.contains(group);
-    });
-    end.add(
-        {.kind = any_heard ? kindOf(BridgeOp::FlushBuffered) : kindOf(BridgeOp::NoRemoteMembers),
-         .number = last_buffered_});
-    asked_.clear();
-    return true;
+  // Another broker gains members of the group.
+  void hear(const std::string& group) {
+    end.add({.kind = kindOf(BridgeOp::RemoteGroup), .name = group, .amount = 1});
+    heard.insert(group);
+    end.exchange();
+    react();
   }
 
   LinkEnd end;
@@ -94,7 +80,6 @@ class BridgeModel {
   // How many messages came with each op that is published.
   std::map<OpKey, std::size_t> crossed;
   std::uint64_t barriers = 0;
-  std::uint64_t questions = 0;
   std::uint64_t awaited_copies = 0;
 
  private:
@@ -108,12 +93,13 @@ class BridgeModel {
     const std::uint32_t client_serial = from.op.id();
     const OpKey origin{client_serial, from.number()};
     const OpKey key = event.bodies.empty() ? origin : keyIn(event.bodies.front());
-    check(client_serial == 0 || key == origin, "an op comes with its own origin");
+    check(key == origin, "an op comes with its own origin");
     check(key.second >= next_ticket_[key.first], "one sender's ops cross once, and in order");
     next_ticket_[key.first] = key.second + 1;
     crossed[key] = event.bodies.size();
 
     const bool is_copy = event.op.kind() == OpKind::GroupSend;
+    check(!is_copy || heard.contains(event.name), "only groups that are held elsewhere are copied");
     if (is_copy)
       pending_.push_back({0, {.kind = kindOf(BridgeOp::Released), .number = from.op.amount()}});
     if (from.op.mode() == 0) return;
@@ -128,8 +114,6 @@ class BridgeModel {
 
   std::optional<Event> from_;
   std::deque<PendingAnswer> pending_;
-  std::set<std::string> asked_;
-  std::uint64_t last_buffered_ = 0;
   std::map<std::uint32_t, Ticket> next_ticket_;
 };
 

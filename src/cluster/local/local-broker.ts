@@ -2,6 +2,7 @@ import { Operation } from "../../client/link/operation";
 import type { Session } from "../../client/session";
 import { HeadraceError } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
+import { announce } from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind } from "../../wire/schema";
 import { PendingOp } from "../ops/pending-op";
@@ -15,12 +16,13 @@ const MAX_CALL_ID = 2 ** 30;
 export interface LocalBrokerListener {
   forwarded(op: Parcel, from: bridge.ForwardedFrom): void;
   interest(interest: bridge.Interest): void;
-  buffered(buffered: bridge.Buffered): void;
   barrier(barrier: bridge.Barrier): void;
 }
 
 /** The bridge's link to its own broker. The C++ class Bridge is the other end. */
 export class LocalBroker {
+  isAttached = false;
+
   private from: bridge.ForwardedFrom | undefined;
   private readonly calls = new Map<number, PendingOp>();
   private lastCallId = 0;
@@ -30,6 +32,7 @@ export class LocalBroker {
 
   async attach(listener: LocalBrokerListener): Promise<void> {
     this.session.intercept = (batch, op) => this.intercept(listener, batch, op);
+    this.isAttached = true;
     await this.session.perform(fieldsOf(bridge.attach()));
   }
 
@@ -47,15 +50,29 @@ export class LocalBroker {
   }
 
   release(counts: bridge.Released): void {
-    this.add(bridge.released(counts));
+    if (this.isAttached) this.add(bridge.released(counts));
   }
 
-  noRemoteMembers(finding: bridge.NoRemoteMembers): void {
-    this.add(bridge.noRemoteMembers(finding));
+  remoteGroup(pattern: string, present: boolean): void {
+    this.add(bridge.remoteGroup(pattern, present));
   }
 
-  flushBuffered(): void {
-    this.add(bridge.flushBuffered());
+  clientElsewhere(clientId: string): void {
+    if (this.isAttached) this.add(bridge.clientElsewhere(clientId));
+  }
+
+  /** Calls back once the broker has applied all that it has been given. */
+  afterApplied(callback: () => void): void {
+    this.session.outbox.add(
+      Object.assign(new Operation(announce()), { confirmed: callback }),
+      true,
+    );
+  }
+
+  /** Gives the broker an op, with the messages of `op`. */
+  submit(operation: Operation, { lengths, bodies }: Parcel, isUrgent = false): void {
+    this.session.outbox.add(operation, isUrgent);
+    if (lengths.length > 0) this.session.outbox.addMessages(lengths, bodies);
   }
 
   /** Applies the op to this broker alone. With a failure, it is the send of a dead letter. */
@@ -81,8 +98,7 @@ export class LocalBroker {
       pending.end();
     };
     if (failure) this.add(ops.failure(failure));
-    outbox.add(proxied, pending.op.kind !== OpKind.GroupSend);
-    outbox.addMessages(pending.op.lengths, pending.op.bodies);
+    this.submit(proxied, pending.op, true);
   }
 
   private registerCall(pending: PendingOp): number {
@@ -93,8 +109,7 @@ export class LocalBroker {
   }
 
   private add(op: Parcel): void {
-    this.session.outbox.add(new Operation(fieldsOf(op)));
-    if (op.lengths.length > 0) this.session.outbox.addMessages(op.lengths, op.bodies);
+    this.submit(new Operation(fieldsOf(op)), op);
   }
 
   private intercept(listener: LocalBrokerListener, batch: IncomingBatch, op: IncomingOp): boolean {
@@ -109,8 +124,6 @@ export class LocalBroker {
       this.from = notice;
     } else if (notice?.type === "interest") {
       listener.interest(notice);
-    } else if (notice?.type === "buffered") {
-      listener.buffered(notice);
     } else if (notice?.type === "barrier") {
       listener.barrier(notice);
     } else if (op.kind === OpKind.Reply || op.kind === OpKind.CallFailed) {

@@ -1,16 +1,6 @@
 import { createHash } from "node:crypto";
 
-const PLAIN = /^[\w-]+(\.[\w-]+)*$/;
-
-/** Bytes that NATS gives a meaning, or that are not plain ASCII, become `%XX`. */
-function tokenOf(text: string): string {
-  if (text === "") return "%";
-  return text.replace(/[^A-Za-z0-9_-]+/g, (unsafe) =>
-    Buffer.from(unsafe).toString("hex").replace(/../g, "%$&"),
-  );
-}
-
-/** The NATS subjects of one cluster. No two names share one. */
+/** The NATS subjects of one cluster. */
 export class Subjects {
   readonly roster: string;
   readonly returns: string;
@@ -20,36 +10,19 @@ export class Subjects {
     this.returns = `${cluster}.returns`;
   }
 
-  /** A pattern gets the wildcard of its whole tokens, so `price*` receives more than it matches. */
-  group(pattern: string): string {
-    if (PLAIN.test(pattern)) return `${this.cluster}.group.${pattern}`;
-    const tokens = pattern.split(".").map(tokenOf);
-    if (pattern.endsWith("*")) tokens[tokens.length - 1] = ">";
-    return `${this.cluster}.group.${tokens.join(".")}`;
+  /** Where a broker gets its envelopes. */
+  peer(broker: string): string {
+    return `${this.cluster}.peer.${broker}`;
   }
 
-  service(name: string): string {
-    return `${this.cluster}.service.${tokenOf(name)}`;
+  /** Where NATS tells a broker that nobody got an envelope of its. */
+  bounce(broker: string, peer: string, sequence: number | "*"): string {
+    return `${this.cluster}.bounce.${broker}.${peer}.${sequence}`;
   }
 
-  client(id: string): string {
-    return `${this.cluster}.client.${id}`;
-  }
-
-  departedClient(client: string): string {
-    return `${this.cluster}.absent.${client}`;
-  }
-
-  broker(id: string): string {
-    return `${this.cluster}.broker.${id}`;
-  }
-
-  remoteOp(broker: string, id: number | "*"): string {
-    return `${this.cluster}.exchange.${broker}.${id}`;
-  }
-
-  probe(broker: string, id: number | "*"): string {
-    return `${this.cluster}.probe.${broker}.${id}`;
+  /** Where brokers of version 1 send ops for clients' channels. */
+  get firstVersionClients(): string {
+    return `${this.cluster}.client.*`;
   }
 
   /** A stream's name is also a folder's, so it is short and has no case to lose. */

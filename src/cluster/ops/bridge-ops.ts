@@ -1,7 +1,7 @@
 // The private ops between a broker and its bridge, which are in one process. No client uses them.
 // These constructors and readers give their fields names.
 import type { IncomingOp } from "../../wire/read-batch";
-import * as schema from "../../wire/schema";
+import type * as schema from "../../wire/schema";
 import * as bridgeOp from "../generated/headrace/bridge/bridge-op";
 import * as interestKind from "../generated/headrace/bridge/interest-kind";
 import { type Parcel, parcel } from "./parcel";
@@ -14,13 +14,6 @@ const BridgeOp = bridgeOp.BridgeOp as unknown as Record<
 
 export import InterestKind = interestKind.InterestKind;
 
-/** What brokers publish to each other's rosters. The numbers are fixed by the NATS format. */
-export const RosterNews = {
-  Joining: BridgeOp.Attach,
-  Present: schema.OpKind.Joined,
-  Closing: schema.OpKind.Left,
-} as const;
-
 /** Makes this link the broker's bridge. */
 export const attach = (): Parcel => parcel(BridgeOp.Attach);
 
@@ -32,7 +25,7 @@ export function replyTo(clientSerial: number): Parcel {
 export interface Released {
   /** The summed `cost` of group sends that the bridge is done with. */
   bytes?: number;
-  /** How many new interests NATS has confirmed. */
+  /** How many new interests the other brokers know of. */
   interests?: number;
   /** Messages to add to the counter of this name. */
   uncrossed?: number;
@@ -42,19 +35,20 @@ export function released({ bytes = 0, interests = 0, uncrossed = 0 }: Released):
   return parcel(BridgeOp.Released, { number: bytes, amount: interests, extra: uncrossed });
 }
 
-export interface NoRemoteMembers {
-  /** The broker is to buffer sends to this group, and not forward them. */
-  group?: string;
-  /** The broker may discard the buffered sends up to this serial. */
-  upTo?: number;
+/** Another broker has begun or ceased to hold a group or a pattern. */
+export function remoteGroup(pattern: string, present: boolean): Parcel {
+  return parcel(BridgeOp.RemoteGroup, { name: pattern, amount: present ? 1 : 0 });
 }
 
-export function noRemoteMembers({ group = "", upTo = 0 }: NoRemoteMembers): Parcel {
-  return parcel(BridgeOp.NoRemoteMembers, { name: group, number: upTo });
-}
+/** The broker is to forward what it has kept for this client. */
+export const clientElsewhere = (id: string): Parcel =>
+  parcel(BridgeOp.ClientElsewhere, { name: id });
 
-/** The broker is to forward the sends that it has buffered, and stop buffering. */
-export const flushBuffered = (): Parcel => parcel(BridgeOp.FlushBuffered);
+/** The broker answers once its earlier changes are stored. */
+export const awaitStored = (): Parcel => parcel(BridgeOp.AwaitStored);
+
+/** Of a forwarded PurgeAll: how many messages it has removed at this broker. */
+export const purgedHereOf = ({ number }: Parcel): number => number;
 
 /** One op of one local client. */
 export interface ClientTicket {
@@ -65,7 +59,7 @@ export interface ClientTicket {
 /** The next op is a local client's, which the broker forwards. */
 export interface ForwardedFrom extends ClientTicket {
   type: "forwardedFrom";
-  /** For a group send: whether its sender waits, and the bytes to release once NATS has it. */
+  /** For a group send: whether its sender waits, and the bytes to release once it has arrived. */
   awaited: boolean;
   cost: number;
 }
@@ -82,22 +76,13 @@ export interface Interest {
   died: boolean;
 }
 
-/** A client's op is to be answered once NATS knows of every interest so far. */
+/** A client's op is to be answered once the other brokers know of every interest so far. */
 export interface Barrier extends ClientTicket {
   type: "barrier";
 }
 
-/** The broker has buffered sends to a group, up to a serial, and asks whether it has remote members. */
-export interface Buffered {
-  type: "buffered";
-  group: string;
-  serial: number;
-}
-
 /** Gives nothing for an op that any client might get. */
-export function readBridgeOp(
-  op: IncomingOp,
-): ForwardedFrom | Interest | Barrier | Buffered | undefined {
+export function readBridgeOp(op: IncomingOp): ForwardedFrom | Interest | Barrier | undefined {
   const { kind, mode, name, id, amount, extra, number } = op;
   switch (kind) {
     case BridgeOp.ForwardedFrom:
@@ -119,8 +104,6 @@ export function readBridgeOp(
       };
     case BridgeOp.Barrier:
       return { type: "barrier", clientSerial: id, ticket: number };
-    case BridgeOp.Buffered:
-      return { type: "buffered", group: name, serial: number };
     default:
       return undefined;
   }

@@ -151,6 +151,10 @@ export function errorOf({ mode, bodies }: Parcel): HeadraceError {
   return errorFrom(mode, Buffer.from(bodies).toString());
 }
 
+export function isNoResponder({ kind, mode }: Parcel): boolean {
+  return kind === OpKind.CallFailed && mode === (Code.NO_RESPONDER as number);
+}
+
 /** Whether it is a Reply after which more will come. */
 export function isReplyPart({ kind, mode }: Parcel): boolean {
   return kind === OpKind.Reply && mode === (ReplyMode.Part as number);
@@ -158,14 +162,7 @@ export function isReplyPart({ kind, mode }: Parcel): boolean {
 
 // An answer or a follow-up names its op in a way that depends on where it travels.
 
-/** On a link, by the op's call or subscription id, and by its ticket. */
+/** On a link, by the op's call or subscription id, and by its ticket. Between brokers, by an id. */
 export function addressed(op: Parcel, id: number, ticket: number): Parcel {
   return { ...op, id, number: ticket };
 }
-
-/** Between brokers the subject names the op, so a sequence number takes the ticket's place. */
-export function sequenced(op: Parcel, sequence: number): Parcel {
-  return { ...op, number: sequence };
-}
-
-export const sequenceOf = ({ number }: Parcel): number => number;

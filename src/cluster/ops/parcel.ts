@@ -10,7 +10,7 @@ export interface Parcel extends Omit<IncomingOp, "first" | "count"> {
   bodies: Uint8Array;
 }
 
-const NO_HEADER = { sequence: 0, received: 0, ping: 0, pong: 0 };
+export const NO_HEADER = { sequence: 0, received: 0, ping: 0, pong: 0 };
 
 /** A frame up to this size is not worth a copy. */
 const SMALL_FRAME_BYTES = 8192;

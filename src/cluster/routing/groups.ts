@@ -1,57 +1,77 @@
-import { setImmediate } from "../../util/timers";
-import { OpKind } from "../../wire/schema";
-import { PendingOp } from "../ops/pending-op";
-import type { Arrival, NatsPublisher } from "../nats/publisher";
+import { Operation } from "../../client/link/operation";
+import type { HeadraceError } from "../../api/errors";
+import { queueMicrotask } from "../../util/timers";
 import type { LocalBroker } from "../local/local-broker";
+import type { NatsPublisher } from "../nats/publisher";
 import type { ForwardedFrom } from "../ops/bridge-ops";
-import { refusedCountOf } from "../ops/forwarded-ops";
-import type { Parcel } from "../ops/parcel";
-import type { Subjects } from "../nats/subjects";
+import { fieldsOf, type Parcel } from "../ops/parcel";
+import type { PendingOp } from "../ops/pending-op";
+import type { Directory } from "../peers/directory";
+import type { Peer } from "../peers/peer";
 
-/** Copies group sends to the brokers that have members, a whole run at a time. */
+/** The group sends of one batch from the broker. */
+interface Sends {
+  cost: number;
+  uncrossed: number;
+  readonly awaited: PendingOp[];
+  readonly peers: Set<Peer>;
+}
+
+/** Another broker's group send, which nobody awaits. The window to each peer bounds these. */
+class RemoteGroupSend extends Operation {
+  constructor(
+    op: Parcel,
+    private readonly localBroker: LocalBroker,
+  ) {
+    super(fieldsOf(op));
+  }
+
+  override refused(_error: HeadraceError, _first: number, count: number): void {
+    this.localBroker.release({ uncrossed: count });
+  }
+}
+
+/** Copies group sends to the brokers that have members. */
 export class Groups {
-  /** What has been published since the last flush began. */
-  private unflushed: { bytes: number; count: number; pendingOps: PendingOp[] } | undefined;
+  private sends: Sends | undefined;
 
   constructor(
     private readonly publisher: NatsPublisher,
-    private readonly subjects: Subjects,
+    private readonly directory: Directory,
     private readonly localBroker: LocalBroker,
   ) {}
 
-  /** The send has succeeded here already, so a failure to publish is counted and not refused. */
+  /** The send has succeeded here already, so a failure to cross is counted and not refused. */
   send(op: Parcel, from: ForwardedFrom): void {
-    const unflushed = this.unflushed ?? this.startFlush();
-    unflushed.bytes += from.cost;
-    if (from.awaited) unflushed.pendingOps.push(this.localBroker.pendingOpOf(op, from));
-    try {
-      this.publisher.publish(this.subjects.group(op.name), op);
-      unflushed.count += op.lengths.length;
-    } catch {
-      this.localBroker.release({ uncrossed: op.lengths.length });
+    const sends = this.sends ?? this.startSends();
+    const receivers = this.directory.receiversOf(op.name);
+    sends.cost += from.cost;
+    if (from.awaited) sends.awaited.push(this.localBroker.pendingOpOf(op, from));
+    if (!this.publisher.connected) {
+      // A broker may have gained members that this one has not heard of.
+      const living = receivers.filter(({ isPresumedDead }) => !isPresumedDead);
+      sends.uncrossed += op.lengths.length * Math.max(1, living.length);
+      return;
+    }
+    for (const peer of receivers) {
+      peer.send(op);
+      sends.peers.add(peer);
     }
   }
 
-  readonly receive = ({ parcel: op }: Arrival): void => {
-    if (op?.kind !== OpKind.GroupSend) return;
-    this.localBroker.apply(
-      new PendingOp(op, (answer) => {
-        if (answer.kind !== OpKind.Refused) return;
-        this.localBroker.release({ uncrossed: refusedCountOf(answer) });
-      }),
-    );
-  };
+  receive(op: Parcel): void {
+    this.localBroker.submit(new RemoteGroupSend(op, this.localBroker), op);
+  }
 
-  private startFlush(): NonNullable<Groups["unflushed"]> {
-    const unflushed = { bytes: 0, count: 0, pendingOps: [] as PendingOp[] };
-    setImmediate(() => (this.unflushed = undefined));
-    void this.publisher.flush().then((reached) => {
-      this.localBroker.release({
-        bytes: unflushed.bytes,
-        uncrossed: reached ? 0 : unflushed.count,
+  private startSends(): Sends {
+    const sends: Sends = { cost: 0, uncrossed: 0, awaited: [], peers: new Set() };
+    queueMicrotask(() => {
+      this.sends = undefined;
+      void Promise.all(Array.from(sends.peers, (peer) => peer.settled())).then(() => {
+        this.localBroker.release({ bytes: sends.cost, uncrossed: sends.uncrossed });
+        for (const pending of sends.awaited) pending.accept();
       });
-      for (const pending of unflushed.pendingOps) pending.accept();
     });
-    return (this.unflushed = unflushed);
+    return (this.sends = sends);
   }
 }

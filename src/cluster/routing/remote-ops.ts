@@ -1,159 +1,140 @@
 import { HeadraceError } from "../../api/errors";
 import { OpKind } from "../../wire/schema";
-import { PendingOp } from "../ops/pending-op";
-import type { Arrival, NatsPublisher } from "../nats/publisher";
-import type { LocalBroker } from "../local/local-broker";
 import * as ops from "../ops/forwarded-ops";
-import { costOf, type Parcel, parcel, unpinFrame } from "../ops/parcel";
-import type { Subjects } from "../nats/subjects";
+import { costOf, type Parcel, unpinFrame } from "../ops/parcel";
+import { PendingOp } from "../ops/pending-op";
+import type { Peer } from "../peers/peer";
 
-const KEEP_ALIVE = parcel(OpKind.Skip);
-const KEEP_ALIVE_MS = 1000;
-const SILENCE_MS = 4000;
 const MAX_OPEN_BYTES = 256 * 1024 * 1024;
+const MAX_ID = 2 ** 30;
 
 const { Send, Request, GroupAdd, GroupDiscard, GroupMembers, Purge, PurgeAll } = OpKind;
 const SERVED = new Set([Send, Request, GroupAdd, GroupDiscard, GroupMembers, Purge, PurgeAll]);
 const FOLLOW_UPS = new Set([OpKind.CancelSend, OpKind.Pull, OpKind.CancelCall]);
 
-/** One side of the exchange between two brokers about one op. */
-interface RemoteOp {
-  /** The other side's subject; unknown to the asking side until it has had an answer. */
-  remoteSubject: string | undefined;
-  /** What waits for that. */
-  unsent: Parcel[];
-  sentCount: number;
-  receivedCount: number;
-  silentMs: number;
-  idleMs: number;
-  /** With nothing: nobody took the op. */
-  receive(parcel: Parcel | undefined): void;
-  abandon(): void;
+/** An op that another broker is applying for this one. */
+interface Asked {
+  readonly pending: PendingOp;
+  /** Of its envelope. */
+  readonly sequence: number;
+  readonly onUndelivered: () => void;
 }
 
-/** Has ops applied by other brokers, and applies theirs. Each side gives up on a silent other. */
+/** An op that this broker is applying for another. */
+interface Served {
+  readonly pending: PendingOp;
+  /** Of the envelope with its first answer. */
+  sequence: number;
+}
+
+export function brokerUnreachable(): HeadraceError {
+  const message = "The broker that this needs cannot be reached through NATS. It is safe to retry.";
+  return new HeadraceError("UNREACHABLE", message);
+}
+
+function outcomeUnknown(): HeadraceError {
+  const message = "The link to another broker broke. This may have taken effect there.";
+  return new HeadraceError("OUTCOME_UNKNOWN", message);
+}
+
+/** Has ops applied by other brokers, and applies theirs. An op's `id` ties its answers to it. */
 export class RemoteOps {
-  private readonly open = new Map<string, RemoteOp>();
+  private readonly open = new WeakMap<
+    Peer,
+    { asked: Map<number, Asked>; served: Map<number, Served> }
+  >();
   private lastId = 0;
   private openBytes = 0;
 
-  constructor(
-    private readonly publisher: NatsPublisher,
-    private readonly subjects: Subjects,
-    private readonly localBroker: LocalBroker,
-  ) {
-    publisher.subscribe(subjects.remoteOp(publisher.id, "*"), (arrival) => this.receive(arrival));
-  }
+  constructor(private readonly apply: (pending: PendingOp) => void) {}
 
-  /** Sends the op to the broker that listens on the subject; else calls `onNoReceiver`. */
-  ask(subject: string, pending: PendingOp, onNoReceiver: () => void): void {
-    const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
+  /** `onUndelivered` is called only if the peer surely never gets the op. */
+  ask(
+    peer: Peer,
+    pending: PendingOp,
+    onUndelivered = () => pending.refuse(brokerUnreachable()),
+  ): void {
+    if (peer.isSilent) return onUndelivered();
     const cost = costOf(pending.op);
-    try {
-      if (this.openBytes + cost > MAX_OPEN_BYTES) {
-        throw new HeadraceError("BROKER_FULL", "Too much is waiting for other brokers to answer.");
-      }
-      this.publisher.publish(subject, pending.op, own, pending.op.kind === OpKind.Request);
-    } catch (error) {
-      return pending.refuse(error);
+    if (this.openBytes + cost > MAX_OPEN_BYTES) {
+      const message = "Too much is waiting for other brokers to answer.";
+      return pending.refuse(new HeadraceError("BROKER_FULL", message));
     }
+    const { asked } = this.openWith(peer);
+    do this.lastId = (this.lastId % MAX_ID) + 1;
+    while (asked.has(this.lastId));
+    const id = this.lastId;
     this.openBytes += cost;
-    const close = (): void => {
-      if (this.open.delete(own)) this.openBytes -= cost;
-    };
-    const remoteOp = this.register(own, undefined, {
-      receive: (answer) => {
-        if (answer && answer.kind !== OpKind.Skip) pending.answer(answer);
-        if (!answer || pending.hasEnded) close();
-        if (!answer && !pending.hasEnded) onNoReceiver();
-      },
-      abandon: () => {
-        close();
-        const reason = "The other broker stopped answering. This may have taken effect there.";
-        pending.refuse(new HeadraceError("OUTCOME_UNKNOWN", reason));
-      },
+    asked.set(id, {
+      pending,
+      onUndelivered,
+      sequence: peer.send(ops.addressed(pending.op, id, 0)),
     });
     pending.onFollowUp = (followUp) => {
-      this.send(own, remoteOp, followUp);
+      peer.send(ops.addressed(followUp, id, 0));
       if (followUp.kind !== OpKind.CancelCall) return;
+      this.close(asked, id);
       pending.end();
-      if (remoteOp.remoteSubject) close();
     };
   }
 
-  /** Applies an op that another broker has asked for. */
-  readonly serve = ({ parcel: op, reply }: Arrival): void => {
-    if (!op || !reply || !SERVED.has(op.kind)) return;
+  receive(peer: Peer, op: Parcel): void {
+    const { asked, served } = this.openWith(peer);
+    if (SERVED.has(op.kind)) return this.serve(peer, served, op);
+    if (FOLLOW_UPS.has(op.kind)) return served.get(op.id)?.pending.onFollowUp?.(op);
+    const waiting = asked.get(op.id);
+    if (!waiting) return;
+    // Its last responder left as the request came.
+    if (ops.isNoResponder(op)) return this.close(asked, op.id)?.onUndelivered();
+    waiting.pending.answer(op);
+    if (waiting.pending.hasEnded) this.close(asked, op.id);
+  }
+
+  bounced(peer: Peer, sequence: number): void {
+    const { asked } = this.openWith(peer);
+    for (const [id, waiting] of asked) {
+      if (waiting.sequence > sequence) return;
+      if (waiting.sequence === sequence) this.close(asked, id)?.onUndelivered();
+    }
+  }
+
+  /** Ends both sides of each exchange that may have lost something. */
+  interrupted(peer: Peer, before: number): void {
+    const { asked, served } = this.openWith(peer);
+    for (const [id, { pending, sequence }] of asked) {
+      if (sequence >= before) break;
+      this.close(asked, id);
+      peer.send(ops.addressed(ops.cancellationOf(pending.op), id, 0));
+      pending.refuse(outcomeUnknown());
+    }
+    for (const { pending, sequence } of served.values()) {
+      if (sequence >= before && before < Infinity) continue;
+      const { onFollowUp } = pending;
+      pending.refuse(outcomeUnknown());
+      onFollowUp?.(ops.cancellationOf(pending.op));
+    }
+  }
+
+  private serve(peer: Peer, served: Map<number, Served>, op: Parcel): void {
     unpinFrame(op);
-    const own = this.subjects.remoteOp(this.publisher.id, ++this.lastId);
-    const pending = new PendingOp(op, (answer) => this.send(own, remoteOp, answer));
-    const cancel = (): void => {
-      pending.onFollowUp?.(ops.cancellationOf(op));
-      pending.end();
-    };
-    const remoteOp = this.register(own, reply, {
-      receive: (followUp) => {
-        if (followUp && FOLLOW_UPS.has(followUp.kind)) pending.onFollowUp?.(followUp);
-      },
-      abandon: cancel,
+    const pending = new PendingOp(op, (answer) => {
+      entry.sequence = Math.min(entry.sequence, peer.send(ops.addressed(answer, op.id, 0)));
     });
-    pending.onEnd = () => this.open.delete(own);
-    this.localBroker.apply(pending);
-    // The caller needs this side's subject at once, to pull or to cancel.
-    if (op.kind === OpKind.Request && !pending.hasEnded) this.send(own, remoteOp, KEEP_ALIVE);
-  };
-
-  tick(elapsedMs: number): void {
-    for (const [own, remoteOp] of this.open) {
-      if ((remoteOp.silentMs += elapsedMs) > SILENCE_MS) remoteOp.abandon();
-      else if (remoteOp.remoteSubject && (remoteOp.idleMs += elapsedMs) >= KEEP_ALIVE_MS) {
-        this.send(own, remoteOp, KEEP_ALIVE);
-      }
-    }
+    const entry = { pending, sequence: Infinity };
+    served.set(op.id, entry);
+    pending.onEnd = () => served.delete(op.id);
+    this.apply(pending);
   }
 
-  /** What was on its way may be lost, so no remote op can be trusted to be whole. */
-  abandonAll(): void {
-    for (const remoteOp of this.open.values()) remoteOp.abandon();
+  private close(asked: Map<number, Asked>, id: number): Asked | undefined {
+    const closed = asked.get(id);
+    if (asked.delete(id)) this.openBytes -= costOf(closed!.pending.op);
+    return closed;
   }
 
-  private register(
-    own: string,
-    remoteSubject: string | undefined,
-    handlers: Pick<RemoteOp, "receive" | "abandon">,
-  ): RemoteOp {
-    const remoteOp = {
-      ...handlers,
-      remoteSubject,
-      unsent: [],
-      silentMs: 0,
-      idleMs: 0,
-      sentCount: 0,
-      receivedCount: 0,
-    };
-    this.open.set(own, remoteOp);
-    return remoteOp;
-  }
-
-  /** Each side numbers what it sends, so that a lost part of a stream cannot go unseen. */
-  private send(own: string, remoteOp: RemoteOp, op: Parcel): void {
-    if (!remoteOp.remoteSubject) return void remoteOp.unsent.push(op);
-    remoteOp.idleMs = 0;
-    try {
-      this.publisher.publish(remoteOp.remoteSubject, ops.sequenced(op, remoteOp.sentCount++), own);
-    } catch {
-      // The other side finds the gap, or the silence.
-    }
-  }
-
-  private receive({ parcel: op, subject, reply }: Arrival): void {
-    const remoteOp = this.open.get(subject);
-    if (!remoteOp) return;
-    if (!op) return remoteOp.remoteSubject ? remoteOp.abandon() : remoteOp.receive(undefined);
-    if (ops.sequenceOf(op) !== remoteOp.receivedCount++) return remoteOp.abandon();
-    remoteOp.silentMs = 0;
-    remoteOp.remoteSubject = reply;
-    for (const queued of remoteOp.unsent.splice(0)) this.send(subject, remoteOp, queued);
-    remoteOp.receive(op);
+  private openWith(peer: Peer): { asked: Map<number, Asked>; served: Map<number, Served> } {
+    let open = this.open.get(peer);
+    if (!open) this.open.set(peer, (open = { asked: new Map(), served: new Map() }));
+    return open;
   }
 }

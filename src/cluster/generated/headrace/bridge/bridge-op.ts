@@ -8,7 +8,7 @@ export enum BridgeOp {
   ForwardedFrom = 227,
   Interest = 228,
   Barrier = 229,
-  Buffered = 230,
-  NoRemoteMembers = 231,
-  FlushBuffered = 232
+  RemoteGroup = 230,
+  ClientElsewhere = 231,
+  AwaitStored = 232
 }
