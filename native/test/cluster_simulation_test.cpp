@@ -105,7 +105,7 @@ class ClusterSimulation {
     const std::size_t choice = below(20);
     if (choice < 14) {
       actor.ask({.name = group}, {OpKind::GroupSend, count, false, bridge.heard.contains(group)},
-                below(50) == 0 ? 400'000 : below(40));
+                below(20) == 0 ? 400'000 : below(40));
     } else if (choice == 14) {
       actor.ask({.name = below(2) == 0 ? "shared" : kForeignChannel},
                 {OpKind::Send, count, true, false});
