@@ -18,10 +18,9 @@ using bridge_ops::kindOf;
 
 // Group messages on their way to other brokers, past which their senders wait, and past which they
 // stay here.
-constexpr std::uint64_t kPublishWindowBytes = std::uint64_t{2} * kMiB;
+constexpr std::uint64_t kPublishWindowBytes = std::uint64_t{8} * kMiB;
 constexpr std::uint64_t kMaxUnpublishedBytes = std::uint64_t{64} * kMiB;
-// What one send counts for beyond its bodies.
-constexpr std::uint64_t kSendOverheadBytes = 256;
+constexpr std::size_t kCopiesBatchBytes = std::size_t{64} * kKiB;
 
 }  // namespace
 
@@ -29,6 +28,9 @@ void Bridge::detach(const Link& link) {
   if (!isOn(link)) return;
   link_ = nullptr;
   core_.interest_listener = nullptr;
+  for (const auto& entry : copies_.batches) core_.counters.uncrossed += entry.second.messages;
+  copies_.batches.clear();
+  confirmWaitingSenders();
 }
 
 bool Bridge::handleControlOp(Link& link, const Command& command) {
@@ -42,9 +44,9 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
   if (kind == kindOf(BridgeOp::RemoteGroup) && (link_ ? isOn(link) && !reply_to_ : link.internal)) {
     const bridge_ops::RemoteGroup change{command};
     if (change.isPresent()) {
-      remote_groups_.add(change.pattern());
+      copies_.addHolder(change.pattern(), change.peer());
     } else {
-      remote_groups_.remove(change.pattern());
+      copies_.removeHolder(change.pattern(), change.peer());
     }
     return true;
   }
@@ -60,6 +62,7 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
     unpublished_interests_ -= std::min<std::uint64_t>(unpublished_interests_, released.interests());
     core_.counters.uncrossed += released.uncrossed();
+    if (unpublished_bytes_ < kPublishWindowBytes) confirmWaitingSenders();
   } else if (kind == kindOf(BridgeOp::ClientElsewhere)) {
     forwardKept(command.name);
   } else {
@@ -96,14 +99,43 @@ void Bridge::forwardFollowUp(const Link& from, Ticket ticket, const Command& com
 
 void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command, bool is_deferred) {
   const Messages& messages = command.messages;
-  if (messages.empty() || !remote_groups_.covers(ops::GroupSend{command}.group())) return;
+  const std::vector<PeerNumber>& peers = copies_.holdersOf(ops::GroupSend{command}.group());
+  if (messages.empty() || peers.empty()) return;
   if (!link_ || unpublished_bytes_ >= kMaxUnpublishedBytes) {
-    core_.counters.uncrossed += messages.count();
+    core_.counters.uncrossed += peers.size() * messages.count();
     return;
   }
-  const bool awaited = !is_deferred && unpublished_bytes_ >= kPublishWindowBytes;
-  if (awaited) from.waiting(ticket, 0);
-  forward(from.client().serial, ticket, ops::copyOf(command), messages, awaited);
+  if (!is_deferred && unpublished_bytes_ >= kPublishWindowBytes) {
+    from.waiting(ticket, 0);
+    waiting_senders_.push_back({from.client().serial, ticket, messages.count()});
+  }
+  for (const PeerNumber peer : peers) {
+    GroupCopies::Batch& batch = copies_.batches[peer];
+    batch.writer.add(ops::copyOf(command), messages);
+    batch.messages += messages.count();
+    if (batch.writer.size() >= kCopiesBatchBytes) flushCopies(peer, batch);
+  }
+}
+
+void Bridge::flushCopies() {
+  for (auto& [peer, batch] : copies_.batches) flushCopies(peer, batch);
+  copies_.batches.clear();
+}
+
+void Bridge::flushCopies(PeerNumber peer, GroupCopies::Batch& batch) {
+  if (batch.writer.empty()) return;
+  const Frame frame = batch.writer.finish({.sequence = 1});
+  const auto size = static_cast<std::uint32_t>(frame->size());
+  unpublished_bytes_ += size;
+  link_->write(bridge_ops::groupCopies(peer, std::exchange(batch.messages, 0)),
+               {{&size, 1}, {frame->data(), size}});
+}
+
+void Bridge::confirmWaitingSenders() {
+  for (const WaitingSender& sender : std::exchange(waiting_senders_, {})) {
+    const auto client = core_.clients.find(sender.client_serial);
+    if (client != core_.clients.end()) client->second.sink.waiting(sender.ticket, sender.messages);
+  }
 }
 
 bool Bridge::barrier(Link& from, Ticket ticket) {
@@ -130,16 +162,11 @@ void Bridge::changed(const Interest& interest) {
   link_->write(bridge_ops::interest(interest));
 }
 
-// The bridge releases the cost once the op has arrived.
+// The copies go first, so that each sender's order holds.
 void Bridge::forward(std::uint32_t serial, Ticket ticket, const OpFields& op,
                      const Messages& messages, bool awaited) {
-  const std::uint64_t cost =
-      op.kind == wire::OpKind::GroupSend
-          ? messages.bytes() + messages.lengths.size_bytes() + kSendOverheadBytes
-          : 0;
-  unpublished_bytes_ += cost;
-  link_->write(
-      bridge_ops::forwardedFrom(serial, ticket, awaited, static_cast<std::uint32_t>(cost)));
+  flushCopies();
+  link_->write(bridge_ops::forwardedFrom(serial, ticket, awaited));
   link_->write(op, messages);
 }
 
@@ -165,7 +192,7 @@ void Bridge::forwardQueue(Channel& channel) {
     const Millis ttl_ms = head.expiry() == kNever ? kNever : head.expiry() - core_.now;
     Span& span = headrace::detach(core_, head, measure(head, UINT64_MAX, UINT64_MAX, 0));
     if (ttl_ms > 0) {
-      link_->write(bridge_ops::forwardedFrom(0, 0, false, 0));
+      link_->write(bridge_ops::forwardedFrom(0, 0, false));
       link_->write(bridge_ops::sendAgain(channel.name, ttl_ms), span);
     }
     finish(core_, span, ttl_ms > 0 ? &Counters::consumed : &Counters::expired);

@@ -1,13 +1,14 @@
 #pragma once
 
 #include <cstdint>
+#include <deque>
 #include <memory>
 #include <optional>
 #include <string_view>
 #include <utility>
 
 #include "cluster/config.h"
-#include "cluster/remote_groups.h"
+#include "cluster/group_copies.h"
 #include "cluster/routing.h"
 #include "core/core.h"
 #include "link/link.h"
@@ -47,6 +48,8 @@ class Bridge final : public InterestListener {
   // A group send that has been applied here. Its sender waits only if the bridge is behind.
   // One that `is_deferred` waits for the disk instead.
   void copyGroupSend(Link& from, Ticket ticket, const Command& command, bool is_deferred);
+  // Gives the bridge the copies that have gathered. It is due at the end of each turn.
+  void flushCopies();
   // Defers an op's success until the cluster knows of every interest so far.
   // Returns false if it knows already.
   bool barrier(Link& from, Ticket ticket);
@@ -54,6 +57,15 @@ class Bridge final : public InterestListener {
   void changed(const Interest& interest) override;
 
  private:
+  // A group send whose confirmation is held back until the bridge has caught up.
+  struct WaitingSender {
+    std::uint32_t client_serial;
+    Ticket ticket;
+    std::uint32_t messages;
+  };
+
+  void flushCopies(PeerNumber peer, GroupCopies::Batch& batch);
+  void confirmWaitingSenders();
   void reportLoaded();
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
@@ -64,7 +76,8 @@ class Bridge final : public InterestListener {
   Core& core_;
   const ClusterConfig config_;
   Link* link_ = nullptr;
-  RemoteGroups remote_groups_;
+  GroupCopies copies_;
+  std::deque<WaitingSender> waiting_senders_;
   // Whom the bridge's next op is for.
   std::optional<std::uint32_t> reply_to_;
   std::unique_ptr<Failure> failure_;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <string>
 #include <string_view>
 
@@ -34,7 +35,14 @@ struct Released {
 struct RemoteGroup {
   const Command& command;
   std::string_view pattern() const { return command.name; }
+  std::uint32_t peer() const { return command.op.id(); }
   bool isPresent() const { return command.op.amount() != 0; }
+};
+
+struct GroupCopies {
+  const Command& command;
+  std::uint32_t messages() const { return command.op.amount(); }
+  std::span<const std::uint8_t> batch() const { return command.messages.bodies; }
 };
 
 // A Failure op, which describes the bridge's next Send as it would a Deliver.
@@ -54,12 +62,10 @@ inline OpFields forClient(const Command& command, Millis now) {
   return fields;
 }
 
-inline OpFields forwardedFrom(std::uint32_t client_serial, Ticket ticket, bool awaited,
-                              std::uint32_t cost) {
+inline OpFields forwardedFrom(std::uint32_t client_serial, Ticket ticket, bool awaited) {
   return {.kind = kindOf(BridgeOp::ForwardedFrom),
           .mode = ops::modeOf(awaited),
           .id = client_serial,
-          .amount = cost,
           .number = ticket};
 }
 
@@ -74,6 +80,10 @@ inline OpFields interest(const Interest& change) {
 
 inline OpFields barrier(std::uint32_t client_serial, Ticket ticket) {
   return {.kind = kindOf(BridgeOp::Barrier), .id = client_serial, .number = ticket};
+}
+
+inline OpFields groupCopies(std::uint32_t peer, std::uint32_t messages) {
+  return {.kind = kindOf(BridgeOp::GroupCopies), .id = peer, .amount = messages};
 }
 
 inline OpFields purgedHere(std::string_view pattern, std::uint64_t removed) {

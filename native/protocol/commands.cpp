@@ -16,6 +16,7 @@
 #include "core/subscriptions.h"
 #include "protocol/answers.h"
 #include "protocol/checks.h"
+#include "protocol/copied_sends.h"
 #include "protocol/long_ops.h"
 #include "protocol/reports.h"
 #include "wire/ops.h"
@@ -55,8 +56,9 @@ class Executor {
  private:
   void runInCluster() {
     if (bridge_.handleControlOp(link_, command_)) return;
-    if (bridge_.isOn(link_) && command_.kind() == bridge_ops::kindOf(bridge::BridgeOp::AwaitStored))
+    if (isBridgeOp(bridge::BridgeOp::AwaitStored))
       return answerAfterEarlierChanges(core_, link_, ticket_).give({});
+    if (isBridgeOp(bridge::BridgeOp::GroupCopies)) return applyGroupCopies(core_, link_, command_);
     failure_ = bridge_.takeFailure(link_);
     checkCommand(core_.config, link_, command_);
     switch (bridge_.route(link_, command_)) {
@@ -79,6 +81,10 @@ class Executor {
       case Routing::Refuse:
         throw notInCluster(command_.name);
     }
+  }
+
+  bool isBridgeOp(bridge::BridgeOp op) const {
+    return bridge_.isOn(link_) && command_.kind() == bridge_ops::kindOf(op);
   }
 
   void refuse(const Refusal& refusal) {

@@ -112,6 +112,7 @@ void LinkManager::flushWhere(Condition condition) {
 void LinkManager::turn() {
   checkLinks();
   if (Link* link = backlogged_.front()) workOnBacklog(*link);
+  bridge_.flushCopies();
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
     flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
@@ -122,6 +123,7 @@ void LinkManager::turn() {
 }
 
 void LinkManager::turnFor(const Network& network) {
+  bridge_.flushCopies();
   dispatch(core_);
   commit(core_);
   flushWhere([&](const Link& link) { return &link.network() == &network; });

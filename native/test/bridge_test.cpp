@@ -22,11 +22,21 @@ class Bridging : public BrokerTest {
     return all;
   }
 
-  void remoteGroup(std::string_view pattern, bool present = true) {
-    bridge.run(
-        {.kind = kindOf(BridgeOp::RemoteGroup), .name = pattern, .amount = present ? 1U : 0U});
+  void remoteGroup(std::string_view pattern, std::uint32_t peer = 1, bool present = true) {
+    bridge.run({.kind = kindOf(BridgeOp::RemoteGroup),
+                .name = pattern,
+                .id = peer,
+                .amount = present ? 1U : 0U});
   }
-  Texts crossed() { return bridge.bodies(OpKind::GroupSend); }
+  // Each as "peer body".
+  Texts crossed() {
+    Texts all;
+    for (const Event& copies : bridge.take(kindOf(BridgeOp::GroupCopies))) {
+      for (const Event& copy : copiesIn(copies))
+        all.push_back(std::to_string(copies.op.id()) + " " + copy.bodies.at(0));
+    }
+    return all;
+  }
   bool senderWaits() { return !client.take(OpKind::Waiting).empty(); }
 
   TestClient& bridge = attachBridge();
@@ -75,9 +85,10 @@ TEST_F(BridgeLink, WhatAKeyMayNotDoIsRefusedBeforeItCrosses) {
 
 TEST_F(Bridging, NoOtherLinkMayUseTheBridgesOps) {
   for (TestClient* other : {&client, &connect(nullptr, true)}) {
-    for (const OpKind kind : {kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo),
-                              kindOf(BridgeOp::Released), kindOf(BridgeOp::RemoteGroup),
-                              kindOf(BridgeOp::ClientElsewhere), kindOf(BridgeOp::AwaitStored)}) {
+    for (const OpKind kind :
+         {kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo), kindOf(BridgeOp::Released),
+          kindOf(BridgeOp::RemoteGroup), kindOf(BridgeOp::ClientElsewhere),
+          kindOf(BridgeOp::AwaitStored), kindOf(BridgeOp::GroupCopies)}) {
       other->run({.kind = kind});
       EXPECT_EQ(other->refusals(), Codes{Code::ProtocolMismatch});
     }
@@ -138,13 +149,14 @@ TEST_F(Bridging, ABarrierIsNeededUntilEveryInterestIsReleased) {
 }
 
 TEST_F(Bridging, AGroupSenderWaitsWhileAWindowIsUnreleased) {
-  client.groupSend("room", {std::string(std::size_t{2} * kMiB, 'x')});
+  for (int sent = 0; sent < 2; ++sent)
+    client.groupSend("room", {std::string(std::size_t{4} * kMiB, 'x')});
   EXPECT_FALSE(senderWaits());
-  const std::uint32_t cost = bridge.take(kindOf(BridgeOp::ForwardedFrom)).at(0).op.amount();
+  const std::size_t size = bridge.take(kindOf(BridgeOp::GroupCopies)).at(0).bodies.at(0).size();
   client.groupSend("room", {"a"});
-  EXPECT_TRUE(senderWaits());
-  EXPECT_EQ(bridge.take(kindOf(BridgeOp::ForwardedFrom)).at(0).op.mode(), 1);
-  bridge.run({.kind = kindOf(BridgeOp::Released), .extra = 5, .number = cost});
+  EXPECT_EQ(client.take(OpKind::Waiting).at(0).op.amount(), 0U);
+  bridge.run({.kind = kindOf(BridgeOp::Released), .extra = 5, .number = size});
+  EXPECT_EQ(client.take(OpKind::Waiting).at(0).op.amount(), 1U);
   client.groupSend("room", {"b"});
   EXPECT_FALSE(senderWaits());
   EXPECT_EQ(counters().uncrossed, 5U);
@@ -179,13 +191,26 @@ TEST_F(Bridging, OnlyGroupsThatOtherBrokersHoldAreCopied) {
       client.groupSend(group, {group});
     return crossed();
   };
-  for (const char* pattern : {"hall", "hall", "price*"}) remoteGroup(pattern);
-  EXPECT_EQ(send_to_all(), (Texts{"hall", "price", "prices.eu"}));
-  for (const char* pattern : {"hall", "price*", "never added*"}) remoteGroup(pattern, false);
-  EXPECT_EQ(send_to_all(), Texts{"hall"});
-  remoteGroup("hall", false);
-  EXPECT_EQ(send_to_all(), Texts{});
+  remoteGroup("hall", 1);
+  for (const char* pattern : {"hall", "price", "price*"}) remoteGroup(pattern, 2);
+  EXPECT_EQ(send_to_all(), (Texts{"1 hall", "2 hall", "2 price", "2 prices.eu"}));
+  for (const char* pattern : {"hall", "price", "price*", "never added*"})
+    remoteGroup(pattern, 2, false);
+  EXPECT_EQ(send_to_all(), Texts{"1 hall"});
+  remoteGroup("*", kUnknownPeer);
+  EXPECT_EQ(send_to_all(), (Texts{"1 hall", "0 price", "0 prices.eu", "0 pri"}));
   EXPECT_EQ(counters().uncrossed, 0U);
+}
+
+TEST_F(Bridging, CopiesAreAppliedAndThoseThatCannotBeAreCounted) {
+  client.groupAdd("room", "plain");
+  client.groupSend("room", {"a", "b"});
+  const Event copies = bridge.take(kindOf(BridgeOp::GroupCopies)).at(0);
+  bridge.run({.kind = copies.op.kind(), .amount = 2}, copies.bodies);
+  bridge.run({.kind = copies.op.kind(), .amount = 3}, {"no batch"});
+  EXPECT_EQ(contentsOf("plain"), (Texts{"a", "b", "a", "b"}));
+  EXPECT_EQ(counters().uncrossed, 3U);
+  EXPECT_EQ(crossed(), Texts{});
 }
 
 TEST_F(Bridging, APurgeAllIsDoneHereBeforeTheOpsBehindIt) {

@@ -87,6 +87,14 @@ class ClusterSimulation {
     rig_.checkEmpties();
   }
 
+  std::uint64_t awaitedCopies() const {
+    std::uint64_t count = 0;
+    for (const ClusterActor& actor : actors_) {
+      for (const Asked& op : actor.asked) count += op.kind == OpKind::GroupSend && op.waits ? 1 : 0;
+    }
+    return count;
+  }
+
  private:
   static RigConfig clusteredConfig() {
     RigConfig config;
@@ -105,7 +113,7 @@ class ClusterSimulation {
     const std::size_t choice = below(20);
     if (choice < 14) {
       actor.ask({.name = group}, {OpKind::GroupSend, count, false, bridge.heard.contains(group)},
-                below(20) == 0 ? 400'000 : below(40));
+                below(20) == 0 ? 1'000'000 : below(40));
     } else if (choice == 14) {
       actor.ask({.name = below(2) == 0 ? "shared" : kForeignChannel},
                 {OpKind::Send, count, true, false});
@@ -239,7 +247,7 @@ TEST(Simulation, TheBridgeGetsEachOpInOrderAndEachSenderOneAnswer) {
     ClusterSimulation simulation(seed);
     simulation.run();
     barriers += simulation.bridge.barriers;
-    awaited_copies += simulation.bridge.awaited_copies;
+    awaited_copies += simulation.awaitedCopies();
   });
   if (runs < kUsualRuns) return;
   // The runs must have reached the paths that they are meant to check.

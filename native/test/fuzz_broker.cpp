@@ -141,7 +141,7 @@ class Script {
   OpKind bridgeKind() {
     return input_.PickValueInArray({kindOf(BridgeOp::Attach), kindOf(BridgeOp::ReplyTo),
                                     kindOf(BridgeOp::Released), kindOf(BridgeOp::RemoteGroup),
-                                    kindOf(BridgeOp::AwaitStored),
+                                    kindOf(BridgeOp::AwaitStored), kindOf(BridgeOp::GroupCopies),
                                     kindOf(BridgeOp::ForwardedFrom)});
   }
 

@@ -14,6 +14,7 @@ const std::string kWaits = "waits ";
 const std::string kForwarded = "forwarded ";
 // The bridge gets the op, and owes no answer.
 const std::string kFollowUp = "follow-up ";
+const std::string kCopied = "copied ";
 const std::string kBarrier = "barrier ";
 
 struct RoutingCase {
@@ -33,7 +34,7 @@ std::vector<RoutingCase> routingCases() {
   using enum OpKind;
   const std::string forwarded = kWaits + kForwarded;
   const std::string then_barrier = kApplied + kWaits + kBarrier;
-  const std::string then_copied = kApplied + kFollowUp;
+  const std::string then_copied = kApplied + kCopied;
   std::vector<RoutingCase> cases = {
       {{.kind = Skip}, ""},
       {{.kind = Noted}, ""},
@@ -147,6 +148,10 @@ class RoutingScene {
     if (waits) seen += kWaits;
     for (std::size_t index = 0; index < bridge_.events.size(); ++index) {
       const Event& event = bridge_.events[index];
+      if (event.op.kind() == kindOf(BridgeOp::GroupCopies)) {
+        seen += kCopied;
+        expectUnchanged(copiesIn(event).at(0), op, bodies);
+      }
       if (event.op.kind() != kindOf(BridgeOp::ForwardedFrom) &&
           event.op.kind() != kindOf(BridgeOp::Barrier))
         continue;

@@ -13,11 +13,16 @@ import { HoldingKind } from "./ops/peer-ops";
 import { PendingOp } from "./ops/pending-op";
 import { NatsPublisher } from "./nats/publisher";
 import { brokerUnreachable, RemoteOps } from "./routing/remote-ops";
-import { Groups } from "./routing/groups";
 import { LocalBroker, type LocalBrokerListener } from "./local/local-broker";
 import { closeNats, connectToNats, loadNats, natsUnreachable } from "./nats/connection";
 import type { ResolvedClusterOptions } from "./options";
-import { type Barrier, type ForwardedFrom, type Interest, InterestKind } from "./ops/bridge-ops";
+import {
+  type Barrier,
+  type ForwardedFrom,
+  type Interest,
+  InterestKind,
+  UNKNOWN_PEER,
+} from "./ops/bridge-ops";
 import * as ops from "./ops/forwarded-ops";
 import { type Parcel, unpinFrame } from "./ops/parcel";
 import { Owners } from "./routing/owners";
@@ -61,7 +66,6 @@ export class Bridge implements Extension, LocalBrokerListener {
   private readonly publisher: NatsPublisher;
   private readonly localBroker: LocalBroker;
   private readonly peers: Peers;
-  private readonly groups: Groups;
   private readonly remoteOps: RemoteOps;
   private readonly owners: Owners;
   private readonly scatterGather: ScatterGather;
@@ -85,16 +89,10 @@ export class Bridge implements Extension, LocalBrokerListener {
     this.publisher = new NatsPublisher(settings.connection, this.warn);
     this.localBroker = new LocalBroker(SessionClient.sessionOf(settings.client));
     this.peers = new Peers(this.publisher, this.subjects, this.localBroker, this.warn);
-    this.groups = new Groups(this.publisher, this.peers.directory, this.localBroker);
     this.remoteOps = new RemoteOps((pending) => this.serve(pending));
     this.owners = new Owners(this.peers, this.remoteOps, this.localBroker);
     this.scatterGather = new ScatterGather(this.localBroker, this.remoteOps, this.peers);
-    this.peers.listener = {
-      receive: (peer, op) =>
-        op.kind === OpKind.GroupSend ? this.groups.receive(op) : this.remoteOps.receive(peer, op),
-      bounced: (peer, sequence) => this.remoteOps.bounced(peer, sequence),
-      interrupted: (peer, before) => this.remoteOps.interrupted(peer, before),
-    };
+    this.peers.listener = this.remoteOps;
   }
 
   static async start(settings: Omit<BridgeSettings, "connection">): Promise<Bridge> {
@@ -164,8 +162,6 @@ export class Bridge implements Extension, LocalBrokerListener {
 
   forwarded(op: Parcel, from: ForwardedFrom): void {
     switch (op.kind) {
-      case OpKind.GroupSend:
-        return this.groups.send(op, from);
       case OpKind.CancelSend:
         return this.pendingOps
           .get(from.clientSerial)
@@ -183,6 +179,10 @@ export class Bridge implements Extension, LocalBrokerListener {
         if (from.clientSerial === 0) return this.route(this.keptOp(op), 0);
         return this.route(this.track(op, from), from.clientSerial);
     }
+  }
+
+  groupCopies(copies: Parcel): void {
+    this.peers.sendGroupCopies(copies);
   }
 
   interest({ kind, name, present, clientSerial, died }: Interest): void {
@@ -259,7 +259,7 @@ export class Bridge implements Extension, LocalBrokerListener {
 
   private disconnected(): void {
     // Meanwhile any group may gain members elsewhere, so every group send must be counted.
-    if (!this.isAway) this.localBroker.remoteGroup("*", true);
+    if (!this.isAway) this.localBroker.remoteGroup("*", UNKNOWN_PEER, true);
     this.isAway = true;
     this.peers.disconnected();
   }
@@ -268,7 +268,7 @@ export class Bridge implements Extension, LocalBrokerListener {
     this.peers.reconnected();
     if (!(await this.publisher.flush()) || !this.isAway || !this.publisher.connected) return;
     this.isAway = false;
-    this.localBroker.remoteGroup("*", false);
+    this.localBroker.remoteGroup("*", UNKNOWN_PEER, false);
   }
 
   private track(op: Parcel, from: ForwardedFrom): PendingOp {

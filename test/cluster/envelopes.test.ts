@@ -2,10 +2,10 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { GROUP_COPIES } from "#internal/cluster/ops/bridge-ops";
 import { parcel } from "#internal/cluster/ops/parcel";
 import { HEADER_BYTES, readHeader } from "#internal/cluster/peers/envelope";
 import { Peer } from "#internal/cluster/peers/peer";
-import { OpKind } from "#internal/wire/schema";
 
 function makeSide(id: string) {
   const side = {
@@ -18,7 +18,7 @@ function makeSide(id: string) {
     hasNats: true,
     sequences: [] as number[],
   };
-  const peer = new Peer("other", {
+  const peer = new Peer("other", 1, {
     id,
     maxPayload: 400,
     publish: (_peer, _sequence, envelope) =>
@@ -61,8 +61,13 @@ test("messages cross in order and at most once, and each that is missed is count
       for (const [action, index, size] of steps) {
         const side = sides[index];
         if (action === "send") {
-          const op = { name: `${side.sent++}`, lengths: [size], bodies: Buffer.alloc(size) };
-          side.sequences.push(side.peer.send(parcel(OpKind.GroupSend, op)));
+          const op = {
+            name: `${side.sent++}`,
+            amount: 1,
+            lengths: [size],
+            bodies: Buffer.alloc(size),
+          };
+          side.sequences.push(side.peer.send(parcel(GROUP_COPIES, op)));
         } else if (action === "lose") side.wire.shift();
         else if (action === "tick") side.peer.tick(2 * size, side.hasNats);
         else if (action === "nats") side.hasNats = size % 3 > 0;

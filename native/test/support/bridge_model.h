@@ -15,7 +15,7 @@ namespace headrace::test {
 // Names one op of one client: its client's serial, and its ticket.
 using OpKey = std::pair<std::uint32_t, Ticket>;
 
-// Each body starts with its origin, so that the one that is forwarded with it can be checked.
+// Each body starts with its origin, since a copy of a group send comes without it.
 inline std::string bodyFor(OpKey key, std::size_t padding) {
   return std::to_string(key.first) + " " + std::to_string(key.second) + " " +
          std::string(padding, 'x');
@@ -45,6 +45,8 @@ class BridgeModel {
         take(*from, event);
       } else if (kind == kindOf(BridgeOp::ForwardedFrom)) {
         from_ = event;
+      } else if (kind == kindOf(BridgeOp::GroupCopies)) {
+        takeCopies(event);
       } else if (kind == kindOf(BridgeOp::Barrier)) {
         pending_.push_back({event.op.id(), {.kind = OpKind::Result, .number = event.number()}});
         ++barriers;
@@ -80,7 +82,6 @@ class BridgeModel {
   // How many messages came with each op that is published.
   std::map<OpKey, std::size_t> crossed;
   std::uint64_t barriers = 0;
-  std::uint64_t awaited_copies = 0;
 
  private:
   struct PendingAnswer {
@@ -89,21 +90,28 @@ class BridgeModel {
     OpFields op;
   };
 
-  void take(const Event& from, const Event& event) {
-    const std::uint32_t client_serial = from.op.id();
-    const OpKey origin{client_serial, from.number()};
-    const OpKey key = event.bodies.empty() ? origin : keyIn(event.bodies.front());
-    check(key == origin, "an op comes with its own origin");
+  void note(OpKey key, const Event& event) {
     check(key.second >= next_ticket_[key.first], "one sender's ops cross once, and in order");
     next_ticket_[key.first] = key.second + 1;
     crossed[key] = event.bodies.size();
+  }
 
-    const bool is_copy = event.op.kind() == OpKind::GroupSend;
-    check(!is_copy || heard.contains(event.name), "only groups that are held elsewhere are copied");
-    if (is_copy)
-      pending_.push_back({0, {.kind = kindOf(BridgeOp::Released), .number = from.op.amount()}});
+  void takeCopies(const Event& copies) {
+    for (const Event& copy : copiesIn(copies)) {
+      check(heard.contains(copy.name), "only groups that are held elsewhere are copied");
+      note(keyIn(copy.bodies.front()), copy);
+    }
+    pending_.push_back(
+        {0, {.kind = kindOf(BridgeOp::Released), .number = copies.bodies.at(0).size()}});
+  }
+
+  void take(const Event& from, const Event& event) {
+    const std::uint32_t client_serial = from.op.id();
+    const OpKey origin{client_serial, from.number()};
+    check(event.bodies.empty() || keyIn(event.bodies.front()) == origin,
+          "an op comes with its own origin");
+    note(origin, event);
     if (from.op.mode() == 0) return;
-    if (is_copy) ++awaited_copies;
     OpFields answer{.kind = event.bodies.empty() ? OpKind::Result : OpKind::Waiting,
                     .id = event.op.id(),
                     .amount = event.op.count(),

@@ -129,4 +129,9 @@ inline Decoded decode(const Bytes& frame) {
   return decoded;
 }
 
+// The group sends in a GroupCopies op.
+inline std::vector<Event> copiesIn(const Event& copies) {
+  return decode(Bytes(copies.bodies.at(0).begin(), copies.bodies.at(0).end())).events;
+}
+
 }  // namespace headrace::test

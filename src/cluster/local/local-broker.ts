@@ -15,6 +15,7 @@ const MAX_CALL_ID = 2 ** 30;
 
 export interface LocalBrokerListener {
   forwarded(op: Parcel, from: bridge.ForwardedFrom): void;
+  groupCopies(copies: Parcel): void;
   interest(interest: bridge.Interest): void;
   barrier(barrier: bridge.Barrier): void;
 }
@@ -53,8 +54,12 @@ export class LocalBroker {
     if (this.isAttached) this.add(bridge.released(counts));
   }
 
-  remoteGroup(pattern: string, present: boolean): void {
-    this.add(bridge.remoteGroup(pattern, present));
+  remoteGroup(pattern: string, peerNumber: number, present: boolean): void {
+    this.add(bridge.remoteGroup(pattern, peerNumber, present));
+  }
+
+  applyGroupCopies(copies: Parcel): void {
+    this.add(copies);
   }
 
   clientElsewhere(clientId: string): void {
@@ -69,8 +74,7 @@ export class LocalBroker {
     );
   }
 
-  /** Gives the broker an op, with the messages of `op`. */
-  submit(operation: Operation, { lengths, bodies }: Parcel, isUrgent = false): void {
+  private submit(operation: Operation, { lengths, bodies }: Parcel, isUrgent = false): void {
     this.session.outbox.add(operation, isUrgent);
     if (lengths.length > 0) this.session.outbox.addMessages(lengths, bodies);
   }
@@ -126,6 +130,8 @@ export class LocalBroker {
       listener.interest(notice);
     } else if (notice?.type === "barrier") {
       listener.barrier(notice);
+    } else if (op.kind === bridge.GROUP_COPIES) {
+      listener.groupCopies(parcelOf(batch, op));
     } else if (op.kind === OpKind.Reply || op.kind === OpKind.CallFailed) {
       const caller = this.calls.get(op.id);
       caller?.answer(parcelOf(batch, op));

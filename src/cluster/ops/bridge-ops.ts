@@ -23,7 +23,7 @@ export function replyTo(clientSerial: number): Parcel {
 }
 
 export interface Released {
-  /** The summed `cost` of group sends that the bridge is done with. */
+  /** The summed size of the group copies that the bridge is done with. */
   bytes?: number;
   /** How many new interests the other brokers know of. */
   interests?: number;
@@ -35,9 +35,19 @@ export function released({ bytes = 0, interests = 0, uncrossed = 0 }: Released):
   return parcel(BridgeOp.Released, { number: bytes, amount: interests, extra: uncrossed });
 }
 
+/** The peer number of brokers that this one has not heard of. */
+export const UNKNOWN_PEER = 0;
+
+/** A batch of group sends for one other broker, which reads it. */
+export const GROUP_COPIES = BridgeOp.GroupCopies;
+export const peerNumberOf = ({ id }: Parcel): number => id;
+/** 0 for any other op. */
+export const groupMessagesIn = ({ kind, amount }: Parcel): number =>
+  kind === GROUP_COPIES ? amount : 0;
+
 /** Another broker has begun or ceased to hold a group or a pattern. */
-export function remoteGroup(pattern: string, present: boolean): Parcel {
-  return parcel(BridgeOp.RemoteGroup, { name: pattern, amount: present ? 1 : 0 });
+export function remoteGroup(pattern: string, peerNumber: number, present: boolean): Parcel {
+  return parcel(BridgeOp.RemoteGroup, { name: pattern, id: peerNumber, amount: present ? 1 : 0 });
 }
 
 /** The broker is to forward what it has kept for this client. */
@@ -59,9 +69,6 @@ export interface ClientTicket {
 /** The next op is a local client's, which the broker forwards. */
 export interface ForwardedFrom extends ClientTicket {
   type: "forwardedFrom";
-  /** For a group send: whether its sender waits, and the bytes to release once it has arrived. */
-  awaited: boolean;
-  cost: number;
 }
 
 /** This broker has begun or ceased to want what other brokers send to a name. */
@@ -90,8 +97,6 @@ export function readBridgeOp(op: IncomingOp): ForwardedFrom | Interest | Barrier
         type: "forwardedFrom",
         clientSerial: id,
         ticket: number,
-        awaited: mode === 1,
-        cost: amount,
       };
     case BridgeOp.Interest:
       return {

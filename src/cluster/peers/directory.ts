@@ -63,24 +63,13 @@ export class Directory {
   private readonly keysByPeer = new Map<Peer, Set<string>>();
   /** While a peer lists all that it holds: what it has not named again so far. */
   private readonly unlisted = new Map<Peer, Set<string>>();
-  /** How many patterns of groups there are, by the length before their `*`. */
-  private readonly prefixLengths = new Map<number, number>();
 
-  constructor(private readonly onChange: (holding: Holding, present: boolean) => void) {}
+  constructor(
+    private readonly onChange: (peer: Peer, holding: Holding, present: boolean) => void,
+  ) {}
 
   holdersOf(kind: HoldingKind, name: string): readonly Peer[] {
     return this.holders[kind]!.get(name) ?? NOBODY;
-  }
-
-  /** Those with members of the group, or with subscribers to a pattern that matches it. */
-  receiversOf(group: string): readonly Peer[] {
-    let peers = this.holdersOf(HoldingKind.Group, group);
-    if (this.prefixLengths.size === 0) return peers;
-    for (const length of this.prefixLengths.keys()) {
-      const more = this.holdersOf(HoldingKind.Group, `${group.slice(0, length)}*`);
-      if (more.length > 0) peers = peers.length === 0 ? more : [...new Set([...peers, ...more])];
-    }
-    return peers;
   }
 
   clientsOf(peer: Peer): string[] {
@@ -101,8 +90,7 @@ export class Directory {
     if (present || others.length > 0)
       this.holders[kind]!.set(name, present ? [...others, peer] : others);
     else this.holders[kind]!.delete(name);
-    if (name.endsWith("*")) this.countPrefix(name.length - 1, present ? 1 : -1);
-    this.onChange(holding, present);
+    this.onChange(peer, holding, present);
   }
 
   startList(peer: Peer): void {
@@ -124,11 +112,5 @@ export class Directory {
     this.startList(peer);
     this.endList(peer);
     this.keysByPeer.delete(peer);
-  }
-
-  private countPrefix(length: number, change: number): void {
-    const count = (this.prefixLengths.get(length) ?? 0) + change;
-    if (count > 0) this.prefixLengths.set(length, count);
-    else this.prefixLengths.delete(length);
   }
 }

@@ -1,8 +1,8 @@
 import { clockMs } from "../../util/clock";
 import { Fifo } from "../../util/fifo";
 import { recycleFrame } from "../../wire/frame-pool";
-import { OpKind } from "../../wire/schema";
 import { type OpFields, writeBatch } from "../../wire/write-batch";
+import { groupMessagesIn } from "../ops/bridge-ops";
 import { fieldsOf, NO_HEADER, type Parcel } from "../ops/parcel";
 import { FIRST_PART, LAST_PART, type Position } from "./envelope";
 
@@ -48,7 +48,7 @@ export class Outgoing {
     this.ops.push(fieldsOf(op));
     for (const length of op.lengths) this.lengths.push(length);
     if (op.bodies.length > 0) this.bodies.push(op.bodies);
-    if (op.kind === OpKind.GroupSend) this.groupMessages += op.lengths.length;
+    this.groupMessages += groupMessagesIn(op);
     this.openBytes += OP_BYTES + 4 * op.lengths.length + op.bodies.length;
     if (this.openBytes >= BATCH_BYTES) this.flush();
     return sequence;

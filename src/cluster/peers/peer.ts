@@ -1,6 +1,7 @@
 import { setImmediate } from "../../util/timers";
 import { IncomingBatch } from "../../wire/read-batch";
-import { NO_BYTES, OpKind } from "../../wire/schema";
+import { NO_BYTES } from "../../wire/schema";
+import { groupMessagesIn } from "../ops/bridge-ops";
 import { type Parcel, parcelOf } from "../ops/parcel";
 import * as envelopes from "./envelope";
 import { type Carrier, Outgoing, type Part } from "./outgoing";
@@ -53,6 +54,8 @@ export class Peer implements Carrier {
 
   constructor(
     readonly id: string,
+    /** By which this broker's native side knows it. */
+    readonly number: number,
     private readonly host: PeerHost,
   ) {}
 
@@ -176,8 +179,9 @@ export class Peer implements Carrier {
     const batch = new IncomingBatch(parts.length === 1 ? parts[0]! : Buffer.concat(parts));
     let groupMessages = 0;
     for (const op of batch.ops) {
-      if (op.kind === OpKind.GroupSend) groupMessages += op.count;
-      this.host.receive(this, parcelOf(batch, op));
+      const parcel = parcelOf(batch, op);
+      groupMessages += groupMessagesIn(parcel);
+      this.host.receive(this, parcel);
     }
     return groupMessages;
   }

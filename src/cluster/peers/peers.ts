@@ -4,6 +4,7 @@ import { sleep } from "../../util/timers";
 import type { LocalBroker } from "../local/local-broker";
 import type { NatsPublisher } from "../nats/publisher";
 import type { Subjects } from "../nats/subjects";
+import { GROUP_COPIES, groupMessagesIn, peerNumberOf, UNKNOWN_PEER } from "../ops/bridge-ops";
 import { type Parcel, parcel } from "../ops/parcel";
 import { type Holding, HoldingKind, holds, knows, PeerOp, readHolds } from "../ops/peer-ops";
 import { Directory, OwnHoldings } from "./directory";
@@ -33,14 +34,18 @@ export class Peers implements PeerHost {
   readonly own = new OwnHoldings((holding, present) => {
     for (const peer of this.byId.values()) peer.send(holds(holding, present));
   });
-  readonly directory = new Directory((holding, present) => this.changed(holding, present));
+  readonly directory = new Directory((peer, holding, present) =>
+    this.changed(peer, holding, present),
+  );
   listener!: PeerListener;
 
   private readonly byId = new Map<string, Peer>();
+  private readonly byNumber = new Map<number, Peer>();
   /** The envelope in which each was last sent the list of all that this broker holds. */
   private readonly lastList = new WeakMap<Peer, number>();
   private readonly haveListed = new WeakSet<Peer>();
   private readonly firstVersion: FirstVersionBrokers;
+  private lastNumber = UNKNOWN_PEER;
   private isAlone = false;
   private hasLeft = false;
   private sinceHelloMs = 0;
@@ -91,6 +96,20 @@ export class Peers implements PeerHost {
     if (this.problem) throw new HeadraceError("PROTOCOL_MISMATCH", MIXED_VERSIONS);
   }
 
+  /** They have succeeded here already, so a failure to cross is counted and not refused. */
+  sendGroupCopies(copies: Parcel): void {
+    const { localBroker, publisher } = this;
+    const peer = this.byNumber.get(peerNumberOf(copies));
+    const bytes = copies.bodies.length;
+    if (peer && (publisher.connected || peer.isPresumedDead)) {
+      peer.send(copies);
+      void peer.settled().then(() => localBroker.release({ bytes }));
+    } else {
+      const hasLeft = !peer && peerNumberOf(copies) !== UNKNOWN_PEER;
+      localBroker.release({ bytes, uncrossed: hasLeft ? 0 : groupMessagesIn(copies) });
+    }
+  }
+
   /** Resolves once every broker that can be reached has applied all that it was sent. */
   async settled(): Promise<void> {
     await Promise.all(Array.from(this.byId.values(), (peer) => peer.settled()));
@@ -135,6 +154,7 @@ export class Peers implements PeerHost {
 
   receive(peer: Peer, op: Parcel): void {
     const { directory } = this;
+    if (op.kind === GROUP_COPIES) return this.localBroker.applyGroupCopies(op);
     if (op.kind < PeerOp.Holds) return this.listener.receive(peer, op);
     if (op.kind === PeerOp.Holds) {
       const { holding, present } = readHolds(op);
@@ -184,21 +204,23 @@ export class Peers implements PeerHost {
     this.localBroker.clientElsewhere(clientId);
   }
 
-  private changed({ kind, name }: Holding, present: boolean): void {
-    if (kind === HoldingKind.Group) this.localBroker.remoteGroup(name, present);
+  private changed(peer: Peer, { kind, name }: Holding, present: boolean): void {
+    if (kind === HoldingKind.Group) this.localBroker.remoteGroup(name, peer.number, present);
     else if (kind === HoldingKind.Client && present) this.forwardKept(name);
   }
 
   private meet(id: string): Peer {
     let peer = this.byId.get(id);
     if (peer) return peer;
-    this.byId.set(id, (peer = new Peer(id, this)));
+    this.byId.set(id, (peer = new Peer(id, ++this.lastNumber, this)));
+    this.byNumber.set(peer.number, peer);
     this.sendList(peer);
     return peer;
   }
 
   private forget(peer: Peer): void {
     this.byId.delete(peer.id);
+    this.byNumber.delete(peer.number);
     peer.end();
     this.directory.forget(peer);
     this.listener.interrupted(peer, Infinity);

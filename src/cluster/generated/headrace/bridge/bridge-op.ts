@@ -10,5 +10,6 @@ export enum BridgeOp {
   Barrier = 229,
   RemoteGroup = 230,
   ClientElsewhere = 231,
-  AwaitStored = 232
+  AwaitStored = 232,
+  GroupCopies = 233
 }
