@@ -15,6 +15,8 @@ test("a frozen NATS is noticed behind a full socket, and the process ends on clo
     import { Broker } from "headrace";
     const broker = await Broker.start({ cluster: { servers: process.argv[1] } });
     const client = await broker.connect();
+    const other = await Broker.start({ cluster: { servers: process.argv[1] } });
+    await (await other.connect()).subscribeGroup("*", () => {});
     console.log("joined");
     await once(process.stdin.resume(), "end");
     const sends = Array.from({ length: 24 }, (_, n) => client.groupSend("g" + n, Buffer.alloc(1e6)));
@@ -22,7 +24,7 @@ test("a frozen NATS is noticed behind a full socket, and the process ends on clo
     console.log("healthy:", (await broker.health()).healthy);
     // By then the NATS client is on a new socket, which awaits a greeting.
     await new Promise((resolve) => setTimeout(resolve, 500));
-    await broker.close();`;
+    await Promise.all([broker.close(), other.close()]);`;
   const host = runNode(["--input-type=module", "-e", script, nats.url]);
   await host.printed(/joined/);
   await nats.freeze();

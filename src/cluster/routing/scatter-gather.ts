@@ -10,8 +10,8 @@ import type { Peer } from "../peers/peer";
 import type { Peers } from "../peers/peers";
 import type { RemoteOps } from "./remote-ops";
 
-/** Undefined stands for this broker. */
-type Broker = Peer | undefined;
+/** Null stands for this broker. */
+type Broker = Peer | null;
 
 /** Puts one op to every broker, and adds up the answers. */
 export class ScatterGather {
@@ -46,7 +46,7 @@ export class ScatterGather {
     const { op } = pending;
     try {
       let holders = await this.holdersOf(op);
-      await this.ask(holders[0], op);
+      await this.ask(holders[0] ?? null, op);
       // Others may be doing the same. Whoever looks last sees them all.
       if (holders.length === 0) holders = await this.holdersOf(op);
       const discard = ops.groupDiscard({ group: op.name, channel: ops.memberOf(op) });
@@ -85,7 +85,7 @@ export class ScatterGather {
           throw error;
       }
     };
-    await Promise.all([undefined, ...all].map(askOne));
+    await Promise.all([null, ...all].map(askOne));
     return answers;
   }
 
