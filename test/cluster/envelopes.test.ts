@@ -1,5 +1,5 @@
 // Two peers over a simulated NATS that loses, delays and reorders, with a clock that the test turns.
-import { setImmediate as nextTurn } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { GROUP_COPIES } from "#internal/cluster/ops/bridge-ops";
@@ -103,4 +103,45 @@ test("messages cross in order and at most once, and each that is missed is count
   );
   await fc.assert(property, { seed: 15, numRuns: 400 });
   expect(exactRunsWithLosses).toBeGreaterThan(50);
+});
+
+type Side = ReturnType<typeof makeSide>;
+
+function sendOne(side: Side) {
+  side.peer.send(parcel(GROUP_COPIES, { name: `${side.sent++}`, amount: 1 }));
+}
+
+/** A second passes for `from`. What it has published reaches `to`, or else is lost. */
+async function pass(from: Side, to?: Side) {
+  from.peer.tick(1000, true);
+  await nextTurn();
+  for (const envelope of from.wire.splice(0))
+    to?.peer.receive(readHeader(envelope), envelope.subarray(HEADER_BYTES));
+}
+
+test("a broker that hears another and is not heard by it stops waiting, and later recovers", async () => {
+  const [a, b] = [makeSide("aa".repeat(8)), makeSide("bb".repeat(8))];
+  sendOne(a);
+  for (let second = 0; second < 8; second++) await Promise.all([pass(a), pass(b, a)]);
+  expect(a).toMatchObject({ fellSilent: true, uncrossed: 1 });
+  await a.peer.settled();
+
+  await pass(a, b);
+  await pass(b, a);
+  sendOne(a);
+  await pass(a, b);
+  expect(b).toMatchObject({ got: [1], uncrossed: 0 });
+});
+
+test("a broker that was forgotten and is met again has its later losses counted", async () => {
+  const [a, b] = [makeSide("aa".repeat(8)), makeSide("bb".repeat(8))];
+  sendOne(a);
+  await pass(a, b);
+  // A new peer takes its first number from the clock.
+  await sleep(2);
+  const again = makeSide("aa".repeat(8));
+  await pass(b, again);
+  sendOne(again);
+  for (let second = 0; second < 4; second++) await pass(again);
+  expect(again.uncrossed).toBe(1);
 });

@@ -167,4 +167,5 @@ test("brokers of the first version of the protocol and these refuse each other",
   const send = parcel(1, { name: a.newChannel(), lengths: [1], bodies: Buffer.of(1) });
   const { data } = await old.request(`headrace.client.${a.id}`, message(send), { timeout: 30_000 });
   expect(Buffer.from(data).toString()).toMatch("versions 1 and 2");
+  await expectError(a.send(`specific.${"cd".repeat(12)}!1`, 1), "PROTOCOL_MISMATCH");
 });

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
 import { expectError, gate, range } from "../support/messages";
-import { startTwo } from "../support/nats";
+import { startBrokers, startNats, startTwo } from "../support/nats";
 
 test("replies, errors and the lack of a responder cross", async () => {
   const { a, b } = await startTwo();
@@ -17,6 +17,16 @@ test("replies, errors and the lack of a responder cross", async () => {
   await expectError(a.request("half", 1), "REMOTE_ERROR", "odd");
   await responder.unsubscribe();
   await expectError(a.request("half", 2), "NO_RESPONDER");
+});
+
+test("brokers take turns for each name, whatever else is called in between", async () => {
+  const { url } = await startNats();
+  const brokers = await startBrokers([url, url, url]);
+  const [caller, ...others] = await Promise.all(brokers.map(({ client }) => client()));
+  for (const [index, other] of others.entries())
+    for (const name of ["x", "y"]) await other.respond(name, () => `${name}${index}`);
+  const replies = await Promise.all(["x", "y", "x", "y"].map((name) => caller.request(name, null)));
+  expect(replies.sort()).toEqual(["x0", "x1", "y0", "y1"]);
 });
 
 test("a stream crosses with back-pressure, and ending it early stops the responder", async () => {

@@ -7,6 +7,8 @@ export const ID_BYTES = 8;
 export const HEADER_BYTES = 48;
 export const FIRST_PART = 1;
 export const LAST_PART = 2;
+/** The sender has stopped hearing the receiver. */
+export const NOT_HEARING = 4;
 
 const ID_AT = 2;
 const NUMBERS_AT = ID_AT + ID_BYTES;

@@ -7,7 +7,7 @@ import * as envelopes from "./envelope";
 import { type Carrier, Outgoing, type Part } from "./outgoing";
 
 const HEARTBEAT_MS = 1000;
-/** After this, nothing more is sent to it or waited for, until it is heard again. */
+/** After this, nothing more is sent to it or waited for, until each hears the other again. */
 const SILENCE_MS = 4000;
 /** Until this, what needs it is refused. Afterwards the cluster carries on as if it had ended. */
 const PRESUMED_DEAD_MS = 30_000;
@@ -41,6 +41,7 @@ export class Peer implements Carrier {
   unheardMs = 0;
 
   private readonly outgoing = new Outgoing(this);
+  private readonly firstSequence = this.outgoing.sent.sequence;
   private readonly received: envelopes.Receipt = { sequence: 0, groupMessages: 0, gapEnd: 0 };
   private applied = { ...this.received };
   private parts: Buffer[] = [];
@@ -123,7 +124,10 @@ export class Peer implements Carrier {
     const { received } = this;
     this.hasBeenHeard = true;
     this.hasBounced = false;
-    this.silentMs = this.unheardMs = 0;
+    if (this.isUnheard) this.sendReceipt();
+    this.unheardMs = 0;
+    // A route that works only one way is as good as none.
+    if (!(header.flags & envelopes.NOT_HEARING)) this.silentMs = 0;
     // One that others overtook, as its sender moved to another NATS node, has counted as a gap.
     const expected = received.sequence + (content.length > 0 ? 1 : 0);
     if (position.sequence < expected) return;
@@ -134,11 +138,14 @@ export class Peer implements Carrier {
     }
     if (position.sequence > received.sequence) this.take(header, content);
 
-    this.accountedFor = Math.max(this.accountedFor, receipt.groupMessages);
+    // An earlier receipt is for envelopes from before this broker forgot the peer and met it again.
+    if (receipt.sequence >= this.firstSequence)
+      this.accountedFor = Math.max(this.accountedFor, receipt.groupMessages);
     this.outgoing.confirm(receipt.sequence);
     this.outgoing.flush();
     const gapEnd = Math.max(receipt.gapEnd, this.lastDropped && this.lastDropped + 1);
-    if (gapEnd > this.knownGapEnd) this.host.missedBy(this, (this.knownGapEnd = gapEnd));
+    if (gapEnd > this.knownGapEnd && !this.isSilent)
+      this.host.missedBy(this, (this.knownGapEnd = gapEnd));
   }
 
   tick(elapsedMs: number, hasNats: boolean): void {
@@ -153,6 +160,10 @@ export class Peer implements Carrier {
     if (this.isPresumedDead || this.accountedFor >= this.outgoing.groupMessages) return;
     this.host.countUncrossed(this.outgoing.groupMessages - this.accountedFor);
     this.accountedFor = this.outgoing.groupMessages;
+  }
+
+  private get isUnheard(): boolean {
+    return this.isSilent && this.unheardMs >= SILENCE_MS;
   }
 
   private take({ flags, position, accountedFor }: envelopes.Header, content: Buffer): void {
@@ -208,7 +219,8 @@ export class Peer implements Carrier {
       this.isFlushDue = false;
       if (this.unheardMs === Infinity) return;
       this.outgoing.flush();
-      if (this.isReceiptDue) this.transmit(this.outgoing.sent, 0, NO_BYTES);
+      const flags = this.isUnheard ? envelopes.NOT_HEARING : 0;
+      if (this.isReceiptDue) this.transmit(this.outgoing.sent, flags, NO_BYTES);
     });
   }
 }

@@ -44,6 +44,8 @@ export class Peers implements PeerHost {
   /** The envelope in which each was last sent the list of all that this broker holds. */
   private readonly lastList = new WeakMap<Peer, number>();
   private readonly haveListed = new WeakSet<Peer>();
+  /** Those that have been heard since the last sign of a break. */
+  private readonly reachable = new WeakSet<Peer>();
   private readonly firstVersion: FirstVersionBrokers;
   private lastNumber = UNKNOWN_PEER;
   private isAlone = false;
@@ -125,7 +127,10 @@ export class Peers implements PeerHost {
   }
 
   disconnected(): void {
-    for (const peer of this.byId.values()) peer.stopWaiting();
+    for (const peer of this.byId.values()) {
+      this.reachable.delete(peer);
+      peer.stopWaiting();
+    }
   }
 
   reconnected(): void {
@@ -187,6 +192,7 @@ export class Peers implements PeerHost {
   }
 
   fellSilent(peer: Peer): void {
+    this.reachable.delete(peer);
     this.listener.interrupted(peer, Infinity);
     if (peer.hasBeenHeard && this.publisher.connected)
       this.warn(`Broker ${peer.id} of the cluster has stopped answering.`);
@@ -196,10 +202,11 @@ export class Peers implements PeerHost {
     this.localBroker.release({ uncrossed });
   }
 
-  /** Sends on what this broker has kept for a client, if that is now known to be elsewhere. */
+  /** Sends on what this broker has kept for a client, if that is at a broker that can be reached. */
   forwardKept(clientId: string): void {
     const holders = this.directory.holdersOf(HoldingKind.Client, clientId);
-    if (holders.every(({ isPresumedDead }) => isPresumedDead)) return;
+    const holder = holders.findLast(({ isPresumedDead }) => !isPresumedDead);
+    if (!holder || !this.reachable.has(holder)) return;
     this.own.forgetDeparted(clientId);
     this.localBroker.clientElsewhere(clientId);
   }
@@ -252,16 +259,19 @@ export class Peers implements PeerHost {
     if (this.hasLeft) return;
     const header = readHeader(envelope);
     const peer = this.meet(header.from);
-    const wasPresumedDead = peer.isPresumedDead;
     peer.receive(header, envelope.subarray(HEADER_BYTES));
-    if (wasPresumedDead) for (const name of this.directory.clientsOf(peer)) this.forwardKept(name);
+    if (peer.isSilent || this.reachable.has(peer)) return;
+    this.reachable.add(peer);
+    for (const name of this.directory.clientsOf(peer)) this.forwardKept(name);
   }
 
   private readBounce(subject: string): void {
     const [id, sequence] = subject.split(".").slice(-2);
     if (id === "roster") this.isAlone = true;
     const peer = this.byId.get(id!);
-    peer?.bounced(Number(sequence));
-    if (peer) this.listener.bounced(peer, Number(sequence));
+    if (!peer) return;
+    this.reachable.delete(peer);
+    peer.bounced(Number(sequence));
+    this.listener.bounced(peer, Number(sequence));
   }
 }

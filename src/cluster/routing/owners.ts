@@ -18,7 +18,8 @@ function ownerOf({ op }: PendingOp): string {
 
 /** Sends an op to the one broker that holds its client or a responder for it. */
 export class Owners {
-  private turn = 0;
+  /** For each name's list of holders, so that calls to one name do not use up another's turns. */
+  private readonly turns = new WeakMap<readonly Peer[], number>();
 
   constructor(
     private readonly peers: Peers,
@@ -31,10 +32,12 @@ export class Owners {
     const name = ownerOf(pending);
     const lastHolder = (kind: HoldingKind): Peer | "here" | undefined =>
       own.has({ kind, name }) ? "here" : directory.holdersOf(kind, name).findLast(isAlive);
-    const holder =
-      lastHolder(HoldingKind.Client) ?? lastHolder(HoldingKind.DepartedClient) ?? "here";
+    const holder = lastHolder(HoldingKind.Client) ?? lastHolder(HoldingKind.DepartedClient);
+    // The client may be at a broker of the other version, to which nothing would ever be sent on.
+    if (!holder && this.peers.problem)
+      return pending.refuse(new HeadraceError("PROTOCOL_MISMATCH", this.peers.problem));
     // As on one broker, a channel whose client is not linked keeps what it gets until that expires.
-    if (holder === "here") this.applyHere(pending);
+    if (!holder || holder === "here") this.applyHere(pending);
     else this.remoteOps.ask(holder, pending);
   }
 
@@ -51,9 +54,12 @@ export class Owners {
     const { directory, maxPayload } = this.peers;
     if (bodies.length > maxPayload)
       return pending.refuse(payloadTooLarge(bodies.length, maxPayload));
-    const holders = directory.holdersOf(HoldingKind.Service, name).filter(isAlive);
+    const listed = directory.holdersOf(HoldingKind.Service, name);
+    const turn = this.turns.get(listed) ?? 0;
+    this.turns.set(listed, turn + 1);
+    const holders = listed.filter(isAlive);
     const untried = holders.filter((peer) => !tried.includes(peer));
-    const peer = untried[this.turn++ % untried.length];
+    const peer = untried[turn % untried.length];
     if (peer)
       return this.remoteOps.ask(peer, pending, () => this.toResponder(pending, [...tried, peer]));
     if (holders.some(({ isSilent, hasBounced }) => isSilent || hasBounced))
