@@ -16,9 +16,7 @@ namespace {
 using bridge::BridgeOp;
 using bridge_ops::kindOf;
 
-// Group messages on their way to other brokers, past which their senders wait, and past which they
-// stay here.
-constexpr std::uint64_t kPublishWindowBytes = std::uint64_t{8} * kMiB;
+// Of group messages on their way to other brokers. Past it, they stay here.
 constexpr std::uint64_t kMaxUnpublishedBytes = std::uint64_t{64} * kMiB;
 constexpr std::size_t kCopiesBatchBytes = std::size_t{64} * kKiB;
 
@@ -62,7 +60,7 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
     unpublished_interests_ -= std::min<std::uint64_t>(unpublished_interests_, released.interests());
     core_.counters.uncrossed += released.uncrossed();
-    if (unpublished_bytes_ < kPublishWindowBytes) confirmWaitingSenders();
+    if (unpublished_bytes_ < config_.publish_window_bytes) confirmWaitingSenders();
   } else if (kind == kindOf(BridgeOp::ClientElsewhere)) {
     forwardKept(command.name);
   } else {
@@ -105,7 +103,7 @@ void Bridge::copyGroupSend(Link& from, Ticket ticket, const Command& command, bo
     core_.counters.uncrossed += peers.size() * messages.count();
     return;
   }
-  if (!is_deferred && unpublished_bytes_ >= kPublishWindowBytes) {
+  if (!is_deferred && unpublished_bytes_ >= config_.publish_window_bytes) {
     from.waiting(ticket, 0);
     waiting_senders_.push_back({from.client().serial, ticket, messages.count()});
   }

@@ -100,6 +100,7 @@ class ClusterSimulation {
     RigConfig config;
     config.cluster.enabled = true;
     config.cluster.channels = {"shared"};
+    config.cluster.publish_window_bytes = 100'000;
     config.default_rule.capacity = 4;
     config.grace_ms = config.silence_ms = 1'000'000;
     return config;
@@ -113,7 +114,7 @@ class ClusterSimulation {
     const std::size_t choice = below(20);
     if (choice < 14) {
       actor.ask({.name = group}, {OpKind::GroupSend, count, false, bridge.heard.contains(group)},
-                below(20) == 0 ? 1'000'000 : below(40));
+                below(50) == 0 ? 70'000 : below(40));
     } else if (choice == 14) {
       actor.ask({.name = below(2) == 0 ? "shared" : kForeignChannel},
                 {OpKind::Send, count, true, false});
