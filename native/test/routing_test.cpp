@@ -72,7 +72,7 @@ std::vector<RoutingCase> routingCases() {
       {{.kind = ListChannels, .name = "*"}, kApplied},
       {{.kind = ListGroups, .name = "*"}, kApplied},
       {{.kind = GroupMembers, .name = "room"}, forwarded},
-      {{.kind = PurgeAll, .name = "held*", .number = 1}, kApplied + forwarded},
+      {{.kind = PurgeAll, .name = "held*", .number = 2}, kApplied + forwarded},
   };
   for (const OpKind kind : {Credit, Settle, Renew, Unsubscribe, Pull, CancelCall}) {
     cases.push_back({{.kind = kind, .id = kUnknownId, .amount = 2, .number = 3}, kFollowUp});

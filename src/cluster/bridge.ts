@@ -212,7 +212,7 @@ export class Bridge implements Extension, LocalBrokerListener {
   private route(pending: PendingOp, clientSerial: number): void {
     const { kind, name } = pending.op;
     const member = ops.memberOf(pending.op);
-    const { queues, subjects } = this;
+    const { queues } = this;
     if (this.closing)
       return pending.refuse(new HeadraceError("UNREACHABLE", "The broker is closing."));
     if (kind === OpKind.Subscribe) return queues?.subscribe(clientSerial, pending);
