@@ -31,7 +31,7 @@ export default defineConfig(
   {
     files: [
       "src/wire/**",
-      "src/cluster/ops/{forwarded,bridge}-ops.ts",
+      "src/cluster/ops/{forwarded,bridge,peer}-ops.ts",
       // These copy whole ops, and give the fields no meaning.
       "src/client/link/operation.ts",
       "src/cluster/ops/parcel.ts",
