@@ -4,6 +4,7 @@ cd "$(dirname "$0")/.."
 PATH="$PWD/node_modules/.bin:$PATH"
 
 bash scripts/setup-python.sh
+node scripts/doc-tables.mjs
 prettier --write --log-level warn .
 build/venv/bin/ruff check --quiet --select I --fix .
 build/venv/bin/ruff format --quiet .

@@ -9,6 +9,7 @@ bash scripts/lint-native.sh &
 native_lint=$!
 
 prettier --check --log-level warn .
+node scripts/doc-tables.mjs --check
 eslint --max-warnings 0 .
 # The build has checked the types in src/. This output serves the tests too.
 node scripts/compile.mjs bench

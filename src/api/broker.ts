@@ -1,126 +1,267 @@
 /** Settings for the channels whose names match. What it leaves out comes from the broker's options. */
 export interface ChannelRule {
-  /** A name, or a prefix and `*`. */
+  /** The channels that it covers: a name, or a prefix and `*`. It is required. */
   match: string;
+  /**
+   * The most messages in each channel.
+   * @defaultValue the broker's
+   */
   capacity?: number;
+  /**
+   * The most body bytes in each channel.
+   * @defaultValue the broker's `maxChannelBytes`
+   */
   maxBytes?: number;
+  /**
+   * How long a message may stay before it expires.
+   * @defaultValue the broker's
+   */
   ttlMs?: number;
-  /** Default "refuse". */
+  /**
+   * What a full channel does with a new message. `"dropOldest"` makes room by dropping the oldest one
+   * that no subscriber holds, even one that waits for its next attempt.
+   * @defaultValue `"refuse"`
+   */
   overflow?: "refuse" | "dropOldest";
-  /** With `ack: true`. Default 5. */
+  /**
+   * How many attempts a message gets from subscribers that have `ack: true`.
+   * @defaultValue 5
+   */
   maxDeliveries?: number;
   /**
-   * The channel for messages that have failed for good. Without one they are dropped, but those of a
-   * durable channel go to `<channel>.failed`.
+   * The channel for messages that have failed for good. Without one they are dropped and counted. See
+   * docs/jobs.md#dead-letters.
+   * @defaultValue `<channel>.failed` on a durable channel; otherwise none
    */
   deadLetter?: string;
   /**
-   * The waits between attempts. They double from `firstMs` (default 1 s) to `maxMs` (default 1 h), and
-   * each is between half and all of that. A durable channel has them by default, and others do not.
+   * `{ firstMs, maxMs }`: the waits between attempts, which double from the first to the longest. A field
+   * that you leave out is as on a durable channel. `false` retries at once. See docs/jobs.md#retries-and-backoff.
+   * @defaultValue from 1 s to 1 h on a durable channel; otherwise `false`
    */
   backoff?: { firstMs?: number; maxMs?: number } | false;
-  /** For how long after a keyed send the same key is a duplicate. Default 2 minutes. */
+  /**
+   * For how long a key stays in use after its message was accepted. It may be 0. See docs/jobs.md#keys.
+   * @defaultValue 2 min
+   */
   dedupeMs?: number;
-  /** Whether its messages are stored. True by default with `dataDir`, which it needs. */
+  /**
+   * Whether the messages are stored on disk. `true` needs `dataDir`.
+   * @defaultValue `true` with `dataDir`
+   */
   durable?: boolean;
 }
 
+/** A client that may connect, and what it may do. See docs/security.md#permissions. */
 export interface ClientKey {
+  /** The client's public key. It is required. */
   publicKey: string;
-  /** Patterns of the names that it may send to. Default: all. */
+  /**
+   * Patterns of the names that it may send to.
+   * @defaultValue `["*"]`
+   */
   send?: readonly string[];
-  /** Patterns of the names that it may subscribe to. Default: all. */
+  /**
+   * Patterns of the names that it may subscribe to.
+   * @defaultValue `["*"]`
+   */
   subscribe?: readonly string[];
-  /** Whether it may purge. Default false. */
+  /**
+   * Whether it may purge.
+   * @defaultValue `false`
+   */
   admin?: boolean;
 }
 
+/** The keys of a broker that encrypts its traffic and admits only known clients. */
 export interface BrokerSecurity {
+  /** The broker's secret key. Clients are given the matching public key as `serverKey`. */
   secretKey: string;
-  /** The keys that may connect. A plain string is a public key with the defaults. */
+  /** The clients that may connect. A plain string is a public key with the default permissions. */
   clients: readonly (string | ClientKey)[];
 }
 
 /** The ports of django-message-broker. See docs/dmb.md. */
 export interface DmbOptions {
-  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
+  /**
+   * The address to listen on. Any but loopback needs `insecure`.
+   * @defaultValue `"127.0.0.1"`
+   */
   host?: string;
-  /** The data port; signalling is on the next. Default 5556, and 0 picks a free pair. */
+  /**
+   * The data port. Signalling is on the next one, and 0 picks a free pair.
+   * @defaultValue 5556
+   */
   port?: number;
-  /** How long a subscription lasts unless it is renewed. Default one day. */
+  /**
+   * How long a subscription lasts unless it is renewed.
+   * @defaultValue 24 h
+   */
   subscriberTtlMs?: number;
 }
 
-/** An HTTP server for `/metrics` and `/healthz`. See docs/operations.md. */
+/** An HTTP server for `/metrics` and `/healthz`. See docs/operations.md#metrics. */
 export interface MetricsOptions {
-  /** Default "127.0.0.1". Any but loopback needs `insecure`. */
+  /**
+   * The address to listen on. Any but loopback needs `insecure`.
+   * @defaultValue `"127.0.0.1"`
+   */
   host?: string;
-  /** Default 9464, and 0 picks a free port. */
+  /**
+   * The port to listen on. 0 picks a free one.
+   * @defaultValue 9464
+   */
   port?: number;
 }
 
+/** How a broker joins others through NATS. See docs/cluster.md. */
 export interface ClusterOptions {
-  /** NATS servers, such as `nats://10.0.0.1:4222`. */
+  /**
+   * The NATS servers' URLs. It is required. `nats://user:password@host` and `nats://token@host` work, and
+   * one `tls://` URL requires TLS of every server.
+   */
   servers: string | readonly string[];
-  /** Brokers with the same name form one cluster. Default "headrace". */
+  /**
+   * Brokers with the same name form one cluster. It starts the name of every NATS subject and stream.
+   * @defaultValue `"headrace"`
+   */
   name?: string;
-  /** Patterns of the channels that are one queue for the whole cluster, held in JetStream. */
+  /**
+   * Patterns of the channels that are one queue for the whole cluster, held in JetStream. Process channels
+   * never match. See docs/cluster.md#cluster-channels.
+   */
   channels?: readonly string[];
-  /** JetStream's copies of each such channel. Default: 3 on a NATS cluster, and 1 on a lone server. */
+  /**
+   * How many copies of each cluster channel JetStream keeps. A higher number applies at a channel's next
+   * use, and a lower one never does.
+   * @defaultValue 3 on a NATS cluster; 1 on a lone server
+   */
   replicas?: number;
-  /** The path of a NATS credentials file. */
+  /** The path of a NATS credentials file. It is read again for each connection, so you can rotate it. */
   credentials?: string;
-  /** Passed to the NATS client's `connect`: `user`, `pass`, `token`, `tls`, `authenticator`, … */
+  /** Passed to the NATS client's `connect`: `user`, `pass`, `token`, `tls`, `authenticator` and so on. */
   nats?: Record<string, unknown>;
 }
 
-/** docs/api.md gives the defaults. */
+/** The options of `Broker.start`. They are fixed once it has started. */
 export interface BrokerOptions {
-  /** tcp:// and ipc:// addresses. With none, the broker serves embedded clients only. */
+  /**
+   * One address or several: `tcp://host:port`, `tcp://[::1]:port` or `ipc://path`, which is a Unix socket.
+   * Port 0 picks a free port. With no address, only clients from `broker.connect()` can connect.
+   */
   listen?: string | readonly string[];
-  /** A folder for the broker's files. With it, named channels outlast the process. */
+  /** A folder for the broker's files. With it, named channels outlast the process. See docs/durability.md. */
   dataDir?: string;
   /**
-   * When a send to a durable channel is confirmed. With "always", the default, it has been synced to
-   * the disk. With "periodic" it has been written, and is synced within a second.
+   * When a send to a durable channel is confirmed. With `"always"` it has been synced to the disk. With
+   * `"periodic"` it has been written, and is synced within a second. It needs `dataDir`.
+   * @defaultValue `"always"`
    */
   sync?: "always" | "periodic";
-  ttlMs?: number;
-  groupTtlMs?: number;
-  capacity?: number;
-  maxChannelBytes?: number;
-  maxMemoryBytes?: number;
-  maxMessageBytes?: number;
-  /** The first rule that matches applies. */
+  /** Settings for particular channels. The first rule that matches applies. See docs/api.md#rules. */
   channels?: readonly ChannelRule[];
-  security?: BrokerSecurity;
-  /** Allows a listener beyond loopback without `security`. */
-  insecure?: boolean;
-  /** The permissions of ipc sockets. */
-  ipcMode?: number;
-  /** How long a link outlives a broken connection. */
-  graceMs?: number;
-  /** How long a connected client may be silent. */
-  silenceMs?: number;
+  /**
+   * How long a message may stay in a channel before it expires. Every TTL may be `Infinity`.
+   * @defaultValue 60 s; no limit on a durable channel
+   */
+  ttlMs?: number;
+  /**
+   * How long a channel stays in a group, unless `groupAdd` renews it.
+   * @defaultValue 24 h
+   */
+  groupTtlMs?: number;
+  /**
+   * The most messages in one channel, counting those that are delayed or with a subscriber.
+   * @defaultValue 100,000
+   */
+  capacity?: number;
+  /**
+   * The most body bytes in one channel.
+   * @defaultValue 64 MiB
+   */
+  maxChannelBytes?: number;
+  /**
+   * The most memory for messages and bookkeeping in the whole broker. It must be at least 1 MiB.
+   * @defaultValue 1 GiB
+   */
+  maxMemoryBytes?: number;
+  /**
+   * The largest body, once encoded. It can be raised to 256 MiB.
+   * @defaultValue 4 MiB
+   */
+  maxMessageBytes?: number;
+  /**
+   * How much one client may have sent that is not yet confirmed. It must be from 64 KiB to 1 GiB, and at
+   * least four times `maxMessageBytes`. The default rises to meet that.
+   * @defaultValue 64 MiB
+   */
   maxOutboxBytes?: number;
+  /**
+   * The most clients at once.
+   * @defaultValue 10,000
+   */
   maxClients?: number;
+  /**
+   * The most channels at once.
+   * @defaultValue 10,000,000
+   */
   maxChannels?: number;
+  /**
+   * The most groups at once.
+   * @defaultValue 10,000,000
+   */
   maxGroups?: number;
+  /**
+   * The most members, over all groups.
+   * @defaultValue 10,000,000
+   */
   maxMemberships?: number;
+  /**
+   * The most subscriptions, over all clients.
+   * @defaultValue 10,000,000
+   */
   maxSubscriptions?: number;
+  /**
+   * How long the broker keeps a client's link after its connection breaks. A client that is back within
+   * this time loses nothing.
+   * @defaultValue 2 s
+   */
+  graceMs?: number;
+  /**
+   * How long a remote client may be silent, as it is while its event loop is blocked, before the broker
+   * ends its link. It must be at least 1 s.
+   * @defaultValue 30 s
+   */
+  silenceMs?: number;
+  /** `{ secretKey, clients }`: encrypts the traffic, and admits only the listed keys. See docs/security.md. */
+  security?: BrokerSecurity;
+  /**
+   * Allows a listener beyond loopback that has no keys, which anyone who can reach it may then use.
+   * @defaultValue `false`
+   */
+  insecure?: boolean;
+  /**
+   * The file permissions of Unix sockets.
+   * @defaultValue `0o600`
+   */
+  ipcMode?: number;
+  /** Opens the ports of django-message-broker, for its Python clients. See docs/dmb.md. */
   dmb?: DmbOptions;
+  /** Serves `/metrics` for Prometheus, and `/healthz`. See docs/operations.md#metrics. */
   metrics?: MetricsOptions;
   /** Joins other brokers through NATS. See docs/cluster.md. */
   cluster?: ClusterOptions;
 }
 
+/** The result of a health check. See docs/operations.md#health. */
 export interface BrokerHealth {
+  /** Whether the broker, its disk and its cluster all work. */
   healthy: boolean;
-  /** Why not. Empty when it is healthy. */
+  /** A sentence for each problem. It is empty when the broker is healthy. */
   reasons: string[];
 }
 
-/** docs/operations.md describes each kind. */
+/** What a warning is about. See docs/operations.md#warnings. */
 export type WarningKind =
   | "dropped"
   | "refused"
@@ -141,7 +282,9 @@ export type WarningKind =
   | "storage.failed"
   | "storage.stuck";
 
+/** A summary of losses or faults. Each kind comes at most once in 10 s. */
 export interface BrokerWarning extends Error {
+  /** What it is about. */
   readonly kind: WarningKind;
   /** How many since the last warning of this kind; for "slowConsumer", how many channels. */
   readonly count: number;
@@ -149,6 +292,8 @@ export interface BrokerWarning extends Error {
   readonly channels: readonly string[];
 }
 
+/** A broker's events, with their listeners' arguments. */
 export interface BrokerEvents {
+  /** Messages were dropped, refused or expired, a consumer is slow, or something else needs attention. */
   warning: [warning: BrokerWarning];
 }

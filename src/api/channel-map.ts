@@ -11,9 +11,11 @@ export type ProcessChannel<Body = Untyped> = `${string}!${string}` & { readonly 
 /** Where a durable channel's dead letters go by default. */
 type FailedChannel<Channels> = `${keyof Channels & string}.failed`;
 
+/** The names that a channel map allows. */
 export type ChannelName<Channels> =
   (keyof Channels & string) | FailedChannel<Channels> | ProcessChannel<unknown>;
 
+/** The type that a channel map gives to the bodies on one channel. */
 export type BodyOf<Channels, Name> = "body" extends keyof Name
   ? Required<Name>["body"]
   : Name extends keyof Channels
@@ -39,6 +41,7 @@ export type RequestOf<Entry> = 0 extends 1 & Entry
     ? Body
     : Entry;
 
+/** The type of each reply to the request that a map's entry describes. */
 export type ReplyOf<Entry> = 0 extends 1 & Entry
   ? Untyped
   : Entry extends (body: never) => infer Reply

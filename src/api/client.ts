@@ -21,228 +21,360 @@ import type {
 import type { Listenable } from "./listenable";
 import type { ChannelPage, GroupPage, Stats } from "./stats";
 
+/** What a subscriber is given. `ack`, `nack` and `extend` may be destructured. */
 export interface Message<Body = Untyped> {
+  /** What was sent. See docs/api.md#bodies. */
   readonly body: Body;
-  /** The name that was subscribed to. */
+  /** The name or pattern that was subscribed to. */
   readonly channel: string;
-  /** The group that it was sent to, if any. */
+  /** The group that it was sent to, or `undefined`. */
   readonly group: string | undefined;
-  /** 1 the first time, and one more with each redelivery. */
+  /** Which attempt this is: 1 the first time, and one more after each failure. */
   readonly deliveries: number;
-  /** What is left of its TTL. */
+  /** The time that it has left before it expires. */
   readonly ttlMs: number;
-  /** On a dead letter: where and why it failed. */
+  /** On a dead letter, where and why it failed. See docs/jobs.md#dead-letters. */
   readonly failure?: Failure;
-  /** With `ack: true`: it is done. */
+  /** Tells the broker that the work is done. The first `ack` or `nack` decides, and later calls do nothing. */
   ack(): void;
-  /** With `ack: true`: it failed, and is delivered again unless that was its last attempt. */
+  /**
+   * Tells the broker that this attempt failed. The message is delivered again, unless that was its
+   * last attempt. It throws without `ack: true`. See docs/jobs.md#retries-and-backoff.
+   */
   nack(options?: NackOptions): void;
-  /** With `ackTimeoutMs`: restarts the timeout, by default at its full length. */
+  /** Restarts `ackTimeoutMs`, at its full length unless you give another. It throws without `ack: true`. */
   extend(timeoutMs?: number): void;
 }
 
+/** Handles one message, and may be async. With `ack: true`, returning acknowledges it and throwing fails it. */
 export type Handler<Body = Untyped> = (message: Message<Body>) => unknown;
 
+/** A responder's second argument. */
 export interface RequestContext {
-  /** Aborts when the caller gives up or goes. */
+  /** Aborts when the caller gives up or disconnects. */
   readonly signal: AbortSignal;
 }
 
+/** Answers one request with a value, a promise of one, or an async iterable of many. */
 export type Responder<Body = Untyped, Reply = Untyped> = (
   body: Body,
   context: RequestContext,
 ) => Reply | PromiseLike<Reply> | AsyncIterable<Reply>;
 
+/** A running subscriber or responder. `await using` unsubscribes it. */
 export interface Subscription extends AsyncDisposable {
-  /** Gives back what was fetched and not handed over. Running handlers and loop bodies carry on. */
+  /**
+   * Stops the flow, and gives back to the channel what was fetched ahead. It does not wait for running
+   * handlers and loop bodies, whose outcome still counts. See docs/guarantees.md#ending-a-subscription.
+   */
   unsubscribe(): Promise<void>;
-  /** Restarts its `ttlMs`, and moves it to the end of the rotation. */
+  /**
+   * Restarts the subscription's `ttlMs`, and puts it last among those that take turns at the channel.
+   * It rejects with `CLOSED` if the subscription has ended.
+   */
   renew(): Promise<void>;
 }
 
+/** A subscription that you read with `for await`. Leaving the loop unsubscribes. */
 export interface MessageStream<Body = Untyped> extends Subscription, AsyncIterable<Message<Body>> {}
 
+/** The options of every client, embedded or remote. */
 export interface ClientOptions {
-  /** How long any operation waits for a broker that does not answer. Default 5000. */
+  /**
+   * How long `connect` keeps trying, and how long any later call waits for a broker that does not
+   * answer. Requests and `close` also use it, unless they are given their own.
+   * @defaultValue 5,000
+   */
   timeoutMs?: number;
   /**
    * How an integer that was written in 64 bits arrives, such as a timestamp from Python. With
-   * "number", only one that a number cannot hold exactly is a bigint. Default "bigint".
+   * `"number"`, it is a bigint only if a number cannot hold it exactly.
+   * @defaultValue `"bigint"`
    */
   int64?: "bigint" | "number";
 }
 
+/** The keys with which a client connects to a broker that has `security`. See docs/security.md. */
 export interface ClientSecurity {
+  /** The broker's public key. */
   serverKey: string;
+  /** This client's public key, which the broker must list. */
   publicKey: string;
+  /** This client's secret key. */
   secretKey: string;
 }
 
+/** The options of `connect`. */
 export interface ConnectOptions extends ClientOptions {
+  /** `{ serverKey, publicKey, secretKey }`, for a broker that requires keys. See docs/security.md. */
   security?: ClientSecurity;
 }
 
+/** What every way of sending takes. */
 export interface PostOptions {
+  /**
+   * How long the message may stay in its channel before it expires. It may be `Infinity`.
+   * @defaultValue the channel's
+   */
   ttlMs?: number;
 }
 
+/** The options of `groupSend`. */
 export interface GroupSendOptions extends PostOptions {
+  /** Aborting withdraws the message and rejects with the signal's reason, unless it is queued already. */
   signal?: AbortSignal;
 }
 
-/** What `send` and `post` take for a job. Groups have neither. */
+/** What `send` and `post` take for a job. A message to a group has neither. */
 export interface JobOptions {
-  /** It joins the end of the queue after this time, and its TTL starts then. */
+  /** The message joins the end of the queue after this time, and its TTL starts then. See docs/jobs.md#delays. */
   delayMs?: number;
   /**
-   * Up to 255 bytes. Nothing is queued while a message with this key is unfinished on the channel, or
-   * came within its `dedupeMs`. So the client repeats the send by itself if its link ends.
+   * Up to 255 bytes of text. If the key is in use on the channel, nothing is queued, so the send is safe
+   * to repeat. See docs/jobs.md#keys.
    */
   key?: string;
 }
 
+/** The options of `send`. */
 export interface SendOptions extends GroupSendOptions, JobOptions {
-  /** Waits for room in a full channel, until the TTL ends, instead of rejecting. */
+  /**
+   * If the channel is full, the message waits for room instead of being refused. If there is none
+   * within its TTL, the call rejects with `EXPIRED`.
+   * @defaultValue `false`
+   */
   wait?: boolean;
 }
 
+/** The options of `subscribe` and `subscribeGroup`. */
 export interface SubscribeOptions {
-  /** How many messages to fetch ahead; with `ack`, how many may be unacknowledged. */
-  prefetch?: number;
+  /**
+   * The broker keeps each message until it is acknowledged, and delivers it again if the attempt fails.
+   * A handler acknowledges by returning, and fails by throwing. A loop calls `ack()` or `nack()`.
+   * @defaultValue `false`
+   */
   ack?: boolean;
-  /** A message that is not acknowledged within this time of its delivery is redelivered. */
+  /** An attempt fails if it is not acknowledged this long after the broker delivered it. It needs `ack`. */
   ackTimeoutMs?: number;
+  /**
+   * How many messages to fetch ahead, up to 1,000,000; with `ack`, how many may be unacknowledged. With 0,
+   * each is fetched when it is wanted. Left to itself, a subscriber that slows or stops gives what it
+   * fetched back to the others.
+   * @defaultValue about 25 ms of work; 0 with `ackTimeoutMs`
+   */
+  prefetch?: number;
   /** The subscription ends after this time, unless it is renewed. */
   ttlMs?: number;
-  /** Unsubscribes when aborted. */
+  /** Aborting unsubscribes. */
   signal?: AbortSignal;
 }
 
+/** The options of a subscription that has a handler. */
 export interface HandlerOptions extends SubscribeOptions {
-  /** How many asynchronous handlers run at once. Default 1. */
+  /**
+   * How many calls of an async handler run at once, up to 1,000,000. A loop has no such option.
+   * @defaultValue 1
+   */
   concurrency?: number;
 }
 
+/** The options of `respond`. */
 export interface RespondOptions {
-  /** Default 64. */
+  /**
+   * How many requests are served at once.
+   * @defaultValue 64
+   */
   concurrency?: number;
+  /** Aborting stops the responder. */
   signal?: AbortSignal;
 }
 
+/** The options of `receive`, `request` and `requestStream`. */
 export interface WaitOptions {
+  /**
+   * The call rejects with `TIMEOUT` after this time, which may be `Infinity`. In a stream it applies to
+   * each reply.
+   * @defaultValue the client's for requests; no limit for `receive`
+   */
   timeoutMs?: number;
+  /** Aborting gives up, and rejects with the signal's reason. */
   signal?: AbortSignal;
 }
 
+/** The options of `listChannels` and `listGroups`. */
 export interface PageOptions {
-  /** A name, or a prefix and `*`. */
+  /**
+   * A name, or a prefix and `*`.
+   * @defaultValue `"*"`
+   */
   match?: string;
-  /** Default 1000. */
+  /**
+   * The most rows to give, up to 100,000.
+   * @defaultValue 1,000
+   */
   limit?: number;
-  /** From the page before. */
+  /** The `cursor` of the page before. */
   cursor?: number;
 }
 
+/** A client's events, with their listeners' arguments. None needs a listener. */
 export interface ClientEvents {
+  /** The connection broke, and the client is trying to restore it. The argument is a `HeadraceError`. */
   disconnect: [cause: HeadraceError];
-  /** `resumed` is false if the link had ended, and subscriptions and memberships were restored. */
+  /**
+   * The connection is back. The argument is `{ resumed }`, which is true if nothing was lost. Otherwise
+   * the client has a new link, on which it has subscribed again. See docs/guarantees.md#breaks-and-restarts.
+   */
   reconnect: [details: { resumed: boolean }];
+  /**
+   * An `Error` that no call could report: a handler threw, a post failed (the first since `confirm`), a
+   * body was unreadable, a reconnection was refused, or something could not be restored or given back.
+   * With no listener it goes to `process.emitWarning`, at most once a second.
+   */
   warning: [warning: Error];
 }
 
-/** docs/api.md describes each method. */
+/**
+ * A connection to a broker. It reconnects by itself, and keeps the process alive, until it is closed.
+ * One client can send, subscribe and respond at once, so a process usually needs only one.
+ */
 export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>, AsyncDisposable {
+  /** 24 hex digits, fixed for the client's life. */
   readonly id: string;
   /** False during a break in the connection, and after `close`. */
   readonly connected: boolean;
 
-  /** Resolves once the broker has queued the message, or has found that its key is in use. */
+  /**
+   * Queues a message unless its key is in use, and resolves to `{ duplicate }`. If the broker restarts
+   * meanwhile, the client repeats the send by itself.
+   */
   send<Name extends ChannelName<Channels>>(
     channel: Name,
     body: Sendable<BodyOf<Channels, Name>>,
     options: SendOptions & { key: string | undefined },
   ): Promise<SendResult>;
-  /** Resolves once the broker has queued the message and, on a durable channel, stored it. */
+  /**
+   * Queues a message for one subscriber of the channel. It resolves once the broker has queued it and,
+   * on a durable channel, stored it. It rejects with `CHANNEL_FULL` if there is no room.
+   */
   send<Name extends ChannelName<Channels>>(
     channel: Name,
     body: Sendable<BodyOf<Channels, Name>>,
     options?: SendOptions,
   ): Promise<void>;
-  /** False means: `await confirm()` before posting more. The message is taken either way. */
+  /**
+   * Sends a message without returning a promise, which is the fastest way. If the channel is full, the
+   * message waits for room. A result of false means that the message was buffered, but that you should
+   * `await confirm()` before posting more. It throws for a bad argument, a full outbox or a closed client.
+   */
   post<Name extends ChannelName<Channels>>(
     channel: Name,
     body: Sendable<BodyOf<Channels, Name>>,
     options?: PostOptions & JobOptions,
   ): boolean;
-  /** Resolves once all that was posted is queued; else rejects with the first failure and a count. */
+  /**
+   * Resolves once all that was posted so far is queued. Otherwise it rejects with the first failure,
+   * whose `count` is the number of messages that failed.
+   */
   confirm(): Promise<void>;
 
+  /**
+   * Calls the handler with messages from a channel, which it shares with the channel's other
+   * subscribers. It resolves once the broker has registered it. What the handler throws becomes a `warning`.
+   */
   subscribe<Name extends ChannelName<Channels>>(
     channel: Name,
     handler: Handler<BodyOf<Channels, Name>>,
     options?: HandlerOptions,
   ): Promise<Subscription>;
+  /** Gives messages from a channel to a `for await` loop. Leaving the loop unsubscribes. */
   subscribe<Name extends ChannelName<Channels>>(
     channel: Name,
     options?: SubscribeOptions,
   ): Promise<MessageStream<BodyOf<Channels, Name>>>;
-  /** Takes exactly one message. */
+  /** Waits for one message and takes it, with no acknowledgement. Prefer `subscribe` for a steady flow. */
   receive<Name extends ChannelName<Channels>>(
     channel: Name,
     options?: WaitOptions,
   ): Promise<Message<BodyOf<Channels, Name>>>;
 
-  /** Names a process channel that belongs to this client and ends with it. */
+  /**
+   * Makes up the name of a process channel, which anyone may send to and only this client may read.
+   * Its messages end with the client's link. The prefix starts the name, and cannot contain `!`.
+   */
   newChannel<Body = Untyped>(prefix?: string): ProcessChannel<Body>;
+  /**
+   * Makes a channel a member of a group, or renews it. Without `ttlMs`, the membership lasts for the
+   * broker's `groupTtlMs`, or as long as its client if the channel came from `newChannel`.
+   */
   groupAdd(
     group: keyof Channels & string,
     channel: ChannelName<Channels>,
     options?: { ttlMs?: number },
   ): Promise<void>;
+  /** Removes a channel from a group, if it is a member. */
   groupDiscard(group: keyof Channels & string, channel: ChannelName<Channels>): Promise<void>;
+  /**
+   * Queues a copy of a message for each member of a group, and for each matching `subscribeGroup`. A
+   * member that is full misses it, and an empty group is no error.
+   */
   groupSend<Name extends keyof Channels & string>(
     group: Name,
     body: Sendable<Channels[Name]>,
     options?: GroupSendOptions,
   ): Promise<void>;
+  /** `groupSend` without a promise. As with `post`, false means that you should `await confirm()`. */
   groupPost<Name extends keyof Channels & string>(
     group: Name,
     body: Sendable<Channels[Name]>,
     options?: PostOptions,
   ): boolean;
+  /** Lists the channels that are members of a group. */
   groupMembers(group: keyof Channels & string): Promise<string[]>;
-  /** Hears every message sent to a group. A final `*` makes the name a prefix. */
+  /** Calls the handler with every message that is sent to a group from now on. A final `*` makes the name a prefix. */
   subscribeGroup<Pattern extends (keyof Channels & string) | `${string}*`>(
     pattern: Pattern,
     handler: Handler<PatternBody<Channels, Pattern>>,
     options?: HandlerOptions,
   ): Promise<Subscription>;
+  /** Gives every message that is sent to a group from now on to a `for await` loop. */
   subscribeGroup<Pattern extends (keyof Channels & string) | `${string}*`>(
     pattern: Pattern,
     options?: SubscribeOptions,
   ): Promise<MessageStream<PatternBody<Channels, Pattern>>>;
 
+  /** Answers the requests to a name, which it shares with that name's other responders. */
   respond<Name extends ChannelName<Channels>>(
     name: Name,
     responder: Responder<RequestOf<BodyOf<Channels, Name>>, ReplyOf<BodyOf<Channels, Name>>>,
     options?: RespondOptions,
   ): Promise<Subscription>;
+  /**
+   * Calls one responder, and resolves to its first reply. It rejects with `NO_RESPONDER` at once if there
+   * is none, and with `REMOTE_ERROR` if the responder throws.
+   */
   request<Name extends ChannelName<Channels>>(
     name: Name,
     body: RequestOf<BodyOf<Channels, Name>>,
     options?: WaitOptions,
   ): Promise<ReplyOf<BodyOf<Channels, Name>>>;
-  /** The request leaves when iteration starts. `timeoutMs` applies to each part. */
+  /**
+   * Calls one responder, and gives each of its replies. The request is not sent until you start
+   * iterating, and leaving the loop cancels it.
+   */
   requestStream<Name extends ChannelName<Channels>>(
     name: Name,
     body: RequestOf<BodyOf<Channels, Name>>,
     options?: WaitOptions,
   ): AsyncIterableIterator<ReplyOf<BodyOf<Channels, Name>>>;
 
+  /** Reads the whole broker's counters. */
   stats(): Promise<Stats>;
+  /** Gives one page of the broker's channels, in no particular order. */
   listChannels(options?: PageOptions): Promise<ChannelPage>;
+  /** Gives one page of the broker's groups, in no particular order. */
   listGroups(options?: PageOptions): Promise<GroupPage>;
-  /** Shows a channel's messages, and takes none. */
+  /** Shows one page of a channel's messages, oldest first, and takes none. */
   peek<Name extends ChannelName<Channels>>(
     channel: Name,
     options?: PeekOptions,
@@ -255,11 +387,14 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
     channel: ChannelName<Channels>,
     options?: RedriveOptions<ChannelName<Channels>>,
   ): Promise<number>;
-  /** Resolves to the number of messages removed. */
+  /** Removes a channel's messages, those that subscribers have fetched ahead included, and counts them. */
   purge(channel: ChannelName<Channels>): Promise<number>;
-  /** Removes every message and group, or those whose names match. Subscriptions stay. */
+  /** Removes every message and group, or those whose names match, and counts the messages. Subscriptions stay. */
   purgeAll(options?: { match?: string }): Promise<number>;
 
-  /** Stops intake, lets handlers finish and confirms. Rejects if something was lost. */
+  /**
+   * Ends the subscriptions, lets running handlers finish, and waits until all that was sent is confirmed.
+   * At `timeoutMs` it closes regardless. It rejects if a handler was still running or a message was lost.
+   */
   close(options?: { timeoutMs?: number }): Promise<void>;
 }

@@ -6,7 +6,7 @@ export interface SendResult {
   readonly duplicate: boolean;
 }
 
-/** How a message is refused. */
+/** The options of `message.nack`. */
 export interface NackOptions {
   /** The wait before its next attempt, in place of the channel's backoff. */
   delayMs?: number;
@@ -21,37 +21,40 @@ export interface Failure {
   /** Where it failed: a channel, or the pattern of a `subscribeGroup`. */
   readonly channel: string;
   /**
-   * Its attempts were used up, a `nack` was final, its TTL ended after a failed attempt, or a worker
-   * could not decode it.
+   * `"attempts"` if it used them all up, `"final"` after a final `nack`, `"expired"` if its TTL ended after
+   * a failed attempt, or `"unreadable"` if a worker could not decode it.
    */
   readonly reason: "attempts" | "final" | "expired" | "unreadable";
-  /** The last thrown message or `nack` reason, or that the worker died or timed out. It may be empty. */
+  /** The last thrown message or `nack` reason, cut to 1 KiB, or that the worker died or timed out. It may be empty. */
   readonly error: string;
   /** How many attempts it had. */
   readonly deliveries: number;
-  /** When it became a dead letter. */
+  /** The `Date` when it became a dead letter. */
   readonly at: Date;
 }
 
 /** Which page `peek` gives. */
 export interface PeekOptions {
-  /** The most messages to give. Default 100. */
+  /**
+   * The most messages to give, up to 100,000.
+   * @defaultValue 100
+   */
   limit?: number;
-  /** From the page before. */
+  /** The `cursor` of the page before. */
   cursor?: number;
 }
 
 /** A message that is still in its channel. */
 export interface PeekedMessage<Body = Untyped> {
-  /** One that cannot be decoded is given as its bytes. */
+  /** What was sent. A body that cannot be decoded is given as its bytes. */
   body: Body;
-  /** Whether it waits for a subscriber, waits for its time, or is with a subscriber. */
+  /** `"queued"` if it waits for a subscriber, `"delayed"` if it waits for its time, or `"inFlight"` if a subscriber holds it. */
   state: "queued" | "delayed" | "inFlight";
   /** Its attempts so far, a running one included. */
   deliveries: number;
-  /** When a delayed message is due. */
+  /** For a delayed message, the `Date` when it is due. */
   dueAt: Date | undefined;
-  /** On a dead letter. */
+  /** For a dead letter, where and why it failed. */
   failure: Failure | undefined;
 }
 
@@ -59,14 +62,20 @@ export interface PeekedMessage<Body = Untyped> {
 export interface PeekPage<Body = Untyped> {
   /** Oldest first. */
   messages: PeekedMessage<Body>[];
-  /** Undefined on the last page. */
+  /** Pass it back for the next page. It is undefined on the last one. */
   cursor: number | undefined;
 }
 
 /** What `redrive` moves, and where. */
 export interface RedriveOptions<Name extends string = string> {
-  /** The channel to move them to. By default each goes back to where it failed. */
+  /**
+   * The channel to move them to.
+   * @defaultValue where each one failed
+   */
   to?: Name;
-  /** The most messages to move. Default: all. */
+  /**
+   * The most messages to move.
+   * @defaultValue all
+   */
   limit?: number;
 }

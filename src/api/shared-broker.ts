@@ -12,10 +12,15 @@ export interface SharedBrokerOptions extends BrokerOptions {
 
 /** The broker that this process hosts. Each member is that of `Broker`. */
 export interface HostedBroker {
+  /** The addresses that it listens on. */
   readonly endpoints: readonly string[];
+  /** With the `metrics` option: the address of `/metrics`. */
   readonly metricsUrl: string | undefined;
+  /** Reads the counters. */
   stats(): Promise<BrokerStats>;
+  /** Gives the counters as Prometheus text. */
   metrics(): Promise<string>;
+  /** Checks the broker, its disk and its cluster. It never rejects. */
   health(): Promise<BrokerHealth>;
 }
 

@@ -1,87 +1,141 @@
+/** One row of `listChannels`. */
 export interface ChannelInfo {
+  /** The channel's name. */
   name: string;
-  /** Messages held, those in flight and those delayed included. */
+  /** All of its messages, those that are in flight or delayed included. */
   depth: number;
+  /** Messages that a subscriber holds and has not finished. */
   inFlight: number;
-  /** Those that wait for their `delayMs` or their next attempt. Absent if there are none. */
+  /** Messages that wait for their `delayMs` or their next attempt. It is absent if there are none. */
   delayed?: number;
+  /** The size of its messages' bodies. */
   bytes: number;
+  /** How many subscribers it has. */
   subscribers: number;
-  /** Of the oldest message that is not delayed, or 0. */
+  /** The age of the oldest message that is not delayed, or 0. */
   oldestAgeMs: number;
 }
 
+/** What `listChannels` resolves to. */
 export interface ChannelPage {
+  /** In no particular order. */
   channels: ChannelInfo[];
-  /** Undefined on the last page. */
+  /** Pass it back for the next page. It is undefined on the last one. */
   cursor: number | undefined;
 }
 
+/** What `listGroups` resolves to. */
 export interface GroupPage {
+  /** Each group's name and its number of members, in no particular order. */
   groups: { name: string; members: number }[];
-  /** Undefined on the last page. */
+  /** Pass it back for the next page. It is undefined on the last one. */
   cursor: number | undefined;
 }
 
-/** Always: accepted = queued + inFlight + consumed + expired + dropped + purged. */
+/**
+ * The whole broker's counters. Those up to `delayed` describe the present, and the rest are totals since
+ * its start. At all times, accepted = queued + inFlight + consumed + expired + dropped + purged.
+ */
 export interface Stats {
+  /** Clients now, counting those whose connection broke within `graceMs`. */
   clients: number;
+  /** Channels that now have messages, subscribers or sends that wait for room. */
   channels: number;
+  /** Groups that now have members. A `subscribeGroup` is not a member. */
   groups: number;
+  /** Members now, over all groups. */
   memberships: number;
+  /** Subscriptions of every kind now, responders included. */
   subscriptions: number;
+  /** The memory that now counts against `maxMemoryBytes`. */
   memoryBytes: number;
+  /** Messages that now wait for room in a channel, or are being stored. They are not yet accepted. */
   waiting: number;
+  /** Messages that are now in a channel and not with a subscriber, delayed ones included. */
   queued: number;
+  /** Messages that a subscriber now holds and has not finished. */
   inFlight: number;
   /** Of `queued`, those that wait for their `delayMs` or for their next attempt. */
   delayed: number;
+  /** Messages that the broker has taken in, or loaded from its data directory. */
   accepted: number;
+  /** Messages that were handed to the application or, with `ack`, acknowledged. */
   consumed: number;
+  /** Messages that were removed because their TTL ended. */
   expired: number;
+  /** Messages that were lost in any other way. See docs/guarantees.md#where-messages-are-dropped. */
   dropped: number;
+  /** Messages that a purge removed. */
   purged: number;
+  /** Times that a message was sent to a subscriber, repeats included. */
   delivered: number;
+  /** Messages that a subscriber had fetched ahead, and gave back before the application saw them. */
   returned: number;
+  /** Deliveries that followed a failed attempt. */
   redelivered: number;
+  /** Messages that were moved to a dead-letter channel. */
   deadLettered: number;
+  /** Copies of group messages that a member lost because it was full. They also count as accepted and dropped. */
   missed: number;
+  /** Messages to a group that had no member and no subscriber. They do not count as accepted. */
   unheard: number;
+  /** Messages that the broker did not accept, such as those for a full channel. Their senders were told. */
   refused: number;
   /** Sends that queued nothing, because their key was in use. */
   duplicates: number;
+  /** In a cluster, group messages that may not have reached another broker. See docs/cluster.md#when-nats-is-away. */
   uncrossed: number;
+  /** Replies whose caller had disconnected, given up or fallen too far behind. */
   repliesDropped: number;
+  /** Times that a client came back from a broken connection in time to lose nothing. */
   resumed: number;
+  /** Clients that ended without `close`: they did not come back in time, fell silent or broke the protocol. */
   clientsLost: number;
+  /** Times that a client broke the protocol, or spoke another version of it. */
   protocolErrors: number;
+  /** Connections that ended before their first frame, such as one with an unlisted key or an HTTP request. */
   failedHandshakes: number;
+  /** Keys and operations that were denied. */
   unauthorized: number;
+  /** Bytes received from clients, embedded ones included. */
   bytesIn: number;
+  /** Bytes sent to clients, embedded ones included. */
   bytesOut: number;
 }
 
+/** One broker's part in its cluster. The broker's other counters leave out cluster channels. */
 export interface ClusterStats {
-  /** Whether NATS is connected. */
+  /** Whether this broker is connected to NATS. */
   connected: boolean;
-  /** The other brokers that have been heard from lately. */
+  /** The other brokers that it has heard from in the last 4 s. */
   brokers: number;
+  /** Times that it lost its connection to NATS. */
   disconnects: number;
-  /** These five count what this broker did with the messages of cluster channels. */
+  /** Messages that it stored in cluster channels. */
   stored: number;
+  /** Messages of cluster channels that its subscribers finished. */
   consumed: number;
+  /** Messages of cluster channels that it removed because their TTL ended. */
   expired: number;
+  /** Messages of cluster channels that it dropped. */
   dropped: number;
+  /** Messages of cluster channels that it moved to a dead-letter channel. */
   deadLettered: number;
 }
 
-/** docs/dmb.md describes each counter. */
+/** The ports of django-message-broker. */
 export interface DmbStats {
+  /** Connections now. Each client has two. */
   connections: number;
+  /** Subscribers now. */
   subscribers: number;
+  /** Messages that broke the protocol, and connections that were closed for breaking it or a limit. */
   malformed: number;
+  /** Well-formed commands that failed, and connections that were turned away. */
   refused: number;
+  /** Attempts to deliver a body that DMB cannot carry. */
   undeliverable: number;
+  /** Times that a connection fell behind. */
   stalls: number;
 }
 
@@ -103,6 +157,7 @@ export interface StorageStats {
   failedCommits: number;
 }
 
+/** What `broker.stats()` resolves to. */
 export interface BrokerStats extends Stats {
   /** With the `dataDir` option. */
   storage?: StorageStats;

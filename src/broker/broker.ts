@@ -98,6 +98,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     running.add(this.#native);
   }
 
+  /** Starts a broker. It resolves once the broker has loaded its data directory, if any, and listens. */
   static async start(options?: BrokerOptions): Promise<Broker> {
     return Broker.#start(parseOptions(loadOptions().brokerOptions, options, "broker"));
   }
@@ -172,6 +173,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return this.#connect({ timeoutMs, bodyFormat: int64 });
   }
 
+  /** Reads the counters, with those of storage, the cluster and the gateways that are in use. */
   async stats(): Promise<BrokerStats> {
     this.#requireOpen();
     return this.#stats();
@@ -194,24 +196,30 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     return { healthy: reasons.length === 0, reasons };
   }
 
+  /** Calls the listener with each warning of losses or faults. See docs/operations.md#warnings. */
   on(event: "warning", listener: (warning: BrokerWarning) => void): this {
     this.#warnings.events.on(event, listener);
     this.#watcher?.wake();
     return this;
   }
 
+  /** Calls the listener with the next warning only. */
   once(event: "warning", listener: (warning: BrokerWarning) => void): this {
     this.#warnings.events.once(event, listener);
     this.#watcher?.wake();
     return this;
   }
 
+  /** Removes the listener. */
   off(event: "warning", listener: (warning: BrokerWarning) => void): this {
     this.#warnings.events.off(event, listener);
     return this;
   }
 
-  /** Closes its extensions and embedded clients, and rejects as they do; then stops. */
+  /**
+   * Closes the embedded clients, which get `timeoutMs` to finish their handlers, and stops. Messages that
+   * are not durable are lost. It rejects if a client's `close` did, or if the last changes were not stored.
+   */
   async close(options?: { timeoutMs?: number }): Promise<void> {
     const parsed = parseOptions(closeOptions, options, "close");
     if (this.#closing) return this.#closing.catch(() => {});

@@ -2,7 +2,9 @@ import { createPrivateKey, randomInt } from "node:crypto";
 
 /** A CURVE key pair, as two 40-character strings. */
 export interface KeyPair {
+  /** Give this to the other side. */
   publicKey: string;
+  /** Keep this to its owner. */
   secretKey: string;
 }
 
