@@ -83,7 +83,7 @@ export interface Stats {
   refused: number;
   /** Sends that queued nothing, because their key was in use. */
   duplicates: number;
-  /** In a cluster, group messages that may not have reached another broker. See docs/cluster.md#when-nats-is-away. */
+  /** In a cluster, group messages that may not have reached another broker. See docs/cluster.md#when-nats-is-unreachable. */
   uncrossed: number;
   /** Replies whose caller had disconnected, given up or fallen too far behind. */
   repliesDropped: number;

@@ -6,12 +6,23 @@ import { HeadraceAdapter, type Namespace } from "./adapter";
 import { Hub } from "./hub";
 import { reporter } from "./reporter";
 
+/** The options of `createAdapter`. */
 export interface AdapterOptions {
-  /** Servers with the same key form one cluster. The default is `"socket.io"`. */
+  /**
+   * Servers with the same key work together. It is a name of up to 128 bytes, with no `!` or `#`.
+   * @defaultValue `"socket.io"`
+   */
   key?: string;
-  /** Milliseconds that `fetchSockets` and `serverSideEmit` wait for answers. The default is 5,000. */
+  /**
+   * Milliseconds that `fetchSockets` and `serverSideEmit` wait for answers. `io.timeout(ms).fetchSockets()`
+   * overrides it.
+   * @defaultValue 5,000
+   */
   requestsTimeout?: number;
-  /** Hears of whatever could not be sent or handled. The default is a process warning. */
+  /**
+   * Called with each error in sending or handling a message.
+   * @defaultValue a process warning, at most once a second
+   */
   onError?: (error: Error) => void;
 }
 

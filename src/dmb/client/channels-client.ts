@@ -28,21 +28,41 @@ const SWEEP_MS = 1000;
 const PAUSE_BYTES = 16 * 1024 * 1024;
 const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
 
+/** The options of `new ChannelsClient`. */
 export interface ChannelsClientOptions {
-  /** Default "127.0.0.1". */
+  /**
+   * The server's name or address.
+   * @defaultValue `"127.0.0.1"`
+   */
   host?: string;
-  /** The data port; signalling is on the next. Default 5556. */
+  /**
+   * The server's data port. Signalling is on the next one.
+   * @defaultValue 5556
+   */
   port?: number;
-  /** How long a call other than `receive` waits for the server. Default 5000. */
+  /**
+   * How long a call other than `receive` waits for the server.
+   * @defaultValue 5,000
+   */
   timeoutMs?: number;
-  /** With "number", a 64-bit integer arrives as a number if one holds it exactly. Default "bigint". */
+  /**
+   * With `"number"`, a 64-bit integer such as a Python timestamp arrives as a number if one holds it exactly.
+   * @defaultValue `"bigint"`
+   */
   int64?: "bigint" | "number";
 }
 
+/** The options of `send` and `groupSend`. */
 export interface ChannelsSendOptions {
-  /** Default 60,000. */
+  /**
+   * How long the message may stay in a channel before it expires.
+   * @defaultValue 60 s
+   */
   ttlMs?: number;
-  /** Whether to wait for the server's answer. Default true. */
+  /**
+   * Whether the call waits until the server has queued the message, or only until it is written.
+   * @defaultValue `true`
+   */
   acknowledge?: boolean;
 }
 
@@ -80,8 +100,11 @@ export class ChannelsClient<Body extends object = AnyChannels>
 {
   /** `zmq_id_<hex>`, fixed for the client's life. */
   readonly routingId: string;
+  /** Calls the listener when a delivery is lost, a subscription is not restored, or the server misbehaves. */
   declare on: (event: "warning", listener: (warning: Error) => void) => this;
+  /** Calls the listener with the next warning only. */
   declare once: (event: "warning", listener: (warning: Error) => void) => this;
+  /** Removes the listener. */
   declare off: (event: "warning", listener: (warning: Error) => void) => this;
   readonly #data: DealerSocket;
   readonly #signalling: DealerSocket;
@@ -155,10 +178,12 @@ export class ChannelsClient<Body extends object = AnyChannels>
     return (await body) as Body;
   }
 
+  /** Queues a message for one subscriber of the channel. */
   send(channel: string, message: Body, options?: ChannelsSendOptions): Promise<void> {
     return this.#send("SENDCHAN", channel, message, options);
   }
 
+  /** Queues a copy of a message for each member of the group. */
   groupSend(group: string, message: Body, options?: ChannelsSendOptions): Promise<void> {
     return this.#send("SENDGRPX", group, message, options);
   }
@@ -170,6 +195,7 @@ export class ChannelsClient<Body extends object = AnyChannels>
     await this.#signal("GROUPADD", { ...member, ttl: Math.min(ttlMs, CENTURY_MS) / 1000 });
   }
 
+  /** Removes a channel from a group, if it is a member. */
   async groupDiscard(group: string, channel: string): Promise<void> {
     await this.#signal("GROUPDIS", { group_name: nameOf(group), channel_name: nameOf(channel) });
   }
