@@ -79,6 +79,7 @@ trap wait EXIT
 {
   if is_for test node python lint bench; then bash scripts/setup-python.sh; fi
   if is_for test node; then bash scripts/setup-dmb.sh; fi
+  if is_for test node; then bash scripts/setup-nestjs.sh; fi
 } &
 python_setup=$!
 

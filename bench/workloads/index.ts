@@ -6,6 +6,7 @@ import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { JOBS } from "./jobs";
 import { LATENCY } from "./latency";
+import { NESTJS } from "./nestjs";
 import { RESTART } from "./restart";
 import { SCALE } from "./scale";
 import { SOCKET_IO } from "./socket-io";
@@ -21,6 +22,7 @@ export const WORKLOADS: Workload[] = [
   ...SCALE,
   IN_PROCESS,
   ...DJANGO,
+  ...NESTJS,
   SOCKET_IO,
   ...CLUSTER,
   ...DURABLE,

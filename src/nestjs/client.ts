@@ -1,0 +1,142 @@
+import { Logger } from "@nestjs/common";
+import { ClientProxy, type ReadPacket, type WritePacket } from "@nestjs/microservices";
+import { Observable } from "rxjs";
+import type { Client } from "../api/client";
+import { parseOptions } from "../util/checks";
+import { Connection } from "./connection";
+import { Names } from "./names";
+import {
+  clientOptions,
+  type HeadraceClientOptions,
+  type HeadraceEvents,
+  type HeadraceStatus,
+} from "./options";
+import { decode, encode } from "./packets";
+
+/** Nest's callers set their own limit, with the `timeout` operator. */
+const NO_TIMEOUT = { timeoutMs: Infinity };
+
+const isNil = (value: unknown): boolean => value === undefined || value === null;
+
+/** A Nest client that sends requests and events through a broker. Give it as `customClass`. */
+export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> {
+  readonly #options: HeadraceClientOptions;
+  readonly #names: Names;
+  readonly #connection: Connection;
+
+  constructor(options?: HeadraceClientOptions) {
+    super();
+    const parsed = parseOptions(clientOptions, options, "HeadraceClient");
+    const logger = new Logger(HeadraceClient.name);
+    this.#options = parsed;
+    this.#names = new Names(parsed.prefix);
+    this.#connection = new Connection(parsed, (error) => logger.error(error.message));
+    this.initializeSerializer(parsed);
+    this.initializeDeserializer(parsed);
+  }
+
+  /** The state of the connection, now and whenever it changes. */
+  override get status(): Observable<HeadraceStatus> {
+    return this.#connection.status;
+  }
+
+  /** Connects, unless it has. The first `send` or `emit` does so too. */
+  connect(): Promise<Client> {
+    return this.#connection.open();
+  }
+
+  /** Waits until the broker has what was emitted, and disconnects. */
+  close(): Promise<void> {
+    return this.#connection.close();
+  }
+
+  /** Listens to an event of the connection. */
+  override on<Event extends keyof HeadraceEvents>(
+    event: Event,
+    callback: HeadraceEvents[Event],
+  ): void {
+    this.#connection.events.on(event, callback);
+  }
+
+  /** The Headrace client beneath. It throws unless connected. */
+  unwrap<Unwrapped = Client>(): Unwrapped {
+    return this.#connection.unwrap() as Unwrapped;
+  }
+
+  /* eslint-disable @typescript-eslint/no-explicit-any -- Nest's own signatures */
+
+  /** Makes a request for each subscriber. Unsubscribing cancels it. */
+  override send<Result = any, Input = any>(pattern: any, data: Input): Observable<Result> {
+    if (isNil(pattern) || isNil(data)) return super.send(pattern, data);
+    // Once connected, Nest's own chain of operators would only add to the cost.
+    return new Observable((observer) =>
+      this.#connection.client
+        ? this.publish({ pattern: pattern as unknown, data }, this.createObserver(observer))
+        : super.send<Result>(pattern, data).subscribe(observer),
+    );
+  }
+
+  /** Sends an event at once. The result completes when the broker has it. */
+  override emit<Result = any, Input = any>(pattern: any, data: Input): Observable<Result> {
+    if (isNil(pattern) || isNil(data)) return super.emit(pattern, data);
+    const packet = { pattern: pattern as unknown, data };
+    const sent = this.#connection.client
+      ? this.dispatchEvent<Result>(packet)
+      : this.connect().then(() => this.dispatchEvent<Result>(packet));
+    let isObserved = false;
+    sent.catch((error: Error) => isObserved || this.#connection.report(error));
+    return new Observable((observer) => {
+      isObserved = true;
+      sent.then(
+        (result) => {
+          observer.next(result);
+          observer.complete();
+        },
+        (error) => observer.error(error),
+      );
+    });
+  }
+
+  /* eslint-enable @typescript-eslint/no-explicit-any */
+
+  protected dispatchEvent<Result>(packet: ReadPacket): Promise<Result> {
+    try {
+      const group = this.#names.group(this.#routeOf(packet));
+      const body = encode(packet, this.#options.serializer);
+      return this.#connection.unwrap().groupSend(group, body) as Promise<Result>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  protected publish(packet: ReadPacket, callback: (packet: WritePacket) => void): () => void {
+    try {
+      const name = this.#names.responder(this.#routeOf(packet));
+      const body = encode(this.assignPacketId(packet), this.#options.serializer);
+      const replies = this.#connection.unwrap().requestStream(name, body, NO_TIMEOUT);
+      this.#read(replies, callback).catch((err: unknown) => callback({ err }));
+      return () => void replies.return?.();
+    } catch (err) {
+      callback({ err });
+      return () => {};
+    }
+  }
+
+  #routeOf({ pattern }: ReadPacket): string {
+    return String(this.normalizePattern(pattern as string));
+  }
+
+  async #read(
+    replies: AsyncIterator<unknown>,
+    callback: (packet: WritePacket) => void,
+  ): Promise<void> {
+    const isCustom = this.#options.deserializer !== undefined;
+    for (let step = await replies.next(); !step.done; step = await replies.next()) {
+      const reading = this.deserializer.deserialize(decode(step.value, isCustom));
+      const reply = (isCustom ? await reading : reading) as WritePacket;
+      callback(reply);
+      if (reply.isDisposed || reply.err) return;
+    }
+    callback({ isDisposed: true });
+  }
+}

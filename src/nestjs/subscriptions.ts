@@ -1,0 +1,81 @@
+import type { Client, Message } from "../api/client";
+import { HeadraceError } from "../api/errors";
+import { quote } from "../util/names";
+import type { Names } from "./names";
+import type { Wildcard } from "./wildcards";
+
+/** For what has no limit in Nest's own transports. */
+export const DEFAULT_CONCURRENCY = 10_000;
+/** A service that returns to a long queue must not start all of it at once. */
+const QUEUE_CONCURRENCY = 64;
+
+/** The events of one pattern, and what handles them. */
+export interface Listener {
+  route: string;
+  queue: string | undefined;
+  wildcard: Wildcard | undefined;
+  handle(message: Message<unknown>, sentAs: string): Promise<void>;
+}
+
+/** Brings a server its events. The patterns of a queue share one channel, which keeps their order. */
+export async function subscribeToEvents(
+  client: Client,
+  names: Names,
+  listeners: Listener[],
+  concurrency: number | undefined,
+  report: (error: Error) => void,
+): Promise<void> {
+  const byQueue = new Map<string | undefined, Map<string, Listener>>();
+  for (const listener of listeners) {
+    const { route, queue, wildcard } = listener;
+    if (wildcard) {
+      const handle = (message: Message<unknown>): Promise<void> | undefined => {
+        const sentAs = names.routeOf(message.group!);
+        return wildcard.matches(sentAs) ? listener.handle(message, sentAs) : undefined;
+      };
+      await client.subscribeGroup(names.groupsFrom(wildcard.start), handle, {
+        concurrency: concurrency ?? DEFAULT_CONCURRENCY,
+      });
+    } else {
+      const byGroup = byQueue.get(queue) ?? new Map<string, Listener>();
+      byQueue.set(queue, byGroup.set(names.group(route), listener));
+    }
+  }
+
+  for (const [queue, byGroup] of byQueue) {
+    const ack = queue !== undefined;
+    const channel = ack ? names.queue(queue) : client.newChannel("nestjs");
+    const join = (): Promise<unknown> =>
+      Promise.all(
+        Array.from(byGroup.keys(), (group) =>
+          client.groupAdd(group, channel, ack ? { ttlMs: Infinity } : undefined),
+        ),
+      );
+    const handle = (message: Message<unknown>): Promise<void> => {
+      const listener = byGroup.get(message.group ?? "");
+      if (listener) return listener.handle(message, listener.route);
+      // Another replica may be of a version that has the handler.
+      throw new Error(`This server has no handler for ${quote(message.group ?? channel)}.`);
+    };
+    // The client restores the memberships of its own channels only.
+    if (ack) rejoinAfterBreaks(client, join, report);
+    await client.subscribe(channel, handle, {
+      ack,
+      concurrency: concurrency ?? (ack ? QUEUE_CONCURRENCY : DEFAULT_CONCURRENCY),
+    });
+    await join();
+  }
+}
+
+/** After every break, since a short one may have cut off the attempt that followed a restart. */
+function rejoinAfterBreaks(
+  client: Client,
+  join: () => Promise<unknown>,
+  report: (error: Error) => void,
+): void {
+  client.on("reconnect", () => {
+    join().catch((error: Error) => {
+      if (!(error instanceof HeadraceError && error.code === "CLOSED")) report(error);
+    });
+  });
+}
