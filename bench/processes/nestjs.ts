@@ -107,7 +107,7 @@ const api = {
 
   /** Emits in whole bursts. Returns the total so far. */
   async emit(seconds: number): Promise<number> {
-    for (const end = performance.now() + seconds * 1000; performance.now() < end; ) {
+    for (const end = performance.now() + seconds * 1000; performance.now() < end;) {
       while (sent + BURST > limit) await progress();
       for (const last = sent + BURST; sent < last; sent++) {
         client.emit("count", { number: sent, text: TEXT });

@@ -12,15 +12,14 @@ import {
   type HeadraceStatus,
 } from "./options";
 import { decode, encode } from "./packets";
-
-/** Nest's callers set their own limit, with the `timeout` operator. */
-const NO_TIMEOUT = { timeoutMs: Infinity };
+import { Request } from "./request";
 
 const isNil = (value: unknown): boolean => value === undefined || value === null;
 
 /** A Nest client that sends requests and events through a broker. Give it as `customClass`. */
-export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> {
-  readonly #options: HeadraceClientOptions;
+export class HeadraceClient extends ClientProxy {
+  /** Enumerable, because Nest 10 takes two modules for one if their clients look the same. */
+  private readonly options: HeadraceClientOptions;
   readonly #names: Names;
   readonly #connection: Connection;
 
@@ -28,7 +27,7 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
     super();
     const parsed = parseOptions(clientOptions, options, "HeadraceClient");
     const logger = new Logger(HeadraceClient.name);
-    this.#options = parsed;
+    this.options = parsed;
     this.#names = new Names(parsed.prefix);
     this.#connection = new Connection(parsed, (error) => logger.error(error.message));
     this.initializeSerializer(parsed);
@@ -71,7 +70,7 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
     // Once connected, Nest's own chain of operators would only add to the cost.
     return new Observable((observer) =>
       this.#connection.client
-        ? this.publish({ pattern: pattern as unknown, data }, this.createObserver(observer))
+        ? this.publish(this.#packet(pattern, data), this.createObserver(observer))
         : super.send<Result>(pattern, data).subscribe(observer),
     );
   }
@@ -79,7 +78,7 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
   /** Sends an event at once. The result completes when the broker has it. */
   override emit<Result = any, Input = any>(pattern: any, data: Input): Observable<Result> {
     if (isNil(pattern) || isNil(data)) return super.emit(pattern, data);
-    const packet = { pattern: pattern as unknown, data };
+    const packet = this.#packet(pattern, data);
     const sent = this.#connection.client
       ? this.dispatchEvent<Result>(packet)
       : this.connect().then(() => this.dispatchEvent<Result>(packet));
@@ -94,6 +93,7 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
         },
         (error) => observer.error(error),
       );
+      return () => (isObserved = false);
     });
   }
 
@@ -102,7 +102,7 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
   protected dispatchEvent<Result>(packet: ReadPacket): Promise<Result> {
     try {
       const group = this.#names.group(this.#routeOf(packet));
-      const body = encode(packet, this.#options.serializer);
+      const body = encode(packet, this.options.serializer);
       return this.#connection.unwrap().groupSend(group, body) as Promise<Result>;
     } catch (error) {
       return Promise.reject(error);
@@ -111,27 +111,30 @@ export class HeadraceClient extends ClientProxy<HeadraceEvents, HeadraceStatus> 
 
   protected publish(packet: ReadPacket, callback: (packet: WritePacket) => void): () => void {
     try {
-      const name = this.#names.responder(this.#routeOf(packet));
-      const body = encode(this.assignPacketId(packet), this.#options.serializer);
-      const replies = this.#connection.unwrap().requestStream(name, body, NO_TIMEOUT);
-      this.#read(replies, callback).catch((err: unknown) => callback({ err }));
-      return () => void replies.return?.();
+      const route = this.#routeOf(packet);
+      const body = encode(this.assignPacketId(packet), this.options.serializer);
+      const request = new Request(this.#connection.unwrap(), this.#names, route, body);
+      this.#read(request, callback).catch((err: unknown) => callback({ err }));
+      return () => request.cancel();
     } catch (err) {
       callback({ err });
       return () => {};
     }
   }
 
+  /** Version 12 has `createPacket`, which lets a tracer add to the packet. */
+  #packet(pattern: unknown, data: unknown): ReadPacket {
+    const base = this as { createPacket?(pattern: unknown, data: unknown): ReadPacket };
+    return base.createPacket?.(pattern, data) ?? { pattern, data };
+  }
+
   #routeOf({ pattern }: ReadPacket): string {
     return String(this.normalizePattern(pattern as string));
   }
 
-  async #read(
-    replies: AsyncIterator<unknown>,
-    callback: (packet: WritePacket) => void,
-  ): Promise<void> {
-    const isCustom = this.#options.deserializer !== undefined;
-    for (let step = await replies.next(); !step.done; step = await replies.next()) {
+  async #read(request: Request, callback: (packet: WritePacket) => void): Promise<void> {
+    const isCustom = this.options.deserializer !== undefined;
+    for (let step = await request.first(); !step.done; step = await request.next()) {
       const reading = this.deserializer.deserialize(decode(step.value, isCustom));
       const reply = (isCustom ? await reading : reading) as WritePacket;
       callback(reply);

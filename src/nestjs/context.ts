@@ -14,7 +14,12 @@ export interface HeadraceHeaders extends Iterable<[string, string[]]> {
 
 /** What `@Ctx()` gives. It has the methods of `RedisContext` and `NatsContext`. */
 export class HeadraceContext extends BaseRpcContext<
-  [pattern: string, headers: HeadraceHeaders | undefined, deliveries: number]
+  [
+    pattern: string,
+    headers: HeadraceHeaders | undefined,
+    deliveries: number,
+    metadata?: Record<string, string>,
+  ]
 > {
   /** The pattern that the message was sent with. An object is given as JSON. */
   getPattern(): string {
@@ -39,5 +44,10 @@ export class HeadraceContext extends BaseRpcContext<
   /** 1 the first time, and one more each time that a queue's event is tried again. */
   getDeliveries(): number {
     return this.args[2];
+  }
+
+  /** What the client's dispatch hook added to the packet, from Nest 12 on. */
+  getMetadata(): Record<string, string> | undefined {
+    return this.args[3];
   }
 }

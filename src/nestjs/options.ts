@@ -19,11 +19,11 @@ export interface HeadraceClientOptions extends Pick<ConnectOptions, "timeoutMs" 
 export interface HeadraceServerOptions extends HeadraceClientOptions {
   /** Servers with the same queue share its events, and one that fails is tried again. */
   queue?: string;
-  /** How many run at once: of each queue's events (64), of other events and of each pattern's requests (10,000). */
+  /** How many events are handled at once. The default is 64 for each queue, and no limit without one. */
   concurrency?: number;
   /** How many milliseconds `close` waits for running handlers. Default 10,000. */
   gracePeriod?: number;
-  /** How event patterns match: as Redis's globs if true, as NATS's subjects if "nats", else exactly. */
+  /** How patterns match: as Redis's globs if true, as NATS's subjects if "nats", else exactly. */
   wildcards?: boolean | "nats";
   /** Leaves out the handlers that name another transport. By default the server takes them all. */
   transportId?: Transport | symbol;

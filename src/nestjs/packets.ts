@@ -1,10 +1,16 @@
-// A packet's body is JSON text, or a serializer's bytes. With headers it is `{ payload, headers }`.
+// A packet travels as itself if JSON would not change it, else as JSON text or a serializer's bytes.
+// With headers, the text or bytes are in `{ payload, headers }`.
 import { NatsRecord, type ReadPacket, type Serializer } from "@nestjs/microservices";
 import type { HeadraceHeaders } from "./context";
+import { isPlainJson } from "./plain-json";
 
-export type Payload = string | Uint8Array;
+type Payload = string | Uint8Array;
 type HeaderList = [string, string[]][];
-export type Body = Payload | { payload: Payload; headers: HeaderList };
+type WithHeaders = { payload: Payload; headers: HeaderList };
+export type Serialized = Payload | WithHeaders;
+export type Body = Serialized | object;
+/** A request to a wildcard's responder, whose name does not say what it was sent as. */
+export type RoutedBody = [route: string, body: Body];
 
 /** What a serializer for NATS returns. */
 interface NatsMessage {
@@ -12,7 +18,7 @@ interface NatsMessage {
   headers?: unknown;
 }
 
-function withHeaders(payload: Payload, headers: unknown): Body {
+function withHeaders(payload: Payload, headers: unknown): Serialized {
   if (typeof headers !== "object" || headers === null) return payload;
   const entries =
     Symbol.iterator in headers
@@ -22,6 +28,10 @@ function withHeaders(payload: Payload, headers: unknown): Body {
 }
 
 export function encode(packet: object, serializer: Serializer | undefined): Body {
+  return !serializer && isPlainJson(packet) ? packet : serialize(packet, serializer);
+}
+
+export function serialize(packet: object, serializer: Serializer | undefined): Serialized {
   if (!serializer) {
     const record: unknown = (packet as ReadPacket).data;
     if (!(record instanceof NatsRecord)) return JSON.stringify(packet);
@@ -35,15 +45,15 @@ export function encode(packet: object, serializer: Serializer | undefined): Body
   return JSON.stringify(output) ?? "null";
 }
 
-function hasHeaders(body: unknown): body is Exclude<Body, Payload> {
+function hasHeaders(body: unknown): body is WithHeaders {
   return typeof body === "object" && body !== null && "payload" in body && "headers" in body;
 }
 
-export const payloadOf = (body: Body): Payload => (hasHeaders(body) ? body.payload : body);
+export const payloadOf = (body: Serialized): Payload => (hasHeaders(body) ? body.payload : body);
 
 /** What a deserializer is given. Only a custom one can read bytes, so Nest's own gets their JSON. */
 export function decode(body: unknown, keepsBytes: boolean): unknown {
-  const payload = payloadOf(body as Body);
+  const payload = payloadOf(body as Serialized);
   const text =
     !keepsBytes && payload instanceof Uint8Array ? Buffer.from(payload).toString() : payload;
   if (typeof text !== "string") return payload;

@@ -1,17 +1,17 @@
 import type { WritePacket } from "@nestjs/microservices";
 import { type Observable, Subject, type Subscription, takeUntil } from "rxjs";
 import { Fifo } from "../util/fifo";
-import { type Body, payloadOf } from "./packets";
+import { type Serialized, payloadOf } from "./packets";
 
 /** An observable cannot be paused, so what its caller has not yet read is kept, up to this. */
 const MAX_UNREAD = 64 * 1024 * 1024;
 const OVERHEAD = 64;
 
-const sizeOf = (body: Body): number => payloadOf(body).length + OVERHEAD;
+const sizeOf = (body: Serialized): number => payloadOf(body).length + OVERHEAD;
 
 /** The replies that an observable gives, as a stream for the responder. */
-export class Replies implements AsyncIterableIterator<Body> {
-  private readonly unread = new Fifo<Body>();
+export class Replies implements AsyncIterableIterator<Serialized> {
+  private readonly unread = new Fifo<Serialized>();
   private unreadSize = 0;
   /** Stops even a source that emits without end while it is being subscribed to. */
   private readonly stop = new Subject<void>();
@@ -21,7 +21,7 @@ export class Replies implements AsyncIterableIterator<Body> {
 
   constructor(
     source: Observable<unknown>,
-    private readonly encode: (packet: WritePacket) => Body,
+    private readonly serialize: (packet: WritePacket) => Serialized,
     onEnd: () => void,
   ) {
     this.subscription = source.pipe(takeUntil(this.stop)).subscribe({
@@ -34,12 +34,12 @@ export class Replies implements AsyncIterableIterator<Body> {
   }
 
   /** The whole answer, if the source has already ended with one reply. It saves a stream's cost. */
-  takeOnly(): Body | undefined {
+  takeOnly(): Serialized | undefined {
     const isWhole = this.subscription.closed && !this.failure && this.unread.length === 1;
     return isWhole ? this.unread.shift() : undefined;
   }
 
-  async next(): Promise<IteratorResult<Body>> {
+  async next(): Promise<IteratorResult<Serialized>> {
     while (this.unread.length === 0) {
       if (this.failure) throw this.failure.error;
       if (this.subscription.closed) return { done: true, value: undefined };
@@ -50,7 +50,7 @@ export class Replies implements AsyncIterableIterator<Body> {
     return { done: false, value };
   }
 
-  return(): Promise<IteratorResult<Body>> {
+  return(): Promise<IteratorResult<Serialized>> {
     this.subscription.unsubscribe();
     return Promise.resolve({ done: true, value: undefined });
   }
@@ -64,7 +64,7 @@ export class Replies implements AsyncIterableIterator<Body> {
       if (this.unreadSize > MAX_UNREAD) {
         throw new Error("The handler's observable is 64 MiB ahead of its caller. Slow it down.");
       }
-      const body = this.encode(packet);
+      const body = this.serialize(packet);
       this.unreadSize += sizeOf(body);
       this.unread.push(body);
     } catch (error) {

@@ -2,6 +2,7 @@ import {
   type CustomTransportStrategy,
   type IncomingRequest,
   type MessageHandler,
+  type PacketId,
   Server,
   type WritePacket,
 } from "@nestjs/microservices";
@@ -20,18 +21,31 @@ import {
   type HeadraceStatus,
   serverOptions,
 } from "./options";
-import { type Body, decode, encode, headersOf } from "./packets";
+import {
+  type Body,
+  decode,
+  encode,
+  headersOf,
+  type RoutedBody,
+  serialize,
+  type Serialized,
+} from "./packets";
 import { Replies } from "./replies";
-import { DEFAULT_CONCURRENCY, type Listener, subscribeToEvents } from "./subscriptions";
-import { natsWildcard, redisWildcard, type Wildcard } from "./wildcards";
+import { type Listener, MAX_CONCURRENCY, subscribeToEvents } from "./subscriptions";
+import { parseWildcard, type Wildcard } from "./wildcards";
+
+type Packet = IncomingRequest & { metadata?: Record<string, string> };
 
 /** What Nest answers when a handler throws something other than an `RpcException`. */
 const INTERNAL_ERROR = { status: "error", message: "Internal server error" };
 
 /** Nest gives a handler's failure as an observable that fails. */
+const ending = (result: Observable<unknown>): Promise<unknown> =>
+  lastValueFrom(result, { defaultValue: undefined });
+
 async function runToEnd(handler: MessageHandler, data: unknown, context: unknown): Promise<void> {
   const result: unknown = await handler(data, context);
-  if (isObservable(result)) await lastValueFrom(result, { defaultValue: undefined });
+  if (isObservable(result)) await ending(result);
 }
 
 /** One handler's failure does not cut the others short. */
@@ -41,15 +55,14 @@ async function runAll(handlers: MessageHandler[], data: unknown, context: unknow
 }
 
 /** A Nest transport that serves requests and events from a broker. Give it as `strategy`. */
-export class HeadraceServer
-  extends Server<HeadraceEvents, HeadraceStatus>
-  implements CustomTransportStrategy
-{
+export class HeadraceServer extends Server implements CustomTransportStrategy {
+  /** Tells Nest 12 that this transport logs the failures of event handlers. */
+  readonly propagatesEventHandlerErrors = true;
   readonly #options: HeadraceServerOptions;
   readonly #names: Names;
   readonly #connection: Connection;
-  /** By route, those after its first. */
-  readonly #laterHandlers = new Map<string, MessageHandler[]>();
+  /** By route. */
+  readonly #eventHandlers = new Map<string, MessageHandler[]>();
   /** Nest's own does nothing, and version 10 has none. */
   readonly #defaultStartHook = this.onProcessingStartHook;
 
@@ -71,11 +84,18 @@ export class HeadraceServer
 
   /** Nest calls this for each handler. */
   override addHandler(...args: Parameters<Server["addHandler"]>): void {
-    const [, handler, isEventHandler] = args;
-    const route = this.normalizePattern(args[0] as string);
-    if (!isEventHandler || !this.messageHandlers.has(route)) return super.addHandler(...args);
-    // Nest would chain them, and version 10's chain can end, or succeed, while one still runs.
-    this.#laterHandlers.set(route, [...(this.#laterHandlers.get(route) ?? []), handler]);
+    const [pattern, handler, isEventHandler, extras] = args as [
+      string,
+      MessageHandler,
+      boolean?,
+      object?,
+    ];
+    const route = this.normalizePattern(pattern);
+    // Nest would chain a route's event handlers, and version 10's chain can end while one still runs.
+    if (!isEventHandler || !this.messageHandlers.has(route)) super.addHandler(...args);
+    if (!isEventHandler) return;
+    Object.assign(handler, { isEventHandler, extras });
+    this.#eventHandlers.set(route, [...(this.#eventHandlers.get(route) ?? []), handler]);
   }
 
   /** Nest calls this to start. It calls back once the broker knows every pattern. */
@@ -95,8 +115,11 @@ export class HeadraceServer
   }
 
   /** Listens to an event of the connection. */
-  on<Event extends keyof HeadraceEvents>(event: Event, callback: HeadraceEvents[Event]): void {
-    this.#connection.events.on(event, callback);
+  on<Event extends keyof HeadraceEvents>(event: Event, callback: HeadraceEvents[Event]): void;
+  /** Nest's own signature. */
+  on(event: string, callback: CallableFunction): void;
+  on(event: string, callback: CallableFunction): void {
+    this.#connection.events.on(event, callback as () => void);
   }
 
   /** The Headrace client beneath. It throws unless the server is listening. */
@@ -105,54 +128,73 @@ export class HeadraceServer
   }
 
   async #serve(client: Client): Promise<void> {
-    const { concurrency } = this.#options;
-    const listeners = Array.from(this.messageHandlers, (entry) => this.#listenerFor(...entry));
+    const listeners: Listener[] = [];
+    const responders: [route: string, MessageHandler, Wildcard | undefined][] = [];
+    for (const [route, handler] of this.messageHandlers) {
+      const wildcard = this.#wildcardOf(route);
+      listeners.push(...this.#listenersFor(route, handler, wildcard));
+      if (!handler.isEventHandler) responders.push([route, handler, wildcard]);
+    }
+    // Requests come first, since the handler of a queued event may make one to its own service.
+    await Promise.all(responders.map((responder) => this.#respond(client, ...responder)));
     const report = (error: Error): void => this.#connection.report(error);
-    await subscribeToEvents(client, this.#names, listeners, concurrency, report);
-    await Promise.all(
-      [...this.messageHandlers]
-        .filter(([, handler]) => !handler.isEventHandler)
-        .map(([route, handler]) =>
-          client.respond(this.#names.responder(route), (body) => this.#answer(route, handler, body), {
-            concurrency: concurrency ?? DEFAULT_CONCURRENCY,
-          }),
-        ),
-    );
+    await subscribeToEvents(client, this.#names, listeners, this.#options.concurrency, report);
   }
 
-  /** Every handler hears events, as in Nest's own transports, even one of `@MessagePattern`. */
-  #listenerFor(route: string, first: MessageHandler): Listener {
-    const extras = { queue: first.extras?.queue as unknown };
-    const { queue = this.#options.queue } = parseOptions(handlerExtras, extras, quote(route));
-    const wildcard = this.#wildcardOf(route);
-    if (wildcard && (queue !== undefined || !first.isEventHandler)) {
-      throw new HeadraceError(
-        "INVALID_OPTION",
-        `${quote(route)} has a wildcard, which only an @EventPattern without a queue may have. List the patterns in full.`,
-      );
+  async #respond(
+    client: Client,
+    route: string,
+    handler: MessageHandler,
+    wildcard: Wildcard | undefined,
+  ): Promise<void> {
+    const options = { concurrency: MAX_CONCURRENCY };
+    if (!wildcard) {
+      const answer = (body: unknown): unknown => this.#answer(route, handler, body);
+      await client.respond(this.#names.responder(route), answer, options);
+      return;
     }
-    const handlers = [first, ...(this.#laterHandlers.get(route) ?? [])];
-    return {
+    const name = this.#names.wildcardResponder(wildcard);
+    const answer = ([sentAs, body]: RoutedBody): unknown => this.#answer(sentAs, handler, body);
+    await client.respond(name, answer, options);
+    const member = client.newChannel(name);
+    await client.groupAdd(this.#names.wildcardResponders, member, { ttlMs: Infinity });
+  }
+
+  /** As in Nest's own transports, a `@MessagePattern` hears events too, if no `@EventPattern` does. */
+  #listenersFor(route: string, main: MessageHandler, wildcard: Wildcard | undefined): Listener[] {
+    const handlers = this.#eventHandlers.get(route) ?? [main];
+    const byQueue = new Map<string | undefined, MessageHandler[]>();
+    for (const handler of handlers) {
+      const extras = { queue: handler.extras?.queue as unknown };
+      const { queue = this.#options.queue } = parseOptions(handlerExtras, extras, quote(route));
+      if (!wildcard || queue === undefined) {
+        byQueue.set(queue, [...(byQueue.get(queue) ?? []), handler]);
+      } else if (handler.isEventHandler) {
+        throw new HeadraceError(
+          "INVALID_OPTION",
+          `A queue cannot take the events of a wildcard such as ${quote(route)}. List the patterns in full.`,
+        );
+      }
+    }
+    return Array.from(byQueue, ([queue, handlers]) => ({
       route,
       queue,
       wildcard,
       handle: (message, sentAs) => this.#handleEvent(sentAs, handlers, message),
-    };
+    }));
   }
 
   #wildcardOf(route: string): Wildcard | undefined {
     const { wildcards } = this.#options;
-    if (wildcards === undefined && natsWildcard(route)) {
+    if (wildcards === undefined && parseWildcard("nats", route)) {
       this.logger.warn(`${quote(route)} matches only itself. Set the option \`wildcards\`.`);
     }
-    if (!wildcards || route.startsWith("{")) return undefined;
-    return wildcards === "nats" ? natsWildcard(route) : redisWildcard(route);
+    return wildcards ? parseWildcard(wildcards === "nats" ? "nats" : "redis", route) : undefined;
   }
 
-  #read(route: string, body: unknown): IncomingRequest | Promise<IncomingRequest> {
+  #read(route: string, body: unknown): Packet | Promise<Packet> {
     const value = decode(body, this.#options.deserializer !== undefined);
-    const packet = this.deserializer.deserialize(value, { channel: route }) as IncomingRequest;
-    return this.#options.deserializer ? Promise.resolve(packet) : packet;
+    return this.deserializer.deserialize(value, { channel: route }) as Packet | Promise<Packet>;
   }
 
   /** Unlike Nest's `handleEvent`, it waits for the handlers and fails if one does. */
@@ -161,48 +203,54 @@ export class HeadraceServer
     handlers: MessageHandler[],
     { body, deliveries }: Message<unknown>,
   ): Promise<void> {
-    const packet = this.#read(route, body);
-    const data: unknown = (packet instanceof Promise ? await packet : packet).data;
-    const context = new HeadraceContext([route, headersOf(body), deliveries]);
+    const reading = this.#read(route, body);
+    const packet = this.#options.deserializer ? await reading : (reading as Packet);
+    const context = new HeadraceContext([route, headersOf(body), deliveries, packet.metadata]);
     try {
-      await this.#start(context, () =>
-        handlers.length === 1
-          ? runToEnd(handlers[0]!, data, context)
-          : runAll(handlers, data, context),
-      );
+      if (handlers.length === 1 && !this.#isTraced) {
+        // The usual case, spelt out because each further promise adds to the cost of an event.
+        const result: unknown = await handlers[0]!(packet.data, context);
+        if (isObservable(result)) await ending(result);
+      } else {
+        await this.#start(context, () => runAll(handlers, packet.data, context));
+      }
     } finally {
       this.#end(context);
     }
   }
 
   async #answer(route: string, handler: MessageHandler, body: unknown): Promise<Body | Replies> {
+    const { serializer, deserializer } = this.#options;
     const reading = this.#read(route, body);
-    const request = reading instanceof Promise ? await reading : reading;
-    const context = new HeadraceContext([route, headersOf(body), 1]);
-    const reply = (packet: WritePacket): Body =>
-      encode(Object.assign(packet, { id: request.id }), this.#options.serializer);
+    const { id, data, metadata } = deserializer ? await reading : (reading as Packet);
+    const context = new HeadraceContext([route, headersOf(body), 1, metadata]);
     return await this.#start(context, async () => {
-      let packet: WritePacket;
+      let packet: WritePacket & PacketId;
       try {
-        const response: unknown = await handler(request.data, context);
+        const response: unknown = await handler(data, context);
         if (isObservable(response)) {
-          const replies = new Replies(response, reply, () => this.#end(context));
+          const write = (part: WritePacket): Serialized => serialize({ ...part, id }, serializer);
+          const replies = new Replies(response, write, () => this.#end(context));
           return replies.takeOnly() ?? replies;
         }
-        packet = { response, isDisposed: true };
+        packet = { response, isDisposed: true, id };
       } catch (cause) {
         const text = `The exception filter for ${quote(route)} threw: ${messageOf(cause)}`;
         this.#connection.report(new Error(text, { cause }));
-        packet = { err: INTERNAL_ERROR, isDisposed: true };
+        packet = { err: INTERNAL_ERROR, isDisposed: true, id };
       }
       this.#end(context);
-      return reply(packet);
+      return encode(packet, serializer);
     });
+  }
+
+  get #isTraced(): boolean {
+    return this.onProcessingStartHook !== this.#defaultStartHook;
   }
 
   /** Runs the work inside the hook that a tracer has set, which need not return its outcome. */
   #start<Result>(context: HeadraceContext, work: () => Promise<Result>): Promise<Result> {
-    if (this.onProcessingStartHook === this.#defaultStartHook) return work();
+    if (!this.#isTraced) return work();
     return new Promise((resolve, reject) => {
       const done = (): Promise<void> => work().then(resolve, reject);
       Promise.resolve(this.onProcessingStartHook(this.transportId!, context, done)).catch(reject);

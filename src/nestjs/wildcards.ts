@@ -1,12 +1,16 @@
+export type Syntax = "nats" | "redis";
+
 /** A route that stands for many. */
 export interface Wildcard {
+  syntax: Syntax;
+  pattern: string;
   /** What they all start with. */
   start: string;
   matches(route: string): boolean;
 }
 
 /** `*` is one token, and a final `>` is one or more. */
-export function natsWildcard(pattern: string): Wildcard | undefined {
+function natsWildcard(pattern: string): Wildcard | undefined {
   const tokens = pattern.split(".");
   const isOpen = tokens.at(-1) === ">";
   const isWild = (token: string, at: number): boolean =>
@@ -14,6 +18,8 @@ export function natsWildcard(pattern: string): Wildcard | undefined {
   const first = tokens.findIndex(isWild);
   if (first < 0) return undefined;
   return {
+    syntax: "nats",
+    pattern,
     start: [...tokens.slice(0, first), ""].join("."),
     matches(route) {
       const given = route.split(".");
@@ -26,7 +32,7 @@ export function natsWildcard(pattern: string): Wildcard | undefined {
 const literal = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 
 /** `*` is any text, `?` one character and `[a-c]` one of a set. `\` escapes the next character. */
-export function redisWildcard(pattern: string): Wildcard | undefined {
+function redisWildcard(pattern: string): Wildcard | undefined {
   const first = pattern.search(/[*?[\\]/);
   if (first < 0) return undefined;
   const source = pattern.replace(/\\.|\[(?:\\.|[^\]\\])+\]|./gs, (piece) => {
@@ -36,5 +42,16 @@ export function redisWildcard(pattern: string): Wildcard | undefined {
     return literal(piece.at(-1)!);
   });
   const expression = new RegExp(`^${source}$`, "s");
-  return { start: pattern.slice(0, first), matches: (route) => expression.test(route) };
+  return {
+    syntax: "redis",
+    pattern,
+    start: pattern.slice(0, first),
+    matches: (route) => expression.test(route),
+  };
+}
+
+/** Undefined if the route has no wildcard, or is an object's. */
+export function parseWildcard(syntax: Syntax, route: string): Wildcard | undefined {
+  if (route.startsWith("{")) return undefined;
+  return syntax === "nats" ? natsWildcard(route) : redisWildcard(route);
 }
