@@ -1,5 +1,10 @@
 import { Logger } from "@nestjs/common";
-import { ClientProxy, type ReadPacket, type WritePacket } from "@nestjs/microservices";
+import {
+  ClientProxy,
+  type PacketId,
+  type ReadPacket,
+  type WritePacket,
+} from "@nestjs/microservices";
 import { Observable } from "rxjs";
 import type { Client } from "../api/client";
 import { parseOptions } from "../util/checks";
@@ -22,6 +27,7 @@ export class HeadraceClient extends ClientProxy {
   private readonly options: HeadraceClientOptions;
   readonly #names: Names;
   readonly #connection: Connection;
+  #lastId = 0;
 
   constructor(options?: HeadraceClientOptions) {
     super();
@@ -112,7 +118,11 @@ export class HeadraceClient extends ClientProxy {
   protected publish(packet: ReadPacket, callback: (packet: WritePacket) => void): () => void {
     try {
       const route = this.#routeOf(packet);
-      const body = encode(this.assignPacketId(packet), this.options.serializer);
+      const { serializer } = this.options;
+      // The broker matches replies to requests, so only a serializer has any use for a costly UUID.
+      if (serializer) this.assignPacketId(packet);
+      else (packet as ReadPacket & PacketId).id = String(++this.#lastId);
+      const body = encode(packet, serializer);
       const request = new Request(this.#connection.unwrap(), this.#names, route, body);
       this.#read(request, callback).catch((err: unknown) => callback({ err }));
       return () => request.cancel();
@@ -134,7 +144,13 @@ export class HeadraceClient extends ClientProxy {
 
   async #read(request: Request, callback: (packet: WritePacket) => void): Promise<void> {
     const isCustom = this.options.deserializer !== undefined;
-    for (let step = await request.first(); !step.done; step = await request.next()) {
+    let step;
+    try {
+      step = await request.next();
+    } catch (error) {
+      step = await request.tryWildcard(error);
+    }
+    for (; !step.done; step = await request.next()) {
       const reading = this.deserializer.deserialize(decode(step.value, isCustom));
       const reply = (isCustom ? await reading : reading) as WritePacket;
       callback(reply);

@@ -22,11 +22,7 @@ export class Request {
     this.replies = client.requestStream(names.responder(route), body, NO_TIMEOUT);
   }
 
-  /** Sends it, and waits for the first reply. */
-  first(): Promise<Step> {
-    return this.replies.next().catch((error: unknown) => this.tryWildcard(error));
-  }
-
+  /** The first call sends it. */
   next(): Promise<Step> {
     return this.replies.next();
   }
@@ -36,7 +32,8 @@ export class Request {
     void this.replies.return?.();
   }
 
-  private async tryWildcard(error: unknown): Promise<Step> {
+  /** For when the first `next` has failed. It rethrows unless a wildcard can take the request. */
+  async tryWildcard(error: unknown): Promise<Step> {
     if (!(error instanceof HeadraceError && error.code === "NO_RESPONDER")) throw error;
     const { client, names, route } = this;
     // A key may lack the permission to ask, and then the first error is the one that matters.

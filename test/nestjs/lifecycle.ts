@@ -43,6 +43,7 @@ export function testLifecycle({ nest, rx, logs, start, create, serve, clientOf, 
     await startBroker("tcp", { listen: url });
     await listening;
     await eventually(async () => expect(await all(hasty.send("request", 2))).toEqual([2]));
+    await Promise.all([hasty.close(), app.close()]);
   });
 
   test.each([undefined, "billing"])(

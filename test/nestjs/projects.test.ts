@@ -2,7 +2,7 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import ts from "typescript";
 import { describe, expect, test } from "vitest";
-import { eventually, startBroker } from "../support/brokers";
+import { startBroker } from "../support/brokers";
 import { runNode } from "../support/processes";
 import { projectFor, VERSIONS } from "./nest";
 
@@ -18,6 +18,11 @@ const APP = `
 
   @Controller()
   class Service {
+    @micro.MessagePattern("ping")
+    ping() {
+      return "ready";
+    }
+
     @micro.MessagePattern("work")
     async work(@micro.Ctx() context: HeadraceContext) {
       const stopping = once(process, "SIGTERM");
@@ -41,7 +46,7 @@ const APP = `
     const app = await NestFactory.createMicroservice<micro.MicroserviceOptions>(App, { strategy, logger: ["error"] });
     await app.enableShutdownHooks().listen();
     const bus: micro.ClientProxy = app.get<HeadraceClient>("BUS");
-    bus.send<string>("work", 1).subscribe((reply) => console.log("reply", reply));
+    bus.send<string>("ping", 1).subscribe((reply) => console.log(reply));
     // @ts-expect-error
     void (() => new HeadraceServer({ queue: 1 }));
   }
@@ -76,12 +81,18 @@ describe.each(VERSIONS)("a TypeScript project on Nest %i", (version) => {
   test("compiles, runs as ESM and CommonJS, and finishes a request on SIGTERM", async () => {
     expect(compile(project)).toEqual([]);
     for (const file of ["app.mjs", "app.cjs"]) {
-      const { url, broker } = await startBroker();
+      const { url, client } = await startBroker();
       const app = runNode([join(project, file), url]);
+      await app.printed(/ready/);
+      const reply = (await client()).request(
+        "nestjs.request.work",
+        { data: 1 },
+        { timeoutMs: 60_000 },
+      );
       await app.printed(/working/);
       app.child.kill("SIGTERM");
-      expect(await app.exited).toMatchObject({ stdout: "working\nreply work\n" });
-      await eventually(async () => expect(await broker.stats()).toMatchObject({ clients: 0 }));
+      expect(await reply).toMatchObject({ response: "work" });
+      expect(await app.exited).toMatchObject({ stdout: "ready\nworking\n", stderr: "" });
     }
   });
 });
