@@ -19,7 +19,7 @@ export interface HeadraceClientOptions extends Pick<ConnectOptions, "timeoutMs" 
 export interface HeadraceServerOptions extends HeadraceClientOptions {
   /** Servers with the same queue share its events, and one that fails is tried again. */
   queue?: string;
-  /** How many events are handled at once. The default is 64 for each queue, and no limit without one. */
+  /** How many events are handled at once. The default is 64 for each queue, and 1,000 without one. */
   concurrency?: number;
   /** How many milliseconds `close` waits for running handlers. Default 10,000. */
   gracePeriod?: number;

@@ -31,10 +31,13 @@ import {
   type Serialized,
 } from "./packets";
 import { Replies } from "./replies";
-import { type Listener, MAX_CONCURRENCY, subscribeToEvents } from "./subscriptions";
+import { type Listener, subscribeToEvents } from "./subscriptions";
 import { parseWildcard, type Wildcard } from "./wildcards";
 
 type Packet = IncomingRequest & { metadata?: Record<string, string> };
+
+/** Nest's own transports have no limit, and a handler that calls its own pattern relies on that. */
+const REQUEST_CONCURRENCY = 1_000_000;
 
 /** What Nest answers when a handler throws something other than an `RpcException`. */
 const INTERNAL_ERROR = { status: "error", message: "Internal server error" };
@@ -147,7 +150,7 @@ export class HeadraceServer extends Server implements CustomTransportStrategy {
     handler: MessageHandler,
     wildcard: Wildcard | undefined,
   ): Promise<void> {
-    const options = { concurrency: MAX_CONCURRENCY };
+    const options = { concurrency: REQUEST_CONCURRENCY };
     if (!wildcard) {
       const answer = (body: unknown): unknown => this.#answer(route, handler, body);
       await client.respond(this.#names.responder(route), answer, options);

@@ -4,8 +4,8 @@ import { quote } from "../util/names";
 import type { Names } from "./names";
 import type { Wildcard } from "./wildcards";
 
-/** Nest's own transports have no limit, and a handler that calls its own pattern relies on that. */
-export const MAX_CONCURRENCY = 1_000_000;
+/** With many more under way, garbage collection doubles the cost of each. */
+const EVENT_CONCURRENCY = 1000;
 /** A service that returns to a long queue must not start all of it at once. */
 const QUEUE_CONCURRENCY = 64;
 
@@ -34,7 +34,7 @@ export async function subscribeToEvents(
         return wildcard.matches(sentAs) ? listener.handle(message, sentAs) : undefined;
       };
       await client.subscribeGroup(names.groupsFrom(wildcard.start), handle, {
-        concurrency: concurrency ?? MAX_CONCURRENCY,
+        concurrency: concurrency ?? EVENT_CONCURRENCY,
       });
     } else {
       const byGroup = byQueue.get(queue) ?? new Map<string, Listener>();
@@ -61,7 +61,7 @@ export async function subscribeToEvents(
     if (ack) rejoinAfterBreaks(client, join, report);
     await client.subscribe(channel, handle, {
       ack,
-      concurrency: concurrency ?? (ack ? QUEUE_CONCURRENCY : MAX_CONCURRENCY),
+      concurrency: concurrency ?? (ack ? QUEUE_CONCURRENCY : EVENT_CONCURRENCY),
     });
     await join();
   }

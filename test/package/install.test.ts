@@ -93,7 +93,8 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     const PATH = mirror(join(scratch, "no compiler"), USER_PATH, (name) =>
       /^(node|npm)$/.test(name),
     );
-    const peers = PEERS.map((name) => `${name}@${manifest.peerDependencies[name]}`);
+    // The newest Nest is ESM only, which `--module node16` refuses. test/nestjs checks its types.
+    const peers = PEERS.map((name) => `${name}@${manifest.devDependencies[name]}`);
     // Only the tarball's addon is shipped, so the other two are spared the optimiser's time.
     unoptimised = { CMAKE_TOOLCHAIN_FILE: join(scratch, "unoptimised.cmake") };
     const flags = 'set(CMAKE_CXX_FLAGS_RELEASE "-O0 -DNDEBUG" CACHE STRING "")\n';
