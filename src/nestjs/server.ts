@@ -1,8 +1,8 @@
 import {
   type CustomTransportStrategy,
-  type IncomingRequest,
   type MessageHandler,
   type PacketId,
+  type ReadPacket,
   Server,
   type WritePacket,
 } from "@nestjs/microservices";
@@ -34,7 +34,7 @@ import { Replies } from "./replies";
 import { type Listener, subscribeToEvents } from "./subscriptions";
 import { parseWildcard, type Wildcard } from "./wildcards";
 
-type Packet = IncomingRequest & { metadata?: Record<string, string> };
+type Packet = ReadPacket<unknown> & PacketId & { metadata?: Record<string, string> };
 
 /** Nest's own transports have no limit, and a handler that calls its own pattern relies on that. */
 const REQUEST_CONCURRENCY = 1_000_000;

@@ -86,7 +86,7 @@ describe.each(VERSIONS)("a TypeScript project on Nest %i", (version) => {
       await app.printed(/ready/);
       const reply = (await client()).request(
         "nestjs.request.work",
-        { data: 1 },
+        { id: "1", data: 1 },
         { timeoutMs: 60_000 },
       );
       await app.printed(/working/);
