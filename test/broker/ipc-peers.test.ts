@@ -87,7 +87,7 @@ test("a frame at the limit is read, and a larger one closes the connection", asy
   const { broker, url } = await startOnIpc({ maxMessageBytes: 1000 });
   const peer = rawSocket(url);
   await peer.write(HANDSHAKE, framed(Buffer.alloc(MIB + 1000)));
-  await peer.until((batch) => batch.header.goodbye());
+  await peer.until((batch) => batch.goodbye());
   await peer.write(frameStart(MIB + 1001));
   await peer.closed;
   expect(await broker.stats()).toMatchObject({ protocolErrors: 1, failedHandshakes: 0 });
@@ -98,7 +98,7 @@ test("a multipart message ends the link once, and none of it is applied", async 
   const peer = rawSocket(url);
   await peer.greet();
   await peer.write(framed(send(1), MORE), framed(send(2), MORE), framed(send(3)));
-  expect((await peer.until((batch) => batch.header.goodbye())).reason()).toMatch(/one part/);
+  expect((await peer.until((batch) => batch.goodbye())).reason()).toMatch(/one part/);
   expect(await broker.stats()).toMatchObject({ protocolErrors: 1, clients: 0, accepted: 0 });
 });
 
@@ -159,7 +159,7 @@ test("a peer that stops reading holds up nobody, and gets everything when it rea
   await eventually(() => expect(deliveries().reduce((sum, count) => sum + count, 0)).toBe(30));
   await broker.close();
   await peer.closed;
-  expect(peer.batches.at(-1).header.goodbye().reason()).toBe("The broker has closed.");
+  expect(peer.batches.at(-1).goodbye().reason()).toBe("The broker has closed.");
 });
 
 test("a broker closes although a peer has stopped reading", async () => {

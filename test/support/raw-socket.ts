@@ -48,7 +48,7 @@ export function rawSocket(url: string) {
     until,
     async greet() {
       await write(HANDSHAKE, framed(helloFrame()));
-      await until((batch) => batch.header.welcome());
+      await until((batch) => batch.welcome());
     },
   };
 }
