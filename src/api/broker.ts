@@ -100,6 +100,22 @@ export interface DmbOptions {
   subscriberTtlMs?: number;
 }
 
+/** One socket for plain ZeroMQ programs. It takes either `bind` or `connect`. See docs/zeromq.md. */
+export interface ZeromqSocketOptions {
+  /** The broker's own socket type: "pull" is for PUSH peers, and so on. */
+  socket: "pull" | "push" | "sub" | "pub" | "router" | "dealer";
+  /** The channel (pull, push), the group (sub, pub) or the responder's name (router, dealer). */
+  name: string;
+  /** A tcp:// or ipc:// address to listen on. Port 0 picks a free port. Any but loopback needs `insecure`. */
+  bind?: string;
+  /** A peer's tcp:// or ipc:// address. It is tried again whenever there is no connection. */
+  connect?: string;
+  /** Parses the last frame of each message that comes in as JSON. Default false. */
+  json?: boolean;
+  /** For "router": how long a request waits for its reply. Default 5000. */
+  timeoutMs?: number;
+}
+
 /** An HTTP server for `/metrics` and `/healthz`. See docs/operations.md#metrics. */
 export interface MetricsOptions {
   /**
@@ -247,6 +263,8 @@ export interface BrokerOptions {
   ipcMode?: number;
   /** Opens the ports of django-message-broker, for its Python clients. See docs/dmb.md. */
   dmb?: DmbOptions;
+  /** Sockets through which plain ZeroMQ programs reach channels, groups and responders. */
+  zeromq?: readonly ZeromqSocketOptions[];
   /** Serves `/metrics` for Prometheus, and `/healthz`. See docs/operations.md#metrics. */
   metrics?: MetricsOptions;
   /** Joins other brokers through NATS. See docs/cluster.md. */
@@ -274,6 +292,8 @@ export type WarningKind =
   | "dmb.malformed"
   | "dmb.refused"
   | "dmb.undeliverable"
+  | "zeromq.dropped"
+  | "zeromq.refused"
   | "takeoverFailed"
   | "uncrossed"
   | "cluster.away"

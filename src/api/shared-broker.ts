@@ -14,6 +14,8 @@ export interface SharedBrokerOptions extends BrokerOptions {
 export interface HostedBroker {
   /** The addresses that it listens on. */
   readonly endpoints: readonly string[];
+  /** The address of each socket of the `zeromq` option. */
+  readonly zeromqEndpoints: readonly string[];
   /** With the `metrics` option: the address of `/metrics`. */
   readonly metricsUrl: string | undefined;
   /** Reads the counters. */

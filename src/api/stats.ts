@@ -139,6 +139,20 @@ export interface DmbStats {
   stalls: number;
 }
 
+/** The sockets of the `zeromq` option, all together. */
+export interface ZeromqStats {
+  /** Peers that have finished their handshake and are still connected. */
+  connections: number;
+  /** Whole messages from peers, subscriptions included. */
+  received: number;
+  /** Messages that the system took for peers. */
+  sent: number;
+  /** Messages that the gateway could not pass on, in either direction. */
+  dropped: number;
+  /** Connections that were turned away or cut off. */
+  refused: number;
+}
+
 /** The data directory and its disk. */
 export interface StorageStats {
   /** Whether durable sends are refused until there is room on the disk. */
@@ -163,6 +177,8 @@ export interface BrokerStats extends Stats {
   storage?: StorageStats;
   /** With the `dmb` option. */
   dmb?: DmbStats;
+  /** With the `zeromq` option. */
+  zeromq?: ZeromqStats;
   /** With the `cluster` option. */
   cluster?: ClusterStats;
 }

@@ -25,6 +25,7 @@ import { EmbeddedTransport } from "../transport/embedded";
 import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
 import { matches } from "../util/names";
 import { parseOptions } from "../util/checks";
+import type * as Zeromq from "../zeromq/gateway";
 import {
   loadAddon,
   type NativeBroker,
@@ -54,6 +55,8 @@ function stopAllNow(): void {
 export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** The addresses that it listens on, with the real ports. */
   readonly endpoints: readonly string[] = [];
+  /** The address of each socket of the `zeromq` option, in order, with the real ports. */
+  readonly zeromqEndpoints: readonly string[] = [];
 
   readonly #native: NativeBroker;
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
@@ -281,7 +284,8 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   }
 
   /** An extension's code is loaded only if it is asked for. */
-  async #startExtensions({ dmb, metrics, insecure, maxClients }: ResolvedOptions): Promise<void> {
+  async #startExtensions(options: ResolvedOptions): Promise<void> {
+    const { dmb, zeromq, metrics, insecure, maxClients } = options;
     const extensionHost: ExtensionHost = {
       connect: () => this.#connect(EXTENSION),
       stats: () => this.stats(),
@@ -296,6 +300,12 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
         maxConnections: maxClients,
       });
       this.#extensions.push(this.#dmb);
+    }
+    if (zeromq.length > 0) {
+      const { Gateway } = load("../zeromq/gateway") as typeof Zeromq;
+      const gateway = await Gateway.start(extensionHost, zeromq, options);
+      Object.assign(this, { zeromqEndpoints: gateway.endpoints });
+      this.#extensions.push(gateway);
     }
     // Last, so that `/healthz` does not answer before every other extension is there to be asked.
     if (metrics) {

@@ -78,6 +78,22 @@ const dmb = optionsObject({
   subscriberTtlMs: milliseconds(1).default(86_400_000),
 });
 
+const zeromqSocket = optionsObject({
+  socket: z.enum(["pull", "push", "sub", "pub", "router", "dealer"]),
+  name,
+  bind: z.string().optional(),
+  connect: z.string().optional(),
+  json: z.boolean().default(false),
+  timeoutMs: milliseconds(1).optional(),
+})
+  .refine(({ bind, connect }) => (bind === undefined) !== (connect === undefined), {
+    error: "expected either `bind` or `connect`",
+  })
+  .refine(({ socket, timeoutMs }) => timeoutMs === undefined || socket === "router", {
+    path: ["timeoutMs"],
+    error: "only a router socket has one",
+  });
+
 const metrics = optionsObject({
   host: z.string().default("127.0.0.1"),
   port: wholeNumber(0, 65535).default(9464),
@@ -113,6 +129,7 @@ export const brokerOptions = optionsObject({
   maxMemberships: count.default(10_000_000),
   maxSubscriptions: count.default(10_000_000),
   dmb: dmb.optional(),
+  zeromq: z.array(zeromqSocket).default([]),
   metrics: metrics.optional(),
   cluster: clusterOptions.optional(),
 })
@@ -120,6 +137,12 @@ export const brokerOptions = optionsObject({
     path: ["dmb"],
     error:
       "DMB has no keys, so its ports would be a way round `security`. " +
+      "Set `insecure: true` if all who can reach them are trusted",
+  })
+  .refine(({ zeromq, security, insecure }) => zeromq.length === 0 || !security || insecure, {
+    path: ["zeromq"],
+    error:
+      "these sockets have no keys, so they would be a way round `security`. " +
       "Set `insecure: true` if all who can reach them are trusted",
   })
   .refine(

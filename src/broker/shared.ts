@@ -48,9 +48,15 @@ function isInUse(error: unknown): boolean {
 
 /** A takeover may come after the process has changed its directory. */
 function withAbsolutePaths(options: ResolvedOptions): ResolvedOptions {
+  const absolute = (url: string): string => formatAddress(parseAddress(url));
   return {
     ...options,
-    listen: options.listen.map((url) => formatAddress(parseAddress(url))),
+    listen: options.listen.map(absolute),
+    zeromq: options.zeromq.map(({ bind, connect, ...rest }) => ({
+      ...rest,
+      bind: bind && absolute(bind),
+      connect: connect && absolute(connect),
+    })),
     dataDir: options.dataDir && resolve(options.dataDir),
   };
 }

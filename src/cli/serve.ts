@@ -4,8 +4,9 @@ import { Broker } from "../broker/broker";
 import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import type { BrokerOptions } from "../api/broker";
 import type { Stats } from "../api/stats";
-import { matches } from "../util/names";
+import { matches, quote } from "../util/names";
 import { brokerOptions, hiddenRules } from "../broker/options";
+import { addressOf } from "../zeromq/address";
 import { type Path, readConfigFile, type Values } from "./config-file";
 import { InputError, reworded } from "./failure";
 import { isObject, Settings } from "./settings";
@@ -18,11 +19,14 @@ const CHANNELS_PER_PAGE = 10_000;
 /** The schema checks neither addresses nor the folder. This finds what a later failure is about. */
 function optionBlamedBy(message: string, options: BrokerOptions): Path | undefined {
   if (message.startsWith("The data directory ")) return ["dataDir"];
-  const urls = [options.listen ?? []].flat().map(withoutSecrets);
+  const { listen = [], zeromq = [] } = options;
+  const urls = [
+    ...[listen].flat().map((url, at) => ({ url, path: Array.isArray(listen) ? ["listen", at] : ["listen"] })),
+    ...zeromq.map(({ bind, connect }, at) => ({ url: bind ?? connect!, path: ["zeromq", at] })),
+  ];
   // Of two addresses that start alike, the longer is the one that was named.
-  const [named] = urls.filter((url) => message.includes(url)).sort((a, b) => b.length - a.length);
-  const at = named === undefined ? -1 : urls.indexOf(named);
-  if (at >= 0) return Array.isArray(options.listen) ? ["listen", at] : ["listen"];
+  const [named] = urls.filter(({ url }) => message.includes(withoutSecrets(url))).sort((a, b) => b.url.length - a.url.length);
+  if (named) return named.path;
   for (const [key, section] of Object.entries(options)) {
     if (!isObject(section)) continue;
     const { host, port } = section;
@@ -34,8 +38,9 @@ function optionBlamedBy(message: string, options: BrokerOptions): Path | undefin
 
 /** What `Broker.start` checks of the addresses before it binds them. */
 async function checkAddresses(options: BrokerOptions): Promise<void> {
-  const { listen, security, insecure, dmb, metrics } = brokerOptions.parse(options);
+  const { listen, security, insecure, dmb, zeromq, metrics } = brokerOptions.parse(options);
   for (const url of listen) await resolveListener(url, insecure || security !== undefined);
+  for (const socket of zeromq) await addressOf(socket, insecure);
   for (const extension of [dmb, metrics])
     if (extension) await resolveKeylessHost(extension, insecure);
 }
@@ -56,11 +61,15 @@ async function withOptions<Result>(
   }
 }
 
-function describe(broker: Broker, dataDir: string | undefined): string[] {
+function describe(broker: Broker, { dataDir, zeromq = [] }: BrokerOptions): string[] {
   const lines = broker.endpoints.map((endpoint) => `Listening on ${endpoint}`);
   if (broker.dmbEndpoint) {
     const data = formatAddress({ scheme: "tcp", ...broker.dmbEndpoint });
     lines.push(`DMB data on ${data}, signalling on port ${broker.dmbEndpoint.port + 1}`);
+  }
+  for (const [at, { socket, name, bind }] of zeromq.entries()) {
+    const place = `${bind ? "on" : "connecting to"} ${broker.zeromqEndpoints[at]}`;
+    lines.push(`ZeroMQ ${socket} socket for ${quote(name)} ${place}`);
   }
   if (broker.metricsUrl) lines.push(`Metrics on ${broker.metricsUrl}`);
   if (dataDir) lines.push(`Storing durable channels in ${dataDir}`);
@@ -123,9 +132,10 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   await using broker = await withOptions(settings, (options) => Broker.start(options));
   broker.on("warning", (warning) => log(`warning: ${inShellTerms(warning.message)}`));
   const { endpoints, dmbEndpoint, metricsUrl } = broker;
-  const { dataDir } = settings.values as BrokerOptions;
-  const addresses = JSON.stringify({ endpoints, dmbEndpoint, metricsUrl, dataDir });
-  await print(flags.json ? [addresses] : describe(broker, dataDir));
+  const { dataDir, zeromq } = settings.values as BrokerOptions;
+  const zeromqEndpoints = zeromq && broker.zeromqEndpoints;
+  const addresses = JSON.stringify({ endpoints, dmbEndpoint, zeromqEndpoints, metricsUrl, dataDir });
+  await print(flags.json ? [addresses] : describe(broker, settings.values));
   await stopped;
   await logDiscarded(broker, settings.values);
 }

@@ -51,7 +51,7 @@ const sectionOrPort: Kind = {
   parse: (given) => (/^\d+$/.test(given) ? { port: Number(given) } : section.parse(given)),
 };
 const folder: Kind = { argument: "<folder>", parse: (given) => folderPath(given, ".") };
-const rules: Kind = { argument: "<json>", parse: parseSettings };
+const json: Kind = { argument: "<json>", parse: parseSettings };
 // A socket's path may hold a comma.
 const urls = list("url", /,(?=\s*\w+:\/\/)/);
 const keyPairFile: Kind = { argument: "<file>", parse: readKeys };
@@ -75,7 +75,7 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "maxGroups", kind: number, help: "the limit on groups" },
   { key: "maxMemberships", kind: number, help: "the limit on memberships" },
   { key: "maxSubscriptions", kind: number, help: "the limit on subscriptions" },
-  { key: "channels", kind: rules, help: 'rules, such as [{"match": "jobs.*", "ttlMs": "1h"}]' },
+  { key: "channels", kind: json, help: 'rules, such as [{"match": "jobs.*", "ttlMs": "1h"}]' },
   { key: "graceMs", kind: of(duration), help: "how long a link outlives a broken connection" },
   { key: "silenceMs", kind: of(duration), help: "how long a connected client may be silent" },
   { key: "ipcMode", kind: of(mode), help: "the permissions of ipc sockets (default: 600)" },
@@ -89,6 +89,7 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "dmb.host", kind: text("host"), help: "their address (default: 127.0.0.1)" },
   { key: "dmb.port", kind: number, help: "the first of them (default: 5556; 0 picks a free pair)" },
   { key: "dmb.subscriberTtlMs", kind: of(duration), help: "how long a DMB subscription lasts (default: 1d)" },
+  { key: "zeromq", kind: json, help: 'sockets for plain ZeroMQ programs, such as [{"socket": "pull", "bind": "tcp://127.0.0.1:5557", "name": "jobs"}]' },
   { key: "cluster.servers", kind: list("url"), help: "join other brokers through these NATS servers" },
   { key: "cluster.name", kind: text("name"), help: "keeps deployments apart on one NATS (default: headrace)" },
   { key: "cluster.channels", kind: list("pattern"), help: "channels that JetStream holds for all brokers" },

@@ -6,6 +6,7 @@ import type {
   DmbStats,
   Stats,
   StorageStats,
+  ZeromqStats,
 } from "../api/stats";
 
 /** Where metrics and warnings get their figures. */
@@ -67,6 +68,14 @@ const DMB_METRICS: MetricSpecs<DmbStats> = {
   stalls: ["counter", "stalls", "Times that a DMB connection fell behind."],
 };
 
+const ZEROMQ_METRICS: MetricSpecs<ZeromqStats> = {
+  connections: ["gauge", "connections", "Plain ZeroMQ peers."],
+  received: ["counter", "messages_received", "Messages from plain ZeroMQ peers."],
+  sent: ["counter", "messages_sent", "Messages written to plain ZeroMQ peers."],
+  dropped: ["counter", "messages_dropped", "Messages that the ZeroMQ gateway could not pass on."],
+  refused: ["counter", "refused", "ZeroMQ connections that were turned away or cut off."],
+};
+
 const CLUSTER_METRICS: MetricSpecs<ClusterStats> = {
   connected: ["gauge", "connected", "Whether NATS is connected."],
   brokers: ["gauge", "brokers", "Other brokers that were heard from lately."],
@@ -96,6 +105,7 @@ export const EXTENSION_METRICS: {
 } = {
   storage: STORAGE_METRICS,
   dmb: DMB_METRICS,
+  zeromq: ZEROMQ_METRICS,
   cluster: CLUSTER_METRICS,
 };
 

@@ -21,7 +21,12 @@ export async function resolveKeylessHost(
   insecure: boolean,
 ): Promise<string> {
   const url = formatAddress({ scheme: "tcp", host, port });
-  return ((await resolve(url, insecure, `Set ${TRUST}`)) as { host: string }).host;
+  return ((await resolveKeyless(url, insecure)) as { host: string }).host;
+}
+
+/** The same for a whole address. */
+export function resolveKeyless(url: string, insecure: boolean): Promise<Address> {
+  return resolve(url, insecure, `Set ${TRUST}`);
 }
 
 async function resolve(url: string, mayBePublic: boolean, remedy: string): Promise<Address> {

@@ -1,4 +1,4 @@
-// The part of ZeroMQ's wire protocol, ZMTP 3.0, that a DEALER or a ROUTER without keys needs.
+// The part of ZeroMQ's wire protocol, ZMTP 3.0, that a socket without keys needs.
 import { connect, type OnReadOpts, type Socket } from "node:net";
 import type { Address } from "../util/address";
 import { NO_BYTES } from "./schema";
@@ -62,10 +62,25 @@ function property(name: string, value: string | Buffer): Buffer {
   return Buffer.concat([sized(Buffer.from(name)), Buffer.alloc(3), sized(Buffer.from(value))]);
 }
 
-/** A DEALER's if there is a routing id, else a ROUTER's. */
-export function readyCommand(routingId?: string | Buffer): Buffer {
-  if (routingId === undefined) return commandFrame("READY", property("Socket-Type", "ROUTER"));
-  return commandFrame("READY", property("Socket-Type", "DEALER"), property("Identity", routingId));
+/** By default a DEALER's if there is a routing id, else a ROUTER's. */
+export function readyCommand(
+  routingId?: string | Buffer,
+  socketType = routingId === undefined ? "ROUTER" : "DEALER",
+): Buffer {
+  const identity = routingId === undefined ? [] : [property("Identity", routingId)];
+  return commandFrame("READY", property("Socket-Type", socketType), ...identity);
+}
+
+/** The socket type that a READY's data names, if it names one. */
+export function socketTypeOf(readyData: Buffer): string | undefined {
+  for (let at = 0; at < readyData.length; ) {
+    const sizeAt = at + 1 + readyData[at]!;
+    if (sizeAt + 4 > readyData.length) break;
+    const name = readyData.toString("latin1", at + 1, sizeAt);
+    at = sizeAt + 4 + readyData.readUInt32BE(sizeAt);
+    if (name.toLowerCase() === "socket-type") return readyData.toString("latin1", sizeAt + 4, at);
+  }
+  return undefined;
 }
 
 /** A PING's data is two bytes of TTL, and up to 16 to echo. */
@@ -97,6 +112,11 @@ export class ZmtpReader {
   private awaitedBytes = 0;
 
   constructor(private readonly listener: ZmtpListener) {}
+
+  /** Whether part of a frame has come. */
+  get isMidFrame(): boolean {
+    return this.start < this.end;
+  }
 
   space(): Buffer {
     return this.buffer.subarray(this.end);

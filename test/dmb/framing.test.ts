@@ -1,7 +1,8 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { expect, test } from "vitest";
-import { MultipartConnection } from "#internal/dmb/wire/multipart-connection";
+import { SERVER_TERMS } from "#internal/dmb/wire/socket-terms";
+import { MultipartConnection } from "#internal/transport/multipart-connection";
 import { frameStart, GREETING, MORE, readyCommand } from "#internal/wire/zmtp";
 
 const MIB = 1024 * 1024;
@@ -29,7 +30,7 @@ async function outcomeOf(chunks) {
     new MultipartConnection(socket, {
       message: (frames) => messages.push(frames.map((frame) => frame.length)),
       closed,
-    });
+    }, SERVER_TERMS);
   });
   await clientClosed;
   return { messages, violation, replied: Buffer.concat(replies).toString("latin1") };

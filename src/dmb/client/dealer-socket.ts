@@ -5,7 +5,8 @@ import { rejectionForCaller } from "../../util/caller-stack";
 import { startTimeout } from "../../util/deadline";
 import { escapeControls, quote } from "../../util/names";
 import { clearTimeout, setTimeout } from "../../util/timers";
-import { MultipartConnection } from "../wire/multipart-connection";
+import { MultipartConnection } from "../../transport/multipart-connection";
+import { clientTerms } from "../wire/socket-terms";
 import { framesOf, ID_BYTES, packMap, parse } from "../wire/protocol";
 import type { Parsed, Parts, Port, Properties } from "../wire/protocol";
 
@@ -127,7 +128,7 @@ export class DealerSocket {
       message: (frames: Buffer[]): void => this.read(frames),
       closed: (violation: string | undefined): void => this.closed(violation),
     };
-    this.connection = new MultipartConnection(connect({ host, port }), listener, this.routingId);
+    this.connection = new MultipartConnection(connect({ host, port }), listener, clientTerms(this.routingId));
   }
 
   private write(pending: PendingRequest): void {

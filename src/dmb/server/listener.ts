@@ -4,10 +4,11 @@ import type { Extension, ExtensionHost } from "../../api/extension";
 import type { BrokerStats, DmbStats } from "../../api/stats";
 import type { Client } from "../../api/client";
 import { messageOf } from "../../api/errors";
+import { portOf } from "../../util/listen";
 import { quote } from "../../util/names";
 import { toBody } from "../wire/bodies";
 import { Peer, type PeerListener } from "./peer";
-import { listenOnPair, portOf } from "./ports";
+import { listenOnPair } from "./ports";
 import * as dmb from "../wire/protocol";
 import { Subscribers } from "./subscribers";
 

@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
-import { MultipartConnection } from "../wire/multipart-connection";
+import { MultipartConnection } from "../../transport/multipart-connection";
 import { framesOf, type Parts, type Port } from "../wire/protocol";
+import { SERVER_TERMS } from "../wire/socket-terms";
 
 /** With this much unwritten, a peer is slow, and gets no deliveries until it has caught up. */
 const SLOW_BYTES = 256 * 1024;
@@ -41,7 +42,7 @@ export class Peer {
         listener.closed(this, violation ?? this.violation);
         this.drained();
       },
-    });
+    }, SERVER_TERMS);
     socket.on("drain", () => this.drained());
   }
 

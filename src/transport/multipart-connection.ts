@@ -1,15 +1,25 @@
 // ZMTP 3.0 with multipart messages, over Node's own sockets. Unlike zeromq.js, these say at once
 // when a peer has gone or has room again, and cannot abort the process.
 import type { Socket } from "node:net";
-import { startTimeout } from "../../util/deadline";
-import { nextTick } from "../../util/timers";
-import * as zmtp from "../../wire/zmtp";
+import { startTimeout } from "../util/deadline";
+import { quote } from "../util/names";
+import { nextTick } from "../util/timers";
+import * as zmtp from "../wire/zmtp";
 
-const MAX_FRAMES = 64;
-/** Well above a legal message, so that one with an oversized body can still be answered. */
-const MAX_MESSAGE_BYTES = 4 * 1024 * 1024;
+/** Up to this size, copying a frame costs less than a write of its own. */
+const MAX_COPIED_BYTES = 1024;
 const HANDSHAKE_MS = 30_000;
 const KEEPALIVE_MS = 10_000;
+
+/** What this end of a connection is, and what it accepts. */
+export interface SocketTerms {
+  type: string;
+  routingId?: Buffer;
+  /** Default: any. */
+  peerTypes?: readonly string[];
+  maxMessageBytes: number;
+  maxFrames: number;
+}
 
 interface MultipartListener {
   ready?(): void;
@@ -23,16 +33,16 @@ export class MultipartConnection implements zmtp.ZmtpListener {
   isReady = false;
   private readonly reader = new zmtp.ZmtpReader(this);
   private readonly frames: Buffer[] = [];
+  private isGreeted = false;
   private violation: string | undefined;
   private readonly cancelHandshakeTimeout: () => void;
 
-  /** A DEALER if it has a routing id, else a ROUTER. */
   constructor(
     readonly socket: Socket,
     private readonly listener: MultipartListener,
-    private readonly routingId?: Buffer,
+    private readonly terms: SocketTerms,
   ) {
-    this.reader.maxFrameBytes = MAX_MESSAGE_BYTES;
+    this.reader.maxFrameBytes = terms.maxMessageBytes;
     this.cancelHandshakeTimeout = startTimeout(HANDSHAKE_MS, () => socket.destroy());
     socket
       .setNoDelay(true)
@@ -46,6 +56,16 @@ export class MultipartConnection implements zmtp.ZmtpListener {
       .write(zmtp.GREETING);
   }
 
+  /** Whether the peer has greeted, and has not yet named its type. */
+  get isMidHandshake(): boolean {
+    return this.isGreeted && !this.isReady;
+  }
+
+  /** Whether part of a message has come. */
+  get isMidMessage(): boolean {
+    return this.isReady && (this.frames.length > 0 || this.reader.isMidFrame);
+  }
+
   /** Never blocks. What is sent in one tick goes out in one write. */
   send(frames: readonly Uint8Array[], written?: (error?: Error | null) => void): void {
     const { socket } = this;
@@ -54,6 +74,9 @@ export class MultipartConnection implements zmtp.ZmtpListener {
       nextTick(() => socket.uncork());
     }
     const last = frames.at(-1)!;
+    if (frames.length === 1 && last.length <= MAX_COPIED_BYTES) {
+      return void socket.write(zmtp.frameStart(last.length, last), written);
+    }
     const head = frames
       .slice(0, -1)
       .map((frame) => zmtp.frameStart(frame.length, frame, zmtp.MORE));
@@ -63,12 +86,18 @@ export class MultipartConnection implements zmtp.ZmtpListener {
 
   greeting(mechanism: string | undefined): void {
     if (mechanism !== "NULL") return this.disconnect("it does not speak ZMTP 3 without keys");
-    this.socket.write(zmtp.readyCommand(this.routingId));
+    this.isGreeted = true;
+    this.socket.write(zmtp.readyCommand(this.terms.routingId, this.terms.type));
   }
 
   command(name: string, data: Buffer): void {
     if (this.socket.destroyed) return;
     if (name === "READY" && !this.isReady) {
+      const { peerTypes } = this.terms;
+      const type = zmtp.socketTypeOf(data) ?? "";
+      if (peerTypes && !peerTypes.includes(type)) {
+        return this.disconnect(`its type is ${quote(type)}, not ${peerTypes.join(" or ")}`);
+      }
       this.isReady = true;
       this.cancelHandshakeTimeout();
       this.listener.ready?.();
@@ -80,22 +109,24 @@ export class MultipartConnection implements zmtp.ZmtpListener {
   frame(body: Buffer, hasMore: boolean): void {
     if (this.socket.destroyed) return;
     if (!this.isReady) return this.disconnect("a message came before the handshake");
-    const { frames, reader } = this;
+    const { frames, reader, terms } = this;
+    if (!hasMore && frames.length === 0) return this.listener.message([body]);
     frames.push(body);
     if (hasMore) {
       // After the last frame allowed, even an empty one is too much.
-      reader.maxFrameBytes = frames.length === MAX_FRAMES ? -1 : reader.maxFrameBytes - body.length;
+      reader.maxFrameBytes = frames.length === terms.maxFrames ? -1 : reader.maxFrameBytes - body.length;
     } else {
-      reader.maxFrameBytes = MAX_MESSAGE_BYTES;
+      reader.maxFrameBytes = terms.maxMessageBytes;
       this.listener.message(frames.splice(0));
     }
   }
 
   oversized(): void {
-    this.disconnect(`a message is over ${MAX_MESSAGE_BYTES} bytes or ${MAX_FRAMES} frames`);
+    const { maxMessageBytes, maxFrames } = this.terms;
+    this.disconnect(`a message is over ${maxMessageBytes} bytes or ${maxFrames} frames`);
   }
 
-  private disconnect(violation: string): void {
+  disconnect(violation: string): void {
     if (this.socket.destroyed) return;
     this.violation = violation;
     this.socket.destroy();

@@ -1,0 +1,130 @@
+import type { Socket } from "node:net";
+import { MultipartConnection, type SocketTerms } from "../transport/multipart-connection";
+import { Fifo } from "../util/fifo";
+import type { Tally } from "./tally";
+
+/** Roughly what Node keeps for a write, besides its bytes. */
+const WRITE_OVERHEAD_BYTES = 128;
+/** With this much unwritten, a peer that can be waited for is given no more. */
+const SLOW_BYTES = 256 * 1024;
+
+/** What a socket's role does with one of its peers. Neither method throws. */
+export interface PeerHandler {
+  message?(frames: Buffer[]): void;
+  /** Messages that were read during a pause may still follow. */
+  disconnected?(): void;
+}
+
+/** One connection, which can be held back in each direction. */
+export class Peer {
+  /** Resolves once it is disconnected, and all that it sent has been handled. */
+  readonly ended: Promise<void>;
+  private readonly connection: MultipartConnection;
+  /** The rest of the read during which it was paused. */
+  private readonly held = new Fifo<Buffer[]>();
+  private handler: PeerHandler | undefined;
+  private isPaused = false;
+  private isDisconnected = false;
+  private isClosing = false;
+  private unwritten = 0;
+  private caughtUp: Promise<void> | undefined;
+  private endWait: (() => void) | undefined;
+  private markEnded!: () => void;
+
+  constructor(
+    private readonly socket: Socket,
+    terms: SocketTerms,
+    private readonly tally: Tally,
+    join: (peer: Peer) => PeerHandler,
+  ) {
+    this.ended = new Promise((resolve) => (this.markEnded = resolve));
+    const listener = {
+      ready: (): void => {
+        tally.counts.connections++;
+        this.handler = join(this);
+      },
+      message: (frames: Buffer[]): void => {
+        tally.counts.received++;
+        if (this.isPaused) this.held.push(frames);
+        else this.handle(frames);
+      },
+      closed: (violation: string | undefined): void => this.disconnected(violation),
+    };
+    this.connection = new MultipartConnection(socket, listener, terms);
+  }
+
+  get backlogBytes(): number {
+    return this.socket.writableLength + this.unwritten * WRITE_OVERHEAD_BYTES;
+  }
+
+  send(frames: readonly Uint8Array[]): void {
+    if (!this.socket.writable) return this.tally.dropped("Its peer had gone.");
+    this.unwritten++;
+    this.connection.send(frames, this.written);
+  }
+
+  /** If it is slow: a promise that resolves once it has caught up or gone. */
+  room(): Promise<void> | undefined {
+    if (this.backlogBytes < SLOW_BYTES || this.unwritten === 0) return undefined;
+    return (this.caughtUp ??= new Promise((resolve) => (this.endWait = resolve)));
+  }
+
+  /** No message is handled until `resume`. */
+  pause(): void {
+    this.isPaused = true;
+    this.socket.pause();
+  }
+
+  resume(): void {
+    this.isPaused = false;
+    while (!this.isPaused && this.held.length > 0) this.handle(this.held.shift()!);
+    if (this.isDisconnected && this.held.length === 0) this.markEnded();
+    if (!this.isPaused) this.socket.resume();
+  }
+
+  /** Ends the connection of a peer that is at fault. */
+  refuse(reason: string): void {
+    this.connection.disconnect(reason);
+  }
+
+  /** Ends the connection once all that was sent has been written. */
+  close(): void {
+    this.isClosing = true;
+    if (this.unwritten === 0) this.socket.destroy();
+    else this.socket.destroySoon();
+  }
+
+  /** Ends the connection now, and gives up on what is held. */
+  destroy(): void {
+    this.isClosing = true;
+    this.socket.destroy();
+    this.tally.dropped("The broker closed.", this.held.drain().length);
+    if (this.isDisconnected) this.markEnded();
+  }
+
+  private handle(frames: Buffer[]): void {
+    if (this.handler!.message) this.handler!.message(frames);
+    else this.tally.dropped("This kind of socket takes none from its peers.");
+  }
+
+  /** Node reports no error for the write that was under way when a socket was destroyed. */
+  private readonly written = (error?: Error | null): void => {
+    if (error || this.socket.destroyed) this.tally.dropped("Its peer's connection ended.");
+    else this.tally.counts.sent++;
+    if (--this.unwritten > 0) return;
+    this.endWait?.();
+    this.caughtUp = this.endWait = undefined;
+  };
+
+  private disconnected(violation: string | undefined): void {
+    const { connection, tally } = this;
+    this.isDisconnected = true;
+    if (connection.isReady) tally.counts.connections--;
+    if (violation) tally.refused(violation);
+    else if (connection.isMidHandshake && !this.isClosing)
+      tally.refused("it left during the handshake, as one of the wrong type does");
+    if (connection.isMidMessage) tally.dropped("Its connection ended before all of it was read.");
+    this.handler?.disconnected?.();
+    if (this.held.length === 0) this.markEnded();
+  }
+}

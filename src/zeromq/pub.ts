@@ -1,0 +1,69 @@
+import type { Subscription } from "../api/client";
+import { messageOf } from "../api/errors";
+import { setImmediate } from "../util/timers";
+import type { EncodedBody } from "../wire/encoded-body";
+import { toFrames } from "./bodies";
+import type { Peer, PeerHandler } from "./peer";
+import { MAX_PREFIX_BYTES, MAX_PREFIXES, Prefixes } from "./prefixes";
+import type { Role, RoleContext } from "./role";
+
+/** A subscriber that is this far behind misses messages, so that it holds up no other. */
+const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
+const PREFETCH = 8192;
+const CANCEL = 0;
+const SUBSCRIBE = 1;
+const TOO_MANY = `it has over ${MAX_PREFIXES} subscriptions, or ${MAX_PREFIX_BYTES} bytes of them`;
+
+/** `pub`: gives a group's messages to each peer that has a prefix of the first frame. */
+export class Pub implements Role {
+  private readonly subscribers = new Map<Peer, Prefixes>();
+  private subscription: Subscription | undefined;
+
+  constructor(private readonly context: RoleContext) {}
+
+  async start(): Promise<void> {
+    const { client, options } = this.context;
+    this.subscription = await client.subscribeGroup(
+      options.name,
+      ({ body }) => this.publish(body as EncodedBody),
+      { prefetch: PREFETCH },
+    );
+  }
+
+  join(peer: Peer): PeerHandler {
+    const prefixes = new Prefixes();
+    this.subscribers.set(peer, prefixes);
+    return {
+      message: (frames) => {
+        const frame = frames[0]!;
+        if (frame[0] === CANCEL) prefixes.delete(frame.subarray(1));
+        else if (frame[0] !== SUBSCRIBE) this.context.tally.dropped("It was no subscription.");
+        else if (!prefixes.add(frame.subarray(1))) peer.refuse(TOO_MANY);
+      },
+      disconnected: () => this.subscribers.delete(peer),
+    };
+  }
+
+  async finish(): Promise<void> {
+    // What was sent to the group before `close` arrives ahead of this answer.
+    await this.context.client.stats().catch(() => {});
+    await new Promise((resolve) => setImmediate(resolve));
+    await this.subscription?.unsubscribe();
+  }
+
+  private publish(body: EncodedBody): void {
+    if (this.subscribers.size === 0) return;
+    const { tally } = this.context;
+    let frames: Uint8Array[];
+    try {
+      frames = toFrames(body);
+    } catch (error) {
+      return tally.dropped(messageOf(error));
+    }
+    for (const [peer, prefixes] of this.subscribers) {
+      if (!prefixes.matches(frames[0]!)) continue;
+      if (peer.backlogBytes < MAX_BACKLOG_BYTES) peer.send(frames);
+      else tally.dropped("A subscriber is too far behind.");
+    }
+  }
+}

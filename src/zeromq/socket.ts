@@ -1,0 +1,127 @@
+import type { Server, Socket } from "node:net";
+import type { SocketTerms } from "../transport/multipart-connection";
+import { type Address, formatAddress } from "../util/address";
+import { clockMs } from "../util/clock";
+import { startTimeout } from "../util/deadline";
+import { listen, portOf } from "../util/listen";
+import { clearTimeout, setTimeout } from "../util/timers";
+import { openSocket } from "../wire/zmtp";
+import { Dealer } from "./dealer";
+import { Intake } from "./intake";
+import { Peer } from "./peer";
+import { Pub } from "./pub";
+import { Push } from "./push";
+import type { Role, RoleContext } from "./role";
+import { Router } from "./router";
+
+/** The same as libzmq's. */
+const RECONNECT_MS = 100;
+const MAX_FRAMES = 1024;
+/** For a handshake, or a request's envelope. The client refuses a body that is over the limit. */
+const SPARE_BYTES = 1024;
+/** Enough to hand the broker what is already done, when the peers have used up the time. */
+const MIN_CLIENT_CLOSE_MS = 250;
+
+const KINDS = {
+  pull: { Role: Intake, peerTypes: ["PUSH"] },
+  push: { Role: Push, peerTypes: ["PULL"] },
+  sub: { Role: Intake, peerTypes: ["PUB", "XPUB"] },
+  pub: { Role: Pub, peerTypes: ["SUB", "XSUB"] },
+  router: { Role: Router, peerTypes: ["REQ", "DEALER"] },
+  dealer: { Role: Dealer, peerTypes: ["REP", "ROUTER"] },
+};
+
+export interface Limits {
+  maxMessageBytes: number;
+  maxClients: number;
+  ipcMode: number;
+}
+
+/** One entry of the `zeromq` option: its listener or its connection, and its peers. */
+export class GatewaySocket {
+  private readonly role: Role;
+  private readonly terms: SocketTerms;
+  /** One that has gone stays here while its messages wait, so that those are bounded too. */
+  private readonly peers = new Set<Peer>();
+  private server: Server | undefined;
+  private retryTimer: NodeJS.Timeout | undefined;
+  private isClosing = false;
+
+  constructor(
+    private readonly context: RoleContext,
+    private readonly limits: Limits,
+  ) {
+    const { socket } = context.options;
+    const { Role, peerTypes } = KINDS[socket];
+    this.role = new Role(context);
+    this.terms = {
+      type: socket.toUpperCase(),
+      peerTypes,
+      maxMessageBytes: limits.maxMessageBytes + SPARE_BYTES,
+      maxFrames: MAX_FRAMES,
+    };
+  }
+
+  /** Resolves to the real address. It does not wait for a peer. */
+  async open(address: Address): Promise<string> {
+    await this.role.start?.();
+    if (this.context.options.bind === undefined) {
+      this.connect(address);
+      return formatAddress(address);
+    }
+    const server = await listen(address, (socket) => this.accept(socket), this.limits.ipcMode);
+    this.server = server.on("error", (error) => this.context.tally.refused(error.message));
+    return formatAddress(address.scheme === "tcp" ? { ...address, port: portOf(server) } : address);
+  }
+
+  /** Finishes the work in hand, for up to this long. Rejects as its client's `close` does. */
+  async close(timeoutMs: number): Promise<void> {
+    const endsAt = clockMs() + timeoutMs;
+    this.isClosing = true;
+    clearTimeout(this.retryTimer);
+    this.server?.close();
+    await new Promise<void>((resolve) => {
+      const cancelTimeout = startTimeout(timeoutMs, resolve);
+      void this.windDown().then(cancelTimeout).then(resolve);
+    });
+    for (const peer of this.peers) peer.destroy();
+    await this.peersEnded();
+    const leftMs = Math.max(MIN_CLIENT_CLOSE_MS, endsAt - clockMs());
+    await this.context.client.close({ timeoutMs: leftMs });
+  }
+
+  private async windDown(): Promise<void> {
+    await this.role.finish();
+    for (const peer of this.peers) peer.close();
+    await this.peersEnded();
+  }
+
+  private async peersEnded(): Promise<void> {
+    await Promise.all(Array.from(this.peers, (peer) => peer.ended));
+  }
+
+  private accept(socket: Socket): void {
+    const { maxClients } = this.limits;
+    if (this.peers.size < maxClients) return void this.add(socket);
+    socket.destroy();
+    this.context.tally.refused(`maxClients is ${maxClients}`);
+  }
+
+  private connect(address: Address): void {
+    void this.add(openSocket(address)).then(() => {
+      if (!this.isClosing) this.retryTimer = setTimeout(() => this.connect(address), RECONNECT_MS);
+    });
+  }
+
+  /** Resolves when the peer has ended. */
+  private async add(socket: Socket): Promise<void> {
+    const peer = new Peer(socket, this.terms, this.context.tally, (ready) => {
+      if (!this.isClosing) return this.role.join(ready);
+      ready.close();
+      return {};
+    });
+    this.peers.add(peer);
+    await peer.ended;
+    this.peers.delete(peer);
+  }
+}
