@@ -17,6 +17,8 @@ export const DRIVERS = {
   redisPubSub: async (options) => (await import("./redis.js")).redisPubSub(options),
   redisStreams: async (options) => (await import("./redis.js")).redisStreams(options),
   relay: async (options) => (await import("./relay.js")).relay(options),
+  zeromq: async (options) => (await import("./zeromq.js")).zeromq(options),
+  zeromqGateway: async (options) => (await import("./zeromq.js")).zeromqGateway(options),
 } satisfies Record<string, Open>;
 
 export type DriverName = keyof typeof DRIVERS;

@@ -12,6 +12,7 @@ import { SCALE } from "./scale";
 import { SOCKET_IO } from "./socket-io";
 import { KEYS, THROUGHPUT } from "./throughput";
 import { TIMER } from "./timer";
+import { ZEROMQ } from "./zeromq";
 
 export const WORKLOADS: Workload[] = [
   ...THROUGHPUT,
@@ -24,6 +25,7 @@ export const WORKLOADS: Workload[] = [
   ...DJANGO,
   ...NESTJS,
   SOCKET_IO,
+  ZEROMQ,
   ...CLUSTER,
   ...DURABLE,
   ...RESTART,

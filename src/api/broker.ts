@@ -294,6 +294,7 @@ export type WarningKind =
   | "dmb.undeliverable"
   | "zeromq.dropped"
   | "zeromq.refused"
+  | "zeromq.unreachable"
   | "takeoverFailed"
   | "uncrossed"
   | "cluster.away"

@@ -10,6 +10,11 @@ import * as zmtp from "../wire/zmtp";
 const MAX_COPIED_BYTES = 1024;
 const HANDSHAKE_MS = 30_000;
 const KEEPALIVE_MS = 10_000;
+/** ZMTP 3.1 has commands for what 3.0 sends as a message that starts with this byte. */
+const SUBSCRIPTION_BYTES = new Map([
+  ["CANCEL", Uint8Array.of(0)],
+  ["SUBSCRIBE", Uint8Array.of(1)],
+]);
 
 /** What this end of a connection is, and what it accepts. */
 export interface SocketTerms {
@@ -33,7 +38,7 @@ export class MultipartConnection implements zmtp.ZmtpListener {
   isReady = false;
   private readonly reader = new zmtp.ZmtpReader(this);
   private readonly frames: Buffer[] = [];
-  private isGreeted = false;
+  private lastPong: Buffer | undefined;
   private violation: string | undefined;
   private readonly cancelHandshakeTimeout: () => void;
 
@@ -54,11 +59,6 @@ export class MultipartConnection implements zmtp.ZmtpListener {
         listener.closed(this.violation);
       })
       .write(zmtp.GREETING);
-  }
-
-  /** Whether the peer has greeted, and has not yet named its type. */
-  get isMidHandshake(): boolean {
-    return this.isGreeted && !this.isReady;
   }
 
   /** Whether part of a message has come. */
@@ -84,9 +84,14 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     socket.write(last, written);
   }
 
+  /** Answers the peer's last PING, if it has sent one. Any other traffic serves as well. */
+  pong(): void {
+    const { socket, lastPong } = this;
+    if (lastPong && socket.writable && !socket.writableNeedDrain) socket.write(lastPong);
+  }
+
   greeting(mechanism: string | undefined): void {
     if (mechanism !== "NULL") return this.disconnect("it does not speak ZMTP 3 without keys");
-    this.isGreeted = true;
     this.socket.write(zmtp.readyCommand(this.terms.routingId, this.terms.type));
   }
 
@@ -101,8 +106,11 @@ export class MultipartConnection implements zmtp.ZmtpListener {
       this.isReady = true;
       this.cancelHandshakeTimeout();
       this.listener.ready?.();
-    } else if (name === "PING" && !this.socket.writableNeedDrain) {
-      this.socket.write(zmtp.pongCommand(data));
+    } else if (name === "PING") {
+      this.lastPong = zmtp.pongCommand(data);
+      this.pong();
+    } else if (this.terms.type === "PUB" && SUBSCRIPTION_BYTES.has(name)) {
+      this.frame(Buffer.concat([SUBSCRIPTION_BYTES.get(name)!, data]), false);
     }
   }
 

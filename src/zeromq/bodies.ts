@@ -21,7 +21,10 @@ export function toBody(frames: Buffer[], json: boolean): unknown {
   return json ? [...frames.slice(0, -1), parseJson(frames.at(-1)!)] : frames;
 }
 
-function jsonValue(_key: string, value: unknown): unknown {
+function jsonValue(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  // By now a Buffer's `toJSON` has replaced it in `value`.
+  const original = this[key];
+  if (isRaw(original)) return Buffer.from(original).toString("base64");
   // JSON.stringify would write it as {}.
   if (value instanceof Map) throw new Error("it has a map whose keys are not text");
   return typeof value === "bigint" ? String(value) : value;

@@ -8,6 +8,7 @@ const SUBSCRIBE_TO_ALL = [Uint8Array.of(1)];
 
 /** `pull` and `sub`: posts each message, and stops reading while too much is unconfirmed. */
 export class Intake implements Role {
+  readonly readsToEnd = true;
   private readonly peers = new Set<Peer>();
   /** In the order of their turns. */
   private readonly paused = new Set<Peer>();
@@ -32,7 +33,6 @@ export class Intake implements Role {
   }
 
   async finish(): Promise<void> {
-    for (const peer of this.peers) peer.close();
     await this.confirming;
   }
 

@@ -1,12 +1,15 @@
 import type { Socket } from "node:net";
 import { MultipartConnection, type SocketTerms } from "../transport/multipart-connection";
 import { Fifo } from "../util/fifo";
+import { clearInterval, setInterval } from "../util/timers";
 import type { Tally } from "./tally";
 
 /** Roughly what Node keeps for a write, besides its bytes. */
 const WRITE_OVERHEAD_BYTES = 128;
 /** With this much unwritten, a peer that can be waited for is given no more. */
 const SLOW_BYTES = 256 * 1024;
+/** A paused peer's PINGs go unread, so one that uses them is answered this often anyway. */
+const PONG_MS = 100;
 
 /** What a socket's role does with one of its peers. Neither method throws. */
 export interface PeerHandler {
@@ -27,6 +30,7 @@ export class Peer {
   private isDisconnected = false;
   private isClosing = false;
   private unwritten = 0;
+  private pongTimer: NodeJS.Timeout | undefined;
   private caughtUp: Promise<void> | undefined;
   private endWait: (() => void) | undefined;
   private markEnded!: () => void;
@@ -63,9 +67,10 @@ export class Peer {
     this.connection.send(frames, this.written);
   }
 
-  /** If it is slow: a promise that resolves once it has caught up or gone. */
+  /** If it is slow or going: a promise that resolves once it has caught up or gone. */
   room(): Promise<void> | undefined {
-    if (this.backlogBytes < SLOW_BYTES || this.unwritten === 0) return undefined;
+    const hasRoom = this.socket.writable && (this.backlogBytes < SLOW_BYTES || this.unwritten === 0);
+    if (hasRoom || this.isDisconnected) return undefined;
     return (this.caughtUp ??= new Promise((resolve) => (this.endWait = resolve)));
   }
 
@@ -73,18 +78,29 @@ export class Peer {
   pause(): void {
     this.isPaused = true;
     this.socket.pause();
+    if (!this.isDisconnected) this.pongTimer ??= setInterval(() => this.connection.pong(), PONG_MS);
   }
 
   resume(): void {
     this.isPaused = false;
     while (!this.isPaused && this.held.length > 0) this.handle(this.held.shift()!);
     if (this.isDisconnected && this.held.length === 0) this.markEnded();
-    if (!this.isPaused) this.socket.resume();
+    if (this.isPaused) return;
+    clearInterval(this.pongTimer);
+    this.pongTimer = undefined;
+    this.socket.resume();
   }
 
   /** Ends the connection of a peer that is at fault. */
   refuse(reason: string): void {
     this.connection.disconnect(reason);
+  }
+
+  /** Makes the peer end the connection, and reads on until it has, so that nothing is left unread. */
+  end(): void {
+    this.isClosing = true;
+    if (this.socket.connecting) this.socket.destroy();
+    else this.socket.end();
   }
 
   /** Ends the connection once all that was sent has been written. */
@@ -111,20 +127,27 @@ export class Peer {
   private readonly written = (error?: Error | null): void => {
     if (error || this.socket.destroyed) this.tally.dropped("Its peer's connection ended.");
     else this.tally.counts.sent++;
-    if (--this.unwritten > 0) return;
-    this.endWait?.();
-    this.caughtUp = this.endWait = undefined;
+    if (--this.unwritten === 0 && this.socket.writable) this.endWaitForRoom();
   };
 
+  private endWaitForRoom(): void {
+    this.endWait?.();
+    this.caughtUp = this.endWait = undefined;
+  }
+
   private disconnected(violation: string | undefined): void {
-    const { connection, tally } = this;
+    const { connection, socket, tally } = this;
     this.isDisconnected = true;
+    clearInterval(this.pongTimer);
     if (connection.isReady) tally.counts.connections--;
     if (violation) tally.refused(violation);
-    else if (connection.isMidHandshake && !this.isClosing)
-      tally.refused("it left during the handshake, as one of the wrong type does");
-    if (connection.isMidMessage) tally.dropped("Its connection ended before all of it was read.");
+    else if (!connection.isReady && socket.bytesRead > 0 && !this.isClosing)
+      tally.refused("it did not finish the handshake, as happens with the wrong type or with keys");
+    if (connection.isMidMessage || socket.readableLength > 0) {
+      tally.dropped("Its connection ended before it was read, and more may have been behind it.");
+    }
     this.handler?.disconnected?.();
+    this.endWaitForRoom();
     if (this.held.length === 0) this.markEnded();
   }
 }

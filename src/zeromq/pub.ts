@@ -7,8 +7,11 @@ import type { Peer, PeerHandler } from "./peer";
 import { MAX_PREFIX_BYTES, MAX_PREFIXES, Prefixes } from "./prefixes";
 import type { Role, RoleContext } from "./role";
 
-/** A subscriber that is this far behind misses messages, so that it holds up no other. */
-const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
+/**
+ * A subscriber that is this far behind misses messages, so that it holds up no other. It is twice
+ * what the broker may deliver at once.
+ */
+const MAX_BACKLOG_BYTES = 32 * 1024 * 1024;
 const PREFETCH = 8192;
 const CANCEL = 0;
 const SUBSCRIBE = 1;

@@ -13,6 +13,8 @@ export interface RoleContext {
 
 /** What one kind of socket does. */
 export interface Role {
+  /** Its peers await no answer, so at a close all that they have written is read before `finish`. */
+  readonly readsToEnd?: boolean;
   start?(): Promise<void>;
   /** A peer has finished its handshake. */
   join(peer: Peer): PeerHandler;

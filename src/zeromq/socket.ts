@@ -1,4 +1,5 @@
 import type { Server, Socket } from "node:net";
+import { messageOf } from "../api/errors";
 import type { SocketTerms } from "../transport/multipart-connection";
 import { type Address, formatAddress } from "../util/address";
 import { clockMs } from "../util/clock";
@@ -16,6 +17,9 @@ import { Router } from "./router";
 
 /** The same as libzmq's. */
 const RECONNECT_MS = 100;
+/** After any failure but that of a peer that is not up, such as an unknown host. */
+const SLOW_RECONNECT_MS = 1000;
+const PEER_IS_DOWN = ["ECONNREFUSED", "ENOENT"];
 const MAX_FRAMES = 1024;
 /** For a handshake, or a request's envelope. The client refuses a body that is over the limit. */
 const SPARE_BYTES = 1024;
@@ -27,14 +31,19 @@ const KINDS = {
   push: { Role: Push, peerTypes: ["PULL"] },
   sub: { Role: Intake, peerTypes: ["PUB", "XPUB"] },
   pub: { Role: Pub, peerTypes: ["SUB", "XSUB"] },
-  router: { Role: Router, peerTypes: ["REQ", "DEALER"] },
-  dealer: { Role: Dealer, peerTypes: ["REP", "ROUTER"] },
+  router: { Role: Router, peerTypes: ["REQ", "DEALER", "ROUTER"] },
+  dealer: { Role: Dealer, peerTypes: ["REP", "ROUTER", "DEALER"] },
 };
 
 export interface Limits {
   maxMessageBytes: number;
   maxClients: number;
   ipcMode: number;
+}
+
+/** TCP allows it when the system picks the absent peer's port for this end. */
+function isConnectedToItself({ localAddress, localPort, remoteAddress, remotePort }: Socket): boolean {
+  return localPort !== undefined && localPort === remotePort && localAddress === remoteAddress;
 }
 
 /** One entry of the `zeromq` option: its listener or its connection, and its peers. */
@@ -91,6 +100,10 @@ export class GatewaySocket {
   }
 
   private async windDown(): Promise<void> {
+    if (this.role.readsToEnd) {
+      for (const peer of this.peers) peer.end();
+      await this.peersEnded();
+    }
     await this.role.finish();
     for (const peer of this.peers) peer.close();
     await this.peersEnded();
@@ -108,15 +121,26 @@ export class GatewaySocket {
   }
 
   private connect(address: Address): void {
-    void this.add(openSocket(address)).then(() => {
-      if (!this.isClosing) this.retryTimer = setTimeout(() => this.connect(address), RECONNECT_MS);
+    let delayMs = RECONNECT_MS;
+    const failed = (error: NodeJS.ErrnoException): void => {
+      if (PEER_IS_DOWN.includes(error.code!)) return;
+      delayMs = SLOW_RECONNECT_MS;
+      this.context.tally.unreachable(messageOf(error));
+    };
+    const socket = openSocket(address).once("error", failed);
+    socket.once("connect", () => {
+      socket.off("error", failed);
+      if (isConnectedToItself(socket)) socket.resetAndDestroy();
+    });
+    void this.add(socket).then(() => {
+      if (!this.isClosing) this.retryTimer = setTimeout(() => this.connect(address), delayMs);
     });
   }
 
   /** Resolves when the peer has ended. */
   private async add(socket: Socket): Promise<void> {
     const peer = new Peer(socket, this.terms, this.context.tally, (ready) => {
-      if (!this.isClosing) return this.role.join(ready);
+      if (!this.isClosing || this.role.readsToEnd) return this.role.join(ready);
       ready.close();
       return {};
     });

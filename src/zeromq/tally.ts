@@ -16,6 +16,10 @@ export class Tally {
     for (let each = 0; each < count; each++) this.host.warn("zeromq.dropped", text);
   }
 
+  unreachable(reason: string): void {
+    this.host.warn("zeromq.unreachable", `${this.label} cannot connect: ${reason}.`);
+  }
+
   refused(reason: string): void {
     this.counts.refused++;
     this.host.warn("zeromq.refused", `${this.label} refused a peer: ${reason}.`);
