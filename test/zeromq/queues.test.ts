@@ -1,0 +1,153 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { frameStart } from "#internal/wire/zmtp";
+import { eventually } from "../support/brokers";
+import { bodiesIn, newDataDir } from "../support/durability";
+import { socketPath } from "../support/faults";
+import { collect, range, receiveBodies, sendAll, statsReach } from "../support/messages";
+import { startNats } from "../support/nats";
+import { ANY_PORT, bytes, nodePeer, pythonPeer, rawPeer, startGateway } from "../support/zeromq";
+
+const numbersIn = (bodies: unknown[]) => bodies.map((body) => Number(String(body)));
+/** The gateway stops reading at 8 KiB of unconfirmed posts. */
+const SMALL = { capacity: 10, maxMessageBytes: 16_384, maxOutboxBytes: 65_536 };
+
+test.each(["tcp", "ipc"])(
+  "all that a PUSH sent over %s is queued, though it exited while the channel was full",
+  async (scheme) => {
+    const bind = scheme === "tcp" ? ANY_PORT : `ipc://${socketPath()}`;
+    const { broker, client, url, reaches } = await startGateway("pull", { bind }, SMALL);
+    const peer = pythonPeer("PUSH");
+    await peer.connect(url);
+    await peer.count(1500, 100);
+    expect(await peer.exit()).toMatchObject({ code: 0 });
+    await statsReach(broker, { queued: 10 });
+    const bodies = await collect(client, "work");
+    await eventually(() => expect(numbersIn(bodies)).toEqual(range(1500)));
+    await reaches({ connections: 0, dropped: 0 });
+  },
+);
+
+test("a full channel stops the reading, until the PUSH itself must wait", async () => {
+  const { broker, client, join } = await startGateway("pull", {}, { capacity: 10 });
+  const peer = await join(nodePeer("PUSH", { sendHighWaterMark: 10, sendTimeout: 200 }));
+  let sent = 0;
+  await expect(async () => {
+    for (; sent < 2000; sent++) await peer.send(String(sent).padEnd(65_536));
+  }).rejects.toMatchObject({ code: "EAGAIN" });
+  expect((await broker.stats()).zeromq.received).toBeLessThan(50);
+  expect(numbersIn(await receiveBodies(client, "work", sent))).toEqual(range(sent));
+});
+
+test("a PUSH with heartbeats keeps its connection while the channel is full", async () => {
+  const { client, join, reaches } = await startGateway("pull", {}, SMALL);
+  const peer = nodePeer("PUSH", { heartbeatInterval: 20, heartbeatTimeout: 2000 });
+  let disconnects = 0;
+  peer.socket.events.on("disconnect", () => disconnects++);
+  await join(peer);
+  // The time is the subject here: several heartbeats, and then more than their timeout.
+  await sleep(300);
+  for (const number of range(200)) await peer.send(String(number).padEnd(1000));
+  await sleep(2300);
+  expect(numbersIn(await receiveBodies(client, "work", 200))).toEqual(range(200));
+  await reaches({ connections: 1, dropped: 0 });
+  expect(disconnects).toBe(0);
+});
+
+test("what waits for room past its TTL is dropped and counted", async () => {
+  const { broker, join, warnings } = await startGateway("pull", {}, { capacity: 1, ttlMs: 100 });
+  const holder = await broker.connect();
+  await holder.send("work", "in the way", { ttlMs: Infinity });
+  const peer = await join(nodePeer("PUSH"));
+  for (const text of ["a", "b", "c"]) await peer.send(text);
+  await statsReach(broker, { queued: 1, zeromq: { dropped: 3 } });
+  expect(warnings.join()).toMatch(/zeromq.dropped: The ZeroMQ pull socket for "work".*full/);
+});
+
+test("close stores all that a PUSH has written, and a PULL gets it after a restart", async () => {
+  const dataDir = newDataDir();
+  const first = await startGateway("pull", {}, { ...SMALL, capacity: 5000, dataDir });
+  const producer = await rawPeer(first.url, "PUSH");
+  await first.reaches({ connections: 1 });
+  // All of it is unread when the close begins.
+  const frames = range(1500).map((number) => frameStart(100, bytes(String(number).padEnd(100))));
+  producer.resume().write(Buffer.concat(frames));
+  await first.broker.close({ timeoutMs: 30_000 });
+
+  const second = await startGateway("push", {}, { dataDir });
+  expect(numbersIn(await bodiesIn(second.client, "work"))).toEqual(range(1500));
+  const worker = await second.join(nodePeer("PULL"));
+  for (const number of range(1500)) expect(Number(await worker.receive())).toBe(number);
+});
+
+test("a close that finds no room rejects, and warns of what it gave up", async () => {
+  const { broker, join, warnings } = await startGateway("pull", {}, SMALL);
+  await (await join(pythonPeer("PUSH"))).count(500, 100);
+  await statsReach(broker, { queued: 10 });
+  await eventually(async () => expect((await broker.stats()).zeromq.received).toBeGreaterThan(20));
+  await expect(broker.close({ timeoutMs: 50 })).rejects.toThrow(/messages were lost/);
+  expect(warnings.join()).toMatch(/zeromq.dropped/);
+});
+
+test("with no PULL messages stay queued, before the first and after the last", async () => {
+  const { broker, client, join } = await startGateway("push");
+  await client.send("work", "early");
+  const peer = await join(nodePeer("PULL"));
+  expect(await peer.receive()).toEqual(["early"]);
+  peer.socket.close();
+  await statsReach(broker, { subscriptions: 0 });
+  await client.send("work", "late");
+  expect(await (await join(nodePeer("PULL"))).receive()).toEqual(["late"]);
+});
+
+const JOB = Buffer.alloc(65_536);
+
+/** A PULL that has stopped reading, and a queue of more than the system's buffers hold. */
+async function startStalled(options = {}) {
+  const gateway = await startGateway("push", {}, options);
+  const stalled = await rawPeer(gateway.url, "PULL");
+  await statsReach(gateway.broker, { subscriptions: 1 });
+  await sendAll(gateway.client, "work", Array(400).fill(JOB));
+  await eventually(async () => expect((await gateway.broker.stats()).zeromq.sent).not.toBe(0));
+  return { ...gateway, stalled };
+}
+
+test("a PULL that stops reading leaves the rest of the queue to another", async () => {
+  const { broker, join } = await startStalled();
+  const worker = await join(nodePeer("PULL"));
+  let taken = 0;
+  void (async () => {
+    for await (const _ of worker.socket) taken++;
+  })();
+  await statsReach(broker, { queued: 0, inFlight: 0 });
+  await eventually(() => expect(taken).toBeGreaterThan(200));
+});
+
+test("a PULL that dies loses only what was written for it, and each message is accounted for", async () => {
+  const { broker, stalled } = await startStalled();
+  stalled.resetAndDestroy();
+  await statsReach(broker, { subscriptions: 0, inFlight: 0, zeromq: { connections: 0 } });
+  const { queued, zeromq } = await broker.stats();
+  expect(queued + zeromq.sent + zeromq.dropped).toBe(400);
+  expect(zeromq.dropped).toBeLessThanOrEqual(5);
+});
+
+test("close puts back what was fetched for a PULL and not written", async () => {
+  const dataDir = newDataDir();
+  const { broker, stalled } = await startStalled({ dataDir });
+  const closed = broker.close({ timeoutMs: 30_000 });
+  let written = 0;
+  for await (const chunk of stalled) written += chunk.length;
+  await closed;
+  const { queued } = await (await startGateway("push", {}, { dataDir })).broker.stats();
+  expect(queued).toBeGreaterThan(200);
+  expect(queued + Math.floor(written / (JOB.length + 9))).toBe(400);
+});
+
+test("a PUSH on one broker of a cluster feeds a PULL on another", async () => {
+  const cluster = { servers: (await startNats()).url, channels: ["work"] };
+  const [a, b] = [await startGateway("pull", {}, { cluster }), await startGateway("push", {}, { cluster })];
+  const [producer, worker] = [await a.join(nodePeer("PUSH")), await b.join(nodePeer("PULL"))];
+  for (const number of range(200)) await producer.send("job", String(number));
+  for (const number of range(200)) expect(await worker.receive()).toEqual(["job", String(number)]);
+});
