@@ -102,17 +102,23 @@ export interface DmbOptions {
 
 /** One socket for plain ZeroMQ programs. It takes either `bind` or `connect`. See docs/zeromq.md. */
 export interface ZeromqSocketOptions {
-  /** The broker's own socket type: "pull" is for PUSH peers, and so on. */
+  /** The broker's own socket type: `"pull"` is for PUSH peers, and so on. */
   socket: "pull" | "push" | "sub" | "pub" | "router" | "dealer";
   /** The channel (pull, push), the group (sub, pub) or the responder's name (router, dealer). */
   name: string;
-  /** A tcp:// or ipc:// address to listen on. Port 0 picks a free port. Any but loopback needs `insecure`. */
+  /** A `tcp://` or `ipc://` address to listen on. Port 0 picks a free port. Any but loopback needs `insecure`. */
   bind?: string;
-  /** A peer's tcp:// or ipc:// address. It is tried again whenever there is no connection. */
+  /** In place of `bind`: a peer's address. It is tried every 100 ms while there is no connection. */
   connect?: string;
-  /** Parses the last frame of each message that comes in as JSON. Default false. */
+  /**
+   * Parses the last frame of each message that comes in as JSON.
+   * @defaultValue `false`
+   */
   json?: boolean;
-  /** For "router": how long a request waits for its reply. Default 5000. */
+  /**
+   * For `"router"`: how long a request waits for its reply.
+   * @defaultValue 5 s
+   */
   timeoutMs?: number;
 }
 
@@ -263,7 +269,7 @@ export interface BrokerOptions {
   ipcMode?: number;
   /** Opens the ports of django-message-broker, for its Python clients. See docs/dmb.md. */
   dmb?: DmbOptions;
-  /** Sockets through which plain ZeroMQ programs reach channels, groups and responders. */
+  /** Sockets through which plain ZeroMQ programs reach channels, groups and responders. See docs/zeromq.md. */
   zeromq?: readonly ZeromqSocketOptions[];
   /** Serves `/metrics` for Prometheus, and `/healthz`. See docs/operations.md#metrics. */
   metrics?: MetricsOptions;

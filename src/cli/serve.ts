@@ -24,8 +24,10 @@ function optionBlamedBy(message: string, options: BrokerOptions): Path | undefin
     ...[listen].flat().map((url, at) => ({ url, path: Array.isArray(listen) ? ["listen", at] : ["listen"] })),
     ...zeromq.map(({ bind, connect }, at) => ({ url: bind ?? connect!, path: ["zeromq", at] })),
   ];
+  // The advice has the default address as its example.
+  const [problem = ""] = message.split(" Write it as ");
   // Of two addresses that start alike, the longer is the one that was named.
-  const [named] = urls.filter(({ url }) => message.includes(withoutSecrets(url))).sort((a, b) => b.url.length - a.url.length);
+  const [named] = urls.filter(({ url }) => problem.includes(withoutSecrets(url))).sort((a, b) => b.url.length - a.url.length);
   if (named) return named.path;
   for (const [key, section] of Object.entries(options)) {
     if (!isObject(section)) continue;

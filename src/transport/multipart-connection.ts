@@ -84,7 +84,7 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     socket.write(last, written);
   }
 
-  /** Answers the peer's last PING, if it has sent one. Any other traffic serves as well. */
+  /** Answers the peer's last PING, if it has sent one. */
   pong(): void {
     const { socket, lastPong } = this;
     if (lastPong && socket.writable && !socket.writableNeedDrain) socket.write(lastPong);

@@ -21,6 +21,7 @@ const TOO_MANY = `it has over ${MAX_PREFIXES} subscriptions, or ${MAX_PREFIX_BYT
 export class Pub implements Role {
   private readonly subscribers = new Map<Peer, Prefixes>();
   private subscription: Subscription | undefined;
+  private handled = 0;
 
   constructor(private readonly context: RoleContext) {}
 
@@ -48,13 +49,26 @@ export class Pub implements Role {
   }
 
   async finish(): Promise<void> {
-    // What was sent to the group before `close` arrives ahead of this answer.
-    await this.context.client.stats().catch(() => {});
-    await new Promise((resolve) => setImmediate(resolve));
+    // It fails only if the broker has, and then nothing more can come.
+    await this.catchUp().catch(() => {});
     await this.subscription?.unsubscribe();
   }
 
+  /** Waits for what the group had been sent before now, even if its senders carry on. */
+  private async catchUp(): Promise<void> {
+    const { client } = this.context;
+    const { queued, inFlight } = await client.stats();
+    const atMost = this.handled + queued + inFlight + PREFETCH;
+    for (let before = -1; before < this.handled && this.handled < atMost; ) {
+      before = this.handled;
+      // What the broker has for this client arrives ahead of an answer.
+      await client.stats();
+      await new Promise((resolve) => setImmediate(resolve));
+    }
+  }
+
   private publish(body: EncodedBody): void {
+    this.handled++;
     if (this.subscribers.size === 0) return;
     const { tally } = this.context;
     let frames: Uint8Array[];

@@ -81,7 +81,7 @@ test("a SUB with too many prefixes is cut off", async () => {
 
 test("what was sent to the group before a close is still published", async () => {
   const { broker, client, join, reaches } = await startGateway("pub");
-  const peer = await join(nodePeer("SUB", { receiveHighWaterMark: 0, receiveTimeout: 10_000 }));
+  const peer = await join(nodePeer("SUB", { receiveHighWaterMark: 0 }));
   peer.subscribe("");
   await reaches({ received: 1 });
   for (const number of range(20_000)) client.groupPost("work", number);

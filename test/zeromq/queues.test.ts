@@ -19,11 +19,12 @@ test.each(["tcp", "ipc"])(
     const { broker, client, url, reaches } = await startGateway("pull", { bind }, SMALL);
     const peer = pythonPeer("PUSH");
     await peer.connect(url);
-    await peer.count(1500, 100);
+    // More than one read takes, and less than the system's buffers hold.
+    await peer.count(700, 100);
     expect(await peer.exit()).toMatchObject({ code: 0 });
     await statsReach(broker, { queued: 10 });
     const bodies = await collect(client, "work");
-    await eventually(() => expect(numbersIn(bodies)).toEqual(range(1500)));
+    await eventually(() => expect(numbersIn(bodies)).toEqual(range(700)));
     await reaches({ connections: 0, dropped: 0 });
   },
 );
