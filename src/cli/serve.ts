@@ -21,13 +21,17 @@ function optionBlamedBy(message: string, options: BrokerOptions): Path | undefin
   if (message.startsWith("The data directory ")) return ["dataDir"];
   const { listen = [], zeromq = [] } = options;
   const urls = [
-    ...[listen].flat().map((url, at) => ({ url, path: Array.isArray(listen) ? ["listen", at] : ["listen"] })),
+    ...[listen]
+      .flat()
+      .map((url, at) => ({ url, path: Array.isArray(listen) ? ["listen", at] : ["listen"] })),
     ...zeromq.map(({ bind, connect }, at) => ({ url: bind ?? connect!, path: ["zeromq", at] })),
   ];
   // The advice has the default address as its example.
   const [problem = ""] = message.split(" Write it as ");
   // Of two addresses that start alike, the longer is the one that was named.
-  const [named] = urls.filter(({ url }) => problem.includes(withoutSecrets(url))).sort((a, b) => b.url.length - a.url.length);
+  const [named] = urls
+    .filter(({ url }) => problem.includes(withoutSecrets(url)))
+    .sort((a, b) => b.url.length - a.url.length);
   if (named) return named.path;
   for (const [key, section] of Object.entries(options)) {
     if (!isObject(section)) continue;
@@ -136,7 +140,13 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   const { endpoints, dmbEndpoint, metricsUrl } = broker;
   const { dataDir, zeromq } = settings.values as BrokerOptions;
   const zeromqEndpoints = zeromq && broker.zeromqEndpoints;
-  const addresses = JSON.stringify({ endpoints, dmbEndpoint, zeromqEndpoints, metricsUrl, dataDir });
+  const addresses = JSON.stringify({
+    endpoints,
+    dmbEndpoint,
+    zeromqEndpoints,
+    metricsUrl,
+    dataDir,
+  });
   await print(flags.json ? [addresses] : describe(broker, settings.values));
   await stopped;
   await logDiscarded(broker, settings.values);

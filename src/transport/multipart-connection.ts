@@ -122,7 +122,8 @@ export class MultipartConnection implements zmtp.ZmtpListener {
     frames.push(body);
     if (hasMore) {
       // After the last frame allowed, even an empty one is too much.
-      reader.maxFrameBytes = frames.length === terms.maxFrames ? -1 : reader.maxFrameBytes - body.length;
+      reader.maxFrameBytes =
+        frames.length === terms.maxFrames ? -1 : reader.maxFrameBytes - body.length;
     } else {
       reader.maxFrameBytes = terms.maxMessageBytes;
       this.listener.message(frames.splice(0));

@@ -73,7 +73,7 @@ export function readyCommand(
 
 /** The socket type that a READY's data names, if it names one. */
 export function socketTypeOf(readyData: Buffer): string | undefined {
-  for (let at = 0; at < readyData.length; ) {
+  for (let at = 0; at < readyData.length;) {
     const sizeAt = at + 1 + readyData[at]!;
     if (sizeAt + 4 > readyData.length) break;
     const name = readyData.toString("latin1", at + 1, sizeAt);

@@ -41,7 +41,9 @@ export class Intake implements Role {
     let hasRoom: boolean;
     try {
       const body = toBody(frames, options.json === true);
-      hasRoom = this.isGroup ? client.groupPost(options.name, body) : client.post(options.name, body);
+      hasRoom = this.isGroup
+        ? client.groupPost(options.name, body)
+        : client.post(options.name, body);
     } catch (error) {
       return tally.dropped(messageOf(error));
     }

@@ -69,7 +69,8 @@ export class Peer {
 
   /** If it is slow or going: a promise that resolves once it has caught up or gone. */
   room(): Promise<void> | undefined {
-    const hasRoom = this.socket.writable && (this.backlogBytes < SLOW_BYTES || this.unwritten === 0);
+    const hasRoom =
+      this.socket.writable && (this.backlogBytes < SLOW_BYTES || this.unwritten === 0);
     if (hasRoom || this.isDisconnected) return undefined;
     return (this.caughtUp ??= new Promise((resolve) => (this.endWait = resolve)));
   }

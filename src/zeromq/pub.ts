@@ -59,7 +59,7 @@ export class Pub implements Role {
     const { client } = this.context;
     const { queued, inFlight } = await client.stats();
     const atMost = this.handled + queued + inFlight + PREFETCH;
-    for (let before = -1; before < this.handled && this.handled < atMost; ) {
+    for (let before = -1; before < this.handled && this.handled < atMost;) {
       before = this.handled;
       // What the broker has for this client arrives ahead of an answer.
       await client.stats();

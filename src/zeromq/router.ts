@@ -57,7 +57,10 @@ export class Router implements Role {
     const { client, options } = this.context;
     const { name, json = false, timeoutMs } = options;
     try {
-      const reply: unknown = await client.request(name, toBody(frames, json), { signal, timeoutMs });
+      const reply: unknown = await client.request(name, toBody(frames, json), {
+        signal,
+        timeoutMs,
+      });
       return toFrames(reply as EncodedBody | undefined);
     } catch (error) {
       return errorFrames(String((error as HeadraceError).code), messageOf(error));

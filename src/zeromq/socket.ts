@@ -42,7 +42,12 @@ export interface Limits {
 }
 
 /** TCP allows it when the system picks the absent peer's port for this end. */
-function isConnectedToItself({ localAddress, localPort, remoteAddress, remotePort }: Socket): boolean {
+function isConnectedToItself({
+  localAddress,
+  localPort,
+  remoteAddress,
+  remotePort,
+}: Socket): boolean {
   return localPort !== undefined && localPort === remotePort && localAddress === remoteAddress;
 }
 

@@ -27,10 +27,14 @@ async function outcomeOf(chunks) {
   const [socket] = await once(server, "connection");
   const messages = [];
   const violation = await new Promise((closed) => {
-    new MultipartConnection(socket, {
-      message: (frames) => messages.push(frames.map((frame) => frame.length)),
-      closed,
-    }, SERVER_TERMS);
+    new MultipartConnection(
+      socket,
+      {
+        message: (frames) => messages.push(frames.map((frame) => frame.length)),
+        closed,
+      },
+      SERVER_TERMS,
+    );
   });
   await clientClosed;
   return { messages, violation, replied: Buffer.concat(replies).toString("latin1") };

@@ -15,7 +15,10 @@ test("a body goes out as bytes, UTF-8 or JSON", async () => {
     [{ id: 2n ** 63n - 1n }, ['{"id":"9223372036854775807"}']],
     [[], ["[]"]],
     [["a", "b"], ['["a","b"]']],
-    [[bytes("topic"), "text", { n: 1 }], ["topic", "text", '{"n":1}']],
+    [
+      [bytes("topic"), "text", { n: 1 }],
+      ["topic", "text", '{"n":1}'],
+    ],
     [{ at: new Date(0), data: bytes("hi") }, ['{"at":"1970-01-01T00:00:00.000Z","data":"aGk="}']],
     [{ data: new Uint8Array(300) }, [`{"data":"${"A".repeat(400)}"}`]],
   ];
@@ -29,7 +32,8 @@ test("json parses the last frame, and a message that is not JSON is dropped alon
   const { broker, client, join, reaches, warnings } = await startGateway("pull", { json: true });
   const peer = await join(nodePeer("PUSH"));
   const deep = "[".repeat(500) + "]".repeat(500);
-  for (const text of ['{"n":1}', "{secret", "", '"\xff"', deep, "\xef\xbb\xbfnull"]) await peer.send(text);
+  for (const text of ['{"n":1}', "{secret", "", '"\xff"', deep, "\xef\xbb\xbfnull"])
+    await peer.send(text);
   await peer.send("topic", "[2]");
   expect(await receiveBodies(client, "work", 3)).toEqual([{ n: 1 }, null, [bytes("topic"), [2]]]);
   await reaches({ received: 7, dropped: 4 });

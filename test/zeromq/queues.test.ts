@@ -147,7 +147,10 @@ test("close puts back what was fetched for a PULL and not written", async () => 
 
 test("a PUSH on one broker of a cluster feeds a PULL on another", async () => {
   const cluster = { servers: (await startNats()).url, channels: ["work"] };
-  const [a, b] = [await startGateway("pull", {}, { cluster }), await startGateway("push", {}, { cluster })];
+  const [a, b] = [
+    await startGateway("pull", {}, { cluster }),
+    await startGateway("push", {}, { cluster }),
+  ];
   const [producer, worker] = [await a.join(nodePeer("PUSH")), await b.join(nodePeer("PULL"))];
   for (const number of range(200)) await producer.send("job", String(number));
   for (const number of range(200)) expect(await worker.receive()).toEqual(["job", String(number)]);

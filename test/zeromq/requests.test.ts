@@ -8,13 +8,16 @@ test.each([
   ["a DEALER with an empty delimiter", "DEALER", {}, [""]],
   ["a DEALER without one", "DEALER", {}, []],
   ["a proxy's DEALER", "DEALER", {}, ["hop 1", "hop 2", ""]],
-])("%s gets its envelope back, and the responder does not see it", async (_, type, options, envelope) => {
-  const { client, join } = await startGateway("router");
-  await client.respond("work", (body) => `${Buffer.isBuffer(body)} ${body}`);
-  const peer = await join(nodePeer(type, options));
-  await peer.send(...envelope, "hello");
-  expect(await peer.receive()).toEqual([...envelope, "true hello"]);
-});
+])(
+  "%s gets its envelope back, and the responder does not see it",
+  async (_, type, options, envelope) => {
+    const { client, join } = await startGateway("router");
+    await client.respond("work", (body) => `${Buffer.isBuffer(body)} ${body}`);
+    const peer = await join(nodePeer(type, options));
+    await peer.send(...envelope, "hello");
+    expect(await peer.receive()).toEqual([...envelope, "true hello"]);
+  },
+);
 
 test("a DEALER has at most 64 requests open, and gets its replies in order", async () => {
   const { client, join } = await startGateway("router", { json: true, timeoutMs: 60_000 });
@@ -117,5 +120,8 @@ test.each(["ROUTER", "DEALER"])("a %s serves as a REP does", async (type) => {
   const serve = async (reply: string) => peer.send(...(await peer.receive()).slice(0, -1), reply);
   const [reply] = await Promise.all([client.request("work", 1), serve('{"ok":true}')]);
   expect(reply).toEqual({ ok: true });
-  await Promise.all([expectError(client.request("work", 1), "REMOTE_ERROR", /not JSON/), serve("{")]);
+  await Promise.all([
+    expectError(client.request("work", 1), "REMOTE_ERROR", /not JSON/),
+    serve("{"),
+  ]);
 });

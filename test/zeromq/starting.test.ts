@@ -26,15 +26,24 @@ test.each([
 
 test("beside security, the sockets need insecure", async () => {
   const { secretKey, publicKey } = generateKeyPair();
-  const options = { security: { secretKey, clients: [publicKey] }, zeromq: [pull({ bind: ANY_PORT })] };
+  const options = {
+    security: { secretKey, clients: [publicKey] },
+    zeromq: [pull({ bind: ANY_PORT })],
+  };
   await expectError(Broker.start(options), "INVALID_OPTION", /a way round `security`/);
-  expect(closing(await Broker.start({ ...options, insecure: true })).zeromqEndpoints).toHaveLength(1);
+  expect(closing(await Broker.start({ ...options, insecure: true })).zeromqEndpoints).toHaveLength(
+    1,
+  );
 });
 
 test("a port in use leaves nothing open", async () => {
   const { url } = await startGateway("pull");
   const path = socketPath();
-  const zeromq = [{ bind: `ipc://${path}` }, { connect: `ipc://${path}.absent` }, { bind: url }].map(pull);
+  const zeromq = [
+    { bind: `ipc://${path}` },
+    { connect: `ipc://${path}.absent` },
+    { bind: url },
+  ].map(pull);
   const program = `require("headrace").Broker.start(${JSON.stringify({ zeromq })})
     .catch((error) => console.log(error.code, error.message))`;
   const { code, stdout } = await runNode(["-e", program]).exited;
@@ -73,7 +82,9 @@ test("a socket connects again after its peer dies", async () => {
 });
 
 test("an address that can never be reached gets a warning", async () => {
-  const { warnings } = await startGateway("pull", { connect: `ipc://${scratchFile("file", "")}/x` });
+  const { warnings } = await startGateway("pull", {
+    connect: `ipc://${scratchFile("file", "")}/x`,
+  });
   await eventually(() => expect(warnings[0]).toMatch(/^zeromq.unreachable: .*ENOTDIR/));
 });
 

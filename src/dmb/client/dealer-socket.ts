@@ -128,7 +128,11 @@ export class DealerSocket {
       message: (frames: Buffer[]): void => this.read(frames),
       closed: (violation: string | undefined): void => this.closed(violation),
     };
-    this.connection = new MultipartConnection(connect({ host, port }), listener, clientTerms(this.routingId));
+    this.connection = new MultipartConnection(
+      connect({ host, port }),
+      listener,
+      clientTerms(this.routingId),
+    );
   }
 
   private write(pending: PendingRequest): void {

@@ -36,13 +36,17 @@ export class Peer {
     private readonly socket: Socket,
     private readonly listener: PeerListener,
   ) {
-    this.connection = new MultipartConnection(socket, {
-      message: (frames) => void this.work(frames),
-      closed: (violation) => {
-        listener.closed(this, violation ?? this.violation);
-        this.drained();
+    this.connection = new MultipartConnection(
+      socket,
+      {
+        message: (frames) => void this.work(frames),
+        closed: (violation) => {
+          listener.closed(this, violation ?? this.violation);
+          this.drained();
+        },
       },
-    }, SERVER_TERMS);
+      SERVER_TERMS,
+    );
     socket.on("drain", () => this.drained());
   }
 

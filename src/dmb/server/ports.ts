@@ -16,7 +16,12 @@ export async function listenOnPair(
     const next = portOf(data) + 1;
     try {
       if (next <= 65535) {
-        return [data, await listen({ scheme: "tcp", host, port: next }, (socket) => accept("signalling", socket))];
+        return [
+          data,
+          await listen({ scheme: "tcp", host, port: next }, (socket) =>
+            accept("signalling", socket),
+          ),
+        ];
       }
     } catch (error) {
       if (port !== 0 || (error as HeadraceError).code !== "ADDRESS_IN_USE") {
