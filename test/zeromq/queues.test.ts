@@ -118,7 +118,7 @@ test("a PULL that stops reading leaves the rest of the queue to another", async 
   const worker = await join(nodePeer("PULL"));
   let taken = 0;
   void (async () => {
-    for await (const _ of worker.socket) taken++;
+    for await (const frames of worker.socket) taken += frames.length;
   })();
   await statsReach(broker, { queued: 0, inFlight: 0 });
   await eventually(() => expect(taken).toBeGreaterThan(200));
