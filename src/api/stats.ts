@@ -145,11 +145,11 @@ export interface ZeromqStats {
   connections: number;
   /** Whole messages from peers, subscriptions included. */
   received: number;
-  /** Messages that the system took for peers. */
+  /** Messages that were written to peers. */
   sent: number;
-  /** Messages that the gateway could not pass on, in either direction. */
+  /** Messages that the gateway could not pass on, in either direction. All that was unread on a broken connection counts as one. */
   dropped: number;
-  /** Connections that were turned away or cut off. */
+  /** Connections that were turned away or cut, such as that of a peer of the wrong type. */
   refused: number;
 }
 

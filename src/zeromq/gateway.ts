@@ -18,7 +18,7 @@ export class Gateway implements Extension {
   static async start(
     host: ExtensionHost,
     sockets: readonly ZeromqSocketOptions[],
-    settings: Limits & { insecure: boolean },
+    settings: Limits & { insecure: boolean; maxOutboxBytes: number },
   ): Promise<Gateway> {
     // A bad address is found before any socket takes a message.
     const addresses = await Promise.all(sockets.map((each) => addressOf(each, settings.insecure)));
@@ -26,11 +26,10 @@ export class Gateway implements Extension {
     try {
       for (const [at, options] of sockets.entries()) {
         const client = await host.connect();
-        // It would print the failed posts, which the tally reports.
-        client.on("warning", () => {});
         const label = `The ZeroMQ ${options.socket} socket for ${quote(options.name)}`;
         const tally = new Tally(gateway.counts, host, label);
-        const socket = new GatewaySocket({ client, options, tally }, settings);
+        const { maxOutboxBytes } = settings;
+        const socket = new GatewaySocket({ client, options, tally, maxOutboxBytes }, settings);
         gateway.sockets.push(socket);
         gateway.endpoints.push(await socket.open(addresses[at]!));
       }

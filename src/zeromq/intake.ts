@@ -1,24 +1,40 @@
-import { type HeadraceError, messageOf } from "../api/errors";
+import { type ErrorCode, HeadraceError, messageOf } from "../api/errors";
+import { Fifo } from "../util/fifo";
+import { clearTimeout, setTimeout } from "../util/timers";
 import { toBody } from "./bodies";
 import type { Peer, PeerHandler } from "./peer";
 import type { Role, RoleContext } from "./role";
 
 /** Subscribes to the empty prefix. */
 const SUBSCRIBE_TO_ALL = [Uint8Array.of(1)];
+const MAX_WINDOW_BYTES = 1024 * 1024;
+/** Roughly what a send holds until it is confirmed, besides its body. */
+const SEND_OVERHEAD_BYTES = 128;
+const RETRY_MS = 100;
+/** The message was not queued, and may be later. */
+const TEMPORARY: ErrorCode[] = ["BROKER_FULL", "EXPIRED", "TIMEOUT", "UNREACHABLE"];
+const WAIT = { wait: true };
 
-/** `pull` and `sub`: posts each message, and stops reading while too much is unconfirmed. */
+/** `pull` and `sub`: sends each message on, and stops reading while the broker is behind or has no room. */
 export class Intake implements Role {
   readonly readsToEnd = true;
   private readonly peers = new Set<Peer>();
   /** In the order of their turns. */
   private readonly paused = new Set<Peer>();
   private readonly isGroup: boolean;
+  private readonly windowBytes: number;
+  private unconfirmedBytes = 0;
+  /** Bodies to send again. A PUSH cannot be told of a refusal, and can only be made to wait. */
+  private readonly refused = new Fifo<unknown>();
+  private retryTimer: NodeJS.Timeout | undefined;
   private isFull = false;
-  private hasNewPosts = false;
-  private confirming: Promise<void> | undefined;
+  private isAbandoned = false;
+  private onIdle: (() => void) | undefined;
 
   constructor(private readonly context: RoleContext) {
     this.isGroup = context.options.socket === "sub";
+    // With one message of the largest size on top, it still fits in the outbox.
+    this.windowBytes = Math.min(MAX_WINDOW_BYTES, context.maxOutboxBytes / 8);
   }
 
   join(peer: Peer): PeerHandler {
@@ -29,27 +45,87 @@ export class Intake implements Role {
       this.paused.delete(peer);
     });
     if (this.isFull) this.pause(peer);
-    return { message: (frames) => this.post(frames) };
+    return { message: (frames) => this.take(frames) };
   }
 
   async finish(): Promise<void> {
-    await this.confirming;
+    if (!this.isIdle) await new Promise<void>((resolve) => (this.onIdle = resolve));
   }
 
-  private post(frames: Buffer[]): void {
-    const { client, options, tally } = this.context;
-    let hasRoom: boolean;
+  abandon(): number {
+    this.isAbandoned = true;
+    clearTimeout(this.retryTimer);
+    const lost = this.refused.drain().length;
+    this.context.tally.dropped("The broker closed before it had room.", lost);
+    return lost;
+  }
+
+  private get isIdle(): boolean {
+    return this.unconfirmedBytes === 0 && this.refused.length === 0;
+  }
+
+  private take(frames: Buffer[]): void {
+    let body: unknown;
     try {
-      const body = toBody(frames, options.json === true);
-      hasRoom = this.isGroup
-        ? client.groupPost(options.name, body)
-        : client.post(options.name, body);
+      body = toBody(frames, this.context.options.json === true);
     } catch (error) {
-      return tally.dropped(messageOf(error));
+      return this.context.tally.dropped(messageOf(error));
     }
-    this.hasNewPosts = true;
-    this.confirming ??= this.confirm();
-    if (hasRoom) return;
+    let size = SEND_OVERHEAD_BYTES;
+    for (const frame of frames) size += frame.length + 1;
+    this.unconfirmedBytes += size;
+    this.send(body).then(
+      () => this.answered(size),
+      (error: unknown) => {
+        if (this.mayRetry(error)) this.refused.push(body);
+        else this.context.tally.dropped(messageOf(error));
+        this.answered(size);
+      },
+    );
+    if (this.unconfirmedBytes >= this.windowBytes) this.stopReading();
+  }
+
+  private send(body: unknown): Promise<void> {
+    const { client, options } = this.context;
+    return this.isGroup
+      ? client.groupSend(options.name, body)
+      : client.send(options.name, body, WAIT);
+  }
+
+  /** A PUB that is made to wait drops messages itself, where nothing could count them. */
+  private mayRetry(error: unknown): boolean {
+    if (this.isGroup || this.isAbandoned) return false;
+    return error instanceof HeadraceError && TEMPORARY.includes(error.code);
+  }
+
+  private answered(size: number): void {
+    this.unconfirmedBytes -= size;
+    if (this.refused.length === 0) return this.readOn();
+    this.stopReading();
+    if (this.unconfirmedBytes === 0) this.retryLater();
+  }
+
+  private retryLater(): void {
+    this.retryTimer = setTimeout(() => void this.retry(), RETRY_MS);
+  }
+
+  /** One at a time, which keeps their order and spares a full broker. */
+  private async retry(): Promise<void> {
+    while (this.refused.length > 0) {
+      try {
+        await this.send(this.refused.at(0));
+      } catch (error) {
+        if (this.isAbandoned) return;
+        if (this.mayRetry(error)) return this.retryLater();
+        this.context.tally.dropped(messageOf(error));
+      }
+      this.refused.shift();
+    }
+    this.readOn();
+  }
+
+  private stopReading(): void {
+    if (this.isFull) return;
     this.isFull = true;
     for (const peer of this.peers) this.pause(peer);
   }
@@ -59,15 +135,8 @@ export class Intake implements Role {
     this.paused.add(peer);
   }
 
-  /** One `confirm` at a time, since two that overlap report the same failures. */
-  private async confirm(): Promise<void> {
-    // The rest of this read goes in the same batch.
-    await Promise.resolve();
-    while (this.hasNewPosts) {
-      this.hasNewPosts = false;
-      await this.context.client.confirm().catch((error: HeadraceError) => {
-        this.context.tally.dropped(messageOf(error.cause ?? error), error.count);
-      });
+  private readOn(): void {
+    if (this.isFull && this.unconfirmedBytes <= this.windowBytes / 2) {
       this.isFull = false;
       for (const peer of this.paused) {
         if (this.isFull) break;
@@ -75,6 +144,6 @@ export class Intake implements Role {
         peer.resume();
       }
     }
-    this.confirming = undefined;
+    if (this.isIdle) this.onIdle?.();
   }
 }

@@ -9,6 +9,7 @@ export interface RoleContext {
   client: Client;
   options: ZeromqSocketOptions;
   tally: Tally;
+  maxOutboxBytes: number;
 }
 
 /** What one kind of socket does. */
@@ -20,6 +21,8 @@ export interface Role {
   join(peer: Peer): PeerHandler;
   /** Takes no new work, and resolves when the peers are no longer needed. Never rejects. */
   finish(): Promise<void>;
+  /** The time to finish is up. Drops the messages that it still holds, and says how many. */
+  abandon?(): number;
 }
 
 /** A subscription for each peer, so that the broker shares the work and has none for no peer. */

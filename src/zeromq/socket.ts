@@ -1,5 +1,5 @@
 import type { Server, Socket } from "node:net";
-import { messageOf } from "../api/errors";
+import { HeadraceError, messageOf } from "../api/errors";
 import type { SocketTerms } from "../transport/multipart-connection";
 import { type Address, formatAddress } from "../util/address";
 import { clockMs } from "../util/clock";
@@ -88,7 +88,7 @@ export class GatewaySocket {
     return formatAddress(address.scheme === "tcp" ? { ...address, port: portOf(server) } : address);
   }
 
-  /** Finishes the work in hand, for up to this long. Rejects as its client's `close` does. */
+  /** Finishes the work in hand, for up to this long. Rejects if it could not queue all that it had read. */
   async close(timeoutMs: number): Promise<void> {
     const endsAt = clockMs() + timeoutMs;
     this.isClosing = true;
@@ -100,8 +100,13 @@ export class GatewaySocket {
     });
     for (const peer of this.peers) peer.destroy();
     await this.peersEnded();
+    const count = this.role.abandon?.() ?? 0;
     const leftMs = Math.max(MIN_CLIENT_CLOSE_MS, endsAt - clockMs());
     await this.context.client.close({ timeoutMs: leftMs });
+    if (count > 0) {
+      const text = `The broker had no room for what a ZeroMQ peer had sent, so ${count} messages were lost.`;
+      throw new HeadraceError("BROKER_FULL", text, { count });
+    }
   }
 
   private async windDown(): Promise<void> {

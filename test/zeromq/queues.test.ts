@@ -9,7 +9,7 @@ import { startNats } from "../support/nats";
 import { ANY_PORT, bytes, nodePeer, pythonPeer, rawPeer, startGateway } from "../support/zeromq";
 
 const numbersIn = (bodies: unknown[]) => bodies.map((body) => Number(String(body)));
-/** The gateway stops reading at 8 KiB of unconfirmed posts. */
+/** The gateway stops reading at 8 KiB of unconfirmed sends. */
 const SMALL = { capacity: 10, maxMessageBytes: 16_384, maxOutboxBytes: 65_536 };
 
 test.each(["tcp", "ipc"])(
@@ -55,14 +55,38 @@ test("a PUSH with heartbeats keeps its connection while the channel is full", as
   expect(disconnects).toBe(0);
 });
 
-test("what waits for room past its TTL is dropped and counted", async () => {
-  const { broker, join, warnings } = await startGateway("pull", {}, { capacity: 1, ttlMs: 100 });
-  const holder = await broker.connect();
-  await holder.send("work", "in the way", { ttlMs: Infinity });
-  const peer = await join(nodePeer("PUSH"));
-  for (const text of ["a", "b", "c"]) await peer.send(text);
-  await statsReach(broker, { queued: 1, zeromq: { dropped: 3 } });
-  expect(warnings.join()).toMatch(/zeromq.dropped: The ZeroMQ pull socket for "work".*full/);
+test("what waits for room past its TTL is sent again", async () => {
+  const { broker, client, join } = await startGateway("pull", {}, { capacity: 1, ttlMs: 1000 });
+  await client.send("work", "in the way", { ttlMs: Infinity });
+  await (await join(nodePeer("PUSH"))).send("7");
+  await statsReach(broker, { refused: 1 });
+  const bodies = await collect(client, "work");
+  await eventually(() => expect(bodies.map(String)).toEqual(["in the way", "7"]));
+  await statsReach(broker, { zeromq: { dropped: 0 } });
+});
+
+/** A broker whose memory is full, and a PUSH that has far more to send. */
+async function startWithFullMemory() {
+  const gateway = await startGateway("pull", {}, { maxMemoryBytes: 2 * 1024 * 1024 });
+  const peer = await gateway.join(nodePeer("PUSH", { sendHighWaterMark: 0 }));
+  for (const number of range(1000)) await peer.send(String(number).padEnd(10_000));
+  await eventually(async () => expect((await gateway.broker.stats()).refused).not.toBe(0));
+  return gateway;
+}
+
+test("full memory stops the reading, and loses nothing", async () => {
+  const { broker, client } = await startWithFullMemory();
+  expect((await broker.stats()).zeromq.received).toBeLessThan(500);
+  const bodies = await collect(client, "work");
+  await eventually(() => expect(bodies).toHaveLength(1000));
+  expect(numbersIn(bodies).sort((a, b) => a - b)).toEqual(range(1000));
+  await statsReach(broker, { zeromq: { dropped: 0 } });
+});
+
+test("a close while memory is full rejects, and warns of what it gave up", async () => {
+  const { broker, warnings } = await startWithFullMemory();
+  await expect(broker.close({ timeoutMs: 50 })).rejects.toThrow(/messages were lost/);
+  expect(warnings.join()).toMatch(/zeromq.dropped/);
 });
 
 test("close stores all that a PUSH has written, and a PULL gets it after a restart", async () => {
