@@ -16,7 +16,7 @@ if is_for test native lint; then
   brew_packages+=(googletest nlohmann-json llvm)
 fi
 if is_for test native; then apt_packages+=(libclang-rt-dev); fi
-if is_for test node; then apt_packages+=(git openssl); fi
+if is_for test node; then apt_packages+=(git openssl chromium); fi
 if is_for test node python; then apt_packages+=(procps); fi
 if is_for test node python lint bench; then apt_packages+=(python3-venv); fi
 if is_for test node python bench; then

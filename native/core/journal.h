@@ -80,6 +80,20 @@ struct CommitResult {
   std::string problem = {};
 };
 
+// What monitoring is told.
+struct StorageStatus {
+  DiskState state = DiskState::Working;
+  std::string problem;
+  std::uint64_t file_bytes = 0;
+  // Of `file_bytes`, during the start.
+  std::uint64_t loaded_bytes = 0;
+  std::uint64_t commits = 0;
+  std::uint64_t syncs = 0;
+  std::uint64_t failed_commits = 0;
+  // For how long the disk has been at its present piece of work.
+  Millis busy_ms = 0;
+};
+
 // Is given all that a store holds, in the order of the ids.
 class StoreVisitor {
  public:

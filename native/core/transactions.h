@@ -45,6 +45,8 @@ struct Transaction {
 struct Transactions {
   // Null without a data directory.
   Journal* journal = nullptr;
+  // For reports. Empty without a data directory.
+  std::function<StorageStatus()> storage_status;
   Transaction open;
   std::optional<Transaction> committing;
   DiskState state = DiskState::Working;

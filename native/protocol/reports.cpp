@@ -21,21 +21,34 @@ std::string encode(FlatBufferBuilder& builder, Offset<wire::Report> report) {
   return {reinterpret_cast<const char*>(builder.GetBufferPointer()), builder.GetSize()};
 }
 
+bool isDeadLetter(const Span* span) { return span && span->details && span->details->failure; }
+
 Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channel, Millis now) {
   Millis oldest = channel.queue.empty() ? now : channel.queue.front()->accepted_at;
+  bool has_dead_letters =
+      isDeadLetter(channel.queue.front()) || isDeadLetter(channel.delayed.front());
   for (const Subscription& subscription : channel.subscriptions) {
+    has_dead_letters = has_dead_letters || isDeadLetter(subscription.held.front());
     if (const Span* held = subscription.held.front()) oldest = std::min(oldest, held->accepted_at);
   }
   return wire::CreateChannelRowDirect(
       builder, channel.name.c_str(), channel.count - channel.in_flight_count,
       channel.in_flight_count, static_cast<double>(channel.bytes), channel.subscriber_count,
-      static_cast<double>(now - oldest), channel.delayed_count);
+      static_cast<double>(now - oldest), channel.delayed_count, has_dead_letters);
+}
+
+Offset<wire::StorageRow> rowOf(FlatBufferBuilder& builder, const StorageStatus& status) {
+  return wire::CreateStorageRow(
+      builder, status.state == DiskState::Full, status.state == DiskState::Failed,
+      static_cast<double>(status.file_bytes), static_cast<double>(status.busy_ms),
+      static_cast<double>(status.commits), static_cast<double>(status.syncs),
+      static_cast<double>(status.failed_commits));
 }
 
 Offset<wire::MessageRow> rowOf(FlatBufferBuilder& builder, const Core& core, const Span& span,
                                const RecordCursor& record) {
   Offset<wire::FailureRow> failure_row;
-  if (span.details && span.details->failure) {
+  if (isDeadLetter(&span)) {
     const Failure& failure = *span.details->failure;
     const auto channel = builder.CreateSharedString(failure.channel);
     const auto error = builder.CreateSharedString(failure.error);
@@ -79,7 +92,10 @@ std::string statsReport(const Core& core) {
     counters.push_back(wire::CreateCounterDirect(
         builder, entry.name, static_cast<double>(core.counters.*entry.counter)));
   }
-  return encode(builder, wire::CreateReportDirect(builder, &counters));
+  Offset<wire::StorageRow> storage;
+  if (const auto& status = core.transactions.storage_status) storage = rowOf(builder, status());
+  return encode(builder, wire::CreateReportDirect(builder, &counters, nullptr, nullptr, 0, nullptr,
+                                                  nullptr, storage));
 }
 
 std::string channelsReport(const Core& core, const Access& access, std::string_view pattern,

@@ -159,6 +159,7 @@ void Server::start(ServerConfig config) {
 }
 
 void Server::load() {
+  link_manager_->core().transactions.storage_status = [this] { return storage_->status(); };
   Recovery recovery(link_manager_->core(), storage_->journal());
   recovery.finish(storage_->open(recovery, [this] {
     if (stopping_) throw Stopped{};

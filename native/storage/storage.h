@@ -21,20 +21,6 @@ struct StorageConfig {
   bool syncs_always = true;
 };
 
-// What monitoring is told.
-struct StorageStatus {
-  DiskState state = DiskState::Working;
-  std::string problem;
-  std::uint64_t file_bytes = 0;
-  // Of `file_bytes`, during the start.
-  std::uint64_t loaded_bytes = 0;
-  std::uint64_t commits = 0;
-  std::uint64_t syncs = 0;
-  std::uint64_t failed_commits = 0;
-  // For how long the disk has been at its present piece of work.
-  Millis busy_ms = 0;
-};
-
 // A data directory, and the thread that writes to it. It takes one transaction at a time, so each
 // holds all that came while the one before was written.
 class Storage {

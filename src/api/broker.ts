@@ -136,6 +136,20 @@ export interface MetricsOptions {
   port?: number;
 }
 
+/** The HTTP server of the dashboard. See docs/dashboard.md. */
+export interface DashboardOptions {
+  /**
+   * The address to listen on. Any but loopback needs `insecure`.
+   * @defaultValue `"127.0.0.1"`
+   */
+  host?: string;
+  /**
+   * The port to listen on. 0 picks a free one.
+   * @defaultValue 9465
+   */
+  port?: number;
+}
+
 /** How a broker joins others through NATS. See docs/cluster.md. */
 export interface ClusterOptions {
   /**
@@ -273,6 +287,8 @@ export interface BrokerOptions {
   zeromq?: readonly ZeromqSocketOptions[];
   /** Serves `/metrics` for Prometheus, and `/healthz`. See docs/operations.md#metrics. */
   metrics?: MetricsOptions;
+  /** Serves a web page that shows the broker, at `broker.dashboardUrl`. See docs/dashboard.md. */
+  dashboard?: DashboardOptions;
   /** Joins other brokers through NATS. See docs/cluster.md. */
   cluster?: ClusterOptions;
 }

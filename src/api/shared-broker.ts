@@ -18,6 +18,8 @@ export interface HostedBroker {
   readonly zeromqEndpoints: readonly string[];
   /** With the `metrics` option: the address of `/metrics`. */
   readonly metricsUrl: string | undefined;
+  /** With the `dashboard` option: the page's address. Each host has a token of its own. */
+  readonly dashboardUrl: string | undefined;
   /** Reads the counters. */
   stats(): Promise<BrokerStats>;
   /** Gives the counters as Prometheus text. */

@@ -12,6 +12,7 @@ import { SessionClient } from "../client/client";
 import { clientOptions, closeOptions } from "../client/options";
 import type { SessionOptions } from "../client/session";
 import type * as Cluster from "../cluster/bridge";
+import type * as Dashboards from "../dashboard/dashboard";
 import type * as Dmb from "../dmb/server/listener";
 import type { Source } from "../monitoring/metric-specs";
 import type * as Metrics from "../monitoring/metrics";
@@ -72,6 +73,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   #bridge: Extension | undefined;
   #dmb: Dmb.DmbListener | undefined;
   #metricsUrl: string | undefined;
+  #dashboardUrl: string | undefined;
   #watcher: Watcher | undefined;
   #closing: Promise<void> | undefined;
 
@@ -151,6 +153,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     }
     try {
       await broker.#joinCluster(settings);
+      await broker.#startDashboard(resolved);
       await broker.#startExtensions(resolved);
     } catch (error) {
       await broker.close().catch(() => {});
@@ -167,6 +170,11 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** With the `metrics` option: the address of `/metrics`, with the real port. */
   get metricsUrl(): string | undefined {
     return this.#metricsUrl;
+  }
+
+  /** With the `dashboard` option: the page's address. It holds a token, so keep it secret. */
+  get dashboardUrl(): string | undefined {
+    return this.#dashboardUrl;
   }
 
   /** A client in this process, with no socket in between. It closes with the broker. */
@@ -315,6 +323,16 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       this.#metricsUrl = server.url;
       this.#extensions.push(server);
     }
+  }
+
+  async #startDashboard({ dashboard: address, insecure }: ResolvedOptions): Promise<void> {
+    if (!address) return;
+    const { Dashboard } = load("../dashboard/dashboard") as typeof Dashboards;
+    const client = await this.#connect(EXTENSION);
+    const source = { name: this.endpoints[0] ?? "embedded", client: () => client, broker: this };
+    const dashboard = await Dashboard.start(source, address, insecure);
+    this.#dashboardUrl = dashboard.url;
+    this.#extensions.push(dashboard);
   }
 
   #closeExtensions(options: { timeoutMs?: number }): Promise<PromiseSettledResult<void>[]> {

@@ -99,6 +99,11 @@ const metrics = optionsObject({
   port: wholeNumber(0, 65535).default(9464),
 });
 
+export const dashboardOptions = optionsObject({
+  host: z.string().default("127.0.0.1"),
+  port: wholeNumber(0, 65535).default(9465),
+});
+
 export const brokerOptions = optionsObject({
   listen: z
     .preprocess((listen) => (typeof listen === "string" ? [listen] : listen), z.array(z.string()))
@@ -131,6 +136,7 @@ export const brokerOptions = optionsObject({
   dmb: dmb.optional(),
   zeromq: z.array(zeromqSocket).default([]),
   metrics: metrics.optional(),
+  dashboard: dashboardOptions.optional(),
   cluster: clusterOptions.optional(),
 })
   .refine(({ dmb, security, insecure }) => !dmb || !security || insecure, {

@@ -6,6 +6,7 @@ import { HeadraceError, messageOf } from "../api/errors";
 import { delay } from "../client/options";
 import { likelyMeant } from "../util/spelling";
 import { milliseconds, type Schema, timeout, ttl, wholeNumber } from "../util/checks";
+import { dashboard } from "./dashboard";
 import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
 import { peek, redrive } from "./jobs";
@@ -159,6 +160,14 @@ clientCommand("top [pattern]", "watch rates, depths, drops and slow consumers", 
   .addOption(quantity("--interval", duration, milliseconds(10), "between views (default: 1s)"))
   .addOption(count("print this many views, and stop"))
   .action(top);
+
+clientCommand("dashboard", "serve a web page that shows a broker", "print its address as JSON")
+  .option("--host <host>", "the address to listen on (default: 127.0.0.1)")
+  .addOption(
+    quantity("--port", integer, wholeNumber(0, 65535), "0 picks a free one (default: 9465)"),
+  )
+  .option("--insecure", "allow an address beyond loopback, without encryption")
+  .action(dashboard);
 
 program
   .command("keygen")

@@ -44,10 +44,11 @@ function optionBlamedBy(message: string, options: BrokerOptions): Path | undefin
 
 /** What `Broker.start` checks of the addresses before it binds them. */
 async function checkAddresses(options: BrokerOptions): Promise<void> {
-  const { listen, security, insecure, dmb, zeromq, metrics } = brokerOptions.parse(options);
+  const { listen, security, insecure, dmb, zeromq, metrics, dashboard } =
+    brokerOptions.parse(options);
   for (const url of listen) await resolveListener(url, insecure || security !== undefined);
   for (const socket of zeromq) await addressOf(socket, insecure);
-  for (const extension of [dmb, metrics])
+  for (const extension of [dmb, metrics, dashboard])
     if (extension) await resolveKeylessHost(extension, insecure);
 }
 
@@ -78,6 +79,7 @@ function describe(broker: Broker, { dataDir, zeromq = [] }: BrokerOptions): stri
     lines.push(`ZeroMQ ${socket} socket for ${quote(name)} ${place}`);
   }
   if (broker.metricsUrl) lines.push(`Metrics on ${broker.metricsUrl}`);
+  if (broker.dashboardUrl) lines.push(`Dashboard on ${broker.dashboardUrl}`);
   if (dataDir) lines.push(`Storing durable channels in ${dataDir}`);
   return lines;
 }
@@ -137,7 +139,7 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   const stopped = once(stopController().signal, "abort");
   await using broker = await withOptions(settings, (options) => Broker.start(options));
   broker.on("warning", (warning) => log(`warning: ${inShellTerms(warning.message)}`));
-  const { endpoints, dmbEndpoint, metricsUrl } = broker;
+  const { endpoints, dmbEndpoint, metricsUrl, dashboardUrl } = broker;
   const { dataDir, zeromq } = settings.values as BrokerOptions;
   const zeromqEndpoints = zeromq && broker.zeromqEndpoints;
   const addresses = JSON.stringify({
@@ -145,6 +147,7 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
     dmbEndpoint,
     zeromqEndpoints,
     metricsUrl,
+    dashboardUrl,
     dataDir,
   });
   await print(flags.json ? [addresses] : describe(broker, settings.values));

@@ -85,6 +85,8 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "security.clients", name: "client-keys", kind: list("key"), help: "the public keys that may connect" },
   { key: "metrics", kind: sectionOrPort, help: "serve /metrics and /healthz (default port: 9464)" },
   { key: "metrics.host", kind: text("host"), help: "their address (default: 127.0.0.1)" },
+  { key: "dashboard", kind: sectionOrPort, help: "serve the dashboard, and print its address (default port: 9465)" },
+  { key: "dashboard.host", kind: text("host"), help: "its address (default: 127.0.0.1)" },
   { key: "dmb", kind: section, help: "also open django-message-broker's two ports" },
   { key: "dmb.host", kind: text("host"), help: "their address (default: 127.0.0.1)" },
   { key: "dmb.port", kind: number, help: "the first of them (default: 5556; 0 picks a free pair)" },

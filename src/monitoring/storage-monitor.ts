@@ -5,7 +5,7 @@ import { quote } from "../util/names";
 import { clearInterval, setInterval } from "../util/timers";
 
 const CHECK_MS = 1000;
-const STUCK_MS = 5000;
+export const STUCK_MS = 5000;
 
 /** What the addon tells of its data directory. */
 export interface StorageStatus {

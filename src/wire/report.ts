@@ -1,5 +1,6 @@
 import { ByteBuffer, Encoding } from "flatbuffers";
 import type { Failure, PeekedMessage } from "../api/jobs";
+import type { StorageStats } from "../api/stats";
 import { BodyColumn, type BodyFormat } from "./body-column";
 import type { FailureRow } from "./generated/headrace/wire/failure-row";
 import type { MessageRow } from "./generated/headrace/wire/message-row";
@@ -38,6 +39,25 @@ export function countersOf(report: Report): Record<string, number> {
     }),
   );
 }
+
+/** Undefined if the broker has no data directory. */
+export function storageOf(report: Report): StorageStats | undefined {
+  const row = report.storage();
+  if (!row) return undefined;
+  return {
+    full: row.full(),
+    failed: row.failed(),
+    fileBytes: row.fileBytes(),
+    busyMs: row.busyMs(),
+    commits: row.commits(),
+    syncs: row.syncs(),
+    failedCommits: row.failedCommits(),
+  };
+}
+
+/** Of the channel at this index in `channelsOf`. */
+export const hasDeadLetters = (report: Report, index: number): boolean =>
+  report.channels(index)!.hasDeadLetters();
 
 export function channelsOf(report: Report): ChannelRow[] {
   return Array.from({ length: report.channelsLength() }, (_, index) => {

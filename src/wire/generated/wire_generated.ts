@@ -14,4 +14,5 @@ export { MessageRow } from './headrace/wire/message-row';
 export { MessageState } from './headrace/wire/message-state';
 export { Op } from './headrace/wire/op';
 export { OpKind } from './headrace/wire/op-kind';
+export { StorageRow } from './headrace/wire/storage-row';
 export { Welcome } from './headrace/wire/welcome';

@@ -77,7 +77,14 @@ class ChannelRow(object):
             return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
         return 0.0
 
-def ChannelRowStart(builder): builder.StartObject(7)
+    # ChannelRow
+    def HasDeadLetters(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+def ChannelRowStart(builder): builder.StartObject(8)
 def Start(builder):
     return ChannelRowStart(builder)
 def ChannelRowAddName(builder, name): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(name), 0)
@@ -101,6 +108,9 @@ def AddOldestMs(builder, oldestMs):
 def ChannelRowAddDelayed(builder, delayed): builder.PrependFloat64Slot(6, delayed, 0.0)
 def AddDelayed(builder, delayed):
     return ChannelRowAddDelayed(builder, delayed)
+def ChannelRowAddHasDeadLetters(builder, hasDeadLetters): builder.PrependBoolSlot(7, hasDeadLetters, 0)
+def AddHasDeadLetters(builder, hasDeadLetters):
+    return ChannelRowAddHasDeadLetters(builder, hasDeadLetters)
 def ChannelRowEnd(builder): return builder.EndObject()
 def End(builder):
     return ChannelRowEnd(builder)

@@ -155,7 +155,18 @@ class Report(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
         return o == 0
 
-def ReportStart(builder): builder.StartObject(6)
+    # Report
+    def Storage(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            x = self._tab.Indirect(o + self._tab.Pos)
+            from headrace._generated.StorageRow import StorageRow
+            obj = StorageRow()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+def ReportStart(builder): builder.StartObject(7)
 def Start(builder):
     return ReportStart(builder)
 def ReportAddCounters(builder, counters): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(counters), 0)
@@ -191,6 +202,9 @@ def AddMessages(builder, messages):
 def ReportStartMessagesVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def StartMessagesVector(builder, numElems):
     return ReportStartMessagesVector(builder, numElems)
+def ReportAddStorage(builder, storage): builder.PrependUOffsetTRelativeSlot(6, flatbuffers.number_types.UOffsetTFlags.py_type(storage), 0)
+def AddStorage(builder, storage):
+    return ReportAddStorage(builder, storage)
 def ReportEnd(builder): return builder.EndObject()
 def End(builder):
     return ReportEnd(builder)

@@ -58,8 +58,13 @@ delayed():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
+hasDeadLetters():boolean {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
+}
+
 static startChannelRow(builder:flatbuffers.Builder) {
-  builder.startObject(7);
+  builder.startObject(8);
 }
 
 static addName(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset) {
@@ -90,12 +95,16 @@ static addDelayed(builder:flatbuffers.Builder, delayed:number) {
   builder.addFieldFloat64(6, delayed, 0.0);
 }
 
+static addHasDeadLetters(builder:flatbuffers.Builder, hasDeadLetters:boolean) {
+  builder.addFieldInt8(7, +hasDeadLetters, +false);
+}
+
 static endChannelRow(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, queued:number, inFlight:number, bytes:number, subscribers:number, oldestMs:number, delayed:number):flatbuffers.Offset {
+static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, queued:number, inFlight:number, bytes:number, subscribers:number, oldestMs:number, delayed:number, hasDeadLetters:boolean):flatbuffers.Offset {
   ChannelRow.startChannelRow(builder);
   ChannelRow.addName(builder, nameOffset);
   ChannelRow.addQueued(builder, queued);
@@ -104,6 +113,7 @@ static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offs
   ChannelRow.addSubscribers(builder, subscribers);
   ChannelRow.addOldestMs(builder, oldestMs);
   ChannelRow.addDelayed(builder, delayed);
+  ChannelRow.addHasDeadLetters(builder, hasDeadLetters);
   return ChannelRow.endChannelRow(builder);
 }
 }

@@ -7,6 +7,7 @@ import { ChannelRow } from '../../headrace/wire/channel-row';
 import { Counter } from '../../headrace/wire/counter';
 import { GroupRow } from '../../headrace/wire/group-row';
 import { MessageRow } from '../../headrace/wire/message-row';
+import { StorageRow } from '../../headrace/wire/storage-row';
 
 
 export class Report {
@@ -84,8 +85,13 @@ messagesLength():number {
   return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
 }
 
+storage(obj?:StorageRow):StorageRow|null {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? (obj || new StorageRow()).__init(this.bb!.__indirect(this.bb_pos + offset), this.bb!) : null;
+}
+
 static startReport(builder:flatbuffers.Builder) {
-  builder.startObject(6);
+  builder.startObject(7);
 }
 
 static addCounters(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset) {
@@ -172,19 +178,13 @@ static startMessagesVector(builder:flatbuffers.Builder, numElems:number) {
   builder.startVector(4, numElems, 4);
 }
 
+static addStorage(builder:flatbuffers.Builder, storageOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(6, storageOffset, 0);
+}
+
 static endReport(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createReport(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset, channelsOffset:flatbuffers.Offset, namesOffset:flatbuffers.Offset, number:number, groupsOffset:flatbuffers.Offset, messagesOffset:flatbuffers.Offset):flatbuffers.Offset {
-  Report.startReport(builder);
-  Report.addCounters(builder, countersOffset);
-  Report.addChannels(builder, channelsOffset);
-  Report.addNames(builder, namesOffset);
-  Report.addNumber(builder, number);
-  Report.addGroups(builder, groupsOffset);
-  Report.addMessages(builder, messagesOffset);
-  return Report.endReport(builder);
-}
 }

@@ -1,0 +1,53 @@
+import type { BodyPreview, MessageRow } from "../answers.js";
+import { channelLink } from "./channel-link.js";
+import { element } from "./dom.js";
+import { dateAndTime, duration, plural, size, visible } from "./format.js";
+
+const STATES = {
+  queued: ["Waiting", ""],
+  delayed: ["Delayed", "warn"],
+  inFlight: ["In flight", "good"],
+} as const;
+
+const REASONS: Partial<Record<string, string>> = {
+  attempts: "No attempts left",
+  final: "Refused for good",
+  expired: "Expired",
+  unreadable: "Unreadable",
+};
+
+const FORMS: Record<BodyPreview["form"], string> = {
+  value: "",
+  text: ", raw text",
+  bytes: ", raw, shown in hex",
+  undecodable: ", cannot be decoded, shown in hex",
+  tooLarge: ", too large to decode, shown in hex",
+};
+
+function factsOf({ deliveries, dueAt, failure, body }: MessageRow): (Node | string)[][] {
+  const facts: (Node | string)[][] = [];
+  if (failure) {
+    const { reason, channel, at } = failure;
+    const after = ` after ${plural(failure.deliveries, "attempt")}`;
+    facts.push(
+      [`${REASONS[reason] ?? reason} on `, channelLink(channel), after],
+      [dateAndTime(at)],
+    );
+  }
+  if (dueAt !== undefined)
+    facts.push([`Due in ${duration(Math.max(0, dueAt - Date.now()))}`], [dateAndTime(dueAt)]);
+  if (deliveries > 0) facts.push([`${plural(deliveries, "attempt")} so far`]);
+  return [...facts, [size(body.bytes) + FORMS[body.form]]];
+}
+
+export function messageItem(message: MessageRow): HTMLElement {
+  const { state, failure, body } = message;
+  const [label, tone] = failure && state === "queued" ? ["Failed", "bad"] : STATES[state];
+  const facts = factsOf(message).map((parts) => element("span", "", ...parts));
+  const badge = element("span", `badge ${tone}`, label);
+  const item = element("li", "", element("div", "about", badge, ...facts));
+  if (failure?.error) item.append(element("p", "error", visible(failure.error)));
+  if (body.text) item.append(element("pre", "", visible(body.text)));
+  if (body.isCut) item.append(element("p", "note", "Only the start of the body is shown."));
+  return item;
+}
