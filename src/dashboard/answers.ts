@@ -8,7 +8,7 @@ export interface Problem {
 }
 
 export type Rate = "accepted" | "consumed" | "deadLettered";
-export type Level = "waiting" | "delayed" | "inFlight";
+export type Level = "queued" | "delayed" | "inFlight";
 
 /** One column for each series, and `time` in seconds since 1970. A null is a gap. */
 export type History = Record<Rate | Level, (number | null)[]> & { time: number[] };

@@ -18,7 +18,7 @@ export class Samples {
     const { queued = 0, delayed = 0, inFlight = 0 } = counters;
     this.push({
       atMs,
-      waiting: queued - delayed,
+      queued: queued - delayed,
       delayed,
       inFlight,
       ...this.rates(counters, atMs),
@@ -41,7 +41,7 @@ export class Samples {
       accepted: column("accepted"),
       consumed: column("consumed"),
       deadLettered: column("deadLettered"),
-      waiting: column("waiting"),
+      queued: column("queued"),
       delayed: column("delayed"),
       inFlight: column("inFlight"),
     };

@@ -107,7 +107,10 @@ export function result(names: readonly string[] = [], total = 0): Parcel {
   const builder = new Builder(64);
   const offsets = names.map((name) => builder.createString(name));
   const vector = Report.createNamesVector(builder, offsets);
-  builder.finish(Report.createReport(builder, 0, 0, vector, total, 0, 0));
+  Report.startReport(builder);
+  Report.addNames(builder, vector);
+  Report.addNumber(builder, total);
+  builder.finish(Report.endReport(builder));
   return encodedResult(builder.asUint8Array());
 }
 

@@ -4,7 +4,7 @@ import { element } from "./dom.js";
 import { dateAndTime, duration, plural, size, visible } from "./format.js";
 
 const STATES = {
-  queued: ["Waiting", ""],
+  queued: ["Queued", ""],
   delayed: ["Delayed", "warn"],
   inFlight: ["In flight", "good"],
 } as const;

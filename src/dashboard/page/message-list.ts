@@ -5,7 +5,7 @@ import { messageItem } from "./message-item.js";
 import { get, type RequestError } from "./requests.js";
 
 const NONE: Partial<Record<string, string>> = {
-  queued: "No waiting messages",
+  queued: "No queued messages",
   delayed: "No delayed messages",
   inFlight: "No messages in flight",
   failed: "No failed messages found",

@@ -86,7 +86,7 @@ export function watchStatus(onReturn: () => void): void {
       { key: "deadLettered", label: "Failed", color: "red" },
     ]),
     new Plot(byId("depths"), [
-      { key: "waiting", label: "Waiting", color: "blue" },
+      { key: "queued", label: "Queued", color: "blue" },
       { key: "delayed", label: "Delayed", color: "amber" },
       { key: "inFlight", label: "In flight", color: "green" },
     ]),
