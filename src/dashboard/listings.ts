@@ -1,4 +1,5 @@
 import type { Client } from "../api/client";
+import { SessionClient } from "../client/client";
 import { encodeName, encodePattern } from "../util/names";
 import * as ops from "../wire/ops";
 import { channelsOf, groupsOf, hasDeadLetters, nextCursorOf } from "../wire/report";
@@ -6,7 +7,7 @@ import { OpKind, type Report } from "../wire/schema";
 import type { ChannelListing, ChannelRow, GroupRow, Listing } from "./answers";
 import { query } from "./source";
 
-export const ROWS_PER_PAGE = 25;
+const ROWS_PER_PAGE = 25;
 export const MAX_PAGES = 40;
 /** Few enough to read without holding up the host's event loop. */
 const ROWS_PER_QUERY = 2000;
@@ -52,7 +53,7 @@ async function rank<Row extends { name: string }>(
   { text, sort, page }: Search<Row>,
   isWanted: (row: Row) => boolean = () => true,
 ): Promise<Listing<Row>> {
-  // A name has no `*`, so a pattern from the command line finds what it would there.
+  // A name has no `*`, so one in the search only parts the pieces to look for.
   const parts = text.toLowerCase().split("*").filter(Boolean);
   const order = (a: Row, b: Row): number =>
     (sort === "name" ? 0 : Number(b[sort]) - Number(a[sort])) || (a.name < b.name ? -1 : 1);
@@ -86,6 +87,7 @@ export async function searchChannels(
   search: Search<ChannelRow> & { onlyDeadLetters: boolean },
   signal: AbortSignal,
 ): Promise<ChannelListing> {
+  if (search.onlyDeadLetters) SessionClient.sessionOf(client).link.requireJobs("listing failures");
   let deadLetters = 0;
   const all = reports(client, OpKind.ListChannels, encodePattern("*"), signal);
   const listing = await rank(all, channelRowsOf, search, (row) => {

@@ -61,7 +61,8 @@ export async function searchMessages(
   const messages: MessageRow[] = [];
   let { cursor } = search;
   let [searched, bytes] = [0, 0];
-  let limit = search.show === "all" ? MESSAGES_PER_PAGE : MESSAGES_PER_QUERY;
+  const usualLimit = search.show === "all" ? MESSAGES_PER_PAGE : MESSAGES_PER_QUERY;
+  let limit = usualLimit;
   for (;;) {
     signal.throwIfAborted();
     const [peeked, next] = await peek(client, search.channel, cursor, limit);
@@ -76,7 +77,7 @@ export async function searchMessages(
     searched += peeked.length;
     for (const { body } of peeked) bytes += body.bytes.length;
     if (next === 0) return { messages, searched };
-    cursor = next;
+    [cursor, limit] = [next, usualLimit];
     if (wanted.length === room || searched >= MAX_SEARCHED || bytes >= MAX_SEARCHED_BYTES)
       return { messages, searched, cursor };
   }

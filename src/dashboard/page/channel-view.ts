@@ -59,6 +59,7 @@ export class ChannelView {
 
   close(): void {
     this.route = undefined;
+    this.showOutcome(["", ""]);
     this.poller.stop();
     this.finding.abort();
     this.messages.close();
@@ -98,7 +99,7 @@ export class ChannelView {
       this.showButtons();
       this.showOutcome([`The ${action} is running…`, ""]);
       const [text, tone] = await runAction(action, channel);
-      // The user may have gone on to another channel.
+      // The user may have gone elsewhere.
       const isHere = this.route?.channel === channel;
       this.showOutcome([isHere ? text : `${visible(channel)}: ${text}`, tone]);
       this.refresh();

@@ -129,6 +129,7 @@ export class ListView {
   ): void {
     const { rows, offset, matches, hasNext, stoppedAfter } = listing;
     const isHeld = this.isShown() && table.isInUse();
+    if (this.isShown() && table.isAimedAt()) return table.showFigures(rows, sort);
     if (this.shown?.list !== this.route.list) table.attach(byId("table"));
     this.shown = this.route;
     const last = offset + rows.length;

@@ -10,7 +10,7 @@ const STATES = {
 } as const;
 
 const REASONS: Partial<Record<string, string>> = {
-  attempts: "No attempts left",
+  attempts: "Failed",
   final: "Refused for good",
   expired: "Expired",
   unreadable: "Unreadable",

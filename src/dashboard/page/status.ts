@@ -113,10 +113,10 @@ export function watchStatus(onReturn: () => void): void {
         showOffline("Unreachable", "The broker is unreachable.", text);
       } else if (reading) {
         showReading(reading);
-        const { problems, isClustered, isHealthComplete } = reading;
+        const { problems, isHealthComplete } = reading;
         if (problems.length > 0)
           showState("Unhealthy", "bad", "The broker is unhealthy.", problems.join(" "));
-        else showState(isClustered && !isHealthComplete ? "Connected" : "Healthy", "good");
+        else showState(isHealthComplete ? "Healthy" : "Connected", "good");
         if (classList.contains("offline")) onReturn();
         classList.remove("offline");
       }

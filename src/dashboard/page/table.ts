@@ -1,5 +1,8 @@
 import { element, setText } from "./dom.js";
 
+/** For this long after the pointer has moved, it may be on its way to a link. */
+const AIMING_MS = 1500;
+
 export interface Column<Row> {
   key: keyof Row & string;
   label: string;
@@ -20,6 +23,7 @@ export class Table<Row extends { name: string }> {
   private readonly body = element("tbody", "");
   private readonly headings = new Map<string, HTMLElement>();
   private rows = new Map<string, HTMLTableRowElement>();
+  private pointedAt = -Infinity;
 
   constructor(
     private readonly layout: Layout<Row>,
@@ -30,6 +34,7 @@ export class Table<Row extends { name: string }> {
       button.addEventListener("click", () => onSort(key));
       this.headings.set(key, Object.assign(element("th", className, button), { scope: "col" }));
     };
+    this.body.addEventListener("pointermove", () => (this.pointedAt = performance.now()));
     add("name", layout.nameLabel, "");
     for (const column of layout.columns) add(column.key, column.label, classOf(column));
   }
@@ -47,6 +52,10 @@ export class Table<Row extends { name: string }> {
     const selection = getSelection();
     const isSelected = selection?.isCollapsed === false && selection.containsNode(this.body, true);
     return isSelected || this.body.querySelector(":focus-visible") !== null;
+  }
+
+  isAimedAt(): boolean {
+    return performance.now() - this.pointedAt < AIMING_MS;
   }
 
   show(rows: readonly Row[], sort: string): void {
