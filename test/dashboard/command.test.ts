@@ -15,7 +15,7 @@ const readingOf = (dashboard) =>
   });
 
 test("it waits for its broker, and takes what a restart loads for no traffic", async () => {
-  const options = { listen: socketPath(), dataDir: scratchFile("data") };
+  const options = { listen: `ipc://${socketPath()}`, dataDir: scratchFile("data") };
   const dashboard = await runDashboard(options.listen, ["--connect-timeout=2s"]);
   const { get, post } = dashboard;
   expect((await get("status")).unreachable).toContain("No broker has answered");
@@ -105,7 +105,7 @@ test("a full disk shows in the broker's own dashboard and in a client's", async 
 
 test("an address beyond loopback needs --insecure", async () => {
   for (const args of [
-    ["dashboard", "--host=0.0.0.0", "--port=0", "--url", socketPath()],
+    ["dashboard", "--host=0.0.0.0", "--port=0", "--url", `ipc://${socketPath()}`],
     ["serve", "--check", "--dashboard-host=0.0.0.0"],
   ]) {
     const { code, stderr } = await headrace(args).exited;

@@ -122,7 +122,7 @@ test("it is loaded only when used, and leaves nothing running", async () => {
 
 test("the host of a shared broker serves it", async () => {
   const shared = closing(
-    await Broker.startOrJoin({ listen: socketPath(), dashboard: { port: 0 } }),
+    await Broker.startOrJoin({ listen: `ipc://${socketPath()}`, dashboard: { port: 0 } }),
   );
   expect((await fetch(shared.broker!.dashboardUrl!)).status).toBe(200);
 });

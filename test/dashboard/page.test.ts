@@ -183,7 +183,7 @@ test("a hidden tab asks for nothing", async () => {
 });
 
 test("it shows an unreachable broker, its return, and a dashboard that has gone", async () => {
-  const listen = socketPath();
+  const listen = `ipc://${socketPath()}`;
   const dashboard = await runDashboard(listen);
   const { page } = await open(dashboard.url);
   await shows(page, "#alert, #health", /The broker is unreachable.*Unknown/s);
