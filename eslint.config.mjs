@@ -40,7 +40,7 @@ export default defineConfig(
   },
   {
     files: ["src/**/*.ts"],
-    ignores: ["src/cli/**", "src/util/timers.ts"],
+    ignores: ["src/cli/**", "src/dashboard/page/**", "src/util/timers.ts"],
     rules: {
       "no-restricted-globals": [
         "error",

@@ -70,7 +70,7 @@ try {
   console.log(`Making traffic for ${seconds} s. Watch it at ${broker.dashboardUrl}`);
   await sleep(seconds * 1000);
   const viewport = { width: 1280, height: 940 };
-  const page = await browser.newPage({ viewport, deviceScaleFactor: 1.5 });
+  const page = await browser.newPage({ viewport, deviceScaleFactor: 1.2 });
   await page.goto(broker.dashboardUrl);
   await page.getByRole("link", { name: "mail.failed" }).waitFor();
   await page.getByText("Working").waitFor();

@@ -6,8 +6,8 @@ import type { BodyPreview } from "./answers";
 const MAX_CHARACTERS = 2000;
 const MAX_VALUES = 200;
 const MAX_HEX_BYTES = 128;
-/** Decoding holds up the host's event loop. This is the default `maxMessageBytes`. */
-const MAX_DECODED_BYTES = 4 * 1024 * 1024;
+/** Decoding holds up the host's event loop, and cannot stop half way. */
+const MAX_DECODED_BYTES = 1024 * 1024;
 
 /** A copy with only the first values, since `inspect` has no limit on an object's keys. */
 function prune(value: unknown, budget: { values: number; isSpent: boolean }): unknown {
@@ -58,11 +58,17 @@ function showRaw(bytes: Uint8Array): Shown {
     : { form: "text", text, isCut };
 }
 
+/** MessagePack holds keys and strings as they are, so much of it can be read. */
+function showUndecoded(bytes: Uint8Array): Shown {
+  const text = new TextDecoder().decode(bytes.subarray(0, MAX_CHARACTERS));
+  return { form: "tooLarge", text: text.replace(/[\ufffd\p{Cc}]+/gu, "·"), isCut: true };
+}
+
 function show(body: EncodedBody): Shown {
   try {
     const { payload } = body.parts();
     if (!body.isPacked) return showRaw(payload);
-    if (payload.length > MAX_DECODED_BYTES) return showHex(payload, "tooLarge");
+    if (payload.length > MAX_DECODED_BYTES) return showUndecoded(payload);
     return showValue(unpack(payload, 0, payload.length));
   } catch {
     return showHex(body.bytes, "undecodable");

@@ -73,7 +73,7 @@ test("any body is shown, and a long one is cut", async () => {
     { text: "{ big: 4611686018427387904n, at: 1970-01-01T00:00:00.000Z, bytes: <Buffer 01> }" },
     { form: "text", text: "plain é", isCut: false },
     { form: "bytes", text: "00 ff", isCut: false },
-    { form: "value", isCut: true },
+    { form: "tooLarge", text: expect.stringMatching(/x{1000}$/), isCut: true },
     { form: "bytes", isCut: true, bytes: 4 * MIB },
     { text: expect.stringMatching(/^{\s+k0: 0,/), isCut: true },
   ]);

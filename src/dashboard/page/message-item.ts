@@ -21,7 +21,7 @@ const FORMS: Record<BodyPreview["form"], string> = {
   text: ", raw text",
   bytes: ", raw, shown in hex",
   undecodable: ", cannot be decoded, shown in hex",
-  tooLarge: ", too large to decode, shown in hex",
+  tooLarge: ", too large to decode, shown as text",
 };
 
 function factsOf({ deliveries, dueAt, failure, body }: MessageRow): (Node | string)[][] {
