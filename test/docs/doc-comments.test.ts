@@ -62,6 +62,7 @@ const broker = brokerOptions.parse({
   insecure: true,
   dmb: {},
   metrics: {},
+  dashboard: {},
   cluster: { servers: "nats://127.0.0.1" },
   security: { secretKey, clients: [publicKey] },
 });
@@ -75,6 +76,7 @@ test.for(
     ClusterOptions: broker.cluster,
     DmbOptions: broker.dmb,
     MetricsOptions: broker.metrics,
+    DashboardOptions: broker.dashboard,
     ConnectOptions: client.connectOptions.safeParse({}).data,
     HandlerOptions: client.handlerOptions.safeParse({}).data,
     RespondOptions: client.respondOptions.safeParse({}).data,
