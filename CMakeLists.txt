@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.18)
 project(headrace CXX)
 
 option(HEADRACE_TESTS "Build the native tests" OFF)
+set(HEADRACE_NODE_HEADERS "" CACHE STRING "The folders of Node-API's headers, to build the addon")
 set(HEADRACE_SANITIZE "" CACHE STRING "Value for -fsanitize, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 20)
@@ -52,18 +53,22 @@ target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} ${SQLITE_LI
 
 function(add_addon name)
   add_library(${name} SHARED ${ARGN} native/addon/settings.cpp)
-  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".node")
-  target_include_directories(${name} SYSTEM PRIVATE ${CMAKE_JS_INC})
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".node"
+    LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/Release)
+  target_include_directories(${name} SYSTEM PRIVATE ${HEADRACE_NODE_HEADERS})
   target_compile_definitions(${name} PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS
     NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-  target_link_libraries(${name} PRIVATE broker ${CMAKE_JS_LIB})
-  if(NOT APPLE)
+  target_link_libraries(${name} PRIVATE broker)
+  if(APPLE)
+    # Node-API's functions come from the process that loads the addon.
+    target_link_options(${name} PRIVATE -undefined dynamic_lookup)
+  else()
     # libzmq calls into the addon, which must therefore outlive the worker thread that loaded it.
     target_link_options(${name} PRIVATE -Wl,-z,nodelete -Wl,--exclude-libs,ALL)
   endif()
 endfunction()
 
-if(CMAKE_JS_VERSION)
+if(HEADRACE_NODE_HEADERS)
   add_addon(headrace native/addon/addon.cpp)
   # For test/simulation. It is built only when asked for, and a package has no native/test.
   if(EXISTS ${CMAKE_SOURCE_DIR}/native/test)

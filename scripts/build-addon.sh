@@ -50,8 +50,13 @@ if [ ${#missing[@]} -gt 0 ]; then
   exit 1
 fi >&2
 
-options=(--out build/addon --parallel "$(getconf _NPROCESSORS_ONLN)" --log-level error)
+# In an installed package, these are wherever the package manager put them.
+node_headers=$(node -p 'require("node-api-headers").include_dir + ";" +
+  path.dirname(require.resolve("node-addon-api"))')
+options=(-DCMAKE_BUILD_TYPE=Release -DHEADRACE_NODE_HEADERS="$node_headers")
 # One translation unit for each target: parsing the headers is most of the work.
-options+=(--CDCMAKE_UNITY_BUILD=ON --CDCMAKE_UNITY_BUILD_BATCH_SIZE=0)
-# In an installed package, cmake-js is wherever the package manager put it.
-node "$(node -p 'require.resolve("cmake-js/bin/cmake-js")')" build "${options[@]}"
+options+=(-DCMAKE_UNITY_BUILD=ON -DCMAKE_UNITY_BUILD_BATCH_SIZE=0)
+# CMake reads this only for a new build folder.
+if has ninja; then export CMAKE_GENERATOR=${CMAKE_GENERATOR:-Ninja}; fi
+cmake -S . -B build/addon --log-level=WARNING "${options[@]}" >/dev/null
+cmake --build build/addon --parallel "$(getconf _NPROCESSORS_ONLN)"

@@ -7,6 +7,7 @@ import { rmdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename, dirname, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import { buildForBundlers } from "./build-for-bundlers.mjs";
 
 const require = createRequire(import.meta.url);
 // `import` would first scan all of the compiler for its exports, which takes longer than loading it.
@@ -75,5 +76,8 @@ function removeStaleFiles(folder) {
 
 const folder = resolve(process.argv[2] ?? ROOT);
 const outDir = compile(folder);
-if (folder === resolve(ROOT)) buildPage();
+if (folder === resolve(ROOT)) {
+  buildPage();
+  if (!process.exitCode) for (const path of buildForBundlers()) outputs.add(path);
+}
 if (existsSync(outDir)) removeStaleFiles(outDir);

@@ -18,6 +18,11 @@ rm -rf prebuilds
 
 case "${npm_command:-}" in
   pack | publish)
+    if [ -L node_modules ]; then
+      echo "$PWD/node_modules is a symbolic link, so npm would leave out bundled dependencies."
+      echo "Remove it and run this, then try again: bash scripts/setup.sh"
+      exit 1
+    fi
     bash scripts/build.sh
     bash scripts/pack-addon.sh "$addon" "$target"
     ;;

@@ -1,19 +1,4 @@
 export type * from "./api/broker";
-export type {
-  AnyChannels,
-  BodyOf,
-  ChannelName,
-  PatternBody,
-  ProcessChannel,
-  ReplyOf,
-  RequestOf,
-} from "./api/channel-map";
-export type * from "./api/client";
-export { HeadraceError, type ErrorCode } from "./api/errors";
-export type * from "./api/jobs";
-export type * from "./api/listenable";
 export type * from "./api/shared-broker";
-export type * from "./api/stats";
-export { Broker } from "./broker/broker";
-export { connect } from "./client/connect";
-export { generateKeyPair, type KeyPair } from "./util/keys";
+export { Broker } from "./broker/lazy-broker";
+export * from "./client-entry";

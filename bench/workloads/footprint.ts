@@ -1,4 +1,6 @@
+import { execFile } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
 import { Scope } from "../harness/scope";
 import { startHeadrace } from "./servers";
 import { cpuNs, residentBytes } from "../harness/usage";
@@ -66,6 +68,31 @@ const idling: Contender = {
   },
 };
 
+const IMPORTS_PER_ROUND = 5;
+
+/** In a fresh process, without Node's own start. */
+async function timeImport(name: string): Promise<{ ms: number; cpuMs: number }> {
+  const program = `const [cpu, start] = [process.cpuUsage(), performance.now()];
+    await import("${name}");
+    const [ms, { user, system }] = [performance.now() - start, process.cpuUsage(cpu)];
+    console.log(JSON.stringify({ ms, cpuMs: (user + system) / 1000 }));`;
+  const args = ["--input-type=module", "--eval", program];
+  const { stdout } = await promisify(execFile)(process.execPath, args);
+  return JSON.parse(stdout) as { ms: number; cpuMs: number };
+}
+
+const importing = (name: string, role: Contender["role"]): Contender => ({
+  name,
+  role,
+  prepare: () =>
+    Promise.resolve(async () => {
+      const runs = [];
+      for (let run = 0; run < IMPORTS_PER_ROUND; run++) runs.push(await timeImport(name));
+      const { ms, cpuMs } = runs.sort((a, b) => a.ms - b.ms)[IMPORTS_PER_ROUND >> 1]!;
+      return { value: ms, details: { "CPU ms": cpuMs } };
+    }),
+});
+
 export const FOOTPRINT: Workload[] = [
   {
     id: "memory",
@@ -84,5 +111,18 @@ export const FOOTPRINT: Workload[] = [
     target: { value: 0.5 },
     fixedRounds: 1,
     contenders: [idling],
+  },
+  {
+    id: "import",
+    title: "Importing the package in a fresh process",
+    unit: "ms",
+    better: "lower",
+    target: { ratio: 1 },
+    fixedRounds: 5,
+    contenders: [
+      importing("headrace/client", "subject"),
+      importing("headrace", "subject"),
+      importing("ioredis", "peer"),
+    ],
   },
 ];

@@ -43,6 +43,9 @@ export type ErrorCode =
   /** The client, broker or subscription has ended, or so has the process channel that a send was waiting for. */
   | "CLOSED";
 
+/** A bundle and the installed package that runs its broker each have a copy of the class. */
+const BRAND = Symbol.for("headrace.HeadraceError");
+
 /** What Headrace throws or rejects with. Its message names the cause. */
 export class HeadraceError extends Error {
   /** Always "HeadraceError". */
@@ -56,6 +59,17 @@ export class HeadraceError extends Error {
     super(message, details);
     this.code = code;
     if (details.count !== undefined) this.count = details.count;
+  }
+
+  static {
+    Object.defineProperty(this.prototype, BRAND, { value: true });
+  }
+
+  /** @internal */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    // A subclass is matched as usual.
+    if (!Object.hasOwn(this.prototype, BRAND)) return super[Symbol.hasInstance](value);
+    return typeof value === "object" && value !== null && BRAND in value;
   }
 }
 

@@ -58,6 +58,9 @@ function handleOf(consumer: Consumer): Api.Subscription {
   };
 }
 
+/** A bundle's Socket.IO adapter may be given a client of the installed package's broker. */
+const SESSION = Symbol.for("headrace.session.1");
+
 /** The public face of a session: it checks arguments, and passes each call to the part for it. */
 export class SessionClient extends Emitter {
   readonly id: string;
@@ -72,6 +75,7 @@ export class SessionClient extends Emitter {
     );
     this.#receivers = new Receivers(this.#session);
     this.id = this.#session.link.clientId;
+    Object.defineProperty(this, SESSION, { value: this.#session, configurable: true });
   }
 
   static async open(transport: Transport, options: SessionOptions): Promise<SessionClient> {
@@ -83,12 +87,12 @@ export class SessionClient extends Emitter {
   }
 
   static sessionOf(client: unknown): Session {
-    return (client as SessionClient).#session;
+    return (client as { [SESSION]: Session })[SESSION];
   }
 
-  /** Whether `sessionOf` works for it. A wrapper, or a client of another copy of the package, is none. */
+  /** Whether `sessionOf` works for it. A wrapper is none. */
   static isOne(client: object): boolean {
-    return #session in client;
+    return SESSION in client;
   }
 
   /** Channel maps exist only at compile time. */

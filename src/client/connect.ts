@@ -2,7 +2,7 @@ import { isMainThread } from "node:worker_threads";
 import type { AnyChannels } from "../api/channel-map";
 import type { Client, ClientSecurity, ConnectOptions } from "../api/client";
 import { curveTransport } from "../transport/curve";
-import { curveChildTransport } from "../transport/curve-child";
+import { curveChildTransport, FOREIGN_RUNTIME } from "../transport/curve-child";
 import { plainTransport } from "../transport/plain";
 import type { Transport } from "../transport/transport";
 import { type Address, DEFAULT_URL, malformedAddress, parseAddress } from "../util/address";
@@ -12,7 +12,8 @@ import { connectOptions } from "./options";
 
 function transportFor(address: Address, security: ClientSecurity | undefined): Transport {
   if (!security) return plainTransport(address);
-  return isMainThread ? curveTransport(address, security) : curveChildTransport(address, security);
+  if (isMainThread && !FOREIGN_RUNTIME) return curveTransport(address, security);
+  return curveChildTransport(address, security);
 }
 
 /** Connects to a broker. Rejects with `UNREACHABLE` if none answers within `timeoutMs`. */

@@ -1,9 +1,17 @@
 // The child process of curve-child.ts.
-import { messageOf } from "../api/errors";
-import type { FromChild, ToChild } from "./curve-child";
-import type { Connection, Transport } from "./transport";
+import {
+  decodeFrame,
+  encodeFrame,
+  FOREIGN_RUNTIME,
+  type FromChild,
+  needsNode,
+  type Serialization,
+  type ToChild,
+} from "./curve-child";
+import { type Connection, failureToOpen, type Transport } from "./transport";
 import { curveTransport } from "./curve";
 
+const serialization = process.argv[2] as Serialization;
 const connections = new Map<number, Connection>();
 /** Kept by address and keys, since a transport learns from its earlier attempts. */
 const transports = new Map<string, Transport>();
@@ -17,20 +25,24 @@ function open({ id, address, security }: ToChild & { kind: "open" }): void {
   const transport = transports.get(key) ?? curveTransport(address, security);
   transports.set(key, transport);
   try {
+    // Bun can stand in for `node` on the PATH.
+    if (FOREIGN_RUNTIME) throw needsNode();
     const connection = transport.open({
-      frame: (frame) => sendToParent({ kind: "frame", id, frame }),
+      frame: (frame) =>
+        sendToParent({ kind: "frame", id, frame: encodeFrame(frame, serialization) }),
       down: ({ code, message }) => sendToParent({ kind: "down", id, code, message }),
     });
     connections.set(id, connection);
   } catch (error) {
-    sendToParent({ kind: "down", id, code: "UNREACHABLE", message: messageOf(error) });
+    const { code, message } = failureToOpen(error);
+    sendToParent({ kind: "down", id, code, message });
   }
 }
 
 process.on("message", (message: ToChild) => {
   if (message.kind === "open") return open(message);
   const connection = connections.get(message.id);
-  if (message.kind === "frame") return connection?.send(message.frame);
+  if (message.kind === "frame") return connection?.send(decodeFrame(message.frame));
   connection?.close();
   connections.delete(message.id);
 });

@@ -1,11 +1,12 @@
-import { createRequire } from "node:module";
 import type { Socket } from "node:net";
 import type * as Zeromq from "zeromq";
 import { type Address, formatAddress } from "../util/address";
+import { ownCopyOf } from "../util/bytes";
 import { requireSpareDescriptors } from "../util/descriptors";
 import { HeadraceError, messageOf } from "../api/errors";
 import { Fifo } from "../util/fifo";
 import { ownKeysOnly } from "../util/inherited-keys";
+import { findManifest, findModule, notInstalled, requireFrom } from "../util/installed-package";
 import {
   type Connection,
   type ConnectionListener,
@@ -21,9 +22,27 @@ const SPARE_DESCRIPTORS = 16;
 /** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
 const HANG_UPS_TO_REFUSAL = 3;
 
+let zeromq: typeof Zeromq | undefined;
+
+/** The installed package's own copy, or else one beside a bundle. */
+function zeromqPath(): string {
+  const path = findModule("zeromq", findManifest());
+  if (!path) throw notInstalled("A client with keys", "zeromq");
+  return path;
+}
+
 /** Loaded on first use, since only keys need it. */
 function loadZeromq(): typeof Zeromq {
-  return createRequire(__filename)("zeromq") as typeof Zeromq;
+  if (zeromq) return zeromq;
+  const path = zeromqPath();
+  try {
+    return (zeromq = requireFrom()(path) as typeof Zeromq);
+  } catch (cause) {
+    const message =
+      `A client with keys needs the zeromq package, which did not load (${messageOf(cause)}). ` +
+      "Install it again, or build it for this platform with: npm rebuild zeromq";
+    throw new HeadraceError("INVALID_OPTION", message, { cause });
+  }
 }
 
 /** The most that libzmq allows in a context. A connection takes three, with its monitor's pair. */
@@ -116,7 +135,8 @@ class CurveConnection implements Connection {
   private async read(url: string): Promise<void> {
     this.socket.connect(url);
     for await (const [frame] of this.socket) {
-      if (frame && !this.closed) this.listener.frame(frame);
+      // Node 24 aborts at exit if an addon's own buffer was marked as untransferable, as frames are.
+      if (frame && !this.closed) this.listener.frame(ownCopyOf(frame));
     }
   }
 

@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { HeadraceError } from "../api/errors";
+import { HeadraceError, messageOf } from "../api/errors";
 
 export interface ConnectionListener {
   /** The frame is the listener's to keep. */
@@ -31,4 +31,10 @@ export function newRoutingId(): string {
 
 export function refusedClient(reason: string): HeadraceError {
   return new HeadraceError("UNAUTHORIZED", `The broker refused this client: ${reason}.`);
+}
+
+/** What `open` threw. Unless it names another code, a later attempt may succeed. */
+export function failureToOpen(cause: unknown): HeadraceError {
+  if (cause instanceof HeadraceError) return cause;
+  return new HeadraceError("UNREACHABLE", messageOf(cause), { cause });
 }

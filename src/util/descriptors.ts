@@ -1,5 +1,6 @@
 import { closeSync, openSync } from "node:fs";
-import { devNull } from "node:os";
+import { constants, devNull } from "node:os";
+import { HeadraceError } from "../api/errors";
 
 /** Throws the system's error, such as EMFILE, unless this many more files can be opened. */
 export function requireSpareDescriptors(count: number): void {
@@ -9,4 +10,14 @@ export function requireSpareDescriptors(count: number): void {
   } finally {
     for (const descriptor of held) closeSync(descriptor);
   }
+}
+
+/** The error for a broker's start, if `cause` is a lack of descriptors. */
+export function brokerLacksDescriptors(cause: unknown): HeadraceError | undefined {
+  // Node's own errors have negative numbers.
+  const errno = Math.abs((cause as NodeJS.ErrnoException).errno ?? 0);
+  if (errno !== constants.errno.EMFILE && errno !== constants.errno.ENFILE) return undefined;
+  const text =
+    "The process has too few file descriptors left to start a broker. Raise `ulimit -n`.";
+  return new HeadraceError("BROKER_FULL", text, { cause });
 }

@@ -1,4 +1,4 @@
-import { createPrivateKey, randomInt } from "node:crypto";
+import { createPrivateKey, type KeyObject, randomInt } from "node:crypto";
 
 /** A CURVE key pair, as two 40-character strings. */
 export interface KeyPair {
@@ -39,12 +39,23 @@ function randomSecret(): Buffer {
   return secret;
 }
 
+/** What comes before an X25519 key's bytes. */
+const PKCS8_HEADER = Buffer.from("302e020100300506032b656e04220420", "hex");
+
+function privateKeyOf(secret: Buffer): KeyObject {
+  try {
+    // Node 20 and 22 read this four times as fast, and work out `x`. Node 24 and Bun insist on it.
+    const key = { kty: "OKP", crv: "X25519", d: secret.toString("base64url"), x: "" };
+    return createPrivateKey({ key, format: "jwk" });
+  } catch {
+    const key = Buffer.concat([PKCS8_HEADER, secret]);
+    return createPrivateKey({ key, format: "der", type: "pkcs8" });
+  }
+}
+
 /** Not by zeromq.js, which would load its addon into a thread that may be terminated. */
 function publicKeyOf(secret: Buffer): Buffer {
-  // Node wants an `x`, but works it out from `d`.
-  const key = { kty: "OKP", crv: "X25519", d: secret.toString("base64url"), x: "" };
-  const { x } = createPrivateKey({ key, format: "jwk" }).export({ format: "jwk" });
-  return Buffer.from(x!, "base64url");
+  return Buffer.from(privateKeyOf(secret).export({ format: "jwk" }).x!, "base64url");
 }
 
 function keyPairWithout(unsafe: RegExp): KeyPair {

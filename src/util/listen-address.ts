@@ -3,6 +3,7 @@ import { BlockList, isIPv6 } from "node:net";
 import { constants } from "node:os";
 import { HeadraceError } from "../api/errors";
 import { type Address, formatAddress, malformedAddress, parseAddress } from "./address";
+import { brokerLacksDescriptors } from "./descriptors";
 
 const loopback = new BlockList();
 loopback.addSubnet("127.0.0.0", 8);
@@ -58,12 +59,8 @@ export function startFailure(cause: unknown): unknown {
       { cause },
     );
   }
-  // Node's own errors have negative numbers.
-  if ([constants.errno.EMFILE, constants.errno.ENFILE].includes(Math.abs(errno ?? 0))) {
-    const text =
-      "The process has too few file descriptors left to start a broker. Raise `ulimit -n`.";
-    return new HeadraceError("BROKER_FULL", text, { cause });
-  }
+  const shortage = brokerLacksDescriptors(cause);
+  if (shortage) return shortage;
   if (address === undefined) return cause;
   const remedy = address.startsWith("ipc://")
     ? "Its folder must exist and be writable."

@@ -18,6 +18,9 @@ import {
   USER_PATH,
 } from "../support/installs";
 import { ROOT, run } from "../support/processes";
+import { describeBundlers } from "./bundlers";
+import { copyPrograms, type Installed } from "./installed";
+import { describeOtherTools, installOtherTools } from "./other-tools";
 
 // The addon is compiled three times, each in a scratch folder, while other test files run.
 vi.setConfig({ testTimeout: SLOW_STEP_MS, hookTimeout: 2 * SLOW_STEP_MS, maxConcurrency: 2 });
@@ -36,6 +39,7 @@ const bundleIn = (project) => join(packageIn(project), "prebuilds", PLATFORM);
 
 describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("installing", () => {
   const projects = { tarball: "", git: "" };
+  const installed = {} as Installed;
   let scratch, gitUrl, tarball, unoptimised;
 
   async function install(name, args, env = {}) {
@@ -52,7 +56,9 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
 
   async function pack() {
     const clone = await freshClone("clone");
-    fs.symlinkSync(join(ROOT, "node_modules"), join(clone, "node_modules"));
+    // Hard links if the two are on one file system.
+    const copy = 'cp -al "$0" . || { rm -rf node_modules && cp -a "$0" .; }';
+    await output(clone, ["sh", "-c", copy, join(ROOT, "node_modules")]);
     const [{ filename }] = JSON.parse(await output(clone, ["npm", "pack", "--json"]));
     expect(await output(clone, ["git", "status", "--porcelain"])).toBe("");
     tarball = join(scratch, filename);
@@ -106,8 +112,11 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       install("from git", [`git+${gitUrl}`, ...peers], unoptimised).then(
         (project) => (projects.git = project),
       ),
+      installOtherTools(scratch),
     ]);
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
+    Object.assign(installed, { scratch, tarball, project: projects.tarball });
+    copyPrograms(projects.tarball);
   });
 
   afterAll(() => fs.rmSync(scratch, { recursive: true }));
@@ -147,6 +156,9 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       expect(await output(project, [...EVALUATE, program])).toBe("secret\n");
     });
   });
+
+  describeBundlers(installed);
+  describeOtherTools(installed);
 
   test("a tarball's broker loads only the bundle, and the C and C++ runtimes", async () => {
     const bundle = bundleIn(projects.tarball);
@@ -235,6 +247,12 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     });
   });
 
+  test("npm pack refuses a linked node_modules, from which it would leave packages out", async () => {
+    const clone = await freshClone("linked");
+    fs.symlinkSync(join(ROOT, "node_modules"), join(clone, "node_modules"));
+    expect((await attempt(clone, ["npm", "pack"])).stderr).toContain("is a symbolic link");
+  });
+
   // The slow ones go two at a time, longest first.
   test.concurrent("when the bundle does not load, the command in the error mends it", async () => {
     const project = copyOfTarballProject("broken bundle");
@@ -277,7 +295,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
 
   test.concurrent("without the optional peers, a strict type check passes", async () => {
     expect(PEERS.filter((name) => hasPackage(projects.tarball, name))).toEqual([]);
-    expect(await typeCheck(projects.tarball, ["headrace/dmb"])).toBe("");
+    expect(await typeCheck(projects.tarball, ["headrace/client", "headrace/dmb"])).toBe("");
   });
 
   test.concurrent("with the optional peers, every entry point loads and type-checks", async () => {

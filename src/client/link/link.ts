@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from "node:crypto";
-import { HeadraceError, messageOf } from "../../api/errors";
-import type { Connection, Transport } from "../../transport/transport";
+import { HeadraceError } from "../../api/errors";
+import { type Connection, failureToOpen, type Transport } from "../../transport/transport";
 import { clockMs } from "../../util/clock";
 import { clearTimeout, setTimeout } from "../../util/timers";
 import { errorFrom, IncomingBatch } from "../../wire/read-batch";
@@ -100,7 +100,7 @@ export class Link {
         down: (cause) => this.drop(cause),
       });
     } catch (cause) {
-      this.drop(new HeadraceError("UNREACHABLE", messageOf(cause), { cause }));
+      this.drop(failureToOpen(cause));
       return;
     }
     const { token, received, internal } = this;
