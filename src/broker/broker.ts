@@ -35,16 +35,13 @@ import {
   nativeSettings,
   warnIfUnguarded,
 } from "./native";
-import type * as Options from "./options";
-import type { ResolvedOptions } from "./options";
+import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
 import { Candidate } from "./shared";
 import { storageFailure } from "./storage";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
 const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
 const load = createRequire(__filename);
-/** On first use, so that a process with only clients does without zod. */
-const loadOptions = (): typeof Options => load("./options") as typeof Options;
 const running = new Set<NativeBroker>();
 
 /** No thread may run on while the process is taken apart, and no socket file be left behind. */
@@ -105,7 +102,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   /** Starts a broker. It resolves once the broker has loaded its data directory, if any, and listens. */
   static async start(options?: BrokerOptions): Promise<Broker> {
-    return Broker.#start(parseOptions(loadOptions().brokerOptions, options, "broker"));
+    return Broker.#start(parseOptions(brokerOptions, options, "broker"));
   }
 
   /**
@@ -113,7 +110,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
    * over when it ends. Resolves once the broker listens, here or there. See docs/shared-broker.md.
    */
   static async startOrJoin(options: SharedBrokerOptions): Promise<SharedBroker> {
-    const parsed = parseOptions(loadOptions().brokerOptions, options, "broker");
+    const parsed = parseOptions(brokerOptions, options, "broker");
     return Candidate.join(parsed, async (resolved, signal) => {
       const broker = await Broker.#start(resolved, signal);
       return { broker, ended: broker.#ended };
@@ -122,7 +119,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   /** The signal gives up the loading of a data directory. */
   static async #start(resolved: ResolvedOptions, signal?: AbortSignal): Promise<Broker> {
-    for (const { problem } of loadOptions().hiddenRules(resolved.channels)) {
+    for (const { problem } of hiddenRules(resolved.channels)) {
       process.emitWarning(problem, "HeadraceWarning");
     }
     const mayBePublic = resolved.insecure || resolved.security !== undefined;

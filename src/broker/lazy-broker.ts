@@ -19,17 +19,27 @@ function load(): typeof Real {
 /** A broker on a thread of its own. Its queues end with it, unless it has a `dataDir`. */
 export type Broker = Real.Broker;
 
-/** A broker on a thread of its own. Its code is loaded when the first one starts. */
-export const Broker = class Broker {
-  static async start(options?: BrokerOptions): Promise<Real.Broker> {
+type Statics = Omit<typeof Real.Broker, "prototype"> &
+  Pick<CallableFunction, typeof Symbol.hasInstance>;
+
+const statics: Statics = {
+  async start(options?: BrokerOptions): Promise<Real.Broker> {
     return load().Broker.start(options);
-  }
+  },
 
-  static async startOrJoin(options: SharedBrokerOptions): Promise<SharedBroker> {
+  async startOrJoin(options: SharedBrokerOptions): Promise<SharedBroker> {
     return load().Broker.startOrJoin(options);
-  }
+  },
 
-  static [Symbol.hasInstance](value: unknown): boolean {
+  [Symbol.hasInstance](value: unknown): boolean {
     return loaded !== undefined && value instanceof loaded.Broker;
-  }
-} satisfies Record<keyof typeof Real.Broker, unknown> as unknown as typeof Real.Broker;
+  },
+};
+
+/** A broker on a thread of its own. Its code is loaded when the first one starts. */
+// Bound, because that leaves out the fixed `prototype` of a class. Tracers and tests patch the real one.
+export const Broker = Object.defineProperties(class {}.bind(undefined), {
+  ...Object.getOwnPropertyDescriptors(statics),
+  name: { value: "Broker" },
+  prototype: { get: () => load().Broker.prototype },
+}) as unknown as typeof Real.Broker;

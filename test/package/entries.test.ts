@@ -1,5 +1,5 @@
-import { HeadraceError } from "headrace";
-import { expect, test } from "vitest";
+import { Broker, HeadraceError } from "headrace";
+import { expect, test, vi } from "vitest";
 import { output } from "../support/installs";
 import { ROOT } from "../support/processes";
 
@@ -30,6 +30,19 @@ test("the main entry loads no part of the broker until one starts", async () => 
   expect(after.filter((path) => parts.test(path))).toContainEqual(
     expect.stringMatching(/headrace\.node$/),
   );
+});
+
+test("the lazily loaded Broker can be used as the class itself", async () => {
+  const close = vi.spyOn(Broker.prototype, "close");
+  class Own extends Broker {}
+  const broker = await Own.start();
+  await broker.close();
+  expect([Broker.name, broker instanceof Broker, {} instanceof Broker]).toEqual([
+    "Broker",
+    true,
+    false,
+  ]);
+  expect(close).toHaveBeenCalledOnce();
 });
 
 test("instanceof tells a HeadraceError from a subclass and from a lookalike", () => {
