@@ -130,6 +130,24 @@ test("names, bodies and errors stay text, in a narrow window and in the dark", a
   await expectTidy();
 });
 
+test("names that differ only in what is invisible look different", async () => {
+  const { url, client } = await startDashboard(OPTIONS);
+  const names = [" ", "a", "a ", "a b", "a\u00a0b", "a\u200d", "a\u{e0020}", "👩‍🚀"];
+  for (const name of names) await client.send(name, 1);
+  const { page } = await open(url);
+  await shows(
+    page,
+    "tbody .name",
+    String.raw`\u0020|a|a\u0020|a b|a\u00a0b|a\u200d|a\udb40\udc20|` + "👩‍🚀",
+  );
+  await follow(page, "a\\u0020");
+  await press(page, "Purge…");
+  await shows(page, "#channel-name, #subject", "a\\u0020|a\\u0020");
+  await press(page, "Purge");
+  await shows(page, "#outcome", "Purged 1 message.");
+  expect([await depthOf(client, "a"), await depthOf(client, "a ")]).toEqual([1, 0]);
+});
+
 test("it works by keyboard, and polling leaves the focus and the dialog alone", async () => {
   const { url, client } = await startDashboard(OPTIONS);
   for (const channel of ["a", "b"]) await client.send(channel, 1);

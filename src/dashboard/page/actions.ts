@@ -1,7 +1,7 @@
 // Purge and redrive: the question before each, and the words for its outcome.
 import type { ActionResult } from "../answers.js";
 import { byId, onPress, setText } from "./dom.js";
-import { plural, visible } from "./format.js";
+import { plural, visible, visibleName } from "./format.js";
 import { post, type RequestError } from "./requests.js";
 
 export type Outcome = [text: string, tone: string];
@@ -43,7 +43,7 @@ export function confirmAction(action: Action, channel: string, depth?: number): 
   const { label, style, question, consequence } = ACTIONS[action];
   const held = depth === undefined ? "" : `It holds ${plural(depth, "message")} now. `;
   setText(byId("question"), question);
-  setText(byId("subject"), visible(channel));
+  setText(byId("subject"), visibleName(channel));
   setText(byId("consequence"), held + consequence);
   setText(byId("confirm"), label);
   byId("confirm").className = style;

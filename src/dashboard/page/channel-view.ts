@@ -2,7 +2,7 @@ import type { ChannelRow } from "../answers.js";
 import { type Action, confirmAction, type Outcome, runAction } from "./actions.js";
 import { channelLink } from "./channel-link.js";
 import { byId, onPress, setEnabled, setText, showFacts, showTabs } from "./dom.js";
-import { duration, figure, size, visible } from "./format.js";
+import { duration, figure, size, visible, visibleName } from "./format.js";
 import { MessageList } from "./message-list.js";
 import { Poller } from "./poller.js";
 import { get } from "./requests.js";
@@ -51,7 +51,7 @@ export class ChannelView {
     this.showFailedIn([]);
     this.showNote("");
     this.showOutcome(["", ""]);
-    setText(byId("channel-name"), visible(channel));
+    setText(byId("channel-name"), visibleName(channel));
     byId("channel-name").focus({ preventScroll: true });
     scrollTo(0, 0);
     this.refresh();
@@ -101,7 +101,7 @@ export class ChannelView {
       const [text, tone] = await runAction(action, channel);
       // The user may have gone elsewhere.
       const isHere = this.route?.channel === channel;
-      this.showOutcome([isHere ? text : `${visible(channel)}: ${text}`, tone]);
+      this.showOutcome([isHere ? text : `${visibleName(channel)}: ${text}`, tone]);
       this.refresh();
     }
     this.isActing = false;

@@ -25,10 +25,17 @@ export const timeOfDay = (ms: number): string =>
 export const dateAndTime = (ms: number): string =>
   `${new Date(ms).toLocaleDateString("en", { dateStyle: "medium" })}, ${timeOfDay(ms)}`;
 
+/** Each UTF-16 unit, as in a JavaScript string. */
+const spellOut = (text: string): string =>
+  text.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
 /** Spells out the characters that would be invisible, or reorder the text round them. */
-export function visible(text: string): string {
-  return text.replace(
-    /(?![\t\n]|\r\n)[\p{Cc}\p{Bidi_Control}\u200b\u2028\u2029\ufeff]/gu,
-    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+export const visible = (text: string): string =>
+  text.replace(/(?![\t\n]|\r\n)[\p{Cc}\p{Bidi_Control}\u200b\u2028\u2029\ufeff]/gu, spellOut);
+
+/** Stricter, so that "jobs " is not purged for "jobs". Emoji and some scripts need their joiners. */
+export const visibleName = (name: string): string =>
+  visible(name).replace(
+    /^ | $|[^\S ]|(?!(?<=\P{ASCII})(?:\u200c|\u200d|\ufe0f))\p{Default_Ignorable_Code_Point}/gu,
+    spellOut,
   );
-}

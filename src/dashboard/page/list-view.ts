@@ -1,7 +1,7 @@
 import type { ChannelListing, ChannelRow, GroupRow, Listing } from "../answers.js";
 import { channelLink } from "./channel-link.js";
 import { byId, element, onPress, setEnabled, setText, showEmpty, showTabs } from "./dom.js";
-import { count, duration, figure, size, visible } from "./format.js";
+import { count, duration, figure, size, visible, visibleName } from "./format.js";
 import { Poller } from "./poller.js";
 import { get } from "./requests.js";
 import { linkTo, type ListRoute } from "./route.js";
@@ -33,7 +33,7 @@ const CHANNELS: Layout<ChannelRow> = {
 
 const GROUPS: Layout<GroupRow> = {
   nameLabel: "Group",
-  nameOf: ({ name }) => element("span", "name", visible(name)),
+  nameOf: ({ name }) => element("span", "name", visibleName(name)),
   columns: [{ key: "members", label: "Members", format: figure }],
 };
 

@@ -1,6 +1,6 @@
 import { ChannelView } from "./channel-view.js";
 import { byId } from "./dom.js";
-import { visible } from "./format.js";
+import { visibleName } from "./format.js";
 import { ListView } from "./list-view.js";
 import { currentRoute, linkTo } from "./route.js";
 import { watchStatus } from "./status.js";
@@ -16,7 +16,7 @@ function showRoute(): void {
   if (isChannel) departure ??= { channel: route.channel, scrollY };
   byId("overview").hidden = isChannel;
   byId("channel").hidden = !isChannel;
-  document.title = isChannel ? `${visible(route.channel)} · Headrace` : "Headrace";
+  document.title = isChannel ? `${visibleName(route.channel)} · Headrace` : "Headrace";
   if (isChannel) {
     listView.close();
     byId<HTMLAnchorElement>("back").href = linkTo(listView.route);
