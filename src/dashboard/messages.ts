@@ -8,7 +8,7 @@ import * as ops from "../wire/ops";
 import { messagesOf, nextCursorOf } from "../wire/report";
 import type { MessagePage, MessageRow } from "./answers";
 import { previewOf } from "./body-preview";
-import { searchChannels } from "./listings";
+import { findChannel, searchChannels } from "./listings";
 import { query } from "./source";
 
 const MESSAGES_PER_PAGE = 25;
@@ -94,10 +94,14 @@ export async function findDeadLetterChannels(
 ): Promise<string[]> {
   const search = { text: "", sort: "depth", page: 0, onlyDeadLetters: true } as const;
   const { rows } = await searchChannels(client, search, signal);
+  const names = rows.map((row) => row.name);
+  const usual = `${channel}.failed`;
+  // The broker warns of each denied peek, so a name that it does not list is left alone.
+  if (!nameProblem(usual) && (await findChannel(client, usual))) names.unshift(usual);
   const found: string[] = [];
-  for (const name of new Set([`${channel}.failed`, ...rows.map((row) => row.name)])) {
+  for (const name of new Set(names)) {
     signal.throwIfAborted();
-    if (name === channel || nameProblem(name)) continue;
+    if (name === channel) continue;
     try {
       const [messages] = await peek(client, name, 0, MESSAGES_PER_QUERY);
       if (messages.some(({ failure }) => failure?.channel === channel)) found.push(name);

@@ -66,6 +66,7 @@ test("a key's permissions hold, and an unknown key ends the command", async () =
   expect((await get("channels")).rows).toMatchObject([{ name: "dead" }]);
   expect((await get("messages", { channel: "dead" })).messages).toHaveLength(1);
   expect(await get("dead-letter-channels", { channel: "mail" })).toEqual(["dead"]);
+  expect((await client.stats()).unauthorized).toBe(0);
   const refusal = { code: "UNAUTHORIZED" };
   expect(await get("messages", { channel: "private" })).toMatchObject(refusal);
   expect(await post("purge", { channel: "dead" })).toMatchObject(refusal);
