@@ -1,5 +1,5 @@
 import type { Client } from "../api/client";
-import { HeadraceError, messageOf } from "../api/errors";
+import { messageOf } from "../api/errors";
 import type { StorageStats } from "../api/stats";
 import { SessionClient } from "../client/client";
 import { STUCK_MS } from "../monitoring/storage-monitor";
@@ -40,9 +40,7 @@ export class Sampler {
         this.reading = await this.read();
         this.unreachable = undefined;
       } catch (error) {
-        // That error's own advice is for those who change something.
-        const isUnanswered = error instanceof HeadraceError && error.code === "OUTCOME_UNKNOWN";
-        this.unreachable = isUnanswered ? "It has stopped answering." : messageOf(error);
+        this.unreachable = messageOf(error);
         this.samples.addGap();
       }
       await sleep(INTERVAL_MS, undefined, { signal, ref: false }).catch(() => {});

@@ -1,5 +1,6 @@
 import type { BrokerHealth } from "../api/broker";
 import type { Client } from "../api/client";
+import { HeadraceError } from "../api/errors";
 import type { BrokerStats } from "../api/stats";
 import { SessionClient } from "../client/client";
 import { setImmediate } from "../util/timers";
@@ -24,5 +25,11 @@ export interface Source {
 export async function query(client: Client, op: OutgoingOp): Promise<Report> {
   // An embedded broker may answer at once, and a loop of queries must let the host's work run.
   await new Promise((resolve) => setImmediate(resolve));
-  return readReport(await SessionClient.sessionOf(client).perform(op));
+  try {
+    return readReport(await SessionClient.sessionOf(client).perform(op));
+  } catch (cause) {
+    // That error's advice is for those who change something.
+    if (!(cause instanceof HeadraceError) || cause.code !== "OUTCOME_UNKNOWN") throw cause;
+    throw new HeadraceError("UNREACHABLE", "The broker has stopped answering.", { cause });
+  }
 }

@@ -41,6 +41,21 @@ test("it waits for its broker, and takes what a restart loads for no traffic", a
   expect((await dashboard.exited).code).toBe(0);
 });
 
+test("a read that a frozen broker leaves unanswered is not said to have changed anything", async () => {
+  const listen = `ipc://${socketPath()}`;
+  const broker = headrace(["serve", "--listen", listen]);
+  const dashboard = await runDashboard(listen);
+  await readingOf(dashboard);
+  broker.child.kill("SIGSTOP");
+  const { get, post } = dashboard;
+  const answers = await Promise.all([
+    get("messages", { channel: "a" }),
+    post("redrive", { channel: "b" }),
+  ]).finally(() => broker.child.kill("SIGCONT"));
+  // The redrive gets no further than counting the messages.
+  expect(answers).toMatchObject([{ code: "UNREACHABLE" }, { code: "UNREACHABLE" }]);
+});
+
 test("a key's permissions hold, and an unknown key ends the command", async () => {
   const [server, reader] = [generateKeyPair(), generateKeyPair()];
   const clients = [{ publicKey: reader.publicKey, send: [], subscribe: ["dead"] }];

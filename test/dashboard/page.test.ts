@@ -210,7 +210,11 @@ test("it shows an unreachable broker, its return, and a dashboard that has gone"
   await shows(page, "tbody .name", "jobs");
   await shows(page, "#state, #alert", /^Connected$/);
   dashboard.child.kill("SIGKILL");
-  await shows(page, "#alert", "The dashboard's process does not answer");
+  await shows(page, "#alert", /^The dashboard's process does not answer/);
+  await follow(page, "jobs");
+  await press(page, "Purge…");
+  await press(page, "Purge");
+  await shows(page, "#outcome", /^The purge got no answer. It may have run/);
 });
 
 test("the broker's refusal of a key is shown", async () => {
@@ -226,5 +230,5 @@ test("the broker's refusal of a key is shown", async () => {
   await shows(page, "#messages-empty", /cannot be shown.*subscribe/s);
   await press(page, "Purge…");
   await press(page, "Purge");
-  await shows(page, "#outcome", /^The purge was refused\..*admin/);
+  await shows(page, "#outcome", /^The purge failed\..*admin/);
 });

@@ -59,8 +59,10 @@ export async function runAction(action: Action, channel: string): Promise<Outcom
   try {
     return ACTIONS[action].outcome(await post(action, { channel }));
   } catch (error) {
-    const { status, message } = error as RequestError;
-    const verdict = status >= 400 && status < 500 ? "was refused" : "was not confirmed";
-    return [`The ${action} ${verdict}. ${visible(message)}`, "bad"];
+    const { status, code, message } = error as RequestError;
+    if (status !== 0 && code !== "OUTCOME_UNKNOWN")
+      return [`The ${action} failed. ${visible(message)}`, "bad"];
+    const advice = "It may have run, or may still run. Look at the channel before you try again.";
+    return [`The ${action} got no answer. ${advice}`, "warn"];
   }
 }

@@ -10,6 +10,7 @@ export class RequestError extends Error {
     message: string,
     /** 0 if no answer came. */
     readonly status: number,
+    readonly code?: string,
   ) {
     super(message);
   }
@@ -33,8 +34,9 @@ async function request<Answer>(
   } catch {
     throw new RequestError("The dashboard's process does not answer.", 0);
   }
-  if (!response.ok) throw new RequestError((answer as Problem).error, response.status);
-  return answer as Answer;
+  if (response.ok) return answer as Answer;
+  const { error, code } = answer as Problem;
+  throw new RequestError(error, response.status, code);
 }
 
 export function get<Answer>(

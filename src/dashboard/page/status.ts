@@ -121,10 +121,10 @@ export function watchStatus(onReturn: () => void): void {
         classList.remove("offline");
       }
     },
-    fail({ status, message }) {
-      if (status === 403) return showOffline("No access", "This address no longer works.", message);
-      const text = `${message} If it has restarted, open the new address that it gave.`;
-      showOffline("Unreachable", "The broker is unreachable.", text);
+    fail({ status }) {
+      const advice = "If it has restarted, open the new address that it gave.";
+      if (status === 403) showOffline("No access", "The dashboard refuses this address.", advice);
+      else showOffline("Unreachable", "The dashboard's process does not answer.", advice);
     },
   }).restart();
 }
