@@ -54,6 +54,8 @@ export interface GroupRow {
 
 export interface Listing<Row> {
   rows: Row[];
+  /** From 0. It is the last one if the one that was asked for is past the end. */
+  page: number;
   /** How many matches come before `rows`. */
   offset: number;
   matches: number;

@@ -79,7 +79,7 @@ async function rank<Row extends { name: string }>(
   const shownPage = Math.max(0, Math.ceil(best.length / ROWS_PER_PAGE) - 1);
   const offset = shownPage * ROWS_PER_PAGE;
   const hasNext = matches > kept && page + 1 < MAX_PAGES;
-  return { rows: best.slice(offset), offset, matches, hasNext, stoppedAfter };
+  return { rows: best.slice(offset), page: shownPage, offset, matches, hasNext, stoppedAfter };
 }
 
 export async function searchChannels(

@@ -59,6 +59,11 @@ test("the overview is live and searchable, and survives reloading and going back
   await shows(page, "tbody .name", /^room\.39\|room\.10\|/);
   await press(page, "Next");
   await shows(page, "#list-summary", "26–30 of 30");
+  // As when the list has shrunk.
+  await page.goto(`${url}#page=9`);
+  await page.reload();
+  await press(page, "Previous");
+  await shows(page, "#list-summary", "1–25 of 30");
   await page.getByRole("searchbox").fill("OM.3");
   await shows(page, "#list-summary", "1–10 of 10");
   await press(page, "Channel");

@@ -53,6 +53,7 @@ export class ListView {
   private readonly groups = new Table(GROUPS, (sort) => this.change({ sort }));
   /** What the rows on the page were asked for with. */
   private shown: ListRoute | undefined;
+  private shownPage = 0;
   private readonly poller = new Poller<Answer>({
     intervalMs: 2000,
     isCostly: true,
@@ -76,7 +77,7 @@ export class ListView {
       this.change({ search: this.search.value || undefined }, TYPING_PAUSE_MS),
     );
     const turn = (by: number): void =>
-      this.change({ page: Math.max(0, (this.shown?.page ?? 0) + by) || undefined });
+      this.change({ page: Math.max(0, this.shownPage + by) || undefined });
     onPress(byId("list-previous"), () => turn(-1));
     onPress(byId("list-next"), () => turn(1));
     document.addEventListener("keydown", (event) => {
@@ -132,6 +133,7 @@ export class ListView {
     if (this.isShown() && table.isAimedAt()) return table.showFigures(rows, sort);
     if (this.shown?.list !== this.route.list) table.attach(byId("table"));
     this.shown = this.route;
+    this.shownPage = listing.page;
     const last = offset + rows.length;
     const summary = [
       rows.length > 0 && `${count(offset + 1)}–${count(last)} of ${count(matches)}`,
