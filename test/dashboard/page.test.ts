@@ -112,7 +112,7 @@ test("names, bodies and errors stay text, in a narrow window and in the dark", a
   const markup = "<b id=made>bold</b>";
   const name = `${markup} /../%2e#&+?  \u202e${"long".repeat(40)}`;
   await client.send(name, Buffer.from(markup + "x".repeat(5000)));
-  await failMail(client, [{ markup }], `${markup}\x1b`);
+  await failMail(client, [{ markup }], `${markup}\x1b${"\n at x".repeat(100)}`);
   const { page } = await open(url, { viewport: { width: 380, height: 700 }, colorScheme: "dark" });
   const expectTidy = async () => {
     expect(await page.locator("#made").count()).toBe(0);
@@ -132,6 +132,7 @@ test("names, bodies and errors stay text, in a narrow window and in the dark", a
   await follow(page, "Overview");
   await follow(page, "dead");
   await shows(page, "#messages .error", `${markup}\\u001b`);
+  expect((await page.locator("#messages li").boundingBox())!.height).toBeLessThan(700);
   await expectTidy();
 });
 
