@@ -44,7 +44,7 @@ test("it waits for its broker, and takes what a restart loads for no traffic", a
 test("a read that a frozen broker leaves unanswered is not said to have changed anything", async () => {
   const listen = `ipc://${socketPath()}`;
   const broker = headrace(["serve", "--listen", listen]);
-  const dashboard = await runDashboard(listen);
+  const dashboard = await runDashboard(listen, ["--connect-timeout=1s"]);
   await readingOf(dashboard);
   broker.child.kill("SIGSTOP");
   const { get, post } = dashboard;
