@@ -16,7 +16,8 @@ import {
 const ttlMs = ttl.optional();
 const signal = abortSignal.optional();
 const concurrency = wholeNumber(1, 1_000_000);
-const timeoutMs = milliseconds(1).default(5000);
+export const DEFAULT_TIMEOUT_MS = 5000;
+const timeoutMs = milliseconds(1).default(DEFAULT_TIMEOUT_MS);
 
 export const int64 = oneOf("bigint", "number").default("bigint");
 

@@ -7,7 +7,10 @@ import {
 } from "@nestjs/microservices";
 import { Observable } from "rxjs";
 import type { Client } from "../api/client";
+import { HeadraceError } from "../api/errors";
+import { DEFAULT_TIMEOUT_MS } from "../client/options";
 import { parseOptions } from "../util/checks";
+import { startTimeout } from "../util/deadline";
 import { Connection } from "./connection";
 import { Names } from "./names";
 import {
@@ -27,6 +30,8 @@ export class HeadraceClient extends ClientProxy {
   private readonly options: HeadraceClientOptions;
   readonly #names: Names;
   readonly #connection: Connection;
+  /** The callbacks of the requests that have not ended. */
+  readonly #unanswered = new Set<(packet: WritePacket) => void>();
   #lastId = 0;
 
   constructor(options?: HeadraceClientOptions) {
@@ -36,6 +41,7 @@ export class HeadraceClient extends ClientProxy {
     this.options = parsed;
     this.#names = new Names(parsed.prefix);
     this.#connection = new Connection(parsed, (error) => logger.error(error.message));
+    this.#limitOutages(parsed.timeoutMs ?? DEFAULT_TIMEOUT_MS);
     this.initializeSerializer(parsed);
     this.initializeDeserializer(parsed);
   }
@@ -125,11 +131,31 @@ export class HeadraceClient extends ClientProxy {
       const body = encode(packet, serializer);
       const request = new Request(this.#connection.unwrap(), this.#names, route, body);
       this.#read(request, callback).catch((err: unknown) => callback({ err }));
-      return () => request.cancel();
+      this.#unanswered.add(callback);
+      return () => {
+        this.#unanswered.delete(callback);
+        request.cancel();
+      };
     } catch (err) {
       callback({ err });
       return () => {};
     }
+  }
+
+  /** Requests have no timeout, so they would wait for ever for a broker that does not come back. */
+  #limitOutages(timeoutMs: number): void {
+    let cancelTimeout: (() => void) | undefined;
+    this.status.subscribe((status) => {
+      cancelTimeout?.();
+      if (status !== "reconnecting") return;
+      // Those that are made from now on never leave, and time out by themselves.
+      const callbacks = [...this.#unanswered];
+      const text = `The broker has been gone for ${timeoutMs} ms. The handler may have done the work.`;
+      cancelTimeout = startTimeout(timeoutMs, () => {
+        for (const callback of callbacks)
+          callback({ err: new HeadraceError("OUTCOME_UNKNOWN", text) });
+      });
+    });
   }
 
   /** Version 12 has `createPacket`, which lets a tracer add to the packet. */

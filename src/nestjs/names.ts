@@ -71,4 +71,9 @@ export class Names {
   queue(queue: string): string {
     return `${this.prefix}.queue.${queue}`;
   }
+
+  /** For a queue's events of one group. The brackets keep it apart from a name of dead letters. */
+  handover(queue: string, group: string): string {
+    return `${this.prefix}.queue.${fitted(`${queue}(${this.routeOf(group)})`)}`;
+  }
 }

@@ -1,5 +1,6 @@
 import type { Client } from "../api/client";
 import { HeadraceError } from "../api/errors";
+import { quote } from "../util/names";
 import type { Names } from "./names";
 import type { Body, RoutedBody } from "./packets";
 
@@ -32,7 +33,7 @@ export class Request {
     void this.replies.return?.();
   }
 
-  /** For when the first `next` has failed. It rethrows unless a wildcard can take the request. */
+  /** For when the first `next` has failed. It throws unless a wildcard can take the request. */
   async tryWildcard(error: unknown): Promise<Step> {
     if (!(error instanceof HeadraceError && error.code === "NO_RESPONDER")) throw error;
     const { client, names, route } = this;
@@ -42,7 +43,10 @@ export class Request {
       .sort()
       .map((member) => names.wildcardOf(member))
       .find((each) => each?.matches(route));
-    if (!wildcard || this.isCancelled) throw error;
+    if (!wildcard || this.isCancelled) {
+      const text = `No running service has a @MessagePattern for ${quote(route)}.`;
+      throw new HeadraceError("NO_RESPONDER", text, { cause: error });
+    }
     const body: RoutedBody = [route, this.body];
     this.replies = client.requestStream(names.wildcardResponder(wildcard), body, NO_TIMEOUT);
     return this.replies.next();

@@ -44,6 +44,10 @@ export async function subscribeToEvents(
 
   for (const [queue, byGroup] of byQueue) {
     const ack = queue !== undefined;
+    const options = {
+      ack,
+      concurrency: concurrency ?? (ack ? QUEUE_CONCURRENCY : EVENT_CONCURRENCY),
+    };
     const channel = ack ? names.queue(queue) : client.newChannel("nestjs");
     const join = (): Promise<unknown> =>
       Promise.all(
@@ -51,18 +55,31 @@ export async function subscribeToEvents(
           client.groupAdd(group, channel, ack ? { ttlMs: Infinity } : undefined),
         ),
       );
+    const reported = new Set<string>();
     const handle = (message: Message<unknown>): Promise<void> => {
-      const listener = byGroup.get(message.group ?? "");
+      const { group } = message;
+      const listener = byGroup.get(group ?? "");
       if (listener) return listener.handle(message, listener.route);
-      // Another replica may be of a version that has the handler.
-      throw new Error(`This server has no handler for ${quote(message.group ?? channel)}.`);
+      const text = `This server has no handler for ${quote(group ?? channel)}.`;
+      if (!ack || group === undefined) throw new Error(text);
+      // A replica of another version may have one. To fail the event would use up its attempts.
+      const handover = names.handover(queue, group);
+      if (!reported.has(group)) report(new Error(`${text} Its events go to ${quote(handover)}.`));
+      reported.add(group);
+      return client.send(handover, message.body);
     };
-    // The client restores the memberships of its own channels only.
-    if (ack) rejoinAfterBreaks(client, join, report);
-    await client.subscribe(channel, handle, {
-      ack,
-      concurrency: concurrency ?? (ack ? QUEUE_CONCURRENCY : EVENT_CONCURRENCY),
-    });
+    if (ack) {
+      // The client restores the memberships of its own channels only.
+      rejoinAfterBreaks(client, join, report);
+      await Promise.all(
+        Array.from(byGroup, ([group, listener]) => {
+          const take = (message: Message<unknown>): Promise<void> =>
+            listener.handle(message, listener.route);
+          return client.subscribe(names.handover(queue, group), take, options);
+        }),
+      );
+    }
+    await client.subscribe(channel, handle, options);
     await join();
   }
 }

@@ -107,7 +107,7 @@ export function testApps(loaded, version) {
   test("keys with the documented permissions are enough, and others are refused", async () => {
     const [server, service, caller, stranger] = [1, 2, 3, 4].map(() => generateKeyPair());
     const clients = [
-      { publicKey: service.publicKey, subscribe: ["nestjs.*"], send: ["nestjs.queue.billing"] },
+      { publicKey: service.publicKey, subscribe: ["nestjs.*"], send: ["nestjs.queue.billing*"] },
       {
         publicKey: caller.publicKey,
         subscribe: ["nestjs.wildcards"],

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { eventually, startBroker } from "../support/brokers";
-import { bodiesIn, newDataDir } from "../support/durability";
+import { newDataDir } from "../support/durability";
 import { gate, range, statsReach } from "../support/messages";
 
 export function testEvents({ nest, rx, logs, start, serve, clientOf, all }) {
@@ -158,16 +158,18 @@ export function testEvents({ nest, rx, logs, start, serve, clientOf, all }) {
     await reaches(seen, ["before", "after"]);
   });
 
-  test("a queue's event that the service no longer handles is not lost in silence", async () => {
-    const channels = [{ match: "nestjs.queue.billing", deadLetter: "failed" }];
-    const [Old] = recorder("old");
-    const { app, bus, url, client } = await start(Old, { queue: "billing" }, { channels });
+  test("a queue's events wait for a replica that has their handler", async () => {
+    const patterns = ["added", "é".repeat(300)];
+    const [New, seen] = recorder(patterns);
+    const { app, bus, url, broker } = await start(New, { queue: "billing" });
     await app.close();
-    await serve(recorder("new")[0], { url, queue: "billing" });
-    bus.emit("old", 1);
-    const admin = await client();
-    await eventually(async () => expect(await bodiesIn(admin, "failed")).toHaveLength(1));
-    expect(logs[0]).toContain('no handler for "nestjs.event.old"');
+    await serve(recorder("old")[0], { url, queue: "billing" });
+    for (const number of range(20)) bus.emit(patterns[number % 2], number);
+    await statsReach(broker, { consumed: 20, queued: 20 });
+    await serve(New, { url, queue: "billing" });
+    await eventually(() => expect(seen.toSorted((a, b) => a - b)).toEqual(range(20)));
+    expect(logs).toHaveLength(2);
+    expect(logs[0]).toMatch(/no handler for "nestjs.event.added".*"nestjs.queue.billing\(added\)"/);
   });
 
   test.each([

@@ -75,6 +75,18 @@ export function testLifecycle({ nest, rx, logs, start, create, serve, clientOf, 
     },
   );
 
+  test("an open request fails if the broker does not come back", async () => {
+    const { Service, started, finish } = service();
+    const { url, broker } = await start(Service, { gracePeriod: 0 });
+    const bus = clientOf({ url, timeoutMs: 300 });
+    await eventually(() => bus.connect());
+    const reply = all(bus.send("request", 1)).catch((error) => error.code);
+    await eventually(() => expect(started).toHaveLength(1));
+    await broker.close();
+    expect(await reply).toBe("OUTCOME_UNKNOWN");
+    finish();
+  });
+
   test("close finishes running handlers, leaves the rest queued, and may be called twice", async () => {
     const { Service, started, finished, finish } = service();
     const { app, bus, url } = await start(Service, { queue: "billing", concurrency: 1 });

@@ -75,7 +75,7 @@ export function testRequests({ nest, rx, logs, start, serve, clientOf, all }) {
     });
     await expect(all(bus.send("nobody", 1))).rejects.toMatchObject({
       code: "NO_RESPONDER",
-      message: expect.stringContaining("nobody"),
+      message: expect.stringContaining('@MessagePattern for "nobody"'),
     });
   });
 
