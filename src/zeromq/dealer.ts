@@ -1,3 +1,4 @@
+import type { RequestContext } from "../api/client";
 import type { EncodedBody } from "../wire/encoded-body";
 import { NO_BYTES } from "../wire/schema";
 import { toBody, toFrames } from "./bodies";
@@ -7,6 +8,7 @@ import { PeerSubscriptions, type Role, type RoleContext } from "./role";
 /** `dealer`: each peer is a responder that takes one request at a time. */
 export class Dealer implements Role {
   private readonly subscriptions = new PeerSubscriptions();
+  /** Each resolves at a reply, or once its caller has given up. */
   private readonly awaited = new Set<Promise<unknown>>();
 
   constructor(private readonly context: RoleContext) {}
@@ -16,12 +18,13 @@ export class Dealer implements Role {
     /** Set while the peer has a request. It is given nothing if the peer goes. */
     let settle: ((reply?: Buffer[]) => void) | undefined;
     // A caller that gives up does not free the peer: a REP must answer before it reads again.
-    const ask = async (body: unknown): Promise<unknown> => {
+    const ask = async (body: unknown, { signal }: RequestContext): Promise<unknown> => {
       peer.send([NO_BYTES, ...toFrames(body as EncodedBody | undefined)]);
       const replied = new Promise<Buffer[] | undefined>((resolve) => (settle = resolve));
-      this.awaited.add(replied);
+      const awaited = Promise.race([replied, new Promise((resolve) => (signal.onabort = resolve))]);
+      this.awaited.add(awaited);
       const reply = await replied;
-      this.awaited.delete(replied);
+      this.awaited.delete(awaited);
       if (!reply) throw new Error("The ZeroMQ peer left before it replied.");
       return toBody(reply, options.json === true);
     };

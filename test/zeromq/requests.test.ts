@@ -113,6 +113,18 @@ test("a REP's late reply goes to no other caller, and an idle REP serves meanwhi
   expect(await second).toEqual(bytes("for the second"));
 });
 
+test("close does not wait for a REP whose caller has given up", async () => {
+  const { broker, client, join } = await startGateway("dealer");
+  const peer = await join(nodePeer("REP"));
+  await statsReach(broker, { subscriptions: 1 });
+  const caller = new AbortController();
+  const abandoned = client.request("work", "x", { signal: caller.signal });
+  await peer.receive();
+  caller.abort();
+  await expect(abandoned).rejects.toThrow();
+  await expect(broker.close({ timeoutMs: 3_600_000 })).resolves.toBeUndefined();
+});
+
 test.each(["ROUTER", "DEALER"])("a %s serves as a REP does", async (type) => {
   const { broker, client, join } = await startGateway("dealer", { json: true });
   const peer = await join(nodePeer(type));
