@@ -18,8 +18,7 @@ const WAIT = { wait: true };
 /** `pull` and `sub`: sends each message on, and stops reading while the broker is behind or has no room. */
 export class Intake implements Role {
   readonly readsToEnd = true;
-  private readonly peers = new Set<Peer>();
-  /** In the order of their turns. */
+  /** In the order of their turns. A peer is paused only when it sends, so that none loses its turn. */
   private readonly paused = new Set<Peer>();
   private readonly isGroup: boolean;
   private readonly windowBytes: number;
@@ -39,13 +38,15 @@ export class Intake implements Role {
 
   join(peer: Peer): PeerHandler {
     if (this.isGroup) peer.send(SUBSCRIBE_TO_ALL);
-    this.peers.add(peer);
-    void peer.ended.then(() => {
-      this.peers.delete(peer);
-      this.paused.delete(peer);
-    });
-    if (this.isFull) this.pause(peer);
-    return { message: (frames) => this.take(frames) };
+    return {
+      message: (frames) => {
+        if (this.isFull) peer.hold(frames);
+        else this.take(frames);
+        if (!this.isFull) return;
+        peer.pause();
+        this.paused.add(peer);
+      },
+    };
   }
 
   async finish(): Promise<void> {
@@ -82,7 +83,7 @@ export class Intake implements Role {
         this.answered(size);
       },
     );
-    if (this.unconfirmedBytes >= this.windowBytes) this.stopReading();
+    if (this.unconfirmedBytes >= this.windowBytes) this.isFull = true;
   }
 
   private send(body: unknown): Promise<void> {
@@ -101,7 +102,7 @@ export class Intake implements Role {
   private answered(size: number): void {
     this.unconfirmedBytes -= size;
     if (this.refused.length === 0) return this.readOn();
-    this.stopReading();
+    this.isFull = true;
     if (this.unconfirmedBytes === 0) this.retryLater();
   }
 
@@ -122,17 +123,6 @@ export class Intake implements Role {
       this.refused.shift();
     }
     this.readOn();
-  }
-
-  private stopReading(): void {
-    if (this.isFull) return;
-    this.isFull = true;
-    for (const peer of this.peers) this.pause(peer);
-  }
-
-  private pause(peer: Peer): void {
-    peer.pause();
-    this.paused.add(peer);
   }
 
   private readOn(): void {

@@ -49,7 +49,7 @@ export class Peer {
       },
       message: (frames: Buffer[]): void => {
         tally.counts.received++;
-        if (this.isPaused) this.held.push(frames);
+        if (this.isPaused) this.hold(frames);
         else this.handle(frames);
       },
       closed: (violation: string | undefined): void => this.disconnected(violation),
@@ -82,6 +82,11 @@ export class Peer {
     if (!this.isDisconnected) this.pongTimer ??= setInterval(() => this.connection.pong(), PONG_MS);
   }
 
+  /** Keeps a message until `resume`. */
+  hold(frames: Buffer[]): void {
+    this.held.push(frames);
+  }
+
   resume(): void {
     this.isPaused = false;
     while (!this.isPaused && this.held.length > 0) this.handle(this.held.shift()!);
@@ -111,12 +116,14 @@ export class Peer {
     else this.socket.destroySoon();
   }
 
-  /** Ends the connection now, and gives up on what is held. */
-  destroy(): void {
+  /** Ends the connection now, and gives up on what is held. Says how many messages that was. */
+  destroy(): number {
     this.isClosing = true;
     this.socket.destroy();
-    this.tally.dropped("The broker closed.", this.held.drain().length);
+    const lost = this.held.drain().length;
+    this.tally.dropped("The broker closed.", lost);
     if (this.isDisconnected) this.markEnded();
+    return lost;
   }
 
   private handle(frames: Buffer[]): void {

@@ -98,13 +98,17 @@ export class GatewaySocket {
       const cancelTimeout = startTimeout(timeoutMs, resolve);
       void this.windDown().then(cancelTimeout).then(resolve);
     });
-    for (const peer of this.peers) peer.destroy();
+    let held = 0;
+    for (const peer of this.peers) held += peer.destroy();
     await this.peersEnded();
-    const count = this.role.abandon?.() ?? 0;
+    let count = this.role.abandon ? held + this.role.abandon() : 0;
     const leftMs = Math.max(MIN_CLIENT_CLOSE_MS, endsAt - clockMs());
-    await this.context.client.close({ timeoutMs: leftMs });
+    await this.context.client.close({ timeoutMs: leftMs }).catch((error: HeadraceError) => {
+      if (count === 0) throw error;
+      count += error.count ?? 0;
+    });
     if (count > 0) {
-      const text = `The broker had no room for what a ZeroMQ peer had sent, so ${count} messages were lost.`;
+      const text = `The broker closed before it had room for what ZeroMQ peers had sent, so ${count} messages were lost.`;
       throw new HeadraceError("BROKER_FULL", text, { count });
     }
   }

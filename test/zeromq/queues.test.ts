@@ -40,6 +40,23 @@ test("a full channel stops the reading, until the PUSH itself must wait", async 
   expect(numbersIn(await receiveBodies(client, "work", sent))).toEqual(range(sent));
 });
 
+test("PUSH peers take turns while the channel is full, and each keeps its order", async () => {
+  const { client, url, reaches } = await startGateway("pull", {}, SMALL);
+  const peers = await Promise.all(range(8).map(() => rawPeer(url, "PUSH")));
+  await reaches({ connections: 8 });
+  for (const [at, peer] of peers.entries()) {
+    const frames = range(500).map((number) => bytes(String(1000 * at + number).padEnd(4)));
+    peer.write(Buffer.concat(frames.map((frame) => frameStart(4, frame))));
+  }
+  await reaches({ received: 4000 });
+  const bodies = await collect(client, "work");
+  await eventually(() => expect(bodies).toHaveLength(4000));
+  const numbers = numbersIn(bodies);
+  const peerOf = (number: number) => Math.floor(number / 1000);
+  expect(new Set(numbers.slice(0, 1000).map(peerOf)).size).toBe(8);
+  expect(numbers.filter((number) => peerOf(number) === 7)).toEqual(range(500, 7000));
+});
+
 test("a PUSH with heartbeats keeps its connection while the channel is full", async () => {
   const { client, join, reaches } = await startGateway("pull", {}, SMALL);
   const peer = nodePeer("PUSH", { heartbeatInterval: 20, heartbeatTimeout: 2000 });
@@ -112,6 +129,15 @@ test("a close that finds no room rejects, and warns of what it gave up", async (
   await eventually(async () => expect((await broker.stats()).zeromq.received).toBeGreaterThan(20));
   await expect(broker.close({ timeoutMs: 50 })).rejects.toThrow(/messages were lost/);
   expect(warnings.join()).toMatch(/zeromq.dropped/);
+});
+
+test("a close counts the messages that were read and still waited for their turn", async () => {
+  const { broker, url, reaches } = await startGateway("pull", {}, SMALL);
+  const producer = await rawPeer(url, "PUSH");
+  producer.write(Buffer.concat(range(500).map(() => frameStart(1, bytes("x")))));
+  await reaches({ received: 500 });
+  await statsReach(broker, { queued: 10 });
+  await expect(broker.close({ timeoutMs: 50 })).rejects.toMatchObject({ count: 490 });
 });
 
 test("with no PULL messages stay queued, before the first and after the last", async () => {
