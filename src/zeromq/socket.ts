@@ -129,6 +129,8 @@ export class GatewaySocket {
 
   private accept(socket: Socket): void {
     const { maxClients } = this.limits;
+    // The peer speaks first. One with keys that read the greeting first would leave without a trace.
+    socket.once("data", () => socket.uncork()).cork();
     if (this.peers.size < maxClients) return void this.add(socket);
     socket.destroy();
     this.context.tally.refused(`maxClients is ${maxClients}`);
