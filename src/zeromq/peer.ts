@@ -91,6 +91,8 @@ export class Peer {
     this.isPaused = false;
     while (!this.isPaused && this.held.length > 0) this.handle(this.held.shift()!);
     if (this.isDisconnected && this.held.length === 0) this.markEnded();
+    // All that Node has buffered, since a flowing socket would give only one small write in a turn.
+    if (!this.isPaused && !this.socket.destroyed) this.socket.read();
     if (this.isPaused) return;
     clearInterval(this.pongTimer);
     this.pongTimer = undefined;

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { frameStart } from "#internal/wire/zmtp";
 import { eventually } from "../support/brokers";
@@ -55,6 +55,22 @@ test("PUSH peers take turns while the channel is full, and each keeps its order"
   const peerOf = (number: number) => Math.floor(number / 1000);
   expect(new Set(numbers.slice(0, 1000).map(peerOf)).size).toBe(8);
   expect(numbers.filter((number) => peerOf(number) === 7)).toEqual(range(500, 7000));
+});
+
+test("a PUSH that sends one message at a time keeps up with one that floods", async () => {
+  const { client, url, reaches } = await startGateway("pull", {}, SMALL);
+  const [flood, quiet] = [await rawPeer(url, "PUSH"), await rawPeer(url, "PUSH")];
+  flood.write(Buffer.concat(range(3000).map(() => frameStart(1, bytes("0")))));
+  await reaches({ connections: 2, received: 3000 });
+  quiet.setNoDelay();
+  for (let sent = 0; sent < 40; sent++) {
+    await new Promise((resolve) => quiet.write(frameStart(1, bytes("1")), resolve));
+    await client.stats();
+    await nextTurn();
+  }
+  const bodies = await collect(client, "work");
+  await eventually(() => expect(bodies).toHaveLength(3040));
+  expect(numbersIn(bodies).lastIndexOf(1)).toBeLessThan(500);
 });
 
 test("a PUSH with heartbeats keeps its connection while the channel is full", async () => {
