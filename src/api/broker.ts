@@ -36,7 +36,7 @@ export interface ChannelRule {
   deadLetter?: string;
   /**
    * `{ firstMs, maxMs }`: the waits between attempts, which double from the first to the longest. A field
-   * that you leave out is as on a durable channel. `false` retries at once. See docs/jobs.md#retries-and-backoff.
+   * that you leave out takes its value from the default. `false` retries at once. See docs/jobs.md#retries-and-backoff.
    * @defaultValue from 1 s to 1 h on a durable channel; otherwise `false`
    */
   backoff?: { firstMs?: number; maxMs?: number } | false;
@@ -62,7 +62,7 @@ export interface ClientKey {
    */
   send?: readonly string[];
   /**
-   * Patterns of the names that it may subscribe to.
+   * Patterns of the names that it may subscribe to or look into. Write `[]` for a client that only sends.
    * @defaultValue `["*"]`
    */
   subscribe?: readonly string[];

@@ -158,9 +158,9 @@ export interface SubscribeOptions {
   ackTimeoutMs?: number;
   /**
    * How many messages to fetch ahead, up to 1,000,000; with `ack`, how many may be unacknowledged. With 0,
-   * each is fetched when it is wanted. Left to itself, a subscriber that slows or stops gives what it
-   * fetched back to the others.
-   * @defaultValue about 25 ms of work; 0 with `ackTimeoutMs`
+   * each is fetched when it is wanted. If you do not set it, a subscriber that slows or stops
+   * returns its unstarted messages to the queue.
+   * @defaultValue as many as it handles in about 25 ms; 0 with `ackTimeoutMs`
    */
   prefetch?: number;
   /** The subscription ends after this time, unless it is renewed. */
