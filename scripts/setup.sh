@@ -12,10 +12,9 @@ purpose=${1:-}
 is_for() { [[ " $* " == *" $purpose "* ]]; }
 
 if is_for test native lint; then
-  apt_packages+=(libgtest-dev nlohmann-json3-dev clang)
+  apt_packages+=(libgtest-dev nlohmann-json3-dev clang libclang-rt-dev)
   brew_packages+=(googletest nlohmann-json llvm)
 fi
-if is_for test native; then apt_packages+=(libclang-rt-dev); fi
 if is_for test node; then apt_packages+=(git openssl chromium); fi
 if is_for test node python; then apt_packages+=(procps); fi
 if is_for test node python lint bench; then apt_packages+=(python3-venv); fi
