@@ -4,3 +4,26 @@ export function ownCopyOf(bytes: Uint8Array): Buffer {
   copy.set(bytes);
   return copy;
 }
+
+export function viewOf(bytes: Uint8Array): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Up to this size, a loop costs less than the objects that a native copy needs. */
+const MAX_LOOPED_BYTES = 256;
+
+export function copyBytes(
+  source: DataView,
+  from: number,
+  target: DataView,
+  to: number,
+  size: number,
+): void {
+  if (size > MAX_LOOPED_BYTES) {
+    const bytes = new Uint8Array(source.buffer, source.byteOffset + from, size);
+    return new Uint8Array(target.buffer, target.byteOffset + to, size).set(bytes);
+  }
+  let at = 0;
+  for (; at + 4 <= size; at += 4) target.setInt32(to + at, source.getInt32(from + at, true), true);
+  for (; at < size; at++) target.setUint8(to + at, source.getUint8(from + at));
+}

@@ -1,8 +1,9 @@
 // V8 answers a stream of large buffers with full collections, so large frames share a few.
 
 export const MIN_POOLED_BYTES = 16 * 1024;
-const MAX_POOLED_BYTES = 128 * 1024;
+const MAX_POOLED_BYTES = 1024 * 1024;
 const MAX_SPARES_OF_A_SIZE = 32;
+const MAX_SPARE_BYTES_OF_A_SIZE = 4 * 1024 * 1024;
 
 /** By the exponent of their size, which is a power of two. */
 const spares: ArrayBufferLike[][] = Array.from({ length: 32 }, () => []);
@@ -21,5 +22,6 @@ export function allocateFrame(size: number): Buffer {
 export function recycleFrame(frame: Buffer): void {
   if (!isPooled(frame.length)) return;
   const alike = spares[exponentFor(frame.length)]!;
-  if (alike.length < MAX_SPARES_OF_A_SIZE) alike.push(frame.buffer);
+  const most = Math.min(MAX_SPARES_OF_A_SIZE, MAX_SPARE_BYTES_OF_A_SIZE / frame.buffer.byteLength);
+  if (alike.length < most) alike.push(frame.buffer);
 }

@@ -1,14 +1,23 @@
 import { HeadraceError } from "../../api/errors";
 import { Fifo } from "../../util/fifo";
 import { nextTick } from "../../util/timers";
+import { recycleFrame } from "../../wire/frame-pool";
 import { cancelSend } from "../../wire/ops";
 import { NO_BYTES } from "../../wire/schema";
+import { LateMessages } from "./late-messages";
 import type { Link } from "./link";
 import { Operation } from "./operation";
 import { OutgoingBatch, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
 import { SendWindow } from "./send-window";
 
 const BATCH_BYTES = 96 * 1024;
+/** Posts to many channels make a batch larger, so that each channel's can gather into one op. */
+const BYTES_FOR_EACH_RUN = 512;
+const MAX_GATHERING_BYTES = 896 * 1024;
+/** Within the protocol's limit, which no batch of the usual size can reach. */
+const MAX_OPS = 2048;
+/** A late message is copied twice, which for a larger one costs more than an op. */
+export const MAX_LATE_MESSAGE_BYTES = 1024;
 const RESOLVED = Promise.resolve();
 
 /** Something that gathers its ops, and adds them just before any other op or the end of the tick. */
@@ -34,6 +43,10 @@ export class Outbox {
   last: Operation | undefined;
 
   private open = new OutgoingBatch();
+  private openLimit = BATCH_BYTES;
+  /** The first of the posts that end the open batch. No message may overtake the op before it. */
+  private firstJoinable = 0;
+  private late: LateMessages | undefined;
   private scratch = Buffer.allocUnsafeSlow(1024);
   private scratchUsed = 0;
   private readonly unsent = new Fifo<OutgoingBatch>();
@@ -70,12 +83,41 @@ export class Outbox {
 
   add(op: Operation, urgent = false): void {
     if (this.deferred.length > 0) this.flushDeferred();
-    if (this.open.bytes >= BATCH_BYTES) this.sealBatch();
-    this.open.ops.push(op);
+    if (this.open.bytes >= this.openLimit || this.open.ops.length === MAX_OPS) this.sealBatch();
+    this.firstJoinable = this.open.ops.push(op);
     this.open.urgent ||= urgent;
     this.grow(opBytes(op));
     this.last = op;
     this.schedule();
+  }
+
+  /** Adds a run of posts to a channel, which others may overtake. Returns its index in the batch. */
+  addJoinable(op: Operation): number {
+    if (this.deferred.length > 0) this.flushDeferred();
+    const { open, firstJoinable } = this;
+    this.add(op);
+    this.firstJoinable = this.open === open ? firstJoinable : 0;
+    // On a slow network, maxMessageBytes is how users keep frames short.
+    const most = Math.min(MAX_GATHERING_BYTES, this.link.limits.maxMessageBytes);
+    if (this.openLimit + BYTES_FOR_EACH_RUN <= most) this.openLimit += BYTES_FOR_EACH_RUN;
+    return this.open.ops.length - 1;
+  }
+
+  /**
+   * Whether only posts follow this op. The broker applies a whole batch before anyone can look, so
+   * nobody can tell if a message overtakes those to other channels.
+   */
+  isJoinable(op: Operation, index: number): boolean {
+    return index >= this.firstJoinable && this.open.ops[index] === op && this.deferred.length === 0;
+  }
+
+  /** Copies a message into an op that is joinable, and not the last. */
+  addLateMessage(index: number, body: Uint8Array, flags: number): void {
+    this.late ??= new LateMessages(MAX_GATHERING_BYTES + MAX_LATE_MESSAGE_BYTES);
+    this.late.add(index, body, flags);
+    this.open.ops[index]!.count++;
+    this.grow(body.length + MESSAGE_OVERHEAD_BYTES);
+    if (this.open.bytes >= this.openLimit) this.sealBatch();
   }
 
   /** Copies a message into the last op. `flags` are the top bits of its length. */
@@ -88,7 +130,7 @@ export class Outbox {
     this.open.lengths.push(size | flags);
     this.last!.count++;
     this.grow(size + MESSAGE_OVERHEAD_BYTES);
-    if (this.open.bytes >= BATCH_BYTES) this.sealBatch();
+    if (this.open.bytes >= this.openLimit) this.sealBatch();
   }
 
   /** Copies a whole run into the last op. */
@@ -312,16 +354,22 @@ export class Outbox {
 
   private sealBatch(): void {
     const batch = this.open;
+    let merged: Buffer | undefined;
     if (batch.ops.length > 0) {
       batch.bodies = this.scratchUsed > 0 ? this.scratch.subarray(0, this.scratchUsed) : NO_BYTES;
+      merged = this.late?.mergeInto(batch);
       batch.stalledAtSeal = this.stalledMs;
       this.open = new OutgoingBatch();
+      this.openLimit = BATCH_BYTES;
+      this.firstJoinable = 0;
+      this.late = undefined;
       this.last = undefined;
       this.scratchUsed = 0;
       this.unsent.push(batch);
     }
     this.transmitUnsent();
     if (batch.bodies.length > 0) batch.bodies = Buffer.from(batch.bodies);
+    if (merged) recycleFrame(merged);
     if (this.scratch.length > 4 * BATCH_BYTES) this.scratch = Buffer.allocUnsafeSlow(1024);
   }
 

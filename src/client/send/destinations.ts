@@ -14,7 +14,8 @@ export class Destinations {
     let destination = byName.get(name);
     if (!destination) {
       // A copy, since a Buffer that is kept pins the whole pool slab that it was cut from.
-      destination = { name, encoded: new Uint8Array(encodeName(name)), bytes: 0, isRecent: true };
+      const encoded = new Uint8Array(encodeName(name));
+      destination = { name, encoded, bytes: 0, isRecent: true, posts: undefined, postsIndex: 0 };
       if (byName.size > 0 && byName.size % MAX_IDLE === 0) this.sweep(false);
       byName.set(name, destination);
     }

@@ -13,6 +13,9 @@ export interface Destination {
   bytes: number;
   /** It has been sent to since the last sweep. */
   isRecent: boolean;
+  /** Its latest run of posts, until that has ended, and the run's index in its batch. */
+  posts: SendRun | undefined;
+  postsIndex: number;
 }
 
 /** A stack costs microseconds, so sends that fail together share an error past this many. */
@@ -74,6 +77,12 @@ export class SendRun extends Operation {
       this.ttlMs === ttlMs &&
       (this.settlers !== undefined) === isAwaited
     );
+  }
+
+  /** A message of this cost in the outbox has joined it. */
+  charge(bytes: number): void {
+    this.bytes += bytes;
+    this.destination.bytes += bytes;
   }
 
   override get mustBeDelivered(): boolean {

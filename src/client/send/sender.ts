@@ -9,7 +9,7 @@ import * as ops from "../../wire/ops";
 import { NO_BYTES, OpKind, PACKED } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
-import type { Outbox } from "../link/outbox";
+import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { Destinations } from "./destinations";
 import { KeyedSend, Repeats } from "./keyed-send";
@@ -17,6 +17,9 @@ import { type Destination, type SendListener, SendRun, type Settle } from "./sen
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
+
+/** A run of this length has spread the cost of its op, and a new one is cheaper than joining it. */
+const MAX_LATE_RUN = 32;
 
 export interface FailedSends {
   first: HeadraceError;
@@ -63,6 +66,7 @@ class ConfirmGroup implements SendListener {
 
   ended(run: SendRun): void {
     run.destination.bytes -= run.bytes;
+    if (run.destination.posts === run) run.destination.posts = undefined;
     if (run.isWaiting) this.outbox.waitingBytes -= run.bytes;
     if (!run.settlers && --this.openPosts === 0) this.onSettled?.();
   }
@@ -194,23 +198,40 @@ export class Sender {
       bytes = pack(body);
       flags = PACKED;
     }
-    const cost = bytes.length + MESSAGE_OVERHEAD_BYTES;
+    const isAwaited = settle !== undefined;
     let run = this.run;
     if (
       run !== undefined &&
       run === this.outbox.last &&
-      run.takes(kind, name, wait, ttlMs, job, settle !== undefined)
+      run.takes(kind, name, wait, ttlMs, job, isAwaited)
     ) {
       this.requireRoom(run.destination, bytes.length);
     } else {
-      run = this.startRun(kind, name, wait, ttlMs, job, settle !== undefined, bytes.length);
+      const destination = (kind === OpKind.Send ? this.channels : this.groups).get(name);
+      this.requireRoom(destination, bytes.length);
+      const earlier = destination.posts;
+      if (earlier?.takes(kind, name, wait, ttlMs, job, isAwaited) && this.mayJoin(earlier, bytes)) {
+        earlier.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
+        this.outbox.addLateMessage(destination.postsIndex, bytes, flags);
+        return earlier;
+      }
+      run = this.startRun(kind, destination, wait, ttlMs, job, isAwaited);
       if (job && run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
     }
     if (settle) run.settlers!.push(settle);
-    run.bytes += cost;
-    run.destination.bytes += cost;
+    run.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
     this.outbox.addMessage(bytes, flags);
     return run;
+  }
+
+  /** Whether a post may join its channel's run, past the posts to other channels since. */
+  private mayJoin(run: SendRun, bytes: Uint8Array): boolean {
+    return (
+      run.count < MAX_LATE_RUN &&
+      bytes.length <= MAX_LATE_MESSAGE_BYTES &&
+      run.listener === this.confirmGroup &&
+      this.outbox.isJoinable(run, run.destination.postsIndex)
+    );
   }
 
   private requireRoom(destination: Destination, size: number): void {
@@ -222,15 +243,12 @@ export class Sender {
 
   private startRun(
     kind: ops.SendKind,
-    name: string,
+    destination: Destination,
     wait: boolean,
     ttlMs: number,
     job: ops.JobTerms | undefined,
     isAwaited: boolean,
-    firstSize: number,
   ): SendRun {
-    const destination = (kind === OpKind.Send ? this.channels : this.groups).get(name);
-    this.requireRoom(destination, firstSize);
     if (job) this.link.requireJobs("`delayMs` and `key`");
     const Run = job && job.key.length > 0 ? KeyedSend : SendRun;
     const run = new Run(
@@ -243,7 +261,12 @@ export class Sender {
       this.confirmGroup,
     );
     if (!isAwaited) this.confirmGroup.openPosts++;
-    this.outbox.add(run, isAwaited);
+    if (kind === OpKind.Send && !job && !isAwaited) {
+      destination.postsIndex = this.outbox.addJoinable(run);
+      destination.posts = run;
+    } else {
+      this.outbox.add(run, isAwaited);
+    }
     return (this.run = run);
   }
 

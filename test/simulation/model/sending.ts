@@ -43,10 +43,12 @@ export function send(program: Program, toGroup = false, count?: number) {
   return Promise.all(Array.from({ length: count ?? choice.count }, sendOne));
 }
 
-function post(program: Program, toGroup: boolean) {
-  const choice = choose(program, toGroup);
-  const { destination, ttlMs, count } = choice;
-  for (let index = 0; index < count; index++) {
+/** Posts to this many destinations in turn. */
+function post(program: Program, toGroup: boolean, destinations = 1) {
+  const choices = Array.from({ length: destinations }, () => choose(program, toGroup));
+  for (let index = 0; index < choices[0].count * destinations; index++) {
+    const choice = choices[index % destinations];
+    const { destination, ttlMs } = choice;
     const { entry, body } = enter(program, choice, !toGroup);
     program.log(`posts ${entry.id} to ${destination} ${JSON.stringify({ ttlMs })}`);
     try {
@@ -77,7 +79,8 @@ async function changeMembership(program: Program) {
 
 export const SENDING: Action[] = [
   [15, (program) => send(program)],
-  [10, (program) => post(program, false)],
+  [8, (program) => post(program, false)],
+  [3, (program) => post(program, false, 3)],
   [4, (program) => send(program, true)],
   [3, (program) => post(program, true)],
   [4, confirm],
