@@ -127,7 +127,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       ["hello.cjs", readmeExample().commonJs],
     ])("the README's example runs as %s", async (file, text) => {
       fs.writeFileSync(join(projects[source], file), text);
-      expect(await output(projects[source], ["node", file])).toBe("{ id: 1 }\n");
+      expect(await output(projects[source], ["node", file])).toBe("{ to: 'ada@example.com' }\n");
     });
 
     test("the headrace command serves", async () => {
