@@ -133,3 +133,23 @@ test.each([
     expect(new Set(received.map(String))).toEqual(new Set([String(range(rounds))]));
   },
 );
+
+test.each(TRANSPORTS)(
+  "over %s, the largest message may end the largest batch",
+  async (transport) => {
+    const maxMessageBytes = 1024 * 1024;
+    const { broker, client } = await startBroker(transport, { maxMessageBytes });
+    const sender = await client();
+    const all = names(1800);
+    let accepted = 0;
+    // The bodies before it come ever nearer to the size at which the batch is cut, and then pass it.
+    for (let count = 760; count <= 880; count += 8) {
+      for (const name of all) sender.post(name, Buffer.alloc(1));
+      for (const name of all.slice(0, count)) sender.post(name, Buffer.alloc(1024));
+      sender.post("large", Buffer.alloc(maxMessageBytes));
+      await sender.confirm();
+      accepted += all.length + count + 1;
+    }
+    await statsReach(broker, { accepted });
+  },
+);
