@@ -49,11 +49,18 @@ includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-
 unit() {
   printf '#include "%s"  // NOLINT(bugprone-suspicious-include)\n' "${@:2}" >"$out/$1.cpp"
 }
-broker_sources=()
+# The broker is two units, so that both cores have work to the end.
+lower_sources=()
+upper_sources=()
 for folder in "${folders[@]}"; do
-  if [[ $folder != addon && $folder != test ]]; then broker_sources+=("native/$folder"/*.cpp); fi
+  case $folder in
+    addon | test) ;;
+    core | wire | link | cluster | protocol) lower_sources+=("native/$folder"/*.cpp) ;;
+    *) upper_sources+=("native/$folder"/*.cpp) ;;
+  esac
 done
-unit UnifiedSource-broker "${broker_sources[@]}"
+unit UnifiedSource-broker-lower "${lower_sources[@]}"
+unit UnifiedSource-broker-upper "${upper_sources[@]}"
 unit UnifiedSource-addon native/addon/*.cpp
 unit UnifiedSource-simulation native/test/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
