@@ -17,6 +17,21 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await expectCountersToAddUp(a);
   });
 
+  test("a burst that is aborted when only part of it has left leaves nothing running", async () => {
+    const { a, b } = await startPair(transport);
+    await b.respond("work", (body, { signal }) =>
+      body === "after" ? body : new Promise((end) => (signal.onabort = end)),
+    );
+    const controller = new AbortController();
+    const burst = range(100).map((body) => a.request("work", body, { signal: controller.signal }));
+    controller.abort("stop");
+    const outcomes = await Promise.allSettled(burst);
+    expect(outcomes).toEqual(range(100).map(() => ({ status: "rejected", reason: "stop" })));
+    expect(await a.request("work", "after")).toBe("after");
+    await statsReach(a, { inFlight: 0 });
+    await expectCountersToAddUp(a);
+  });
+
   test("replies may come out of order", async () => {
     const { a, b } = await startPair(transport);
     const finish = gate();

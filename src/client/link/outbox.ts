@@ -16,6 +16,8 @@ const BYTES_FOR_EACH_RUN = 512;
 const MAX_GATHERING_BYTES = 896 * 1024;
 /** Within the protocol's limit, which no batch of the usual size can reach. */
 const MAX_OPS = 2048;
+/** More would travel as one, and the caller and the responder would take turns to be idle. */
+const MAX_REQUESTS = 32;
 /** A late message is copied twice, which for a larger one costs more than an op. */
 export const MAX_LATE_MESSAGE_BYTES = 1024;
 const RESOLVED = Promise.resolve();
@@ -89,6 +91,14 @@ export class Outbox {
     this.grow(opBytes(op));
     this.last = op;
     this.schedule();
+  }
+
+  /** Adds a request with its body. */
+  addRequest(op: Operation, body: Uint8Array, flags: number): void {
+    if (this.open.requests === MAX_REQUESTS) this.sealBatch();
+    this.add(op);
+    this.open.requests++;
+    this.addMessage(body, flags);
   }
 
   /** Adds a run of posts to a channel, which others may overtake. Returns its index in the batch. */

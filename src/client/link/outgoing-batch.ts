@@ -14,6 +14,7 @@ export class OutgoingBatch implements Columns {
   /** Set when it is first sent, and sent again as it is after a break. */
   frame: Buffer | undefined;
   bytes = 0;
+  requests = 0;
   /** Somebody awaits its confirmation. */
   urgent = false;
   /** The outbox's time without progress when this was sealed; Infinity once it has timed out. */

@@ -270,8 +270,7 @@ export class Calls {
     while (this.byId.has(this.lastId));
     const call = new Call(this.lastId, name, encoded, ms, caller, this);
     this.byId.set(call.id, call);
-    this.outbox.add(call);
-    this.outbox.addMessage(body.bytes, body.flags);
+    this.outbox.addRequest(call, body.bytes, body.flags);
     return call;
   }
 
