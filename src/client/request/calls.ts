@@ -3,7 +3,7 @@ import { HeadraceError } from "../../api/errors";
 import { rejectionForCaller, withCurrentStack } from "../../util/caller-stack";
 import { watchDeadline, watchSignal } from "../../util/deadline";
 import { Fifo } from "../../util/fifo";
-import { encodeName, quote } from "../../util/names";
+import { quote } from "../../util/names";
 import type { BodyFormat } from "../../wire/body-column";
 import { encodeCallBody } from "../../wire/call-body";
 import { EncodedBody } from "../../wire/encoded-body";
@@ -138,7 +138,7 @@ export class Calls {
     options: WaitOptions,
     requireOpen: () => void,
   ): AsyncIterableIterator<unknown> {
-    const encoded = encodeName(name);
+    const { encoded } = this.names.get(name);
     const { bytes, flags } = encodeCallBody(body);
     // The caller may reuse its buffer before it starts to iterate.
     const copy = new EncodedBody(Buffer.from(bytes), flags);
