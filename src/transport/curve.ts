@@ -6,7 +6,7 @@ import { requireSpareDescriptors } from "../util/descriptors";
 import { HeadraceError, messageOf } from "../api/errors";
 import { Fifo } from "../util/fifo";
 import { ownKeysOnly } from "../util/inherited-keys";
-import { findManifest, findModule, notInstalled, requireFrom } from "../util/installed-package";
+import { findMainFile, findModule, notInstalled, requireFrom } from "../util/installed-package";
 import {
   type Connection,
   type ConnectionListener,
@@ -26,7 +26,7 @@ let zeromq: typeof Zeromq | undefined;
 
 /** The installed package's own copy, or else one beside a bundle. */
 function zeromqPath(): string {
-  const path = findModule("zeromq", findManifest());
+  const path = findModule("zeromq", findMainFile());
   if (!path) throw notInstalled("A client with keys", "zeromq");
   return path;
 }

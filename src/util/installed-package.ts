@@ -1,7 +1,7 @@
 // A bundle holds the client's code, but no addon and no file to start a process from. Those come
 // from the installed package, which is the same search with or without a bundler.
 import Module from "node:module";
-import { dirname } from "node:path";
+import { sep } from "node:path";
 import { HeadraceError } from "../api/errors";
 import { requireSpareDescriptors } from "./descriptors";
 
@@ -35,9 +35,9 @@ export function findModule(name: string, from?: string): string | undefined {
   }
 }
 
-/** The installed package's package.json. Only a bundle can lack it. */
-export function findManifest(): string | undefined {
-  return findModule("headrace/package.json");
+/** The installed package's main file. Only a bundle can lack it. */
+export function findMainFile(): string | undefined {
+  return findModule("headrace");
 }
 
 export function notInstalled(user: string, name: string): HeadraceError {
@@ -50,7 +50,7 @@ export function notInstalled(user: string, name: string): HeadraceError {
 
 /** The installed package's folder. `user` names what needs it, for the error. */
 export function packageRoot(user: string): string {
-  const manifest = findManifest();
-  if (!manifest) throw notInstalled(user, "headrace");
-  return dirname(manifest);
+  const mainFile = findMainFile();
+  if (!mainFile) throw notInstalled(user, "headrace");
+  return mainFile.slice(0, mainFile.lastIndexOf(`${sep}dist${sep}`));
 }
