@@ -62,7 +62,8 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
     core_.counters.uncrossed += released.uncrossed();
     if (unpublished_bytes_ < config_.publish_window_bytes) confirmWaitingSenders();
   } else if (kind == kindOf(BridgeOp::ClientElsewhere)) {
-    forwardKept(command.name);
+    const bridge_ops::ClientElsewhere notice{command};
+    forwardKept(notice.clientId(), notice.peer());
   } else {
     return false;
   }
@@ -168,12 +169,14 @@ void Bridge::forward(std::uint32_t serial, Ticket ticket, const OpFields& op,
   link_->write(op, messages);
 }
 
-void Bridge::forwardKept(std::string_view client_id) {
+void Bridge::forwardKept(std::string_view client_id, PeerNumber peer) {
   ClientIdentity* identity = core_.identities.find(client_id);
   if (!identity || identity->client) return;
   for (const auto& entry : identity->changes) {
     if (!link_->hasRoomForReplies()) break;
-    forward(0, 0, bridge_ops::changeAgain(entry.second, core_.now), {}, false);
+    const OpFields change = bridge_ops::changeAgain(entry.second, core_.now);
+    forward(0, peer, change, {}, false);
+    if (change.kind == wire::OpKind::GroupAdd) copies_.addHolder(entry.second.group, peer);
   }
   forgetChanges(*identity);
   for (Channel& channel : identity->channels) {

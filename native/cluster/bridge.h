@@ -69,7 +69,7 @@ class Bridge final : public InterestListener {
   void reportLoaded();
   void forward(std::uint32_t serial, Ticket ticket, const OpFields& op, const Messages& messages,
                bool awaited);
-  void forwardKept(std::string_view client_id);
+  void forwardKept(std::string_view client_id, PeerNumber peer);
   void forwardQueue(Channel& channel);
   void sendToClient(std::uint32_t serial, const Command& command);
 

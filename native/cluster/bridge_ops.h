@@ -39,6 +39,12 @@ struct RemoteGroup {
   bool isPresent() const { return command.op.amount() != 0; }
 };
 
+struct ClientElsewhere {
+  const Command& command;
+  std::string_view clientId() const { return command.name; }
+  std::uint32_t peer() const { return command.op.id(); }
+};
+
 struct GroupCopies {
   const Command& command;
   std::uint32_t messages() const { return command.op.amount(); }

@@ -13,8 +13,10 @@ void GroupCopies::addHolder(std::string_view pattern, PeerNumber peer) {
 void GroupCopies::removeHolder(std::string_view pattern, PeerNumber peer) {
   const auto found = holders_.find(pattern);
   if (found == holders_.end()) return;
-  std::erase(found->second, peer);
-  if (!found->second.empty()) return;
+  std::vector<PeerNumber>& peers = found->second;
+  if (const auto one = std::find(peers.begin(), peers.end(), peer); one != peers.end())
+    peers.erase(one);
+  if (!peers.empty()) return;
   holders_.erase(found);
   if (pattern.ends_with('*') && --prefix_lengths_[pattern.size() - 1] == 0)
     prefix_lengths_.erase(pattern.size() - 1);

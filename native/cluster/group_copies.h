@@ -28,6 +28,7 @@ class GroupCopies {
   };
 
   void addHolder(std::string_view pattern, PeerNumber peer);
+  // Undoes one addHolder.
   void removeHolder(std::string_view pattern, PeerNumber peer);
   // Each broker once. The result lasts until the next call.
   const std::vector<PeerNumber>& holdersOf(std::string_view group);

@@ -21,6 +21,7 @@ import {
   type ForwardedFrom,
   type Interest,
   InterestKind,
+  keptForPeerOf,
   UNKNOWN_PEER,
 } from "./ops/bridge-ops";
 import * as ops from "./ops/forwarded-ops";
@@ -176,7 +177,7 @@ export class Bridge implements Extension, LocalBrokerListener {
       case OpKind.Unsubscribe:
         return this.queues?.followUp(from.clientSerial, op);
       default:
-        if (from.clientSerial === 0) return this.route(this.keptOp(op), 0);
+        if (from.clientSerial === 0) return this.route(this.keptOp(op, from), 0);
         return this.route(this.track(op, from), from.clientSerial);
     }
   }
@@ -246,15 +247,19 @@ export class Bridge implements Extension, LocalBrokerListener {
   }
 
   /** An op that was confirmed long ago, and kept for a client that has now turned up elsewhere. */
-  private keptOp(op: Parcel): PendingOp {
+  private keptOp(op: Parcel, from: ForwardedFrom): PendingOp {
     unpinFrame(op);
-    return new PendingOp(op, (answer) => {
+    const pending = new PendingOp(op, (answer) => {
       if (answer.kind !== OpKind.Refused) return;
       this.localBroker.release({ uncrossed: ops.refusedCountOf(answer) });
       this.warn(
         `What was kept for a client did not reach its broker. ${ops.errorOf(answer).message}`,
       );
     });
+    // The broker has copied the group's sends to the peer meanwhile, which now speaks for itself.
+    if (op.kind === OpKind.GroupAdd)
+      pending.onEnd = () => this.localBroker.remoteGroup(op.name, keptForPeerOf(from), false);
+    return pending;
   }
 
   private disconnected(): void {

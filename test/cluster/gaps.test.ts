@@ -68,6 +68,30 @@ test("a broker that never met the owner's keeps its messages, and sends them on"
   await statsReach(c, { queued: 0, memberships: 0, uncrossed: 0 });
 });
 
+test("a member that was kept misses no group message while it is sent on", async () => {
+  const { nats, brokers, b, inbox, bodies, cutOff, mend } = await startCuttable();
+  await cutOff();
+  const late = await startBroker("tcp", { cluster: { servers: nats.url } });
+  const c = await late.client();
+  await c.groupAdd("room", inbox);
+  const mended = mend();
+  let sent = 0;
+  while (bodies.length === 0) await c.groupSend("room", sent++);
+  await mended;
+  await eventually(() => expect(bodies.length).toBe(sent));
+  expect(bodies).toEqual(range(sent));
+
+  // Once the member has left, nothing is copied for it, so a break loses nothing.
+  await b.groupDiscard("room", inbox);
+  await c.purge(inbox);
+  await cutOff();
+  await c.groupSend("room", "unheard");
+  await mend();
+  await eventually(() => c.purge(inbox));
+  const stats = await Promise.all([late.broker.stats(), brokers[1].broker.stats()]);
+  expect(stats).toMatchObject([{ uncrossed: 0 }, { uncrossed: 0 }]);
+});
+
 test("a client whose broker restarts gets what others accepted for it meanwhile", async () => {
   const { nats, brokers, a } = await startTwo();
   const far = closing(await connect(brokers[1].url, { timeoutMs: 30_000 }));

@@ -62,8 +62,8 @@ export class LocalBroker {
     this.add(copies);
   }
 
-  clientElsewhere(clientId: string): void {
-    if (this.isAttached) this.add(bridge.clientElsewhere(clientId));
+  clientElsewhere(clientId: string, peerNumber: number): void {
+    if (this.isAttached) this.add(bridge.clientElsewhere(clientId, peerNumber));
   }
 
   /** Calls back once the broker has applied all that it has been given. */

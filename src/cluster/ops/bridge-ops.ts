@@ -51,8 +51,11 @@ export function remoteGroup(pattern: string, peerNumber: number, present: boolea
 }
 
 /** The broker is to forward what it has kept for this client. */
-export const clientElsewhere = (id: string): Parcel =>
-  parcel(BridgeOp.ClientElsewhere, { name: id });
+export const clientElsewhere = (clientId: string, peerNumber: number): Parcel =>
+  parcel(BridgeOp.ClientElsewhere, { name: clientId, id: peerNumber });
+
+/** Of a kept change of membership: the broker that `clientElsewhere` named. */
+export const keptForPeerOf = ({ ticket }: ForwardedFrom): number => ticket;
 
 /** The broker answers once its earlier changes are stored. */
 export const awaitStored = (): Parcel => parcel(BridgeOp.AwaitStored);

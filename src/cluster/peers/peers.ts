@@ -208,7 +208,7 @@ export class Peers implements PeerHost {
     const holder = holders.findLast(({ isPresumedDead }) => !isPresumedDead);
     if (!holder || !this.reachable.has(holder)) return;
     this.own.forgetDeparted(clientId);
-    this.localBroker.clientElsewhere(clientId);
+    this.localBroker.clientElsewhere(clientId, holder.number);
   }
 
   private changed(peer: Peer, { kind, name }: Holding, present: boolean): void {
