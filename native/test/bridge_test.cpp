@@ -243,17 +243,17 @@ TEST_F(Bridging, WhatWasKeptForAClientFollowsItToAnotherBroker) {
 }
 
 TEST_F(Bridging, AKeptMemberMissesNothingWhileItMovesToItsClientsBroker) {
-  bridge.groupAdd("room", kForeignChannel);
+  bridge.groupAdd("joined", kForeignChannel);
   bridge.run(
       {.kind = kindOf(BridgeOp::ClientElsewhere), .name = ownerOf(kForeignChannel), .id = 7});
   EXPECT_EQ(bridge.take(kindOf(BridgeOp::ForwardedFrom)).at(0).number(), 7U);
-  client.groupSend("room", {"moving"});
+  client.groupSend("joined", {"moving"});
   // The other broker says that it holds the group, and then answers the add.
-  remoteGroup("room", 7);
-  remoteGroup("room", 7, false);
-  client.groupSend("room", {"moved"});
-  remoteGroup("room", 7, false);
-  client.groupSend("room", {"left"});
+  remoteGroup("joined", 7);
+  remoteGroup("joined", 7, false);
+  client.groupSend("joined", {"moved"});
+  remoteGroup("joined", 7, false);
+  client.groupSend("joined", {"left"});
   EXPECT_EQ(crossed(), (Texts{"7 moving", "7 moved"}));
 }
 
