@@ -5,7 +5,7 @@ export function ownCopyOf(bytes: Uint8Array): Buffer {
   return copy;
 }
 
-export function viewOf(bytes: Uint8Array): DataView {
+export function dataViewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 

@@ -1,4 +1,5 @@
 import { HeadraceError } from "../api/errors";
+import { dataViewOf } from "../util/bytes";
 import { ANNOTATED, NO_BYTES, PACKED } from "./schema";
 
 const SIZE_BYTES = 4;
@@ -26,7 +27,7 @@ export class EncodedBody {
   parts(): { annotation: Uint8Array; payload: Uint8Array } {
     const { bytes } = this;
     if (!(this.flags & ANNOTATED)) return { annotation: NO_BYTES, payload: bytes };
-    const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    const view = dataViewOf(bytes);
     const end = SIZE_BYTES + (bytes.length < SIZE_BYTES ? 0 : view.getUint32(0, true));
     if (end > bytes.length) {
       throw new HeadraceError("INVALID_BODY", "A body's annotation runs past its end.");

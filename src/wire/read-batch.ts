@@ -1,5 +1,6 @@
 import { ByteBuffer } from "flatbuffers";
 import { type ErrorCode, HeadraceError } from "../api/errors";
+import { dataViewOf } from "../util/bytes";
 import { BodyColumn } from "./body-column";
 import { Batch, Code, type Goodbye, Op, type OpKind, SIZE_MASK, type Welcome } from "./schema";
 
@@ -60,7 +61,7 @@ export class IncomingBatch {
   private readonly vtable: number;
 
   constructor(private readonly frame: Buffer) {
-    const view = (this.view = new DataView(frame.buffer, frame.byteOffset, frame.length));
+    const view = (this.view = dataViewOf(frame));
     check(frame.length >= 12 && view.getUint32(4) === IDENTIFIER, "it has no identifier");
     this.table = view.getUint32(0, true);
     this.vtable = this.holds(this.table, 4) ? this.table - view.getInt32(this.table, true) : -1;

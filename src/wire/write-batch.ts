@@ -1,4 +1,5 @@
 import { Builder } from "flatbuffers";
+import { dataViewOf } from "../util/bytes";
 import { allocateFrame } from "./frame-pool";
 import {
   Batch,
@@ -131,7 +132,7 @@ export function writeBatch(header: BatchHeader, { ops, lengths, bodies } = NO_CO
   const namesAt = lengthsAt + COUNT_BYTES + 4 * lengths.length;
   const bodiesAt = (namesAt + COUNT_BYTES + nameBytes + 3) & ~3;
   const frame = allocateFrame(bodiesAt + COUNT_BYTES + bodies.length);
-  const view = new DataView(frame.buffer, frame.byteOffset, frame.length);
+  const view = dataViewOf(frame);
 
   frame.set(PREFIX);
   view.setFloat64(AT.sequence, header.sequence, true);

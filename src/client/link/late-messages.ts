@@ -1,4 +1,4 @@
-import { copyBytes, viewOf } from "../../util/bytes";
+import { copyBytes, dataViewOf } from "../../util/bytes";
 import { allocateFrame, recycleFrame } from "../../wire/frame-pool";
 import { SIZE_MASK } from "../../wire/schema";
 import type { OutgoingBatch } from "./outgoing-batch";
@@ -30,7 +30,11 @@ export class LateMessages {
     const { ops } = batch;
     const lengths = new Array<number>(batch.lengths.length + this.lengths.length);
     const bodies = allocateFrame(batch.bodies.length + this.used);
-    const [early, late, merged] = [viewOf(batch.bodies), viewOf(this.memory), viewOf(bodies)];
+    const [early, late, merged] = [
+      dataViewOf(batch.bodies),
+      dataViewOf(this.memory),
+      dataViewOf(bodies),
+    ];
     // For each op: first the room that its late messages take, and then where the next one goes.
     const indexes = new Int32Array(ops.length);
     const offsets = new Int32Array(ops.length);
