@@ -171,19 +171,30 @@ test("a request that nobody responds to is refused at once beside a wildcard sub
   await expectError(a.request("nobody", null), "NO_RESPONDER");
 });
 
-test("brokers of the first version of the protocol and these refuse each other", async () => {
-  const { nats, brokers, a } = await startTwo();
-  for (const { broker } of brokers) broker.on("warning", () => {});
-  const old = await watchNats(nats.url);
+/** Speaks as a broker of the first version of the protocol does, and answers those that join. */
+async function startFirstVersion(url: string) {
+  const old = await watchNats(url);
   const header = Buffer.from(`0103${"ab".repeat(8)}010000000000`, "hex");
   const message = (op) => Buffer.concat([header, encodeParcel(op)]);
   const sayPresent = () => old.publish("headrace.roster", message(parcel(134, { name: "ab" })));
   old.subscribe("headrace.roster", {
     callback: (_, { data }) => data[1] === 7 && data[0] === 1 && sayPresent(),
   });
+  sayPresent();
   await old.flush();
+  return { old, message };
+}
 
+test("a broker refuses to start among brokers of the first version of the protocol", async () => {
+  const nats = await startNats();
+  await startFirstVersion(nats.url);
   await expectError(startBrokers([nats.url]), "PROTOCOL_MISMATCH", "Stop the older brokers");
+});
+
+test("a broker of the first version that joins later is reported, and sends are refused both ways", async () => {
+  const { nats, brokers, a } = await startTwo();
+  for (const { broker } of brokers) broker.on("warning", () => {});
+  const { old, message } = await startFirstVersion(nats.url);
   await eventually(async () =>
     expect((await brokers[0].broker.health()).reasons.join()).toMatch("versions 1 and 2"),
   );
