@@ -13,7 +13,8 @@ import {
   sendAll,
   statsReach,
 } from "../support/messages";
-import { startTwo } from "../support/nats";
+import { startBrokers, startNats, startTwo, watchNats } from "../support/nats";
+import { startProxy } from "../support/proxy";
 
 const channels = ["jobs"];
 const outcomesOf = async (sends: Promise<void>[]) =>
@@ -51,6 +52,26 @@ test("a send does not overtake an earlier ack", async () => {
     message.ack();
     await a.send("jobs", body + 1);
   }
+});
+
+test("a send does not overtake an ack that has to be sent again", async () => {
+  const nats = await startNats();
+  const proxy = await startProxy(nats.url);
+  const urls = [proxy.url.replace("tcp", "nats")];
+  const [{ client }] = await startBrokers(urls, { channels }, { capacity: 1 });
+  const a = await client();
+  // Without a subscriber, NATS would report the loss at once.
+  const watcher = await watchNats(nats.url);
+  const lost = watcher.subscribe("nowhere.>");
+  await watcher.flush();
+  await a.send("jobs", "first");
+  const next = reader(await a.subscribe("jobs", { ack: true, prefetch: 1 }));
+  const first = await next();
+  proxy.replaceOnce("$JS.ACK", "nowhere");
+  first.ack();
+  await a.send("jobs", "second");
+  expect((await next()).body).toBe("second");
+  expect(lost.getReceived()).toBe(1);
 });
 
 test("the broker's own pause times out no message", async () => {

@@ -7,12 +7,14 @@ export async function startProxy(brokerUrl: string, bytesPerMs?: number) {
   const sockets = new Set<Socket>();
   let refusing = false;
   let sentBytes = 0;
+  let rewrite = (data: Buffer) => data;
   const frozen = new WeakSet<Socket>();
 
   const forward = (from: Socket, to: Socket) => {
     sockets.add(from);
-    from.on("data", (data) => {
+    from.on("data", (received: Buffer) => {
       if (frozen.has(from)) return;
+      const data = rewrite(received);
       if (!bytesPerMs) return to.write(data);
       from.pause();
       setTimeout(() => (to.write(data), from.resume()), data.length / bytesPerMs);
@@ -45,6 +47,17 @@ export async function startProxy(brokerUrl: string, bytesPerMs?: number) {
     cut,
     /** The present connections swallow everything from now on, and neither end is told. */
     freeze: () => sockets.forEach((socket) => frozen.add(socket)),
+    /** Changes the next occurrence of a text, in either direction. */
+    replaceOnce(text: string, other: string) {
+      rewrite = (data) => {
+        if (!data.includes(text)) return data;
+        rewrite = (later) => later;
+        return Buffer.from(
+          data.toString("latin1").replace(text, () => other),
+          "latin1",
+        );
+      };
+    },
     /** Cuts, and turns new connections away until `mend`. */
     sever() {
       refusing = true;

@@ -7,19 +7,21 @@ import type { QueueContext } from "./context";
 import type { Receipt } from "./delivery";
 import { ApiCode, codeOf } from "./errors";
 import { inboxOf, publishEmpty } from "./shortcuts";
-import type { QueueStream } from "./stream";
+import { ACK_WAIT_MS, type QueueStream, type SentAck } from "./stream";
 
 /** For this long after a stream has answered or delivered, it is taken to be the same stream. */
 const TRUST_MS = 100;
 const RETRY_MS = 100;
 const CONFIRM_MS = 1000;
+/** JetStream removes a message a moment after it confirms the acknowledgement, and does not say when. */
+const ACK_LAG_MS = 100;
 /** An acknowledgement that JetStream never confirms is given up, and its message comes again. */
 const MAX_SENDS = 50;
 const NO_RESPONDERS = 503;
 const ACK = new Uint8Array(0);
 const PROGRESS = Buffer.from("+WPI");
 
-interface Answer {
+interface Answer extends SentAck {
   receipt: Receipt;
   payload: Uint8Array | string;
   sends: number;
@@ -70,12 +72,16 @@ export class Acknowledger {
   }
 
   ack(receipt: Receipt): void {
-    this.add({ receipt, payload: ACK, sends: 0 });
+    // A send to a full channel waits for this, so it has a limit even if no confirmation comes.
+    const appliedAt = this.context.clock.now() + ACK_WAIT_MS;
+    const answer = { receipt, payload: ACK, sends: 0, appliedAt };
+    this.stream.lastAck = answer;
+    this.add(answer);
   }
 
   nak(receipt: Receipt, delayMs = 0): void {
     const payload = delayMs ? `-NAK {"delay":${BigInt(Math.ceil(delayMs)) * 1_000_000n}}` : "-NAK";
-    this.add({ receipt, payload, sends: 0 });
+    this.add({ receipt, payload, sends: 0, appliedAt: 0 });
   }
 
   /** Restarts JetStream's wait for an answer. This can do no harm to another message. */
@@ -183,7 +189,7 @@ export class Acknowledger {
     this.confirmations ??= connection.subscribe(`${this.inbox}.*`, {
       callback: (error, reply) => (error ? (this.confirmations = undefined) : this.hear(reply)),
     });
-    const now = (this.stream.ackedAt = this.context.clock.now());
+    const now = this.context.clock.now();
     const reply = `${this.inbox}.${++this.batches}`;
     this.unconfirmed.set(reply, { acks, resendAt: now + CONFIRM_MS });
     const subjects = acks.map(({ receipt }) => receipt.subject);
@@ -194,7 +200,13 @@ export class Acknowledger {
 
   private hear({ subject, headers }: Msg): void {
     const batch = this.unconfirmed.get(subject);
-    if (headers?.code !== NO_RESPONDERS) this.unconfirmed.delete(subject);
-    else if (batch) batch.resendAt = this.context.clock.now() + RETRY_MS;
+    if (!batch) return;
+    const now = this.context.clock.now();
+    if (headers?.code === NO_RESPONDERS) {
+      batch.resendAt = now + RETRY_MS;
+      return;
+    }
+    this.unconfirmed.delete(subject);
+    for (const ack of batch.acks) ack.appliedAt = now + ACK_LAG_MS;
   }
 }

@@ -5,6 +5,7 @@ import { EncodedBody } from "../../wire/encoded-body";
 import { SIZE_MASK } from "../../wire/schema";
 import type { Parcel } from "../ops/parcel";
 import type { PendingOp } from "../ops/pending-op";
+import type { SentAck } from "./stream";
 
 const ID_PREFIX = randomBytes(12).toString("base64url");
 let lastId = 0;
@@ -35,8 +36,8 @@ export interface Send {
   /** The sender's own, which counts if it is below the channel's. */
   capacity: number;
   since: number;
-  /** On the running clock. Until then, earlier acknowledgements may yet make room for it. */
-  acksAppliedAt: number;
+  /** The last that came before it. */
+  earlierAck: SentAck;
   /** Set once its sender has cancelled it. */
   cancellation: HeadraceError | undefined;
   /** Its sender has been told that it succeeded, so only the end of its TTL gives it up. */

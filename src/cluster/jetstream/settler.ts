@@ -97,7 +97,6 @@ export class Settler {
 
   finish(held: HeldMessage, counter?: "consumed" | "expired" | "dropped" | "deadLettered"): void {
     if (counter) this.context.counters[counter]++;
-    this.stream.ackedAt = this.context.clock.now();
     this.release(held);
     this.acknowledger.ack(held.receipt);
   }

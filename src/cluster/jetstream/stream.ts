@@ -31,6 +31,11 @@ export interface JetStream {
   admin: StreamAdmin;
 }
 
+export interface SentAck {
+  /** On the running clock. Until then, it may yet make room. */
+  appliedAt: number;
+}
+
 const nanoseconds = (ms: number): number => ms * 1e6;
 
 /** On the wall clock, since brokers share no other. */
@@ -78,8 +83,8 @@ export async function openReturns({ admin, subjects }: JetStream): Promise<void>
 
 /** The JetStream stream that holds one cluster channel. */
 export class QueueStream {
-  /** When this broker last acknowledged a message, on the running clock. */
-  ackedAt = -Infinity;
+  /** This broker's latest acknowledgement. JetStream applies them in order. */
+  lastAck: SentAck = { appliedAt: -Infinity };
   /** False if the stream's limits are above the rule's, which the writer must then keep alone. */
   enforcesLimits = false;
   /** The most messages that the NATS server lets one pull ask for. */

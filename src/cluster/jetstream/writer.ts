@@ -25,8 +25,6 @@ const RETRY_FOR_MS = 15_000;
 const RETRY_EVERY_MS = 100;
 const ROOM_POLL_MS = 20;
 const SLOWEST_ROOM_POLL_MS = 160;
-/** JetStream removes an acknowledged message a moment later, and does not say when. */
-const ACK_LAG_MS = 100;
 const UNKNOWN = { count: Infinity, bytes: Infinity };
 const NO_STREAM = new Error("no NATS node serves its stream");
 const NO_ANSWER = new Error("it did not answer");
@@ -107,7 +105,7 @@ export class QueueWriter {
       ttlMs,
       capacity,
       since: clockMs(),
-      acksAppliedAt: this.stream.ackedAt + ACK_LAG_MS,
+      earlierAck: this.stream.lastAck,
       cancellation: undefined,
       isAccepted,
     };
@@ -293,7 +291,7 @@ export class QueueWriter {
     do await sleep(ROOM_POLL_MS);
     while (
       clockMs() < Math.min(pollAt, this.nextReviewAt) &&
-      context.clock.now() > stream.ackedAt + ACK_LAG_MS &&
+      context.clock.now() > stream.lastAck.appliedAt &&
       this.barriers.length === 0
     );
   }
@@ -319,7 +317,8 @@ export class QueueWriter {
       const { send } = item;
       item.outcome ??= this.refusalOf(item);
       if (!item.outcome && !item.uncertain && (isBehindWaiter || !this.fits(item))) {
-        if (!send.wait) item.outcome = measuredAt >= send.acksAppliedAt ? refused : undefined;
+        if (!send.wait)
+          item.outcome = measuredAt >= send.earlierAck.appliedAt ? refused : undefined;
         else if (now >= givesUpAt(send)) item.outcome = expired;
         else isBehindWaiter = true;
       }
