@@ -190,8 +190,9 @@ export class Hub {
   private readonly onLeft = (group: string): void => {
     if (!this.members.has(group)) return;
     if (this.discards.has(group)) return void this.syncMembership(group);
-    this.outlet.groupDissolved(group, SessionClient.sessionOf(this.client).link.isClustered);
-    void sleep(REJOIN_AFTER_MS).then(() => this.syncMembership(group));
+    const { isClustered } = SessionClient.sessionOf(this.client).link;
+    const rejoined = sleep(REJOIN_AFTER_MS).then(() => this.syncMembership(group));
+    this.outlet.groupDissolved(group, isClustered, rejoined);
     for (const request of [...this.requests.values()]) request.groupDissolved(group);
   };
 

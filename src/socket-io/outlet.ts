@@ -1,15 +1,14 @@
 import type { Client } from "../api/client";
 import { HeadraceError } from "../api/errors";
-import { clockMs } from "../util/clock";
-import { setTimeout } from "../util/timers";
+import { clearTimeout, setTimeout, sleep } from "../util/timers";
 import type { EncodedMessage } from "./encoding";
 import type { ReportError } from "./reporter";
 
 /** After a purge, the groups stay empty for this long: what was on its way then reaches nobody. */
 export const REJOIN_AFTER_MS = 50;
-/** The other servers hear of a purge when this one does, and should be back by then. */
-const HOLD_MS = 250;
-/** Repeated purges must not stop all sending. */
+/** The other servers hear of a purge when this one does, and should be back this soon after it is. */
+const HOLD_AFTER_REJOIN_MS = 200;
+/** Repeated purges, or a rejoin that fails, must not stop all sending. */
 const MAX_HOLD_MS = 1000;
 
 interface Publication {
@@ -23,8 +22,9 @@ interface Publication {
 }
 
 interface Hold {
-  readonly since: number;
-  readonly timer: NodeJS.Timeout;
+  readonly limit: NodeJS.Timeout;
+  /** The dissolved groups that it still waits for. */
+  groups: number;
   /** What was under way when its group was dissolved. */
   readonly cutOff: Set<Publication>;
   readonly waiting: (() => void)[];
@@ -70,8 +70,8 @@ export class Outlet {
   }
 
   /** In a cluster, a message may have reached another broker before the purge did. */
-  groupDissolved(group: string, isClustered: boolean): void {
-    const { cutOff } = this.startHold();
+  groupDissolved(group: string, isClustered: boolean, rejoined: Promise<void>): void {
+    const { cutOff } = this.holdUntilAfter(rejoined);
     const underWay = this.recent.filter((publication) => publication.group === group);
     for (const publication of underWay) {
       cutOff.add(publication);
@@ -109,19 +109,25 @@ export class Outlet {
     return (await this.client.groupMembers(group)).filter((inbox) => inbox !== this.inbox);
   }
 
-  private startHold(): Hold {
-    const now = clockMs();
-    if (this.hold && now + HOLD_MS <= this.hold.since + MAX_HOLD_MS) this.hold.timer.refresh();
-    return (this.hold ??= {
-      since: now,
-      timer: setTimeout(() => this.endHold(), HOLD_MS),
+  /** A broker that is slow to take this server's rejoin is as slow for the others. */
+  private holdUntilAfter(rejoined: Promise<void>): Hold {
+    const hold = (this.hold ??= {
+      limit: setTimeout(() => this.endHold(), MAX_HOLD_MS),
+      groups: 0,
       cutOff: new Set(),
       waiting: [],
     });
+    hold.groups++;
+    void rejoined.then(async () => {
+      await sleep(HOLD_AFTER_REJOIN_MS);
+      if (--hold.groups === 0 && this.hold === hold) this.endHold();
+    });
+    return hold;
   }
 
   private endHold(): void {
-    const { cutOff, waiting } = this.hold!;
+    const { limit, cutOff, waiting } = this.hold!;
+    clearTimeout(limit);
     this.hold = undefined;
     const inOrder = [...cutOff].sort((a, b) => a.serial - b.serial);
     for (const { group, body, onFailure, reachedNobody } of inOrder) {

@@ -1,9 +1,18 @@
-import { setImmediate } from "node:timers/promises";
+import { setImmediate, setTimeout as sleep } from "node:timers/promises";
+import type { Client } from "headrace";
 import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
 import { expectError, gate, range } from "../support/messages";
 import { startTwo } from "../support/nats";
 import { heardBy, startCluster, startServer, visit } from "../support/socket-io";
+
+/** Makes each of the servers wait for something before it rejoins a group. */
+function delayRejoins(servers: { client: Client }[], wait: () => Promise<unknown>) {
+  for (const { client } of servers) {
+    const groupAdd = client.groupAdd.bind(client);
+    client.groupAdd = (...args) => wait().then(() => groupAdd(...args));
+  }
+}
 
 test.each([undefined, "socket.io#*"])(
   "emits and requests right after a purge of %s reach every server",
@@ -36,6 +45,10 @@ test.each([0, 1])("server %i repeats what it sent before it heard of a purge", a
   const { servers, visitors, client } = await startCluster();
   const { io, errors } = servers[index];
   const admin = await client();
+  // It can be sure of a loss only if it finds the group still empty. It has heard of the purge
+  // after one round trip, and has looked after another.
+  const roundTrip = () => servers[index].client.stats();
+  delayRejoins(servers, () => roundTrip().then(roundTrip));
   for (const number of range(3)) {
     await admin.purgeAll();
     io.emit("first", number);
@@ -50,6 +63,14 @@ test.each([0, 1])("server %i repeats what it sent before it heard of a purge", a
     expect(await heardBy(visitors, io)).toEqual([heard, heard, heard]);
   }
   expect(errors).toEqual([]);
+});
+
+test("emits wait for rejoins that the broker is slow to take", async () => {
+  const { servers, visitors, io } = await startCluster();
+  delayRejoins(servers, () => sleep(300));
+  await servers[0].client.purgeAll();
+  io.emit("news");
+  expect(await heardBy(visitors, io)).toEqual(range(3).map(() => [["news"]]));
 });
 
 test("emits that race a purge arrive once and in order, or are reported", async () => {
