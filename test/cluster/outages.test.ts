@@ -51,7 +51,8 @@ test("what is consumed or confirmed while NATS is away is settled or stored when
   const a = await client();
   await a.groupAdd("orders", "jobs");
   await a.send("jobs", "before");
-  const next = reader(await a.subscribe("jobs", { ack: true }));
+  // Without a fixed prefetch, a reader that waits gives its messages back, and they lose their order.
+  const next = reader(await a.subscribe("jobs", { ack: true, prefetch: 4 }));
   const held = await next();
 
   await nats.kill();
