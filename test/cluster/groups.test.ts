@@ -2,14 +2,8 @@ import { connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { collect, expectError, range, statsReach } from "../support/messages";
-import {
-  freePorts,
-  startBrokers,
-  startNats,
-  startThree,
-  startTwo,
-  watchNats,
-} from "../support/nats";
+import { startBrokers, startNats, startThree, startTwo, watchNats } from "../support/nats";
+import { freePorts } from "../support/ports";
 import { startProxy } from "../support/proxy";
 
 async function join(client, group: string) {

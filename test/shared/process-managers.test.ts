@@ -7,7 +7,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { bodiesIn } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
-import { freePorts } from "../support/nats";
+import { freePorts } from "../support/ports";
 import { ROOT, runNode } from "../support/processes";
 
 interface Manager {

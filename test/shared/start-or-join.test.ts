@@ -9,7 +9,7 @@ import { loadAddon } from "#internal/broker/native";
 import { closing, eventually } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { expectError, gate, range } from "../support/messages";
-import { freePorts } from "../support/nats";
+import { freePorts } from "../support/ports";
 import { ROOT, runNode } from "../support/processes";
 
 function setUp(extra: object = {}) {

@@ -1,6 +1,5 @@
 import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
-import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
@@ -8,15 +7,8 @@ import { connect as connectToNats } from "@nats-io/transport-node";
 import type { BrokerOptions, ClusterOptions } from "headrace";
 import { expect, onTestFinished } from "vitest";
 import { eventually, startBroker } from "./brokers";
+import { freePorts } from "./ports";
 import { run } from "./processes";
-
-export async function freePorts(count: number) {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
-  await Promise.all(servers.map((server) => new Promise((up) => server.on("listening", up))));
-  const ports = servers.map((server) => server.address().port as number);
-  await Promise.all(servers.map((server) => new Promise((down) => server.close(down))));
-  return ports;
-}
 
 /**
  * One `nats-server` with JetStream, which can be killed and started again on its ports and data.

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { eventually } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { receiveBodies, sendAll, statsReach } from "../support/messages";
-import { freePorts } from "../support/nats";
+import { freePorts } from "../support/ports";
 import { ANY_PORT, bytes, nodePeer, pythonPeer, startGateway } from "../support/zeromq";
 
 const LONG = "\0\xff".repeat(100_000);

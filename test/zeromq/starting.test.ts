@@ -5,7 +5,7 @@ import { closing, eventually } from "../support/brokers";
 import { headrace, scratchFile } from "../support/cli";
 import { fixturePath, socketPath } from "../support/faults";
 import { expectError } from "../support/messages";
-import { freePorts } from "../support/nats";
+import { freePorts } from "../support/ports";
 import { runNode } from "../support/processes";
 import { ANY_PORT, bytes, nodePeer, pythonPeer, startGateway } from "../support/zeromq";
 
