@@ -286,7 +286,10 @@ test(
     );
     for (const each of traffic) await each.finish?.();
 
-    const manager = await jetstreamManager(await watchNats(nodes.map(({ url }) => url)));
+    const watcher = await watchNats(nodes.map(({ url }) => url));
+    // After a restart, NATS 2.9 may keep a job in the stream that its consumer knows is finished.
+    const removesFinishedJobs = !watcher.info.version.startsWith("2.9.");
+    const manager = await jetstreamManager(watcher);
     const stream = await manager.streams.find("headrace.queue.*");
     const audit = async () => {
       const { state, config } = await manager.streams.info(stream);
@@ -300,7 +303,10 @@ test(
       atMost("missed group deliveries", missed, sum(stats.map(({ uncrossed }) => uncrossed)));
       const confirmed = sum(work.map(({ ledger }) => ledger.numbers("resolved").length));
       const handled = sum(work.map((each) => each.handled()));
-      atMost("jobs left in JetStream", state.messages, 0);
+      const consumer = await manager.consumers.info(stream, "workers");
+      atMost("jobs never delivered", state.last_seq - consumer.delivered.stream_seq, 0);
+      atMost("jobs never acknowledged", consumer.num_ack_pending, 0);
+      if (removesFinishedJobs) atMost("jobs left in JetStream", state.messages, 0);
       atMost("jobs confirmed, against those counted as stored", confirmed, total("stored"));
       atMost("jobs counted as stored, against those handled", total("stored"), handled);
       atMost("jobs handled, against those counted as consumed", handled, total("consumed"));
