@@ -74,6 +74,7 @@ async def test_a_stopped_process_blames_no_one_and_takes_nothing_that_expired(br
             await counter_reaches(layer, "subscriptions", 1)
             # The answer cannot come before the child has stopped.
             broker.process.send_signal(signal.SIGSTOP)
+            os.waitpid(broker.process.pid, os.WUNTRACED)
             print(file=child.stdin, flush=True)
             os.waitpid(child.pid, os.WUNTRACED)
             broker.process.send_signal(signal.SIGCONT)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import contextvars
 import gc
+import os
 import signal
 import subprocess
 import weakref
@@ -99,6 +100,7 @@ async def test_a_group_send_held_during_a_restart_reaches_every_process(broker, 
         assert len(await layer.group_members("room")) == 4
         # So that this one surely comes back after the send.
         members[0].send_signal(signal.SIGSTOP)
+        os.waitpid(members[0].pid, os.WUNTRACED)
         try:
             broker.kill()
             await eventually(lambda: "Cannot reach" in caplog.text)

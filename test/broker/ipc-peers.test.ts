@@ -1,5 +1,4 @@
 // The broker speaks ZMTP itself on an ipc listener without keys.
-import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { type BrokerOptions, connect } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
@@ -131,16 +130,12 @@ test("what a peer wrote before it hung up is applied, though the answers cannot 
   await statsReach(broker, { accepted: 500, clients: 0, clientsLost: 1, protocolErrors: 0 });
 });
 
-const stateOf = (pid: number) =>
-  execFileSync("ps", ["-o", "stat=", "-p", String(pid)], { encoding: "utf8" });
-
 test("a peer with one frame does not wait for all of another's", async () => {
   const server = await serve(`ipc://${socketPath()}`);
   const [busy, quiet] = [rawSocket(server.url), rawSocket(server.url)];
   await Promise.all([busy.greet(), quiet.greet()]);
   // Stopped, so that all of the frames are waiting when it next reads.
-  server.child.kill("SIGSTOP");
-  await eventually(() => expect(stateOf(server.child.pid)).toMatch(/^T/));
+  await server.freeze();
   const many = Array.from({ length: 40 }, (_, index) => framed(send(index + 1, Buffer.of(0))));
   await busy.write(...many);
   await quiet.write(framed(send(1, Buffer.of(1))));

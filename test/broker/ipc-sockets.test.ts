@@ -40,7 +40,7 @@ test("a live socket is left alone, even if its broker is not answering", async (
   const path = socketPath();
   const server = await serve(`ipc://${path}`);
   const { ino } = lstatSync(path);
-  server.child.kill("SIGSTOP");
+  await server.freeze();
   await expect(Broker.start({ listen: server.url })).rejects.toMatchObject(IN_USE);
   expect(lstatSync(path).ino).toBe(ino);
 });

@@ -145,7 +145,7 @@ test("a frozen broker is sent a bounded amount, and the rest is counted", async 
   broker.on("warning", () => {});
   const frozen = await serve(undefined, ["--cluster-servers", nats.url]);
   await closing(await connect(frozen.url)).subscribeGroup("room", () => {});
-  frozen.child.kill("SIGSTOP");
+  await frozen.freeze();
   const a = await client();
   for (let sent = 0; sent < 100; sent++) await a.groupSend("room", Buffer.alloc(500_000));
   await statsReach(broker, { uncrossed: 100, cluster: { disconnects: 0 } });

@@ -46,7 +46,7 @@ test("a read that a frozen broker leaves unanswered is not said to have changed 
   const broker = headrace(["serve", "--listen", listen]);
   const dashboard = await runDashboard(listen, ["--connect-timeout=1s"]);
   await readingOf(dashboard);
-  broker.child.kill("SIGSTOP");
+  await broker.freeze();
   const { get, post } = dashboard;
   const answers = await Promise.all([
     get("messages", { channel: "a" }),

@@ -7,11 +7,11 @@ import { collect, range, reader } from "../support/messages";
 import { serve } from "../support/processes";
 
 test("a broker that was stopped and continued blames no client for the pause", async () => {
-  const { child, url } = await serve(undefined, ["--silence", "1500ms"]);
+  const { child, url, freeze } = await serve(undefined, ["--silence", "1500ms"]);
   const client = closing(await connect(url, { timeoutMs: 30_000 }));
   await client.send("jobs", 0);
   const job = await reader(await client.subscribe("jobs", { ack: true, ackTimeoutMs: 1500 }))();
-  child.kill("SIGSTOP");
+  await freeze();
   await sleep(2000);
   child.kill("SIGCONT");
   await client.stats();

@@ -1,4 +1,3 @@
-import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -31,11 +30,7 @@ async function startNode(port: number, args: string[]) {
     },
     /** With `--http_port`. */
     monitor: () => `http://${/http monitor on (\S+)/.exec(server.output.stderr)[1]}`,
-    async freeze() {
-      server.child.kill("SIGSTOP");
-      const state = () => String(execFileSync("ps", ["-o", "stat=", "-p", `${server.child.pid}`]));
-      await eventually(() => expect(state()).toContain("T"));
-    },
+    freeze: () => server.freeze(),
     thaw: () => server.child.kill("SIGCONT"),
     /** SIGHUP reloads its configuration, and SIGUSR2 starts lame duck mode. */
     signal: (signal: NodeJS.Signals) => server.child.kill(signal),

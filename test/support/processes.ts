@@ -1,7 +1,12 @@
-import { type ChildProcessWithoutNullStreams, spawn, type SpawnOptions } from "node:child_process";
+import {
+  type ChildProcessWithoutNullStreams,
+  execFileSync,
+  spawn,
+  type SpawnOptions,
+} from "node:child_process";
 import { once } from "node:events";
 import { fileURLToPath } from "node:url";
-import { onTestFinished } from "vitest";
+import { expect, onTestFinished } from "vitest";
 import { eventually } from "./brokers";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
@@ -24,7 +29,13 @@ export function run(command: string, args: string[], options: SpawnOptions = {})
       if (match) return match;
       throw new Error(`Never printed ${pattern}:\n${output.stdout}\n${output.stderr}`);
     });
-  return { child, output, exited, printed };
+  /** A signal only asks, and the process may answer a message before it stops. */
+  const freeze = async () => {
+    child.kill("SIGSTOP");
+    const state = () => String(execFileSync("ps", ["-o", "stat=", "-p", `${child.pid}`]));
+    await eventually(() => expect(state()).toContain("T"));
+  };
+  return { child, output, exited, printed, freeze };
 }
 
 export const runNode = (args: string[], options?: SpawnOptions) =>
