@@ -16,17 +16,18 @@ const channels = ["jobs.*"];
 test("on three brokers, subscribers compete for one queue, and other channels stay local", async () => {
   const { a, b, c } = await startThree({ channels });
   const done = [[], [], []];
-  // Each holds its first job until all have one, so that no one of them can take the lot.
+  // Each holds its first jobs until all have one, so that no one of them can take the lot.
   const allBusy = eventually(() =>
     expect(done.map(({ length }) => length > 0)).not.toContain(false),
   );
   for (const [index, client] of [a, b, c].entries()) {
     const work = ({ body }) => done[index].push(body) && allBusy;
-    await client.subscribe("jobs.mail", work, { ack: true, ackTimeoutMs: 60_000 });
+    await client.subscribe("jobs.mail", work, { ack: true, ackTimeoutMs: 60_000, concurrency: 20 });
   }
   for (const body of range(3000)) if (!a.post("jobs.mail", body)) await a.confirm();
   await Promise.all([a.confirm(), allBusy]);
-  await eventually(() => expect(done.flat().sort((x, y) => x - y)).toEqual(range(3000)));
+  await eventually(() => expect(done.flat().length).toBeGreaterThanOrEqual(3000));
+  expect(done.flat().sort((x, y) => x - y)).toEqual(range(3000));
 
   await a.send("local", 1);
   expect((await b.listChannels({ match: "local" })).channels).toEqual([]);
