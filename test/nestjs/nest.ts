@@ -34,7 +34,10 @@ export function loadNest(version: number) {
 
   /** Errors and warnings, as Nest's logger got them. */
   const logs: string[] = [];
-  const record = (message) => void logs.push(String(message));
+  const record = (message) => {
+    // Nest 10 says this of any module whenever the machine pauses for 10 ms.
+    if (!/is taking [\d.]+ms to serialize/.test(String(message))) logs.push(String(message));
+  };
   const appOptions = { logger: { log() {}, warn: record, error: record }, abortOnError: false };
   beforeEach(() => {
     logs.length = 0;
