@@ -1,11 +1,8 @@
-import { existsSync } from "node:fs";
-import { createRequire } from "node:module";
-import { join, resolve } from "node:path";
+import { resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
-import { messageOf } from "../api/errors";
 import type { CompleteRule } from "../api/extension";
 import type { StorageStatus } from "../monitoring/storage-monitor";
-import { requireSpareDescriptors } from "../util/descriptors";
+import { requireAddon } from "./addon-file";
 import type { ResolvedOptions } from "./options";
 import { completeRules } from "./rules";
 
@@ -105,28 +102,9 @@ export function warnIfUnguarded({ acceptGuardFailure }: Started): void {
   );
 }
 
-const PACKAGE_ROOT = join(__dirname, "../..");
-const PLATFORM = `${process.platform}-${process.arch}`;
-/** One built here comes first, since building is the remedy for a bundled one that will not load. */
-const ADDON_FOLDERS = ["build/addon/Release", `prebuilds/${PLATFORM}`];
-
-function howToBuild(): string {
-  const folder = `'${PACKAGE_ROOT.replaceAll("'", "'\\''")}'`;
-  return `Clients work without it. To build it, run: npm run build:addon --prefix ${folder}`;
-}
+let addon: Addon | undefined;
 
 /** Loaded on first use, so that a client runs where the addon is not built. */
 export function loadAddon(): Addon {
-  const paths = ADDON_FOLDERS.map((folder) => join(PACKAGE_ROOT, folder, "headrace.node"));
-  const path = paths.find(existsSync);
-  if (!path) throw new Error(`The broker's addon is not built for ${PLATFORM}. ${howToBuild()}`);
-  // Or the loader would report a lack of descriptors as a missing file.
-  requireSpareDescriptors(4);
-  try {
-    return createRequire(__filename)(path) as Addon;
-  } catch (cause) {
-    throw new Error(`The broker's addon did not load (${messageOf(cause)}). ${howToBuild()}`, {
-      cause,
-    });
-  }
+  return (addon ??= requireAddon() as Addon);
 }
