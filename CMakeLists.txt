@@ -1,3 +1,4 @@
+# Builds for this machine, against its libraries. The folder `release` builds for every platform.
 cmake_minimum_required(VERSION 3.18)
 project(headrace CXX)
 
@@ -43,8 +44,16 @@ add_custom_command(
   DEPENDS ${SCHEMAS})
 
 file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp)
-list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|test)/[^/]+$")
-add_library(broker STATIC ${BROKER_SOURCES} ${GENERATED_HEADERS})
+list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|os|test)/[^/]+$")
+if(WIN32)
+  message(FATAL_ERROR "The addon for Windows is cross-compiled: run `npm run release` on Linux or in WSL.")
+elseif(CMAKE_SYSTEM_NAME STREQUAL Linux)
+  file(GLOB OS_SOURCES CONFIGURE_DEPENDS native/os/posix*.cpp native/os/linux*.cpp)
+else()
+  file(GLOB OS_SOURCES CONFIGURE_DEPENDS native/os/posix*.cpp native/os/macos*.cpp
+    native/os/portable*.cpp)
+endif()
+add_library(broker STATIC ${BROKER_SOURCES} ${OS_SOURCES} ${GENERATED_HEADERS})
 target_include_directories(broker PUBLIC native)
 target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE}
   ${SQLITE_INCLUDE})
@@ -63,8 +72,7 @@ function(add_addon name)
     # Node-API's functions come from the process that loads the addon.
     target_link_options(${name} PRIVATE -undefined dynamic_lookup)
   else()
-    # libzmq calls into the addon, which must therefore outlive the worker thread that loaded it.
-    target_link_options(${name} PRIVATE -Wl,-z,nodelete -Wl,--exclude-libs,ALL)
+    target_link_options(${name} PRIVATE -Wl,--exclude-libs,ALL)
   endif()
 endfunction()
 

@@ -53,10 +53,8 @@ fi >&2
 # In an installed package, these are wherever the package manager put them.
 node_headers=$(node -p 'require("node-api-headers").include_dir + ";" +
   path.dirname(require.resolve("node-addon-api"))')
-options=(-DCMAKE_BUILD_TYPE=Release -DHEADRACE_NODE_HEADERS="$node_headers")
-# One translation unit for each target: parsing the headers is most of the work.
-options+=(-DCMAKE_UNITY_BUILD=ON -DCMAKE_UNITY_BUILD_BATCH_SIZE=0)
 # CMake reads this only for a new build folder.
 if has ninja; then export CMAKE_GENERATOR=${CMAKE_GENERATOR:-Ninja}; fi
-cmake -S . -B build/addon --log-level=WARNING "${options[@]}" >/dev/null
+bash scripts/configure.sh build/addon -DCMAKE_BUILD_TYPE=Release \
+  -DHEADRACE_NODE_HEADERS="$node_headers" >/dev/null
 cmake --build build/addon --parallel "$(getconf _NPROCESSORS_ONLN)"

@@ -5,13 +5,15 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 includes=()
+system=linux
 if [[ $OSTYPE == darwin* ]]; then
+  system=macos
   PATH="$PATH:$(brew --prefix llvm)/bin"
   includes+=(-isystem "$(brew --prefix)/include")
 fi
 
 # Each folder may include only itself and those before it.
-folders=(core wire link cluster protocol net storage server addon test)
+folders=(os core wire link cluster protocol net storage server addon test)
 allowed=
 for folder in "${folders[@]}"; do
   allowed+="${allowed:+|}$folder"
@@ -22,6 +24,14 @@ for folder in "${folders[@]}"; do
 done
 if [[ $(printf '%s\n' native/*/ | wc -l) -ne ${#folders[@]} ]]; then
   echo "Give every folder of native/ its place in the order in $0." >&2
+  exit 1
+fi
+
+# Standard C++ headers have no ".h", so any other is a system's or one of these libraries'.
+libraries='flatbuffers/.*|gtest/.*|napi|sodium|sqlite3|zmq'
+if grep -rnE '^ *# *(if|elif|include <.*\.h>|include "os/(posix|win32|windows|linux))' native --exclude-dir=os |
+  grep -vE "#include <($libraries)\.h>"; then
+  echo "Only native/os may have a system's header or an #if." >&2
   exit 1
 fi
 
@@ -55,6 +65,8 @@ upper_sources=()
 for folder in "${folders[@]}"; do
   case $folder in
     addon | test) ;;
+    # The release's check lints the files for other systems.
+    os) upper_sources+=(native/os/{posix,"$system"}*.cpp) ;;
     core | wire | link | cluster | protocol) lower_sources+=("native/$folder"/*.cpp) ;;
     *) upper_sources+=("native/$folder"/*.cpp) ;;
   esac
@@ -64,7 +76,7 @@ unit UnifiedSource-broker-upper "${upper_sources[@]}"
 unit UnifiedSource-addon native/addon/*.cpp
 unit UnifiedSource-simulation native/test/addon/*.cpp
 # The tests get every check but the analyzer's, which takes minutes over GoogleTest's macros.
-unit tests native/test/*.cpp
+unit tests native/test/*.cpp native/os/test/*.cpp
 unit UnifiedSource-zmtp native/test/net/*.cpp
 
 printf '%s\0' "$out"/*.cpp | xargs -0 -P 2 -I {} clang-tidy --quiet {} -- -std=c++20 \

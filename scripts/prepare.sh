@@ -13,7 +13,7 @@ if [ ! -x node_modules/.bin/tsc ]; then
 fi
 
 addon=build/addon/Release/headrace.node
-target="prebuilds/$(node -p 'process.platform + "-" + process.arch')"
+prebuild_folder() { node -p '"prebuilds/" + require("./dist/broker/platform").platformName()'; }
 rm -rf prebuilds
 
 case "${npm_command:-}" in
@@ -24,12 +24,12 @@ case "${npm_command:-}" in
       exit 1
     fi
     bash scripts/build.sh
-    bash scripts/pack-addon.sh "$addon" "$target"
+    bash scripts/pack-addon.sh "$addon" "$(prebuild_folder)"
     ;;
   *)
     # It will run where it was built, so it uses the system's libraries.
     bash scripts/build.sh
-    mkdir -p "$target"
-    cp "$addon" "$target"
+    mkdir -p "$(prebuild_folder)"
+    cp "$addon" "$(prebuild_folder)"
     ;;
 esac

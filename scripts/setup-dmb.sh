@@ -26,7 +26,7 @@ find_python() {
   return 1
 }
 
-if [ "$(cat "$venv/installed" 2>/dev/null)" = "${pins[*]}" ] && [ -x "$venv/bin/python" ]; then
+if [ "$(cat "$venv/installed" 2>/dev/null)" = "$PWD ${pins[*]}" ] && [ -x "$venv/bin/python" ]; then
   exit 0
 fi
 rm -rf "$venv"
@@ -39,4 +39,4 @@ fi
 say "installing django-message-broker in $venv with $python"
 "$python" -m venv "$venv"
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "${pins[@]}" >&2
-echo "${pins[*]}" >"$venv/installed"
+echo "$PWD ${pins[*]}" >"$venv/installed"

@@ -13,9 +13,7 @@ export CXX="${CXX:-clang++}"
 
 # build DIRECTORY SANITIZERS FUZZ TARGET...
 build() {
-  # One translation unit for each target: parsing the headers is most of the work.
-  cmake -S . -B "$1" --log-level=WARNING -DHEADRACE_TESTS=ON -DHEADRACE_SANITIZE="$2" \
-    -DHEADRACE_FUZZ="$3" -DCMAKE_UNITY_BUILD=ON -DCMAKE_UNITY_BUILD_BATCH_SIZE=0
+  bash scripts/configure.sh "$1" -DHEADRACE_TESTS=ON -DHEADRACE_SANITIZE="$2" -DHEADRACE_FUZZ="$3"
   cmake --build "$1" --parallel 2 --target "${@:4}"
 }
 

@@ -1,7 +1,6 @@
-// The Node-API boundary: start, stop, ping, batches in, batches out; salvage; and a file lock.
-#include <fcntl.h>
+// The Node-API boundary: start, stop, ping, batches in, batches out; salvage; a file lock; and
+// folders.
 #include <napi.h>
-#include <sys/file.h>
 
 #include <array>
 #include <memory>
@@ -9,8 +8,10 @@
 #include <string>
 
 #include "addon/settings.h"
-#include "net/descriptor.h"
+#include "os/file.h"
+#include "os/process.h"
 #include "server/server.h"
+#include "storage/data_directory.h"
 #include "storage/salvage.h"
 
 namespace headrace {
@@ -43,7 +44,10 @@ void end(Host& host) {
 Napi::Error startError(Napi::Env env, const std::exception& cause) {
   Napi::Error error = Napi::Error::New(env, cause.what());
   if (const auto* system = dynamic_cast<const std::system_error*>(&cause)) {
-    error.Set("errno", Napi::Number::New(env, system->code().value()));
+    // By Node's names, since each system numbers them differently.
+    if (system->code() == std::errc::address_in_use) error.Set("code", "EADDRINUSE");
+    if (system->code() == std::errc::too_many_files_open) error.Set("code", "EMFILE");
+    if (system->code() == std::errc::too_many_files_open_in_system) error.Set("code", "ENFILE");
   }
   if (const auto* listen = dynamic_cast<const ListenError*>(&cause)) {
     error.Set("address", listen->address);
@@ -220,18 +224,28 @@ Napi::Value tryLock(const Napi::CallbackInfo& call) {
   const Napi::Env env = call.Env();
   const std::string path = call[0].As<Napi::String>();
   try {
-    const auto file = std::make_shared<Descriptor>(
-        open(path.c_str(), O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600), "open");
-    if (flock(file->get(), LOCK_EX | LOCK_NB) == 0)
-      return Napi::Function::New(env, [file](const Napi::CallbackInfo&) { *file = Descriptor(); });
-    if (errno == EWOULDBLOCK) return env.Undefined();
-    throw systemError("flock");
+    const auto file = std::make_shared<os::File>(os::tryLockFile(path));
+    if (!*file) return env.Undefined();
+    return Napi::Function::New(env, [file](const Napi::CallbackInfo&) { *file = {}; });
   } catch (const std::system_error& cause) {
     throw startError(env, cause);
   }
 }
 
+// makePrivateFolder(path) and syncFolder(path)
+template <void (*Work)(const std::string&)>
+void onFolder(const Napi::CallbackInfo& call) {
+  try {
+    Work(call[0].As<Napi::String>());
+  } catch (const std::system_error& cause) {
+    throw startError(call.Env(), cause);
+  }
+}
+
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
+  os::pinAddon();
+  exports.Set("makePrivateFolder", Napi::Function::New(env, onFolder<makePrivateFolder>));
+  exports.Set("syncFolder", Napi::Function::New(env, onFolder<os::syncFolder>));
   exports.Set("start", Napi::Function::New(env, start));
   exports.Set("salvage", Napi::Function::New(env, salvageDirectory));
   exports.Set("tryLock", Napi::Function::New(env, tryLock));

@@ -96,7 +96,7 @@ ClusterConfig readClusterConfig(const Napi::Object& settings) {
 ListenConfig readListenConfig(const Napi::Object& settings) {
   ListenConfig listen;
   listen.addresses = listOf(settings.Get("listen"), textOf);
-  read(settings, "ipcMode", listen.ipc_mode);
+  read(settings, "ipcMode", listen.ipc.mode);
   listen.secret_key = keyOf(settings.Get("secretKey"));
   listen.clients = listOf(settings.Get("clients"), accessOf);
   return listen;

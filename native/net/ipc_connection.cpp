@@ -1,7 +1,5 @@
 #include "net/ipc_connection.h"
 
-#include <sys/socket.h>
-
 #include <cstring>
 #include <utility>
 
@@ -10,18 +8,12 @@
 namespace headrace {
 namespace {
 
-// Linux's default holds only two full batches, and that of macOS less than one.
-constexpr int kSocketBufferBytes = 512 * kKiB;
 // With the largest frame, more than a link may have unconfirmed.
 constexpr std::uint64_t kSendLimitBytes = std::uint64_t{320} * kMiB;
 
-void setSocketOption(int socket, int option, int value) {
-  setsockopt(socket, SOL_SOCKET, option, &value, sizeof value);
-}
-
 }  // namespace
 
-IpcConnection::IpcConnection(Descriptor socket, std::uint64_t serial, Poller& poller,
+IpcConnection::IpcConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
                              zmtp::SpareBuffers& spares, std::size_t max_frame_bytes)
     : socket_(std::move(socket)),
       poller_(poller),
@@ -31,11 +23,6 @@ IpcConnection::IpcConnection(Descriptor socket, std::uint64_t serial, Poller& po
   const int number = descriptor();
   route_.append(reinterpret_cast<const char*>(&number), sizeof number);
   route_.append(reinterpret_cast<const char*>(&serial), sizeof serial);
-  setSocketOption(number, SO_SNDBUF, kSocketBufferBytes);
-#ifdef __APPLE__
-  setSocketOption(number, SO_RCVBUF, kSocketBufferBytes);
-  setSocketOption(number, SO_NOSIGPIPE, 1);
-#endif
   poller_.add(number);
 }
 
@@ -60,10 +47,10 @@ zmtp::Input IpcConnection::next() {
 bool IpcConnection::fill() {
   const std::span<std::uint8_t> space = reader_.space();
   if (space.empty()) return false;
-  const ssize_t count = recv(descriptor(), space.data(), space.size(), 0);
+  const std::ptrdiff_t count = os::receiveFrom(descriptor(), space);
   // A short read has emptied the socket, so no call is spent on finding that out.
   is_readable_ = count == std::ssize(space);
-  if (count <= 0) return count < 0 && (errno == EAGAIN || errno == EINTR);
+  if (count <= 0) return count != os::kEnded;
   reader_.filled(static_cast<std::size_t>(count));
   return true;
 }
@@ -85,7 +72,7 @@ void IpcConnection::flush() {
 // What the peer has already sent is still read, and the end of it closes the connection. So a
 // client that writes and exits loses nothing.
 void IpcConnection::shutDown() {
-  shutdown(descriptor(), SHUT_RDWR);
+  os::shutDown(descriptor());
   is_shut_down_ = true;
   output_ = {};
   watchOutput();

@@ -7,19 +7,19 @@
 
 #include "core/list.h"
 #include "core/millis.h"
-#include "net/descriptor.h"
-#include "net/poller.h"
 #include "net/send_queue.h"
 #include "net/zmtp.h"
+#include "os/poller.h"
+#include "os/socket.h"
 
 namespace headrace {
 
-// One accepted Unix socket, with what has been read from it and what waits to be written.
+// One accepted ipc connection, with what has been read from it and what waits to be written.
 class IpcConnection {
  public:
   // No other connection may ever have the same `serial`. Throws std::system_error.
-  IpcConnection(Descriptor socket, std::uint64_t serial, Poller& poller, zmtp::SpareBuffers& spares,
-                std::size_t max_frame_bytes);
+  IpcConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
+                zmtp::SpareBuffers& spares, std::size_t max_frame_bytes);
   IpcConnection(const IpcConnection&) = delete;
   IpcConnection& operator=(const IpcConnection&) = delete;
   ~IpcConnection() { poller_.remove(socket_.get()); }
@@ -51,8 +51,8 @@ class IpcConnection {
   void shutDown();
   void watchOutput();
 
-  const Descriptor socket_;
-  Poller& poller_;
+  const os::Socket socket_;
+  os::Poller& poller_;
   const std::uint64_t max_output_bytes_;
   std::string route_;
   zmtp::Reader reader_;

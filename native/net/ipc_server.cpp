@@ -1,9 +1,5 @@
 #include "net/ipc_server.h"
 
-#include <fcntl.h>
-#include <poll.h>
-#include <sys/socket.h>
-
 #include <algorithm>
 #include <vector>
 
@@ -17,21 +13,9 @@ constexpr Millis kAcceptPauseMs = 50;
 // After this many frames, the other connections that have input go first.
 constexpr int kFramesInARow = 16;
 
-int acceptNonBlocking(int listener) {
-#ifdef __linux__
-  return accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC);
-#else
-  const int accepted = accept(listener, nullptr, nullptr);
-  if (accepted < 0) return accepted;
-  fcntl(accepted, F_SETFL, O_NONBLOCK);
-  fcntl(accepted, F_SETFD, FD_CLOEXEC);
-  return accepted;
-#endif
-}
-
 }  // namespace
 
-IpcServer::IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller,
+IpcServer::IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
                      Network& network, const Access& access)
     : config_(config),
       max_frame_bytes_(max_frame_bytes),
@@ -41,8 +25,10 @@ IpcServer::IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, Po
 
 IpcServer::~IpcServer() {
   // A client that is told goodbye must not reach this broker again.
-  for (Listener& listener : listeners_) poller_.remove(listener.descriptor());
-  listeners_.clear();
+  for (Listener& listener : listeners_) {
+    poller_.remove(listener.descriptor());
+    listener.ipc.removePath();
+  }
   try {
     linger();
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): it closes all the same.
@@ -53,7 +39,7 @@ void IpcServer::listen(const std::string& path) {
   poller_.add(listeners_.emplace_back(path, config_).descriptor());
 }
 
-void IpcServer::notice(const Poller::Event& event) {
+void IpcServer::notice(const os::Poller::Event& event) {
   const auto found = connections_.find(event.descriptor);
   if (found == connections_.end()) {
     for (Listener& listener : listeners_) {
@@ -108,13 +94,13 @@ void IpcServer::accept(Listener& listener, Millis now) {
   try {
     if (std::exchange(listener.paused_until, kNever) != kNever) poller_.add(listener.descriptor());
     for (int count = 0; count < kAcceptsPerTurn; ++count) {
-      const int number = acceptNonBlocking(listener.descriptor());
-      if (number < 0 && (errno == EAGAIN || errno == ECONNABORTED)) return;
-      IpcConnection& connection =
-          connections_
-              .try_emplace(number, Descriptor(number, "accept"), ++last_serial_, poller_,
-                           spare_buffers_, max_frame_bytes_)
-              .first->second;
+      os::Socket socket = listener.ipc.accept();
+      if (!socket) return;
+      const int number = socket.get();
+      IpcConnection& connection = connections_
+                                      .try_emplace(number, std::move(socket), ++last_serial_,
+                                                   poller_, spare_buffers_, max_frame_bytes_)
+                                      .first->second;
       connection.handshake_ends_at = now + config_.handshake_ms;
       handshakes_.pushBack(connection);
       connection.send(zmtp::greeting());
@@ -177,15 +163,13 @@ void IpcServer::close(IpcConnection& connection, LinkManager& link_manager) {
 void IpcServer::linger() {
   const Millis end = clockMs() + kLingerMs;
   for (Millis left = kLingerMs; left > 0; left = end - clockMs()) {
-    std::vector<pollfd> unfinished;
+    std::vector<int> unfinished;
     for (const auto& [descriptor, connection] : connections_) {
-      if (connection.hasOutput()) unfinished.push_back({descriptor, POLLOUT, 0});
+      if (connection.hasOutput()) unfinished.push_back(descriptor);
     }
     if (unfinished.empty()) return;
-    poll(unfinished.data(), static_cast<nfds_t>(unfinished.size()), static_cast<int>(left));
-    for (const pollfd& entry : unfinished) {
-      if (entry.revents != 0) connections_.at(entry.fd).flush();
-    }
+    os::awaitRoom(unfinished, static_cast<int>(left));
+    for (const int descriptor : unfinished) connections_.at(descriptor).flush();
   }
 }
 

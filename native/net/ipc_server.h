@@ -10,9 +10,9 @@
 #include "core/list.h"
 #include "link/network.h"
 #include "net/ipc_connection.h"
-#include "net/ipc_path.h"
 #include "net/listening.h"
-#include "net/poller.h"
+#include "os/ipc_listener.h"
+#include "os/poller.h"
 #include "protocol/link_manager.h"
 
 namespace headrace {
@@ -22,7 +22,7 @@ namespace headrace {
 class IpcServer {
  public:
   // Frames are said to come from `network`, with `access`.
-  IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller,
+  IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
             Network& network, const Access& access);
   IpcServer(const IpcServer&) = delete;
   IpcServer& operator=(const IpcServer&) = delete;
@@ -32,7 +32,7 @@ class IpcServer {
   // Throws std::system_error.
   void listen(const std::string& path);
   // Ignores a descriptor that is not its own.
-  void notice(const Poller::Event& event);
+  void notice(const os::Poller::Event& event);
   // Reads a bounded amount.
   void read(LinkManager& link_manager);
   // When `read` has work to do even without an event.
@@ -41,12 +41,12 @@ class IpcServer {
 
  private:
   struct Listener {
-    Listener(const std::string& name, const ListenConfig& config)
-        : path(name, config.ipc_mode, config.locked_folder) {}
+    Listener(const std::string& path, const ListenConfig& config)
+        : ipc(path, config.ipc, os::IpcListener::Acceptor::Broker) {}
 
-    int descriptor() { return path.listener().get(); }
+    int descriptor() const { return ipc.descriptor(); }
 
-    IpcPath path;
+    os::IpcListener ipc;
     bool is_readable = false;
     // Unless this is `kNever`, it is out of the poller until then.
     Millis paused_until = kNever;
@@ -67,10 +67,11 @@ class IpcServer {
 
   const ListenConfig& config_;
   const std::size_t max_frame_bytes_;
-  Poller& poller_;
+  os::Poller& poller_;
   Network& network_;
   const Access& access_;
   zmtp::SpareBuffers spare_buffers_;
+  // Before the connections, which must close first.
   std::list<Listener> listeners_;
   // By descriptor.
   std::unordered_map<int, IpcConnection> connections_;

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <sys/types.h>
-
 #include <cstddef>
 #include <string>
 #include <string_view>
@@ -11,6 +9,7 @@
 
 #include "core/config.h"
 #include "link/access.h"
+#include "os/ipc_listener.h"
 
 namespace headrace {
 
@@ -33,9 +32,7 @@ inline constexpr char kIpcRoute = 'i';
 struct ListenConfig {
   // tcp:// with a numeric host, or ipc:// with an absolute path.
   std::vector<std::string> addresses;
-  mode_t ipc_mode = 0600;
-  // The data directory, or empty. A socket in it must not wait for a lock that its broker holds.
-  std::string locked_folder;
+  os::IpcOptions ipc;
   // 32 bytes. With one, only the keys of `clients` are admitted.
   std::string secret_key;
   std::vector<Access> clients;
@@ -46,8 +43,8 @@ struct ListenConfig {
 // A listener could not be opened.
 class ListenError : public std::system_error {
  public:
-  ListenError(std::string failed_address, int number)
-      : std::system_error(number, std::generic_category()), address(std::move(failed_address)) {}
+  ListenError(std::string failed_address, std::error_code cause)
+      : std::system_error(cause), address(std::move(failed_address)) {}
 
   std::string address;
 };

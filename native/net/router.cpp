@@ -1,7 +1,5 @@
 #include "net/router.h"
 
-#include <sys/socket.h>
-
 #include <algorithm>
 #include <array>
 #include <cstring>
@@ -23,11 +21,15 @@ std::vector<zmq::message_t> receiveParts(zmq::socket_t& socket) {
   return parts;
 }
 
+int descriptorOf(const zmq::socket_t& socket) {
+  return static_cast<int>(socket.get(zmq::sockopt::fd));
+}
+
 void releaseFrame(void* /*data*/, void* frame) { delete static_cast<Frame*>(frame); }
 
 }  // namespace
 
-Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller,
+Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
                Network& network, const Access& open_access)
     : config_(config),
       network_(network),
@@ -35,9 +37,9 @@ Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& 
       zap_handler_(context_, zmq::socket_type::rep),
       monitor_(context_, zmq::socket_type::pair),
       router_(context_, zmq::socket_type::router),
-      router_descriptor_(router_.get(zmq::sockopt::fd)),
-      monitor_descriptor_(monitor_.get(zmq::sockopt::fd)),
-      zap_descriptor_(zap_handler_.get(zmq::sockopt::fd)) {
+      router_descriptor_(descriptorOf(router_)),
+      monitor_descriptor_(descriptorOf(monitor_)),
+      zap_descriptor_(descriptorOf(zap_handler_)) {
   for (const int descriptor : {router_descriptor_, monitor_descriptor_, zap_descriptor_}) {
     poller.add(descriptor);
   }
@@ -57,7 +59,7 @@ Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& 
   router_.set(zmq::sockopt::rcvhwm, kReceiveLimitFrames);
   router_.set(zmq::sockopt::maxmsgsize, static_cast<std::int64_t>(max_frame_bytes));
   router_.set(zmq::sockopt::handshake_ivl, config_.handshake_ms);
-  router_.set(zmq::sockopt::backlog, SOMAXCONN);
+  router_.set(zmq::sockopt::backlog, os::kMaxBacklog);
   // The broker cannot close one connection, so the kernel must reap the half-open ones.
   router_.set(zmq::sockopt::tcp_keepalive, 1);
   router_.set(zmq::sockopt::tcp_keepalive_idle, 60);
@@ -76,12 +78,11 @@ Router::~Router() { zmq_socket_monitor(router_.handle(), nullptr, 0); }
 
 std::string Router::listen(const std::string& address) {
   if (address.starts_with(kIpcScheme)) {
-    const std::string path = address.substr(kIpcScheme.size());
-    Descriptor& listener =
-        ipc_paths_.emplace_back(path, config_.ipc_mode, config_.locked_folder).listener();
-    router_.set(zmq::sockopt::use_fd, listener.get());
-    router_.bind(address);
-    listener.release();
+    os::IpcListener& listener = ipc_listeners_.emplace_back(
+        address.substr(kIpcScheme.size()), config_.ipc, os::IpcListener::Acceptor::Libzmq);
+    router_.set(zmq::sockopt::use_fd, listener.descriptor());
+    router_.bind(listener.libzmqAddress());
+    listener.releaseDescriptor();
     return address;
   }
   router_.set(zmq::sockopt::use_fd, -1);

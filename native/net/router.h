@@ -8,9 +8,9 @@
 
 #include "link/access.h"
 #include "link/network.h"
-#include "net/ipc_path.h"
 #include "net/listening.h"
-#include "net/poller.h"
+#include "os/ipc_listener.h"
+#include "os/poller.h"
 #include "protocol/link_manager.h"
 
 namespace headrace {
@@ -20,8 +20,8 @@ namespace headrace {
 class Router {
  public:
   // Frames are said to come from `network`, and without keys to have `open_access`.
-  Router(const ListenConfig& config, std::size_t max_frame_bytes, Poller& poller, Network& network,
-         const Access& open_access);
+  Router(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
+         Network& network, const Access& open_access);
   Router(const Router&) = delete;
   Router& operator=(const Router&) = delete;
   ~Router();
@@ -50,7 +50,7 @@ class Router {
   zmq::socket_t monitor_;
   zmq::socket_t router_;
   // After the socket, so that a path is removed while it is live and no other broker can take it.
-  std::list<IpcPath> ipc_paths_;
+  std::list<os::IpcListener> ipc_listeners_;
   // The descriptors of the connections that have sent a frame.
   std::unordered_set<int> with_frames_;
   const int router_descriptor_;

@@ -1,26 +1,17 @@
 #include "net/send_queue.h"
 
-#include <sys/socket.h>
-#include <sys/uio.h>
-
 #include <algorithm>
 #include <array>
-#include <cerrno>
+#include <span>
 #include <utility>
+
+#include "os/socket.h"
 
 namespace headrace {
 namespace {
 
-constexpr std::size_t kPiecesPerWrite = 128;
 // A queue that was once long does not keep its memory.
 constexpr std::size_t kMaxRetainedEntries = 64;
-
-#ifdef MSG_NOSIGNAL
-constexpr int kWriteFlags = MSG_NOSIGNAL;
-#else
-// The socket has SO_NOSIGPIPE.
-constexpr int kWriteFlags = 0;
-#endif
 
 }  // namespace
 
@@ -31,7 +22,7 @@ void SendQueue::push(std::string header, Frame frame) {
 
 bool SendQueue::writeTo(int socket) {
   while (!empty()) {
-    std::array<iovec, kPiecesPerWrite> pieces;
+    std::array<os::Piece, os::kMaxPiecesPerSend> pieces;
     std::size_t count = 0;
     std::size_t offered = 0;
     std::size_t to_skip = written_;
@@ -39,7 +30,7 @@ bool SendQueue::writeTo(int socket) {
       const std::size_t skipped = std::min(to_skip, size);
       to_skip -= skipped;
       offered += size - skipped;
-      pieces[count++] = {static_cast<char*>(const_cast<void*>(data)) + skipped, size - skipped};
+      pieces[count++] = {static_cast<const char*>(data) + skipped, size - skipped};
     };
     for (std::size_t at = first_; at < entries_.size() && count + 2 <= pieces.size(); ++at) {
       const Entry& entry = entries_[at];
@@ -47,11 +38,8 @@ bool SendQueue::writeTo(int socket) {
       if (entry.frame) offer(entry.frame->data(), entry.frame->size());
     }
 
-    msghdr message{};
-    message.msg_iov = pieces.data();
-    message.msg_iovlen = static_cast<decltype(message.msg_iovlen)>(count);
-    const ssize_t written = sendmsg(socket, &message, kWriteFlags);
-    if (written < 0) return errno == EAGAIN || errno == EINTR;
+    const std::ptrdiff_t written = os::sendTo(socket, std::span(pieces).first(count));
+    if (written == os::kEnded) return false;
     drop(static_cast<std::size_t>(written));
     if (static_cast<std::size_t>(written) < offered) break;
   }

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "net/accept_guard.h"
+#include "os/process.h"
 
 namespace headrace {
 namespace {
@@ -16,13 +16,13 @@ std::size_t maxFrameBytes(std::uint32_t max_message_bytes) {
 
 }  // namespace
 
-Sockets::Sockets(ListenConfig config, std::uint32_t max_message_bytes, Poller& poller)
+Sockets::Sockets(ListenConfig config, std::uint32_t max_message_bytes, os::Poller& poller)
     : config_(std::move(config)),
       ipc_server_(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_) {
-  requireSpareDescriptors(kDescriptorsToStart);
+  os::requireSpareDescriptors(kDescriptorsToStart);
   if (std::any_of(config_.addresses.begin(), config_.addresses.end(),
                   [this](const std::string& address) { return needsRouter(address); })) {
-    accept_guard_failure_ = guardAccepts();
+    accept_guard_failure_ = os::guardAccepts();
     router_.emplace(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_);
   }
   for (const std::string& address : config_.addresses) endpoints_.push_back(listen(address));
@@ -38,13 +38,13 @@ std::string Sockets::listen(const std::string& address) {
     ipc_server_.listen(address.substr(kIpcScheme.size()));
     return address;
   } catch (const zmq::error_t& error) {
-    throw ListenError(address, error.num());
+    throw ListenError(address, {error.num(), std::generic_category()});
   } catch (const std::system_error& error) {
-    throw ListenError(address, error.code().value());
+    throw ListenError(address, error.code());
   }
 }
 
-void Sockets::notice(const Poller::Event& event) {
+void Sockets::notice(const os::Poller::Event& event) {
   if (router_) router_->notice(event.descriptor);
   ipc_server_.notice(event);
 }

@@ -8,8 +8,8 @@
 #include "link/network.h"
 #include "net/ipc_server.h"
 #include "net/listening.h"
-#include "net/poller.h"
 #include "net/router.h"
+#include "os/poller.h"
 #include "protocol/link_manager.h"
 
 namespace headrace {
@@ -19,13 +19,13 @@ namespace headrace {
 class Sockets final : public Network {
  public:
   // Throws ListenError or std::system_error.
-  Sockets(ListenConfig config, std::uint32_t max_message_bytes, Poller& poller);
+  Sockets(ListenConfig config, std::uint32_t max_message_bytes, os::Poller& poller);
 
   const std::vector<std::string>& endpoints() const { return endpoints_; }
   // Why libzmq's listeners are not guarded against a lack of descriptors, or nothing.
   const std::string& acceptGuardFailure() const { return accept_guard_failure_; }
 
-  void notice(const Poller::Event& event);
+  void notice(const os::Poller::Event& event);
   // Reads a bounded amount.
   void read(LinkManager& link_manager);
   // When `read` has work to do even without an event. Ask before each sleep.

@@ -1,19 +1,13 @@
 #include "server/server.h"
 
-#include <pthread.h>
-
 #include <algorithm>
-#include <csignal>
 #include <cstdlib>
 #include <random>
 
 #include "core/durability.h"
 #include "core/recovery.h"
 #include "net/clock.h"
-
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
+#include "os/process.h"
 
 namespace headrace {
 namespace {
@@ -39,13 +33,6 @@ struct Stopped {};
 std::uint64_t randomLinkNumber() {
   std::random_device random;
   return std::uniform_int_distribution<std::uint64_t>(1, std::uint64_t{1} << 52U)(random);
-}
-
-// Signals are the host's business, and would interrupt libzmq's calls.
-void blockSignals() {
-  sigset_t all;
-  sigfillset(&all);
-  pthread_sigmask(SIG_BLOCK, &all, nullptr);
 }
 
 }  // namespace
@@ -109,7 +96,8 @@ void Server::stop(bool is_orderly) {
 }
 
 void Server::run(ServerConfig config) {
-  blockSignals();
+  // Signals are the host's business, and would interrupt libzmq's calls.
+  os::blockSignals();
   {
     const std::lock_guard lock(turn_mutex_);
     try {
@@ -147,7 +135,7 @@ void Server::start(ServerConfig config) {
   if (storage_) load();
   poller_.emplace().add(doorbell_.descriptor());
   if (!config.listen.addresses.empty()) {
-    config.listen.locked_folder = config.storage.directory;
+    config.listen.ipc.locked_folder = config.storage.directory;
     sockets_ = std::make_unique<Sockets>(std::move(config.listen), max_message_bytes, *poller_);
     endpoints_ = sockets_->endpoints();
     accept_guard_failure_ = sockets_->acceptGuardFailure();
@@ -216,17 +204,17 @@ bool Server::sleep(Millis at_most_ms) {
   asleep_until_ = due;
   const Millis ms = std::max<Millis>(due - clockMs(), 0);
   turn_mutex_.unlock();
-  const int error = poller_->wait(static_cast<int>(ms));
+  const std::error_code error = poller_->wait(static_cast<int>(ms));
   turn_mutex_.lock();
   asleep_until_ = 0;
   if (host_failure_) std::rethrow_exception(host_failure_);
-  if (error != 0 && error != EINTR) throw systemError("poll", error);
+  if (error) throw std::system_error(error, "poll");
   readClocks();
   const Millis late_ms = link_manager_->core().now - due;
   if (late_ms > kPauseMs) link_manager_->excusePause(late_ms);
 
   bool was_rung = false;
-  for (const Poller::Event& event : poller_->events()) {
+  for (const os::Poller::Event& event : poller_->events()) {
     if (event.descriptor == doorbell_.descriptor()) {
       was_rung = true;
     } else {
@@ -246,9 +234,7 @@ void Server::returnMemory() {
   } else if (return_memory_at_ == kNever) {
     return_memory_at_ = core.now + kReturnAfterMs;
   } else if (core.now >= return_memory_at_) {
-#ifdef __GLIBC__
-    malloc_trim(0);
-#endif
+    os::trimHeap();
     peak_memory_ = core.counters.memory_bytes;
     return_memory_at_ = kNever;
   }

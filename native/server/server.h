@@ -13,8 +13,8 @@
 #include <vector>
 
 #include "net/doorbell.h"
-#include "net/poller.h"
 #include "net/sockets.h"
+#include "os/poller.h"
 #include "protocol/link_manager.h"
 #include "server/embedded.h"
 #include "storage/storage.h"
@@ -87,7 +87,7 @@ class Server {
   Doorbell doorbell_;
   Embedded embedded_;
   std::unique_ptr<Storage> storage_;
-  std::optional<Poller> poller_;
+  std::optional<os::Poller> poller_;
   // Null without listeners.
   std::unique_ptr<Sockets> sockets_;
   std::unique_ptr<LinkManager> link_manager_;

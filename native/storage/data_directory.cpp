@@ -1,14 +1,10 @@
 #include "storage/data_directory.h"
 
-#include <fcntl.h>
-#include <sys/file.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
 #include <filesystem>
 #include <system_error>
 
 #include "core/names.h"
+#include "os/ipc_listener.h"
 #include "storage/marker.h"
 #include "storage/storage_error.h"
 
@@ -21,49 +17,55 @@ constexpr const char* kNewMarkerName = "headrace.db-commit.new";
 
 std::uint64_t sizeOrZero(const std::string& path) {
   std::error_code error;
-  const std::uintmax_t size = fs::file_size(path, error);
+  const std::uintmax_t size = fs::file_size(os::systemPath(path), error);
   return error ? 0 : size;
 }
 
-// What a fresh volume, a checkout or a broker's own socket puts in a folder that is otherwise
-// empty.
-bool isHarmless(const fs::directory_entry& entry) {
-  const std::string name = entry.path().filename();
-  return name.starts_with('.') || name == "lost+found" || name.ends_with(".lock") ||
-         name == kNewMarkerName || entry.is_socket();
+bool isPresent(const std::string& path) { return fs::exists(os::systemPath(path)); }
+
+void removeIfPresent(const std::string& path) {
+  std::error_code ignored;
+  fs::remove(os::systemPath(path), ignored);
 }
 
-Descriptor openFolder(const fs::path& path) {
-  return Descriptor(::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC), "open a folder");
-}
-
-void syncFolder(const fs::path& path) {
-  if (fsync(openFolder(path).get()) != 0) throw systemError("sync a folder");
+// What a fresh volume, a checkout, a file manager or a broker's own socket puts in a folder that is
+// otherwise empty.
+bool isHarmless(const std::string& folder, const std::string& name) {
+  return name.starts_with('.') || name == "lost+found" || name == "desktop.ini" ||
+         name == "System Volume Information" || name == "$RECYCLE.BIN" || name.ends_with(".lock") ||
+         name == kNewMarkerName || os::isIpcPath(folder + '/' + name);
 }
 
 // A new folder outlasts a power cut only once its parent is synced.
-void makeFolder(const fs::path& path, mode_t mode) {
-  if (fs::exists(path)) return;
-  makeFolder(path.parent_path(), 0777);
-  if (mkdir(path.c_str(), mode) != 0 && errno != EEXIST) throw systemError("make the folder");
-  syncFolder(path.parent_path());
+void makeFolders(const std::string& path, bool is_private) {
+  if (isPresent(path)) {
+    if (fs::is_directory(os::systemPath(path))) return;
+    throw std::system_error(std::make_error_code(std::errc::not_a_directory));
+  }
+  const std::string parent = os::textOf(os::pathOf(path).parent_path());
+  // On Windows even a root can be missing.
+  if (parent == path || parent.empty())
+    throw std::system_error(std::make_error_code(std::errc::no_such_file_or_directory));
+  makeFolders(parent, false);
+  os::makeFolder(path, is_private);
+  os::syncFolder(parent);
 }
 
 }  // namespace
 
-Descriptor lockDirectory(const std::string& path) {
-  Descriptor folder = openFolder(path);
-  if (flock(folder.get(), LOCK_EX | LOCK_NB) == 0) return folder;
-  if (errno == EWOULDBLOCK)
-    throw StorageError(StorageError::Kind::InUse, "another broker has it open");
-  throw systemError("lock the folder");
+os::File lockDirectory(const std::string& path) {
+  os::File lock = os::tryLockFolder(path);
+  if (!lock) throw StorageError(StorageError::Kind::InUse, "another broker has it open");
+  return lock;
 }
+
+void makePrivateFolder(const std::string& path) { makeFolders(path, true); }
 
 DataDirectory::DataDirectory(const std::string& path) : path_(path) {
   try {
     open();
   } catch (const std::system_error& error) {
-    const bool is_full = error.code().value() == ENOSPC || error.code().value() == EDQUOT;
+    const bool is_full = os::isDiskFull(error.code());
     throw StorageError(is_full ? StorageError::Kind::Full : StorageError::Kind::Unusable,
                        error.code().message());
   }
@@ -72,7 +74,7 @@ DataDirectory::DataDirectory(const std::string& path) : path_(path) {
 // SQLite makes an empty log even to read, and a start that fails is to change nothing.
 DataDirectory::~DataDirectory() {
   const std::string log = databasePath() + kLogSuffix;
-  if (!had_log_ && sizeOrZero(log) == 0) unlink(log.c_str());
+  if (!had_log_ && sizeOrZero(log) == 0) removeIfPresent(log);
 }
 
 std::string DataDirectory::databasePath() const { return path_ + '/' + kDatabaseName; }
@@ -82,47 +84,46 @@ std::uint64_t DataDirectory::fileBytes() const {
 }
 
 void DataDirectory::open() {
-  makeFolder(path_, 0700);
-  folder_ = lockDirectory(path_);
-  if (access(path_.c_str(), W_OK) != 0) throw systemError("write to the folder");
+  makePrivateFolder(path_);
+  lock_ = lockDirectory(path_);
+  os::requireWritable(path_);
   const std::string database = databasePath();
-  if (!fs::exists(database + kMarkerSuffix)) create();
+  if (!isPresent(database + kMarkerSuffix)) create();
   // SQLite would delete the log of a database that is empty.
   if (Marker(database, nullptr).commit() == 0) {
-    unlink((database + kLogSuffix).c_str());
-    writeFile(kDatabaseName, nullptr, 0);
-    syncFolder(path_);
+    removeIfPresent(database + kLogSuffix);
+    writeFile(kDatabaseName, {});
+    os::syncFolder(path_);
   } else {
     requireIntact(sizeOrZero(database) > 0, "headrace.db is missing or empty");
   }
-  if (access(database.c_str(), R_OK | W_OK) != 0) throw systemError("write to the database");
-  had_log_ = fs::exists(database + kLogSuffix);
+  os::requireWritable(database);
+  had_log_ = isPresent(database + kLogSuffix);
 }
 
 // The marker comes first, and whole or not at all. So a database without one has lost it.
 void DataDirectory::create() {
   const std::string database = databasePath();
-  requireIntact(!fs::exists(database) && !fs::exists(database + kLogSuffix),
+  requireIntact(!isPresent(database) && !isPresent(database + kLogSuffix),
                 "headrace.db-commit is missing");
-  for (const fs::directory_entry& entry : fs::directory_iterator(path_)) {
-    if (isHarmless(entry)) continue;
+  for (const fs::directory_entry& entry : fs::directory_iterator(os::systemPath(path_))) {
+    const std::string name = os::textOf(entry.path().filename());
+    if (isHarmless(path_, name)) continue;
     throw StorageError(StorageError::Kind::Unusable,
-                       "it is no data directory, and holds other files, such as " +
-                           inQuotes(entry.path().filename().string()));
+                       "it is no data directory, and holds other files, such as " + inQuotes(name));
   }
   const Marker::Content content = Marker::contentFor(0);
-  writeFile(kNewMarkerName, content.data(), sizeof content);
-  fs::rename(path_ + '/' + kNewMarkerName, database + kMarkerSuffix);
-  syncFolder(path_);
+  writeFile(kNewMarkerName,
+            {reinterpret_cast<const std::uint8_t*>(content.data()), sizeof content});
+  fs::rename(os::systemPath(path_ + '/' + kNewMarkerName),
+             os::systemPath(database + kMarkerSuffix));
+  os::syncFolder(path_);
 }
 
-void DataDirectory::writeFile(const std::string& name, const void* content, std::size_t size) {
-  const Descriptor file(
-      openat(folder_.get(), name.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600),
-      "make a file");
-  if ((size > 0 && write(file.get(), content, size) != static_cast<ssize_t>(size)) ||
-      fsync(file.get()) != 0)
-    throw systemError("write a file");
+void DataDirectory::writeFile(const std::string& name, ByteSpan content) {
+  const os::File file = os::openToWrite(path_ + '/' + name);
+  os::writeAt(file, 0, content);
+  os::syncFile(file);
 }
 
 }  // namespace headrace

@@ -3,12 +3,13 @@
 #include <cstdint>
 #include <string>
 
-#include "net/descriptor.h"
+#include "os/file.h"
+#include "storage/checksum.h"
 
 namespace headrace {
 
-// The folder of a broker's files, locked for as long as this lives. It is a `flock` on the folder
-// itself, which keeps out a second broker in the same process too, and ends with the process.
+// The folder of a broker's files, locked for as long as this lives. The lock keeps out a second
+// broker in the same process too, and ends with the process.
 class DataDirectory {
  public:
   // Makes the folder and its first files, if it is absent or empty. Throws StorageError.
@@ -24,14 +25,16 @@ class DataDirectory {
  private:
   void open();
   void create();
-  void writeFile(const std::string& name, const void* content, std::size_t size);
+  void writeFile(const std::string& name, ByteSpan content);
 
   const std::string path_;
-  Descriptor folder_;
+  os::File lock_;
   bool had_log_ = true;
 };
 
 // Takes the lock of a folder that exists. Throws StorageError or std::system_error.
-Descriptor lockDirectory(const std::string& path);
+os::File lockDirectory(const std::string& path);
+// Makes it and its parents, if need be, to outlast a power cut. Throws std::system_error.
+void makePrivateFolder(const std::string& path);
 
 }  // namespace headrace

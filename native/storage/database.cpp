@@ -188,10 +188,7 @@ void Database::transact(std::span<const StoredId> ids, const std::function<void(
   try {
     // With an empty log, SQLite commits the file's size, spare room and all, as the database's. If
     // a power cut then lost that room, it would take the database for a damaged one.
-    if (commits_ == 0) {
-      sqlite3_file& file = connection_.file(SQLITE_FCNTL_FILE_POINTER);
-      sqlite::checkFile(file, file.pMethods->xSync(&file, SQLITE_SYNC_NORMAL));
-    }
+    if (commits_ == 0) sqlite::sync(connection_.file(SQLITE_FCNTL_FILE_POINTER));
     begin_.step();
     rows_.write(ids);
     work();
@@ -227,8 +224,7 @@ void Database::reserveLog() {
 }
 
 void Database::sync() {
-  sqlite3_file& log = connection_.file(SQLITE_FCNTL_JOURNAL_POINTER);
-  sqlite::checkFile(log, log.pMethods->xSync(&log, SQLITE_SYNC_FULL | SQLITE_SYNC_DATAONLY));
+  sqlite::sync(connection_.file(SQLITE_FCNTL_JOURNAL_POINTER), SQLITE_SYNC_DATAONLY);
   ++syncs_;
   sync_at_ = kNever;
   // On a full disk the commit is safe all the same, and must not be reported as refused.

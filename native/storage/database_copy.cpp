@@ -1,8 +1,5 @@
 #include "storage/database_copy.h"
 
-#include <fcntl.h>
-#include <unistd.h>
-
 #include <algorithm>
 #include <array>
 #include <filesystem>
@@ -45,53 +42,40 @@ void addToLogChecksum(WordPair& sum, ByteSpan bytes, bool is_big_endian) {
   }
 }
 
-Descriptor openToRead(const std::string& path) {
-  if (!std::filesystem::exists(path)) return {};
-  return {::open(path.c_str(), O_RDONLY | O_CLOEXEC), "read " + path};
+os::File openIfPresent(const std::string& path) {
+  return std::filesystem::exists(os::systemPath(path)) ? os::openToRead(path) : os::File();
 }
 
 std::uint64_t lengthOfFile(const std::string& path) {
-  return std::filesystem::exists(path) ? std::filesystem::file_size(path) : 0;
+  const std::filesystem::path file = os::systemPath(path);
+  return std::filesystem::exists(file) ? std::filesystem::file_size(file) : 0;
 }
 
-std::vector<std::uint8_t> readOrZeros(const Descriptor& file, std::uint64_t at, std::size_t size) {
+std::vector<std::uint8_t> readOrZeros(const os::File& file, std::uint64_t at, std::size_t size) {
   std::vector<std::uint8_t> bytes(size);
-  if (pread(file.get(), bytes.data(), size, static_cast<off_t>(at)) < 0) bytes.assign(size, 0);
+  if (!os::readAt(file, at, bytes)) bytes.assign(size, 0);
   return bytes;
-}
-
-void writeWhole(const Descriptor& file, std::uint64_t at, ByteSpan bytes) {
-  while (!bytes.empty()) {
-    const ssize_t count = pwrite(file.get(), bytes.data(), bytes.size(), static_cast<off_t>(at));
-    if (count < 0) throw systemError("write a scratch copy");
-    at += static_cast<std::uint64_t>(count);
-    bytes = bytes.subspan(static_cast<std::size_t>(count));
-  }
-}
-
-Descriptor openToWrite(const std::string& path) {
-  return {::open(path.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC, 0600), "make a scratch copy"};
 }
 
 }  // namespace
 
 void copyReadable(const std::string& from, const std::string& to) {
-  const Descriptor source = openToRead(from);
-  const Descriptor target = openToWrite(to);
+  const os::File source = openIfPresent(from);
+  const os::File target = os::openToWrite(to);
   const std::uint64_t size = lengthOfFile(from);
   for (std::uint64_t at = 0; at < size; at += kSectorBytes) {
-    writeWhole(target, at,
-               readOrZeros(source, at, std::min<std::uint64_t>(kSectorBytes, size - at)));
+    os::writeAt(target, at,
+                readOrZeros(source, at, std::min<std::uint64_t>(kSectorBytes, size - at)));
   }
 }
 
 DatabaseCopy::DatabaseCopy(const std::string& original, const std::string& path,
                            const std::string& model)
-    : file_(openToWrite(path)), log_(openToRead(original + kLogSuffix)) {
+    : file_(os::openToWrite(path)), log_(openIfPresent(original + kLogSuffix)) {
   copyReadable(original, path);
   // The first page holds only the header and the list of tables, which are the same in every
   // database. With no page count in it, SQLite goes by the size of the file.
-  const Descriptor intact = openToRead(model);
+  const os::File intact = openIfPresent(model);
   first_page_ = readOrZeros(intact, 0, wordAt(readOrZeros(intact, kPageSizeAt, 4), 0) >> 16U);
   std::fill_n(first_page_.begin() + kPageCountAt, 4, 0);
   const std::uint64_t log_bytes = lengthOfFile(original + kLogSuffix);
@@ -148,10 +132,10 @@ void DatabaseCopy::apply(const std::vector<std::uint64_t>& frames) {
   }
   for (auto index = committed.rbegin(); index != committed.rend(); ++index) {
     const Bytes frame = frameAt(*index);
-    writeWhole(file_, (wordAt(frame, 0) - 1) * first_page_.size(),
-               ByteSpan(frame).subspan(kFrameHeaderBytes));
+    os::writeAt(file_, (wordAt(frame, 0) - 1) * first_page_.size(),
+                ByteSpan(frame).subspan(kFrameHeaderBytes));
   }
-  writeWhole(file_, 0, first_page_);
+  os::writeAt(file_, 0, first_page_);
 }
 
 }  // namespace headrace

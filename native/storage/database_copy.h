@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "net/descriptor.h"
+#include "os/file.h"
 
 namespace headrace {
 
@@ -26,8 +26,8 @@ class DatabaseCopy {
   Bytes frameAt(std::uint64_t index) const;
   void apply(const std::vector<std::uint64_t>& frames);
 
-  Descriptor file_;
-  Descriptor log_;
+  os::File file_;
+  os::File log_;
   std::uint64_t frame_count_ = 0;
   Bytes first_page_;
 };

@@ -1,8 +1,8 @@
 #include "storage/marker.h"
 
-#include <cerrno>
 #include <cstring>
 
+#include "os/file.h"
 #include "storage/storage_error.h"
 
 namespace headrace {
@@ -26,13 +26,13 @@ Marker::Content Marker::contentFor(std::uint64_t commit) {
 
 Marker::Marker(const std::string& database_path, const char* vfs)
     // SQLite's file names end in two zero bytes.
-    : path_(database_path + kMarkerSuffix + '\0') {
+    : path_(sqlite::fileName(database_path + kMarkerSuffix) + '\0') {
   sqlite3_vfs& layer = *sqlite3_vfs_find(vfs);
   memory_.resize(static_cast<std::size_t>(layer.szOsFile) / sizeof(std::uint64_t) + 1);
   int opened_as = 0;
   const int code = layer.xOpen(&layer, path_.c_str(), &file(),
                                SQLITE_OPEN_READWRITE | SQLITE_OPEN_SUPER_JOURNAL, &opened_as);
-  if (code != SQLITE_OK) sqlite::fail(code, errno);
+  if (code != SQLITE_OK) sqlite::fail(code, os::lastError());
   try {
     if ((opened_as & SQLITE_OPEN_READONLY) != 0)
       throw StorageError(StorageError::Kind::Unusable, "its files are read-only");
@@ -66,8 +66,6 @@ void Marker::write(std::uint64_t commit) {
   commit_ = commit;
 }
 
-void Marker::sync() {
-  sqlite::checkFile(file(), file().pMethods->xSync(&file(), SQLITE_SYNC_NORMAL));
-}
+void Marker::sync() { sqlite::sync(file()); }
 
 }  // namespace headrace

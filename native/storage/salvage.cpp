@@ -213,7 +213,7 @@ std::uint64_t copyRows(const std::string& path, SalvageWriter& writer, SalvageRe
 
 SalvageReport salvage(const std::string& directory, const std::string& target,
                       const std::string& scratch) {
-  const Descriptor lock = lockDirectory(directory);
+  const os::File lock = lockDirectory(directory);
   const std::string original = directory + '/' + kDatabaseName;
   const std::string path = scratch + '/' + kDatabaseName;
   SalvageReport report;

@@ -1,8 +1,8 @@
 #include "storage/sqlite.h"
 
-#include <cerrno>
 #include <system_error>
 
+#include "os/file.h"
 #include "storage/storage_error.h"
 
 namespace headrace::sqlite {
@@ -21,14 +21,14 @@ int lastErrno(sqlite3_file& file) {
 void fail(int code, int system_error) {
   using Kind = StorageError::Kind;
   const int primary = code & 0xFF;
-  const std::string system_text = std::generic_category().message(system_error);
+  const std::error_code cause(system_error, std::system_category());
+  const std::string system_text = cause.message();
   const std::string detail = system_error == 0 ? "" : " (" + system_text + ")";
   // After a failed sync nobody knows what the disk holds, whatever the reason.
   if (code == SQLITE_IOERR_FSYNC || code == SQLITE_IOERR_DIR_FSYNC)
     throw StorageError(Kind::Unusable, "a sync failed" + detail);
   if (primary == SQLITE_FULL) throw StorageError(Kind::Full, "no space is left on it");
-  if (system_error == ENOSPC || system_error == EDQUOT || system_error == EFBIG)
-    throw StorageError(Kind::Full, system_text);
+  if (os::isDiskFull(cause)) throw StorageError(Kind::Full, system_text);
   if (primary == SQLITE_BUSY)
     throw StorageError(Kind::InUse, "another program has its database open");
   // The SQL is fixed, so a plain error means that the tables are not as they were made.
@@ -39,10 +39,12 @@ void fail(int code, int system_error) {
                      "SQLite reports: " + (sqlite3_errstr(code) + detail));
 }
 
+std::string fileName(const std::string& path) { return os::textOf(os::systemPath(path)); }
+
 Connection::Connection(const std::string& path, const char* vfs) {
   sqlite3* handle = nullptr;
   const int code =
-      sqlite3_open_v2(path.c_str(), &handle,
+      sqlite3_open_v2(fileName(path).c_str(), &handle,
                       SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX | SQLITE_OPEN_EXRESCODE, vfs);
   handle_.reset(handle);
   check(code);
@@ -112,6 +114,10 @@ void Statement::bindOne(int index, ByteSpan blob) {
 
 void checkFile(sqlite3_file& file, int code) {
   if (code != SQLITE_OK) fail(code, lastErrno(file));
+}
+
+void sync(sqlite3_file& file, int flags) {
+  checkFile(file, file.pMethods->xSync(&file, SQLITE_SYNC_FULL | flags));
 }
 
 std::uint64_t sizeOf(sqlite3_file& file) {

@@ -11,8 +11,11 @@
 // Owns SQLite's handles, and turns its failures into StorageError.
 namespace headrace::sqlite {
 
-// `system_error` is the errno behind an I/O error, if any.
+// `system_error` is the system's number for the cause of an I/O error, if any.
 [[noreturn]] void fail(int code, int system_error);
+
+// What SQLite must be given to open this path.
+std::string fileName(const std::string& path);
 
 class Connection {
  public:
@@ -74,6 +77,8 @@ class Statement {
 
 // Checks the result of a call on a sqlite3_file.
 void checkFile(sqlite3_file& file, int code);
+// Always a full sync: on macOS, any other leaves the data in the drive's cache.
+void sync(sqlite3_file& file, int flags = 0);
 std::uint64_t sizeOf(sqlite3_file& file);
 // Has the file system set aside room for a file of this size.
 void reserve(sqlite3_file& file, std::uint64_t bytes);

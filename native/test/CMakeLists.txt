@@ -8,7 +8,7 @@ function(add_native_test name)
   add_test(NAME ${name} COMMAND ${name})
 endfunction()
 
-file(GLOB CORE_TESTS CONFIGURE_DEPENDS *_test.cpp)
+file(GLOB CORE_TESTS CONFIGURE_DEPENDS *_test.cpp ../os/test/*_test.cpp)
 list(FILTER CORE_TESTS EXCLUDE REGEX "/threads_test.cpp$")
 add_native_test(core_tests ${CORE_TESTS})
 add_native_test(thread_tests threads_test.cpp)

@@ -1,13 +1,13 @@
 // The real server on its own thread, with embedded clients and ZeroMQ sockets on loopback.
 #include <gtest/gtest.h>
-#include <sys/socket.h>
-#include <sys/un.h>
 
 #include <chrono>
 #include <condition_variable>
 #include <filesystem>
 #include <mutex>
+#include <random>
 
+#include "os/test/raw_ipc_peer.h"
 #include "server/server.h"
 #include "test/support/rig.h"
 
@@ -18,11 +18,12 @@ using Clock = std::chrono::steady_clock;
 constexpr std::chrono::seconds kPatience{30};
 constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
 
-std::string newIpcAddress() {
-  static int count = 0;
-  const std::string name = "headrace-" + std::to_string(getpid()) + "-" + std::to_string(++count);
-  return "ipc://" + (std::filesystem::temp_directory_path() / name).string();
+std::string newScratchPath() {
+  std::random_device random;
+  return std::filesystem::temp_directory_path() / ("headrace-" + std::to_string(random()));
 }
+
+std::string newIpcAddress() { return "ipc://" + newScratchPath(); }
 
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
@@ -254,8 +255,7 @@ TEST(Threads, StoppingUnderLoadSaysGoodbye) {
 }
 
 TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
-  std::string directory = std::filesystem::temp_directory_path() / "headrace-threads-XXXXXX";
-  ASSERT_NE(mkdtemp(directory.data()), nullptr);
+  const std::string directory = newScratchPath();
   {
     Host host({}, directory);
     const Load load(host.server->endpoints());
@@ -278,17 +278,9 @@ TEST(Threads, AnIpcPeerThatNeverGreetsIsHungUpOn) {
   ListenConfig listen;
   listen.handshake_ms = 50;
   const Host host({}, {}, listen);
-  sockaddr_un address{};
-  address.sun_family = AF_UNIX;
-  host.server->endpoints().at(1).copy(address.sun_path, sizeof address.sun_path - 1,
-                                      kIpcScheme.size());
-  const Descriptor peer(socket(AF_UNIX, SOCK_STREAM, 0), "open a socket");
-  const timeval patience{kPatience.count(), 0};
-  setsockopt(peer.get(), SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
-  ASSERT_EQ(connect(peer.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address), 0);
-  std::string greeting = zmtp::greeting();
-  EXPECT_EQ(recv(peer.get(), greeting.data(), greeting.size(), MSG_WAITALL), std::ssize(greeting));
-  EXPECT_EQ(recv(peer.get(), greeting.data(), 1, 0), 0);
+  RawIpcPeer peer(host.server->endpoints().at(1).substr(kIpcScheme.size()), kPatience);
+  EXPECT_EQ(peer.read(zmtp::greeting().size()), zmtp::greeting());
+  EXPECT_EQ(peer.read(1), "");
 }
 
 TEST(Threads, AServerMayBeDestroyedWithFramesOnTheirWay) {

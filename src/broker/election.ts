@@ -1,13 +1,12 @@
 // Where the processes that share a broker meet: the file that elects the host, and the socket.
 import { once } from "node:events";
-import { closeSync, fsyncSync, mkdirSync, openSync } from "node:fs";
-import { createConnection } from "node:net";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { HeadraceError, messageOf } from "../api/errors";
 import { type Address, formatAddress, parseAddress } from "../util/address";
 import { resolveListener } from "../util/listen-address";
 import { quote } from "../util/names";
+import { openSocket } from "../wire/zmtp";
 import { loadAddon } from "./native";
 import type { ResolvedOptions } from "./options";
 import { storageFailure } from "./storage";
@@ -22,17 +21,9 @@ function unshareable(problem: string): HeadraceError {
   );
 }
 
-/** As the broker would make it: private, and synced so that it outlasts a power cut. */
 function makeDataDir(path: string): void {
   try {
-    const firstParent = mkdirSync(dirname(path), { recursive: true });
-    const first = mkdirSync(path, { recursive: true, mode: 0o700 });
-    const top = firstParent ?? first;
-    for (let made = path; top && made.length >= top.length; made = dirname(made)) {
-      const parent = openSync(dirname(made), "r");
-      fsyncSync(parent);
-      closeSync(parent);
-    }
+    loadAddon().makePrivateFolder(path);
   } catch (cause) {
     throw storageFailure({ storage: "unusable", message: messageOf(cause) }, path)!;
   }
@@ -41,7 +32,11 @@ function makeDataDir(path: string): void {
 function lockPathFor(address: Address, dataDir: string | undefined): string {
   if (address.scheme === "ipc") return `${address.path}.lock`;
   if (dataDir !== undefined) return join(dataDir, "host.lock");
-  return join(tmpdir(), `headrace-${process.getuid?.()}-${address.host}-${address.port}.lock`);
+  // On Windows each user has a temporary folder, and a file's name cannot hold a colon.
+  const owner = process.getuid
+    ? `${process.getuid()}-${address.host}`
+    : address.host.replaceAll(":", "_");
+  return join(tmpdir(), `headrace-${owner}-${address.port}.lock`);
 }
 
 export class Election {
@@ -91,7 +86,7 @@ export class Election {
 
   /** A host listens only once it has loaded its data. */
   async hostIsListening(): Promise<boolean> {
-    const socket = createConnection(this.address);
+    const socket = openSocket(this.address);
     try {
       await once(socket, "connect");
       return true;

@@ -60,7 +60,7 @@ export interface SalvageReport {
 interface Addon {
   /** Blocks until it is done. `scratch` is a folder for a copy of the files. */
   salvage(directory: string, target: string, scratch: string): SalvageReport;
-  /** A failure to listen is an Error with `errno` and `address`, and one of storage has `storage`. `onEnd` follows either. */
+  /** A failure to listen is an Error with `address` and maybe `code`, and one of storage has `storage`. `onEnd` follows either. */
   start(
     settings: NativeSettings,
     onStart: (outcome: Started | Error) => void,
@@ -68,10 +68,13 @@ interface Addon {
     onEnd: (failure: string, storageFailure: string) => void,
   ): NativeBroker;
   /**
-   * Takes an exclusive `flock` on a file, which it makes if need be; undefined if another has it. The
+   * Takes an exclusive lock on a file, which it makes if need be; undefined if another has it. The
    * lock lasts until the function that it gives is called or collected, or this thread ends.
    */
   tryLock(path: string): (() => void) | undefined;
+  /** With its parents, as a broker makes a data directory: synced, so that it outlasts a power cut. */
+  makePrivateFolder(path: string): void;
+  syncFolder(path: string): void;
 }
 
 export function nativeSettings(options: ResolvedOptions, listen: string[]): NativeSettings {

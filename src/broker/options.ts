@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { clusterOptions, NOT_FOR_CLUSTER_CHANNELS } from "../cluster/options";
+import { HAS_UNIX_SOCKETS } from "../util/ipc-file";
 import { isClusterChannel, matches, quote } from "../util/names";
 import {
   curveKey,
@@ -124,7 +125,12 @@ export const brokerOptions = optionsObject({
   channels: z.array(rule).default([]),
   security: security.optional(),
   insecure: z.boolean().default(false),
-  ipcMode: wholeNumber(0, 0o777).default(0o600),
+  ipcMode: wholeNumber(0, 0o777)
+    .refine(
+      (mode) => HAS_UNIX_SOCKETS || (mode & 0o077) === 0,
+      "on Windows, ipc admits only the broker's own user. For other users, listen on tcp:// with keys",
+    )
+    .default(0o600),
   graceMs: milliseconds(0).default(2000),
   silenceMs: milliseconds(1000).default(30_000),
   maxOutboxBytes: wholeNumber(64 * 1024, 1024 * MIB).optional(),

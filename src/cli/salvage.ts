@@ -14,9 +14,9 @@ const WORK_FOLDER = "unfinished-salvage";
 
 /** Follows links in as much of the path as exists. */
 function realPath(path: string): string {
-  return fs.existsSync(path)
-    ? fs.realpathSync(path)
-    : join(realPath(dirname(path)), basename(path));
+  if (fs.existsSync(path)) return fs.realpathSync.native(path);
+  // On Windows even a root can be missing.
+  return dirname(path) === path ? path : join(realPath(dirname(path)), basename(path));
 }
 
 function checkFolders(from: string, to: string): void {
@@ -32,23 +32,17 @@ function checkFolders(from: string, to: string): void {
   }
 }
 
-function syncFolder(path: string): void {
-  const folder = fs.openSync(path, "r");
-  fs.fsyncSync(folder);
-  fs.closeSync(folder);
-}
-
 function copy(from: string, to: string): SalvageReport {
   const work = join(to, WORK_FOLDER);
-  fs.mkdirSync(to, { recursive: true, mode: 0o700 });
-  fs.mkdirSync(work, { mode: 0o700 });
+  const addon = loadAddon();
+  for (const folder of [to, work]) addon.makePrivateFolder(folder);
   try {
-    const report = loadAddon().salvage(from, join(work, "new"), work);
+    const report = addon.salvage(from, join(work, "new"), work);
     for (const name of FILES) fs.renameSync(join(work, "new", name), join(to, name));
     return report;
   } finally {
     fs.rmSync(work, { recursive: true });
-    for (const folder of [to, dirname(to)]) syncFolder(folder);
+    addon.syncFolder(to);
   }
 }
 

@@ -86,9 +86,7 @@ export class Dashboard implements Extension {
     try {
       await once(this.server.listen({ host, port, exclusive: true }), "listening");
     } catch (error) {
-      const { errno = 0 } = error as NodeJS.ErrnoException;
-      const details = { errno: Math.abs(errno), address: originOf(host, port) };
-      throw startFailure(Object.assign(error as Error, details));
+      throw startFailure(Object.assign(error as Error, { address: originOf(host, port) }));
     }
     // A failure to accept one connection must not end the host.
     this.server.on("error", () => {});

@@ -39,9 +39,7 @@ export class MetricsServer implements Extension {
     try {
       await once(extension.server.listen({ host, port, exclusive: true }), "listening");
     } catch (error) {
-      const { errno = 0 } = error as NodeJS.ErrnoException;
-      const details = { errno: Math.abs(errno), address: `${origin}:${port}` };
-      throw startFailure(Object.assign(error as Error, details));
+      throw startFailure(Object.assign(error as Error, { address: `${origin}:${port}` }));
     }
     // A failure to accept one connection must not end the host.
     extension.server.on("error", () => {});

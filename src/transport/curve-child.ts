@@ -58,6 +58,7 @@ class CurveChild {
     const args = [join(root, "dist/transport/curve-child-main.js"), SERIALIZATION];
     this.child = spawn(FOREIGN_RUNTIME ? "node" : process.execPath, args, {
       serialization: SERIALIZATION,
+      windowsHide: true,
       stdio: ["ignore", "ignore", "ignore", "ipc"],
     });
     this.child.on("message", (message: FromChild) => this.receive(message));

@@ -5,6 +5,7 @@ import { ownCopyOf } from "../util/bytes";
 import { requireSpareDescriptors } from "../util/descriptors";
 import { HeadraceError, messageOf } from "../api/errors";
 import { Fifo } from "../util/fifo";
+import { destinationOf, HAS_UNIX_SOCKETS } from "../util/ipc-file";
 import { ownKeysOnly } from "../util/inherited-keys";
 import { findMainFile, findModule, notInstalled, requireFrom } from "../util/installed-package";
 import {
@@ -21,6 +22,7 @@ import { GREETING, GREETING_BYTES, mechanismOf, OPENING_BYTES, openSocket } from
 const SPARE_DESCRIPTORS = 16;
 /** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
 const HANG_UPS_TO_REFUSAL = 3;
+const HAS_NO_KEYS = "it has no security, and this client has keys";
 
 let zeromq: typeof Zeromq | undefined;
 
@@ -97,7 +99,10 @@ class CurveConnection implements Connection {
     private readonly target: Target,
     private readonly listener: ConnectionListener,
   ) {
-    const url = formatAddress(target.address);
+    const destination = destinationOf(target.address);
+    // Only a broker without keys has a named pipe, which libzmq could not reach.
+    if (destination.scheme === "ipc" && !HAS_UNIX_SOCKETS) throw refusedClient(HAS_NO_KEYS);
+    const url = formatAddress(destination);
     this.socket = openDealer({
       // The link resends by sequence number, so libzmq must keep and retry nothing.
       immediate: true,
@@ -167,7 +172,7 @@ class CurveConnection implements Connection {
       if (!greeting) return;
       const mechanism = greeting.length === GREETING_BYTES ? mechanismOf(greeting) : undefined;
       if (mechanism === "NULL") {
-        this.fail(refusedClient("it has no security, and this client has keys"));
+        this.fail(refusedClient(HAS_NO_KEYS));
       } else if (mechanism && ++this.target.hangUps >= HANG_UPS_TO_REFUSAL) {
         this.fail(
           refusedClient("the serverKey is not its key, or publicKey and secretKey are no pair"),

@@ -8,12 +8,13 @@ export const DEFAULT_URL = "tcp://127.0.0.1:5555";
 export type Address =
   { scheme: "tcp"; host: string; port: number } | { scheme: "ipc"; path: string };
 
-// The size of sockaddr_un's path, less its terminator.
-const MAX_PATH_BYTES = process.platform === "linux" ? 107 : 103;
+const IS_WINDOWS = process.platform === "win32";
+// The size of sockaddr_un's path, less its terminator. On Windows the path is a plain file's.
+const MAX_PATH_BYTES = { linux: 107, win32: 32_000 }[process.platform as string] ?? 103;
 
 /** An address as it may be shown. It need not be valid, and a password may hold any character. */
 export function withoutSecrets(url: string): string {
-  if (/^ipc:\/\/(?![^/]*:[^/]*@)/.test(url)) return url;
+  if (/^ipc:\/\/(?:[a-z]:\\|(?![^/]*:[^/]*@))/i.test(url)) return url;
   return url
     .replace(/((?:pass|pwd|token|secret|auth|key)\w*=).*/is, (_, name: string, at: number) =>
       // Before an `@`, this is itself part of a password.
@@ -57,7 +58,11 @@ function parsePath(url: string): Address {
   if (/^[@*]/.test(given)) {
     throw malformedAddress(url, "abstract and wildcard sockets cannot be made private");
   }
-  const path = resolve(given);
+  // As in a file URL, a drive's letter may follow a third slash.
+  const path = resolve(IS_WINDOWS ? given.replace(/^\/(?=[a-z]:)/i, "") : given);
+  if (IS_WINDOWS && /^\\\\[.?]\\pipe\\/i.test(path)) {
+    throw malformedAddress(url, "it needs a file's path, and the broker names the pipe itself");
+  }
   if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
     throw malformedAddress(url, `the full path is over ${MAX_PATH_BYTES} bytes`);
   }

@@ -1,5 +1,5 @@
 import { closeSync, openSync } from "node:fs";
-import { constants, devNull } from "node:os";
+import { devNull } from "node:os";
 import { HeadraceError } from "../api/errors";
 
 /** Throws the system's error, such as EMFILE, unless this many more files can be opened. */
@@ -14,9 +14,8 @@ export function requireSpareDescriptors(count: number): void {
 
 /** The error for a broker's start, if `cause` is a lack of descriptors. */
 export function brokerLacksDescriptors(cause: unknown): HeadraceError | undefined {
-  // Node's own errors have negative numbers.
-  const errno = Math.abs((cause as NodeJS.ErrnoException).errno ?? 0);
-  if (errno !== constants.errno.EMFILE && errno !== constants.errno.ENFILE) return undefined;
+  const { code } = cause as NodeJS.ErrnoException;
+  if (code !== "EMFILE" && code !== "ENFILE") return undefined;
   const text =
     "The process has too few file descriptors left to start a broker. Raise `ulimit -n`.";
   return new HeadraceError("BROKER_FULL", text, { cause });

@@ -1,6 +1,5 @@
 import { lookup } from "node:dns/promises";
 import { BlockList, isIPv6 } from "node:net";
-import { constants } from "node:os";
 import { HeadraceError } from "../api/errors";
 import { type Address, formatAddress, malformedAddress, parseAddress } from "./address";
 import { brokerLacksDescriptors } from "./descriptors";
@@ -45,14 +44,10 @@ async function resolve(url: string, mayBePublic: boolean, remedy: string): Promi
   return { ...address, host };
 }
 
-/** Explains what the addon threw while it started. */
+/** Explains what the addon threw while it started, or why one of Node's servers cannot listen. */
 export function startFailure(cause: unknown): unknown {
-  const { errno, address, message } = cause as {
-    errno?: number;
-    address?: string;
-    message: string;
-  };
-  if (errno === constants.errno.EADDRINUSE) {
+  const { code, address, message } = cause as { code?: string; address?: string; message: string };
+  if (code === "EADDRINUSE") {
     return new HeadraceError(
       "ADDRESS_IN_USE",
       `${address} is taken. Stop what holds it, or listen on another address.`,

@@ -39,8 +39,10 @@ export async function listen(
     return server;
   } catch (cause) {
     server.close();
-    const errno = Math.abs((cause as NodeJS.ErrnoException).errno ?? 0);
-    const details = { errno, address: formatAddress(address) };
+    const details = {
+      code: (cause as NodeJS.ErrnoException).code,
+      address: formatAddress(address),
+    };
     throw startFailure(Object.assign(new Error(messageOf(cause), { cause }), details));
   }
 }

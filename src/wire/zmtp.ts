@@ -1,6 +1,7 @@
 // The part of ZeroMQ's wire protocol, ZMTP 3.0, that a socket without keys needs.
-import { connect, type OnReadOpts, type Socket } from "node:net";
+import { connect, type OnReadOpts, Socket } from "node:net";
 import type { Address } from "../util/address";
+import { destinationOf } from "../util/ipc-file";
 import { NO_BYTES } from "./schema";
 
 export const GREETING_BYTES = 64;
@@ -20,10 +21,16 @@ const EMPTY = Buffer.alloc(0);
 export const GREETING = Buffer.alloc(GREETING_BYTES);
 GREETING.write("\xff\0\0\0\0\0\0\0\x01\x7f\x03\0NULL", "latin1");
 
+/** Every failure comes as the socket's error. */
 export function openSocket(address: Address, onread?: OnReadOpts): Socket {
-  return address.scheme === "ipc"
-    ? connect({ path: address.path, onread })
-    : connect({ host: address.host, port: address.port, noDelay: true, onread });
+  try {
+    const to = destinationOf(address);
+    return to.scheme === "ipc"
+      ? connect({ path: to.path, onread })
+      : connect({ host: to.host, port: to.port, noDelay: true, onread });
+  } catch (error) {
+    return new Socket().destroy(error as Error);
+  }
 }
 
 /** "NULL" or "CURVE" from a broker; undefined if this is no ZMTP greeting. */

@@ -174,12 +174,14 @@ class SimulatedDisk {
     return handle.disk->change(*handle.file, {handle.roundUp(size), {}, true});
   }
 
-  static int sync(sqlite3_file* base, int /*flags*/) {
+  static int sync(sqlite3_file* base, int flags) {
     SimulatedDisk& disk = *handleOf(base).disk;
     File& file = *handleOf(base).file;
     if (disk.has_failed) ++disk.syncs_after_failure;
     if (disk.has_crashed || disk.strikes(Fault::Crash) || disk.strikes(Fault::Sync))
       return SQLITE_IOERR_FSYNC;
+    // As on macOS, only a full sync outlasts a power cut.
+    if ((flags & SQLITE_SYNC_FULL) != SQLITE_SYNC_FULL) return SQLITE_OK;
     for (const Change& change : std::exchange(file.unsynced, {})) apply(change, file.synced);
     return SQLITE_OK;
   }

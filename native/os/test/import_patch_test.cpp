@@ -1,4 +1,4 @@
-#include "net/import_patch.h"
+#include "os/linux_import_patch.h"
 
 #ifdef HEADRACE_CAN_PATCH_IMPORTS
 
@@ -11,7 +11,7 @@
 #include <fstream>
 #include <map>
 
-#include "net/accept_guard.h"
+#include "os/process.h"
 
 namespace headrace::test {
 namespace {
@@ -35,7 +35,7 @@ constexpr pid_t kFakeParent = -7;
 pid_t fakeParent() { return kFakeParent; }
 
 std::string redirectOwnImport(std::string_view name) {
-  return redirectImport(&kFakeParent, name, reinterpret_cast<void*>(&fakeParent));
+  return os::redirectImport(&kFakeParent, name, reinterpret_cast<void*>(&fakeParent));
 }
 
 }  // namespace
@@ -47,7 +47,7 @@ TEST(ImportPatch, ReadOnlyImportsAreReadOnlyAfterwards) {
   EXPECT_EQ(redirectOwnImport("getppid"), "");
   EXPECT_EQ(getppid(), kFakeParent);
   EXPECT_TRUE(pageProtectionsOf("/proc/self/exe") == before);
-  EXPECT_EQ(redirectImport(&kFakeParent, "getppid", dlsym(RTLD_NEXT, "getppid")), "");
+  EXPECT_EQ(os::redirectImport(&kFakeParent, "getppid", dlsym(RTLD_NEXT, "getppid")), "");
 }
 
 TEST(ImportPatch, GuardingAcceptsLeavesLibzmqsPagesAsTheyWere) {
@@ -55,13 +55,14 @@ TEST(ImportPatch, GuardingAcceptsLeavesLibzmqsPagesAsTheyWere) {
   ASSERT_NE(dladdr(zmq_strerror(ETERM), &libzmq), 0);
   const auto before = pageProtectionsOf(libzmq.dli_fname);
   ASSERT_FALSE(before.empty());
-  EXPECT_EQ(guardAccepts(), "");
+  EXPECT_EQ(os::guardAccepts(), "");
   EXPECT_TRUE(pageProtectionsOf(libzmq.dli_fname) == before);
 }
 
 TEST(ImportPatch, AFailureSaysWhy) {
   EXPECT_EQ(redirectOwnImport("absent"), "the library does not import absent");
-  EXPECT_EQ(redirectImport(nullptr, "getppid", nullptr), "the library is not among those loaded");
+  EXPECT_EQ(os::redirectImport(nullptr, "getppid", nullptr),
+            "the library is not among those loaded");
 }
 
 }  // namespace headrace::test

@@ -1,16 +1,11 @@
 #pragma once
 
-#include <cstddef>
+#include <memory>
 #include <span>
+#include <system_error>
 #include <vector>
 
-#include "net/descriptor.h"
-
-#ifndef __linux__
-#include <poll.h>
-#endif
-
-namespace headrace {
+namespace headrace::os {
 
 // Waits for descriptors, and reports each for as long as it is ready. On Linux an idle descriptor
 // costs a wait nothing; elsewhere it uses `poll`.
@@ -23,25 +18,24 @@ class Poller {
     bool is_writable;
   };
 
+  // This, `add` and `watchOutput` throw std::system_error.
   Poller();
+  ~Poller();
 
-  // Watches for input. Throws std::system_error.
+  // Watches for input.
   void add(int descriptor);
   void watchOutput(int descriptor, bool is_watched);
   // Call it before closing the descriptor, which a child process may hold open until its exec.
   void remove(int descriptor);
-  // Returns 0, or the errno of a failure.
-  int wait(int timeout_ms);
+  // An interruption is no failure.
+  std::error_code wait(int timeout_ms);
   // What the last wait found.
   std::span<const Event> events() const { return events_; }
 
  private:
-#ifdef __linux__
-  Descriptor epoll_;
-#else
-  std::vector<pollfd> watched_;
-#endif
+  struct State;
+  std::unique_ptr<State> state_;
   std::vector<Event> events_;
 };
 
-}  // namespace headrace
+}  // namespace headrace::os

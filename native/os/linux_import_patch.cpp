@@ -1,4 +1,4 @@
-#include "net/import_patch.h"
+#include "os/linux_import_patch.h"
 
 #ifdef HEADRACE_CAN_PATCH_IMPORTS
 
@@ -11,9 +11,9 @@
 #include <utility>
 #include <vector>
 
-#include "net/descriptor.h"
+#include "os/posix.h"
 
-namespace headrace {
+namespace headrace::os {
 namespace {
 
 template <typename T>
@@ -127,6 +127,6 @@ std::string redirectImport(const void* address, std::string_view name, void* rep
   return {};
 }
 
-}  // namespace headrace
+}  // namespace headrace::os
 
 #endif

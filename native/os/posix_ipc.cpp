@@ -1,0 +1,107 @@
+// An ipc address is a Unix socket.
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include <chrono>
+#include <filesystem>
+#include <thread>
+
+#include "os/file.h"
+#include "os/ipc_listener.h"
+#include "os/posix.h"
+
+namespace headrace::os {
+namespace {
+
+constexpr int kLockTries = 200;
+// Linux's default holds only two full batches, and that of macOS less than one.
+constexpr int kSocketBufferBytes = 512 * 1024;
+
+Socket unixSocket(int type) {
+  Socket opened(checked(socket(AF_UNIX, type, 0), "open a socket"));
+  configureDescriptor(opened.get());
+  return opened;
+}
+
+// Brokers that start at once take turns, so that none removes a socket that another has just made.
+File lockFolderOf(const std::string& path, const std::string& locked_folder) {
+  const std::string folder = std::filesystem::path(path).parent_path();
+  if (std::error_code ignored; std::filesystem::equivalent(folder, locked_folder, ignored))
+    return {};
+  for (int tries = 1;; ++tries) {
+    if (File lock = tryLockFolder(folder)) return lock;
+    if (tries == kLockTries) throw systemError("lock " + folder, EWOULDBLOCK);
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+  }
+}
+
+// The probe is of the wrong type, which a live socket answers with EPROTOTYPE. One of the right
+// type would not do: macOS also refuses that when a live socket's backlog is full.
+void removeIfDead(const sockaddr_un& address) {
+  if (!isIpcPath(address.sun_path)) return;
+  const Socket probe = unixSocket(SOCK_DGRAM);
+  if (connect(probe.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 &&
+      errno == ECONNREFUSED) {
+    unlink(address.sun_path);
+  }
+}
+
+}  // namespace
+
+struct IpcListener::State {
+  // Empty once it has been removed.
+  std::string path;
+  Socket socket;
+  ino_t inode = 0;
+};
+
+IpcListener::IpcListener(const std::string& path, const IpcOptions& options, Acceptor /*acceptor*/)
+    : state_(new State{path, unixSocket(SOCK_STREAM)}) {
+  sockaddr_un address{};
+  address.sun_family = AF_UNIX;
+  if (path.size() >= sizeof address.sun_path) throw systemError("bind", ENAMETOOLONG);
+  path.copy(address.sun_path, path.size());
+
+  const File lock = lockFolderOf(path, options.locked_folder);
+  removeIfDead(address);
+  checked(bind(descriptor(), reinterpret_cast<const sockaddr*>(&address), sizeof address), "bind");
+  // Nobody can connect before `listen`, so the socket is never more open than its mode.
+  struct stat status {};
+  if (chmod(path.c_str(), static_cast<mode_t>(options.mode)) != 0 ||
+      lstat(path.c_str(), &status) != 0 || listen(descriptor(), kMaxBacklog) != 0) {
+    const int cause = errno;
+    unlink(path.c_str());
+    throw systemError("listen", cause);
+  }
+  state_->inode = status.st_ino;
+}
+
+IpcListener::~IpcListener() { removePath(); }
+
+int IpcListener::descriptor() const { return state_->socket.get(); }
+
+Socket IpcListener::accept() {
+  const int number = acceptSocket(descriptor(), nullptr, nullptr);
+  if (number < 0 && (errno == EAGAIN || errno == ECONNABORTED)) return {};
+  Socket accepted(checked(number, "accept"));
+  setBufferBytes(number, kSocketBufferBytes);
+  return accepted;
+}
+
+void IpcListener::removePath() {
+  const std::string path = std::exchange(state_->path, {});
+  struct stat status {};
+  if (lstat(path.c_str(), &status) == 0 && status.st_ino == state_->inode) unlink(path.c_str());
+}
+
+std::string IpcListener::libzmqAddress() const { return "ipc://" + state_->path; }
+
+void IpcListener::releaseDescriptor() { state_->socket.release(); }
+
+bool isIpcPath(const std::string& path) {
+  struct stat status {};
+  return lstat(path.c_str(), &status) == 0 && S_ISSOCK(status.st_mode);
+}
+
+}  // namespace headrace::os
