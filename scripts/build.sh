@@ -5,4 +5,3 @@ cd "$(dirname "$0")/.."
 
 bash scripts/build-addon.sh
 node scripts/compile.mjs
-chmod +x dist/cli/main.js

@@ -2,7 +2,7 @@
 // else. If no source has changed, no output is touched, so a program may be running from there.
 // Usage: node scripts/compile.mjs [folder with a tsconfig.json; default: the package, with its page]
 import { spawnSync } from "node:child_process";
-import { existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { rmdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { basename, dirname, join, resolve } from "node:path";
@@ -78,6 +78,7 @@ const folder = resolve(process.argv[2] ?? ROOT);
 const outDir = compile(folder);
 if (folder === resolve(ROOT)) {
   buildPage();
+  if (!process.exitCode) chmodSync(join(outDir, "cli/main.js"), 0o755);
   if (!process.exitCode) for (const path of buildForBundlers()) outputs.add(path);
 }
 if (existsSync(outDir)) removeStaleFiles(outDir);

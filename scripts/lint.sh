@@ -22,3 +22,4 @@ for program in bench examples/*/; do
   [ -z "$(find "$program" -name '*.py')" ] || build/venv/bin/mypy "$program"
 done
 wait "$native_lint"
+if [[ $OSTYPE == linux* ]]; then node build/release-tools/main.js --check; fi

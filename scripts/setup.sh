@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs whatever is missing and builds. Running it again changes nothing.
-# Usage: setup.sh [test|node|native|python|lint|bench]
+# Usage: setup.sh [test|node|native|python|lint|bench|release|platforms]
 # `test` is for every test; `node`, `native` and `python` are for the tests in one language.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -17,7 +17,7 @@ if is_for test native lint; then
 fi
 if is_for test node; then apt_packages+=(git openssl chromium); fi
 if is_for test node python; then apt_packages+=(procps); fi
-if is_for test node python lint bench; then apt_packages+=(python3-venv); fi
+if is_for test node python lint bench release platforms; then apt_packages+=(python3-venv); fi
 if is_for test node python bench; then
   apt_packages+=(nats-server)
   brew_packages+=(nats-server)
@@ -29,6 +29,15 @@ fi
 if is_for bench; then
   apt_packages+=(redis-server)
   brew_packages+=(redis)
+fi
+
+if is_for platforms; then
+  apt_packages+=(qemu-user libc6-arm64-cross libstdc++6-arm64-cross wine wine64 llvm strace procps
+    debian-archive-keyring)
+fi
+# `cargo info` came in 1.82. Debian 12 has a new enough one only under this other name.
+if is_for lint release platforms && ! cargo info --help >/dev/null 2>&1; then
+  if grep -qs bookworm /etc/os-release; then apt_packages+=(cargo-web); else apt_packages+=(cargo); fi
 fi
 
 say() { echo "setup: $*" >&2; }
@@ -57,7 +66,10 @@ require_from_brew() {
   exit 1
 }
 
-if command -v apt-get >/dev/null; then
+if is_for release platforms && ! command -v apt-get >/dev/null; then
+  say "a release is built on Debian or Ubuntu, which may be in a container or in WSL"
+  exit 1
+elif command -v apt-get >/dev/null; then
   install_with_apt
 elif command -v brew >/dev/null; then
   require_from_brew
@@ -77,12 +89,14 @@ fi
 trap wait EXIT
 {
   if is_for test node python lint bench; then bash scripts/setup-python.sh; fi
+  if is_for lint release platforms && [[ $OSTYPE == linux* ]]; then bash scripts/setup-release.sh; fi
   if is_for test node; then bash scripts/setup-dmb.sh; fi
   if is_for test node; then bash scripts/setup-nestjs.sh; fi
 } &
 python_setup=$!
 
 say "building"
-bash scripts/build.sh >&2
+# A release builds addons of its own.
+if is_for release platforms; then node scripts/compile.mjs >&2; else bash scripts/build.sh >&2; fi
 if is_for test node; then cmake --build build/addon --target simulated_broker >&2; fi
 wait "$python_setup"

@@ -1,6 +1,8 @@
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { availableParallelism, cpus, release, type } from "node:os";
+import { relative } from "node:path";
+import { addonPath } from "#internal/broker/addon-file";
 import { PYTHON } from "./scope";
 
 function programVersion(command: string, args = ["--version"]): string {
@@ -27,6 +29,7 @@ export function describeMachine(): { hardware: string; versions: Record<string, 
         "-c",
         "from channels_redis import __version__; print(__version__)",
       ]),
+      addon: relative(".", addonPath()),
     },
   };
 }

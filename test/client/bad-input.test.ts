@@ -5,11 +5,12 @@ import { Broker, connect } from "headrace";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { closing, startBroker, TRANSPORTS } from "../support/brokers";
 import { expectError, startPair } from "../support/messages";
+import { IS_WINDOWS } from "../support/platform";
 
 async function socketUrl() {
   const folder = await mkdtemp(join(tmpdir(), "headrace-"));
   onTestFinished(() => rm(folder, { recursive: true }));
-  return `ipc://${folder}/broker.sock`;
+  return `ipc://${join(folder, "broker.sock")}`;
 }
 
 async function expectUsable(client) {
@@ -37,7 +38,7 @@ test.each([
   ["tcp://127.0.0.1:65536", "over 65535"],
   ["tcp://[127.0.0.1]:0", "brackets"],
   ["ipc://", "path"],
-  [`ipc:///${"x".repeat(200)}`, "bytes"],
+  [`ipc:///${"x".repeat(IS_WINDOWS ? 40_000 : 200)}`, "bytes"],
 ])("malformed address %# is refused", async (url, problem) => {
   await expectError(connect(url), "INVALID_OPTION", problem);
   await expectError(Broker.start({ listen: [url] }), "INVALID_OPTION", problem);

@@ -3,6 +3,7 @@ import { eventually, expectCountersToAddUp } from "../support/brokers";
 import { jsonLines, linesOf } from "../support/cli";
 import { bodiesIn, newDataDir, open, peekAll, runHost } from "../support/durability";
 import { range, sendAll } from "../support/messages";
+import { KILLED_ITSELF } from "../support/platform";
 
 /** Each producer's numbers must be there in order, and at least as far as they were confirmed. */
 async function expectConfirmed(dataDir: string, confirmed: number[][]) {
@@ -38,7 +39,7 @@ test.each(["always", "periodic"] as const)(
       host.child.kill("SIGKILL");
       confirmed.push([round * 1e6, jsonLines((await host.exited).stdout).at(-1)]);
       const interrupted = await runHost("dieStarting", options, 10 + 20 * round).exited;
-      expect(interrupted).toMatchObject({ signal: "SIGKILL" });
+      expect(interrupted).toMatchObject(KILLED_ITSELF);
     }
     await expectConfirmed(options.dataDir, confirmed);
   },

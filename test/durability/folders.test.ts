@@ -4,6 +4,7 @@ import { expect, test } from "vitest";
 import { headrace, scratchFile } from "../support/cli";
 import { bodiesIn, fingerprint, newDataDir, open, runHost } from "../support/durability";
 import { expectError } from "../support/messages";
+import { IS_WINDOWS } from "../support/platform";
 
 /** A marker of format 2, with a good checksum. */
 const NEWER_MARKER = "686561647261636502000000000000000100000000000000c30acdc9514de362";
@@ -16,7 +17,8 @@ async function closedDataDir() {
   return dataDir;
 }
 
-test("the folder and its files are private", async () => {
+// Windows has no modes. test/platforms/windows.test.ts reads its access lists.
+test.skipIf(IS_WINDOWS)("the folder and its files are private", async () => {
   const dataDir = newDataDir();
   await (await open(dataDir)).client.send("jobs", 1);
   const modeOf = (name: string) => fs.statSync(join(dataDir, name)).mode & 0o777;
@@ -27,7 +29,7 @@ test("a second broker in the process is refused, under any name for the folder",
   const dataDir = newDataDir();
   const { broker, client } = await open(dataDir);
   const link = scratchFile("link");
-  fs.symlinkSync(dataDir, link);
+  fs.symlinkSync(dataDir, link, "junction");
   for (const path of [dataDir, link]) await expectError(open(path), "STORAGE_IN_USE", path);
   await client.send("jobs", 1);
   await broker.close();
@@ -55,7 +57,7 @@ test("a file, or a folder of other files, is refused and left alone", async () =
   expect(fingerprint(dirname(file))).toEqual(before);
 });
 
-test("a read-only folder is refused and left alone", async () => {
+test.skipIf(IS_WINDOWS)("a read-only folder is refused and left alone", async () => {
   const dataDir = await closedDataDir();
   const before = fingerprint(dataDir);
   fs.chmodSync(dirname(dataDir), 0o755);

@@ -6,6 +6,7 @@ import { expect, onTestFinished, test, type TestContext } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { bodiesIn, hostArguments, newDataDir, open } from "../support/durability";
 import { expectError, range, receiveBodies, sendAll, statsReach } from "../support/messages";
+import { IS_WINDOWS } from "../support/platform";
 import { run } from "../support/processes";
 
 const bodyOf = (id: number) => `${id}`.padEnd(50_000);
@@ -69,13 +70,15 @@ async function fillAndRecover(start: () => ReturnType<typeof serve>, whileDown =
   await last.kill();
 }
 
-test("at the limit of a file's size, sends are refused until a drain or a purge", async () => {
+test("at the limit of a file's size, sends are refused until a drain or a purge", async (context) => {
+  context.skip(IS_WINDOWS, "Windows has no such limit");
   const dataDir = newDataDir();
   await fillAndRecover(() => serve(dataDir, 4096));
 });
 
 /** A file system of the test's own, and a way to take its last free byte. */
 function smallDisk(mebibytes: number, { skip }: TestContext) {
+  skip(IS_WINDOWS, "Windows has no tmpfs");
   const disk = newDataDir();
   mkdirSync(disk);
   const mounted = spawnSync("mount", ["-t", "tmpfs", "-o", `size=${mebibytes}m`, "tmpfs", disk]);

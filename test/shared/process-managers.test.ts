@@ -1,5 +1,6 @@
 import { execFile } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { dirname } from "node:path";
 import { promisify } from "node:util";
 import { Broker } from "headrace";
@@ -8,7 +9,9 @@ import { closing, eventually } from "../support/brokers";
 import { bodiesIn } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
 import { freePorts } from "../support/ports";
-import { ROOT, runNode } from "../support/processes";
+import { runNode } from "../support/processes";
+
+const PM2 = createRequire(import.meta.url).resolve("pm2/bin/pm2");
 
 interface Manager {
   /** Resolves once the worker that takes the place of a killed one has said that it is ready. */
@@ -43,8 +46,7 @@ async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
     PM2_DISABLE_VERSION_CHECK: "true",
     PM2_NO_INTERACTION: "true",
   };
-  const pm2 = (...args: string[]) =>
-    promisify(execFile)(process.execPath, [`${ROOT}node_modules/pm2/bin/pm2`, ...args], { env });
+  const pm2 = (...args: string[]) => promisify(execFile)(process.execPath, [PM2, ...args], { env });
   onTestFinished(async () => void (await pm2("kill")));
   // On a busy machine, a worker may need longer to start and to close than PM2 gives by default.
   const patience = ["--wait-ready", "--listen-timeout", "30000", "--kill-timeout", "30000"];

@@ -9,6 +9,7 @@ import { loadAddon } from "#internal/broker/native";
 import { closing, eventually } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { expectError, gate, range } from "../support/messages";
+import { IS_WINDOWS } from "../support/platform";
 import { freePorts } from "../support/ports";
 import { ROOT, runNode } from "../support/processes";
 
@@ -152,7 +153,8 @@ test("the lock goes with a worker thread that is terminated", async () => {
 test("a host keeps the lock through a collection, and its child does not inherit it", async () => {
   const { join, options, lockPath } = setUp();
   const code = `require("headrace").Broker.startOrJoin(${JSON.stringify(options)}).then(() => {
-    const child = require("node:child_process").spawn("sleep", ["60"], { stdio: "ignore" });
+    const child = require("node:child_process").spawn(
+      process.execPath, ["--eval", "setTimeout(() => {}, 60_000)"], { stdio: "ignore", detached: true });
     setTimeout(() => (gc(), setTimeout(() => console.log("child " + child.pid))));
   })`;
   const host = runNode(["--expose-gc", "--eval", code]);
@@ -183,7 +185,7 @@ test.each([true, false])("a tcp address with keys is shared (dataDir: %s)", asyn
     security: { secretKey: server.secretKey, clients: [keys.publicKey] },
     ...(!isDurable && { dataDir: undefined }),
   });
-  vi.stubEnv("TMPDIR", dirname(lockPath));
+  vi.stubEnv(IS_WINDOWS ? "TEMP" : "TMPDIR", dirname(lockPath));
   onTestFinished(() => void vi.unstubAllEnvs());
   const [host, other] = [await join(), await join()];
   await expectError(other.connect(), "INVALID_OPTION", "Give connect() `security`");
@@ -198,7 +200,8 @@ test("the socket may be in the data directory, which is made private", async () 
   const dataDir = `${dirname(socketPath())}/app/data`;
   const shared = await setUp({ dataDir, listen: `ipc://${dataDir}/broker.sock` }).join();
   await (await shared.connect()).send("jobs", 1);
-  expect(statSync(dataDir).mode & 0o777).toBe(0o700);
+  // test/platforms/windows.test.ts reads the access list that Windows has in place of a mode.
+  if (!IS_WINDOWS) expect(statSync(dataDir).mode & 0o777).toBe(0o700);
 });
 
 test("options that cannot work are refused, by a joiner too", async () => {

@@ -44,6 +44,6 @@ export const runNode = (args: string[], options?: SpawnOptions) =>
 /** `headrace serve` in a process of its own. */
 export async function serve(listen = "tcp://127.0.0.1:0", args: string[] = []) {
   const server = runNode([CLI, "serve", "--listen", listen, ...args]);
-  const [, url] = await server.printed(/Listening on (\S+)\n/);
+  const [, url] = await server.printed(/Listening on (.+)\n/);
   return { ...server, url };
 }

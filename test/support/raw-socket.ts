@@ -1,7 +1,6 @@
-import { connect } from "node:net";
 import { onTestFinished } from "vitest";
 import { IncomingBatch } from "#internal/wire/read-batch";
-import { frameStart, GREETING, readyCommand, ZmtpReader } from "#internal/wire/zmtp";
+import { frameStart, GREETING, openSocket, readyCommand, ZmtpReader } from "#internal/wire/zmtp";
 import { eventually } from "./brokers";
 import { helloFrame } from "./raw-peer";
 
@@ -26,7 +25,7 @@ export function rawSocket(url: string) {
     command: (name, data) => commands.push(`${name} ${data.toString("latin1")}`),
     frame: (body) => batches.push(new IncomingBatch(Buffer.from(body))),
   });
-  const socket = connect(url.slice("ipc://".length));
+  const socket = openSocket({ scheme: "ipc", path: url.slice("ipc://".length) });
   socket.on("error", () => {}).on("data", (chunk) => reader.push(chunk));
   onTestFinished(() => void socket.destroy());
 

@@ -1,0 +1,136 @@
+// Cross-compiles the addon with zig, whose own cache skips each file that has not changed.
+import { execFile } from "node:child_process";
+import * as fs from "node:fs";
+import { basename, join, relative } from "node:path";
+import { promisify } from "node:util";
+import { ROOT, run, runAll, say, WORK, writeText } from "./commands";
+import { LIBRARY_FLAGS, libraryUnits, writeLibraryHeaders } from "./libraries";
+import { fetchSource, LIBSODIUM, LIBZMQ, SQLITE } from "./sources";
+import { codeOf, type Target, TARGETS } from "./targets";
+import { defines, filesIn, folderOf, INCLUDE, joinFiles, type Unit } from "./units";
+
+/** scripts/setup-release.sh makes this link to the folder of zig's package. */
+export const ZIG_FOLDER = join(WORK, "zig");
+const ZIG = join(ZIG_FOLDER, "zig");
+const NATIVE = join(ROOT, "native");
+const NODE_HEADERS = join(ROOT, "node_modules/node-api-headers");
+
+/** CMakeLists.txt makes the same choice. */
+const OS_FILES = {
+  linux: /^(posix|linux).*\.cpp$/,
+  macos: /^(posix|macos|portable).*\.cpp$/,
+  windows: /^(windows|portable).*\.cpp$/,
+};
+
+/** The last makes calls of Node-API go through the pointers of windows_node_api.cpp. */
+const WINDOWS_MACROS = "NOMINMAX NOGDI WIN32_LEAN_AND_MEAN BUILDING_NODE_EXTENSION";
+
+export const addonOf = (target: Target): string => join(folderOf(target), "headrace.node");
+
+/** Links, since the whole of /usr/include would hide the target's C library. */
+function linkSystemHeaders(): void {
+  for (const name of ["flatbuffers", "zmq.hpp", "zmq_addon.hpp"]) {
+    fs.rmSync(join(INCLUDE, name), { force: true });
+    fs.symlinkSync(join("/usr/include", name), join(INCLUDE, name));
+  }
+}
+
+export async function prepareSources(): Promise<void> {
+  for (const source of [LIBZMQ, LIBSODIUM, SQLITE]) await fetchSource(source);
+  writeLibraryHeaders();
+  linkSystemHeaders();
+  await run(["flatc", "--cpp", "--scoped-enums", "-o", INCLUDE, ...filesIn(NATIVE, /\.fbs$/)]);
+  const exported = fs.readFileSync(join(NODE_HEADERS, "def/node_api.def"), "utf8");
+  const imports = exported.match(/^(napi|node_api)_\w+/gm)!;
+  writeText(
+    join(INCLUDE, "node_api_imports.inc"),
+    imports.map((name) => `HEADRACE_IMPORT(${name})\n`).join(""),
+  );
+}
+
+function ownFlags(target: Target): string[] {
+  return [
+    ...["-std=c++20", "-Wall", "-Wextra", "-Wshadow", "-Werror", "-I", NATIVE],
+    ...["-isystem", join(NODE_HEADERS, "include")],
+    ...["-isystem", join(ROOT, "node_modules/node-addon-api")],
+    ...defines(`NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL
+      NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS`),
+    ...defines(target.system === "windows" ? WINDOWS_MACROS : ""),
+    ...defines(target.imitates ? "F_FULLFSYNC=51" : ""),
+    ...LIBRARY_FLAGS,
+  ];
+}
+
+/** The static analyzer looks into included sources only under such a name. */
+function osUnitFile(target: Target): string {
+  const files = filesIn(join(NATIVE, "os"), OS_FILES[codeOf(target)]);
+  return joinFiles(`UnifiedSource-${codeOf(target)}.cpp`, files);
+}
+
+function ownUnits(target: Target, optimisation: string): Unit[] {
+  return [
+    joinFiles("broker.cpp", filesIn(NATIVE, /^(?!addon|os|test).*\.cpp$/)),
+    joinFiles("addon.cpp", filesIn(join(NATIVE, "addon"), /\.cpp$/)),
+    osUnitFile(target),
+  ].map((file) => ({ file, flags: [optimisation, ...ownFlags(target)] }));
+}
+
+function objectOf(target: Target, { file }: Unit): string {
+  return join(folderOf(target), `${relative(WORK, file).replaceAll("/", "-")}.o`);
+}
+
+function compileCommand(target: Target, unit: Unit): string[] {
+  fs.mkdirSync(folderOf(target), { recursive: true });
+  return [
+    ...[ZIG, unit.file.endsWith(".cpp") ? "c++" : "cc", "-target", target.triple],
+    ...["-g0", "-fno-sanitize=undefined", "-DNDEBUG", "-fPIC", "-fvisibility=hidden"],
+    ...["-ffunction-sections", "-fdata-sections", `-ffile-prefix-map=${ROOT}/=`],
+    ...unit.flags,
+    ...["-c", unit.file, "-o", objectOf(target, unit)],
+  ];
+}
+
+function linkFlags({ system }: Target): string[] {
+  // Node-API's functions come from the process that loads the addon.
+  if (system === "macos") return ["-Wl,-undefined,dynamic_lookup", "-Wl,-dead_strip"];
+  if (system === "windows") return ["-lws2_32", "-liphlpapi", "-ladvapi32"];
+  // The process may hold another libzmq, SQLite or C++ library, which must not mix with these.
+  const exports =
+    "{ global: napi_register_module_v1; node_api_module_get_api_version_v1; local: *; };";
+  return [`-Wl,--version-script=${writeText(join(WORK, "exports.map"), exports)}`];
+}
+
+export async function buildAddon(target: Target): Promise<void> {
+  say(`building ${target.name}`);
+  const units = [...ownUnits(target, "-O3"), ...libraryUnits(target)];
+  await runAll(units.map((unit) => compileCommand(target, unit)));
+  const objects = units.map((unit) => objectOf(target, unit));
+  // Run there, or a Mach-O file would hold this folder's path as its name.
+  const link = ["-O2", "-s", "-shared", ...linkFlags(target), "-o", basename(addonOf(target))];
+  await run([ZIG, "c++", "-target", target.triple, ...objects, ...link], folderOf(target));
+}
+
+/** The headers that zig would use, since clang-tidy does not know where they are. */
+async function tidyCommand(target: Target): Promise<string[]> {
+  const file = osUnitFile(target);
+  const probe = [ZIG, "c++", "-target", target.triple, "-E", "-v", "-x", "c++", "/dev/null"];
+  const { stderr } = await promisify(execFile)(probe[0]!, probe.slice(1));
+  const folders = stderr.match(/(?<=^ )\/\S+$/gm)!;
+  const flags = [
+    ...[`--target=${/^Target: (.*)/m.exec(stderr)![1]}`, "-nostdinc", ...ownFlags(target)],
+    ...folders.flatMap((folder) => ["-isystem", folder]),
+    ...stderr.match(/(?<= -D )_\S+/g)!.map((macro) => `-D${macro}`),
+  ];
+  return [join(WORK, "venv/bin/clang-tidy"), "--quiet", file, "--", ...flags];
+}
+
+/** Compiles the project's own code for every target, and lints what Linux's tools cannot read. */
+export async function checkPlatforms(): Promise<void> {
+  const linted = TARGETS.filter(({ name }) => name === "win32-x64" || name === "darwin-arm64");
+  await runAll([
+    ...(await Promise.all(linted.map(tidyCommand))),
+    ...TARGETS.flatMap((target) =>
+      ownUnits(target, "-O0").map((unit) => compileCommand(target, unit)),
+    ),
+  ]);
+}

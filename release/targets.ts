@@ -1,0 +1,67 @@
+export interface Target {
+  /** Its folder in `prebuilds`, as src/broker/platform.ts names it. */
+  name: string;
+  /** What zig calls it, with the oldest C library or system that it runs on. */
+  triple: string;
+  /** The system that runs it. */
+  system: "linux" | "macos" | "windows";
+  /** Whose code it has, in native/os and in the libraries, if not that system's. */
+  imitates?: "macos";
+  /** The one of the zeromq package's binaries that is kept: that which asks least of the system. */
+  zeromq?: string;
+}
+
+export const TARGETS: Target[] = [
+  {
+    name: "linux-x64",
+    triple: "x86_64-linux-gnu.2.28",
+    system: "linux",
+    zeromq: "linux/x64/node/glibc-127-Release",
+  },
+  {
+    name: "linux-x64-musl",
+    triple: "x86_64-linux-musl",
+    system: "linux",
+    zeromq: "linux/x64/node/musl-127-Release",
+  },
+  {
+    name: "linux-arm64",
+    triple: "aarch64-linux-gnu.2.28",
+    system: "linux",
+    zeromq: "linux/arm64/node/glibc-127-Release",
+  },
+  {
+    name: "linux-arm64-musl",
+    triple: "aarch64-linux-musl",
+    system: "linux",
+    zeromq: "linux/arm64/node/musl-127-Release",
+  },
+  {
+    name: "darwin-arm64",
+    triple: "aarch64-macos.11.0",
+    system: "macos",
+    zeromq: "darwin/arm64/node/libc-115-Release",
+  },
+  {
+    name: "darwin-x64",
+    triple: "x86_64-macos.11.0",
+    system: "macos",
+    zeromq: "darwin/x64/node/libc-72-Release",
+  },
+  {
+    name: "win32-x64",
+    triple: "x86_64-windows-gnu",
+    system: "windows",
+    zeromq: "win32/x64/node/msvc-72-Release",
+  },
+];
+
+/** For tests alone. */
+export const MACOS_ON_LINUX: Target = {
+  name: "macos-on-linux",
+  triple: "x86_64-linux-gnu.2.28",
+  system: "linux",
+  imitates: "macos",
+};
+
+export const codeOf = (target: Target): Target["system"] => target.imitates ?? target.system;
