@@ -1,13 +1,15 @@
 // Finds and loads the addon's file, and says what to do where there is none that loads.
 import { existsSync, readdirSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join, resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { messageOf } from "../api/errors";
 import { requireSpareDescriptors } from "../util/descriptors";
 import { platformName } from "./platform";
 
-const PACKAGE_ROOT = join(__dirname, "../..");
-const PREBUILDS = join(PACKAGE_ROOT, "prebuilds");
+// File tracers copy whatever is joined to `__dirname`. All of `prebuilds` is wanted, since an
+// application may be built on one platform and run on another. The whole package is not.
+const BUILT_HERE = join(__dirname, "../../build/addon/Release/headrace.node");
+const PREBUILDS = join(__dirname, "../../prebuilds");
 
 function remedy(): string {
   if (process.platform === "win32") {
@@ -16,7 +18,7 @@ function remedy(): string {
       "`npm run release` builds on Linux or in WSL."
     );
   }
-  const folder = `'${PACKAGE_ROOT.replaceAll("'", "'\\''")}'`;
+  const folder = `'${dirname(PREBUILDS).replaceAll("'", "'\\''")}'`;
   return `Clients work without it. To build it, run: npm run build:addon --prefix ${folder}`;
 }
 
@@ -25,10 +27,7 @@ export function addonPath(): string {
   if (process.env.HEADRACE_ADDON) return resolve(process.env.HEADRACE_ADDON);
   const platform = platformName();
   // One built here comes first, since building is the remedy for a prebuilt one that will not load.
-  const path = [
-    join(PACKAGE_ROOT, "build/addon/Release/headrace.node"),
-    join(PREBUILDS, platform, "headrace.node"),
-  ].find(existsSync);
+  const path = [BUILT_HERE, join(PREBUILDS, platform, "headrace.node")].find(existsSync);
   if (path) return path;
   const others = (existsSync(PREBUILDS) ? readdirSync(PREBUILDS) : []).filter((name) =>
     existsSync(join(PREBUILDS, name, "headrace.node")),

@@ -1,4 +1,4 @@
-import { createRequire } from "node:module";
+/* eslint-disable @typescript-eslint/no-require-imports -- lazy, in a form that file tracers follow */
 import type { BrokerEvents, BrokerHealth, BrokerWarning } from "../api/broker";
 import type { BrokerOptions } from "../api/broker";
 import type { AnyChannels } from "../api/channel-map";
@@ -41,7 +41,6 @@ import { storageFailure } from "./storage";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
 const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
-const load = createRequire(__filename);
 const running = new Set<NativeBroker>();
 
 /** No thread may run on while the process is taken apart, and no socket file be left behind. */
@@ -190,7 +189,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** What `/metrics` serves: Prometheus's text format, version 0.0.4. */
   async metrics(): Promise<string> {
     this.#requireOpen();
-    const { renderMetrics } = load("../monitoring/metrics") as typeof Metrics;
+    const { renderMetrics } = require("../monitoring/metrics") as typeof Metrics;
     return renderMetrics(this.#source());
   }
 
@@ -279,7 +278,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /** Clients depend on the bridge, so it starts before the other extensions and closes after them all. */
   async #joinCluster({ cluster: options, rules, defaultRule }: NativeSettings): Promise<void> {
     if (!options) return;
-    const { Bridge } = load("../cluster/bridge") as typeof Cluster;
+    const { Bridge } = require("../cluster/bridge") as typeof Cluster;
     this.#bridge = await Bridge.start({
       options,
       client: (await SessionClient.open(this.#transport, EXTENSION)).typed(),
@@ -297,7 +296,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       warn: (kind, text) => this.#warnings.report(kind, text),
     };
     if (dmb) {
-      const { DmbListener } = load("../dmb/server/listener") as typeof Dmb;
+      const { DmbListener } = require("../dmb/server/listener") as typeof Dmb;
       const host = await resolveKeylessHost(dmb, insecure);
       this.#dmb = await DmbListener.start(extensionHost, {
         ...dmb,
@@ -307,14 +306,14 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       this.#extensions.push(this.#dmb);
     }
     if (zeromq.length > 0) {
-      const { Gateway } = load("../zeromq/gateway") as typeof Zeromq;
+      const { Gateway } = require("../zeromq/gateway") as typeof Zeromq;
       const gateway = await Gateway.start(extensionHost, zeromq, options);
       Object.assign(this, { zeromqEndpoints: gateway.endpoints });
       this.#extensions.push(gateway);
     }
     // Last, so that `/healthz` does not answer before every other extension is there to be asked.
     if (metrics) {
-      const { MetricsServer } = load("../monitoring/metrics-server") as typeof Http;
+      const { MetricsServer } = require("../monitoring/metrics-server") as typeof Http;
       const host = await resolveKeylessHost(metrics, insecure);
       const server = await MetricsServer.start(this, host, metrics.port);
       this.#metricsUrl = server.url;
@@ -324,7 +323,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
 
   async #startDashboard({ dashboard: address, insecure }: ResolvedOptions): Promise<void> {
     if (!address) return;
-    const { Dashboard } = load("../dashboard/dashboard") as typeof Dashboards;
+    const { Dashboard } = require("../dashboard/dashboard") as typeof Dashboards;
     const client = await this.#connect(EXTENSION);
     const source = { name: this.endpoints[0] ?? "embedded", client: () => client, broker: this };
     const dashboard = await Dashboard.start(source, address, insecure);

@@ -5,14 +5,19 @@ import { brokerLacksDescriptors } from "../util/descriptors";
 import { packageRoot, requireFrom } from "../util/installed-package";
 import type * as Real from "./broker";
 
+/** Next.js bundles a copy of this file for each of its parts, and only one may have loaded the class. */
+const BRAND = Symbol.for("headrace.Broker");
+
 let loaded: typeof Real | undefined;
 
 function load(): typeof Real {
+  if (loaded) return loaded;
   try {
-    loaded ??= requireFrom()(join(packageRoot("A broker"), "dist/broker/broker.js")) as typeof Real;
+    loaded = requireFrom()(join(packageRoot("A broker"), "dist/broker/broker.js")) as typeof Real;
   } catch (error) {
     throw brokerLacksDescriptors(error) ?? error;
   }
+  Object.defineProperty(loaded.Broker.prototype, BRAND, { value: true });
   return loaded;
 }
 
@@ -32,7 +37,7 @@ const statics: Statics = {
   },
 
   [Symbol.hasInstance](value: unknown): boolean {
-    return loaded !== undefined && value instanceof loaded.Broker;
+    return typeof value === "object" && value !== null && BRAND in value;
   },
 };
 
@@ -43,3 +48,13 @@ export const Broker = Object.defineProperties(class {}.bind(undefined), {
   name: { value: "Broker" },
   prototype: { get: () => load().Broker.prototype },
 }) as unknown as typeof Real.Broker;
+
+/** Never called: it shows file tracers what `load` loads, as `traceClientFiles` does. */
+export function traceBrokerFiles(): string[] {
+  return [
+    require.resolve("./broker"),
+    // A tracer skips these if they are not installed.
+    require.resolve("@nats-io/transport-node"),
+    require.resolve("@nats-io/jetstream"),
+  ];
+}

@@ -72,9 +72,18 @@ export function describeBundlers(installed: Installed) {
     });
 
     test("a broker alone asks for the package", async () => {
-      const { folder, outfile } = await bundle(roundTrip(), installed.scratch);
-      const { stderr } = await attempt(folder, ["node", outfile]);
+      const { outfile } = await bundle(roundTrip(), installed.scratch);
+      // The current folder has the package, but a bundle that knows its own place must not look there.
+      const { stderr } = await attempt(installed.project, ["node", outfile]);
       expect(stderr).toMatch(/^A broker needs.*Install headrace in the folder of .*app\.[cm]js/);
+    });
+
+    test("a broker finds the package though `__filename` is made up", async () => {
+      const define = { __filename: '"/ROOT/node_modules/headrace/dist/esm/index.mjs"' };
+      const { folder, outfile } = await bundle(roundTrip(), installed.project, { define });
+      // An ES module still knows where it is. CommonJS has only the current folder to go by.
+      const cwd = format === "esm" ? installed.scratch : folder;
+      expect(await output(cwd, ["node", outfile])).toBe(ROUND_TRIP);
     });
 
     test.each([[[]], [["headrace"]]])(
