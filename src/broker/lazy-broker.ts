@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { BrokerOptions } from "../api/broker";
 import type { SharedBroker, SharedBrokerOptions } from "../api/shared-broker";
 import { brokerLacksDescriptors } from "../util/descriptors";
-import { packageRoot, requireFrom } from "../util/installed-package";
+import { findModule, notInstalled, packageRoot, requireFrom } from "../util/installed-package";
 import type * as Real from "./broker";
 
 /** Next.js bundles a copy of this file for each of its parts, and only one may have loaded the class. */
@@ -13,7 +13,10 @@ let loaded: typeof Real | undefined;
 function load(): typeof Real {
   if (loaded) return loaded;
   try {
-    loaded = requireFrom()(join(packageRoot("A broker"), "dist/broker/broker.js")) as typeof Real;
+    const path = findModule(join(packageRoot("A broker"), "dist/broker/broker.js"));
+    // A tracer may have copied only part of the package.
+    if (!path) throw notInstalled("A broker", "headrace");
+    loaded = requireFrom()(path) as typeof Real;
   } catch (error) {
     throw brokerLacksDescriptors(error) ?? error;
   }
