@@ -1,17 +1,15 @@
 // Cross-compiles the addon with zig, whose own cache skips each file that has not changed.
 import { execFile } from "node:child_process";
 import * as fs from "node:fs";
-import { basename, join, relative } from "node:path";
+import { join, relative } from "node:path";
 import { promisify } from "node:util";
-import { ROOT, run, runAll, say, WORK, writeText } from "./commands";
+import { ROOT, run, runAll, say, WORK, writeText, ZIG } from "./commands";
 import { LIBRARY_FLAGS, libraryUnits, writeLibraryHeaders } from "./libraries";
+import { link } from "./link";
 import { fetchSource, LIBSODIUM, LIBZMQ, SQLITE } from "./sources";
 import { codeOf, type Target, TARGETS } from "./targets";
 import { defines, filesIn, folderOf, INCLUDE, joinFiles, type Unit } from "./units";
 
-/** scripts/setup-release.sh makes this link to the folder of zig's package. */
-export const ZIG_FOLDER = join(WORK, "zig");
-const ZIG = join(ZIG_FOLDER, "zig");
 const NATIVE = join(ROOT, "native");
 const NODE_HEADERS = join(ROOT, "node_modules/node-api-headers");
 
@@ -24,8 +22,6 @@ const OS_FILES = {
 
 /** The last makes calls of Node-API go through the pointers of windows_node_api.cpp. */
 const WINDOWS_MACROS = "NOMINMAX NOGDI WIN32_LEAN_AND_MEAN BUILDING_NODE_EXTENSION";
-
-export const addonOf = (target: Target): string => join(folderOf(target), "headrace.node");
 
 /** Links, since the whole of /usr/include would hide the target's C library. */
 function linkSystemHeaders(): void {
@@ -90,24 +86,14 @@ function compileCommand(target: Target, unit: Unit): string[] {
   ];
 }
 
-function linkFlags({ system }: Target): string[] {
-  // Node-API's functions come from the process that loads the addon.
-  if (system === "macos") return ["-Wl,-undefined,dynamic_lookup", "-Wl,-dead_strip"];
-  if (system === "windows") return ["-lws2_32", "-liphlpapi", "-ladvapi32"];
-  // The process may hold another libzmq, SQLite or C++ library, which must not mix with these.
-  const exports =
-    "{ global: napi_register_module_v1; node_api_module_get_api_version_v1; local: *; };";
-  return [`-Wl,--version-script=${writeText(join(WORK, "exports.map"), exports)}`];
-}
-
 export async function buildAddon(target: Target): Promise<void> {
   say(`building ${target.name}`);
   const units = [...ownUnits(target, "-O3"), ...libraryUnits(target)];
   await runAll(units.map((unit) => compileCommand(target, unit)));
-  const objects = units.map((unit) => objectOf(target, unit));
-  // Run there, or a Mach-O file would hold this folder's path as its name.
-  const link = ["-O2", "-s", "-shared", ...linkFlags(target), "-o", basename(addonOf(target))];
-  await run([ZIG, "c++", "-target", target.triple, ...objects, ...link], folderOf(target));
+  await link(
+    target,
+    units.map((unit) => objectOf(target, unit)),
+  );
 }
 
 /** The headers that zig would use, since clang-tidy does not know where they are. */

@@ -7,6 +7,9 @@ import { dirname, join } from "node:path";
 export const ROOT = join(__dirname, "../..");
 /** All that a release downloads or makes lies here, but for the tarball. */
 export const WORK = join(ROOT, "build/release");
+/** scripts/setup-release.sh makes this link to the folder of zig's package. */
+export const ZIG_FOLDER = join(WORK, "zig");
+export const ZIG = join(ZIG_FOLDER, "zig");
 
 export function say(text: string): void {
   console.error(`release: ${text}`);

@@ -1,8 +1,7 @@
 // The licences of all that is compiled into the addons.
 import { copyFileSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
-import { ZIG_FOLDER } from "./addon";
-import { ROOT, writeText } from "./commands";
+import { ROOT, writeText, ZIG_FOLDER } from "./commands";
 import { LIBSODIUM, LIBZMQ, pathIn, type Source, SQLITE } from "./sources";
 
 interface Part {

@@ -1,10 +1,10 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { addonOf } from "./addon";
 import { addBundledPackages } from "./bundled-packages";
 import { readJson, ROOT, run, WORK } from "./commands";
 import { writeNotices } from "./notices";
 import { TARGETS } from "./targets";
+import { addonOf } from "./units";
 
 const STAGE = join(WORK, "package");
 const MAX_BYTES = 17_000_000;

@@ -13,6 +13,7 @@ export interface Unit {
 export const INCLUDE = join(WORK, "include");
 
 export const folderOf = (target: Target): string => join(WORK, target.name);
+export const addonOf = (target: Target): string => join(folderOf(target), "headrace.node");
 
 export const defines = (names: string): string[] =>
   names

@@ -31,8 +31,9 @@ if is_for bench; then
   brew_packages+=(redis)
 fi
 
+if is_for release platforms; then apt_packages+=(llvm lld-19); fi
 if is_for platforms; then
-  apt_packages+=(qemu-user libc6-arm64-cross libstdc++6-arm64-cross wine wine64 llvm strace procps
+  apt_packages+=(qemu-user libc6-arm64-cross libstdc++6-arm64-cross wine wine64 strace procps
     debian-archive-keyring)
 fi
 # `cargo info` came in 1.82. Debian 12 has a new enough one only under this other name.

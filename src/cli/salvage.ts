@@ -1,5 +1,5 @@
 import * as fs from "node:fs";
-import { basename, dirname, join, resolve, sep } from "node:path";
+import { basename, dirname, join, resolve, sep, toNamespacedPath } from "node:path";
 import { messageOf } from "../api/errors";
 import { loadAddon, type SalvageReport } from "../broker/native";
 import { storageFailure } from "../broker/storage";
@@ -14,7 +14,7 @@ const WORK_FOLDER = "unfinished-salvage";
 
 /** Follows links in as much of the path as exists. */
 function realPath(path: string): string {
-  if (fs.existsSync(path)) return fs.realpathSync.native(path);
+  if (fs.existsSync(path)) return fs.realpathSync.native(toNamespacedPath(path));
   // On Windows even a root can be missing.
   return dirname(path) === path ? path : join(realPath(dirname(path)), basename(path));
 }

@@ -108,7 +108,7 @@ test("the commands serve, send, receive and make keys", async () => {
   mkdirSync(folder);
   const { url } = await serve(`ipc://${folder}/b.sock`, ["--data-dir", join(folder, "data")]);
   const run = (...args: string[]) => headrace(args, { HEADRACE_URL: url }).exited;
-  expect(await run("send", "jobs", '"é😀"')).toMatchObject({ code: 0, stderr: "" });
+  expect(await run("send", "jobs", "é😀")).toMatchObject({ code: 0, stderr: "" });
   expect(await run("receive", "jobs", "--count", "1")).toMatchObject({
     code: 0,
     stdout: '"é😀"\n',

@@ -58,7 +58,7 @@ wine=(env WINEPREFIX="$machines/win32-x64/prefix" WINEDEBUG=-all LC_ALL=C.UTF-8 
 launcher win32-x64 "${wine[@]}" "$machines/win32-x64/bin/node.exe"
 { "${wine[@]}" wineboot --init && "${wine[@]}" winecfg -v win10; } </dev/null >win32-x64/wine.log 2>&1
 for_windows() { "$zig" c++ -target x86_64-windows-gnu -O2 -s "$root/test/platforms/fixtures/$1" "${@:2}"; }
-for_windows process_prng.cpp -shared -o win32-x64/bin/bcryptprimitives.dll
+for_windows process_prng.cpp -shared -o win32-x64/prefix/drive_c/windows/system32/bcryptprimitives.dll
 for_windows access_list.cpp -municode -o win32-x64/bin/access-list.exe
 
 wanted >"$machines/installed"

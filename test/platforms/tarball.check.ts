@@ -113,10 +113,9 @@ describe.each(MACOS)("%s", (name) => {
 
   test("exports only Node-API's entry points", () => {
     const exported = printed("llvm-objdump", "--macho", "--exports-trie", addon(name));
-    const own = all(exported, /^0x\S+ +_(\S+)/gm).filter(
-      (symbol) => !/^_*(mh_|dso_handle)/.test(symbol),
-    );
-    expect(own.sort()).toEqual(ENTRY_POINTS);
+    expect(all(exported, /^0x\S+ +_(\S+)/gm).sort()).toEqual(ENTRY_POINTS);
+    // macOS would bind a weak symbol to its own C++ library.
+    expect(headers()).toMatch(/weak_bind_size 0\n/);
   });
 });
 
