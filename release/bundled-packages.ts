@@ -12,6 +12,22 @@ interface Locked {
   cpu?: string[];
 }
 
+/**
+ * The zeromq package has 26 binaries, where one serves every version of Node on a platform. These ask
+ * least of the system. The last two are for clients on platforms that have no broker.
+ */
+const ZEROMQ_BINARIES = [
+  "linux/x64/node/glibc-127-Release",
+  "linux/x64/node/musl-127-Release",
+  "linux/arm64/node/glibc-127-Release",
+  "linux/arm64/node/musl-127-Release",
+  "darwin/arm64/node/libc-115-Release",
+  "darwin/x64/node/libc-72-Release",
+  "win32/x64/node/msvc-72-Release",
+  "win32/arm64/node/msvc-115-Release",
+  "win32/ia32/node/msvc-72-Release",
+];
+
 function keepOnly(folder: string, names: string[]): void {
   for (const name of fs.readdirSync(folder)) {
     if (!names.includes(name)) fs.rmSync(join(folder, name), { recursive: true });
@@ -47,13 +63,12 @@ function removeScripts(folder: string): void {
   fs.rmSync(join(folder, "binding.gyp"), { force: true });
 }
 
-/** It has 26 binaries, where one serves every version of Node on a platform. */
 function trimZeromq(build: string): void {
   const listed = Object.entries(readJson<Record<string, string>>(join(build, "manifest.json")));
-  const kept = TARGETS.map(({ zeromq }) => {
-    const entry = listed.find(([, path]) => dirname(path.replaceAll("\\", "/")) === zeromq);
-    if (!entry) throw new Error(`The zeromq package no longer has ${zeromq}. See targets.ts.`);
-    return [entry[0], `${zeromq}/addon.node`] as const;
+  const kept = ZEROMQ_BINARIES.map((folder) => {
+    const entry = listed.find(([, path]) => dirname(path.replaceAll("\\", "/")) === folder);
+    if (!entry) throw new Error(`The zeromq package no longer has ${folder}.`);
+    return [entry[0], `${folder}/addon.node`] as const;
   });
   const binaries = kept.map(([, path]) => [path, fs.readFileSync(join(build, path))] as const);
   keepOnly(build, []);

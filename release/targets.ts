@@ -7,53 +7,16 @@ export interface Target {
   system: "linux" | "macos" | "windows";
   /** Whose code it has, in native/os and in the libraries, if not that system's. */
   imitates?: "macos";
-  /** The one of the zeromq package's binaries that is kept: that which asks least of the system. */
-  zeromq?: string;
 }
 
 export const TARGETS: Target[] = [
-  {
-    name: "linux-x64",
-    triple: "x86_64-linux-gnu.2.28",
-    system: "linux",
-    zeromq: "linux/x64/node/glibc-127-Release",
-  },
-  {
-    name: "linux-x64-musl",
-    triple: "x86_64-linux-musl",
-    system: "linux",
-    zeromq: "linux/x64/node/musl-127-Release",
-  },
-  {
-    name: "linux-arm64",
-    triple: "aarch64-linux-gnu.2.28",
-    system: "linux",
-    zeromq: "linux/arm64/node/glibc-127-Release",
-  },
-  {
-    name: "linux-arm64-musl",
-    triple: "aarch64-linux-musl",
-    system: "linux",
-    zeromq: "linux/arm64/node/musl-127-Release",
-  },
-  {
-    name: "darwin-arm64",
-    triple: "aarch64-macos.11.0",
-    system: "macos",
-    zeromq: "darwin/arm64/node/libc-115-Release",
-  },
-  {
-    name: "darwin-x64",
-    triple: "x86_64-macos.11.0",
-    system: "macos",
-    zeromq: "darwin/x64/node/libc-72-Release",
-  },
-  {
-    name: "win32-x64",
-    triple: "x86_64-windows-gnu",
-    system: "windows",
-    zeromq: "win32/x64/node/msvc-72-Release",
-  },
+  { name: "linux-x64", triple: "x86_64-linux-gnu.2.28", system: "linux" },
+  { name: "linux-x64-musl", triple: "x86_64-linux-musl", system: "linux" },
+  { name: "linux-arm64", triple: "aarch64-linux-gnu.2.28", system: "linux" },
+  { name: "linux-arm64-musl", triple: "aarch64-linux-musl", system: "linux" },
+  { name: "darwin-arm64", triple: "aarch64-macos.11.0", system: "macos" },
+  { name: "darwin-x64", triple: "x86_64-macos.11.0", system: "macos" },
+  { name: "win32-x64", triple: "x86_64-windows-gnu", system: "windows" },
 ];
 
 /** For tests alone. */

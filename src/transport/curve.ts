@@ -7,7 +7,6 @@ import { HeadraceError, messageOf } from "../api/errors";
 import { Fifo } from "../util/fifo";
 import { destinationOf, HAS_UNIX_SOCKETS } from "../util/ipc-file";
 import { ownKeysOnly } from "../util/inherited-keys";
-import { findMainFile, findModule, notInstalled, requireFrom } from "../util/installed-package";
 import {
   type Connection,
   type ConnectionListener,
@@ -15,6 +14,7 @@ import {
   refusedClient,
   type Transport,
 } from "./transport";
+import { loadZeromq } from "./zeromq-package";
 import type { ClientSecurity } from "../api/client";
 import { GREETING, GREETING_BYTES, mechanismOf, OPENING_BYTES, openSocket } from "../wire/zmtp";
 
@@ -23,29 +23,6 @@ const SPARE_DESCRIPTORS = 16;
 /** One unexplained hang-up may be a broken connection. This many in a row are a refusal. */
 const HANG_UPS_TO_REFUSAL = 3;
 const HAS_NO_KEYS = "it has no security, and this client has keys";
-
-let zeromq: typeof Zeromq | undefined;
-
-/** The installed package's own copy, or else one beside a bundle. */
-function zeromqPath(): string {
-  const path = findModule("zeromq", findMainFile());
-  if (!path) throw notInstalled("A client with keys", "zeromq");
-  return path;
-}
-
-/** Loaded on first use, since only keys need it. */
-function loadZeromq(): typeof Zeromq {
-  if (zeromq) return zeromq;
-  const path = zeromqPath();
-  try {
-    return (zeromq = requireFrom()(path) as typeof Zeromq);
-  } catch (cause) {
-    const message =
-      `A client with keys needs the zeromq package, which did not load (${messageOf(cause)}). ` +
-      "Install it again, or build it for this platform with: npm rebuild zeromq";
-    throw new HeadraceError("INVALID_OPTION", message, { cause });
-  }
-}
 
 /** The most that libzmq allows in a context. A connection takes three, with its monitor's pair. */
 const MAX_SOCKETS = 65_535;

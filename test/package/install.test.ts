@@ -4,6 +4,7 @@ import { basename, dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { connect } from "headrace";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
+import { securityOptions } from "../fixtures/keys.mjs";
 import { closing, startBroker } from "../support/brokers";
 import { fixturePath, socketPath } from "../support/faults";
 import {
@@ -20,6 +21,7 @@ import {
 import { ROOT, run } from "../support/processes";
 import { describeBundlers } from "./bundlers";
 import { copyPrograms, type Installed } from "./installed";
+import { describeNextjs } from "./nextjs";
 import { describeOtherTools, installOtherTools } from "./other-tools";
 
 // The addon is compiled three times, each in a scratch folder, while other test files run.
@@ -159,6 +161,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
 
   describeBundlers(installed);
   describeOtherTools(installed);
+  describeNextjs(installed);
 
   test("a tarball's broker loads only the bundle, and the C and C++ runtimes", async () => {
     const bundle = bundleIn(projects.tarball);
@@ -236,8 +239,25 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     await output(project, [...EVALUATE, program, url]);
     expect((await closing(await connect(url)).receive("jobs")).body).toBe(1);
     expect((await attempt(project, START)).stderr).toContain(
-      `not built for ${PLATFORM}. Clients work without it. To build it, run: npm run build:addon`,
+      `This copy has it for aix-ppc64 only. The broker's addon is not built for ${PLATFORM}. ` +
+        "Clients work without it. To build it, run: npm run build:addon",
     );
+  });
+
+  test("on a platform that zeromq has no binary for, keys use the project's own zeromq", async () => {
+    const project = copyOfTarballProject("no zeromq binary");
+    const own = join(packageIn(project), "node_modules/zeromq");
+    fs.writeFileSync(join(own, "build/manifest.json"), "{}");
+    const keys = securityOptions(true);
+    const { url } = await startBroker("tcp", keys.broker);
+    const program = `import { connect } from "headrace";
+      const client = await connect(process.argv[1], ${JSON.stringify(keys.client)});
+      await client.close();`;
+    expect((await attempt(project, [...EVALUATE, program, url])).stderr).toContain(
+      `To build it for ${PLATFORM}, run: npm install zeromq@6`,
+    );
+    fs.symlinkSync(join(ROOT, "node_modules/zeromq"), join(project, "node_modules/zeromq"));
+    await output(project, [...EVALUATE, program, url]);
   });
 
   test("npm pack in a fresh clone says what to run first", async () => {
@@ -254,8 +274,12 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
   });
 
   // The slow ones go two at a time, longest first.
-  test.concurrent("when the bundle does not load, the command in the error mends it", async () => {
-    const project = copyOfTarballProject("broken bundle");
+  test.concurrent("the command in the error mends a broken bundle, also after a move", async () => {
+    const before = copyOfTarballProject("before the move");
+    const configure = ["scripts/configure.sh", "build/addon", "-DHEADRACE_NODE_HEADERS=."];
+    await output(packageIn(before), ["bash", ...configure], unoptimised);
+    const project = join(scratch, "broken bundle");
+    fs.renameSync(before, project);
     fs.rmSync(join(bundleIn(project), "lib"), { recursive: true });
     const { stderr } = await attempt(project, START);
     const message = /^Error: .*did not load \(libzmq.*To build it, run: (.*)$/m;

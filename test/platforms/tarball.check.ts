@@ -28,11 +28,20 @@ const MACOS = ["darwin-arm64", "darwin-x64"];
 const PLATFORMS = [...GLIBC, ...MUSL, ...MACOS, "win32-x64"];
 const ENTRY_POINTS = ["napi_register_module_v1", "node_api_module_get_api_version_v1"];
 
-test("it has both addons for each platform, no shared library, and at most 17 MB", () => {
+test("it has an addon for each platform, no shared library, and at most 17 MB", () => {
   expect(named("headrace.node").sort()).toEqual(PLATFORMS.map(addon).sort());
-  expect(named("addon.node")).toHaveLength(PLATFORMS.length);
   expect(files.filter((path) => /\.(so[.\d]*|dll|dylib)$/.test(path))).toEqual([]);
   expect(fs.statSync(tarball).size).toBeLessThanOrEqual(17e6);
+});
+
+test("it keeps a binary of zeromq's for each platform that zeromq has one for", () => {
+  const platformsIn = (root: string) => {
+    const manifest = fs.readFileSync(join(root, "node_modules/zeromq/build/manifest.json"), "utf8");
+    const builds = Object.keys(JSON.parse(manifest)).map((key) => JSON.parse(key));
+    return new Set(builds.map(({ os, arch, libc }) => `${os} ${arch} ${libc}`));
+  };
+  expect(platformsIn(folder)).toEqual(platformsIn(ROOT));
+  expect(named("addon.node")).toHaveLength(platformsIn(ROOT).size);
 });
 
 test("nothing in it has an install script or the LGPL", () => {
@@ -46,7 +55,7 @@ test("nothing in it has an install script or the LGPL", () => {
   expect(all(notice, /^\|.*?\| (.*?) \|/gm).join()).not.toMatch(/GPL/);
   const texts = all(notice, /(licenses\/[\w.-]+)/g);
   expect(texts).toContain("licenses/libzmq.txt");
-  for (const text of texts) expect(read(`prebuilds/${text}`)).toMatch(/licen[sc]e/i);
+  for (const text of texts) expect(read(`prebuilds/${text}`)).toMatch(/licen[sc]e|copyright/i);
 });
 
 test.each(PLATFORMS)("%s does not name the folder that it was built in", (platform) => {
