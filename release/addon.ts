@@ -11,6 +11,7 @@ import { codeOf, type Target, TARGETS } from "./targets";
 import { defines, filesIn, folderOf, INCLUDE, joinFiles, type Unit } from "./units";
 
 const NATIVE = join(ROOT, "native");
+const WINDOWS_FIXTURES = join(ROOT, "test/platforms/fixtures");
 const NODE_HEADERS = join(ROOT, "node_modules/node-api-headers");
 
 /** CMakeLists.txt makes the same choice. */
@@ -98,7 +99,7 @@ export async function buildAddon(target: Target): Promise<void> {
 
 /** The headers that zig would use, since clang-tidy does not know where they are. */
 async function tidyCommand(target: Target): Promise<string[]> {
-  const file = osUnitFile(target);
+  const fixtures = target.system === "windows" ? filesIn(WINDOWS_FIXTURES, /\.cpp$/) : [];
   const probe = [ZIG, "c++", "-target", target.triple, "-E", "-v", "-x", "c++", "/dev/null"];
   const { stderr } = await promisify(execFile)(probe[0]!, probe.slice(1));
   const folders = stderr.match(/(?<=^ )\/\S+$/gm)!;
@@ -107,7 +108,14 @@ async function tidyCommand(target: Target): Promise<string[]> {
     ...folders.flatMap((folder) => ["-isystem", folder]),
     ...stderr.match(/(?<= -D )_\S+/g)!.map((macro) => `-D${macro}`),
   ];
-  return [join(WORK, "venv/bin/clang-tidy"), "--quiet", file, "--", ...flags];
+  return [
+    join(WORK, "venv/bin/clang-tidy"),
+    "--quiet",
+    osUnitFile(target),
+    ...fixtures,
+    "--",
+    ...flags,
+  ];
 }
 
 /** Compiles the project's own code for every target, and lints what Linux's tools cannot read. */

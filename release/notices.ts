@@ -97,6 +97,8 @@ https://crates.io, and each is a tar.gz file that holds the library's whole sour
 | Part | Licence | Text | Source |
 | ---- | ------- | ---- | ------ |
 ${rows.join("")}
+MinGW-w64's text also covers files under the LGPL, which zig leaves out and no addon holds.
+
 The packages in ../node_modules keep their own licences. Their install scripts are removed, and so
 are the binaries and build tools that these platforms do not use.
 `,

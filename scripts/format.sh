@@ -8,4 +8,4 @@ node scripts/doc-tables.mjs
 prettier --write --log-level warn .
 build/venv/bin/ruff check --quiet --select I --fix .
 build/venv/bin/ruff format --quiet .
-find native bench \( -name '*.cpp' -o -name '*.h' \) -exec clang-format -i {} +
+find native bench test/platforms \( -name '*.cpp' -o -name '*.h' \) -exec clang-format -i {} +

@@ -42,9 +42,7 @@ if grep -rnE '\bop_?(\.|->)(amount|extra|number|mode|id|ms)\(|command_?\.(other|
   exit 1
 fi
 
-directories=(native)
-if [[ -d bench ]]; then directories+=(bench); fi
-find "${directories[@]}" -name node_modules -prune -o -name build -prune -o \
+find native bench test/platforms -name node_modules -prune -o -name build -prune -o \
   \( -name '*.cpp' -o -name '*.h' \) -print0 | xargs -0 clang-format --dry-run --Werror
 
 out=build/lint

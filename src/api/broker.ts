@@ -182,8 +182,9 @@ export interface ClusterOptions {
 /** The options of `Broker.start`. They are fixed once it has started. */
 export interface BrokerOptions {
   /**
-   * One address or several: `tcp://host:port`, `tcp://[::1]:port` or `ipc://path`, which is a Unix socket.
-   * Port 0 picks a free port. With no address, only clients from `broker.connect()` can connect.
+   * One address or several: `tcp://host:port`, `tcp://[::1]:port` or `ipc://path`, which is a Unix socket,
+   * or on Windows leads to a named pipe. Port 0 picks a free port. With no address, only clients from
+   * `broker.connect()` can connect.
    */
   listen?: string | readonly string[];
   /** A folder for the broker's files. With it, named channels outlast the process. See docs/durability.md. */
@@ -277,7 +278,7 @@ export interface BrokerOptions {
    */
   insecure?: boolean;
   /**
-   * The file permissions of Unix sockets.
+   * The file permissions of Unix sockets. On Windows, one that admits other users is refused.
    * @defaultValue `0o600`
    */
   ipcMode?: number;

@@ -8,6 +8,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { bodiesIn } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
+import { IS_WINDOWS } from "../support/platform";
 import { freePorts } from "../support/ports";
 import { runNode } from "../support/processes";
 
@@ -38,6 +39,9 @@ async function startCluster(env: NodeJS.ProcessEnv): Promise<Manager> {
 }
 
 async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
+  // On Windows every PM2 has this one pipe, whatever its PM2_HOME.
+  if (IS_WINDOWS && existsSync(String.raw`\\.\pipe\rpc.sock`))
+    throw new Error("PM2 is running, and this test would stop it.");
   const env = {
     ...workerEnv,
     PM2_HOME: `${workerEnv.SHARED_FOLDER}/pm2`,
@@ -50,7 +54,8 @@ async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
   onTestFinished(async () => void (await pm2("kill")));
   // On a busy machine, a worker may need longer to start and to close than PM2 gives by default.
   const patience = ["--wait-ready", "--listen-timeout", "30000", "--kill-timeout", "30000"];
-  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...patience);
+  const stopping = IS_WINDOWS ? ["--shutdown-with-message"] : [];
+  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...patience, ...stopping);
   // PM2 does not reload a worker that is still launching, but stops it and starts it. If that worker
   // ends before it is ready, PM2 takes it for a crash and starts it too, and the reload fails.
   const replaced = (killed: number) =>
