@@ -1,7 +1,7 @@
 // Cross-compiles the addon with zig, whose own cache skips each file that has not changed.
 import { execFile } from "node:child_process";
 import * as fs from "node:fs";
-import { join, relative } from "node:path";
+import { join, relative, resolve } from "node:path";
 import { promisify } from "node:util";
 import { ROOT, run, runAll, say, WORK, writeText, ZIG } from "./commands";
 import { LIBRARY_FLAGS, libraryUnits, writeLibraryHeaders } from "./libraries";
@@ -102,7 +102,8 @@ async function tidyCommand(target: Target): Promise<string[]> {
   const fixtures = target.system === "windows" ? filesIn(WINDOWS_FIXTURES, /\.cpp$/) : [];
   const probe = [ZIG, "c++", "-target", target.triple, "-E", "-v", "-x", "c++", "/dev/null"];
   const { stderr } = await promisify(execFile)(probe[0]!, probe.slice(1));
-  const folders = stderr.match(/(?<=^ )\/\S+$/gm)!;
+  const [, list] = /<\.\.\.> search starts here:\n(.*)\nEnd of search/s.exec(stderr)!;
+  const folders = list!.split("\n").map((folder) => resolve(folder.trim()));
   const flags = [
     ...[`--target=${/^Target: (.*)/m.exec(stderr)![1]}`, "-nostdinc", ...ownFlags(target)],
     ...folders.flatMap((folder) => ["-isystem", folder]),

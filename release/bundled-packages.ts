@@ -79,6 +79,18 @@ function trimZeromq(build: string): void {
   fs.writeFileSync(join(build, "manifest.json"), JSON.stringify(Object.fromEntries(kept)));
 }
 
+/** zeromq finds its binary with this package, and needs the rest of it only to compile one. */
+function trimLoader(build: string): void {
+  keepOnly(build, ["loader.js"]);
+  const file = join(build, "loader.js");
+  // That file is missing on other systems with musl, and Alpine can run a Node for glibc.
+  const alpineTest = /\w+\.existsSync\("\/etc\/alpine-release"\)/;
+  const code = fs.readFileSync(file, "utf8");
+  if (!alpineTest.test(code)) throw new Error("cmake-ts has changed how it tells musl.");
+  const ownTest = 'require("../../../dist/util/platform.js").usesMusl()';
+  fs.writeFileSync(file, code.replace(alpineTest, ownTest));
+}
+
 export async function addBundledPackages(stage: string): Promise<void> {
   const lock = readJson<{ packages: Record<string, Locked> }>(join(ROOT, "package-lock.json"));
   for (const [path, locked] of Object.entries(lock.packages)) {
@@ -89,6 +101,5 @@ export async function addBundledPackages(stage: string): Promise<void> {
     removeScripts(target);
   }
   trimZeromq(join(stage, "node_modules/zeromq/build"));
-  // zeromq finds its binary with this, and needs the rest only to compile one.
-  keepOnly(join(stage, "node_modules/cmake-ts/build"), ["loader.js"]);
+  trimLoader(join(stage, "node_modules/cmake-ts/build"));
 }

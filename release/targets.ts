@@ -1,5 +1,5 @@
 export interface Target {
-  /** Its folder in `prebuilds`, as src/broker/platform.ts names it. */
+  /** Its folder in `prebuilds`, as src/util/platform.ts names it. */
   name: string;
   /** What zig calls it, with the oldest C library or system that it runs on. */
   triple: string;

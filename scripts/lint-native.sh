@@ -28,7 +28,7 @@ if [[ $(printf '%s\n' native/*/ | wc -l) -ne ${#folders[@]} ]]; then
 fi
 
 # Standard C++ headers have no ".h", so any other is a system's or one of these libraries'.
-libraries='flatbuffers/.*|gtest/.*|napi|sodium|sqlite3|zmq'
+libraries='flatbuffers/.*|fuzzer/.*|gtest/.*|napi|sodium|sqlite3|zmq'
 if grep -rnE '^ *# *(if|elif|include <.*\.h>|include "os/(posix|win32|windows|linux))' native --exclude-dir=os |
   grep -vE "#include <($libraries)\.h>"; then
   echo "Only native/os may have a system's header or an #if." >&2

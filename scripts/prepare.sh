@@ -13,7 +13,7 @@ if [ ! -x node_modules/.bin/tsc ]; then
 fi
 
 addon=build/addon/Release/headrace.node
-prebuild_folder() { node -p '"prebuilds/" + require("./dist/broker/platform").platformName()'; }
+prebuild_folder() { node -p '"prebuilds/" + require("./dist/util/platform").platformName()'; }
 rm -rf prebuilds
 
 case "${npm_command:-}" in

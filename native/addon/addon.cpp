@@ -42,7 +42,10 @@ void end(Host& host) {
 }
 
 Napi::Error startError(Napi::Env env, const std::exception& cause) {
-  Napi::Error error = Napi::Error::New(env, cause.what());
+  std::string text = cause.what();
+  // Windows ends its texts with one, and these go inside sentences.
+  if (text.ends_with('.')) text.pop_back();
+  Napi::Error error = Napi::Error::New(env, text);
   if (const auto* system = dynamic_cast<const std::system_error*>(&cause)) {
     // By Node's names, since each system numbers them differently.
     if (system->code() == std::errc::address_in_use) error.Set("code", "EADDRINUSE");

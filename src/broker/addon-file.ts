@@ -4,7 +4,7 @@ import { createRequire } from "node:module";
 import { dirname, join, resolve } from "node:path";
 import { messageOf } from "../api/errors";
 import { requireSpareDescriptors } from "../util/descriptors";
-import { platformName } from "./platform";
+import { platformName } from "../util/platform";
 
 // File tracers copy whatever is joined to `__dirname`. All of `prebuilds` is wanted, since an
 // application may be built on one platform and run on another. The whole package is not.

@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { z } from "zod";
 import { clusterOptions, NOT_FOR_CLUSTER_CHANNELS } from "../cluster/options";
 import { HAS_UNIX_SOCKETS } from "../util/ipc-file";
@@ -113,6 +114,11 @@ export const brokerOptions = optionsObject({
     .string()
     .min(1, "expected the path of a folder")
     .refine((path) => !path.includes("\0"), "expected a path without a zero byte")
+    // Some of Windows' calls drop the dot, and others keep it.
+    .refine(
+      (path) => process.platform !== "win32" || !/[^\\]\.(\\|$)/.test(resolve(path)),
+      "expected a path in which no folder's name ends with a dot",
+    )
     .optional(),
   sync: z.enum(["always", "periodic"]).optional(),
   // Its default depends on the channel.

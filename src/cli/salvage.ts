@@ -1,5 +1,5 @@
 import * as fs from "node:fs";
-import { basename, dirname, join, resolve, sep, toNamespacedPath } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { messageOf } from "../api/errors";
 import { loadAddon, type SalvageReport } from "../broker/native";
 import { storageFailure } from "../broker/storage";
@@ -12,18 +12,22 @@ const FILES = ["headrace.db", "headrace.db-commit"];
 /** A broker also refuses a folder in which an interrupted salvage has left this. */
 const WORK_FOLDER = "unfinished-salvage";
 
-/** Follows links in as much of the path as exists. */
-function realPath(path: string): string {
-  if (fs.existsSync(path)) return fs.realpathSync.native(toNamespacedPath(path));
-  // On Windows even a root can be missing.
-  return dirname(path) === path ? path : join(realPath(dirname(path)), basename(path));
+/** By identity, since a folder has many names: through links, and on some systems in any case. */
+function liesIn(path: string, folder: fs.BigIntStats): boolean {
+  let real = path;
+  if (fs.existsSync(path)) {
+    real = fs.realpathSync(path);
+    const { dev, ino } = fs.statSync(real, { bigint: true });
+    if (dev === folder.dev && ino === folder.ino) return true;
+  }
+  return dirname(real) !== real && liesIn(dirname(real), folder);
 }
 
 function checkFolders(from: string, to: string): void {
   if (![...FILES, "headrace.db-wal"].some((name) => fs.existsSync(join(from, name)))) {
     throw new InputError(`${quote(from)} is no data directory, or cannot be read.`);
   }
-  if ((realPath(to) + sep).startsWith(realPath(from) + sep)) {
+  if (liesIn(to, fs.statSync(from, { bigint: true }))) {
     throw new InputError(`${quote(to)} must lie outside ${quote(from)}, which is not to change.`);
   }
   if (!fs.existsSync(to)) return;

@@ -2,6 +2,7 @@ import { dirname, join } from "node:path";
 import type * as Zeromq from "zeromq";
 import { HeadraceError, messageOf } from "../api/errors";
 import { findMainFile, findModule, notInstalled, requireFrom } from "../util/installed-package";
+import { platformName } from "../util/platform";
 
 let zeromq: typeof Zeromq | undefined;
 
@@ -31,6 +32,6 @@ export function loadZeromq(): typeof Zeromq {
   const [reason] = messageOf(cause).split("\n");
   const message =
     `A client with keys needs the zeromq package, which did not load (${reason}). ` +
-    `To build it for ${process.platform}-${process.arch}, run: npm install zeromq@6`;
+    `To build it for ${platformName()}, with CMake and a C++ compiler, run: npm install zeromq@6`;
   throw new HeadraceError("INVALID_OPTION", message, { cause });
 }

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { headrace, scratchFile } from "../support/cli";
 import { bodiesIn, fingerprint, newDataDir, open, runHost } from "../support/durability";
 import { expectError } from "../support/messages";
-import { IS_WINDOWS } from "../support/platform";
+import { IN_WINE, IS_WINDOWS } from "../support/platform";
 
 /** A marker of format 2, with a good checksum. */
 const NEWER_MARKER = "686561647261636502000000000000000100000000000000c30acdc9514de362";
@@ -28,8 +28,9 @@ test.skipIf(IS_WINDOWS)("the folder and its files are private", async () => {
 test("a second broker in the process is refused, under any name for the folder", async () => {
   const dataDir = newDataDir();
   const { broker, client } = await open(dataDir);
-  const link = scratchFile("link");
-  fs.symlinkSync(dataDir, link, "junction");
+  // Wine has no links.
+  const link = IN_WINE ? dataDir.toUpperCase() : scratchFile("link");
+  if (!IN_WINE) fs.symlinkSync(dataDir, link, "junction");
   for (const path of [dataDir, link]) await expectError(open(path), "STORAGE_IN_USE", path);
   await client.send("jobs", 1);
   await broker.close();

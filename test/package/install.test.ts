@@ -254,7 +254,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
       const client = await connect(process.argv[1], ${JSON.stringify(keys.client)});
       await client.close();`;
     expect((await attempt(project, [...EVALUATE, program, url])).stderr).toContain(
-      `To build it for ${PLATFORM}, run: npm install zeromq@6`,
+      `To build it for ${PLATFORM}, with CMake and a C++ compiler, run: npm install zeromq@6`,
     );
     fs.symlinkSync(join(ROOT, "node_modules/zeromq"), join(project, "node_modules/zeromq"));
     await output(project, [...EVALUATE, program, url]);

@@ -8,7 +8,12 @@ const launcher = (name) => join(ROOT, "build/machines", name, "node");
 
 function linux(name, cpu, libc) {
   const preload = JSON.stringify(join(ROOT, "test/platforms/fixtures/emulated.cjs"));
-  const env = { EMULATED_NODE: launcher(name), NODE_OPTIONS: `--require ${preload}` };
+  const env = {
+    EMULATED_NODE: launcher(name),
+    NODE_OPTIONS: `--require ${preload}`,
+    // Under qemu, Node takes seconds to start.
+    SLOWDOWN: cpu === "arm64" ? "10" : "1",
+  };
   return { name, node: launcher(name), env, npm: [`--cpu=${cpu}`, `--libc=${libc}`] };
 }
 

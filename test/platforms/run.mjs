@@ -12,7 +12,8 @@ import { join, resolve } from "node:path";
 import { MACHINES, MACOS_ON_LINUX, ROOT, THIS_MACHINE } from "./machines.mjs";
 
 const SUITES = ["test/client/", "test/durability/", "test/shared/", "test/platforms/"];
-const TEST_TOOLS = ["vitest", "vite", "fast-check", "pm2"];
+const PEERS = ["@nats-io/jetstream", "@nats-io/transport-node", "socket.io-adapter"];
+const TEST_TOOLS = ["vitest", "vite", "fast-check", "pm2", ...PEERS];
 const PATIENCE_MS = 3_600_000;
 
 const lock = JSON.parse(fs.readFileSync(join(ROOT, "package-lock.json"), "utf8"));

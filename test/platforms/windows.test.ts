@@ -56,7 +56,8 @@ describe.runIf(IS_WINDOWS)("on Windows", () => {
       [{ listen: url, ipcMode: 0o660 }, "only the broker's own user"],
       [{ listen: String.raw`ipc://\\.\pipe\mine` }, "names the pipe itself"],
       [{ zeromq: [{ socket: "pull", name: "jobs", bind: url }] }, "Use a tcp:// address"],
-      [{ dataDir: "Q:\\data" }, "cannot be used"],
+      [{ dataDir: "Q:\\data" }, /cannot be used: .*\w\. It must/],
+      [{ dataDir: `${newDataDir()}.` }, "ends with a dot"],
     ] as const)
       await expectError(Broker.start(options as never), "INVALID_OPTION", text);
   });

@@ -1,5 +1,7 @@
 import { execFile } from "node:child_process";
+import { once } from "node:events";
 import { existsSync, readFileSync } from "node:fs";
+import { get } from "node:http";
 import { createRequire } from "node:module";
 import { dirname } from "node:path";
 import { promisify } from "node:util";
@@ -90,7 +92,10 @@ test.each([
 
   for (let round = 0; round < 3; round++) {
     const host = await eventually(async () => {
-      expect((await fetch(`http://127.0.0.1:${port}/metrics`)).status).toBe(200);
+      // Not `fetch`, which sets a socket option that wine lacks.
+      const request = get(`http://127.0.0.1:${port}/metrics`, { agent: false });
+      const [response] = await once(request, "response");
+      expect(response.resume().statusCode).toBe(200);
       const pid = Number(logged("hosts").at(-1));
       // It throws while the last host in the log is one that has ended.
       process.kill(pid, 0);

@@ -23,7 +23,7 @@ export async function startBroker(transport: TransportName = "tcp", options: Bro
 
 /** Waits for a condition, and fails with the last failure of `check` if it never comes. */
 export function eventually<Result>(check: () => Result | Promise<Result>, timeout = 30_000) {
-  return vi.waitFor(check, { timeout, interval: 10 });
+  return vi.waitFor(check, { timeout: timeout * Number(process.env.SLOWDOWN ?? 1), interval: 10 });
 }
 
 export async function expectCountersToAddUp(source: Pick<Broker, "stats">) {

@@ -1,11 +1,13 @@
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 
 /** By what this process has loaded, since a machine can have both C libraries. */
-function usesMusl(): boolean {
+export function usesMusl(): boolean {
   try {
     return !/\/libc(\.so\.6|-[\d.]+\.so)/.test(readFileSync("/proc/self/maps", "latin1"));
   } catch {
-    return existsSync("/etc/alpine-release");
+    // Slower, but it reads no file, which Node's permission model may forbid.
+    const { header } = process.report.getReport() as { header: { glibcVersionRuntime?: string } };
+    return header.glibcVersionRuntime === undefined;
   }
 }
 
