@@ -109,14 +109,9 @@ async function tidyCommand(target: Target): Promise<string[]> {
     ...folders.flatMap((folder) => ["-isystem", folder]),
     ...stderr.match(/(?<= -D )_\S+/g)!.map((macro) => `-D${macro}`),
   ];
-  return [
-    join(WORK, "venv/bin/clang-tidy"),
-    "--quiet",
-    osUnitFile(target),
-    ...fixtures,
-    "--",
-    ...flags,
-  ];
+  // This version ignores the filter in .clang-tidy, and would report on no included source.
+  const tidy = [join(WORK, "venv/bin/clang-tidy"), "--quiet", "--header-filter=native/os/"];
+  return [...tidy, osUnitFile(target), ...fixtures, "--", ...flags];
 }
 
 /** Compiles the project's own code for every target, and lints what Linux's tools cannot read. */

@@ -119,7 +119,8 @@ std::error_code pollAll(std::span<pollfd> entries, int timeout_ms) {
 void awaitRoom(std::span<const int> sockets, int timeout_ms) {
   std::vector<pollfd> entries;
   for (const int socket : sockets) entries.push_back(pollEntry(socket, POLLOUT));
-  pollAll(entries, timeout_ms);
+  // After a failure the caller only tries its sends sooner.
+  std::ignore = pollAll(entries, timeout_ms);
 }
 
 WakePipe openWakePipe() {

@@ -5,6 +5,7 @@
 #include <ws2tcpip.h>
 
 #include <array>
+#include <tuple>
 #include <vector>
 
 #include "os/process.h"
@@ -272,7 +273,8 @@ std::error_code pollAll(std::span<pollfd> entries, int timeout_ms) {
 void awaitRoom(std::span<const int> sockets, int timeout_ms) {
   std::vector<pollfd> entries;
   for (const int socket : sockets) entries.push_back(pollEntry(socket, POLLOUT));
-  pollAll(entries, timeout_ms);
+  // After a failure the caller only tries its sends sooner.
+  std::ignore = pollAll(entries, timeout_ms);
 }
 
 // Only sockets can be polled.
@@ -286,6 +288,7 @@ void writeByte(const WakePipe& pipe) { send(pipe.writer.get(), "", 1, 0); }
 
 void readByte(const WakePipe& pipe) {
   char byte = 0;
+  // NOLINTNEXTLINE(clang-analyzer-unix.BlockInCriticalSection): the reader never blocks.
   recv(pipe.reader.get(), &byte, 1, 0);
 }
 

@@ -31,7 +31,8 @@ test("a second broker in the process is refused, under any name for the folder",
   // Wine has no links.
   const link = IN_WINE ? dataDir.toUpperCase() : scratchFile("link");
   if (!IN_WINE) fs.symlinkSync(dataDir, link, "junction");
-  for (const path of [dataDir, link]) await expectError(open(path), "STORAGE_IN_USE", path);
+  for (const path of [dataDir, link])
+    await expectError(open(path), "STORAGE_IN_USE", JSON.stringify(path));
   await client.send("jobs", 1);
   await broker.close();
   expect(await bodiesIn((await open(link)).client, "jobs")).toEqual([1]);

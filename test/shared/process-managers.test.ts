@@ -1,6 +1,6 @@
 import { execFile } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { get } from "node:http";
 import { createRequire } from "node:module";
 import { dirname } from "node:path";
@@ -35,7 +35,9 @@ async function startCluster(env: NodeJS.ProcessEnv): Promise<Manager> {
     },
     async stop() {
       primary.child.stdin.end();
-      expect(await primary.exited).toMatchObject({ code: 0, stderr: "" });
+      const { code, stderr } = await primary.exited;
+      // A load that takes over a second shows its progress.
+      expect([code, stderr.replace(/^headrace: load(ing|ed) .*\n/gm, "")]).toEqual([0, ""]);
     },
   };
 }
@@ -78,10 +80,10 @@ test.each([
 ])("under %s, reloads and kill -9 lose no job and queue none twice", async (_name, start) => {
   const folder = dirname(socketPath());
   const [port] = await freePorts(1);
-  const logged = (name: string) => {
-    const path = `${folder}/${name}.log`;
-    return existsSync(path) ? readFileSync(path, "utf8").split("\n").slice(0, -1) : [];
-  };
+  const logged = (name: string) =>
+    readdirSync(folder)
+      .filter((file) => file.startsWith(`${name}.`))
+      .flatMap((file) => readFileSync(`${folder}/${file}`, "utf8").split("\n").slice(0, -1));
   const grows = (name: string, by: number) => {
     const wanted = logged(name).length + by;
     return eventually(() => expect(logged(name).length).toBeGreaterThanOrEqual(wanted));
