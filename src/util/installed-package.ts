@@ -61,7 +61,9 @@ export function notInstalled(user: string, name: string): HeadraceError {
 
 /** The installed package's folder. `user` names what needs it, for the error. */
 export function packageRoot(user: string): string {
-  // Not by the main file, which a traced copy of `headrace/client` lacks.
+  const main = findMainFile();
+  if (main) return dirname(dirname(main));
+  // A traced copy of `headrace/client` has no main file.
   const manifest = findModule("headrace/package.json");
   if (!manifest) throw notInstalled(user, "headrace");
   return dirname(manifest);
