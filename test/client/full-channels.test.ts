@@ -147,11 +147,16 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
 
   test("a subscriber that stops reading holds a few messages, and the others get the rest", async () => {
     const { a, b, client } = await startPair(transport);
+    // The first gives its messages back after a while, and the second keeps them.
     await (await client()).subscribe("jobs");
-    const bodies = await collect(b, "jobs");
+    await (await client()).subscribe("jobs", { prefetch: 4 });
+    const bodies = (await collect(b, "jobs")) as number[];
     await sendAll(a, "jobs", range(20_000));
     await statsReach(a, { queued: 0, inFlight: 4, consumed: 19_996 });
     expect(bodies).toHaveLength(19_996);
+    let highest = -1;
+    const givenBack = bodies.filter((body) => body < (highest = Math.max(highest, body)));
+    expect(givenBack.length).toBeLessThanOrEqual(4);
   });
 
   test("the first matching rule applies, and dropOldest keeps the latest", async () => {
