@@ -277,10 +277,10 @@ void awaitRoom(std::span<const int> sockets, int timeout_ms) {
   std::ignore = pollAll(entries, timeout_ms);
 }
 
-// Only sockets can be polled.
+// Only sockets can be polled. The writer blocks, which it never does for long with so few bytes:
+// under wine a send that may not block fails while another thread's is ending, and wakes nobody.
 WakePipe openWakePipe() {
   auto [reader, writer] = openSocketPair();
-  makeNonBlocking(writer);
   return {std::move(reader), std::move(writer)};
 }
 

@@ -5,9 +5,9 @@ import { Broker, connect } from "headrace";
 import { describe, expect, test } from "vitest";
 import { destinationOf } from "#internal/util/ipc-file";
 import { closing, startBroker } from "../support/brokers";
-import { newDataDir, open } from "../support/durability";
+import { newDataDir, open, runHost } from "../support/durability";
 import { socketPath } from "../support/faults";
-import { expectError } from "../support/messages";
+import { expectError, range } from "../support/messages";
 import { IN_WINE, IS_WINDOWS } from "../support/platform";
 import { run } from "../support/processes";
 
@@ -60,6 +60,13 @@ describe.runIf(IS_WINDOWS)("on Windows", () => {
       [{ dataDir: `${newDataDir()}.` }, "ends with a dot"],
     ] as const)
       await expectError(Broker.start(options as never), "INVALID_OPTION", text);
+  });
+
+  test("brokers that their host and their storage wake at once go on confirming", async () => {
+    // Several, so that threads are interrupted in the middle of a call.
+    const hosts = range(4).map(() => runHost("produce", { dataDir: newDataDir() }, 0));
+    await Promise.all(hosts.map((host) => host.printed(/^50000$/m)));
+    for (const host of hosts) expect(host.output.stderr).toBe("");
   });
 
   test("the addon loads in a Node that has another name", async () => {
