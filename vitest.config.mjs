@@ -1,6 +1,6 @@
 import { defineConfig } from "vitest/config";
 
-// test/platforms/machines.mjs sets this for an emulated machine.
+// test/platforms/machines.mjs sets this for an emulated processor.
 const slowdown = Number(process.env.SLOWDOWN ?? 1);
 
 export default defineConfig({

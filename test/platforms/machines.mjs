@@ -32,11 +32,7 @@ export const MACHINES = [
   {
     name: "win32-x64",
     node: launcher("win32-x64"),
-    env: {
-      ACCESS_LIST: join(ROOT, "build/machines/win32-x64/bin/access-list.exe"),
-      IN_WINE: "1",
-      SLOWDOWN: "3",
-    },
+    env: { ACCESS_LIST: join(ROOT, "build/machines/win32-x64/bin/access-list.exe"), IN_WINE: "1" },
     npm: ["--os=win32", "--cpu=x64"],
   },
   linux("linux-arm64", "arm64", "glibc"),

@@ -65,7 +65,9 @@ describe.runIf(IS_WINDOWS)("on Windows", () => {
   test("brokers that their host and their storage wake at once go on confirming", async () => {
     // Several, so that threads are interrupted in the middle of a call.
     const hosts = range(4).map(() => runHost("produce", { dataDir: newDataDir() }, 0));
-    await Promise.all(hosts.map((host) => host.printed(/^50000$/m)));
+    // In steps, since each wait's limit is for a hang.
+    for (let confirmed = 10_000; confirmed <= 50_000; confirmed += 10_000)
+      await Promise.all(hosts.map((host) => host.printed(RegExp(`^${confirmed}$`, "m"))));
     for (const host of hosts) expect(host.output.stderr).toBe("");
   });
 
