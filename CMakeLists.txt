@@ -43,7 +43,7 @@ add_custom_command(
   COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${SCHEMAS}
   DEPENDS ${SCHEMAS})
 
-file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp)
+file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp native/core/*/*.cpp)
 list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|os|test)/[^/]+$")
 if(WIN32)
   message(FATAL_ERROR "The addon for Windows is cross-compiled: run `npm run release` on Linux or in WSL.")

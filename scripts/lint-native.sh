@@ -13,7 +13,8 @@ if [[ $OSTYPE == darwin* ]]; then
 fi
 
 # Each folder may include only itself and those before it.
-folders=(os core wire link cluster protocol net storage server addon test)
+folders=(os core/{values,containers,memory,model,operations} wire link cluster protocol net storage
+  server addon test)
 allowed=
 for folder in "${folders[@]}"; do
   allowed+="${allowed:+|}$folder"
@@ -22,7 +23,7 @@ for folder in "${folders[@]}"; do
     exit 1
   fi
 done
-if [[ $(printf '%s\n' native/*/ | wc -l) -ne ${#folders[@]} ]]; then
+if [[ $(printf '%s\n' native/*/ native/core/*/ | grep -cvx native/core/) -ne ${#folders[@]} ]]; then
   echo "Give every folder of native/ its place in the order in $0." >&2
   exit 1
 fi
@@ -65,7 +66,7 @@ for folder in "${folders[@]}"; do
     addon | test) ;;
     # The release's check lints the files for other systems.
     os) upper_sources+=(native/os/{posix,"$system"}*.cpp) ;;
-    core | wire | link | cluster | protocol) lower_sources+=("native/$folder"/*.cpp) ;;
+    core/* | wire | link | cluster | protocol) lower_sources+=("native/$folder"/*.cpp) ;;
     *) upper_sources+=("native/$folder"/*.cpp) ;;
   esac
 done

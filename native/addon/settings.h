@@ -3,7 +3,7 @@
 #include <napi.h>
 
 #include "cluster/config.h"
-#include "core/config.h"
+#include "core/values/config.h"
 #include "net/router.h"
 #include "storage/storage.h"
 

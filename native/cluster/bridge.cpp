@@ -5,10 +5,10 @@
 #include <utility>
 
 #include "cluster/bridge_ops.h"
-#include "core/channels.h"
-#include "core/groups.h"
-#include "core/identities.h"
-#include "core/sending.h"
+#include "core/operations/channels.h"
+#include "core/operations/groups.h"
+#include "core/operations/identities.h"
+#include "core/operations/sending.h"
 
 namespace headrace {
 namespace {

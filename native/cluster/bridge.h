@@ -10,7 +10,7 @@
 #include "cluster/config.h"
 #include "cluster/group_copies.h"
 #include "cluster/routing.h"
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
 

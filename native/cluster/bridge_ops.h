@@ -6,7 +6,7 @@
 #include <string_view>
 
 #include "bridge_generated.h"
-#include "core/interest.h"
+#include "core/model/interest.h"
 #include "wire/ops.h"
 
 // Readers and constructors, as in wire/ops.h, for the ops between a broker and its cluster bridge.

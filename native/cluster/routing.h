@@ -4,7 +4,7 @@
 #include <string_view>
 
 #include "cluster/config.h"
-#include "core/core.h"
+#include "core/model/core.h"
 #include "wire/batch_reader.h"
 
 // Decides where a clustered broker applies an op. It changes nothing.

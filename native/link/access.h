@@ -5,7 +5,7 @@
 #include <string_view>
 #include <vector>
 
-#include "core/names.h"
+#include "core/values/names.h"
 
 namespace headrace {
 

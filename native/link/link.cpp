@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <utility>
 
-#include "core/clients.h"
-#include "core/dispatch.h"
+#include "core/operations/clients.h"
+#include "core/operations/dispatch.h"
 #include "wire/ops.h"
 
 namespace headrace {

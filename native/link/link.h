@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/long_op.h"
 #include "link/network.h"
 #include "wire/batch_writer.h"

@@ -2,7 +2,7 @@
 
 #include <chrono>
 
-#include "core/millis.h"
+#include "core/values/millis.h"
 
 namespace headrace {
 

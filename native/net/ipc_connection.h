@@ -5,8 +5,8 @@
 #include <string>
 #include <string_view>
 
-#include "core/list.h"
-#include "core/millis.h"
+#include "core/containers/list.h"
+#include "core/values/millis.h"
 #include "net/send_queue.h"
 #include "net/zmtp.h"
 #include "os/poller.h"

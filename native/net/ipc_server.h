@@ -7,7 +7,7 @@
 #include <string_view>
 #include <unordered_map>
 
-#include "core/list.h"
+#include "core/containers/list.h"
 #include "link/network.h"
 #include "net/ipc_connection.h"
 #include "net/listening.h"

@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "core/config.h"
+#include "core/values/config.h"
 #include "link/access.h"
 #include "os/ipc_listener.h"
 

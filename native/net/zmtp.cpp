@@ -7,7 +7,7 @@
 #include <string_view>
 #include <utility>
 
-#include "core/config.h"
+#include "core/values/config.h"
 
 namespace headrace::zmtp {
 namespace {

@@ -6,8 +6,8 @@
 #include <string_view>
 #include <utility>
 
-#include "core/channels.h"
-#include "core/durability.h"
+#include "core/operations/channels.h"
+#include "core/operations/durability.h"
 #include "link/link.h"
 
 namespace headrace {

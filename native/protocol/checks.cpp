@@ -3,7 +3,7 @@
 #include <string>
 #include <tuple>
 
-#include "core/channels.h"
+#include "core/operations/channels.h"
 #include "wire/ops.h"
 
 namespace headrace {

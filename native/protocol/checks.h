@@ -2,7 +2,7 @@
 
 #include <string_view>
 
-#include "core/config.h"
+#include "core/values/config.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "cluster/bridge.h"
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
 

@@ -3,8 +3,8 @@
 #include <cstdint>
 
 #include "cluster/bridge_ops.h"
-#include "core/durability.h"
-#include "core/group_sending.h"
+#include "core/operations/durability.h"
+#include "core/operations/group_sending.h"
 #include "protocol/checks.h"
 #include "wire/ops.h"
 

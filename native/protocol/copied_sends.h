@@ -1,6 +1,6 @@
 #pragma once
 
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/link.h"
 #include "wire/batch_reader.h"
 

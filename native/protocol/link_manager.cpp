@@ -5,11 +5,11 @@
 #include <algorithm>
 #include <array>
 
-#include "core/clients.h"
-#include "core/dispatch.h"
-#include "core/durability.h"
-#include "core/group_sending.h"
-#include "core/sweep.h"
+#include "core/operations/clients.h"
+#include "core/operations/dispatch.h"
+#include "core/operations/durability.h"
+#include "core/operations/group_sending.h"
+#include "core/operations/sweep.h"
 #include "protocol/commands.h"
 
 namespace headrace {

@@ -8,7 +8,7 @@
 #include <utility>
 
 #include "cluster/bridge.h"
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/link.h"
 #include "link/network.h"
 #include "wire/batch_reader.h"

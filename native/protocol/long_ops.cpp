@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "cluster/bridge_ops.h"
-#include "core/purge.h"
+#include "core/operations/purge.h"
 #include "protocol/answers.h"
 #include "protocol/reports.h"
 

@@ -4,8 +4,8 @@
 #include <string_view>
 
 #include "cluster/bridge.h"
-#include "core/core.h"
-#include "core/redrive.h"
+#include "core/model/core.h"
+#include "core/operations/redrive.h"
 #include "link/link.h"
 
 // The ops whose work grows with the number of channels, members or messages. Each answers `ticket`

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "core/peek.h"
+#include "core/operations/peek.h"
 
 namespace headrace {
 namespace {

@@ -5,7 +5,7 @@
 #include <string_view>
 #include <vector>
 
-#include "core/core.h"
+#include "core/model/core.h"
 #include "link/access.h"
 #include "wire_generated.h"
 

@@ -4,8 +4,8 @@
 #include <cstdlib>
 #include <random>
 
-#include "core/durability.h"
-#include "core/recovery.h"
+#include "core/operations/durability.h"
+#include "core/operations/recovery.h"
 #include "net/clock.h"
 #include "os/process.h"
 

@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "core/journal.h"
+#include "core/model/journal.h"
 #include "storage/records.h"
 
 namespace headrace {

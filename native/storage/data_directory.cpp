@@ -3,7 +3,7 @@
 #include <filesystem>
 #include <system_error>
 
-#include "core/names.h"
+#include "core/values/names.h"
 #include "os/ipc_listener.h"
 #include "storage/marker.h"
 #include "storage/storage_error.h"

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <string_view>
 
-#include "core/config.h"
-#include "core/names.h"
+#include "core/values/config.h"
+#include "core/values/names.h"
 
 namespace headrace {
 namespace {

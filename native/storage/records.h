@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/journal.h"
+#include "core/model/journal.h"
 #include "storage/row_progress.h"
 #include "storage_generated.h"
 

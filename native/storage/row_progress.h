@@ -4,7 +4,7 @@
 #include <span>
 #include <vector>
 
-#include "core/journal.h"
+#include "core/model/journal.h"
 #include "storage/checksum.h"
 #include "storage_generated.h"
 

@@ -7,8 +7,8 @@
 #include <array>
 #include <set>
 
-#include "core/durability.h"
-#include "core/recovery.h"
+#include "core/operations/durability.h"
+#include "core/operations/recovery.h"
 #include "test/support/rig.h"
 
 namespace headrace::test {

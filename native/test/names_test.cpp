@@ -1,4 +1,4 @@
-#include "core/names.h"
+#include "core/values/names.h"
 
 #include <gtest/gtest.h>
 

@@ -1,4 +1,4 @@
-#include "core/sweep.h"
+#include "core/operations/sweep.h"
 #include "test/support/client.h"
 
 namespace headrace::test {

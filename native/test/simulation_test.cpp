@@ -3,7 +3,7 @@
 
 #include <random>
 
-#include "core/subscriptions.h"
+#include "core/operations/subscriptions.h"
 #include "test/support/ledger.h"
 #include "test/support/rig.h"
 #include "test/support/seeds.h"

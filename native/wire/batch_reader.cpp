@@ -3,7 +3,7 @@
 #include <cmath>
 #include <cstring>
 
-#include "core/refusal.h"
+#include "core/values/refusal.h"
 
 namespace headrace {
 namespace {

@@ -5,8 +5,8 @@
 #include <string_view>
 #include <vector>
 
-#include "core/messages.h"
-#include "core/millis.h"
+#include "core/values/messages.h"
+#include "core/values/millis.h"
 #include "wire_generated.h"
 
 namespace headrace {

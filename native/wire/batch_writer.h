@@ -9,9 +9,9 @@
 #include <utility>
 #include <vector>
 
-#include "core/config.h"
-#include "core/refusal.h"
-#include "core/span.h"
+#include "core/memory/span.h"
+#include "core/values/config.h"
+#include "core/values/refusal.h"
 #include "wire_generated.h"
 
 namespace headrace {

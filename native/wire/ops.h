@@ -3,9 +3,9 @@
 #include <cstdint>
 #include <string_view>
 
-#include "core/client_sink.h"
-#include "core/refusal.h"
-#include "core/subscriptions.h"
+#include "core/model/client_sink.h"
+#include "core/operations/subscriptions.h"
+#include "core/values/refusal.h"
 #include "wire/batch_reader.h"
 #include "wire/batch_writer.h"
 

@@ -3,8 +3,8 @@
 #include <stdexcept>
 #include <string>
 
-#include "core/channels.h"
-#include "core/core.h"
+#include "core/model/core.h"
+#include "core/operations/channels.h"
 #include "link/link.h"
 
 // Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.

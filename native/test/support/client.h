@@ -5,7 +5,7 @@
 #include <list>
 #include <memory>
 
-#include "core/subscriptions.h"
+#include "core/operations/subscriptions.h"
 #include "test/support/rig.h"
 
 namespace headrace::test {

@@ -8,8 +8,8 @@
 #include <string>
 #include <utility>
 
-#include "core/identities.h"
-#include "core/purge.h"
+#include "core/operations/identities.h"
+#include "core/operations/purge.h"
 #include "protocol/link_manager.h"
 #include "test/support/audit.h"
 #include "test/support/frames.h"

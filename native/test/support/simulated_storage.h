@@ -5,8 +5,8 @@
 #include <string>
 #include <utility>
 
-#include "core/durability.h"
-#include "core/recovery.h"
+#include "core/operations/durability.h"
+#include "core/operations/recovery.h"
 #include "storage/database.h"
 #include "test/support/simulated_disk.h"
 

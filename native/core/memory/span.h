@@ -1,0 +1,155 @@
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <string>
+
+#include "core/containers/list.h"
+#include "core/containers/timers.h"
+#include "core/memory/details.h"
+#include "core/values/messages.h"
+
+namespace headrace {
+
+struct Appender;
+struct Channel;
+struct Chunk;
+struct Subscription;
+
+enum class SpanState : std::uint8_t {
+  Loose,
+  // Sent to a durable channel, and accepted once it is stored.
+  Storing,
+  Queued,
+  Delayed,
+  // Given to a subscription, and delivered once the attempt is stored.
+  Reserved,
+  InFlight,
+};
+
+// What a message may have brought down during its last attempt.
+enum class Poison : std::uint8_t { None, Worker, Broker };
+
+// Consecutive messages of one chunk that share a TTL and a history. Queues hold spans and not
+// messages, so that most operations cost the same for one message as for a thousand.
+struct Span : Timer {
+  Span() : Timer(TimerKind::Span) {}
+
+  Millis expiry() const { return after(accepted_at, ttl_ms); }
+
+  SpanState state = SpanState::Loose;
+  Poison maybe_poison = Poison::None;
+  // It was sent with a delay, which ends at `accepted_at`.
+  bool scheduled = false;
+  // OrderedSpans has it in its index.
+  bool is_indexed = false;
+  Hook<Span> in_queue;
+  Hook<Span> in_chunk;
+
+  Chunk* chunk = nullptr;
+  std::uint32_t offset = 0;
+  std::uint32_t count = 0;
+  // Of the bodies alone.
+  std::uint32_t bytes = 0;
+  std::uint32_t deliveries = 0;
+  // At most how long after the first message the last one came.
+  std::uint32_t spread_ms = 0;
+
+  Channel* channel = nullptr;
+  Subscription* holder = nullptr;
+  // Of the first message: when it came, its place in the channel's order, and its delivery number.
+  Millis accepted_at = 0;
+  std::uint64_t position = 0;
+  std::uint64_t number = 0;
+  Millis ttl_ms = kNever;
+  // The call that a request belongs to; 0 for other messages.
+  std::uint64_t call = 0;
+  // Of the first message.
+  StoredId stored_id = 0;
+  std::shared_ptr<const Details> details;
+};
+
+// Precedes each body in a chunk.
+struct RecordHeader {
+  std::uint32_t length;
+  // The low bits of the time of acceptance.
+  std::uint32_t stamp;
+};
+
+inline constexpr std::uint32_t kRecordBytes = sizeof(RecordHeader);
+
+// One allocation: this header, then `capacity` bytes of records. It lives while a span uses it.
+struct Chunk {
+  std::uint8_t* data() { return reinterpret_cast<std::uint8_t*>(this + 1); }
+
+  List<Span, &Span::in_chunk> spans;
+  Hook<Chunk> in_sparse;
+  Appender* appender = nullptr;
+  // The group that its messages were sent to, if any.
+  std::shared_ptr<const std::string> group;
+  // Never reused, unlike the address.
+  std::uint64_t serial = 0;
+  // The sum over its spans, so a shared record counts once for each.
+  std::uint64_t live_bytes = 0;
+  Millis sparse_since = 0;
+  std::uint32_t capacity = 0;
+  std::uint32_t used = 0;
+};
+
+// Where a channel or group writes next. It does not keep the chunk alive.
+struct Appender {
+  Appender() = default;
+  Appender(const Appender&) = delete;
+  Appender& operator=(const Appender&) = delete;
+  ~Appender() { close(); }
+
+  void close() {
+    if (open) open->appender = nullptr;
+    open = nullptr;
+  }
+
+  Chunk* open = nullptr;
+};
+
+// Walks a span's messages. The caller counts them.
+class RecordCursor {
+ public:
+  explicit RecordCursor(const Span& span) : at_(span.chunk->data() + span.offset) {}
+
+  RecordHeader header() const {
+    RecordHeader header{};
+    std::memcpy(&header, at_, kRecordBytes);
+    return header;
+  }
+  const std::uint8_t* body() const { return at_ + kRecordBytes; }
+  void advance() { at_ += kRecordBytes + sizeOf(header().length); }
+
+ private:
+  const std::uint8_t* at_;
+};
+
+constexpr std::uint32_t storedBytes(Portion portion) {
+  return portion.bytes + portion.count * kRecordBytes;
+}
+
+inline Portion whole(const Span& span) { return {span.count, span.bytes}; }
+
+// The longest prefix within the limits whose messages were accepted at most `within_ms` after
+// the first.
+inline Portion measure(const Span& span, std::uint64_t max_count,
+                       std::uint64_t max_bytes = UINT64_MAX, Millis within_ms = kNever) {
+  if (span.count <= max_count && span.bytes <= max_bytes && within_ms == kNever) return whole(span);
+  Portion portion;
+  RecordCursor cursor(span);
+  const std::uint32_t first_stamp = cursor.header().stamp;
+  for (; portion.count < span.count && portion.count < max_count; cursor.advance()) {
+    const RecordHeader header = cursor.header();
+    const std::uint32_t bytes = portion.bytes + sizeOf(header.length);
+    if (bytes > max_bytes || static_cast<Millis>(header.stamp - first_stamp) > within_ms) break;
+    portion = {portion.count + 1, bytes};
+  }
+  return portion;
+}
+
+}  // namespace headrace

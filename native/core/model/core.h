@@ -1,0 +1,100 @@
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <random>
+#include <set>
+#include <string>
+#include <unordered_map>
+#include <utility>
+#include <vector>
+
+#include "core/containers/registry.h"
+#include "core/memory/store.h"
+#include "core/model/interest.h"
+#include "core/model/model.h"
+#include "core/model/recent_sends.h"
+#include "core/model/transactions.h"
+#include "core/values/names.h"
+
+namespace headrace {
+
+using MembershipKey = std::pair<const Group*, const Channel*>;
+
+struct MembershipHash {
+  std::size_t operator()(const MembershipKey& key) const noexcept {
+    const std::hash<const void*> hash;
+    return hash(key.first) * 0x9E37'79B1U + hash(key.second);
+  }
+};
+
+// The broker's whole state. The functions in core/operations act on it; none reads a clock.
+//
+// A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `commit`.
+struct Core {
+  explicit Core(Config own_config) : config(std::move(own_config)), store(counters, now) {}
+  Core(const Core&) = delete;
+  Core& operator=(const Core&) = delete;
+  ~Core();
+
+  std::uint64_t freeMemory() const;
+  // Throws BROKER_FULL when a table is at its limit, or memory is.
+  void requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const;
+  Refusal outOfMemory() const;
+  void notifyInterest(const Interest& interest) const {
+    if (interest_listener) interest_listener->changed(interest);
+  }
+  Millis toWallClock(Millis time) const { return time == kNever ? kNever : time + wall_offset; }
+  Millis fromWallClock(Millis time) const { return time == kNever ? kNever : time - wall_offset; }
+  std::array<const SlotTable<Channel>*, 3> channelTables() const {
+    return {&channels.slots(), &request_queues.slots(), &group_queues};
+  }
+
+  const Config config;
+  InterestListener* interest_listener = nullptr;
+  Millis now = 0;
+  // The wall clock, which is in milliseconds since 1970, less `now`.
+  Millis wall_offset = 0;
+  std::minstd_rand random;
+  // While it is set, no table is full: what was confirmed is kept whatever the limits.
+  bool ignores_limits = false;
+  // Nothing more is delivered.
+  bool is_stopping = false;
+  Counters counters;
+  Store store;
+  Timers timers;
+
+  Registry<ClientIdentity> identities;
+  Registry<Channel> channels;
+  Registry<Channel> request_queues;
+  SlotTable<Channel> group_queues;
+  Registry<Group> groups;
+  // Groups of group queues, named by pattern, and how many of the prefixes have each length.
+  Registry<Group> patterns;
+  std::map<std::size_t, std::uint32_t> prefix_lengths;
+  std::unordered_map<MembershipKey, Membership, MembershipHash> memberships;
+  std::unordered_map<std::uint32_t, Client> clients;
+  // Channels that may have something to deliver or admit, or may have emptied.
+  List<Channel, &Channel::in_touched> touched;
+  // Where each walk over a group's members goes on. A membership that ends moves them along.
+  std::vector<const Membership**> member_cursors;
+  RecentSends recent_sends;
+  Registry<DedupeKey> keys;
+  Transactions transactions;
+  // The one last attempt that is running of a message that may have killed the broker, and the
+  // channels that have another at their head.
+  const Span* isolated_span = nullptr;
+  std::set<std::string> awaiting_isolation;
+
+  // A new channel's positions start here, so that they rise even if it is removed and made again.
+  std::uint64_t positions_used = 0;
+  std::uint64_t last_membership_serial = 0;
+  std::uint32_t last_client_serial = 0;
+  std::uint64_t last_change_serial = 0;
+};
+
+}  // namespace headrace

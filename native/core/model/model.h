@@ -1,0 +1,257 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <unordered_map>
+#include <vector>
+
+#include "core/containers/list.h"
+#include "core/containers/timers.h"
+#include "core/memory/ordered_spans.h"
+#include "core/model/client_sink.h"
+#include "core/values/config.h"
+#include "core/values/counters.h"
+
+namespace headrace {
+
+struct Group;
+struct ClientIdentity;
+struct Client;
+
+// Which list holds a subscription's `in_rotation` hook.
+enum class RotationState : std::uint8_t { None, Ready, Paused };
+
+struct Subscription : Timer {
+  Subscription(Counters& counters, Client& subscriber, SubscriptionId own_id, Channel& source)
+      : Timer(TimerKind::Subscription),
+        id(own_id),
+        client(subscriber),
+        channel(source),
+        charge(counters, sizeof(Subscription) + kIndexedBytes) {}
+
+  SubscriptionId id;
+  Client& client;
+  Channel& channel;
+  Hook<Subscription> in_channel;
+  Hook<Subscription> in_rotation;
+  RotationState rotation_state = RotationState::None;
+  bool acknowledges = false;
+  // False once it has lapsed or unsubscribed: it gets no more deliveries.
+  bool active = true;
+  // It has unsubscribed, and is removed once its deliveries are settled.
+  bool lingering = false;
+  // It holds the last attempt of a possibly poison message, and nothing else.
+  bool isolated = false;
+  Millis ttl_ms = kNever;
+  Millis ack_timeout_ms = kNever;
+  // With this many unsettled, it has no use for more until it settles some. 0 if that is not known.
+  std::uint32_t busy_at = 0;
+  // Deliveries are numbered from 0. `credit` is the first number that may not be used.
+  std::uint64_t next_number = 0;
+  std::uint64_t credit = 0;
+  HeldSpans held;
+  // Numbered among all of the broker's reservations.
+  HeldSpans reserved;
+  std::uint32_t reserved_count = 0;
+  // Both cover the reserved spans too.
+  std::uint32_t held_count = 0;
+  std::uint64_t held_bytes = 0;
+  MemoryCharge charge;
+};
+
+using Rotation = List<Subscription, &Subscription::in_rotation>;
+
+// What a message counts for in a client's outbox, beyond its body.
+inline constexpr std::uint64_t kOutboxOverheadBytes = 16;
+
+struct SendOptions {
+  // 0 means the rule's.
+  Millis ttl_ms = 0;
+  bool wait = false;
+  // A lower limit than the rule's, for a send that does not wait. 0 means none.
+  std::uint32_t capacity = 0;
+  Millis delay_ms = 0;
+  // A send with a key has one message.
+  std::string_view key = {};
+  // Makes its messages dead letters. Such a send does not wait, so this need not outlast the call.
+  const Failure* failure = nullptr;
+};
+
+// How far a send has come.
+struct SendProgress {
+  // How many of its messages are taken or refused.
+  std::uint32_t done = 0;
+  // Some wait for a commit, and so must all that the sender is told from then on.
+  bool is_deferred = false;
+};
+
+// The part of a send that found its channel full.
+struct BlockedSend : Timer {
+  BlockedSend(Counters& counters, Client& sender, Channel& target, const Messages& messages,
+              const SendOptions& own_options)
+      : Timer(TimerKind::BlockedSend),
+        client(sender),
+        channel(target),
+        key(own_options.key),
+        options(own_options),
+        lengths(messages.lengths.begin(), messages.lengths.end()),
+        bodies(messages.bodies.begin(), messages.bodies.end()),
+        rest{lengths, bodies},
+        charge(counters, sizeof(BlockedSend) + kIndexedBytes + messages.lengths.size_bytes() +
+                             messages.bytes() + key.size()) {
+    options.key = key;
+  }
+
+  Client& client;
+  Channel& channel;
+  Hook<BlockedSend> in_channel;
+  Ticket ticket = 0;
+  std::string key;
+  SendOptions options;
+  SendProgress progress;
+  std::vector<std::uint32_t> lengths;
+  std::vector<std::uint8_t> bodies;
+  Messages rest;
+  MemoryCharge charge;
+};
+
+struct Membership : Timer {
+  Membership(Counters& counters, Group& of, Channel& member)
+      : Timer(TimerKind::Membership),
+        group(of),
+        channel(member),
+        charge(counters, sizeof(Membership) + kIndexedBytes) {}
+
+  Group& group;
+  Channel& channel;
+  Hook<Membership> in_group;
+  Hook<Membership> in_channel;
+  // Renewed for as long as the channel's owner is linked.
+  bool renews = false;
+  // The member misses messages once it holds this many. 0 leaves that to its rule.
+  std::uint32_t capacity = 0;
+  // Rises along its group's list.
+  std::uint64_t serial = 0;
+  StoredId stored_id = 0;
+  MemoryCharge charge;
+};
+
+enum class ChannelKind : std::uint8_t {
+  Queue,
+  // The requests that wait for a name's responders.
+  RequestQueue,
+  // The private queue of one subscription to a group.
+  GroupQueue,
+};
+
+struct Channel {
+  Channel(Counters& counters, std::string_view own_name, ChannelKind own_kind, const Rule& own_rule)
+      : name(own_name),
+        rule(own_rule),
+        kind(own_kind),
+        charge(counters, sizeof(Channel) + kIndexedBytes + own_name.size()) {}
+
+  std::string name;
+  const Rule& rule;
+  ChannelKind kind;
+  // Counted and listed. A channel that is only a group's member is neither.
+  bool visible = false;
+  // How many transactions list it.
+  std::uint32_t transactions = 0;
+  std::uint32_t slot = 0;
+
+  SpanQueue storing;
+  SpanQueue queue;
+  SpanQueue delayed;
+  Appender appender;
+  std::uint32_t storing_count = 0;
+  std::uint32_t queued_count = 0;
+  std::uint32_t delayed_count = 0;
+  std::uint32_t in_flight_count = 0;
+  // All of the above: what the rule's limits apply to.
+  std::uint32_t count = 0;
+  std::uint32_t subscriber_count = 0;
+  std::uint64_t bytes = 0;
+  std::uint64_t next_position = 0;
+
+  List<Subscription, &Subscription::in_channel> subscriptions;
+  Rotation ready;
+  List<BlockedSend, &BlockedSend::in_channel> blocked_sends;
+  List<Membership, &Membership::in_channel> memberships;
+  ClientIdentity* owner = nullptr;
+  Hook<Channel> in_owner;
+  Hook<Channel> in_touched;
+  MemoryCharge charge;
+};
+
+struct Group {
+  Group(Counters& counters, std::string_view own_name)
+      : shared_name(std::make_shared<const std::string>(own_name)),
+        name(*shared_name),
+        charge(counters, sizeof(Group) + 2 * kIndexedBytes + own_name.size()) {}
+
+  // Its messages may outlive it.
+  std::shared_ptr<const std::string> shared_name;
+  std::string_view name;
+  std::uint32_t slot = 0;
+  std::uint32_t durable_members = 0;
+  Appender appender;
+  List<Membership, &Membership::in_group> members;
+  MemoryCharge charge;
+};
+
+// A client id that names process channels. It may be known before or after the client's link.
+struct ClientIdentity : Timer {
+  ClientIdentity(Counters& counters, std::string_view id)
+      : Timer(TimerKind::ClientIdentity),
+        name(id),
+        charge(counters, sizeof(ClientIdentity) + 2 * kIndexedBytes) {}
+
+  std::string name;
+  std::uint32_t slot = 0;
+  Client* client = nullptr;
+  List<Channel, &Channel::in_owner> channels;
+  // Changes that the client has not confirmed, the latest for each membership. They outrank what
+  // it remembers when it comes back.
+  std::map<std::uint64_t, MembershipChange> changes;
+  std::unordered_map<std::string, std::uint64_t> change_serials;
+  MemoryCharge charge;
+};
+
+struct Call {
+  explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
+
+  // Which request is this call's.
+  Channel* request_queue = nullptr;
+  std::uint64_t position = 0;
+  // Null while the request is queued.
+  Subscription* responder = nullptr;
+  std::uint64_t number = 0;
+  // Parts that the caller has asked for, to tell a responder who comes later.
+  std::uint32_t pulled = 0;
+  MemoryCharge charge;
+};
+
+// A client, as the core sees it.
+struct Client {
+  Client(std::uint32_t own_serial, ClientSink& own_sink, ClientIdentity& own_identity)
+      : serial(own_serial), sink(own_sink), identity(own_identity) {}
+
+  std::uint32_t serial;
+  ClientSink& sink;
+  ClientIdentity& identity;
+  std::unordered_map<SubscriptionId, Subscription> subscriptions;
+  // Subscriptions that wait for the sink to have room.
+  Rotation paused;
+  std::unordered_map<Ticket, BlockedSend> blocked_sends;
+  std::uint64_t waiting_bytes = 0;
+  // Of all its subscriptions.
+  std::uint64_t held_count = 0;
+  std::uint64_t reserved_bytes = 0;
+  std::unordered_map<CallId, Call> calls;
+};
+
+}  // namespace headrace

@@ -1,0 +1,166 @@
+#include "core/operations/dispatch.h"
+
+#include <algorithm>
+
+#include "core/operations/calls.h"
+#include "core/operations/channels.h"
+#include "core/operations/durability.h"
+#include "core/operations/failures.h"
+#include "core/operations/sending.h"
+
+namespace headrace {
+namespace {
+
+// What one subscriber may be given in a round, and may hold unsettled.
+constexpr std::uint64_t kShareBytes = Store::kMaxChunkBytes;
+constexpr int kShareSpans = 256;
+constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
+// What one client may have waiting for a commit, all of which is then sent at once.
+constexpr std::uint64_t kMaxReservedBytes = std::uint64_t{4} * kMiB;
+constexpr std::uint32_t kChannelsPerRound = 4096;
+// A client with this many messages unsettled is behind, and a shorter run is not worth an op.
+constexpr std::uint64_t kBehindMessages = 2048;
+constexpr std::uint64_t kWorthwhileRun = 64;
+
+// A subscriber holds at most its fraction of the channel, so that one who stops reading cannot
+// fill it for the others. It may always hold one message.
+Room roomOf(const Subscription& subscription) {
+  const Channel& channel = subscription.channel;
+  const std::uint64_t used = subscription.next_number + subscription.reserved_count;
+  if (!subscription.active || subscription.credit <= used) return {0, 0};
+  if (subscription.isolated && subscription.held_count > 0) return {0, 0};
+  const std::uint64_t max_count = std::max(1U, channel.rule.capacity / channel.subscriber_count);
+  const std::uint64_t max_bytes = std::clamp<std::uint64_t>(
+      channel.rule.max_bytes / channel.subscriber_count, 1, kMaxHeldBytes);
+  if (subscription.held_count >= max_count || subscription.held_bytes >= max_bytes) return {0, 0};
+  return {std::min(max_count - subscription.held_count, subscription.credit - used),
+          max_bytes - subscription.held_bytes};
+}
+
+// A client pays for each run, and more so for those that it has to buffer. So while it is behind, a
+// busy subscriber's messages gather here into one run, until it next settles something.
+bool shouldGather(const Subscription& subscription, std::uint64_t share) {
+  return subscription.client.held_count >= kBehindMessages && share < kWorthwhileRun &&
+         subscription.busy_at > 0 && subscription.held_count >= subscription.busy_at;
+}
+
+// A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
+// made alone, so that they are not dead-lettered for its fault.
+bool needsIsolation(const Span& span) {
+  return span.maybe_poison != Poison::None &&
+         span.deliveries + 1 >= span.channel->rule.max_deliveries;
+}
+
+// One that may have killed the broker would take other subscribers' last attempts down too.
+bool awaitsIsolation(Core& core, const Span& head) {
+  if (!core.isolated_span || head.maybe_poison != Poison::Broker || !needsIsolation(head))
+    return false;
+  core.awaiting_isolation.insert(head.channel->name);
+  return true;
+}
+
+void startAttempt(Core& core, Subscription& subscription, Span& span) {
+  ++span.deliveries;
+  if (span.stored_id != 0 || subscription.reserved_count > 0)
+    return deliverOnceStored(core, subscription, span);
+  deliver(core, subscription, span);
+}
+
+// Returns false if the subscriber can take no more until it settles something.
+bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
+  std::uint64_t delivered_bytes = 0;
+  for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
+    Span* head = subscription.channel.queue.front();
+    const Room room = roomOf(subscription);
+    if (!head || room.count == 0 || awaitsIsolation(core, *head)) break;
+    if (head->expiry() <= core.now) {
+      expire(core, *head);
+    } else {
+      const bool isolate = needsIsolation(*head);
+      if (isolate && subscription.held_count > 0) return false;
+      subscription.isolated = isolate;
+      Portion portion = measure(*head, isolate ? 1 : std::min(count, room.count), room.bytes, 0);
+      if (portion.count == 0) portion = measure(*head, 1);
+      count -= portion.count;
+      delivered_bytes += storedBytes(portion);
+      startAttempt(core, subscription, detach(core, *head, portion));
+    }
+  }
+  return roomOf(subscription).count > 0;
+}
+
+// Equal shares, each in one piece. Those who take the remainder go to the back.
+void dispatchChannel(Core& core, Channel& channel) {
+  const std::uint32_t share = channel.queued_count / channel.ready.size();
+  const std::uint32_t remainder = channel.queued_count % channel.ready.size();
+  const std::uint32_t takers = share > 0 ? channel.ready.size() : remainder;
+  Subscription* next = channel.ready.front();
+  for (std::uint32_t taker = 0; taker < takers; ++taker) {
+    Subscription& subscription = *next;
+    next = channel.ready.next(subscription);
+    const std::uint32_t count = share + (taker < remainder ? 1 : 0);
+    if (!subscription.client.sink.hasRoom() ||
+        subscription.client.reserved_bytes >= kMaxReservedBytes) {
+      removeFromRotation(subscription);
+      subscription.rotation_state = RotationState::Paused;
+      subscription.client.paused.pushBack(subscription);
+    } else if (shouldGather(subscription, count) || !deliverShare(core, subscription, count)) {
+      removeFromRotation(subscription);
+    } else if (taker < remainder) {
+      channel.ready.remove(subscription);
+      channel.ready.pushBack(subscription);
+    }
+  }
+}
+
+bool canDispatch(Core& core, const Channel& channel) {
+  return channel.queued_count > 0 && !channel.ready.empty() && !core.is_stopping &&
+         !awaitsIsolation(core, *channel.queue.front());
+}
+
+}  // namespace
+
+bool dispatch(Core& core) {
+  for (std::uint32_t remaining = std::min(core.touched.size(), kChannelsPerRound); remaining > 0;
+       --remaining) {
+    Channel& channel = *core.touched.front();
+    admitBlockedSends(core, channel);
+    core.touched.remove(channel);
+    if (canDispatch(core, channel)) dispatchChannel(core, channel);
+    if (canDispatch(core, channel)) touch(core, channel);
+    removeIfUnused(core, channel);
+  }
+  return !core.touched.empty();
+}
+
+void deliver(Core& core, Subscription& subscription, Span& span) {
+  core.counters.delivered += span.count;
+  if (span.deliveries > 1) core.counters.redelivered += span.count;
+  hold(core, span, subscription, SpanState::InFlight);
+  subscription.client.sink.deliver(subscription.id, span);
+  if (span.call != 0) requestDelivered(core, span);
+}
+
+void addToRotation(Core& core, Subscription& subscription) {
+  if (subscription.rotation_state != RotationState::None || roomOf(subscription).count == 0) return;
+  subscription.rotation_state = RotationState::Ready;
+  subscription.channel.ready.pushBack(subscription);
+  touch(core, subscription.channel);
+}
+
+void removeFromRotation(Subscription& subscription) {
+  if (subscription.rotation_state == RotationState::Ready)
+    subscription.channel.ready.remove(subscription);
+  if (subscription.rotation_state == RotationState::Paused)
+    subscription.client.paused.remove(subscription);
+  subscription.rotation_state = RotationState::None;
+}
+
+void resumeDeliveries(Core& core, Client& client) {
+  while (Subscription* subscription = client.paused.front()) {
+    removeFromRotation(*subscription);
+    addToRotation(core, *subscription);
+  }
+}
+
+}  // namespace headrace

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <cstdint>
+
+#include "core/model/core.h"
+
+// Writes the changes of durable channels to the journal, and holds back what must wait for them.
+//
+// A message is accepted only once it is stored, so one that the disk refuses never arrives. It is
+// delivered only once the attempt is stored, so one that kills the broker uses up its attempts.
+namespace headrace {
+
+// Gives a span that was just appended its ids.
+void store(Core& core, Span& span);
+StoredId store(Core& core, StoredKey key);
+StoredId store(Core& core, StoredMembership membership);
+void unstore(Core& core, StoredId first, std::uint32_t count);
+void storeProgress(Core& core, const Span& span, const Progress& progress);
+// Stores the span's attempts and state as they are. Does nothing unless the span is stored.
+void storeProgress(Core& core, const Span& span);
+
+inline bool canStore(const Core& core) { return core.transactions.state == DiskState::Working; }
+// Why nothing new can be stored.
+Refusal cannotStore(const Core& core);
+
+void acceptOnceStored(Core& core, Span& span);
+void deliverOnceStored(Core& core, Subscription& subscription, Span& span);
+// Calls `answer.tell` once all changes so far are stored or have failed, if the client is still
+// there.
+void answerOnceStored(Core& core, DeferredAnswer answer);
+// The same for a range of a send's messages, which are confirmed or refused.
+void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uint32_t first,
+                       std::uint32_t count);
+
+// Starts a commit, if one is needed and none is running.
+void commit(Core& core);
+void committed(Core& core, const CommitResult& result);
+// When `commit` next has something to do.
+Millis nextCommit(const Core& core);
+
+}  // namespace headrace

@@ -1,0 +1,79 @@
+#include "core/operations/sweep.h"
+
+#include <algorithm>
+#include <string>
+
+#include "core/operations/channels.h"
+#include "core/operations/durability.h"
+#include "core/operations/failures.h"
+#include "core/operations/groups.h"
+#include "core/operations/identities.h"
+#include "core/operations/keys.h"
+#include "core/operations/sending.h"
+#include "core/operations/subscriptions.h"
+
+namespace headrace {
+namespace {
+
+// A span holds at most one chunk, so this bounds the messages of a slice too.
+constexpr int kTimersPerSlice = 128;
+
+void spanDue(Core& core, Span& span) {
+  if (span.state == SpanState::Queued) {
+    expire(core, span);
+  } else if (span.scheduled) {
+    becomeDue(core, detach(core, span, whole(span)));
+  } else if (span.state == SpanState::Delayed) {
+    requeue(core, detach(core, span, whole(span)));
+  } else {
+    timeOut(core, span);
+  }
+}
+
+void blockedSendDue(Core& core, BlockedSend& blocked) {
+  refuseBlockedSend(core, blocked,
+                    {Code::Expired, "Channel " + inQuotes(blocked.channel.name) +
+                                        " stayed full for the message's whole TTL of " +
+                                        std::to_string(blocked.options.ttl_ms) +
+                                        " ms. Consume faster, or raise ttlMs or its capacity."});
+}
+
+void fire(Core& core, Timer& timer) {
+  switch (timer.timer_kind) {
+    case TimerKind::Span:
+      return spanDue(core, static_cast<Span&>(timer));
+    case TimerKind::BlockedSend:
+      return blockedSendDue(core, static_cast<BlockedSend&>(timer));
+    case TimerKind::Subscription:
+      return lapse(core, static_cast<Subscription&>(timer));
+    case TimerKind::Membership:
+      return membershipDue(core, static_cast<Membership&>(timer));
+    case TimerKind::ClientIdentity:
+      forgetChanges(static_cast<ClientIdentity&>(timer));
+      return removeIfUnused(core, static_cast<ClientIdentity&>(timer));
+    case TimerKind::DedupeKey:
+      return endDedupeWindow(core, static_cast<DedupeKey&>(timer));
+    case TimerKind::Link:
+      return;
+  }
+}
+
+}  // namespace
+
+void sweep(Core& core) {
+  for (int fired = 0; fired < kTimersPerSlice; ++fired) {
+    Timer* timer = core.timers.popDue(core.now);
+    if (!timer) break;
+    fire(core, *timer);
+  }
+  core.store.compact();
+  if (core.now >= core.recent_sends.closesAt()) core.recent_sends.close();
+}
+
+Millis nextDeadline(const Core& core) {
+  if (!core.touched.empty()) return core.now;
+  return std::min({core.timers.nextDue(), core.store.nextCompaction(), core.recent_sends.closesAt(),
+                   nextCommit(core)});
+}
+
+}  // namespace headrace

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "core/values/millis.h"
+
+namespace headrace {
+
+inline constexpr std::uint32_t kKiB = 1024;
+inline constexpr std::uint32_t kMiB = 1024 * kKiB;
+
+struct Rule {
+  std::string match = "*";
+  std::uint32_t capacity = 100'000;
+  std::uint64_t max_bytes = std::uint64_t{64} * kMiB;
+  Millis ttl_ms = 60'000;
+  bool drop_oldest = false;
+  std::uint32_t max_deliveries = 5;
+  // A durable channel without one has "<channel>.failed".
+  std::string dead_letter = {};
+  // Both are 0 without backoff.
+  Millis backoff_first_ms = 0;
+  Millis backoff_max_ms = 0;
+  Millis dedupe_ms = 120'000;
+  // `ttl_ms` is the rule's own and no default, so it applies to dead letters too.
+  bool sets_ttl = false;
+  bool is_durable = false;
+  // Applies in its place to the channels that can be durable, whose defaults differ.
+  std::shared_ptr<const Rule> durable = nullptr;
+};
+
+struct Config {
+  std::vector<Rule> rules;
+  Rule default_rule;
+  // Patterns of channels that are stored elsewhere.
+  std::vector<std::string> never_durable;
+  Millis group_ttl_ms = 86'400'000;
+  std::uint64_t max_memory_bytes = std::uint64_t{1024} * kMiB;
+  std::uint32_t max_message_bytes = 4 * kMiB;
+  // What one client may have waiting on full channels.
+  std::uint32_t max_outbox_bytes = 64 * kMiB;
+  std::uint32_t max_channels = 10'000'000;
+  std::uint32_t max_groups = 10'000'000;
+  std::uint32_t max_memberships = 10'000'000;
+  std::uint32_t max_subscriptions = 10'000'000;
+  std::uint32_t max_clients = 10'000;
+  Millis grace_ms = 2'000;
+  Millis silence_ms = 30'000;
+};
+
+}  // namespace headrace
