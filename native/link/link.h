@@ -82,8 +82,8 @@ class Link final : public ClientSink, public Timer {
 
   Hook<Link> in_flush_queue;
   // Null unless it has a long op.
-  std::unique_ptr<Backlog> backlog;
-  Hook<Link> in_backlogged;
+  std::unique_ptr<LongOpQueue> long_op_queue;
+  Hook<Link> in_long_ops;
   // It had a link to an earlier broker, and has so far done nothing but restore what it had.
   bool is_restoring = false;
   // Of the protocol, as the client knows it.

@@ -17,7 +17,7 @@ class LongOp {
 };
 
 // A link's long op, and the batches that wait behind it so that the client's order holds.
-struct Backlog {
+struct LongOpQueue {
   std::unique_ptr<LongOp> op;
   // The first is the op's own.
   std::deque<std::vector<std::uint8_t>> frames;

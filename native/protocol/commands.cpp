@@ -187,8 +187,8 @@ class Executor {
 
   void start(std::unique_ptr<LongOp> op) {
     if (op->step()) return;
-    if (!link_.backlog) link_.backlog = std::make_unique<Backlog>();
-    link_.backlog->op = std::move(op);
+    if (!link_.long_op_queue) link_.long_op_queue = std::make_unique<LongOpQueue>();
+    link_.long_op_queue->op = std::move(op);
   }
 
   bool sendToGroup(const Messages& messages) {

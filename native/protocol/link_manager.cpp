@@ -70,9 +70,9 @@ void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> fr
       throw Refusal(Code::Closed, "This connection has no link. Say hello first.");
     }
     if (!link->accept(batch)) return;
-    if (link->backlog ||
-        apply(*link, link->is_restoring ? restore(*link) : 0) == Progress::LongOpStarted) {
-      addToBacklog(*link, frame);
+    if (link->long_op_queue ||
+        apply(*link, link->is_restoring ? restore(*link) : 0) == BatchOutcome::LongOpStarted) {
+      queueBehindLongOp(*link, frame);
     }
   } catch (const Violation& violation) {
     reject(origin, violation.what());
@@ -111,7 +111,7 @@ void LinkManager::flushWhere(Condition condition) {
 
 void LinkManager::turn() {
   checkLinks();
-  if (Link* link = backlogged_.front()) workOnBacklog(*link);
+  if (Link* link = with_long_ops_.front()) stepLongOp(*link);
   bridge_.flushCopies();
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
@@ -130,7 +130,7 @@ void LinkManager::turnFor(const Network& network) {
 }
 
 Millis LinkManager::nextDeadline() const {
-  if (!flush_queue_.pending.empty() || !backlogged_.empty()) return core_.now;
+  if (!flush_queue_.pending.empty() || !with_long_ops_.empty()) return core_.now;
   return std::min(headrace::nextDeadline(core_), timers_.nextDue());
 }
 
@@ -218,7 +218,7 @@ Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, 
   return *links_.emplace(client_id, std::move(link)).first->second;
 }
 
-LinkManager::Progress LinkManager::apply(Link& link, std::size_t first_command) {
+LinkManager::BatchOutcome LinkManager::apply(Link& link, std::size_t first_command) {
   const std::vector<Command>& commands = reader_.commands();
   for (std::size_t index = first_command; index < commands.size(); ++index) {
     if (commands[index].kind() == wire::OpKind::Close) {
@@ -226,17 +226,17 @@ LinkManager::Progress LinkManager::apply(Link& link, std::size_t first_command) 
       link.requestConfirm();
       link.flush();
       endLink(link, {Code::Closed, "The client closed its link."}, false);
-      return Progress::LinkEnded;
+      return BatchOutcome::LinkEnded;
     }
     execute(core_, bridge_, link, commands[index]);
     if (link.exceedsUnconfirmedLimit()) throw Violation(kUnconfirming);
-    if (link.backlog && link.backlog->op) {
-      link.backlog->next_command = index + 1;
-      return Progress::LongOpStarted;
+    if (link.long_op_queue && link.long_op_queue->op) {
+      link.long_op_queue->next_command = index + 1;
+      return BatchOutcome::LongOpStarted;
     }
   }
   link.batchApplied();
-  return Progress::Applied;
+  return BatchOutcome::Applied;
 }
 
 // Applies the batch's leading restorations, and returns how many there were.
@@ -252,36 +252,36 @@ std::size_t LinkManager::restore(Link& link) {
   return count;
 }
 
-void LinkManager::addToBacklog(Link& link, std::span<const std::uint8_t> frame) {
-  Backlog& backlog = *link.backlog;
-  if (!link.in_backlogged.linked()) backlogged_.pushBack(link);
-  if (backlog.bytes > std::uint64_t{2} * core_.config.max_outbox_bytes + 8 * kMiB) {
+void LinkManager::queueBehindLongOp(Link& link, std::span<const std::uint8_t> frame) {
+  LongOpQueue& queue = *link.long_op_queue;
+  if (!link.in_long_ops.linked()) with_long_ops_.pushBack(link);
+  if (queue.bytes > std::uint64_t{2} * core_.config.max_outbox_bytes + 8 * kMiB) {
     throw Violation("it has far more than maxOutboxBytes unconfirmed");
   }
-  backlog.frames.emplace_back(frame.begin(), frame.end());
-  backlog.bytes += frame.size();
+  queue.frames.emplace_back(frame.begin(), frame.end());
+  queue.bytes += frame.size();
 }
 
 // One step of the long op, or one of the batches behind it. Links take turns.
-void LinkManager::workOnBacklog(Link& link) {
-  Backlog& backlog = *link.backlog;
-  backlogged_.remove(link);
-  backlogged_.pushBack(link);
+void LinkManager::stepLongOp(Link& link) {
+  LongOpQueue& queue = *link.long_op_queue;
+  with_long_ops_.remove(link);
+  with_long_ops_.pushBack(link);
   try {
-    if (backlog.op && !backlog.op->step()) return;
-    backlog.op.reset();
-    reader_.read(backlog.frames.front());
-    if (apply(link, std::exchange(backlog.next_command, 0)) != Progress::Applied) return;
+    if (queue.op && !queue.op->step()) return;
+    queue.op.reset();
+    reader_.read(queue.frames.front());
+    if (apply(link, std::exchange(queue.next_command, 0)) != BatchOutcome::Applied) return;
   } catch (const Violation& violation) {
     ++core_.counters.protocol_errors;
     return endLink(link, brokeProtocol(violation.what()), true);
   }
   link.requestConfirm();
-  backlog.bytes -= backlog.frames.front().size();
-  backlog.frames.pop_front();
-  if (!backlog.frames.empty()) return;
-  backlogged_.remove(link);
-  link.backlog.reset();
+  queue.bytes -= queue.frames.front().size();
+  queue.frames.pop_front();
+  if (!queue.frames.empty()) return;
+  with_long_ops_.remove(link);
+  link.long_op_queue.reset();
 }
 
 void LinkManager::unroute(Link& link) {
@@ -300,7 +300,7 @@ void LinkManager::endLink(Link& link, const Refusal& reason, bool may_return) {
   const std::string client_id = link.client().identity.name;
   unroute(link);
   timers_.cancel(link);
-  if (link.in_backlogged.linked()) backlogged_.remove(link);
+  if (link.in_long_ops.linked()) with_long_ops_.remove(link);
   bridge_.detach(link);
   removeClient(core_, link.client(), may_return);
   if (!link.internal) --core_.counters.clients;

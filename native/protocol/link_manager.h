@@ -59,12 +59,12 @@ class LinkManager {
   Link* linkAt(const Network& network, std::string_view route);
   void handleHello(const Origin& origin, const wire::Batch& batch);
   Link& openLink(const Origin& origin, const std::string& client_id, bool internal);
-  enum class Progress : std::uint8_t { Applied, LongOpStarted, LinkEnded };
+  enum class BatchOutcome : std::uint8_t { Applied, LongOpStarted, LinkEnded };
   // Applies the batch that was read last, from one of its commands on.
-  Progress apply(Link& link, std::size_t first_command);
+  BatchOutcome apply(Link& link, std::size_t first_command);
   std::size_t restore(Link& link);
-  void addToBacklog(Link& link, std::span<const std::uint8_t> frame);
-  void workOnBacklog(Link& link);
+  void queueBehindLongOp(Link& link, std::span<const std::uint8_t> frame);
+  void stepLongOp(Link& link);
   void unroute(Link& link);
   void endLink(Link& link, const Refusal& reason, bool may_return);
   void checkLinks();
@@ -77,7 +77,7 @@ class LinkManager {
   FlushQueue flush_queue_;
   BatchReader reader_;
   Timers timers_;
-  List<Link, &Link::in_backlogged> backlogged_;
+  List<Link, &Link::in_long_ops> with_long_ops_;
   const std::uint64_t first_link_;
   std::uint64_t next_link_;
   // By client id.

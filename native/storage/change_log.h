@@ -24,7 +24,7 @@ struct Changes {
     StoredId first;
     std::uint32_t count;
     // Without any, the ids are removed.
-    std::optional<Progress> progress;
+    std::optional<Attempts> progress;
     // An addition came next, so the two may be one move.
     bool may_be_move = false;
   };
@@ -47,7 +47,7 @@ class ChangeLog final : public Journal {
   void add(const StoredMembership& membership) override {
     append(membership.id, 1, encodeRecord(builder_, membership));
   }
-  void update(StoredId first, std::uint32_t count, const Progress& progress) override {
+  void update(StoredId first, std::uint32_t count, const Attempts& progress) override {
     changes_.updates.push_back({first, count, progress});
   }
   void remove(StoredId first, std::uint32_t count) override {

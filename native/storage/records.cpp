@@ -81,7 +81,7 @@ void visitRun(const stored::Record& record, std::uint32_t offset, const RowProgr
   while (!rest.empty()) {
     const std::uint32_t count = progress.endOfRange(offset, offset + rest.count()) - offset;
     const Messages alike = rest.take(rest.measure(count, UINT64_MAX));
-    if (const Progress* own = progress.at(offset)) visitor.visit(run, alike, *own);
+    if (const Attempts* own = progress.at(offset)) visitor.visit(run, alike, *own);
     offset += count;
     run.first += count;
   }
@@ -102,7 +102,7 @@ void visitRecord(const stored::Record& record, std::uint32_t offset, const RowPr
 class Compactor final : public StoreVisitor {
  public:
   void visit(const StoredRun& run, const Messages& messages,
-             const Progress& /*progress*/) override {
+             const Attempts& /*progress*/) override {
     keep(encodeRecord(builder_, run, messages));
   }
   void visit(const StoredKey& key) override { keep(encodeRecord(builder_, key)); }

@@ -18,7 +18,7 @@ std::span<std::uint32_t> RowProgress::statesOf(std::uint32_t offset, std::uint32
   return std::span(states_).subspan(offset, count);
 }
 
-void RowProgress::update(std::uint32_t offset, std::uint32_t count, const Progress& progress) {
+void RowProgress::update(std::uint32_t offset, std::uint32_t count, const Attempts& progress) {
   if (distinct_.empty() || distinct_.back() != progress) distinct_.push_back(progress);
   const std::span<std::uint32_t> states = statesOf(offset, count);
   std::fill(states.begin(), states.end(), static_cast<std::uint32_t>(distinct_.size()));
@@ -30,8 +30,8 @@ void RowProgress::remove(std::uint32_t offset, std::uint32_t count) {
   removed_ += count;
 }
 
-const Progress* RowProgress::at(std::uint32_t offset) const {
-  static const Progress untouched;
+const Attempts* RowProgress::at(std::uint32_t offset) const {
+  static const Attempts untouched;
   const std::uint32_t state = isBlank() ? 0 : states_[offset];
   if (state == kRemoved) return nullptr;
   return state == 0 ? &untouched : &distinct_[state - 1];
@@ -49,10 +49,10 @@ ByteSpan RowProgress::encode(flatbuffers::FlatBufferBuilder& builder) {
   builder.Clear();
   std::vector<std::uint8_t> removed((count_ + 7) / 8);
   std::vector<flatbuffers::Offset<stored::Attempts>> attempts;
-  std::vector<Progress> in_use;
+  std::vector<Attempts> in_use;
   for (std::uint32_t offset = 0, end = 0; offset < count_; offset = end) {
     end = endOfRange(offset, count_);
-    const Progress* progress = at(offset);
+    const Attempts* progress = at(offset);
     if (!progress) {
       for (std::uint32_t bit = offset; bit < end; ++bit) removed[bit / 8] |= 1U << (bit % 8);
     } else if (states_[offset] != 0) {

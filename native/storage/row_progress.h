@@ -19,11 +19,11 @@ class RowProgress {
   bool isBlank() const { return states_.empty(); }
 
   void grow(std::uint32_t count);
-  void update(std::uint32_t offset, std::uint32_t count, const Progress& progress);
+  void update(std::uint32_t offset, std::uint32_t count, const Attempts& progress);
   void remove(std::uint32_t offset, std::uint32_t count);
 
   // Null if the id is removed.
-  const Progress* at(std::uint32_t offset) const;
+  const Attempts* at(std::uint32_t offset) const;
   // Where the ids that are like the one at `offset` end, at `limit` at the latest.
   std::uint32_t endOfRange(std::uint32_t offset, std::uint32_t limit) const;
 
@@ -40,7 +40,7 @@ class RowProgress {
   std::uint32_t removed_ = 0;
   // For each id: kRemoved, 0 if nothing has happened, or 1 more than an index of `distinct_`.
   std::vector<std::uint32_t> states_;
-  std::vector<Progress> distinct_;
+  std::vector<Attempts> distinct_;
 };
 
 }  // namespace headrace

@@ -41,10 +41,10 @@ class SalvageWriter final : public StoreVisitor {
 
   std::string databasePath() const { return directory_.databasePath(); }
 
-  void visit(const StoredRun& run, const Messages& messages, const Progress& progress) override {
+  void visit(const StoredRun& run, const Messages& messages, const Attempts& progress) override {
     StoredRun copy = run;
     copy.first = next_id_;
-    if (progress != Progress{}) changes_.updates.push_back({next_id_, messages.count(), progress});
+    if (progress != Attempts{}) changes_.updates.push_back({next_id_, messages.count(), progress});
     add(messages.count(), encodeRecord(builder_, copy, messages));
     report_.messages += messages.count();
   }

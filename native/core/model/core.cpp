@@ -6,20 +6,20 @@ namespace headrace {
 namespace {
 
 template <typename Spans>
-void releaseAll(Store& store, Spans& spans) {
+void releaseAll(ChunkPool& pool, Spans& spans) {
   while (Span* span = spans.front()) {
     spans.remove(*span);
-    store.release(*span);
+    pool.release(*span);
   }
 }
 
-void releaseChannel(Store& store, Channel& channel) {
-  releaseAll(store, channel.storing);
-  releaseAll(store, channel.queue);
-  releaseAll(store, channel.delayed);
+void releaseChannel(ChunkPool& pool, Channel& channel) {
+  releaseAll(pool, channel.storing);
+  releaseAll(pool, channel.queue);
+  releaseAll(pool, channel.delayed);
   for (Subscription& subscription : channel.subscriptions) {
-    releaseAll(store, subscription.held);
-    releaseAll(store, subscription.reserved);
+    releaseAll(pool, subscription.held);
+    releaseAll(pool, subscription.reserved);
   }
 }
 
@@ -28,14 +28,14 @@ void releaseChannel(Store& store, Channel& channel) {
 Core::~Core() {
   for (const SlotTable<Channel>* table : channelTables()) {
     for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
-      if (Channel* channel = table->at(slot)) releaseChannel(store, *channel);
+      if (Channel* channel = table->at(slot)) releaseChannel(pool, *channel);
     }
   }
 }
 
 std::uint64_t Core::freeMemory() const {
   // A write may open a whole chunk.
-  const std::uint64_t used = counters.memory_bytes + Store::kMaxChunkBytes + kKiB;
+  const std::uint64_t used = counters.memory_bytes + ChunkPool::kMaxChunkBytes + kKiB;
   return used < config.max_memory_bytes ? config.max_memory_bytes - used : 0;
 }
 

@@ -14,7 +14,7 @@
 #include <vector>
 
 #include "core/containers/registry.h"
-#include "core/memory/store.h"
+#include "core/memory/chunk_pool.h"
 #include "core/model/interest.h"
 #include "core/model/model.h"
 #include "core/model/recent_sends.h"
@@ -36,7 +36,7 @@ struct MembershipHash {
 //
 // A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `commit`.
 struct Core {
-  explicit Core(Config own_config) : config(std::move(own_config)), store(counters, now) {}
+  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, now) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
@@ -65,7 +65,7 @@ struct Core {
   // Nothing more is delivered.
   bool is_stopping = false;
   Counters counters;
-  Store store;
+  ChunkPool pool;
   Timers timers;
 
   Registry<ClientIdentity> identities;

@@ -23,9 +23,9 @@ struct StoredRun {
   bool scheduled = false;
 };
 
-// What has happened to stored messages since.
-struct Progress {
-  bool operator==(const Progress&) const = default;
+// The attempts that were made at stored messages.
+struct Attempts {
+  bool operator==(const Attempts&) const = default;
 
   std::uint32_t deliveries = 0;
   bool in_flight = false;
@@ -58,7 +58,7 @@ class Journal {
   virtual void add(const StoredRun& run, const Span& messages) = 0;
   virtual void add(const StoredKey& key) = 0;
   virtual void add(const StoredMembership& membership) = 0;
-  virtual void update(StoredId first, std::uint32_t count, const Progress& progress) = 0;
+  virtual void update(StoredId first, std::uint32_t count, const Attempts& attempts) = 0;
   virtual void remove(StoredId first, std::uint32_t count) = 0;
   // Starts to store all of the above as one transaction. Its result goes to `committed`, and there
   // is no other commit until then. With `confirms`, a client is to be told that it is safe.
@@ -98,7 +98,7 @@ struct StorageStatus {
 class StoreVisitor {
  public:
   virtual ~StoreVisitor() = default;
-  virtual void visit(const StoredRun& run, const Messages& messages, const Progress& progress) = 0;
+  virtual void visit(const StoredRun& run, const Messages& messages, const Attempts& attempts) = 0;
   virtual void visit(const StoredKey& key) = 0;
   virtual void visit(const StoredMembership& membership) = 0;
 };

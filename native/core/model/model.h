@@ -22,7 +22,7 @@ struct ClientIdentity;
 struct Client;
 
 // Which list holds a subscription's `in_rotation` hook.
-enum class RotationState : std::uint8_t { None, Ready, Paused };
+enum class RotationState : std::uint8_t { None, Ready, AwaitingSink };
 
 struct Subscription : Timer {
   Subscription(Counters& counters, Client& subscriber, SubscriptionId own_id, Channel& source)
@@ -245,7 +245,7 @@ struct Client {
   ClientIdentity& identity;
   std::unordered_map<SubscriptionId, Subscription> subscriptions;
   // Subscriptions that wait for the sink to have room.
-  Rotation paused;
+  Rotation awaiting_sink;
   std::unordered_map<Ticket, BlockedSend> blocked_sends;
   std::uint64_t waiting_bytes = 0;
   // Of all its subscriptions.

@@ -65,7 +65,7 @@ void request(Core& core, Client& client, CallId id, std::string_view name, Messa
   Call& call = client.calls.try_emplace(id, core.counters).first->second;
   call.request_queue = request_queue;
   call.position = request_queue->next_position;
-  Span& span = core.store.write(request_queue->appender, body, core.now);
+  Span& span = core.pool.write(request_queue->appender, body, core.now);
   span.call = std::uint64_t{client.serial} << 32U | id;
   accept(core, *request_queue, span, ttl_ms);
 }

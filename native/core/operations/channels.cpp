@@ -223,7 +223,7 @@ void enqueue(Core& core, Span& span) {
   Span* tail = channel.queue.back();
   if (span.scheduled) {
     delay(core, span, span.accepted_at);
-  } else if (tail && continues(*tail, span) && core.store.absorb(*tail, span)) {
+  } else if (tail && continues(*tail, span) && core.pool.absorb(*tail, span)) {
     channel.queued_count += count;
     core.counters.queued += count;
   } else {
@@ -308,7 +308,7 @@ Span& detach(Core& core, Span& span, Portion prefix) {
     unlist(span);
     core.timers.cancel(span);
   } else {
-    taken = &core.store.split(span, prefix);
+    taken = &core.pool.split(span, prefix);
     if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
   }
   taken->state = SpanState::Loose;
@@ -321,7 +321,7 @@ void finish(Core& core, Span& span, Counter fate) {
   releaseKeyOf(core, span);
   core.counters.*fate += span.count;
   if (span.call != 0) requestEnded(core, span, fate);
-  core.store.release(span);
+  core.pool.release(span);
 }
 
 }  // namespace headrace

@@ -12,7 +12,7 @@ namespace headrace {
 namespace {
 
 // What one subscriber may be given in a round, and may hold unsettled.
-constexpr std::uint64_t kShareBytes = Store::kMaxChunkBytes;
+constexpr std::uint64_t kShareBytes = ChunkPool::kMaxChunkBytes;
 constexpr int kShareSpans = 256;
 constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
 // What one client may have waiting for a commit, all of which is then sent at once.
@@ -102,8 +102,8 @@ void dispatchChannel(Core& core, Channel& channel) {
     if (!subscription.client.sink.hasRoom() ||
         subscription.client.reserved_bytes >= kMaxReservedBytes) {
       removeFromRotation(subscription);
-      subscription.rotation_state = RotationState::Paused;
-      subscription.client.paused.pushBack(subscription);
+      subscription.rotation_state = RotationState::AwaitingSink;
+      subscription.client.awaiting_sink.pushBack(subscription);
     } else if (shouldGather(subscription, count) || !deliverShare(core, subscription, count)) {
       removeFromRotation(subscription);
     } else if (taker < remainder) {
@@ -151,13 +151,13 @@ void addToRotation(Core& core, Subscription& subscription) {
 void removeFromRotation(Subscription& subscription) {
   if (subscription.rotation_state == RotationState::Ready)
     subscription.channel.ready.remove(subscription);
-  if (subscription.rotation_state == RotationState::Paused)
-    subscription.client.paused.remove(subscription);
+  if (subscription.rotation_state == RotationState::AwaitingSink)
+    subscription.client.awaiting_sink.remove(subscription);
   subscription.rotation_state = RotationState::None;
 }
 
 void resumeDeliveries(Core& core, Client& client) {
-  while (Subscription* subscription = client.paused.front()) {
+  while (Subscription* subscription = client.awaiting_sink.front()) {
     removeFromRotation(*subscription);
     addToRotation(core, *subscription);
   }

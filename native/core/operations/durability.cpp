@@ -123,13 +123,13 @@ StoredId store(Core& core, StoredMembership membership) {
 
 void unstore(Core& core, StoredId first, std::uint32_t count) { change(core).remove(first, count); }
 
-void storeProgress(Core& core, const Span& span, const Progress& progress) {
-  change(core).update(span.stored_id, span.count, progress);
+void storeAttempts(Core& core, const Span& span, const Attempts& attempts) {
+  change(core).update(span.stored_id, span.count, attempts);
 }
 
-void storeProgress(Core& core, const Span& span) {
+void storeAttempts(Core& core, const Span& span) {
   if (span.stored_id == 0) return;
-  storeProgress(
+  storeAttempts(
       core, span,
       {.deliveries = span.deliveries,
        .in_flight = span.holder != nullptr,
@@ -163,7 +163,7 @@ void deliverOnceStored(Core& core, Subscription& subscription, Span& span) {
   // A span that is not stored may have to keep its place behind one that is.
   open.has_changes = true;
   hold(core, span, subscription, SpanState::Reserved);
-  storeProgress(core, span);
+  storeAttempts(core, span);
 }
 
 void answerOnceStored(Core& core, DeferredAnswer answer) {

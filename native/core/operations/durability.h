@@ -15,9 +15,9 @@ void store(Core& core, Span& span);
 StoredId store(Core& core, StoredKey key);
 StoredId store(Core& core, StoredMembership membership);
 void unstore(Core& core, StoredId first, std::uint32_t count);
-void storeProgress(Core& core, const Span& span, const Progress& progress);
+void storeAttempts(Core& core, const Span& span, const Attempts& attempts);
 // Stores the span's attempts and state as they are. Does nothing unless the span is stored.
-void storeProgress(Core& core, const Span& span);
+void storeAttempts(Core& core, const Span& span);
 
 inline bool canStore(const Core& core) { return core.transactions.state == DiskState::Working; }
 // Why nothing new can be stored.

@@ -63,7 +63,7 @@ void retry(Core& core, Span& span, std::string_view error, std::optional<Millis>
   } else {
     requeue(core, span);
   }
-  storeProgress(core, span);
+  storeAttempts(core, span);
 }
 
 void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error) {
@@ -88,7 +88,7 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
   for (Span* rest = &span; rest;) {
     const Room room = roomForDeadLetters(*target);
     const Portion fitting = measure(*rest, room.count, room.bytes);
-    Span& front = core.store.takeFront(rest, fitting.count > 0 ? fitting : measure(*rest, 1));
+    Span& front = core.pool.takeFront(rest, fitting.count > 0 ? fitting : measure(*rest, 1));
     if (fitting.count == 0) {
       finish(core, front, fate);
     } else {

@@ -29,21 +29,21 @@ std::vector<Group*> matchingGroups(Core& core, std::string_view name) {
 
 void offer(Core& core, const Membership& membership, const Span& stored, Millis ttl_ms) {
   Channel& channel = membership.channel;
-  Span* rest = &core.store.share(stored, whole(stored));
+  Span* rest = &core.pool.share(stored, whole(stored));
   while (rest) {
     const Room room = roomIn(channel, membership.capacity);
     Portion portion = measure(*rest, room.count, room.bytes);
     const bool fits = portion.count > 0;
     // A message that is too large is missed alone: a smaller one behind it may fit.
     if (!fits) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
-    Span& front = core.store.takeFront(rest, portion);
+    Span& front = core.pool.takeFront(rest, portion);
     if (fits) {
       accept(core, channel, front, ttl_ms);
     } else {
       core.counters.accepted += portion.count;
       core.counters.missed += portion.count;
       core.counters.dropped += portion.count;
-      core.store.release(front);
+      core.pool.release(front);
     }
   }
 }
@@ -58,9 +58,9 @@ void replay(Core& core, const RecentSends::Send& send, const Membership& members
   }
   Appender appender;
   while (!messages.empty()) {
-    Span& stored = core.store.write(appender, messages, send.at, send.group);
+    Span& stored = core.pool.write(appender, messages, send.at, send.group);
     offer(core, membership, stored, send.ttl_ms);
-    core.store.release(stored);
+    core.pool.release(stored);
   }
 }
 
@@ -79,10 +79,10 @@ bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
   for (const Group* group : matching) members += group->members.size();
   const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
   // Each member gets a span in every chunk that the messages reach.
-  const std::uint64_t spans = members * Store::maxWrites(messages);
+  const std::uint64_t spans = members * ChunkPool::maxWrites(messages);
   // Each durable member's messages are stored apart from the others'.
   const std::uint64_t copied_bytes = durable_members * bytes;
-  if (bytes + copied_bytes + spans * Store::kSpanBytes > core.freeMemory()) {
+  if (bytes + copied_bytes + spans * ChunkPool::kSpanBytes > core.freeMemory()) {
     // Its answer waits for the disk, and then covers all of it or none.
     if (durable_members > 0) throw core.outOfMemory();
     return false;
@@ -101,11 +101,11 @@ bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
   const auto shared_name =
       first.name == name ? first.shared_name : std::make_shared<const std::string>(name);
   while (!messages.empty()) {
-    Span& stored = core.store.write(appender, messages, core.now, shared_name);
+    Span& stored = core.pool.write(appender, messages, core.now, shared_name);
     for (const Group* group : matching) {
       for (Membership& membership : group->members) offer(core, membership, stored, ttl_ms);
     }
-    core.store.release(stored);
+    core.pool.release(stored);
   }
   return true;
 }

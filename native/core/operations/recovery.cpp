@@ -18,9 +18,9 @@ namespace {
 constexpr const char* kBrokerDied = "The worker died with the broker's process, or outlived it.";
 
 std::shared_ptr<const Details> detailsOf(Core& core, const StoredRun& run,
-                                         const Progress& progress) {
+                                         const Attempts& attempts) {
   const std::string_view error =
-      progress.in_flight ? std::string_view(kBrokerDied) : progress.last_error;
+      attempts.in_flight ? std::string_view(kBrokerDied) : attempts.last_error;
   if (run.key.empty() && !run.failure && error.empty()) return nullptr;
   DedupeKey* key = run.key.empty() ? nullptr : &openKey(core, run.channel, run.key);
   if (key) ++key->unfinished;
@@ -42,33 +42,33 @@ Recovery::Recovery(Core& core, Journal& journal) : core_(core) {
   core_.ignores_limits = true;
 }
 
-void Recovery::visit(const StoredRun& run, const Messages& messages, const Progress& progress) {
+void Recovery::visit(const StoredRun& run, const Messages& messages, const Attempts& attempts) {
   Channel& channel = openChannel(core_, run.channel);
-  const auto details = detailsOf(core_, run, progress);
+  const auto details = detailsOf(core_, run, attempts);
   // A chunk holds one group's messages.
   Appender own_appender;
   Appender& appender = run.group.empty() ? channel.appender : own_appender;
   const auto group = run.group.empty() ? nullptr : std::make_shared<const std::string>(run.group);
   for (Messages rest = messages; !rest.empty();) {
     const StoredId id = run.first + (messages.count() - rest.count());
-    Span& span = core_.store.write(appender, rest, core_.fromWallClock(run.accepted_at), group);
+    Span& span = core_.pool.write(appender, rest, core_.fromWallClock(run.accepted_at), group);
     span.stored_id = id;
     span.scheduled = run.scheduled;
     span.details = details;
     core_.counters.accepted += span.count;
     append(core_, channel, span, run.ttl_ms);
-    restore(span, progress);
+    restore(span, attempts);
   }
 }
 
-void Recovery::restore(Span& span, const Progress& progress) {
-  span.deliveries = progress.deliveries;
-  if (progress.in_flight || progress.maybe_poison) span.maybe_poison = Poison::Broker;
-  if (progress.in_flight && span.deliveries >= span.channel->rule.max_deliveries) {
+void Recovery::restore(Span& span, const Attempts& attempts) {
+  span.deliveries = attempts.deliveries;
+  if (attempts.in_flight || attempts.maybe_poison) span.maybe_poison = Poison::Broker;
+  if (attempts.in_flight && span.deliveries >= span.channel->rule.max_deliveries) {
     exhausted_.emplace_back(span.channel, span.position);
   }
-  const Millis due = core_.fromWallClock(progress.due_at);
-  if (progress.due_at != 0 && due > core_.now) return delay(core_, span, due);
+  const Millis due = core_.fromWallClock(attempts.due_at);
+  if (attempts.due_at != 0 && due > core_.now) return delay(core_, span, due);
   enqueue(core_, span);
 }
 
@@ -100,7 +100,7 @@ void releaseDeliveries(Core& core) {
     for (const Span& span : subscription.held) {
       if (span.stored_id == 0) continue;
       // The attempt counts, since it may have run. But a deploy never uses up the last one.
-      storeProgress(core, span,
+      storeAttempts(core, span,
                     {.deliveries = std::min(span.deliveries, span.channel->rule.max_deliveries - 1),
                      .last_error = span.details ? span.details->last_error : std::string()});
     }

@@ -14,14 +14,14 @@ class Recovery final : public StoreVisitor {
  public:
   Recovery(Core& core, Journal& journal);
 
-  void visit(const StoredRun& run, const Messages& messages, const Progress& progress) override;
+  void visit(const StoredRun& run, const Messages& messages, const Attempts& attempts) override;
   void visit(const StoredKey& key) override;
   void visit(const StoredMembership& membership) override;
   // `next_id` is above every id that the store has used.
   void finish(StoredId next_id);
 
  private:
-  void restore(Span& span, const Progress& progress);
+  void restore(Span& span, const Attempts& attempts);
 
   Core& core_;
   // Those whose last attempt was running when the broker died, by their first position.

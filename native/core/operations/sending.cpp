@@ -89,7 +89,7 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   }
   offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();
   while (!run.empty()) {
-    Span& span = core.store.write(channel.appender, run, core.now + options.delay_ms);
+    Span& span = core.pool.write(channel.appender, run, core.now + options.delay_ms);
     span.scheduled = options.delay_ms > 0;
     if (!options.key.empty()) {
       span.details = std::make_shared<const Details>(

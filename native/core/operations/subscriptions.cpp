@@ -53,14 +53,14 @@ void giveBack(Core& core, Span& span) {
   --span.deliveries;
   if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, &Counters::dropped);
   requeue(core, span);
-  storeProgress(core, span);
+  storeAttempts(core, span);
 }
 
 // Makes a held span start at `number`, by giving what precedes it a span of its own.
 void splitAt(Core& core, Span& span, std::uint64_t number) {
   if (number <= span.number) return;
   const Millis due = core.timers.dueOf(span);
-  Span& front = core.store.split(span, measure(span, number - span.number));
+  Span& front = core.pool.split(span, measure(span, number - span.number));
   span.holder->held.insert(front);
   core.timers.set(front, due);
 }

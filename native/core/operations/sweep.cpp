@@ -66,13 +66,13 @@ void sweep(Core& core) {
     if (!timer) break;
     fire(core, *timer);
   }
-  core.store.compact();
+  core.pool.compact();
   if (core.now >= core.recent_sends.closesAt()) core.recent_sends.close();
 }
 
 Millis nextDeadline(const Core& core) {
   if (!core.touched.empty()) return core.now;
-  return std::min({core.timers.nextDue(), core.store.nextCompaction(), core.recent_sends.closesAt(),
+  return std::min({core.timers.nextDue(), core.pool.nextCompaction(), core.recent_sends.closesAt(),
                    nextCommit(core)});
 }
 

@@ -1,4 +1,4 @@
-#include "core/memory/store.h"
+#include "core/memory/chunk_pool.h"
 
 #include <algorithm>
 #include <bit>
@@ -9,7 +9,7 @@ namespace {
 
 constexpr std::uint32_t kMinChunkBytes = 64;
 // A larger record that does not fit the open chunk gets one of its own size.
-constexpr std::uint32_t kMaxPackedRecordBytes = Store::kMaxChunkBytes / 8;
+constexpr std::uint32_t kMaxPackedRecordBytes = ChunkPool::kMaxChunkBytes / 8;
 constexpr std::uint64_t kMaxSpareChunkBytes = std::uint64_t{4} * kMiB;
 constexpr std::size_t kMaxSpareSpans = 4096;
 constexpr std::uint64_t kAllocatorBytes = 16;
@@ -25,7 +25,7 @@ bool isSparse(const Chunk& chunk) {
 
 bool isPooled(std::uint32_t capacity) {
   return std::has_single_bit(capacity) && capacity >= kMinChunkBytes &&
-         capacity <= Store::kMaxChunkBytes;
+         capacity <= ChunkPool::kMaxChunkBytes;
 }
 
 std::size_t sizeClass(std::uint32_t capacity) {
@@ -38,8 +38,8 @@ std::uint32_t nextCapacity(const Appender& appender, const Messages& messages) {
   if (first > kMaxPackedRecordBytes) return first;
   const std::uint64_t run = messages.bytes() + std::uint64_t{messages.count()} * kRecordBytes;
   const std::uint64_t doubled = appender.open ? std::uint64_t{2} * appender.open->capacity : 0;
-  return std::bit_ceil(static_cast<std::uint32_t>(
-      std::clamp<std::uint64_t>(std::max(run, doubled), kMinChunkBytes, Store::kMaxChunkBytes)));
+  return std::bit_ceil(static_cast<std::uint32_t>(std::clamp<std::uint64_t>(
+      std::max(run, doubled), kMinChunkBytes, ChunkPool::kMaxChunkBytes)));
 }
 
 void attach(Span& span, Chunk& chunk) {
@@ -50,13 +50,13 @@ void attach(Span& span, Chunk& chunk) {
 
 }  // namespace
 
-Store::~Store() {
+ChunkPool::~ChunkPool() {
   for (const auto& spares : spare_chunks_) {
     for (void* memory : spares) ::operator delete(memory);
   }
 }
 
-std::uint64_t Store::maxWrites(const Messages& messages) {
+std::uint64_t ChunkPool::maxWrites(const Messages& messages) {
   std::uint64_t large = 0;
   std::uint64_t packed_bytes = 0;
   for (const std::uint32_t length : messages.lengths) {
@@ -72,8 +72,8 @@ std::uint64_t Store::maxWrites(const Messages& messages) {
       messages.count(), 2 + 2 * large + packed_bytes / (kMaxChunkBytes - kMaxPackedRecordBytes));
 }
 
-Span& Store::write(Appender& appender, Messages& messages, Millis accepted_at,
-                   const std::shared_ptr<const std::string>& group) {
+Span& ChunkPool::write(Appender& appender, Messages& messages, Millis accepted_at,
+                       const std::shared_ptr<const std::string>& group) {
   const Chunk* open = appender.open;
   if (!open || open->capacity - open->used < messages.firstSize() + kRecordBytes) {
     Chunk& fresh = newChunk(nextCapacity(appender, messages));
@@ -106,7 +106,7 @@ Span& Store::write(Appender& appender, Messages& messages, Millis accepted_at,
   return span;
 }
 
-Span& Store::share(const Span& span, Portion prefix) {
+Span& ChunkPool::share(const Span& span, Portion prefix) {
   Span& copy = newSpan();
   copy = span;
   copy.heap_index = Timer::kUnset;
@@ -118,7 +118,7 @@ Span& Store::share(const Span& span, Portion prefix) {
   return copy;
 }
 
-Span& Store::split(Span& span, Portion prefix) {
+Span& ChunkPool::split(Span& span, Portion prefix) {
   Span& front = share(span, prefix);
   span.chunk->live_bytes -= storedBytes(prefix);
   span.offset += storedBytes(prefix);
@@ -133,7 +133,7 @@ Span& Store::split(Span& span, Portion prefix) {
   return front;
 }
 
-bool Store::absorb(Span& span, Span& next) {
+bool ChunkPool::absorb(Span& span, Span& next) {
   const Millis gap_ms = next.accepted_at - span.accepted_at;
   if (span.chunk != next.chunk || span.offset + storedBytes(whole(span)) != next.offset ||
       gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
@@ -148,7 +148,7 @@ bool Store::absorb(Span& span, Span& next) {
   return true;
 }
 
-void Store::release(Span& span) {
+void ChunkPool::release(Span& span) {
   Chunk& chunk = *span.chunk;
   chunk.live_bytes -= storedBytes(whole(span));
   recycle(span);
@@ -159,24 +159,24 @@ void Store::release(Span& span) {
   }
 }
 
-void Store::watchIfSparse(Chunk& chunk) {
+void ChunkPool::watchIfSparse(Chunk& chunk) {
   if (chunk.in_sparse.linked() || !isSparse(chunk)) return;
   chunk.sparse_since = now_;
   sparse_.pushBack(chunk);
 }
 
-void Store::compact() {
+void ChunkPool::compact() {
   for (int done = 0; done < kCompactionsPerSlice && nextCompaction() <= now_; ++done) {
     Chunk& chunk = *sparse_.popFront();
     if (isSparse(chunk)) relocate(chunk);
   }
 }
 
-Millis Store::nextCompaction() const {
+Millis ChunkPool::nextCompaction() const {
   return sparse_.empty() ? kNever : sparse_.front()->sparse_since + kCompactAfterMs;
 }
 
-void Store::relocate(Chunk& chunk) {
+void ChunkPool::relocate(Chunk& chunk) {
   Chunk& tight = newChunk(static_cast<std::uint32_t>(chunk.live_bytes));
   tight.group = chunk.group;
   while (Span* span = chunk.spans.popFront()) {
@@ -190,7 +190,7 @@ void Store::relocate(Chunk& chunk) {
   freeChunk(chunk);
 }
 
-Span& Store::newSpan() {
+Span& ChunkPool::newSpan() {
   counters_.memory_bytes += kSpanBytes;
   if (spare_spans_.empty()) return *new Span;
   Span& span = *spare_spans_.back().release();
@@ -199,7 +199,7 @@ Span& Store::newSpan() {
   return span;
 }
 
-void Store::recycle(Span& span) {
+void ChunkPool::recycle(Span& span) {
   counters_.memory_bytes -= kSpanBytes;
   span.chunk->spans.remove(span);
   span.details.reset();
@@ -207,7 +207,7 @@ void Store::recycle(Span& span) {
   if (spare_spans_.size() < kMaxSpareSpans) spare_spans_.push_back(std::move(owned));
 }
 
-Chunk& Store::newChunk(std::uint32_t capacity) {
+Chunk& ChunkPool::newChunk(std::uint32_t capacity) {
   void* memory = nullptr;
   if (isPooled(capacity) && !spare_chunks_[sizeClass(capacity)].empty()) {
     memory = spare_chunks_[sizeClass(capacity)].back();
@@ -223,7 +223,7 @@ Chunk& Store::newChunk(std::uint32_t capacity) {
   return chunk;
 }
 
-void Store::freeChunk(Chunk& chunk) {
+void ChunkPool::freeChunk(Chunk& chunk) {
   if (chunk.appender) chunk.appender->close();
   if (chunk.in_sparse.linked()) sparse_.remove(chunk);
   const std::uint32_t capacity = chunk.capacity;

@@ -14,7 +14,7 @@
 namespace headrace {
 
 // Owns the memory of messages: chunks, and the spans that refer to them.
-class Store {
+class ChunkPool {
  public:
   static constexpr std::uint32_t kMaxChunkBytes = 64 * kKiB;
   // With its allocator's header and its place among the timers.
@@ -24,10 +24,10 @@ class Store {
   static std::uint64_t maxWrites(const Messages& messages);
 
   // `now` is the core's own, which moves on.
-  Store(Counters& counters, const Millis& now) : counters_(counters), now_(now) {}
-  Store(const Store&) = delete;
-  Store& operator=(const Store&) = delete;
-  ~Store();
+  ChunkPool(Counters& counters, const Millis& now) : counters_(counters), now_(now) {}
+  ChunkPool(const ChunkPool&) = delete;
+  ChunkPool& operator=(const ChunkPool&) = delete;
+  ~ChunkPool();
 
   // Copies as many messages as one chunk takes, at least one, and removes them from `messages`.
   Span& write(Appender& appender, Messages& messages, Millis accepted_at,
