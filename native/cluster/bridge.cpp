@@ -5,9 +5,9 @@
 #include <utility>
 
 #include "cluster/bridge_ops.h"
-#include "core/operations/channels.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
+#include "core/operations/moves.h"
 #include "core/operations/sending.h"
 
 namespace headrace {

@@ -2,7 +2,8 @@
 
 #include <string>
 
-#include "core/operations/channels.h"
+#include "core/operations/moves.h"
+#include "core/operations/room.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 

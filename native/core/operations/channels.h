@@ -1,11 +1,10 @@
 #pragma once
 
-#include <memory>
 #include <string_view>
 
 #include "core/model/core.h"
 
-// The life of channels, and the moves of spans into and out of their queues.
+// The life of channels.
 namespace headrace {
 
 const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kind);
@@ -18,51 +17,5 @@ Channel* tryOpenChannel(Core& core, std::string_view name, bool ignores_limits);
 void touch(Core& core, Channel& channel);
 // Removes the channel if nothing needs it.
 void removeIfUnused(Core& core, Channel& channel);
-
-struct Room {
-  std::uint64_t count;
-  std::uint64_t bytes;
-};
-
-// What the channel can take now. Blocked sends come first, so it has none while there are any.
-// A `capacity` other than 0 is the sender's own, lower limit.
-Room roomIn(const Channel& channel, std::uint32_t capacity = 0);
-Room roomIgnoringBlockedSends(const Channel& channel);
-// What it can take without dropping anything.
-Room roomWithinLimits(const Channel& channel);
-
-// Makes a new span the channel's last, and leaves it loose. A `ttl_ms` of 0 means the rule's.
-void append(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// Queues a span that was just appended, or delays it if it is scheduled. It may be merged away.
-void enqueue(Core& core, Span& span);
-// Takes a span that a client has sent: appends it, and queues it now or once it is stored.
-void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// A loose span, all of whose messages came at one time, starts afresh at the end of a channel. If
-// either channel is durable, that is one transaction.
-void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
-            std::shared_ptr<const Details> details);
-// The delay of a scheduled span has ended.
-void becomeDue(Core& core, Span& span);
-// Puts a loose span back at its place in the channel's order.
-void requeue(Core& core, Span& span);
-void delay(Core& core, Span& span, Millis until);
-// `state` is Reserved or InFlight.
-void hold(Core& core, Span& span, Subscription& subscription, SpanState state);
-
-// Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
-// counts against its channel.
-Span& detach(Core& core, Span& span, Portion prefix);
-// Ends a loose span, and adds its messages to the counter that `fate` names.
-void finish(Core& core, Span& span, Counter fate);
-// Ends every span of a queue, and returns the number of messages.
-template <typename Spans>
-std::uint64_t finishAll(Core& core, Spans& spans, Counter fate) {
-  std::uint64_t count = 0;
-  while (Span* span = spans.front()) {
-    count += span->count;
-    finish(core, detach(core, *span, whole(*span)), fate);
-  }
-  return count;
-}
 
 }  // namespace headrace

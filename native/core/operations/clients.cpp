@@ -1,9 +1,9 @@
 #include "core/operations/clients.h"
 
 #include "core/operations/calls.h"
-#include "core/operations/channels.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
+#include "core/operations/moves.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 

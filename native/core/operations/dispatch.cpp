@@ -6,6 +6,8 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
+#include "core/operations/moves.h"
+#include "core/operations/room.h"
 #include "core/operations/sending.h"
 
 namespace headrace {

@@ -7,6 +7,7 @@
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
 #include "core/operations/keys.h"
+#include "core/operations/moves.h"
 #include "core/operations/subscriptions.h"
 
 namespace headrace {

@@ -6,8 +6,9 @@
 #include <utility>
 #include <vector>
 
-#include "core/operations/channels.h"
 #include "core/operations/durability.h"
+#include "core/operations/moves.h"
+#include "core/operations/room.h"
 
 namespace headrace {
 namespace {

@@ -1,8 +1,8 @@
 #include "core/operations/purge.h"
 
-#include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
 #include "core/operations/groups.h"
+#include "core/operations/moves.h"
 #include "core/operations/subscriptions.h"
 
 namespace headrace {

@@ -10,6 +10,7 @@
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
 #include "core/operations/keys.h"
+#include "core/operations/moves.h"
 #include "core/operations/subscriptions.h"
 
 namespace headrace {

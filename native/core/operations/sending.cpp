@@ -8,6 +8,8 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/keys.h"
+#include "core/operations/moves.h"
+#include "core/operations/room.h"
 
 namespace headrace {
 namespace {

@@ -9,6 +9,7 @@
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
+#include "core/operations/moves.h"
 
 namespace headrace {
 namespace {

@@ -3,12 +3,12 @@
 #include <algorithm>
 #include <string>
 
-#include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
 #include "core/operations/keys.h"
+#include "core/operations/moves.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 

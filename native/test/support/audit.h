@@ -4,7 +4,7 @@
 #include <string>
 
 #include "core/model/core.h"
-#include "core/operations/channels.h"
+#include "core/operations/room.h"
 #include "link/link.h"
 
 // Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.
