@@ -196,7 +196,7 @@ void Bridge::forwardQueue(Channel& channel) {
       link_->write(bridge_ops::forwardedFrom(0, 0, false));
       link_->write(bridge_ops::sendAgain(channel.name, ttl_ms), span);
     }
-    finish(core_, span, ttl_ms > 0 ? &Counters::consumed : &Counters::expired);
+    finish(core_, span, ttl_ms > 0 ? Fate::Consumed : Fate::Expired);
     admitBlockedSends(core_, channel);
   }
 }

@@ -46,7 +46,7 @@ class IdJournal final : public Journal {
   void add(const StoredRun& run, const Span& messages) override { add(run.first, messages.count); }
   void add(const StoredKey& key) override { add(key.id, 1); }
   void add(const StoredMembership& membership) override { add(membership.id, 1); }
-  void update(StoredId first, std::uint32_t count, const Progress& /*progress*/) override {
+  void update(StoredId first, std::uint32_t count, const Attempts& /*attempts*/) override {
     for (StoredId id = first; id < first + count; ++id)
       check(ids.contains(id), "what is updated is stored");
   }

@@ -28,6 +28,9 @@ enum class SpanState : std::uint8_t {
   InFlight,
 };
 
+// Why a message leaves its channel.
+enum class Fate : std::uint8_t { Consumed, Expired, Dropped, Purged, Refused, Moved };
+
 // What a message may have brought down during its last attempt.
 enum class Poison : std::uint8_t { None, Worker, Broker };
 

@@ -38,10 +38,10 @@ Refusal noResponder(std::string_view name) {
           "Nobody responds to " + inQuotes(name) + ". Call respond() for it first."};
 }
 
-Refusal whyUnanswered(const Span& span, const Call& call, Counter fate) {
+Refusal whyUnanswered(const Span& span, const Call& call, Fate fate) {
   const Channel& request_queue = *span.channel;
   const std::string name = inQuotes(request_queue.name);
-  if (fate == &Counters::expired) {
+  if (fate == Fate::Expired) {
     return {Code::Timeout, "No responder to " + name + " had room in time. Raise timeoutMs."};
   }
   if (call.responder) {
@@ -91,7 +91,7 @@ void reply(Core& core, Subscription& responder, std::uint64_t number, const Repl
     cancelCall(core, *caller.client, caller.id);
   }
   if (answer.mode == ReplyMode::Part) return;
-  finish(core, detach(core, *span, whole(*span)), &Counters::consumed);
+  finish(core, detach(core, *span, whole(*span)), Fate::Consumed);
   afterSettling(core, responder);
 }
 
@@ -110,7 +110,7 @@ void cancelCall(Core& core, Client& client, CallId id) {
   Span* queued = call.responder ? nullptr : call.request_queue->queue.firstFrom(call.position);
   if (call.responder) call.responder->client.sink.cancelCall(call.responder->id, call.number);
   client.calls.erase(found);
-  if (queued) finish(core, detach(core, *queued, whole(*queued)), &Counters::dropped);
+  if (queued) finish(core, detach(core, *queued, whole(*queued)), Fate::Dropped);
 }
 
 void requestDelivered(Core& core, const Span& span) {
@@ -134,7 +134,7 @@ void requestUnreadable(Core& core, const Span& span) {
                                        " could not decode the request. Send valid MessagePack."});
 }
 
-void requestEnded(Core& core, const Span& span, Counter fate) {
+void requestEnded(Core& core, const Span& span, Fate fate) {
   const Caller caller = callerOf(core, span);
   if (caller.call) fail(caller, whyUnanswered(span, *caller.call, fate));
 }

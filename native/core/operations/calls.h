@@ -23,6 +23,6 @@ void requestDelivered(Core& core, const Span& span);
 // Returns whether its caller still waits.
 bool requestReturned(Core& core, const Span& span);
 void requestUnreadable(Core& core, const Span& span);
-void requestEnded(Core& core, const Span& span, Counter fate);
+void requestEnded(Core& core, const Span& span, Fate fate);
 
 }  // namespace headrace

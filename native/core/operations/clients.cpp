@@ -17,8 +17,8 @@ void endOwnChannel(Core& core, Channel& channel) {
         core, *blocked,
         {Code::Closed, "Channel " + inQuotes(channel.name) + " ended with its client."});
   }
-  finishAll(core, channel.queue, &Counters::dropped);
-  finishAll(core, channel.delayed, &Counters::dropped);
+  finishAll(core, channel.queue, Fate::Dropped);
+  finishAll(core, channel.delayed, Fate::Dropped);
 }
 
 }  // namespace

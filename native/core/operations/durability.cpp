@@ -40,7 +40,7 @@ void refuseStoring(Core& core, Transaction& transaction) {
     if (DedupeKey* key = core.keys.find(name)) endDedupeWindow(core, *key);
   }
   takeStoring(core, transaction, UINT64_MAX,
-              [&](Span& span) { finish(core, span, &Counters::refused); });
+              [&](Span& span) { finish(core, span, Fate::Refused); });
 }
 
 void tell(Core& core, const DeferredAnswer& answer, const Refusal* failure) {

@@ -69,7 +69,7 @@ void retry(Core& core, Span& span, std::string_view error, std::optional<Millis>
 }
 
 void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error) {
-  const Counter fate = reason == FailureReason::Expired ? &Counters::expired : &Counters::dropped;
+  const Fate fate = reason == FailureReason::Expired ? Fate::Expired : Fate::Dropped;
   const Channel& source = *span.channel;
   Channel* target = deadLetterChannelOf(core, span);
   if (!target) return finish(core, span, fate);
@@ -102,7 +102,7 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
 
 void expireLoose(Core& core, Span& span) {
   if (span.deliveries > 0) return deadLetter(core, span, FailureReason::Expired, "");
-  finish(core, span, &Counters::expired);
+  finish(core, span, Fate::Expired);
 }
 
 void expire(Core& core, Span& span) {

@@ -23,7 +23,7 @@ void dropOldest(Core& core, Channel& channel) {
     Span* delayed = channel.delayed.front();
     if (!head || (delayed && delayed->position < head->position)) head = delayed;
     const Portion oldest = measure(*head, std::min(excess, droppable() - 1));
-    finish(core, detach(core, *head, oldest), &Counters::dropped);
+    finish(core, detach(core, *head, oldest), Fate::Dropped);
   }
 }
 
@@ -81,7 +81,29 @@ void endIsolation(Core& core) {
   }
 }
 
-// A loose span no longer counts against its channel, and is no longer stored.
+void countFate(Counters& counters, Fate fate, std::uint32_t messages) {
+  switch (fate) {
+    case Fate::Consumed:
+      counters.consumed += messages;
+      return;
+    case Fate::Expired:
+      counters.expired += messages;
+      return;
+    case Fate::Dropped:
+      counters.dropped += messages;
+      return;
+    case Fate::Purged:
+      counters.purged += messages;
+      return;
+    case Fate::Refused:
+      counters.refused += messages;
+      return;
+    case Fate::Moved:
+      return;
+  }
+}
+
+// A loose span gives up its place in the channel's order.
 void takeOut(Core& core, Span& span) {
   Channel& channel = *span.channel;
   channel.count -= span.count;
@@ -90,8 +112,12 @@ void takeOut(Core& core, Span& span) {
   touch(core, channel);
 }
 
-void releaseKeyOf(Core& core, const Span& span) {
+// The one way out of a channel.
+void leave(Core& core, Span& span, Fate fate) {
+  takeOut(core, span);
   if (span.details && span.details->key) releaseKey(core, *span.details->key);
+  countFate(core.counters, fate, span.count);
+  if (span.call != 0) requestEnded(core, span, fate);
 }
 
 void putAtEnd(Core& core, Span& span, Channel& channel, Millis ttl_ms) {
@@ -145,8 +171,7 @@ void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details) {
   assert(isLoose(span));
-  takeOut(core, span);
-  releaseKeyOf(core, span);
+  leave(core, span, Fate::Moved);
   span.details = std::move(details);
   span.accepted_at = core.now;
   span.spread_ms = span.deliveries = 0;
@@ -226,12 +251,9 @@ Span& detach(Core& core, Span& span, Portion prefix) {
   return *taken;
 }
 
-void finish(Core& core, Span& span, Counter fate) {
+void finish(Core& core, Span& span, Fate fate) {
   assert(isLoose(span));
-  takeOut(core, span);
-  releaseKeyOf(core, span);
-  core.counters.*fate += span.count;
-  if (span.call != 0) requestEnded(core, span, fate);
+  leave(core, span, fate);
   core.pool.release(span);
 }
 

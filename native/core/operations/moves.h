@@ -29,11 +29,11 @@ void hold(Core& core, Span& span, Subscription& subscription, SpanState state);
 // Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
 // counts against its channel.
 Span& detach(Core& core, Span& span, Portion prefix);
-// Ends a loose span, and adds its messages to the counter that `fate` names.
-void finish(Core& core, Span& span, Counter fate);
+// Ends a loose span. It may run inside a walk of any list of spans, and changes none.
+void finish(Core& core, Span& span, Fate fate);
 // Ends every span of a queue, and returns the number of messages.
 template <typename Spans>
-std::uint64_t finishAll(Core& core, Spans& spans, Counter fate) {
+std::uint64_t finishAll(Core& core, Spans& spans, Fate fate) {
   std::uint64_t count = 0;
   while (Span* span = spans.front()) {
     count += span->count;

@@ -18,14 +18,14 @@ std::uint64_t purgeChannel(Core& core, Channel& channel) {
     returnReserved(core, subscription);
     addToRotation(core, subscription);
   }
-  std::uint64_t count = finishAll(core, channel.storing, &Counters::purged) +
-                        finishAll(core, channel.queue, &Counters::purged) +
-                        finishAll(core, channel.delayed, &Counters::purged);
+  std::uint64_t count = finishAll(core, channel.storing, Fate::Purged) +
+                        finishAll(core, channel.queue, Fate::Purged) +
+                        finishAll(core, channel.delayed, Fate::Purged);
   Subscription* next = channel.subscriptions.front();
   while (Subscription* subscription = next) {
     next = channel.subscriptions.next(*subscription);
     if (subscription->held.empty()) continue;
-    count += finishAll(core, subscription->held, &Counters::purged);
+    count += finishAll(core, subscription->held, Fate::Purged);
     subscription->client.sink.purged(subscription->id);
     afterSettling(core, *subscription);
   }

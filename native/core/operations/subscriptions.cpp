@@ -45,14 +45,14 @@ void deactivate(Core& core, Subscription& subscription) {
 // A loose span reached the application, or may have, and was not acknowledged.
 void fail(Core& core, const Subscription& subscription, Span& span, std::string_view error,
           std::optional<Millis> delay_ms) {
-  if (!subscription.acknowledges) return finish(core, span, &Counters::dropped);
+  if (!subscription.acknowledges) return finish(core, span, Fate::Dropped);
   retry(core, span, error, delay_ms);
 }
 
 // A loose span never reached the application.
 void giveBack(Core& core, Span& span) {
   --span.deliveries;
-  if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, &Counters::dropped);
+  if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, Fate::Dropped);
   requeue(core, span);
   storeAttempts(core, span);
 }
@@ -89,8 +89,8 @@ void remove(Core& core, Subscription& subscription) {
   --core.counters.subscriptions;
   subscription.client.subscriptions.erase(SubscriptionId{subscription.id});
   if (channel.kind == ChannelKind::GroupQueue) {
-    finishAll(core, channel.queue, &Counters::dropped);
-    finishAll(core, channel.delayed, &Counters::dropped);
+    finishAll(core, channel.queue, Fate::Dropped);
+    finishAll(core, channel.delayed, Fate::Dropped);
   }
   touch(core, channel);
 }
@@ -100,7 +100,7 @@ void apply(Core& core, const Subscription& subscription, Span& loose,
   const std::string_view error = cutToBytes(settlement.error, kMaxErrorBytes);
   switch (settlement.outcome) {
     case Outcome::Consumed:
-      return finish(core, loose, &Counters::consumed);
+      return finish(core, loose, Fate::Consumed);
     case Outcome::Expired:
       --loose.deliveries;
       return expireLoose(core, loose);
@@ -113,7 +113,7 @@ void apply(Core& core, const Subscription& subscription, Span& loose,
     default:
       if (!subscription.acknowledges) {
         requestUnreadable(core, loose);
-        return finish(core, loose, &Counters::dropped);
+        return finish(core, loose, Fate::Dropped);
       }
       if (settlement.outcome == Outcome::Final)
         return deadLetter(core, loose, FailureReason::Final, error);
@@ -206,7 +206,7 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, E
 
   Channel& channel = subscription.channel;
   if (channel.kind == ChannelKind::RequestQueue && channel.subscriber_count == 0) {
-    finishAll(core, channel.queue, &Counters::dropped);
+    finishAll(core, channel.queue, Fate::Dropped);
   }
   subscription.lingering = true;
   afterSettling(core, subscription);
