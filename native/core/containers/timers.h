@@ -15,7 +15,7 @@ enum class TimerKind : std::uint8_t {
   Subscription,
   Membership,
   ClientIdentity,
-  DedupeKey,
+  KeyedMessage,
   Link
 };
 

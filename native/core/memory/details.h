@@ -34,12 +34,15 @@ struct Failure {
   Millis at = 0;
 };
 
-// A key that makes further sends with it duplicates. Its timer is the end of `dedupe_ms`.
-struct DedupeKey : Timer {
-  DedupeKey(Counters& counters, std::string channel_and_key)
-      : Timer(TimerKind::DedupeKey),
+struct Span;
+
+// The lasting identity of a message with a key. It makes further sends with that key duplicates,
+// and may outlive the message: its timer is the end of `dedupe_ms`.
+struct KeyedMessage : Timer {
+  KeyedMessage(Counters& counters, std::string channel_and_key)
+      : Timer(TimerKind::KeyedMessage),
         name(std::move(channel_and_key)),
-        charge(counters, sizeof(DedupeKey) + kIndexedBytes + name.size()) {}
+        charge(counters, sizeof(KeyedMessage) + kIndexedBytes + name.size()) {}
 
   // No channel's name contains the separator.
   static std::string nameOf(std::string_view channel, std::string_view key) {
@@ -49,23 +52,20 @@ struct DedupeKey : Timer {
 
   std::string name;
   std::uint32_t slot = 0;
-  std::uint32_t unfinished = 0;
+  // Null once the message has left its channel. It holds one message, and so is never split.
+  Span* span = nullptr;
   StoredId stored_id = 0;
   MemoryCharge charge;
 };
 
 // Spans share it, so a change makes a new one.
 struct Details {
-  Details(Counters& counters, DedupeKey* own_key, std::optional<Failure> own_failure,
-          std::string_view error)
-      : key(own_key),
-        failure(std::move(own_failure)),
+  Details(Counters& counters, std::optional<Failure> own_failure, std::string_view error)
+      : failure(std::move(own_failure)),
         last_error(error),
         charge(counters, sizeof(Details) + 32 + error.size() +
                              (failure ? failure->channel.size() + failure->error.size() : 0)) {}
 
-  // A span with a key has one message.
-  DedupeKey* key;
   std::optional<Failure> failure;
   // Why its latest attempt failed.
   std::string last_error;

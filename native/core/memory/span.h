@@ -70,6 +70,7 @@ struct Span : Timer {
   std::uint64_t call = 0;
   // Of the first message.
   StoredId stored_id = 0;
+  KeyedMessage* keyed = nullptr;
   std::shared_ptr<const Details> details;
 };
 

@@ -83,7 +83,7 @@ struct Core {
   // Where each walk over a group's members goes on. A membership that ends moves them along.
   std::vector<const Membership**> member_cursors;
   RecentSends recent_sends;
-  Registry<DedupeKey> keys;
+  Registry<KeyedMessage> keys;
   Transactions transactions;
   // The one last attempt that is running of a message that may have killed the broker, and the
   // channels that have another at their head.

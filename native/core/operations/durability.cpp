@@ -37,7 +37,7 @@ void takeStoring(Core& core, Transaction& transaction, StoredId end_id, Visit vi
 void refuseStoring(Core& core, Transaction& transaction) {
   // A purge may have taken the message, and left its key.
   for (const std::string& name : std::exchange(transaction.keys, {})) {
-    if (DedupeKey* key = core.keys.find(name)) endDedupeWindow(core, *key);
+    if (KeyedMessage* key = core.keys.find(name)) endDedupeWindow(core, *key);
   }
   takeStoring(core, transaction, UINT64_MAX,
               [&](Span& span) { finish(core, span, Fate::Refused); });
@@ -102,7 +102,7 @@ void store(Core& core, Span& span) {
   change(core).add({.first = span.stored_id,
                     .channel = span.channel->name,
                     .group = span.chunk->group ? *span.chunk->group : std::string_view(),
-                    .key = details && details->key ? details->key->key() : std::string_view(),
+                    .key = span.keyed ? span.keyed->key() : std::string_view(),
                     .failure = details && details->failure ? &*details->failure : nullptr,
                     .accepted_at = core.toWallClock(span.accepted_at),
                     .ttl_ms = span.ttl_ms,

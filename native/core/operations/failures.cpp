@@ -31,8 +31,8 @@ Millis backoffOf(Core& core, const Span& span) {
 void noteError(Core& core, Span& span, std::string_view error) {
   const Details* old = span.details.get();
   if (error == (old ? old->last_error : std::string_view())) return;
-  span.details = std::make_shared<const Details>(core.counters, old ? old->key : nullptr,
-                                                 old ? old->failure : std::nullopt, error);
+  span.details =
+      std::make_shared<const Details>(core.counters, old ? old->failure : std::nullopt, error);
 }
 
 // Null if the channel has none, or the broker cannot make it.
@@ -81,8 +81,7 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
                   .error = std::string(error),
                   .deliveries = span.deliveries,
                   .at = core.toWallClock(core.now)};
-  const auto details =
-      std::make_shared<const Details>(core.counters, nullptr, std::move(failure), "");
+  const auto details = std::make_shared<const Details>(core.counters, std::move(failure), "");
   // A rule that covers the failing channel too was written for its jobs, and not for their
   // failures.
   const bool has_own_ttl = target->rule.sets_ttl && !matches(target->rule.match, source.name);

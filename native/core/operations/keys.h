@@ -10,12 +10,12 @@ namespace headrace {
 
 bool isKeyInUse(const Core& core, const Channel& channel, std::string_view key);
 // Finds or makes it. The caller gives it a message or a timer.
-DedupeKey& openKey(Core& core, std::string_view channel, std::string_view key);
+KeyedMessage& openKey(Core& core, std::string_view channel, std::string_view key);
 // For a message that is being sent.
-DedupeKey& claimKey(Core& core, const Channel& channel, std::string_view key);
-// Its message has left the channel.
-void releaseKey(Core& core, DedupeKey& key);
+void claimKey(Core& core, const Channel& channel, std::string_view key, Span& span);
+// The span's message has left the channel.
+void releaseKey(Core& core, Span& span);
 // It lasts only for as long as its message does.
-void endDedupeWindow(Core& core, DedupeKey& key);
+void endDedupeWindow(Core& core, KeyedMessage& key);
 
 }  // namespace headrace

@@ -30,7 +30,7 @@ void dropOldest(Core& core, Channel& channel) {
 bool continues(const Span& tail, const Span& span) {
   return tail.ttl_ms == span.ttl_ms && tail.deliveries == 0 && tail.call == 0 && span.call == 0 &&
          tail.position + tail.count == span.position && !tail.details && !span.details &&
-         span.deliveries == 0 &&
+         !tail.keyed && !span.keyed && span.deliveries == 0 &&
          span.stored_id == (tail.stored_id == 0 ? 0 : tail.stored_id + tail.count);
 }
 
@@ -115,7 +115,7 @@ void takeOut(Core& core, Span& span) {
 // The one way out of a channel.
 void leave(Core& core, Span& span, Fate fate) {
   takeOut(core, span);
-  if (span.details && span.details->key) releaseKey(core, *span.details->key);
+  if (span.keyed) releaseKey(core, span);
   countFate(core.counters, fate, span.count);
   if (span.call != 0) requestEnded(core, span, fate);
 }

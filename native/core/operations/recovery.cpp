@@ -22,11 +22,9 @@ std::shared_ptr<const Details> detailsOf(Core& core, const StoredRun& run,
                                          const Attempts& attempts) {
   const std::string_view error =
       attempts.in_flight ? std::string_view(kBrokerDied) : attempts.last_error;
-  if (run.key.empty() && !run.failure && error.empty()) return nullptr;
-  DedupeKey* key = run.key.empty() ? nullptr : &openKey(core, run.channel, run.key);
-  if (key) ++key->unfinished;
+  if (!run.failure && error.empty()) return nullptr;
   return std::make_shared<const Details>(
-      core.counters, key, run.failure ? std::optional(*run.failure) : std::nullopt, error);
+      core.counters, run.failure ? std::optional(*run.failure) : std::nullopt, error);
 }
 
 template <typename Visit>
@@ -56,6 +54,10 @@ void Recovery::visit(const StoredRun& run, const Messages& messages, const Attem
     span.stored_id = id;
     span.scheduled = run.scheduled;
     span.details = details;
+    if (!run.key.empty()) {
+      span.keyed = &openKey(core_, run.channel, run.key);
+      span.keyed->span = &span;
+    }
     core_.counters.accepted += span.count;
     append(core_, channel, span, run.ttl_ms);
     restore(span, attempts);
@@ -74,7 +76,7 @@ void Recovery::restore(Span& span, const Attempts& attempts) {
 }
 
 void Recovery::visit(const StoredKey& key) {
-  DedupeKey& loaded = openKey(core_, key.channel, key.key);
+  KeyedMessage& loaded = openKey(core_, key.channel, key.key);
   loaded.stored_id = key.id;
   core_.timers.set(loaded, core_.fromWallClock(key.expires_at));
 }

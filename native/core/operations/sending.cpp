@@ -94,10 +94,9 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
     Span& span = core.pool.write(channel.appender, run, core.now + options.delay_ms);
     span.scheduled = options.delay_ms > 0;
     if (!options.key.empty()) {
-      span.details = std::make_shared<const Details>(
-          core.counters, &claimKey(core, channel, options.key), std::nullopt, "");
+      claimKey(core, channel, options.key, span);
     } else if (options.failure) {
-      span.details = std::make_shared<const Details>(core.counters, nullptr, *options.failure, "");
+      span.details = std::make_shared<const Details>(core.counters, *options.failure, "");
     }
     accept(core, channel, span, options.ttl_ms);
   }

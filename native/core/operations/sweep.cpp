@@ -51,8 +51,8 @@ void fire(Core& core, Timer& timer) {
     case TimerKind::ClientIdentity:
       forgetChanges(static_cast<ClientIdentity&>(timer));
       return removeIfUnused(core, static_cast<ClientIdentity&>(timer));
-    case TimerKind::DedupeKey:
-      return endDedupeWindow(core, static_cast<DedupeKey&>(timer));
+    case TimerKind::KeyedMessage:
+      return endDedupeWindow(core, static_cast<KeyedMessage&>(timer));
     case TimerKind::Link:
       return;
   }

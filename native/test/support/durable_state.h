@@ -34,7 +34,7 @@ class DurableState {
       if (channel && channel->rule.is_durable) addChannel(core, *channel, is_closing);
     }
     for (std::size_t slot = 0; slot < core.keys.slots().slotCount(); ++slot) {
-      const DedupeKey* key = core.keys.slots().at(slot);
+      const KeyedMessage* key = core.keys.slots().at(slot);
       if (key) others_.insert("key " + key->name + timeOf(core, core.timers.dueOf(*key)));
     }
   }
@@ -75,7 +75,7 @@ class DurableState {
     if (span.holder ? !is_closing : span.maybe_poison != Poison::None) text += " suspect";
     if (span.scheduled) text += " scheduled";
     if (span.chunk->group) text += " group " + *span.chunk->group;
-    if (details && details->key) text += " key " + details->key->name;
+    if (span.keyed) text += " key " + span.keyed->name;
     if (details && details->failure) {
       const Failure& failure = *details->failure;
       text += " failed in " + failure.channel + " (" + failure.error + ")";
@@ -99,8 +99,7 @@ class DurableState {
     }
     std::set<std::string> keys;
     for (const auto& [position, span] : spans) {
-      if (span->details && span->details->key)
-        check(keys.insert(span->details->key->name).second, "no key is queued twice");
+      if (span->keyed) check(keys.insert(span->keyed->name).second, "no key is queued twice");
       addSpan(core, *span, historyOf(*span, is_closing));
     }
     for (const Membership& membership : channel.memberships) {
