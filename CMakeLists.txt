@@ -77,7 +77,7 @@ function(add_addon name)
 endfunction()
 
 if(HEADRACE_NODE_HEADERS)
-  add_addon(headrace native/addon/addon.cpp)
+  add_addon(headrace native/addon/addon.cpp native/addon/rule_book.cpp)
   # For test/simulation. It is built only when asked for, and a package has no native/test.
   if(EXISTS ${CMAKE_SOURCE_DIR}/native/test)
     add_addon(simulated_broker EXCLUDE_FROM_ALL native/test/addon/simulated_broker.cpp)

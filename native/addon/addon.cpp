@@ -1,5 +1,5 @@
-// The Node-API boundary: start, stop, ping, batches in, batches out; salvage; a file lock; and
-// folders.
+// The Node-API boundary: start, stop, ping, batches in, batches out; rules; salvage; a file lock;
+// and folders.
 #include <napi.h>
 
 #include <array>
@@ -7,6 +7,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "addon/rule_book.h"
 #include "addon/settings.h"
 #include "os/file.h"
 #include "os/process.h"
@@ -250,6 +251,7 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("makePrivateFolder", Napi::Function::New(env, onFolder<makePrivateFolder>));
   exports.Set("syncFolder", Napi::Function::New(env, onFolder<os::syncFolder>));
   exports.Set("start", Napi::Function::New(env, start));
+  exports.Set("readRules", Napi::Function::New(env, readRules));
   exports.Set("salvage", Napi::Function::New(env, salvageDirectory));
   exports.Set("tryLock", Napi::Function::New(env, tryLock));
   return exports;

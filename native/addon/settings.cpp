@@ -6,6 +6,8 @@
 #include <utility>
 #include <vector>
 
+#include "core/values/rules.h"
+
 namespace headrace {
 namespace {
 
@@ -73,6 +75,7 @@ Config readConfig(const Napi::Object& settings) {
   Config config;
   config.rules = listOf(settings.Get("rules"), ruleOf);
   config.default_rule = ruleOf(settings.Get("defaultRule"));
+  addDeadLetterRules(config);
   config.never_durable = listOf(settings.Get("clusterChannels"), textOf);
   read(settings, "groupTtlMs", config.group_ttl_ms);
   read(settings, "maxMemoryBytes", config.max_memory_bytes);

@@ -21,14 +21,12 @@ export interface ExtensionHost {
   warn(kind: WarningKind, text: string): void;
 }
 
-/** A channel rule with every default filled in. */
-export interface CompleteRule {
-  match: string;
+/** What applies to one channel, as the core has resolved it. No limit is `Infinity`. */
+export interface RuleInForce {
+  isDurable: boolean;
   capacity: number;
   maxBytes: number;
   ttlMs: number;
-  /** `ttlMs` is the rule's own, and no default. */
-  setsTtl: boolean;
   overflow: "refuse" | "dropOldest";
   maxDeliveries: number;
   /** Empty for none. */
@@ -37,6 +35,4 @@ export interface CompleteRule {
   backoffFirstMs: number;
   backoffMaxMs: number;
   dedupeMs: number;
-  /** Applies in its place to the channels that can be durable, whose defaults differ. */
-  ifDurable: CompleteRule | undefined;
 }

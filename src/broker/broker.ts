@@ -24,15 +24,16 @@ import { Warnings } from "../monitoring/warnings";
 import { Watcher } from "../monitoring/watcher";
 import { EmbeddedTransport } from "../transport/embedded";
 import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
-import { matches } from "../util/names";
 import { parseOptions } from "../util/checks";
 import type * as Zeromq from "../zeromq/gateway";
 import {
   loadAddon,
   type NativeBroker,
   type NativeSettings,
+  type RuleBook,
   type Started,
   nativeSettings,
+  ruleBookOf,
   warnIfUnguarded,
 } from "./native";
 import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
@@ -126,6 +127,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       resolved.listen.map((url) => resolveListener(url, mayBePublic)),
     );
     const settings = nativeSettings(resolved, listen);
+    const rules = ruleBookOf(resolved);
     signal?.throwIfAborted();
     let broker: Broker;
     try {
@@ -142,13 +144,13 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     }
     try {
       broker.#statsClient = await SessionClient.open(broker.#transport, INTERNAL);
-      broker.#watcher = new Watcher(broker.#source(), broker.#warnings, resolved);
+      broker.#watcher = new Watcher(broker.#source(), broker.#warnings, rules.ruleFor);
     } catch (error) {
       broker.#native.stop();
       throw error;
     }
     try {
-      await broker.#joinCluster(settings);
+      await broker.#joinCluster(resolved, rules);
       await broker.#startDashboard(resolved);
       await broker.#startExtensions(resolved);
     } catch (error) {
@@ -276,13 +278,13 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   }
 
   /** Clients depend on the bridge, so it starts before the other extensions and closes after them all. */
-  async #joinCluster({ cluster: options, rules, defaultRule }: NativeSettings): Promise<void> {
+  async #joinCluster({ cluster: options }: ResolvedOptions, { ruleFor }: RuleBook): Promise<void> {
     if (!options) return;
     const { Bridge } = require("../cluster/bridge") as typeof Cluster;
     this.#bridge = await Bridge.start({
       options,
       client: (await SessionClient.open(this.#transport, EXTENSION)).typed(),
-      ruleFor: (channel) => rules.find(({ match }) => matches(match, channel)) ?? defaultRule,
+      ruleFor,
       warn: (kind, text) => this.#warnings.report(kind, text),
     });
   }

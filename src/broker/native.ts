@@ -1,10 +1,10 @@
 import { resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
-import type { CompleteRule } from "../api/extension";
+import type { RuleInForce } from "../api/extension";
 import type { StorageStatus } from "../monitoring/storage-monitor";
 import { requireAddon } from "./addon-file";
 import type { ResolvedOptions } from "./options";
-import { completeRules } from "./rules";
+import { type CompleteRule, completeRules } from "./rules";
 
 /** What native/addon/settings.cpp reads. */
 export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {
@@ -57,7 +57,13 @@ export interface SalvageReport {
   hasEveryRow: boolean;
 }
 
+/** The core's answers about one broker's rules. */
+export interface RuleBook {
+  readonly ruleFor: (channel: string) => RuleInForce;
+}
+
 interface Addon {
+  readRules(settings: NativeSettings): RuleBook;
   /** Blocks until it is done. `scratch` is a folder for a copy of the files. */
   salvage(directory: string, target: string, scratch: string): SalvageReport;
   /** A failure to listen is an Error with `address` and maybe `code`, and one of storage has `storage`. `onEnd` follows either. */
@@ -90,6 +96,11 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
     clustered: options.cluster !== undefined,
     clusterChannels: options.cluster?.channels ?? [],
   };
+}
+
+/** It needs no running broker. */
+export function ruleBookOf(options: ResolvedOptions): RuleBook {
+  return loadAddon().readRules(nativeSettings(options, []));
 }
 
 let hasWarnedOfGuard = false;

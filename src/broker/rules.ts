@@ -1,13 +1,21 @@
-// Turns the rules that users write into complete ones, with every default filled in.
+// Fills in the defaults of the rules that users write. Only the core matches them to channels.
 import type { ChannelRule } from "../api/broker";
-import type { CompleteRule } from "../api/extension";
-import { matches } from "../util/names";
+import type { RuleInForce } from "../api/extension";
 import type { ResolvedOptions } from "./options";
 
 const TTL_MS = 60_000;
 const MAX_DELIVERIES = 5;
 const DEDUPE_MS = 120_000;
 const DURABLE_BACKOFF = { firstMs: 1000, maxMs: 3_600_000 };
+
+/** A rule as native/addon/settings.cpp reads it. */
+export interface CompleteRule extends Omit<RuleInForce, "isDurable"> {
+  match: string;
+  /** `ttlMs` is the rule's own, and no default. */
+  setsTtl: boolean;
+  /** Applies in its place to the channels that can be durable, whose defaults differ. */
+  ifDurable: CompleteRule | undefined;
+}
 
 function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolean): CompleteRule {
   const backoff = rule.backoff ?? (isDurable && DURABLE_BACKOFF);
@@ -30,31 +38,12 @@ function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolea
   };
 }
 
-/** A dead-letter channel has no TTL, unless it comes from a rule that covers no failing channel. */
-function deadLetterRules(rules: readonly ChannelRule[]): ChannelRule[] {
-  const names = new Set(rules.flatMap(({ deadLetter }) => deadLetter ?? []));
-  return [...names].map((name) => {
-    const own = rules.find(({ match }) => matches(match, name));
-    const coversJobs = rules.some(
-      ({ match, deadLetter }) => own && deadLetter === name && matches(own.match, match),
-    );
-    return {
-      ...own,
-      match: name,
-      ttlMs: coversJobs ? Infinity : (own?.ttlMs ?? Infinity),
-      // It cannot be its own, so it gets the default.
-      deadLetter: own?.deadLetter === name ? undefined : own?.deadLetter,
-    };
-  });
-}
-
 export function completeRules(options: ResolvedOptions): {
   rules: CompleteRule[];
   defaultRule: CompleteRule;
 } {
-  const rules = [...deadLetterRules(options.channels), ...options.channels];
   return {
-    rules: rules.map((rule) => complete(rule, options, false)),
+    rules: options.channels.map((rule) => complete(rule, options, false)),
     defaultRule: complete({ match: "*" }, options, false),
   };
 }

@@ -4,7 +4,8 @@ import { Broker } from "../broker/broker";
 import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import type { BrokerOptions } from "../api/broker";
 import type { Stats } from "../api/stats";
-import { matches, quote } from "../util/names";
+import { quote } from "../util/names";
+import { ruleBookOf } from "../broker/native";
 import { brokerOptions, hiddenRules } from "../broker/options";
 import { addressOf } from "../zeromq/address";
 import { type Path, readConfigFile, type Values } from "./config-file";
@@ -95,18 +96,18 @@ function removeHiddenRules(settings: Settings): string[] {
 /** The messages that end with the broker. */
 async function unstored(
   broker: Broker,
-  { dataDir, channels: rules = [] }: BrokerOptions,
+  options: BrokerOptions,
 ): Promise<Pick<Stats, "queued" | "inFlight">> {
   const stats = await broker.stats();
-  if (dataDir === undefined || stats.queued === 0) return stats;
+  if (options.dataDir === undefined || stats.queued === 0) return stats;
+  const { ruleFor } = ruleBookOf(brokerOptions.parse(options));
   const total = { queued: 0, inFlight: 0 };
   const client = await broker.connect();
   let cursor: number | undefined;
   do {
     const page = await client.listChannels({ cursor, limit: CHANNELS_PER_PAGE });
     for (const { name, depth, inFlight } of page.channels) {
-      const rule = rules.find(({ match }) => matches(match, name));
-      if (rule?.durable !== false && !name.includes("!")) continue;
+      if (ruleFor(name).isDurable) continue;
       total.queued += depth - inFlight;
       total.inFlight += inFlight;
     }

@@ -1,6 +1,6 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import type { Extension, ExtensionHost } from "../api/extension";
-import type { CompleteRule } from "../api/extension";
+import type { RuleInForce } from "../api/extension";
 import { SessionClient } from "../client/client";
 import type { BrokerStats } from "../api/stats";
 import type { Client, Message } from "../api/client";
@@ -44,7 +44,7 @@ interface BridgeSettings {
   connection: NatsConnection;
   /** An embedded client that keeps bodies encoded. */
   client: Client;
-  ruleFor(channel: string): CompleteRule;
+  ruleFor(channel: string): RuleInForce;
   warn: ExtensionHost["warn"];
 }
 

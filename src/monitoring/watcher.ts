@@ -1,6 +1,7 @@
-import type { BrokerOptions, WarningKind } from "../api/broker";
+import type { WarningKind } from "../api/broker";
+import type { RuleInForce } from "../api/extension";
 import type { BrokerStats, ChannelInfo, Stats } from "../api/stats";
-import { matches, quote } from "../util/names";
+import { quote } from "../util/names";
 import { clearTimeout, setTimeout } from "../util/timers";
 import type { Source } from "./metric-specs";
 import type { Warnings } from "./warnings";
@@ -43,9 +44,7 @@ export class Watcher {
   constructor(
     private readonly client: Source,
     private readonly warnings: Warnings,
-    private readonly limits: Required<
-      Pick<BrokerOptions, "channels" | "capacity" | "maxChannelBytes">
-    >,
+    private readonly ruleFor: (channel: string) => RuleInForce,
   ) {}
 
   /** Call it when a listener is added. It falls asleep again once there is none. */
@@ -131,11 +130,7 @@ export class Watcher {
   }
 
   private isNearlyFull({ name, depth, bytes }: ChannelInfo): boolean {
-    const { channels, capacity, maxChannelBytes } = this.limits;
-    const rule = channels.find(({ match }) => matches(match, name));
-    return (
-      depth >= NEARLY_FULL * (rule?.capacity ?? capacity) ||
-      bytes >= NEARLY_FULL * (rule?.maxBytes ?? maxChannelBytes)
-    );
+    const { capacity, maxBytes } = this.ruleFor(name);
+    return depth >= NEARLY_FULL * capacity || bytes >= NEARLY_FULL * maxBytes;
   }
 }

@@ -14,6 +14,7 @@
 #include "core/model/client_sink.h"
 #include "core/values/config.h"
 #include "core/values/counters.h"
+#include "core/values/rules.h"
 
 namespace headrace {
 
@@ -137,14 +138,6 @@ struct Membership : Timer {
   std::uint64_t serial = 0;
   StoredId stored_id = 0;
   MemoryCharge charge;
-};
-
-enum class ChannelKind : std::uint8_t {
-  Queue,
-  // The requests that wait for a name's responders.
-  RequestQueue,
-  // The private queue of one subscription to a group.
-  GroupQueue,
 };
 
 struct Channel {

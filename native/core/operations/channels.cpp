@@ -28,23 +28,7 @@ Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
   return channel;
 }
 
-const Rule& firstMatch(const Config& config, std::string_view name) {
-  for (const Rule& rule : config.rules) {
-    if (matches(rule.match, name)) return rule;
-  }
-  return config.default_rule;
-}
-
 }  // namespace
-
-const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kind) {
-  const Rule& rule = firstMatch(config, name);
-  const bool is_durable =
-      rule.durable && kind == ChannelKind::Queue && !isProcessChannel(name) &&
-      std::none_of(config.never_durable.begin(), config.never_durable.end(),
-                   [&](const std::string& pattern) { return matches(pattern, name); });
-  return is_durable ? *rule.durable : rule;
-}
 
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind) {
   Channel* found = kind == ChannelKind::GroupQueue ? nullptr : registryOf(core, kind).find(name);

@@ -7,7 +7,6 @@
 // The life of channels.
 namespace headrace {
 
-const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kind);
 // Finds or makes the channel, and touches it. Throws BROKER_FULL.
 Channel& openChannel(Core& core, std::string_view name, ChannelKind kind = ChannelKind::Queue);
 // The same, but null if the broker has no room for it.

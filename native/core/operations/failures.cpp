@@ -14,8 +14,6 @@
 namespace headrace {
 namespace {
 
-constexpr std::string_view kFailedSuffix = ".failed";
-
 // Between half and all of a wait that doubles with each attempt.
 Millis backoffOf(Core& core, const Span& span) {
   const Rule& rule = span.channel->rule;
@@ -37,14 +35,8 @@ void noteError(Core& core, Span& span, std::string_view error) {
 
 // Null if the channel has none, or the broker cannot make it.
 Channel* deadLetterChannelOf(Core& core, const Span& span) {
-  const Channel& source = *span.channel;
-  std::string name = source.rule.dead_letter;
-  if (name.empty() && source.rule.is_durable) {
-    name = std::string(cutToBytes(source.name, kMaxNameBytes - kFailedSuffix.size()))
-               .append(kFailedSuffix);
-  }
-  // A channel that is its own dead-letter channel would retry for ever.
-  if (name.empty() || name == source.name) return nullptr;
+  const std::string name = deadLetterNameOf(span.channel->rule, span.channel->name);
+  if (name.empty()) return nullptr;
   return tryOpenChannel(core, name, span.stored_id != 0);
 }
 

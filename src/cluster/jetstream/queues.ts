@@ -1,4 +1,4 @@
-import type { CompleteRule } from "../../api/extension";
+import type { RuleInForce } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { isClusterChannel, matches } from "../../util/names";
@@ -38,7 +38,7 @@ interface QueueSettings {
   publisher: NatsPublisher;
   subjects: Subjects;
   localBroker: LocalBroker;
-  ruleFor(channel: string): CompleteRule;
+  ruleFor(channel: string): RuleInForce;
   warn: (text: string) => void;
 }
 

@@ -1,6 +1,6 @@
 import type { Consumer, JetStreamClient, JetStreamManager, StreamState } from "@nats-io/jetstream";
 import type { MsgHdrs } from "@nats-io/transport-node";
-import type { CompleteRule } from "../../api/extension";
+import type { RuleInForce } from "../../api/extension";
 import { HeadraceError, messageOf } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
 import { quote } from "../../util/names";
@@ -97,14 +97,13 @@ export class QueueStream {
   constructor(
     private readonly jetStream: JetStream,
     readonly channel: string,
-    readonly rule: CompleteRule,
+    readonly rule: RuleInForce,
   ) {
     ({ stream: this.name, subject: this.subject } = jetStream.subjects.queue(channel));
   }
 
-  /** A channel that is its own dead-letter channel would retry for ever. */
   get hasDeadLetters(): boolean {
-    return this.rule.deadLetter !== "" && this.rule.deadLetter !== this.channel;
+    return this.rule.deadLetter !== "";
   }
 
   get dropsOldest(): boolean {
