@@ -32,6 +32,17 @@ Napi::Object ruleInForce(Napi::Env env, const Config& config, const std::string&
   return object;
 }
 
+Napi::Array unstoredDeadLetters(Napi::Env env, const Config& config) {
+  Napi::Array pairs = Napi::Array::New(env);
+  for (const UnstoredDeadLetters& unstored : findUnstoredDeadLetters(config)) {
+    Napi::Object pair = Napi::Object::New(env);
+    pair.Set("source", unstored.source);
+    pair.Set("target", unstored.target);
+    pairs.Set(pairs.Length(), pair);
+  }
+  return pairs;
+}
+
 }  // namespace
 
 Napi::Value readRules(const Napi::CallbackInfo& call) {
@@ -40,6 +51,10 @@ Napi::Value readRules(const Napi::CallbackInfo& call) {
   Napi::Object book = Napi::Object::New(env);
   book.Set("ruleFor", Napi::Function::New(env, [config](const Napi::CallbackInfo& query) {
              return ruleInForce(query.Env(), *config, query[0].As<Napi::String>());
+           }));
+  book.Set("unstoredDeadLetters",
+           Napi::Function::New(env, [config](const Napi::CallbackInfo& query) {
+             return unstoredDeadLetters(query.Env(), *config);
            }));
   return book;
 }

@@ -53,6 +53,7 @@ Rule ruleOf(const Napi::Value& value) {
   read(object, "backoffMaxMs", rule.backoff_max_ms);
   read(object, "dedupeMs", rule.dedupe_ms);
   rule.sets_ttl = object.Get("setsTtl").As<Napi::Boolean>().Value();
+  rule.stores_only_dead_letters = object.Get("storesOnlyDeadLetters").As<Napi::Boolean>().Value();
   if (const Napi::Value if_durable = object.Get("ifDurable"); if_durable.IsObject()) {
     Rule durable = ruleOf(if_durable);
     durable.is_durable = true;

@@ -46,7 +46,8 @@ export interface ChannelRule {
    */
   dedupeMs?: number;
   /**
-   * Whether the messages are stored on disk. `true` needs `dataDir`.
+   * Whether the messages are stored on disk. `true` needs `dataDir`. A pattern with `false` leaves
+   * out the `<channel>.failed` of a durable channel. See docs/jobs.md#dead-letters.
    * @defaultValue `true` with `dataDir`
    */
   durable?: boolean;

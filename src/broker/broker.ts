@@ -27,6 +27,7 @@ import { resolveKeylessHost, resolveListener, startFailure } from "../util/liste
 import { parseOptions } from "../util/checks";
 import type * as Zeromq from "../zeromq/gateway";
 import {
+  deadLetterWarnings,
   loadAddon,
   type NativeBroker,
   type NativeSettings,
@@ -128,6 +129,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     );
     const settings = nativeSettings(resolved, listen);
     const rules = ruleBookOf(resolved);
+    for (const text of deadLetterWarnings(rules)) process.emitWarning(text, "HeadraceWarning");
     signal?.throwIfAborted();
     let broker: Broker;
     try {

@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
 import type { RuleInForce } from "../api/extension";
 import type { StorageStatus } from "../monitoring/storage-monitor";
+import { quote } from "../util/names";
 import { requireAddon } from "./addon-file";
 import type { ResolvedOptions } from "./options";
 import { type CompleteRule, completeRules } from "./rules";
@@ -60,6 +61,8 @@ export interface SalvageReport {
 /** The core's answers about one broker's rules. */
 export interface RuleBook {
   readonly ruleFor: (channel: string) => RuleInForce;
+  /** The durable channels, or patterns of them, whose dead-letter channel is not durable. */
+  unstoredDeadLetters(): { source: string; target: string }[];
 }
 
 interface Addon {
@@ -101,6 +104,18 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
 /** It needs no running broker. */
 export function ruleBookOf(options: ResolvedOptions): RuleBook {
   return loadAddon().readRules(nativeSettings(options, []));
+}
+
+/** A warning for each channel in which a restart would lose a durable channel's failed messages. */
+export function deadLetterWarnings(rules: RuleBook): string[] {
+  return rules
+    .unstoredDeadLetters()
+    .map(
+      ({ source, target }) =>
+        `${quote(source)} is durable, but its dead-letter channel ${quote(target)} is not, so a restart ` +
+        "loses the messages that failed. Give that channel a rule with `durable: true`, ahead of any " +
+        "other that covers it, or choose another `deadLetter`.",
+    );
 }
 
 let hasWarnedOfGuard = false;

@@ -15,13 +15,18 @@ export interface CompleteRule extends Omit<RuleInForce, "isDurable"> {
   setsTtl: boolean;
   /** Applies in its place to the channels that can be durable, whose defaults differ. */
   ifDurable: CompleteRule | undefined;
+  /** `ifDurable` applies only to the default dead-letter channels of durable ones. */
+  storesOnlyDeadLetters: boolean;
 }
 
 function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolean): CompleteRule {
   const backoff = rule.backoff ?? (isDurable && DURABLE_BACKOFF);
   const { firstMs = DURABLE_BACKOFF.firstMs, maxMs = Math.max(firstMs, DURABLE_BACKOFF.maxMs) } =
     backoff || { firstMs: 0, maxMs: 0 };
-  const canBeDurable = !isDurable && options.dataDir !== undefined && rule.durable !== false;
+  // A pattern covers dead-letter channels by the way, but a whole name is meant.
+  const storesOnlyDeadLetters = rule.durable === false && rule.match.endsWith("*");
+  const storesAny = rule.durable !== false || storesOnlyDeadLetters;
+  const canBeDurable = !isDurable && options.dataDir !== undefined && storesAny;
   return {
     match: rule.match,
     capacity: rule.capacity ?? options.capacity,
@@ -35,6 +40,7 @@ function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolea
     backoffMaxMs: Math.ceil(maxMs),
     dedupeMs: Math.ceil(rule.dedupeMs ?? DEDUPE_MS),
     ifDurable: canBeDurable ? complete(rule, options, true) : undefined,
+    storesOnlyDeadLetters,
   };
 }
 

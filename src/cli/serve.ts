@@ -5,7 +5,7 @@ import { resolveKeylessHost, resolveListener } from "../util/listen-address";
 import type { BrokerOptions } from "../api/broker";
 import type { Stats } from "../api/stats";
 import { quote } from "../util/names";
-import { ruleBookOf } from "../broker/native";
+import { deadLetterWarnings, ruleBookOf } from "../broker/native";
 import { brokerOptions, hiddenRules } from "../broker/options";
 import { addressOf } from "../zeromq/address";
 import { type Path, readConfigFile, type Values } from "./config-file";
@@ -93,6 +93,15 @@ function removeHiddenRules(settings: Settings): string[] {
   return hidden.map(({ at, problem }) => `${settings.originOf(["channels", at])}: ${problem}`);
 }
 
+/** What `Broker.start` would warn of. It is no mistake, since such a loss may be meant. */
+function logUnstoredDeadLetters(settings: Settings): void {
+  const options = brokerOptions.parse(settings.values);
+  // Other options can be checked where the addon is not built.
+  if (options.dataDir === undefined || options.channels.length === 0) return;
+  for (const text of deadLetterWarnings(ruleBookOf(options)))
+    log(`warning: ${settings.originOf(["channels"])}: ${text}`);
+}
+
 /** The messages that end with the broker. */
 async function unstored(
   broker: Broker,
@@ -134,7 +143,10 @@ export async function serve(flags: Values & { config?: string }): Promise<void> 
   settings.validate(brokerOptions);
   const hidden = removeHiddenRules(settings);
   if (flags.check && hidden.length > 0) throw new InputError(hidden.join(" "));
-  if (flags.check) return withOptions(settings, checkAddresses);
+  if (flags.check) {
+    logUnstoredDeadLetters(settings);
+    return withOptions(settings, checkAddresses);
+  }
   for (const problem of hidden) log(`warning: ${problem}`);
 
   const stopped = once(stopController().signal, "abort");

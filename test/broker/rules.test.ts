@@ -1,4 +1,4 @@
-import type { BrokerOptions } from "headrace";
+import type { BrokerOptions, ChannelRule } from "headrace";
 import { expect, test } from "vitest";
 import { ruleBookOf } from "#internal/broker/native";
 import { brokerOptions } from "#internal/broker/options";
@@ -27,4 +27,50 @@ test("a named dead-letter channel keeps its rule's limits, but not its jobs' TTL
   });
   expect(ruleFor("mail")).toMatchObject({ capacity: 7, ttlMs: 50, deadLetter: "dead" });
   expect(ruleFor("dead")).toMatchObject({ capacity: 7, ttlMs: Infinity, deadLetter: "" });
+});
+
+const NO_OTHERS = { match: "*", durable: false };
+
+test.each([
+  "mail",
+  "m".repeat(241),
+  "m".repeat(244),
+  "m".repeat(255),
+  `m${"😀".repeat(63)}`,
+  `mm${"é".repeat(126)}`,
+])("the default dead-letter channels that follow from a durable one are durable: %#", (source) => {
+  const { ruleFor } = bookOf({ ...STORED, channels: [{ match: source }, NO_OTHERS] });
+  expect(ruleFor(source).deadLetter).not.toBe("");
+  for (let name = source; name !== ""; name = ruleFor(name).deadLetter)
+    expect(ruleFor(name).isDurable, name).toBe(true);
+});
+
+test("a pattern keeps off the disk all that takes no durable channel's dead letters", () => {
+  const channels = [{ match: "mail" }, { match: "sms", deadLetter: "mail" }, NO_OTHERS];
+  const { ruleFor } = bookOf({ ...STORED, channels });
+  for (const name of ["live", "live.failed", "sms.failed", "mail.other", ".failed"])
+    expect(ruleFor(name).isDurable, name).toBe(false);
+  expect(bookOf({ channels }).ruleFor("mail.failed").isDurable).toBe(false);
+});
+
+test.each<[ChannelRule[], string[]]>([
+  [[{ match: "mail" }, NO_OTHERS], []],
+  [[{ match: "mail.*", durable: false }], []],
+  [[{ match: "mail", deadLetter: "mail.failed" }, NO_OTHERS], []],
+  [[{ match: "mail", deadLetter: "dead" }, { match: "dead" }, NO_OTHERS], []],
+  [[{ match: "mail", deadLetter: "shared.dead" }, NO_OTHERS], []],
+  [[{ ...NO_OTHERS, deadLetter: "dead" }], []],
+  [[{ match: "mail.failed", durable: false }], ["mail", "mail.failed"]],
+  [
+    [{ match: "mail.*", deadLetter: "dead" }, NO_OTHERS],
+    ["mail.*", "dead"],
+  ],
+  [[{ match: "mail", deadLetter: "inbox!1" }], ["mail", "inbox!1"]],
+  [
+    [{ match: "mail" }, { ...NO_OTHERS, deadLetter: "dead" }],
+    ["mail.failed", "dead"],
+  ],
+])("under %j, the dead letters that are not stored are those of %j", (channels, expected) => {
+  const found = bookOf({ ...STORED, cluster: CLUSTER, channels }).unstoredDeadLetters();
+  expect(found.flatMap(({ source, target }) => [source, target])).toEqual(expected);
 });

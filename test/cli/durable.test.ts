@@ -53,6 +53,18 @@ test("serve counts as discarded only what is not stored", async () => {
   expect((await stop()).stderr).toBe("headrace: stopping: discarding 2 queued messages.\n");
 });
 
+test("a dead-letter channel that is not stored is one warning, at the start and in --check", async () => {
+  const rules = '[{"match":"mail","deadLetter":"dead"},{"match":"*","durable":false}]';
+  const args = ["--data-dir", scratchFile("data"), "--channels", rules];
+  const problem = '"mail" is durable, but its dead-letter channel "dead" is not';
+  expect(await headrace(["serve", "--check", ...args]).exited).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining(`headrace: warning: --channels: ${problem}`),
+  });
+  const { stderr } = await (await serving(...args)).stop();
+  expect(stderr.split(problem)).toHaveLength(2);
+});
+
 test("a mistake about storage names the flag or variable that made it", async () => {
   const [inUse, damaged, foreign] = [scratchFile("a"), scratchFile("b"), scratchFile("c", "")];
   closing(await Broker.start({ dataDir: inUse }));

@@ -1,6 +1,6 @@
 import type { ChannelRule, Client } from "headrace";
 import { expect, test } from "vitest";
-import { newDataDir, open, peekAll } from "../support/durability";
+import { bodiesIn, newDataDir, open, peekAll } from "../support/durability";
 import { expectError, range, sendAll, statsReach } from "../support/messages";
 
 async function failOne(client: Client, channel: string) {
@@ -32,6 +32,21 @@ test("what fails on the dead-letter channel of a rule that covers it is kept", a
   expect(await peekAll(client, "failed.failed")).toMatchObject([
     { body: 1, failure: { channel: "failed" } },
   ]);
+});
+
+test("with only chosen channels durable, their dead letters outlast a restart", async () => {
+  const dataDir = newDataDir();
+  const channels = [{ match: "mail" }, { match: "*", durable: false }];
+  const before = await open(dataDir, { channels });
+  await sendAll(before.client, "mail", [1, 2]);
+  for (const channel of ["mail", "mail", "mail.failed"]) await failOne(before.client, channel);
+  await before.client.send("live.failed", 3);
+  await before.broker.close();
+
+  const { client } = await open(dataDir, { channels });
+  expect(await bodiesIn(client, "mail.failed")).toEqual([2]);
+  expect(await bodiesIn(client, "mail.failed.failed")).toEqual([1]);
+  expect(await bodiesIn(client, "live.failed")).toEqual([]);
 });
 
 test("dead letters that fill the broker's memory can be redriven", async () => {

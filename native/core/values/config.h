@@ -30,6 +30,8 @@ struct Rule {
   bool is_durable = false;
   // Applies in its place to the channels that can be durable, whose defaults differ.
   std::shared_ptr<const Rule> durable = nullptr;
+  // `durable` applies only to the default dead-letter channels of durable ones.
+  bool stores_only_dead_letters = false;
 };
 
 struct Config {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <memory>
 #include <set>
-#include <vector>
+#include <utility>
 
 #include "core/values/names.h"
 
@@ -11,6 +11,9 @@ namespace headrace {
 namespace {
 
 constexpr std::string_view kFailedSuffix = ".failed";
+constexpr std::size_t kMaxStemBytes = kMaxNameBytes - kFailedSuffix.size();
+// A cut falls between two characters, and the longest has four bytes.
+constexpr std::size_t kMinCutStemBytes = kMaxStemBytes - 3;
 
 const Rule& firstMatch(const Config& config, std::string_view name) {
   for (const Rule& rule : config.rules) {
@@ -23,6 +26,21 @@ bool isStoredElsewhere(const Config& config, std::string_view name) {
   return !isProcessChannel(name) &&
          std::any_of(config.never_durable.begin(), config.never_durable.end(),
                      [&](const std::string& pattern) { return matches(pattern, name); });
+}
+
+// What comes before ".failed"; empty for any other name.
+std::string_view stemOf(std::string_view name) {
+  if (!name.ends_with(kFailedSuffix)) return {};
+  return name.substr(0, name.size() - kFailedSuffix.size());
+}
+
+bool takesDurableDeadLetters(const Config& config, std::string_view name) {
+  const std::string_view source = stemOf(name);
+  if (source.empty()) return false;
+  // A name that may have been cut does not tell its source, and storing it loses nothing.
+  if (source.size() >= kMinCutStemBytes) return true;
+  const Rule& rule = ruleFor(config, source, ChannelKind::Queue);
+  return rule.is_durable && deadLetterNameOf(rule, source) == name;
 }
 
 Rule narrowedToDeadLetters(Rule rule, const std::string& name, bool keeps_ttl) {
@@ -55,15 +73,15 @@ Rule deadLetterRule(const Config& config, const std::string& name) {
 const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kind) {
   const Rule& rule = firstMatch(config, name);
   const bool is_durable = rule.durable && kind == ChannelKind::Queue && !isProcessChannel(name) &&
-                          !isStoredElsewhere(config, name);
+                          !isStoredElsewhere(config, name) &&
+                          (!rule.stores_only_dead_letters || takesDurableDeadLetters(config, name));
   return is_durable ? *rule.durable : rule;
 }
 
 std::string deadLetterNameOf(const Rule& rule, std::string_view channel) {
   std::string name = rule.dead_letter;
   if (name.empty() && rule.is_durable) {
-    name = std::string(cutToBytes(channel, kMaxNameBytes - kFailedSuffix.size()))
-               .append(kFailedSuffix);
+    name = std::string(cutToBytes(channel, kMaxStemBytes)).append(kFailedSuffix);
   }
   // A channel that is its own dead-letter channel would retry for ever.
   return name == channel ? std::string() : name;
@@ -78,6 +96,29 @@ void addDeadLetterRules(Config& config) {
   added.reserve(names.size());
   for (const std::string& name : names) added.push_back(deadLetterRule(config, name));
   config.rules.insert(config.rules.begin(), added.begin(), added.end());
+}
+
+std::vector<UnstoredDeadLetters> findUnstoredDeadLetters(const Config& config) {
+  std::vector<UnstoredDeadLetters> found;
+  // Returns the source's dead-letter channel, if both are durable.
+  const auto check = [&](std::string_view source) -> std::string {
+    if (source.empty()) return {};
+    const Rule& rule = ruleFor(config, source, ChannelKind::Queue);
+    std::string target = deadLetterNameOf(rule, source);
+    if (!rule.is_durable || target.empty() || isStoredElsewhere(config, target)) return {};
+    if (ruleFor(config, target, ChannelKind::Queue).is_durable) return target;
+    if (std::none_of(found.begin(), found.end(),
+                     [&](const UnstoredDeadLetters& known) { return known.target == target; })) {
+      found.push_back({std::string(source), std::move(target)});
+    }
+    return {};
+  };
+  for (const Rule& rule : config.rules) {
+    // A dead letter can fail again, under the rule of the channel that it is in.
+    check(check(rule.match));
+    check(stemOf(rule.match));
+  }
+  return found;
 }
 
 }  // namespace headrace

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "core/values/config.h"
 
@@ -22,5 +23,14 @@ const Rule& ruleFor(const Config& config, std::string_view name, ChannelKind kin
 std::string deadLetterNameOf(const Rule& rule, std::string_view channel);
 // Gives each channel that a rule names as its `dead_letter` a rule of its own, ahead of the others.
 void addDeadLetterRules(Config& config);
+
+// A durable channel, or a pattern of them, whose dead letters a restart would lose.
+struct UnstoredDeadLetters {
+  std::string source;
+  std::string target;
+};
+
+// One for each such dead-letter channel.
+std::vector<UnstoredDeadLetters> findUnstoredDeadLetters(const Config& config);
 
 }  // namespace headrace
