@@ -30,6 +30,7 @@ struct Host {
   // Empty unless a ping awaits its answer.
   Napi::FunctionReference on_pong;
   std::uint64_t last_ping = 0;
+  std::uint64_t max_disk_bytes = 0;
 };
 
 using HostPointer = std::shared_ptr<Host>;
@@ -94,6 +95,12 @@ Napi::Value storageStatusOf(Napi::Env env, const Host& host) {
   object.Set("syncs", static_cast<double>(status.syncs));
   object.Set("failedCommits", static_cast<double>(status.failed_commits));
   object.Set("busyMs", static_cast<double>(status.busy_ms));
+  object.Set("storedBytes", static_cast<double>(status.stored_bytes));
+  object.Set("maxDiskBytes", static_cast<double>(host.max_disk_bytes));
+  object.Set("reads", static_cast<double>(status.reads));
+  object.Set("damagedMessages", static_cast<double>(status.damaged_messages));
+  object.Set("isShortOfSpace", status.is_short_of_space);
+  object.Set("readProblem", status.read_problem);
   return object;
 }
 
@@ -176,6 +183,7 @@ Napi::Value start(const Napi::CallbackInfo& call) {
                       readStorageConfig(settings)};
 
   const auto host = std::make_shared<Host>();
+  host->max_disk_bytes = config.core.max_disk_bytes;
   host->on_start = Napi::Persistent(call[1].As<Napi::Function>());
   host->on_frames = Napi::Persistent(call[2].As<Napi::Function>());
   host->on_end = Napi::Persistent(call[3].As<Napi::Function>());

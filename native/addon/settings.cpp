@@ -80,6 +80,7 @@ Config readConfig(const Napi::Object& settings) {
   config.never_durable = listOf(settings.Get("clusterChannels"), textOf);
   read(settings, "groupTtlMs", config.group_ttl_ms);
   read(settings, "maxMemoryBytes", config.max_memory_bytes);
+  read(settings, "maxDiskBytes", config.max_disk_bytes);
   read(settings, "maxMessageBytes", config.max_message_bytes);
   read(settings, "maxOutboxBytes", config.max_outbox_bytes);
   read(settings, "maxChannels", config.max_channels);

@@ -37,12 +37,17 @@ Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channe
       static_cast<double>(now - oldest), channel.delayed_count, has_dead_letters);
 }
 
-Offset<wire::StorageRow> rowOf(FlatBufferBuilder& builder, const StorageStatus& status) {
+Offset<wire::StorageRow> rowOf(FlatBufferBuilder& builder, const StorageStatus& status,
+                               const Config& config) {
+  const bool is_full = status.state == DiskState::Full;
   return wire::CreateStorageRow(
-      builder, status.state == DiskState::Full, status.state == DiskState::Failed,
+      builder, is_full || status.is_short_of_space, status.state == DiskState::Failed,
       static_cast<double>(status.file_bytes), static_cast<double>(status.busy_ms),
       static_cast<double>(status.commits), static_cast<double>(status.syncs),
-      static_cast<double>(status.failed_commits));
+      static_cast<double>(status.failed_commits), static_cast<double>(status.stored_bytes),
+      static_cast<double>(config.max_disk_bytes), static_cast<double>(status.reads),
+      static_cast<double>(status.damaged_messages), status.is_short_of_space && !is_full,
+      !status.read_problem.empty());
 }
 
 Offset<wire::MessageRow> rowOf(FlatBufferBuilder& builder, const Core& core, const Span& span,
@@ -93,7 +98,8 @@ std::string statsReport(const Core& core) {
         builder, entry.name, static_cast<double>(core.counters.*entry.counter)));
   }
   Offset<wire::StorageRow> storage;
-  if (const auto& status = core.transactions.storage_status) storage = rowOf(builder, status());
+  if (const auto& status = core.transactions.storage_status)
+    storage = rowOf(builder, status(), core.config);
   return encode(builder, wire::CreateReportDirect(builder, &counters, nullptr, nullptr, 0, nullptr,
                                                   nullptr, storage));
 }

@@ -19,7 +19,8 @@ export interface ChannelRule {
   ttlMs?: number;
   /**
    * What a full channel does with a new message. `"dropOldest"` makes room by dropping the oldest one
-   * that no subscriber holds, even one that waits for its next attempt.
+   * that no subscriber holds, even one that waits for its next attempt. If no limit is set, a durable
+   * channel then has the default ones of the other channels.
    * @defaultValue `"refuse"`
    */
   overflow?: "refuse" | "dropOldest";
@@ -210,19 +211,26 @@ export interface BrokerOptions {
   groupTtlMs?: number;
   /**
    * The most messages in one channel, counting those that are delayed or with a subscriber.
-   * @defaultValue 100,000
+   * @defaultValue 100,000; no limit on a durable channel
    */
   capacity?: number;
   /**
    * The most body bytes in one channel.
-   * @defaultValue 64 MiB
+   * @defaultValue 64 MiB; no limit on a durable channel
    */
   maxChannelBytes?: number;
   /**
-   * The most memory for messages and bookkeeping in the whole broker. It must be at least 1 MiB.
+   * The most memory for messages and bookkeeping in the whole broker. It must be at least 1 MiB. The
+   * bodies in a durable channel's backlog stay on disk, and do not count.
    * @defaultValue 1 GiB
    */
   maxMemoryBytes?: number;
+  /**
+   * The most bytes of stored messages, over all durable channels. It needs `dataDir`, and must be at least
+   * 1 MiB. See docs/guarantees.md#limits.
+   * @defaultValue 10 GiB; twice `maxMemoryBytes` if that is more
+   */
+  maxDiskBytes?: number;
   /**
    * The largest body, once encoded. It can be raised to 256 MiB.
    * @defaultValue 4 MiB
@@ -325,7 +333,11 @@ export type WarningKind =
   | "cluster.error"
   | "storage.full"
   | "storage.failed"
-  | "storage.stuck";
+  | "storage.stuck"
+  | "storage.nearLimit"
+  | "storage.lowSpace"
+  | "storage.unreadable"
+  | "storage.damaged";
 
 /** A summary of losses or faults. Each kind comes at most once in 10 s. */
 export interface BrokerWarning extends Error {

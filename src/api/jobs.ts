@@ -22,7 +22,7 @@ export interface Failure {
   readonly channel: string;
   /**
    * `"attempts"` if it used them all up, `"final"` after a final `nack`, `"expired"` if its TTL ended after
-   * a failed attempt, or `"unreadable"` if a worker could not decode it.
+   * a failed attempt, or `"unreadable"` if a worker could not decode it or it was damaged on the disk.
    */
   readonly reason: "attempts" | "final" | "expired" | "unreadable";
   /** The last thrown message or `nack` reason, cut to 1 KiB, or that the worker died or timed out. It may be empty. */

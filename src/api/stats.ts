@@ -159,9 +159,13 @@ export interface StorageStats {
   full: boolean;
   /** Whether a write or a sync has failed. Durable sends are then refused until a restart. */
   failed: boolean;
+  /** The size of the stored messages, as they count against `maxDiskBytes`. */
+  storedBytes: number;
+  /** The limit on `storedBytes`. */
+  maxDiskBytes: number;
   /** The size of the files. It may be a second old. */
   fileBytes: number;
-  /** For how long the disk has been at its present piece of work, or 0. */
+  /** For how long the disk has been at its present write, sync or read, or 0. */
   busyMs: number;
   /** Transactions written. Each holds all that came during the one before. */
   commits: number;
@@ -169,6 +173,10 @@ export interface StorageStats {
   syncs: number;
   /** Transactions that could not be stored. */
   failedCommits: number;
+  /** Blocks of bodies that were read back from the disk. Consumers that keep up cause none. */
+  reads: number;
+  /** Messages that were found damaged on the disk. Each became a dead letter with an empty body. */
+  damagedMessages: number;
 }
 
 /** What `broker.stats()` resolves to. */

@@ -121,12 +121,13 @@ export const brokerOptions = optionsObject({
     )
     .optional(),
   sync: z.enum(["always", "periodic"]).optional(),
-  // Its default depends on the channel.
+  // The defaults of this, `capacity` and `maxChannelBytes` depend on the channel.
   ttlMs: ttl.optional(),
   groupTtlMs: ttl.default(86_400_000),
-  capacity: count.default(100_000),
-  maxChannelBytes: bytes.default(64 * MIB),
+  capacity: count.optional(),
+  maxChannelBytes: bytes.optional(),
   maxMemoryBytes: wholeNumber(MIB, Number.MAX_SAFE_INTEGER).default(1024 * MIB),
+  maxDiskBytes: wholeNumber(MIB, Number.MAX_SAFE_INTEGER).optional(),
   maxMessageBytes: wholeNumber(1, 256 * MIB).default(4 * MIB),
   channels: z.array(rule).default([]),
   security: security.optional(),
@@ -167,11 +168,12 @@ export const brokerOptions = optionsObject({
     ({ maxOutboxBytes = Infinity, maxMessageBytes }) => maxOutboxBytes >= 4 * maxMessageBytes,
     { path: ["maxOutboxBytes"], error: "expected at least four times maxMessageBytes" },
   )
-  .superRefine(({ dataDir, sync, channels }, context) => {
+  .superRefine(({ dataDir, sync, maxDiskBytes, channels }, context) => {
     if (dataDir !== undefined) return;
     const refuse = (...path: (string | number)[]): void =>
       context.addIssue({ code: "custom", path, message: "it needs `dataDir`" });
     if (sync !== undefined) refuse("sync");
+    if (maxDiskBytes !== undefined) refuse("maxDiskBytes");
     for (const [at, { durable }] of channels.entries())
       if (durable) refuse("channels", at, "durable");
   })
@@ -186,6 +188,7 @@ export const brokerOptions = optionsObject({
   })
   .transform((options) => ({
     ...options,
+    maxDiskBytes: options.maxDiskBytes ?? Math.max(10 * 1024 * MIB, 2 * options.maxMemoryBytes),
     maxOutboxBytes: options.maxOutboxBytes ?? Math.max(64 * MIB, 4 * options.maxMessageBytes),
   }));
 

@@ -3,6 +3,8 @@ import type { ChannelRule } from "../api/broker";
 import type { RuleInForce } from "../api/extension";
 import type { ResolvedOptions } from "./options";
 
+const LIMITS = { capacity: 100_000, maxBytes: 64 * 2 ** 20 };
+const NO_LIMITS = { capacity: Infinity, maxBytes: Infinity };
 const TTL_MS = 60_000;
 const MAX_DELIVERIES = 5;
 const DEDUPE_MS = 120_000;
@@ -19,6 +21,15 @@ export interface CompleteRule extends Omit<RuleInForce, "isDurable"> {
   storesOnlyDeadLetters: boolean;
 }
 
+function limitsOf(rule: ChannelRule, options: ResolvedOptions, isDurable: boolean): typeof LIMITS {
+  const capacity = rule.capacity ?? options.capacity;
+  const maxBytes = rule.maxBytes ?? options.maxChannelBytes;
+  // With no limit at all it would never drop, and would fill the disk for every channel.
+  const needsLimits = rule.overflow === "dropOldest" && (capacity ?? maxBytes) === undefined;
+  const defaults = isDurable && !needsLimits ? NO_LIMITS : LIMITS;
+  return { capacity: capacity ?? defaults.capacity, maxBytes: maxBytes ?? defaults.maxBytes };
+}
+
 function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolean): CompleteRule {
   const backoff = rule.backoff ?? (isDurable && DURABLE_BACKOFF);
   const { firstMs = DURABLE_BACKOFF.firstMs, maxMs = Math.max(firstMs, DURABLE_BACKOFF.maxMs) } =
@@ -29,8 +40,7 @@ function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolea
   const canBeDurable = !isDurable && options.dataDir !== undefined && storesAny;
   return {
     match: rule.match,
-    capacity: rule.capacity ?? options.capacity,
-    maxBytes: rule.maxBytes ?? options.maxChannelBytes,
+    ...limitsOf(rule, options, isDurable),
     ttlMs: Math.ceil(rule.ttlMs ?? options.ttlMs ?? (isDurable ? Infinity : TTL_MS)),
     setsTtl: rule.ttlMs !== undefined,
     overflow: rule.overflow ?? "refuse",

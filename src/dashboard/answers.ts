@@ -13,11 +13,23 @@ export type Level = "queued" | "delayed" | "inFlight";
 /** One column for each series, and `time` in seconds since 1970. A null is a gap. */
 export type History = Record<Rate | Level, (number | null)[]> & { time: number[] };
 
+export type DiskState =
+  "working" | "full" | "lowSpace" | "failed" | "stuck" | "unreadable" | "damaged";
+
 export interface Reading {
   /** An older broker lacks some. */
   counters: Partial<Record<string, number>>;
   /** Absent without a data directory. */
-  storage?: { state: "working" | "full" | "failed" | "stuck"; fileBytes: number; commits: number };
+  storage?: {
+    state: DiskState;
+    storedBytes: number;
+    /** 0 from an older broker, which has no such limit. */
+    maxDiskBytes: number;
+    fileBytes: number;
+    commits: number;
+    reads: number;
+    damagedMessages: number;
+  };
   /** Why the broker is unhealthy. */
   problems: string[];
   isClustered: boolean;

@@ -1,28 +1,35 @@
 import type { Client } from "../api/client";
 import { messageOf } from "../api/errors";
-import type { StorageStats } from "../api/stats";
 import { SessionClient } from "../client/client";
 import { STUCK_MS } from "../monitoring/storage-monitor";
 import { sleep } from "../util/timers";
 import * as ops from "../wire/ops";
-import { countersOf, storageOf } from "../wire/report";
-import type { Reading, Status } from "./answers";
+import { countersOf, storageOf, type StorageRow } from "../wire/report";
+import type { DiskState, Reading, Status } from "./answers";
 import { Samples } from "./history";
 import { query, type Source } from "./source";
 
 const INTERVAL_MS = 1000;
 
-const DISK_PROBLEMS = {
+const DISK_PROBLEMS: Record<DiskState, string[]> = {
   working: [],
   full: ["The broker's disk is full. Durable sends are refused until there is room."],
   failed: ["A write to the broker's disk failed. Durable sends are refused until a restart."],
   stuck: ["The broker's disk does not answer. Durable channels wait for it."],
+  lowSpace: ["The broker's disk has under 5% free. Durable sends are refused until there is room."],
+  unreadable: [
+    "Reads from the broker's disk fail. The messages concerned wait until one succeeds.",
+  ],
+  damaged: ["Messages on the broker's disk were damaged, and became dead letters with no body."],
 };
 
-function stateOf({ full, failed, busyMs }: StorageStats): keyof typeof DISK_PROBLEMS {
-  if (failed) return "failed";
-  if (full) return "full";
-  return busyMs >= STUCK_MS ? "stuck" : "working";
+/** The most urgent, where several hold. */
+function stateOf(disk: StorageRow): DiskState {
+  if (disk.failed) return "failed";
+  if (disk.full) return disk.isShortOfSpace ? "lowSpace" : "full";
+  if (disk.busyMs >= STUCK_MS) return "stuck";
+  if (disk.areReadsFailing) return "unreadable";
+  return disk.damagedMessages > 0 ? "damaged" : "working";
 }
 
 /** Reads the counters each second, watched or not, so that a page opens with its plots filled. */

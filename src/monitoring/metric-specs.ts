@@ -88,13 +88,17 @@ const CLUSTER_METRICS: MetricSpecs<ClusterStats> = {
 };
 
 const STORAGE_METRICS: MetricSpecs<StorageStats> = {
-  full: ["gauge", "full", "Whether the data directory's disk is full."],
+  full: ["gauge", "full", "Whether the data directory's disk is too full for sends."],
   failed: ["gauge", "failed", "Whether the data directory's disk has failed."],
+  storedBytes: ["gauge", "stored_bytes", "Size of the messages that count against maxDiskBytes."],
+  maxDiskBytes: ["gauge", "max_disk_bytes", "The limit on the size of the stored messages."],
   fileBytes: ["gauge", "file_bytes", "Size of the data directory's files."],
   busyMs: ["gauge", "busy_seconds", "Time that the disk has spent on its present piece of work."],
   commits: ["counter", "commits", "Transactions written."],
   syncs: ["counter", "syncs", "Times that commits were synced to the disk."],
   failedCommits: ["counter", "failed_commits", "Transactions that could not be stored."],
+  reads: ["counter", "reads", "Blocks of bodies read back from the disk."],
+  damagedMessages: ["counter", "damaged_messages", "Messages found damaged on the disk."],
 };
 
 export type ExtensionName = Exclude<keyof BrokerStats, keyof Stats>;

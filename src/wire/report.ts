@@ -40,18 +40,31 @@ export function countersOf(report: Report): Record<string, number> {
   );
 }
 
+/** An older broker gives 0 or false for what it does not know. */
+export interface StorageRow extends StorageStats {
+  /** It is `full` only because so little of the disk is free. */
+  isShortOfSpace: boolean;
+  areReadsFailing: boolean;
+}
+
 /** Undefined if the broker has no data directory. */
-export function storageOf(report: Report): StorageStats | undefined {
+export function storageOf(report: Report): StorageRow | undefined {
   const row = report.storage();
   if (!row) return undefined;
   return {
     full: row.full(),
     failed: row.failed(),
+    storedBytes: row.storedBytes(),
+    maxDiskBytes: row.maxDiskBytes(),
     fileBytes: row.fileBytes(),
     busyMs: row.busyMs(),
     commits: row.commits(),
     syncs: row.syncs(),
     failedCommits: row.failedCommits(),
+    reads: row.reads(),
+    damagedMessages: row.damagedMessages(),
+    isShortOfSpace: row.shortOfSpace(),
+    areReadsFailing: row.readsFailing(),
   };
 }
 

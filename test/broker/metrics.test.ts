@@ -42,7 +42,7 @@ test("every figure of stats() is a documented metric with its value and type", a
       expect(text).toContain(`# TYPE ${name} ${type}\n`);
       expect(manual).toContain(`\`${name}\``);
       // Asking moves these.
-      if (/bytes/i.test(key)) expect(values[name]).toBeGreaterThan(0);
+      if (/bytes/i.test(key) && key !== "storedBytes") expect(values[name]).toBeGreaterThan(0);
       else if (key !== "busyMs") expect(values[name], name).toBe(Number(value));
     }
   }

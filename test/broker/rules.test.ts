@@ -74,3 +74,18 @@ test.each<[ChannelRule[], string[]]>([
   const found = bookOf({ ...STORED, cluster: CLUSTER, channels }).unstoredDeadLetters();
   expect(found.flatMap(({ source, target }) => [source, target])).toEqual(expected);
 });
+
+test.each<[BrokerOptions, number, number]>([
+  [{}, Infinity, Infinity],
+  [{ capacity: 100_000 }, 100_000, Infinity],
+  [{ maxChannelBytes: 9, channels: [{ match: "*", capacity: 3 }] }, 3, 9],
+  [{ channels: [{ match: "*", overflow: "dropOldest", maxBytes: 9 }] }, Infinity, 9],
+  [{ channels: [{ match: "*", overflow: "dropOldest" }] }, 100_000, 2 ** 26],
+  [{ channels: [NO_OTHERS] }, 100_000, 2 ** 26],
+  [{ cluster: { ...CLUSTER, channels: ["mail"] } }, 100_000, 2 ** 26],
+])(
+  "with a data directory and %j, a channel holds %d messages and %d bytes",
+  (options, capacity, maxBytes) => {
+    expect(bookOf({ ...STORED, ...options }).ruleFor("mail")).toMatchObject({ capacity, maxBytes });
+  },
+);

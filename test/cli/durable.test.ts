@@ -77,6 +77,8 @@ test("a mistake about storage names the flag or variable that made it", async ()
     [["--check", "--data-dir=~/data"], {}, 2, /--data-dir: only a shell expands/],
     [["--check", "--data-dir="], {}, 2, /--data-dir: expected the path/],
     [["--check"], { HEADRACE_SYNC: "periodic" }, 2, /HEADRACE_SYNC: it needs --data-dir/],
+    [["--check"], { HEADRACE_MAX_DISK_BYTES: "1GiB" }, 2, /_DISK_BYTES: it needs --data-dir/],
+    [["--data-dir", inUse, "--max-disk-bytes=1MB"], {}, 2, /--max-disk-bytes: expected/],
     [["--data-dir", inUse, "--sync=never"], {}, 2, /--sync: .*always.*periodic/],
     [['--channels=[{"match":"a","durable":true}]'], {}, 2, /durable: it needs --data-dir/],
   ];
@@ -89,7 +91,7 @@ test("a mistake about storage names the flag or variable that made it", async ()
   expect(readdirSync(dirname(foreign))).toEqual(["c"]);
 });
 
-test("a start with much to load says so", async () => {
+test("a start with much to load speaks only if it is slow", async () => {
   const dataDir = scratchFile("data");
   const broker = await Broker.start({ dataDir, sync: "periodic" });
   const client = await broker.connect();
@@ -97,6 +99,6 @@ test("a start with much to load says so", async () => {
   await broker.close();
   const { stderr } = await (await serving("--data-dir", dataDir)).stop();
   expect(stderr).toMatch(
-    /^(headrace: loading ".*": \d+ of \d+ MiB\.\n)*headrace: loaded 40 MiB from ".*" in [\d.]+ s\.\n$/,
+    /^((headrace: loading .*\n)+headrace: loaded ".*" in ([2-9]|\d\d+)\.\d s\.\n)?$/,
   );
 });

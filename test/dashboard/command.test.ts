@@ -33,7 +33,7 @@ test("it waits for its broker, and takes what a restart loads for no traffic", a
   closing(await Broker.start(options));
   expect(await readingOf(dashboard)).toMatchObject({
     counters: { accepted: 1, queued: 1 },
-    storage: { state: "working" },
+    storage: { state: "working", maxDiskBytes: 10 * 2 ** 30, damagedMessages: 0 },
   });
   expect((await get("status")).history.accepted.filter(Boolean)).toEqual([]);
 

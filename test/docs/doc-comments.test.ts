@@ -70,7 +70,12 @@ const { defaultRule } = completeRules(broker);
 
 test.for(
   Object.entries({
-    BrokerOptions: { ...brokerOptions.parse({}), ttlMs: defaultRule.ttlMs },
+    BrokerOptions: {
+      ...brokerOptions.parse({}),
+      ttlMs: defaultRule.ttlMs,
+      capacity: defaultRule.capacity,
+      maxChannelBytes: defaultRule.maxBytes,
+    },
     ChannelRule: defaultRule,
     ClientKey: broker.security.clients[0],
     ClusterOptions: broker.cluster,

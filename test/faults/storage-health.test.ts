@@ -8,7 +8,13 @@ import { CLI, run } from "../support/processes";
 
 const MIB = 2 ** 20;
 const statusWith = (fields: Partial<StorageStatus>) =>
-  ({ state: "working", busyMs: 0, ...fields }) as StorageStatus;
+  ({
+    state: "working",
+    busyMs: 0,
+    damagedMessages: 0,
+    isShortOfSpace: false,
+    ...fields,
+  }) as StorageStatus;
 
 test("only a broker with a data directory has storage counters", async () => {
   expect(await (await startBroker()).broker.stats()).not.toHaveProperty("storage");
@@ -68,13 +74,75 @@ test("a stuck or failed disk is unhealthy, and each gets one warning", async () 
   );
 });
 
-test("a long load reports its progress, and a failed one claims no success", async () => {
+/** A monitor, and a way to have it check one status. That gives the warnings, by their kinds. */
+function monitored() {
+  let status = statusWith({});
+  const warn = vi.fn();
+  const monitor = closing(new StorageMonitor("/data", () => status, warn));
+  const check = (fields: Partial<StorageStatus>): Record<string, string> => {
+    status = statusWith(fields);
+    warn.mockClear();
+    monitor["check"]();
+    return Object.fromEntries(warn.mock.calls);
+  };
+  return { monitor, check };
+}
+
+test("80% of maxDiskBytes is healthy, and warns again only after a clear fall", () => {
+  const { monitor, check } = monitored();
+  const at = (storedBytes: number) => check({ storedBytes, maxDiskBytes: 1000 });
+  expect(at(799)).toEqual({});
+  expect(at(800)).toEqual({
+    "storage.nearLimit": expect.stringMatching(
+      /"\/data" take 80% of the maxDiskBytes limit of 1000 /,
+    ),
+  });
+  expect([790, 810, 700, 1000].map(at)).toEqual([{}, {}, {}, {}]);
+  expect(monitor.problem()).toBeUndefined();
+  expect(monitor.stats().storage).toMatchObject({ full: false, storedBytes: 1000 });
+  expect(at(699)).toEqual({});
+  expect(at(950)).toEqual({ "storage.nearLimit": expect.stringContaining("95%") });
+});
+
+test("low space and failing reads are unhealthy while they last, and warn as they begin", () => {
+  const { monitor, check } = monitored();
+  const lowSpace = expect.stringContaining('"/data" has under 5% free');
+  expect(check({ isShortOfSpace: true })).toEqual({ "storage.lowSpace": lowSpace });
+  expect(monitor.stats().storage).toMatchObject({ full: true });
+  const both = { isShortOfSpace: true, readProblem: "A read failed." };
+  expect(check(both)).toEqual({ "storage.unreadable": "A read failed." });
+  expect(check(both)).toEqual({});
+  expect(monitor.problem()).toMatch(/under 5% free.* A read failed\.$/);
+  expect(check({})).toEqual({});
+  expect(monitor.problem()).toBeUndefined();
+  expect(check({ isShortOfSpace: true })).toEqual({ "storage.lowSpace": lowSpace });
+});
+
+test("damage stays unhealthy, and warns whenever there is more", () => {
+  const { monitor, check } = monitored();
+  const text = /damaged in the data directory "\/data": 3\..*restart the broker/;
+  expect(check({ damagedMessages: 3 })).toEqual({ "storage.damaged": expect.stringMatching(text) });
+  expect(check({ damagedMessages: 3 })).toEqual({});
+  expect(monitor.problem()).toMatch(text);
+  expect(check({ damagedMessages: 4, reads: 9 })).toHaveProperty(["storage.damaged"]);
+  expect(monitor.stats().storage).toMatchObject({ damagedMessages: 4, reads: 9 });
+});
+
+test("only a slow start reports its progress, and a failed one claims no success", async () => {
   const shown: string[] = [];
   const spy = vi.spyOn(console, "error").mockImplementation((_, text) => shown.push(text));
   onTestFinished(() => spy.mockRestore());
-  const end = showLoadProgress("/data", () =>
-    statusWith({ fileBytes: 900 * MIB, loadedBytes: shown.length * 300 * MIB }),
-  );
-  await eventually(() => expect(shown.length).toBeGreaterThan(1)).finally(() => end(false));
-  expect(shown).toEqual(['loading "/data": 0 of 900 MiB.', 'loading "/data": 300 of 900 MiB.']);
+  const start = (dataDir: string) =>
+    showLoadProgress(dataDir, () => statusWith({ fileBytes: 9000 * MIB, loadedBytes: 40 * MIB }));
+  start("/quick")(true);
+  const [endSlow, endFailed] = [start("/slow"), start("/failed")];
+  await eventually(() => expect(new Set(shown).size).toBe(2)).finally(() => {
+    endSlow(true);
+    endFailed(false);
+  });
+  expect([...new Set(shown)].sort()).toEqual([
+    expect.stringMatching(/^loaded "\/slow" in [\d.]+ s\.$/),
+    'loading "/failed", which holds 9000 MiB: 40 MiB read so far.',
+    'loading "/slow", which holds 9000 MiB: 40 MiB read so far.',
+  ]);
 });

@@ -90,8 +90,18 @@ struct StorageStatus {
   std::uint64_t commits = 0;
   std::uint64_t syncs = 0;
   std::uint64_t failed_commits = 0;
-  // For how long the disk has been at its present piece of work.
+  // For how long the disk has been at its present piece of work, which may be a read.
   Millis busy_ms = 0;
+  // What counts against `max_disk_bytes`.
+  std::uint64_t stored_bytes = 0;
+  // Blocks of bodies that were read back from the disk since the start.
+  std::uint64_t reads = 0;
+  // Found damaged while running. Each became a dead letter with an empty body.
+  std::uint64_t damaged_messages = 0;
+  // Sends are refused, as the stored bytes exceed `max_memory_bytes` and under 5% is free.
+  bool is_short_of_space = false;
+  // A whole sentence while reads fail and are being tried again; otherwise empty.
+  std::string read_problem;
 };
 
 // Is given all that a store holds, in the order of the ids.

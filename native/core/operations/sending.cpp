@@ -1,6 +1,7 @@
 #include "core/operations/sending.h"
 
 #include <algorithm>
+#include <limits>
 #include <memory>
 #include <string>
 #include <utility>
@@ -159,6 +160,13 @@ void remove(Core& core, BlockedSend& blocked) {
   blocked.client.blocked_sends.erase(Ticket{blocked.ticket});
 }
 
+// "3 of 10", or "3" where there is no limit.
+template <typename Integer>
+std::string amountOfLimit(Integer amount, Integer limit) {
+  if (limit == std::numeric_limits<Integer>::max()) return std::to_string(amount);
+  return std::to_string(amount) + " of " + std::to_string(limit);
+}
+
 }  // namespace
 
 void send(Core& core, Client& client, Ticket ticket, std::string_view name, Messages messages,
@@ -225,9 +233,8 @@ Refusal noRoomFor(const Channel& channel, std::uint32_t size, std::uint32_t capa
                                        std::to_string(rule.max_bytes) + ". Raise its maxBytes."};
   }
   return {Code::ChannelFull,
-          "Channel " + name + " is full: it holds " + std::to_string(channel.count) + " of " +
-              std::to_string(capacity) + " messages and " + std::to_string(channel.bytes) + " of " +
-              std::to_string(rule.max_bytes) +
+          "Channel " + name + " is full: it holds " + amountOfLimit(channel.count, capacity) +
+              " messages and " + amountOfLimit(channel.bytes, rule.max_bytes) +
               " bytes. Consume faster, send with `wait: true`, or raise its capacity or maxBytes."};
 }
 

@@ -14,6 +14,7 @@ inline constexpr std::uint32_t kMiB = 1024 * kKiB;
 
 struct Rule {
   std::string match = "*";
+  // Either limit is its type's highest value where there is none.
   std::uint32_t capacity = 100'000;
   std::uint64_t max_bytes = std::uint64_t{64} * kMiB;
   Millis ttl_ms = 60'000;
@@ -41,6 +42,8 @@ struct Config {
   std::vector<std::string> never_durable;
   Millis group_ttl_ms = 86'400'000;
   std::uint64_t max_memory_bytes = std::uint64_t{1024} * kMiB;
+  // For the stored messages, as `StorageStatus::stored_bytes` counts them.
+  std::uint64_t max_disk_bytes = std::uint64_t{10} * 1024 * kMiB;
   std::uint32_t max_message_bytes = 4 * kMiB;
   // What one client may have waiting on full channels.
   std::uint32_t max_outbox_bytes = 64 * kMiB;

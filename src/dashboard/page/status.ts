@@ -7,7 +7,15 @@ import { Poller } from "./poller.js";
 import { get } from "./requests.js";
 
 const TIMEOUT_MS = 5000;
-const DISK_STATES = { working: "Working", full: "Full", failed: "Failed", stuck: "Not answering" };
+const DISK_STATES = {
+  working: "Working",
+  full: "Full",
+  lowSpace: "Under 5% free",
+  failed: "Failed",
+  stuck: "Not answering",
+  unreadable: "Reads fail",
+  damaged: "Damaged",
+};
 const TOTALS = {
   accepted: "Accepted",
   consumed: "Consumed",
@@ -50,17 +58,19 @@ function showHealth(reading: Reading): void {
   setText(byId("health-note"), notes.filter(Boolean).join(" "));
 }
 
+function diskFacts(storage: NonNullable<Reading["storage"]>): Fact[] {
+  const { state, storedBytes, maxDiskBytes, fileBytes, commits, reads, damagedMessages } = storage;
+  const facts: Fact[] = [["Disk", DISK_STATES[state], state === "working" ? "good" : "bad"]];
+  const keepsBacklogsOnDisk = maxDiskBytes > 0;
+  if (keepsBacklogsOnDisk) facts.push(["Stored", `${size(storedBytes)} of ${size(maxDiskBytes)}`]);
+  facts.push(["Size of files", size(fileBytes)], ["Commits", count(commits)]);
+  if (keepsBacklogsOnDisk) facts.push(["Reads", count(reads)]);
+  if (damagedMessages > 0) facts.push(["Damaged messages", count(damagedMessages), "bad"]);
+  return facts;
+}
+
 function showStorage({ storage }: Reading): void {
-  showFacts(
-    byId("storage"),
-    storage
-      ? [
-          ["Disk", DISK_STATES[storage.state], storage.state === "working" ? "good" : "bad"],
-          ["Size of files", size(storage.fileBytes)],
-          ["Commits", count(storage.commits)],
-        ]
-      : [["Messages", "In memory only"]],
-  );
+  showFacts(byId("storage"), storage ? diskFacts(storage) : [["Messages", "In memory only"]]);
   const note = "The broker has no data directory, so its messages end with it.";
   setText(byId("storage-note"), storage ? "" : note);
 }

@@ -77,7 +77,49 @@ class StorageRow(object):
             return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
         return 0.0
 
-def StorageRowStart(builder): builder.StartObject(7)
+    # StorageRow
+    def StoredBytes(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # StorageRow
+    def MaxDiskBytes(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(20))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # StorageRow
+    def Reads(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # StorageRow
+    def DamagedMessages(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # StorageRow
+    def ShortOfSpace(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(26))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+    # StorageRow
+    def ReadsFailing(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+def StorageRowStart(builder): builder.StartObject(13)
 def Start(builder):
     return StorageRowStart(builder)
 def StorageRowAddFull(builder, full): builder.PrependBoolSlot(0, full, 0)
@@ -101,6 +143,24 @@ def AddSyncs(builder, syncs):
 def StorageRowAddFailedCommits(builder, failedCommits): builder.PrependFloat64Slot(6, failedCommits, 0.0)
 def AddFailedCommits(builder, failedCommits):
     return StorageRowAddFailedCommits(builder, failedCommits)
+def StorageRowAddStoredBytes(builder, storedBytes): builder.PrependFloat64Slot(7, storedBytes, 0.0)
+def AddStoredBytes(builder, storedBytes):
+    return StorageRowAddStoredBytes(builder, storedBytes)
+def StorageRowAddMaxDiskBytes(builder, maxDiskBytes): builder.PrependFloat64Slot(8, maxDiskBytes, 0.0)
+def AddMaxDiskBytes(builder, maxDiskBytes):
+    return StorageRowAddMaxDiskBytes(builder, maxDiskBytes)
+def StorageRowAddReads(builder, reads): builder.PrependFloat64Slot(9, reads, 0.0)
+def AddReads(builder, reads):
+    return StorageRowAddReads(builder, reads)
+def StorageRowAddDamagedMessages(builder, damagedMessages): builder.PrependFloat64Slot(10, damagedMessages, 0.0)
+def AddDamagedMessages(builder, damagedMessages):
+    return StorageRowAddDamagedMessages(builder, damagedMessages)
+def StorageRowAddShortOfSpace(builder, shortOfSpace): builder.PrependBoolSlot(11, shortOfSpace, 0)
+def AddShortOfSpace(builder, shortOfSpace):
+    return StorageRowAddShortOfSpace(builder, shortOfSpace)
+def StorageRowAddReadsFailing(builder, readsFailing): builder.PrependBoolSlot(12, readsFailing, 0)
+def AddReadsFailing(builder, readsFailing):
+    return StorageRowAddReadsFailing(builder, readsFailing)
 def StorageRowEnd(builder): return builder.EndObject()
 def End(builder):
     return StorageRowEnd(builder)

@@ -56,8 +56,38 @@ failedCommits():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
+storedBytes():number {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+maxDiskBytes():number {
+  const offset = this.bb!.__offset(this.bb_pos, 20);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+reads():number {
+  const offset = this.bb!.__offset(this.bb_pos, 22);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+damagedMessages():number {
+  const offset = this.bb!.__offset(this.bb_pos, 24);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+shortOfSpace():boolean {
+  const offset = this.bb!.__offset(this.bb_pos, 26);
+  return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
+}
+
+readsFailing():boolean {
+  const offset = this.bb!.__offset(this.bb_pos, 28);
+  return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
+}
+
 static startStorageRow(builder:flatbuffers.Builder) {
-  builder.startObject(7);
+  builder.startObject(13);
 }
 
 static addFull(builder:flatbuffers.Builder, full:boolean) {
@@ -88,12 +118,36 @@ static addFailedCommits(builder:flatbuffers.Builder, failedCommits:number) {
   builder.addFieldFloat64(6, failedCommits, 0.0);
 }
 
+static addStoredBytes(builder:flatbuffers.Builder, storedBytes:number) {
+  builder.addFieldFloat64(7, storedBytes, 0.0);
+}
+
+static addMaxDiskBytes(builder:flatbuffers.Builder, maxDiskBytes:number) {
+  builder.addFieldFloat64(8, maxDiskBytes, 0.0);
+}
+
+static addReads(builder:flatbuffers.Builder, reads:number) {
+  builder.addFieldFloat64(9, reads, 0.0);
+}
+
+static addDamagedMessages(builder:flatbuffers.Builder, damagedMessages:number) {
+  builder.addFieldFloat64(10, damagedMessages, 0.0);
+}
+
+static addShortOfSpace(builder:flatbuffers.Builder, shortOfSpace:boolean) {
+  builder.addFieldInt8(11, +shortOfSpace, +false);
+}
+
+static addReadsFailing(builder:flatbuffers.Builder, readsFailing:boolean) {
+  builder.addFieldInt8(12, +readsFailing, +false);
+}
+
 static endStorageRow(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createStorageRow(builder:flatbuffers.Builder, full:boolean, failed:boolean, fileBytes:number, busyMs:number, commits:number, syncs:number, failedCommits:number):flatbuffers.Offset {
+static createStorageRow(builder:flatbuffers.Builder, full:boolean, failed:boolean, fileBytes:number, busyMs:number, commits:number, syncs:number, failedCommits:number, storedBytes:number, maxDiskBytes:number, reads:number, damagedMessages:number, shortOfSpace:boolean, readsFailing:boolean):flatbuffers.Offset {
   StorageRow.startStorageRow(builder);
   StorageRow.addFull(builder, full);
   StorageRow.addFailed(builder, failed);
@@ -102,6 +156,12 @@ static createStorageRow(builder:flatbuffers.Builder, full:boolean, failed:boolea
   StorageRow.addCommits(builder, commits);
   StorageRow.addSyncs(builder, syncs);
   StorageRow.addFailedCommits(builder, failedCommits);
+  StorageRow.addStoredBytes(builder, storedBytes);
+  StorageRow.addMaxDiskBytes(builder, maxDiskBytes);
+  StorageRow.addReads(builder, reads);
+  StorageRow.addDamagedMessages(builder, damagedMessages);
+  StorageRow.addShortOfSpace(builder, shortOfSpace);
+  StorageRow.addReadsFailing(builder, readsFailing);
   return StorageRow.endStorageRow(builder);
 }
 }
