@@ -99,6 +99,10 @@ const program = new Command("npm run bench --")
   .option("--json", "print the results as JSON")
   .option("--rounds <count>", "rounds for each contender (default: 3)", parseRounds)
   .addHelpText("after", `\nWorkloads:\n${listing.join("\n")}`)
+  .addHelpText(
+    "after",
+    "\nThe disk rows store 10 million jobs in TMPDIR. BENCH_DISK_JOBS chooses fewer.",
+  )
   .action(bench);
 
 // Exiting is what ends the servers and clients.

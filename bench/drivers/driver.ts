@@ -18,6 +18,8 @@ export interface Driver {
   postDelayed?(channel: string, body: unknown, delayMs: number): boolean;
   /** With `group`, a channel is a group, and every consumer of it gets every message. */
   consume(channel: string, onBody: OnBody): Promise<unknown>;
+  /** Resolves once it has had the first message, and has given it back. */
+  borrowFirst?(channel: string): Promise<void>;
   /** Resolves to the body of the reply. */
   request?(name: string, body: unknown): Promise<unknown>;
   /** Answers each request with its own body. */

@@ -12,6 +12,13 @@ function driverOf(client: Client, { acknowledge: ack, group, iterate }: DriverOp
     send: (name, body) => client.send(name, body),
     request: (name, body) => client.request(name, body),
     respond: (name) => client.respond(name, (body: unknown) => body),
+    async borrowFirst(name) {
+      const messages = await client.subscribe(name, { ack: true, prefetch: 1 });
+      for await (const message of messages) {
+        message.nack({ delayMs: 0 });
+        break;
+      }
+    },
     async consume(name, onBody) {
       const channel = group ? client.newChannel() : name;
       const onMessage = (message: Message): void => onBody(message.body);

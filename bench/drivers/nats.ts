@@ -1,5 +1,6 @@
 import {
   AckPolicy,
+  type Consumer,
   jetstream as jetstreamOf,
   jetstreamManager,
   RetentionPolicy,
@@ -69,6 +70,15 @@ export async function jetstream(options: DriverOptions): Promise<Driver> {
     storage: options.onDisk ? StorageType.File : StorageType.Memory,
     ...(acknowledge ? { retention: RetentionPolicy.Workqueue } : { max_msgs: 200_000 }),
   });
+  const openConsumer = async (): Promise<Consumer> => {
+    await manager.consumers.add("bench", {
+      durable_name: "workers",
+      ...(acknowledge
+        ? { ack_policy: AckPolicy.Explicit, max_ack_pending: 20_000 }
+        : { ack_policy: AckPolicy.None }),
+    });
+    return client.consumers.get("bench", "workers");
+  };
   let posts = 0;
   return {
     copies: false,
@@ -78,14 +88,14 @@ export async function jetstream(options: DriverOptions): Promise<Driver> {
     },
     ...flushing(connection),
     send: (subject, body) => client.publish(subject, body as Buffer),
+    async borrowFirst() {
+      const consumer = await openConsumer();
+      if (!(await consumer.next())) throw new Error("JetStream delivered nothing");
+      // After a nak and a restart, the message would wait for its acknowledgement's timeout.
+      await consumer.delete();
+    },
     async consume(_, onBody) {
-      await manager.consumers.add("bench", {
-        durable_name: "workers",
-        ...(acknowledge
-          ? { ack_policy: AckPolicy.Explicit, max_ack_pending: 20_000 }
-          : { ack_policy: AckPolicy.None }),
-      });
-      const consumer = await client.consumers.get("bench", "workers");
+      const consumer = await openConsumer();
       await consumer.consume({
         max_messages: 2000,
         callback: (message) => {

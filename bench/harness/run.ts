@@ -78,16 +78,20 @@ function judge(
   return { ratio, target, met: meets(ratio, target.ratio) };
 }
 
-function withDeadline(step: Promise<void>, name: string): Promise<void> {
+function withDeadline(
+  step: Promise<void>,
+  name: string,
+  deadlineMs = STEP_DEADLINE_MS,
+): Promise<void> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(new Error(`${name} is stuck`)), STEP_DEADLINE_MS);
+    const timer = setTimeout(() => reject(new Error(`${name} is stuck`)), deadlineMs);
     void step.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }
 
 /** Contenders take turns within each round, so that a change in the machine affects them all. */
 export async function runWorkload(workload: Workload, settings: Settings): Promise<Result> {
-  const { id, title, unit, better, contenders, fixedRounds } = workload;
+  const { id, title, unit, better, contenders, fixedRounds, deadlineMs } = workload;
   const rounds = Math.min(settings.rounds, fixedRounds ?? Infinity);
   const rows: Row[] = contenders.map(({ name, role, transport }) => ({ name, role, transport }));
   const ticks = contenders.map(() => ({ all: 0, stolen: 0 }));
@@ -99,10 +103,12 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
     for (const [index, row] of rows.entries()) {
       if (row.skipped) continue;
       settings.progress(`${id}: ${labelOf(row)}, ${stage}`);
-      await withDeadline(step(index), `${id}: ${labelOf(row)}`).catch((error: unknown) => {
-        if (!(error instanceof Unavailable)) throw error;
-        row.skipped = error.message;
-      });
+      await withDeadline(step(index), `${id}: ${labelOf(row)}`, deadlineMs).catch(
+        (error: unknown) => {
+          if (!(error instanceof Unavailable)) throw error;
+          row.skipped = error.message;
+        },
+      );
     }
   };
   try {

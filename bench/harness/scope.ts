@@ -124,6 +124,12 @@ export class Scope {
     });
   }
 
+  /** Sends the signal to one of its processes, and waits for that one's end. */
+  async signal(pid: number, signal: NodeJS.Signals): Promise<void> {
+    const child = this.children.find((each) => each.pid === pid && alive.has(each));
+    if (child?.kill(signal)) await once(child, "exit");
+  }
+
   /** Runs after the processes have ended. */
   defer(cleanUp: () => unknown): void {
     this.cleanUps.push(cleanUp);

@@ -37,13 +37,15 @@ export interface Workload {
   /** The command line picks workloads by this, or by the part before a slash. */
   id: string;
   title: string;
-  unit: "msg/s" | "µs" | "ms" | "B" | "ns" | "% of a core";
+  unit: "msg/s" | "µs" | "ms" | "B" | "MiB" | "ns" | "% of a core";
   better: "higher" | "lower";
   target?: Target | Target[];
   /** Run only when asked for. */
   optional?: boolean;
   /** Its round does a fixed amount of work, so it gets no warm-up and at most this many rounds. */
   fixedRounds?: number;
+  /** After this long a round counts as stuck. The default suits one of a few seconds. */
+  deadlineMs?: number;
   /** In rounds. One message at a time takes longer to reach the optimising compiler. */
   warmUp?: number;
   contenders: Contender[];

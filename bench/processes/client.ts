@@ -11,6 +11,8 @@ import { sharedNow } from "../harness/usage";
 export interface Traffic {
   body: BodyShape;
   channels: number;
+  /** Starts the name of each channel. */
+  prefix?: string;
   run: number;
   /** Ends the tick, and so the batch, after this many runs. */
   batchRuns?: number;
@@ -57,8 +59,11 @@ let received = 0;
 let sum = 0;
 let isProbing = false;
 let timer: NodeJS.Timeout | undefined;
+let pingUntil = 0;
 let onPong = (): void => {};
 const latencies = createHistogram();
+
+const prefixed = (name: string): string => (traffic.prefix ?? "") + name;
 
 function recordLatency(ms: number): void {
   latencies.record(Math.max(1, Math.round(ms * 1e6)));
@@ -97,7 +102,7 @@ const api = {
     count = 1,
   ): Promise<void> {
     traffic = shape;
-    names = Array.from({ length: shape.channels }, (_, index) => `c${index}`);
+    names = Array.from({ length: shape.channels }, (_, index) => prefixed(`c${index}`));
     drivers = await Promise.all(Array.from({ length: count }, () => DRIVERS[name](options)));
     // The window keeps a buffer from its next turn until the consumer has had its last message.
     const inFlight = shape.reuseBuffers ? shape.window + shape.run : 0;
@@ -129,6 +134,8 @@ const api = {
     for (let member = 0; member < members; member++) await Promise.all(names.map(subscribe));
   },
 
+  borrowFirst: (): Promise<void> => drivers[0]!.borrowFirst!(names[0]!),
+
   tally: (): { received: number; sum: number } => ({ received, sum }),
   takePercentiles,
 
@@ -157,11 +164,11 @@ const api = {
     return sent;
   },
 
-  async send(seconds: number): Promise<number> {
+  async send(seconds: number, limit = Infinity): Promise<number> {
     const driver = drivers[0]!;
     const end = performance.now() + seconds * 1000;
     let earlier: Promise<unknown> | undefined;
-    while (performance.now() < end) {
+    while (performance.now() < end && sent < limit) {
       const sends = new Array<Promise<unknown>>(SENDS_IN_FLIGHT / 2);
       for (let index = 0; index < sends.length; index++) {
         sends[index] = driver.send!(names[0]!, make(sent++));
@@ -263,33 +270,40 @@ const api = {
 
   async echo(): Promise<void> {
     const driver = drivers.at(-1)!;
-    await driver.consume("ping", (body) => driver.post("pong", body));
+    const pong = prefixed("pong");
+    await driver.consume(prefixed("ping"), (body) => driver.post(pong, body));
   },
 
   async receivePongs(): Promise<void> {
     const numberOf = numberReader(traffic.body);
-    await drivers[0]!.consume("pong", (body) => {
+    await drivers[0]!.consume(prefixed("pong"), (body) => {
       if (numberOf(body) !== received++) fail("A pong is not the last ping's");
       onPong();
     });
   },
 
-  /** One message in flight at a time. */
+  /** One message in flight at a time, and at least one in all. */
   ping(seconds: number): Promise<Percentiles> {
-    const end = performance.now() + seconds * 1000;
+    pingUntil = performance.now() + seconds * 1000;
+    const channel = prefixed("ping");
     return new Promise((resolve) => {
       let sentAt = 0;
       const next = (): void => {
         sentAt = performance.now();
-        if (sentAt < end) drivers[0]!.post("ping", make(sent++));
-        else resolve(takePercentiles());
+        drivers[0]!.post(channel, make(sent++));
       };
       onPong = () => {
-        recordLatency(performance.now() - sentAt);
-        next();
+        const now = performance.now();
+        recordLatency(now - sentAt);
+        if (now < pingUntil) next();
+        else resolve(takePercentiles());
       };
       next();
     });
+  },
+
+  stopPinging(): void {
+    pingUntil = 0;
   },
 };
 

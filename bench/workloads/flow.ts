@@ -22,6 +22,11 @@ export interface FlowOptions extends Partial<Traffic> {
   timed?: boolean;
 }
 
+/** What consumers tally for the first `total` messages, if each comes this many times. */
+export function sumOfNumbers(total: number, copies = 1): number {
+  return Number(BigInt.asIntN(32, ((BigInt(total) * BigInt(total - 1)) / 2n) * BigInt(copies)));
+}
+
 /** A producer and its consumers, each in a process of its own. */
 export class Flow {
   private sent = 0;
@@ -101,9 +106,7 @@ export class Flow {
 
   private async drain(total: number): Promise<void> {
     const members = this.options.members ?? 1;
-    const expectedSum = Number(
-      BigInt.asIntN(32, ((BigInt(total) * BigInt(total - 1)) / 2n) * BigInt(members)),
-    );
+    const expectedSum = sumOfNumbers(total, members);
     for (const end = performance.now() + DRAIN_MS; ; await sleep(2)) {
       const tallies = await Promise.all(this.consumers.map(({ call }) => call.tally()));
       const received = tallies.reduce((all, tally) => all + tally.received, 0);

@@ -1,5 +1,6 @@
 import type { Workload } from "../harness/workload";
 import { CLUSTER } from "./cluster";
+import { DISK } from "./disk";
 import { DJANGO } from "./django";
 import { DURABLE } from "./durable";
 import { FOOTPRINT } from "./footprint";
@@ -30,4 +31,5 @@ export const WORKLOADS: Workload[] = [
   ...DURABLE,
   ...RESTART,
   ...JOBS,
+  ...DISK,
 ];

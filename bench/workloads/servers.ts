@@ -21,9 +21,19 @@ export async function freePort(): Promise<number> {
   return port;
 }
 
+// A run that is interrupted would leave gigabytes behind.
+const scratchFolders = new Set<string>();
+process.on("exit", () => scratchFolders.forEach(removeScratchFolder));
+
+function removeScratchFolder(folder: string): void {
+  scratchFolders.delete(folder);
+  rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+}
+
 export function scratchFolder(scope: Scope): string {
   const folder = mkdtempSync(join(tmpdir(), "headrace-bench-"));
-  scope.defer(() => rmSync(folder, { recursive: true }));
+  scratchFolders.add(folder);
+  scope.defer(() => removeScratchFolder(folder));
   return folder;
 }
 
@@ -59,8 +69,12 @@ export async function startHeadrace(
 }
 
 /** nats-server cannot listen on a Unix socket. */
-export async function startNats(scope: Scope, transport: Transport = "TCP"): Promise<Server> {
-  const args = ["-a", "127.0.0.1", "-p", "-1", "-js", "-sd", scratchFolder(scope)];
+export async function startNats(
+  scope: Scope,
+  transport: Transport = "TCP",
+  storeFolder = scratchFolder(scope),
+): Promise<Server> {
+  const args = ["-a", "127.0.0.1", "-p", "-1", "-js", "-sd", storeFolder];
   const files = transport === "encrypted" ? await makeCertificate(scope) : undefined;
   if (files) args.push("--tls", "--tlscert", files.cert, "--tlskey", files.key);
   const ready = /client connections on (\S+)[^]*Server is ready/;

@@ -1,4 +1,7 @@
+import { readdirSync } from "node:fs";
+import { dirname } from "node:path";
 import { expect, test } from "vitest";
+import { scratchFile } from "../support/cli";
 import { run, runNode } from "../support/processes";
 
 test("the benchmark counts messages through three processes, and names a missing peer", async () => {
@@ -18,6 +21,27 @@ test("the benchmark counts messages through three processes, and names a missing
   else expect(headrace).not.toHaveProperty("stolenPercent");
   expect(headrace.verdicts).toEqual([]);
 });
+
+test.runIf(process.platform === "linux")(
+  "the disk rows share a backlog, judge each target, and leave no files",
+  async () => {
+    await run("bash", ["scripts/bench.sh", "--help"]).exited;
+    const folder = dirname(scratchFile("unused"));
+    const args = ["build/bench/main.js", "--quick", "--json", "disk"];
+    const env = { PATH: process.env.PATH, TMPDIR: folder };
+    const { code, stdout, stderr } = await runNode(args, { env }).exited;
+    expect(code, stderr).toBe(0);
+    const { results } = JSON.parse(stdout);
+    const subjects = results.flatMap(({ rows }) => rows.filter(({ role }) => role === "subject"));
+    expect(subjects).toHaveLength(8);
+    for (const { figures, verdicts } of subjects) {
+      expect(figures.value).toBeGreaterThan(0);
+      expect(verdicts).toHaveLength(1);
+    }
+    expect(subjects.at(-1).figures.details).toMatchObject({ jobs: 4000, refused: 0 });
+    expect(readdirSync(folder)).toEqual([]);
+  },
+);
 
 test("the Django workloads drive the layer, and name a missing peer", async () => {
   await run("bash", ["scripts/bench.sh", "--help"]).exited;
