@@ -27,16 +27,13 @@ import { Receivers } from "./consume/receive";
 import * as schemas from "./options";
 import { ResponderConsumer } from "./request/responder";
 import { QUEUED } from "./send/send-run";
+import { SendTerms } from "./send/send-terms";
 import { Session, type SessionOptions } from "./session";
 
+const { POST, GROUP_POST, SEND, GROUP_SEND } = SendTerms;
 const NO_OPTIONS = {};
 /** A NATS that has stalled must not keep a client from its own broker. */
 const CLUSTER_ROUTE_TIMEOUT_MS = 1000;
-
-function ttlOf(options: unknown, method: string): number {
-  if (options === undefined) return 0;
-  return Math.ceil(parseOptions(schemas.ttlOptions, options, method).ttlMs ?? 0);
-}
 
 /** Waits until the other brokers of a cluster can reach the client's channels. */
 function awaitClusterRoute(session: Session): Promise<void> {
@@ -105,7 +102,7 @@ export class SessionClient extends Emitter {
   }
 
   send(channel: string, body: unknown, options?: Api.SendOptions): Promise<SendResult | void> {
-    const sent = this.#send(OpKind.Send, channel, body, options);
+    const sent = this.#send(SEND, channel, body, options);
     // `{ key: undefined }` is no key, but its caller may well read the result.
     const lacksKey = options && options.key === undefined && Object.hasOwn(options, "key");
     return lacksKey ? sent.then(() => QUEUED) : sent;
@@ -113,24 +110,22 @@ export class SessionClient extends Emitter {
 
   post(channel: string, body: unknown, options?: Api.PostOptions): boolean {
     this.#session.requireOpen();
-    if (options === undefined) return this.#session.sender.post(OpKind.Send, channel, body, 0);
-    const parsed = parseOptions(schemas.postOptions, options, "post");
-    return this.#session.sender.post(
-      OpKind.Send,
-      channel,
-      body,
-      Math.ceil(parsed.ttlMs ?? 0),
-      parsed,
-    );
+    const terms =
+      options === undefined ? POST : POST.with(parseOptions(schemas.postOptions, options, "post"));
+    return this.#session.sender.post(channel, body, terms);
   }
 
   groupSend(group: string, body: unknown, options?: Api.GroupSendOptions): Promise<unknown> {
-    return this.#send(OpKind.GroupSend, group, body, options);
+    return this.#send(GROUP_SEND, group, body, options);
   }
 
   groupPost(group: string, body: unknown, options?: Api.PostOptions): boolean {
     this.#session.requireOpen();
-    return this.#session.sender.post(OpKind.GroupSend, group, body, ttlOf(options, "groupPost"));
+    const terms =
+      options === undefined
+        ? GROUP_POST
+        : GROUP_POST.with(parseOptions(schemas.ttlOptions, options, "groupPost"));
+    return this.#session.sender.post(group, body, terms);
   }
 
   confirm(): Promise<void> {
@@ -163,7 +158,8 @@ export class SessionClient extends Emitter {
 
   async groupAdd(group: string, channel: string, options?: Api.PostOptions): Promise<void> {
     const membership = { group: encodeName(group), channel: encodeName(channel) };
-    await this.#session.perform(ops.groupAdd({ ...membership, ttlMs: ttlOf(options, "groupAdd") }));
+    const { ttlMs = 0 } = parseOptions(schemas.ttlOptions, options, "groupAdd");
+    await this.#session.perform(ops.groupAdd({ ...membership, ttlMs: Math.ceil(ttlMs) }));
   }
 
   async groupDiscard(group: string, channel: string): Promise<void> {
@@ -265,24 +261,25 @@ export class SessionClient extends Emitter {
 
   /** Not `async`, which would cost a second promise for each message. */
   #send(
-    kind: ops.SendKind,
+    plain: SendTerms,
     name: string,
     body: unknown,
     options: unknown,
   ): Promise<SendResult | void> {
-    let parsed: Api.SendOptions = NO_OPTIONS;
+    let parsed: Api.SendOptions | undefined;
     try {
       this.#session.requireOpen();
       if (options !== undefined) {
         parsed =
-          kind === OpKind.Send
+          plain === SEND
             ? parseOptions(schemas.sendOptions, options, "send")
             : parseOptions(schemas.groupSendOptions, options, "groupSend");
       }
     } catch (error) {
       return Promise.reject(error as Error);
     }
-    return this.#session.sender.send(kind, name, body, parsed);
+    const terms = parsed ? plain.with(parsed) : plain;
+    return this.#session.sender.send(name, body, terms, parsed?.signal);
   }
 
   async #subscribe(

@@ -47,16 +47,14 @@ export function send(of: {
   return op(of.kind, of.name, 0, of.wait ? SendMode.Wait : SendMode.Refuse, 0, 0, of.ttlMs);
 }
 
-/** What makes a send a job. One with a key has one message. */
-export interface JobTerms {
-  readonly delayMs: number;
-  /** Empty for none. */
-  readonly key: Uint8Array;
-}
-
-export function sendJob(
-  of: JobTerms & { name: Uint8Array; wait: boolean; ttlMs: number },
-): OutgoingOp {
+/** An empty `key` means none. With a key, it has one message. */
+export function sendJob(of: {
+  name: Uint8Array;
+  wait: boolean;
+  ttlMs: number;
+  delayMs: number;
+  key: Uint8Array;
+}): OutgoingOp {
   const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
   return op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs, of.key);
 }

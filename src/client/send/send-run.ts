@@ -1,9 +1,9 @@
 import type { HeadraceError } from "../../api/errors";
 import type { SendResult } from "../../api/jobs";
 import { rejectionForCaller } from "../../util/caller-stack";
-import * as ops from "../../wire/ops";
 import { OpKind, Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
+import type { SendTerms } from "./send-terms";
 
 /** A channel or group that has been sent to. */
 export interface Destination {
@@ -35,6 +35,8 @@ export interface SendListener {
 
 /** Consecutive messages that share a destination and options, and so one op. */
 export class SendRun extends Operation {
+  /** One for each message; undefined for posts. */
+  readonly settlers: Settle[] | undefined;
   bytes = 0;
   isWaiting = false;
   /** How many of its messages have an outcome. */
@@ -44,39 +46,17 @@ export class SendRun extends Operation {
   protected result: SendResult | undefined;
 
   constructor(
-    kind: ops.SendKind,
-    readonly waitsForRoom: boolean,
-    readonly ttlMs: number,
-    readonly job: ops.JobTerms | undefined,
+    readonly terms: SendTerms,
     readonly destination: Destination,
-    /** One for each message; undefined for posts. */
-    readonly settlers: Settle[] | undefined,
     readonly listener: SendListener,
   ) {
-    const name = destination.encoded;
-    super(
-      job
-        ? ops.sendJob({ name, wait: waitsForRoom, ttlMs, delayMs: job.delayMs, key: job.key })
-        : ops.send({ kind, name, wait: waitsForRoom, ttlMs }),
-    );
+    super(terms.opFor(destination.encoded));
+    this.settlers = terms.isAwaited ? [] : undefined;
   }
 
-  /** Whether a message that is sent in this way can join it. */
-  takes(
-    kind: ops.SendKind,
-    name: string,
-    wait: boolean,
-    ttlMs: number,
-    job: ops.JobTerms | undefined,
-    isAwaited: boolean,
-  ): boolean {
-    return (
-      this.destination.name === name &&
-      (job === undefined ? this.kind === kind : this.takesJob(job)) &&
-      this.waitsForRoom === wait &&
-      this.ttlMs === ttlMs &&
-      (this.settlers !== undefined) === isAwaited
-    );
+  /** Whether a message that is sent in this way can join it. A key is for one message. */
+  takes(name: string, terms: SendTerms): boolean {
+    return this.destination.name === name && this.terms.equals(terms) && terms.key === undefined;
   }
 
   /** A message of this cost in the outbox has joined it. */
@@ -90,7 +70,7 @@ export class SendRun extends Operation {
   }
 
   override get mayBlock(): boolean {
-    return this.waitsForRoom && this.kind !== OpKind.GroupSend;
+    return this.terms.waitsForRoom && this.kind !== OpKind.GroupSend;
   }
 
   /** Any channel may be a group's member, or the one that a failed message moves to. */
@@ -133,10 +113,6 @@ export class SendRun extends Operation {
     if (this.settlers)
       for (let index = this.done; index < end; index++) this.settlers[index]!(this.result);
     this.advance(end);
-  }
-
-  private takesJob({ delayMs, key }: ops.JobTerms): boolean {
-    return this.job?.delayMs === delayMs && this.job.key.length + key.length === 0;
   }
 
   private failUpTo(end: number, error: HeadraceError, lost: boolean): void {

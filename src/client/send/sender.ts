@@ -1,4 +1,3 @@
-import type { JobOptions, SendOptions } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import type { SendResult } from "../../api/jobs";
 import { watchSignal } from "../../util/deadline";
@@ -6,7 +5,7 @@ import { quote } from "../../util/names";
 import { isRaw, pack } from "../../wire/body";
 import { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
-import { NO_BYTES, OpKind, PACKED } from "../../wire/schema";
+import { OpKind, PACKED } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
@@ -14,6 +13,7 @@ import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { Destinations } from "./destinations";
 import { KeyedSend, Repeats } from "./keyed-send";
 import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
+import type { SendTerms } from "./send-terms";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
 const HIGH_WATER_BYTES = 1024 * 1024;
@@ -32,11 +32,6 @@ function combine(
 ): FailedSends | undefined {
   if (!earlier || !later) return earlier ?? later;
   return { first: earlier.first, count: earlier.count + later.count };
-}
-
-function jobOf({ delayMs = 0, key }: JobOptions): ops.JobTerms | undefined {
-  if (delayMs === 0 && key === undefined) return undefined;
-  return { delayMs: Math.ceil(delayMs), key: key === undefined ? NO_BYTES : Buffer.from(key) };
 }
 
 /** The runs made between one `confirm` and the next. */
@@ -96,15 +91,8 @@ export class Sender {
     this.confirmGroup = new ConfirmGroup(this, outbox);
   }
 
-  post(
-    kind: ops.SendKind,
-    name: string,
-    body: unknown,
-    ttlMs: number,
-    options?: JobOptions,
-  ): boolean {
-    const job = options && jobOf(options);
-    const { destination } = this.write(kind, true, name, body, ttlMs, job, undefined);
+  post(name: string, body: unknown, terms: SendTerms): boolean {
+    const { destination } = this.write(name, body, terms, undefined);
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
     // Posts to many durable channels all wait for one disk.
     const isWaitingLittle = this.outbox.waitingBytes < this.link.limits.maxOutboxBytes / 4;
@@ -112,24 +100,19 @@ export class Sender {
   }
 
   send(
-    kind: ops.SendKind,
     name: string,
     body: unknown,
-    options: SendOptions,
+    terms: SendTerms,
+    signal?: AbortSignal,
   ): Promise<SendResult | void> {
-    const job = jobOf(options);
-    const wait = options.wait === true;
-    const ttlMs = Math.ceil(options.ttlMs ?? 0);
-    const { signal } = options;
-    if (!signal)
-      return new Promise((settle) => void this.write(kind, wait, name, body, ttlMs, job, settle));
+    if (!signal) return new Promise((settle) => void this.write(name, body, terms, settle));
 
     let ignoreSignal: (() => void) | undefined;
     return new Promise<SendResult | void>((settle, reject) => {
       signal.throwIfAborted();
       // It gets a run of its own, so that it can be withdrawn alone.
       this.run = undefined;
-      const run = this.write(kind, wait, name, body, ttlMs, job, settle);
+      const run = this.write(name, body, terms, settle);
       this.run = undefined;
       ignoreSignal = watchSignal(signal, () => {
         if (run.wasSent) {
@@ -180,12 +163,9 @@ export class Sender {
   }
 
   private write(
-    kind: ops.SendKind,
-    wait: boolean,
     name: string,
     body: unknown,
-    ttlMs: number,
-    job: ops.JobTerms | undefined,
+    terms: SendTerms,
     settle: Settle | undefined,
   ): SendRun {
     let bytes: Uint8Array;
@@ -198,25 +178,20 @@ export class Sender {
       bytes = pack(body);
       flags = PACKED;
     }
-    const isAwaited = settle !== undefined;
     let run = this.run;
-    if (
-      run !== undefined &&
-      run === this.outbox.last &&
-      run.takes(kind, name, wait, ttlMs, job, isAwaited)
-    ) {
+    if (run !== undefined && run === this.outbox.last && run.takes(name, terms)) {
       this.requireRoom(run.destination, bytes.length);
     } else {
-      const destination = (kind === OpKind.Send ? this.channels : this.groups).get(name);
+      const destination = (terms.kind === OpKind.Send ? this.channels : this.groups).get(name);
       this.requireRoom(destination, bytes.length);
       const earlier = destination.posts;
-      if (earlier?.takes(kind, name, wait, ttlMs, job, isAwaited) && this.mayJoin(earlier, bytes)) {
+      if (earlier?.takes(name, terms) && this.mayJoin(earlier, bytes)) {
         earlier.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
         this.outbox.addLateMessage(destination.postsIndex, bytes, flags);
         return earlier;
       }
-      run = this.startRun(kind, destination, wait, ttlMs, job, isAwaited);
-      if (job && run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
+      run = this.startRun(destination, terms);
+      if (run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
     }
     if (settle) run.settlers!.push(settle);
     run.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
@@ -241,27 +216,13 @@ export class Sender {
       throw this.destinationFull(destination.name);
   }
 
-  private startRun(
-    kind: ops.SendKind,
-    destination: Destination,
-    wait: boolean,
-    ttlMs: number,
-    job: ops.JobTerms | undefined,
-    isAwaited: boolean,
-  ): SendRun {
-    if (job) this.link.requireJobs("`delayMs` and `key`");
-    const Run = job && job.key.length > 0 ? KeyedSend : SendRun;
-    const run = new Run(
-      kind,
-      wait,
-      ttlMs,
-      job,
-      destination,
-      isAwaited ? [] : undefined,
-      this.confirmGroup,
-    );
+  private startRun(destination: Destination, terms: SendTerms): SendRun {
+    const { isJob, isAwaited } = terms;
+    if (isJob) this.link.requireJobs("`delayMs` and `key`");
+    const Run = terms.key === undefined ? SendRun : KeyedSend;
+    const run = new Run(terms, destination, this.confirmGroup);
     if (!isAwaited) this.confirmGroup.openPosts++;
-    if (kind === OpKind.Send && !job && !isAwaited) {
+    if (terms.kind === OpKind.Send && !isJob && !isAwaited) {
       destination.postsIndex = this.outbox.addJoinable(run);
       destination.posts = run;
     } else {

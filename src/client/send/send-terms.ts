@@ -1,0 +1,55 @@
+import type { SendOptions } from "../../api/client";
+import * as ops from "../../wire/ops";
+import { NO_BYTES, OpKind } from "../../wire/schema";
+
+/** How a message is sent, apart from where to. Only messages with equal terms share an op. */
+export class SendTerms {
+  static readonly POST = new SendTerms(OpKind.Send, false, {});
+  static readonly GROUP_POST = new SendTerms(OpKind.GroupSend, false, {});
+  static readonly SEND = new SendTerms(OpKind.Send, true, {});
+  static readonly GROUP_SEND = new SendTerms(OpKind.GroupSend, true, {});
+
+  readonly waitsForRoom: boolean;
+  /** 0 for the channel's. */
+  readonly ttlMs: number;
+  readonly delayMs: number;
+  readonly key: string | undefined;
+
+  private constructor(
+    readonly kind: ops.SendKind,
+    readonly isAwaited: boolean,
+    { wait = false, ttlMs = 0, delayMs = 0, key }: SendOptions,
+  ) {
+    this.waitsForRoom = wait || !isAwaited;
+    this.ttlMs = Math.ceil(ttlMs);
+    this.delayMs = Math.ceil(delayMs);
+    this.key = key;
+  }
+
+  get isJob(): boolean {
+    return this.delayMs > 0 || this.key !== undefined;
+  }
+
+  /** The same way of sending, with a caller's options. */
+  with(options: SendOptions): SendTerms {
+    return new SendTerms(this.kind, this.isAwaited, options);
+  }
+
+  equals(other: SendTerms): boolean {
+    return (
+      this === other ||
+      (this.kind === other.kind &&
+        this.isAwaited === other.isAwaited &&
+        this.waitsForRoom === other.waitsForRoom &&
+        this.ttlMs === other.ttlMs &&
+        this.delayMs === other.delayMs &&
+        this.key === other.key)
+    );
+  }
+
+  opFor(name: Uint8Array): ops.OutgoingOp {
+    const { kind, waitsForRoom: wait, ttlMs, delayMs, key } = this;
+    if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
+    return ops.sendJob({ name, wait, ttlMs, delayMs, key: key ? Buffer.from(key) : NO_BYTES });
+  }
+}

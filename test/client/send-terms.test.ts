@@ -1,0 +1,16 @@
+import { expect, test } from "vitest";
+import { SendTerms } from "#internal/client/send/send-terms";
+
+const options = { ttlMs: 10, delayMs: 20, key: "a", wait: true };
+const terms = SendTerms.SEND.with(options);
+
+test("terms that are made from the same options are equal", () => {
+  expect(terms.equals(SendTerms.SEND.with({ ...options }))).toBe(true);
+  expect(SendTerms.POST.equals(SendTerms.POST.with({ ttlMs: undefined }))).toBe(true);
+});
+
+// A field that `equals` forgot would let unlike messages share an op.
+test.each(Object.keys(terms))("terms that differ only in %s are not equal", (field) => {
+  const other = Object.assign(SendTerms.SEND.with(options), { [field]: Symbol() });
+  expect(terms.equals(other)).toBe(false);
+});
