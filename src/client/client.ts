@@ -221,7 +221,7 @@ export class SessionClient extends Emitter {
   async peek(channel: string, options?: unknown): Promise<PeekPage<unknown>> {
     const name = encodeName(channel);
     const page = parseOptions(schemas.peekOptions, options, "peek");
-    this.#session.link.requireJobs("`peek`");
+    this.#session.link.requireFeature("jobs", "`peek`");
     const [messages, cursor] = await this.#readPages(
       page,
       (from, limit) => ops.peek({ channel: name, cursor: from, limit }),
@@ -233,7 +233,7 @@ export class SessionClient extends Emitter {
   async redrive(channel: string, options?: unknown): Promise<number> {
     const source = encodeName(channel);
     const { to, limit = 0 } = parseOptions(schemas.redriveOptions, options, "redrive");
-    this.#session.link.requireJobs("`redrive`");
+    this.#session.link.requireFeature("jobs", "`redrive`");
     const target = to === undefined ? NO_BYTES : encodeName(to);
     return messageCountOf(await this.#query(ops.redrive({ source, target, limit })));
   }

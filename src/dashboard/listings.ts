@@ -87,7 +87,8 @@ export async function searchChannels(
   search: Search<ChannelRow> & { onlyDeadLetters: boolean },
   signal: AbortSignal,
 ): Promise<ChannelListing> {
-  if (search.onlyDeadLetters) SessionClient.sessionOf(client).link.requireJobs("listing failures");
+  if (search.onlyDeadLetters)
+    SessionClient.sessionOf(client).link.requireFeature("jobs", "listing failures");
   let deadLetters = 0;
   const all = reports(client, OpKind.ListChannels, encodePattern("*"), signal);
   const listing = await rank(all, channelRowsOf, search, (row) => {

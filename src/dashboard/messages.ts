@@ -33,7 +33,7 @@ async function peek(
   cursor: number,
   limit: number,
 ): Promise<[messages: Peeked[], next: number]> {
-  SessionClient.sessionOf(client).link.requireJobs("showing messages");
+  SessionClient.sessionOf(client).link.requireFeature("jobs", "showing messages");
   const report = await query(client, ops.peek({ channel: encodeName(channel), cursor, limit }));
   return [messagesOf(report, "encoded") as Peeked[], nextCursorOf(report)];
 }

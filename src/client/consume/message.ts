@@ -92,7 +92,7 @@ export class ReceivedMessage implements Message<unknown> {
       this.#requireAck("nack");
       const { delayMs, final, reason } = parseOptions(nackOptions, options, "nack");
       if (final || reason)
-        this.#delivery.registration.link.requireJobs("a nack's `final` and `reason`");
+        this.#delivery.registration.link.requireFeature("jobs", "a nack's `final` and `reason`");
       ReceivedMessage.settle(
         this,
         final ? Outcome.Final : Outcome.Retry,

@@ -145,7 +145,7 @@ export class Registration implements Deferred {
 
   private send(settlement: Settlement): void {
     this.outbox.add(new Operation(ops.settle(settlement)));
-    if (settlement.error !== "" && this.link.hasJobs)
+    if (settlement.error !== "" && this.link.has("jobs"))
       this.outbox.addMessage(errorBytes(settlement.error), 0);
   }
 }

@@ -3,6 +3,7 @@ import { HeadraceError } from "../../api/errors";
 import { type Connection, failureToOpen, type Transport } from "../../transport/transport";
 import { clockMs } from "../../util/clock";
 import { clearTimeout, setTimeout } from "../../util/timers";
+import { type Feature, FIRST_REVISION } from "../../wire/features";
 import { errorFrom, IncomingBatch } from "../../wire/read-batch";
 import { PROTOCOL_VERSION } from "../../wire/schema";
 import { type Columns, writeBatch, writeHello } from "../../wire/write-batch";
@@ -41,8 +42,6 @@ export class Link {
   arrival!: Arrival;
   readonly clientId: string;
   isClustered = false;
-  /** Whether the broker has delays, keys, failures, `peek` and `redrive`. */
-  hasJobs = false;
   limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
   connected = false;
 
@@ -50,6 +49,7 @@ export class Link {
   private connection: Connection | undefined;
   private retryTimer: NodeJS.Timeout | undefined;
   private readonly retryDelays = new RetryDelays();
+  private revision = 0;
   private graceMs = 0;
   private clock = this.newClock();
   /** The oldest ping on this connection that has no answer. Number 0 is the hello. */
@@ -83,11 +83,20 @@ export class Link {
     return this.pendingPong > 0;
   }
 
-  requireJobs(feature: string): void {
-    if (this.hasJobs) return;
-    throw new HeadraceError(
+  /** Whether the broker's revision has a feature. */
+  has(feature: Feature): boolean {
+    return this.revision >= FIRST_REVISION[feature];
+  }
+
+  /** `use` names what the caller asked for. */
+  requireFeature(feature: Feature, use: string): void {
+    if (!this.has(feature)) throw this.tooOldFor(use);
+  }
+
+  tooOldFor(use: string): HeadraceError {
+    return new HeadraceError(
       "PROTOCOL_MISMATCH",
-      `The broker at ${this.transport.name} is too old for ${feature}. Upgrade the broker.`,
+      `The broker at ${this.transport.name} is too old for ${use}. Upgrade the broker.`,
     );
   }
 
@@ -215,7 +224,7 @@ export class Link {
       maxOutboxBytes: welcome.maxOutboxBytes(),
     };
     this.isClustered = welcome.clustered();
-    this.hasJobs = welcome.revision() >= 1;
+    this.revision = welcome.revision();
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
     this.connected = true;
     this.listener.up(resumed);

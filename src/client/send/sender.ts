@@ -218,7 +218,7 @@ export class Sender {
 
   private startRun(destination: Destination, terms: SendTerms): SendRun {
     const { isJob, isAwaited } = terms;
-    if (isJob) this.link.requireJobs("`delayMs` and `key`");
+    if (isJob) this.link.requireFeature("jobs", "`delayMs` and `key`");
     const Run = terms.key === undefined ? SendRun : KeyedSend;
     const run = new Run(terms, destination, this.confirmGroup);
     if (!isAwaited) this.confirmGroup.openPosts++;

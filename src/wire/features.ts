@@ -1,0 +1,7 @@
+/** The revision of the protocol that added each feature. */
+export const FIRST_REVISION = {
+  /** Delays, keys, failures, `peek` and `redrive`. */
+  jobs: 1,
+} as const;
+
+export type Feature = keyof typeof FIRST_REVISION;
