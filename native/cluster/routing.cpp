@@ -76,9 +76,30 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
       return Routing::Forward;
     case OpKind::PurgeAll:
       return Routing::LocalThenForward;
-    default:
+    case OpKind::Skip:
+    case OpKind::GroupRestore:
+    case OpKind::Noted:
+    case OpKind::Reply:
+    case OpKind::Stats:
+    case OpKind::ListChannels:
+    case OpKind::ListGroups:
       return Routing::Local;
+    // With no default, the compiler finds a kind that is forgotten.
+    case OpKind::Close:
+    case OpKind::Deliver:
+    case OpKind::Waiting:
+    case OpKind::Refused:
+    case OpKind::Result:
+    case OpKind::Purged:
+    case OpKind::Lapsed:
+    case OpKind::Joined:
+    case OpKind::Left:
+    case OpKind::CallFailed:
+    case OpKind::Missed:
+    case OpKind::Failure:
+      break;
   }
+  throw ops::unknownKind(command);
 }
 
 bool isElsewhere(const Core& core, const ClusterConfig& cluster, std::string_view channel) {

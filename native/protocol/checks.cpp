@@ -104,9 +104,7 @@ class Checker {
       case OpKind::CancelCall:
         return;
       default:
-        throw Refusal(Code::ProtocolMismatch,
-                      "This broker does not know op " +
-                          std::to_string(static_cast<int>(command_.kind())) + ". Upgrade it.");
+        throw ops::unknownKind(command_);
     }
   }
 

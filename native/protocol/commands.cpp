@@ -179,10 +179,26 @@ class Executor {
       }
       case OpKind::PurgeAll:
         return start(startPurgeAll(core_, link_, ticket_, command_.name));
-      default:
-        // Skip and Announce ask nothing of the core.
+      // These ask nothing of the core.
+      case OpKind::Skip:
+      case OpKind::Announce:
         return;
+      // With no default, the compiler finds a kind that is forgotten.
+      case OpKind::Close:
+      case OpKind::Deliver:
+      case OpKind::Waiting:
+      case OpKind::Refused:
+      case OpKind::Result:
+      case OpKind::Purged:
+      case OpKind::Lapsed:
+      case OpKind::Joined:
+      case OpKind::Left:
+      case OpKind::CallFailed:
+      case OpKind::Missed:
+      case OpKind::Failure:
+        break;
     }
+    throw ops::unknownKind(command_);
   }
 
   void start(std::unique_ptr<LongOp> op) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 #include <string_view>
 
 #include "core/model/client_sink.h"
@@ -27,6 +28,12 @@ Enum readMode(const Command& command, Enum last) {
   if (command.op.mode() > static_cast<std::uint8_t>(last))
     throw Violation("an op's mode is unknown");
   return static_cast<Enum>(command.op.mode());
+}
+
+inline Refusal unknownKind(const Command& command) {
+  return {Code::ProtocolMismatch, "This broker does not know op " +
+                                      std::to_string(static_cast<int>(command.kind())) +
+                                      ". Upgrade it."};
 }
 
 template <typename Enum>
