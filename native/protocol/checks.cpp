@@ -117,6 +117,10 @@ class Checker {
     const ops::Send op{command_};
     if (!op.key().empty() && command_.messages.count() != 1)
       throw Violation("a send with a key has not one message");
+    if (command_.hasUnknownOption()) {
+      throw Refusal(Code::ProtocolMismatch,
+                    "This broker does not know one of the send's options. Upgrade it.");
+    }
   }
 
   // Its targets are known only to the core, and are checked as it starts.

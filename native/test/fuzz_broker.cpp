@@ -162,7 +162,8 @@ class Script {
                 .other = second,
                 .id = number(3),
                 .amount = number(6),
-                .extra = number(3),
+                // A SendJob would name options that its batch lacks, and end the link.
+                .extra = kind == OpKind::SendJob ? 0 : number(3),
                 .number = number(16),
                 .ms = below(8) == 7 ? kNever : duration()},
                bodies);

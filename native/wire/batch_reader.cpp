@@ -42,9 +42,24 @@ Messages takeMessages(Messages& rest, std::uint32_t count) {
   return rest.take({count, static_cast<std::uint32_t>(bytes)});
 }
 
+const wire::JobOptions* optionsOf(const wire::Op& op, const wire::Batch& batch) {
+  if (op.kind() != wire::OpKind::SendJob || op.extra() == 0) return nullptr;
+  require(batch.options() && op.extra() <= batch.options()->size(),
+          "an op's options are not in the batch");
+  return batch.options()->Get(op.extra() - 1);
+}
+
 }  // namespace
 
 Millis Command::ms() const { return std::isinf(op.ms()) ? kNever : static_cast<Millis>(op.ms()); }
+
+// A table's vtable ends at the last field that was written.
+bool Command::hasUnknownOption() const {
+  if (!options) return false;
+  const std::uint8_t* vtable = reinterpret_cast<const flatbuffers::Table*>(options)->GetVTable();
+  return flatbuffers::ReadScalar<flatbuffers::voffset_t>(vtable) >
+         flatbuffers::FieldIndexToOffset(kKnownJobOptions);
+}
 
 const wire::Batch& BatchReader::read(std::span<const std::uint8_t> frame) {
   commands_.clear();
@@ -85,7 +100,8 @@ void BatchReader::readOps(const wire::Batch& batch) {
               "an op's messages do not follow those before");
       const std::string_view name = takeName(names, op->name_size());
       const std::string_view other = takeName(names, op->other_size());
-      commands_.push_back({*op, name, other, takeMessages(rest, op->count())});
+      commands_.push_back(
+          {*op, name, other, takeMessages(rest, op->count()), optionsOf(*op, batch)});
     }
   }
   require(names.empty() && rest.empty() && rest.bodies.empty(), "a batch has bytes of no op");

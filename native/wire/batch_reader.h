@@ -13,7 +13,9 @@ namespace headrace {
 
 inline constexpr std::uint32_t kProtocolVersion = 1;
 // Counts the additions to it. Each side sends only what the other's revision has.
-inline constexpr std::uint32_t kProtocolRevision = 1;
+inline constexpr std::uint32_t kProtocolRevision = 2;
+// How many of the fields of wire::JobOptions the broker acts on.
+inline constexpr flatbuffers::voffset_t kKnownJobOptions = 0;
 
 // One op of a client's batch, with its names and messages. Read its fields through wire/ops.h.
 struct Command {
@@ -21,10 +23,13 @@ struct Command {
   std::string_view name;
   std::string_view other;
   Messages messages;
+  // Null unless it is a SendJob that has some.
+  const wire::JobOptions* options = nullptr;
 
   wire::OpKind kind() const { return op.kind(); }
   std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
   Millis ms() const;
+  bool hasUnknownOption() const;
 };
 
 // Reads the batches that clients send.

@@ -31,7 +31,7 @@ function op(
   ms = 0,
   other = NO_BYTES,
 ): OutgoingOp {
-  return { kind, mode, name, other, id, amount, extra: 0, number, ms };
+  return { kind, mode, name, other, id, amount, extra: 0, number, ms, options: undefined };
 }
 
 export const announce = (): OutgoingOp => op(OpKind.Announce);
@@ -54,9 +54,12 @@ export function sendJob(of: {
   ttlMs: number;
   delayMs: number;
   key: Uint8Array;
+  options?: Uint8Array;
 }): OutgoingOp {
   const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
-  return op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs, of.key);
+  const sending = op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs, of.key);
+  sending.options = of.options;
+  return sending;
 }
 
 export function cancelSend(of: { ticket: number }): OutgoingOp {

@@ -16,12 +16,14 @@ export class Operation implements OpFields {
   extra: number;
   number: number;
   ms: number;
+  options: Uint8Array | undefined;
   /** Its number on the link; -1 until it was sent. */
   ticket = -1;
 
   constructor(op: OutgoingOp) {
     ({ kind: this.kind, mode: this.mode, name: this.name, other: this.other, id: this.id } = op);
     ({ amount: this.amount, extra: this.extra, number: this.number, ms: this.ms } = op);
+    this.options = op.options;
   }
 
   get wasSent(): boolean {

@@ -252,6 +252,7 @@ export class Outbox {
     restore();
     this.flush();
     for (const batch of later) this.unsent.push(batch);
+    if (!this.link.has("optionTables")) this.refuseOptions();
     this.held = false;
     this.resume();
   }
@@ -303,6 +304,13 @@ export class Outbox {
     }
     for (const batch of this.unsent.drain()) if (this.prune(batch)) this.unsent.push(batch);
     this.cancelBlocked(batches.flatMap((batch) => batch.ops));
+  }
+
+  /** They were made for a newer broker than this one, which would ignore them. */
+  private refuseOptions(): void {
+    for (const op of this.unsent.toArray().flatMap((batch) => batch.ops)) {
+      if (op.options) op.abandoned(this.link.tooOldFor("this send's options"));
+    }
   }
 
   private abandonWaiting(cause: string): void {

@@ -54,7 +54,7 @@ export class OutgoingBatch implements Columns {
 }
 
 export function opBytes(op: Operation): number {
-  return OP_OVERHEAD_BYTES + op.name.length + op.other.length;
+  return OP_OVERHEAD_BYTES + op.name.length + op.other.length + (op.options?.length ?? 0);
 }
 
 function isWithdrawn(op: Operation): boolean {

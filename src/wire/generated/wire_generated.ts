@@ -10,6 +10,7 @@ export { FailureRow } from './headrace/wire/failure-row';
 export { Goodbye } from './headrace/wire/goodbye';
 export { GroupRow } from './headrace/wire/group-row';
 export { Hello } from './headrace/wire/hello';
+export { JobOptions } from './headrace/wire/job-options';
 export { MessageRow } from './headrace/wire/message-row';
 export { MessageState } from './headrace/wire/message-state';
 export { Op } from './headrace/wire/op';

@@ -201,7 +201,32 @@ class Batch(object):
             return obj
         return None
 
-def BatchStart(builder): builder.StartObject(12)
+    # Batch
+    def Options(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
+        if o != 0:
+            x = self._tab.Vector(o)
+            x += flatbuffers.number_types.UOffsetTFlags.py_type(j) * 4
+            x = self._tab.Indirect(x)
+            from headrace._generated.JobOptions import JobOptions
+            obj = JobOptions()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+    # Batch
+    def OptionsLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Batch
+    def OptionsIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
+        return o == 0
+
+def BatchStart(builder): builder.StartObject(13)
 def Start(builder):
     return BatchStart(builder)
 def BatchAddSequence(builder, sequence): builder.PrependFloat64Slot(0, sequence, 0.0)
@@ -252,6 +277,12 @@ def AddWelcome(builder, welcome):
 def BatchAddGoodbye(builder, goodbye): builder.PrependUOffsetTRelativeSlot(11, flatbuffers.number_types.UOffsetTFlags.py_type(goodbye), 0)
 def AddGoodbye(builder, goodbye):
     return BatchAddGoodbye(builder, goodbye)
+def BatchAddOptions(builder, options): builder.PrependUOffsetTRelativeSlot(12, flatbuffers.number_types.UOffsetTFlags.py_type(options), 0)
+def AddOptions(builder, options):
+    return BatchAddOptions(builder, options)
+def BatchStartOptionsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
+def StartOptionsVector(builder, numElems):
+    return BatchStartOptionsVector(builder, numElems)
 def BatchEnd(builder): return builder.EndObject()
 def End(builder):
     return BatchEnd(builder)

@@ -5,6 +5,7 @@ import * as flatbuffers from 'flatbuffers';
 
 import { Goodbye } from '../../headrace/wire/goodbye';
 import { Hello } from '../../headrace/wire/hello';
+import { JobOptions } from '../../headrace/wire/job-options';
 import { Op } from '../../headrace/wire/op';
 import { Welcome } from '../../headrace/wire/welcome';
 
@@ -126,8 +127,18 @@ goodbye(obj?:Goodbye):Goodbye|null {
   return offset ? (obj || new Goodbye()).__init(this.bb!.__indirect(this.bb_pos + offset), this.bb!) : null;
 }
 
+options(index: number, obj?:JobOptions):JobOptions|null {
+  const offset = this.bb!.__offset(this.bb_pos, 28);
+  return offset ? (obj || new JobOptions()).__init(this.bb!.__indirect(this.bb!.__vector(this.bb_pos + offset) + index * 4), this.bb!) : null;
+}
+
+optionsLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 28);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
 static startBatch(builder:flatbuffers.Builder) {
-  builder.startObject(12);
+  builder.startObject(13);
 }
 
 static addSequence(builder:flatbuffers.Builder, sequence:number) {
@@ -221,6 +232,22 @@ static addWelcome(builder:flatbuffers.Builder, welcomeOffset:flatbuffers.Offset)
 
 static addGoodbye(builder:flatbuffers.Builder, goodbyeOffset:flatbuffers.Offset) {
   builder.addFieldOffset(11, goodbyeOffset, 0);
+}
+
+static addOptions(builder:flatbuffers.Builder, optionsOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(12, optionsOffset, 0);
+}
+
+static createOptionsVector(builder:flatbuffers.Builder, data:flatbuffers.Offset[]):flatbuffers.Offset {
+  builder.startVector(4, data.length, 4);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addOffset(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startOptionsVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(4, numElems, 4);
 }
 
 static endBatch(builder:flatbuffers.Builder):flatbuffers.Offset {
