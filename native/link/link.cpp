@@ -174,6 +174,11 @@ void Link::deliver(SubscriptionId id, const Span& span) {
 
 void Link::waiting(Ticket ticket, std::uint32_t done) { write(ops::waiting(ticket, done)); }
 
+void Link::storing(Ticket ticket, std::uint32_t end, bool is_repeat) {
+  if (revision >= 2) return write(ops::storing(ticket, end));
+  if (!is_repeat) waiting(ticket, 0);
+}
+
 void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                    const Refusal& refusal) {
   writer().add(ops::refused(ticket, first, count, refusal.code()), refusal.what());

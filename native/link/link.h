@@ -63,6 +63,7 @@ class Link final : public ClientSink, public Timer {
   bool hasRoomForReplies() const override;
   void deliver(SubscriptionId id, const Span& span) override;
   void waiting(Ticket ticket, std::uint32_t done) override;
+  void storing(Ticket ticket, std::uint32_t end, bool is_repeat) override;
   void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                const Refusal& refusal) override;
   void duplicate(Ticket ticket) override;

@@ -43,7 +43,7 @@ class Answer {
 
   // Defers the op, and calls `succeed` to answer it unless the commit fails.
   void afterCommit(std::function<void(Link&)> succeed) {
-    link_.waiting(ticket_, 0);
+    link_.storing(ticket_, 0, false);
     auto tell = [ticket = ticket_, succeed = std::move(succeed)](ClientSink& sink,
                                                                  const Refusal* failure) {
       if (failure) return sink.refused(ticket, 0, 0, *failure);

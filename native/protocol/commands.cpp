@@ -214,7 +214,7 @@ class Executor {
     if (!groupSend(core_, op.group(), messages, op.ttlMs())) return false;
     if (core_.transactions.changes != changes_before) {
       is_deferred_ = true;
-      link_.waiting(ticket_, 0);
+      link_.storing(ticket_, messages.count(), false);
       confirmOnceStored(core_, client_, ticket_, 0, messages.count());
     }
     const std::uint64_t missed = core_.counters.missed - missed_before;

@@ -205,6 +205,13 @@ inline OpFields waiting(Ticket ticket, std::uint32_t done) {
   return {.kind = wire::OpKind::Waiting, .amount = done, .number = ticket};
 }
 
+inline OpFields storing(Ticket ticket, std::uint32_t end) {
+  return {.kind = wire::OpKind::Waiting,
+          .mode = modeOf(wire::WaitMode::Disk),
+          .extra = end,
+          .number = ticket};
+}
+
 inline OpFields refused(Ticket ticket, std::uint32_t first, std::uint32_t count, Code code) {
   return {.kind = wire::OpKind::Refused,
           .mode = modeOf(code),

@@ -81,8 +81,8 @@ export interface MessageStream<Body = Untyped> extends Subscription, AsyncIterab
 /** The options of every client, embedded or remote. */
 export interface ClientOptions {
   /**
-   * How long `connect` keeps trying, and how long any later call waits for a broker that does not
-   * answer. Requests and `close` also use it, unless they are given their own.
+   * How long `connect` keeps trying, and how long any later call waits for a broker, or a broker's
+   * disk, that does not answer. Requests and `close` also use it, unless they are given their own.
    * @defaultValue 5,000
    */
   timeoutMs?: number;
@@ -121,7 +121,10 @@ export interface PostOptions {
 
 /** The options of `groupSend`. */
 export interface GroupSendOptions extends PostOptions {
-  /** Aborting withdraws the message and rejects with the signal's reason, unless it is queued already. */
+  /**
+   * Aborting withdraws the message and rejects with the signal's reason, unless it is queued already. If
+   * it is held up by the broker's disk, the call rejects with `OUTCOME_UNKNOWN`.
+   */
   signal?: AbortSignal;
 }
 

@@ -270,7 +270,8 @@ export class Session implements LinkListener, ConsumerHost {
     const asked = this.outbox.find(ops.ticketOf(op));
     if (!asked) return;
     if (op.kind === OpKind.Waiting) {
-      this.outbox.progress(asked, ops.readWaiting(op).done);
+      const { done, storingEnd } = ops.readWaiting(op);
+      this.outbox.progress(asked, done, storingEnd);
     } else if (op.kind === OpKind.Refused) {
       const { code, firstIndex, count } = ops.readRefused(op);
       this.outbox.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);

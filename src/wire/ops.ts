@@ -11,6 +11,7 @@ import {
   type Outcome,
   ReplyMode,
   SendMode,
+  WaitMode,
 } from "./schema";
 import type { OpFields } from "./write-batch";
 
@@ -218,8 +219,12 @@ export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
 /** Of a Reply or CallFailed. */
 export const callIdOf = ({ id }: IncomingOp): number => id;
 
-export function readWaiting({ amount }: IncomingOp): { done: number } {
-  return { done: amount };
+/** There is a `storingEnd` if the op waits for the disk: with its messages up to there, if it has any. */
+export function readWaiting({ mode, amount, extra }: IncomingOp): {
+  done: number;
+  storingEnd: number | undefined;
+} {
+  return { done: amount, storingEnd: (mode as WaitMode) === WaitMode.Disk ? extra : undefined };
 }
 
 export function readRefused({ mode, amount, extra }: IncomingOp): {

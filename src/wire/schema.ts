@@ -10,6 +10,7 @@ import * as outcome from "./generated/headrace/wire/outcome";
 import * as replyMode from "./generated/headrace/wire/reply-mode";
 import * as report from "./generated/headrace/wire/report";
 import * as sendMode from "./generated/headrace/wire/send-mode";
+import * as waitMode from "./generated/headrace/wire/wait-mode";
 import * as welcome from "./generated/headrace/wire/welcome";
 
 // Aliases, because `export { … } from` compiles to getters, which are slow on the hot path.
@@ -25,6 +26,7 @@ export import Outcome = outcome.Outcome;
 export import ReplyMode = replyMode.ReplyMode;
 export import Report = report.Report;
 export import SendMode = sendMode.SendMode;
+export import WaitMode = waitMode.WaitMode;
 export import Welcome = welcome.Welcome;
 
 export const PROTOCOL_VERSION = 1;

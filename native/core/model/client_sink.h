@@ -50,6 +50,9 @@ class ClientSink {
   virtual void deliver(SubscriptionId id, const Span& span) = 0;
   // The first `done` messages of a send are accepted or refused; any others wait for room.
   virtual void waiting(Ticket ticket, std::uint32_t done) = 0;
+  // The op's answer waits for the disk; for a send, that of its messages up to `end`. It is a
+  // repeat if the op has been told of the disk before.
+  virtual void storing(Ticket ticket, std::uint32_t end, bool is_repeat) = 0;
   virtual void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                        const Refusal& refusal) = 0;
   // A send's one message was not queued, since its key is in use.

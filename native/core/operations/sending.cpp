@@ -28,9 +28,9 @@ std::uint64_t outboxBytes(const Messages& messages) {
   return messages.bytes() + kOutboxOverheadBytes * messages.count();
 }
 
-// Tells the sender that its answers will come later, unless it knows.
-void defer(const Offer& offer) {
-  if (!std::exchange(offer.progress.is_deferred, true)) offer.client.sink.waiting(offer.ticket, 0);
+// Tells the sender that the answers for its messages up to `end` wait for the disk.
+void defer(const Offer& offer, std::uint32_t end) {
+  offer.client.sink.storing(offer.ticket, end, std::exchange(offer.progress.is_deferred, true));
 }
 
 void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refusal) {
@@ -40,6 +40,7 @@ void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refu
   };
   // A refusal implies that the messages before it were accepted.
   if (offer.progress.is_deferred) {
+    defer(offer, offer.progress.done + portion.count);
     answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
   } else {
     tell(offer.client.sink, nullptr);
@@ -74,7 +75,7 @@ bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
     offer.client.sink.duplicate(offer.ticket);
     return true;
   }
-  defer(offer);
+  defer(offer, offer.progress.done);
   const auto tell = [ticket = offer.ticket](ClientSink& sink, const Refusal* failure) {
     if (failure) return sink.refused(ticket, 0, 1, *failure);
     sink.duplicate(ticket);
@@ -87,7 +88,7 @@ bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
 void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   const SendOptions& options = offer.options;
   if (channel.rule.is_durable) {
-    defer(offer);
+    defer(offer, offer.progress.done + run.count());
     confirmOnceStored(core, offer.client, offer.ticket, offer.progress.done, run.count());
   }
   offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();

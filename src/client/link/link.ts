@@ -72,7 +72,7 @@ export class Link {
   constructor(
     readonly transport: Transport,
     private readonly listener: LinkListener,
-    private readonly internal: boolean,
+    readonly internal: boolean,
     connectTimeoutMs: number,
   ) {
     this.helloTimeoutMs = answerTimeout(connectTimeoutMs);

@@ -19,6 +19,9 @@ export class Operation implements OpFields {
   options: Uint8Array | undefined;
   /** Its number on the link; -1 until it was sent. */
   ticket = -1;
+  /** Set while it waits for the broker's disk: the end of the messages that do. */
+  storingEnd: number | undefined;
+  diskWaitMs = 0;
 
   constructor(op: OutgoingOp) {
     ({ kind: this.kind, mode: this.mode, name: this.name, other: this.other, id: this.id } = op);
@@ -37,6 +40,11 @@ export class Operation implements OpFields {
 
   /** Whether the broker may hold it until its channel has room. */
   get mayBlock(): boolean {
+    return false;
+  }
+
+  /** Whether its caller has stopped wanting it. */
+  get isAborted(): boolean {
     return false;
   }
 
@@ -60,6 +68,11 @@ export class Operation implements OpFields {
   answered(_report: Uint8Array): void {}
   /** No answer came in time, or the client closed. One that was sent may yet take effect. */
   abandoned(_error: HeadraceError): void {}
+  /** The disk took too long. Returns whether some of its messages still wait for room. */
+  storingAbandoned(error: HeadraceError): boolean {
+    this.abandoned(error);
+    return false;
+  }
   /** It was sent, and the link ended. */
   lost(error: HeadraceError): void {
     this.abandoned(error);

@@ -4,6 +4,7 @@ import { nextTick } from "../../util/timers";
 import { recycleFrame } from "../../wire/frame-pool";
 import { cancelSend } from "../../wire/ops";
 import { NO_BYTES } from "../../wire/schema";
+import { DiskWaits } from "./disk-waits";
 import { LateMessages } from "./late-messages";
 import type { Link } from "./link";
 import { Operation } from "./operation";
@@ -54,6 +55,7 @@ export class Outbox {
   private readonly unsent = new Fifo<OutgoingBatch>();
   private window: SendWindow;
   private readonly waiting = new Map<number, Operation>();
+  private readonly diskWaits: DiskWaits;
   private deferred: Deferred[] = [];
   private scheduled = false;
   /** Nothing is sent while the queue is being put in order for a new link. */
@@ -69,6 +71,7 @@ export class Outbox {
     private readonly timeoutMs: number,
   ) {
     this.window = new SendWindow(link);
+    this.diskWaits = new DiskWaits(timeoutMs);
   }
 
   /** Throws unless a message of this size may be added. */
@@ -190,17 +193,22 @@ export class Outbox {
   }
 
   /** The broker has queued or refused the first `done` messages of a send. */
-  progress(op: Operation, done: number): void {
+  progress(op: Operation, done: number, storingEnd?: number): void {
+    if (storingEnd === undefined) this.diskWaits.answered(op, done);
+    // The broker's own clients hold back their peers by waiting, and have nobody to tell.
+    else if (!this.link.internal || op.count === 0) this.diskWaits.began(op, storingEnd);
     if (op.progressed(done)) this.waiting.set(op.ticket, op);
     else this.waiting.delete(op.ticket);
   }
 
   answer(op: Operation, report: Uint8Array): void {
+    this.diskWaits.answered(op, op.count);
     op.answered(report);
     this.waiting.delete(op.ticket);
   }
 
   refuse(op: Operation, error: HeadraceError, first: number, count: number): void {
+    this.diskWaits.answered(op, first + count);
     op.refused(error, first, count);
     if (first + count === op.count) this.waiting.delete(op.ticket);
   }
@@ -237,7 +245,10 @@ export class Outbox {
     this.held = true;
     this.flush();
     const error = this.outcomeUnknown("The link to the broker ended");
-    for (const op of this.takeSent()) op.lost(error);
+    for (const op of this.takeSent()) {
+      this.diskWaits.end(op);
+      op.lost(error);
+    }
 
     const { maxMessageBytes } = this.link.limits;
     this.flush();
@@ -269,6 +280,7 @@ export class Outbox {
     if (overdue.length > 0) this.abandon(overdue, cause);
     this.disconnectedMs = this.link.connected ? 0 : this.disconnectedMs + elapsedMs;
     if (this.disconnectedMs > this.timeoutMs) this.abandonWaiting(cause);
+    if (this.link.connected) this.abandonStoring(elapsedMs);
     if (this.onDrained && this.isDrained()) this.onDrained();
   }
 
@@ -320,6 +332,20 @@ export class Outbox {
     this.waiting.clear();
     for (const op of ops) op.abandoned(error);
     this.cancelBlocked(ops);
+  }
+
+  private abandonStoring(elapsedMs: number): void {
+    let timedOut: HeadraceError | undefined;
+    for (const op of this.diskWaits.tick(elapsedMs, this.waiting.values())) {
+      const disk = `the disk of the broker at ${this.link.transport.name}`;
+      const error = op.isAborted
+        ? this.outcomeUnknown(`The call was aborted while it waited for ${disk}`)
+        : (timedOut ??= this.outcomeUnknown(
+            `No answer came from ${disk} for ${this.timeoutMs} ms`,
+          ));
+      if (!op.storingAbandoned(error)) this.waiting.delete(op.ticket);
+      this.diskWaits.end(op);
+    }
   }
 
   /** Sends that were given up on no longer count here, so the broker must not go on holding them. */

@@ -43,6 +43,7 @@ export class KeyedSend extends SendRun {
   }
 
   override cancelRequested(): void {
+    super.cancelRequested();
     this.repeatUntil = -Infinity;
   }
 

@@ -42,6 +42,7 @@ export class SendRun extends Operation {
   /** How many of its messages have an outcome. */
   private done = 0;
   protected hasEnded = false;
+  private wasCancelRequested = false;
   /** What its sends resolve to. */
   protected result: SendResult | undefined;
 
@@ -73,6 +74,10 @@ export class SendRun extends Operation {
     return this.terms.waitsForRoom && this.kind !== OpKind.GroupSend;
   }
 
+  override get isAborted(): boolean {
+    return this.wasCancelRequested;
+  }
+
   /** Any channel may be a group's member, or the one that a failed message moves to. */
   override isAffectedBy(channel: string, outcome: Outcome, isExplicit: boolean): boolean {
     if (this.kind === OpKind.GroupSend) return isExplicit;
@@ -100,8 +105,15 @@ export class SendRun extends Operation {
     this.failUpTo(this.count, error, true);
   }
 
+  override storingAbandoned(error: HeadraceError): boolean {
+    this.failUpTo(this.storingEnd!, error, true);
+    return !this.hasEnded;
+  }
+
   /** Its sender has aborted, and the broker is to decide. */
-  cancelRequested(): void {}
+  cancelRequested(): void {
+    this.wasCancelRequested = true;
+  }
 
   /** Withdraws a run that was not sent, for a sender who has settled its promise already. */
   cancel(): void {
