@@ -9,7 +9,7 @@ import type { Listenable } from "../api/listenable";
 import type { SharedBroker, SharedBrokerOptions } from "../api/shared-broker";
 import type { BrokerStats } from "../api/stats";
 import { SessionClient } from "../client/client";
-import { clientOptions, closeOptions } from "../client/options";
+import { clientOptions, closeOptions, DEFAULT_TIMEOUT_MS } from "../client/options";
 import type { SessionOptions } from "../client/session";
 import type * as Cluster from "../cluster/bridge";
 import type * as Dashboards from "../dashboard/dashboard";
@@ -23,6 +23,7 @@ import { ThreadProbe } from "../monitoring/thread-probe";
 import { Warnings } from "../monitoring/warnings";
 import { Watcher } from "../monitoring/watcher";
 import { EmbeddedTransport } from "../transport/embedded";
+import { clockMs } from "../util/clock";
 import { resolveKeylessHost, resolveListener, startFailure } from "../util/listen-address";
 import { parseOptions } from "../util/checks";
 import type * as Zeromq from "../zeromq/gateway";
@@ -40,6 +41,7 @@ import {
 import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
 import { Candidate } from "./shared";
 import { storageFailure } from "./storage";
+import { unlessDiskIsStuck } from "./stuck-disk";
 
 const INTERNAL: SessionOptions = { timeoutMs: 5000, internal: true };
 const EXTENSION: SessionOptions = { ...INTERNAL, bodyFormat: "encoded" };
@@ -230,6 +232,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   /**
    * Closes the embedded clients, which get `timeoutMs` to finish their handlers, and stops. Messages that
    * are not durable are lost. It rejects if a client's `close` did, or if the last changes were not stored.
+   * Past `timeoutMs`, it does not wait for a disk that is stuck.
    */
   async close(options?: { timeoutMs?: number }): Promise<void> {
     const parsed = parseOptions(closeOptions, options, "close");
@@ -340,6 +343,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   }
 
   async #close(options: { timeoutMs?: number }): Promise<void> {
+    const deadline = clockMs() + (options.timeoutMs ?? DEFAULT_TIMEOUT_MS);
     // Without extensions, the clients stop their intake before `close` returns.
     const outcomes = this.#extensions.length > 0 ? await this.#closeExtensions(options) : [];
     const lastWarnings = this.#watcher?.stop();
@@ -348,7 +352,8 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     await lastWarnings;
     await this.#bridge?.close(options);
     this.#native.stop();
-    const notStored = await this.#ended;
+    const busyMs = (): number => this.#native.storageStatus()?.busyMs ?? 0;
+    const notStored = await unlessDiskIsStuck(this.#ended, deadline, busyMs);
     if (notStored) {
       const message = `${notStored} The last changes were not stored, so finished messages may come again.`;
       throw new HeadraceError("OUTCOME_UNKNOWN", message);

@@ -208,7 +208,10 @@ export class Candidate extends Emitter implements SharedBroker {
   async #resign(timeoutMs: number): Promise<void> {
     const hosting = this.#hosting;
     this.#hosting = undefined;
-    await hosting?.broker.close({ timeoutMs }).finally(hosting.unlock);
+    // With a stuck disk, the broker outlasts its `close`.
+    await hosting?.broker
+      .close({ timeoutMs })
+      .finally(() => void hosting.ended.then(hosting.unlock));
   }
 
   async #close(timeoutMs: number): Promise<void> {
