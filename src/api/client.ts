@@ -231,7 +231,8 @@ export interface ClientEvents {
   reconnect: [details: { resumed: boolean }];
   /**
    * An `Error` that no call could report: a handler threw, a post failed (the first since `confirm`), a
-   * body was unreadable, a reconnection was refused, or something could not be restored or given back.
+   * body was unreadable, messages have waited 10 s at a full channel, a reconnection was refused, or
+   * something could not be restored or given back.
    * With no listener it goes to `process.emitWarning`, at most once a second.
    */
   warning: [warning: Error];

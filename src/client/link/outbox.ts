@@ -188,6 +188,11 @@ export class Outbox {
     this.wantsConfirm = false;
   }
 
+  /** The ops that the broker has applied, and is yet to answer. */
+  waitingOps(): Iterable<Operation> {
+    return this.waiting.values();
+  }
+
   find(ticket: number): Operation | undefined {
     return this.waiting.get(ticket) ?? this.window.find(ticket);
   }

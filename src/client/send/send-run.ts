@@ -39,6 +39,8 @@ export class SendRun extends Operation {
   readonly settlers: Settle[] | undefined;
   bytes = 0;
   isWaiting = false;
+  /** For how long some of its messages have waited for room. */
+  blockedMs = 0;
   /** How many of its messages have an outcome. */
   private done = 0;
   protected hasEnded = false;
@@ -72,6 +74,11 @@ export class SendRun extends Operation {
 
   override get mayBlock(): boolean {
     return this.terms.waitsForRoom && this.kind !== OpKind.GroupSend;
+  }
+
+  /** Whether the broker holds some of its messages for lack of room. */
+  get isBlocked(): boolean {
+    return this.isWaiting && this.mayBlock && this.storingEnd !== this.count;
   }
 
   override get isAborted(): boolean {

@@ -10,6 +10,7 @@ import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
+import { BlockedSends } from "./blocked-sends";
 import { Destinations } from "./destinations";
 import { KeyedSend, Repeats } from "./keyed-send";
 import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
@@ -76,6 +77,7 @@ export class Sender {
 
   private readonly channels = new Destinations();
   private readonly groups = new Destinations();
+  private readonly blocked: BlockedSends;
   /** The run that the next message may join, if it is still the outbox's last op. */
   private run: SendRun | undefined;
   private confirmGroup: ConfirmGroup;
@@ -88,6 +90,7 @@ export class Sender {
     readonly warn: (warning: Error) => void,
   ) {
     this.repeats = new Repeats(outbox, timeoutMs);
+    this.blocked = new BlockedSends(warn);
     this.confirmGroup = new ConfirmGroup(this, outbox);
   }
 
@@ -160,6 +163,9 @@ export class Sender {
   tick(elapsedMs: number): void {
     this.channels.tick(elapsedMs);
     this.groups.tick(elapsedMs);
+    // For a gateway, waiting is how it holds back its peers.
+    if (this.link.connected && !this.link.internal)
+      this.blocked.tick(elapsedMs, this.outbox.waitingOps());
   }
 
   private write(
