@@ -164,6 +164,7 @@ export class SessionClient extends Emitter {
 
   async groupDiscard(group: string, channel: string): Promise<void> {
     const membership = { group: encodeName(group), channel: encodeName(channel) };
+    this.#session.memberships.discarding(group, channel);
     await this.#session.perform(ops.groupDiscard(membership));
   }
 

@@ -15,6 +15,7 @@ import { Scheduler } from "./consume/scheduler";
 import { Link, type LinkListener } from "./link/link";
 import { AwaitedOperation, Operation } from "./link/operation";
 import { Outbox } from "./link/outbox";
+import { RefusedRestorations } from "./link/refused-restorations";
 import { Losses } from "./losses";
 import { Memberships } from "./memberships";
 import { Calls } from "./request/calls";
@@ -42,6 +43,7 @@ export class Session implements LinkListener, ConsumerHost {
   readonly scheduler = new Scheduler();
   readonly consumers = new ConsumerRegistry(this.scheduler);
   readonly handlers = new RunningHandlers();
+  readonly refusedRestorations = new RefusedRestorations((warning) => this.warn(warning));
   /** Resolves when it has closed, for whatever reason. */
   readonly closed: Promise<void>;
   /** From here on a loss is reported by `close`, and not as a warning. */
@@ -74,7 +76,7 @@ export class Session implements LinkListener, ConsumerHost {
     });
     this.losses = new Losses(this.sender);
     this.calls = new Calls(this.outbox, timeoutMs, bodyFormat);
-    this.memberships = new Memberships(this.outbox, this.link, this.warn);
+    this.memberships = new Memberships(this.outbox, this.link, this.refusedRestorations, this.warn);
     this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
   }
 
@@ -134,6 +136,7 @@ export class Session implements LinkListener, ConsumerHost {
     } else {
       this.outbox.restart(() => {
         this.calls.restart();
+        this.refusedRestorations.restart();
         this.memberships.restore();
         for (const consumer of this.consumers.all()) consumer.restore();
         this.sender.repeats.sendAgain();
@@ -240,6 +243,7 @@ export class Session implements LinkListener, ConsumerHost {
     this.sender.tick(elapsedMs);
     this.calls.tick(elapsedMs);
     this.consumers.tick();
+    if (this.state === "open" && this.link.connected) this.refusedRestorations.tick(elapsedMs);
   }
 
   private route(batch: IncomingBatch, op: IncomingOp): void {

@@ -13,6 +13,7 @@ import { OpKind } from "../../wire/schema";
 import type { Link } from "../link/link";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
+import type { RefusedRestorations } from "../link/refused-restorations";
 import { DeliveryClock } from "./delivery-clock";
 import { Inbox, nextNumberOf } from "./inbox";
 import type { ReceivedMessage } from "./message";
@@ -29,6 +30,7 @@ export interface ConsumerHost {
   readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
   readonly scheduler: Scheduler;
   readonly handlers: RunningHandlers;
+  readonly refusedRestorations: RefusedRestorations;
   readonly bodyFormat: BodyFormat;
   readonly closeWasCalled: boolean;
   readonly warn: (warning: Error) => void;
@@ -200,6 +202,7 @@ export abstract class Consumer implements Schedulable {
     if (this.unsubscribing) return this.unsubscribing;
     this.stopped = true;
     this.ignoreSignal?.();
+    this.host.refusedRestorations.forget(this);
     clearTimeout(this.lapseTimer);
     this.settleRegistered?.(error ?? closedError());
     const linger = this.isBusy;
@@ -291,16 +294,26 @@ export abstract class Consumer implements Schedulable {
 
   private onRegistration(op: Operation, error?: HeadraceError, linkEnded?: boolean): void {
     if (!error) {
+      this.host.refusedRestorations.forget(this);
       this.settleRegistered?.();
     } else if (this.settleRegistered && !linkEnded) {
       op.withdraw();
       void this.stop(error);
     } else if (error.code !== "TIMEOUT" && error.code !== "OUTCOME_UNKNOWN" && !this.stopped) {
-      const message = `The subscription to ${quote(this.name)} was not restored. ${error.message}`;
-      const failure = new HeadraceError(error.code, message, { cause: error });
-      void this.stop(failure);
-      this.host.warn(failure);
+      this.onRestorationRefused(error);
     }
+  }
+
+  private onRestorationRefused(cause: HeadraceError): void {
+    const subject = `The subscription to ${quote(this.name)}`;
+    if (cause.code === "BROKER_FULL")
+      return this.host.refusedRestorations.retryLater(this, subject, cause, () =>
+        this.registerAgain(),
+      );
+    const message = `${subject} was not restored. ${cause.message}`;
+    const failure = new HeadraceError(cause.code, message, { cause });
+    void this.stop(failure);
+    this.host.warn(failure);
   }
 
   private creditTarget(): number {
