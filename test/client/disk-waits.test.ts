@@ -17,7 +17,8 @@ test("an op outlasts the timeout while the disk answers those before it", () => 
   const waits = new DiskWaits(TIMEOUT_TICKS * TICK_MS);
   const ops = range(10).map(() => waitingOp(waits));
   for (const op of ops) {
-    for (const _ of range(TIMEOUT_TICKS)) expect(waits.tick(TICK_MS, ops)).toEqual([]);
+    for (let round = 0; round < TIMEOUT_TICKS; round++)
+      expect(waits.tick(TICK_MS, ops)).toEqual([]);
     waits.answered(op, 0);
   }
 });
@@ -25,7 +26,7 @@ test("an op outlasts the timeout while the disk answers those before it", () => 
 test("answers to later ops do not keep a stuck one waiting", () => {
   const waits = new DiskWaits(TIMEOUT_TICKS * TICK_MS);
   const stuck = waitingOp(waits);
-  for (const _ of range(TIMEOUT_TICKS)) {
+  for (let round = 0; round < TIMEOUT_TICKS; round++) {
     const later = waitingOp(waits);
     expect(waits.tick(TICK_MS, [stuck, later])).toEqual([]);
     waits.answered(later, 0);

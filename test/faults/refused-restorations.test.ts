@@ -49,7 +49,7 @@ test("all that a full broker refuses is restored once it has room, with one warn
   await worker.groupAdd("room", inbox);
 
   await restart({ maxChannels: 8 }, fillChannels(8));
-  for (const _ of range(3)) await retryNow();
+  for (let round = 0; round < 3; round++) await retryNow();
   const other = await restart({ maxChannels: 8 }, fillChannels(8));
   await other.purgeAll();
   await statsReach(other, { subscriptions: 4, memberships: 1 });
@@ -86,7 +86,7 @@ test("a new link that comes between two tries registers a subscription once", as
   const { worker, restart, retryNow } = await startWorker();
   await worker.subscribe("mail", () => {});
   await restart({ maxChannels: 1 }, fillChannels(1));
-  for (const _ of range(5)) await retryNow();
+  for (let round = 0; round < 5; round++) await retryNow();
   const other = await restart({}, fillChannels(0));
   await retryNow();
   expect(await other.stats()).toMatchObject({ subscriptions: 1 });

@@ -181,7 +181,7 @@ export class Program {
   private onWarning(warning: HeadraceError) {
     if (warning.cause === ABORTED) return;
     this.reportedLosses += warning.count ?? 0;
-    this.checkError(`warning "${warning.message}"`, warning, WAITING_CODES);
+    this.checkError(`warning "${warning.message}"`, warning, [...WAITING_CODES, "CHANNEL_FULL"]);
   }
 }
 
