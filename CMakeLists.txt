@@ -24,6 +24,7 @@ find_package(Threads REQUIRED)
 find_program(FLATC flatc REQUIRED)
 find_path(FLATBUFFERS_INCLUDE flatbuffers/flatbuffers.h REQUIRED)
 find_path(CPPZMQ_INCLUDE zmq.hpp REQUIRED)
+find_path(XXHASH_INCLUDE xxhash.h REQUIRED)
 find_library(ZMQ_LIBRARY zmq REQUIRED)
 find_library(SODIUM_LIBRARY sodium REQUIRED)
 # Node 22 and better-sqlite3 bring their own SQLite. Ours is linked in and hidden, so that neither
@@ -35,15 +36,15 @@ find_library(SQLITE_LIBRARY libsqlite3.a HINTS ${SQLITE_HINTS} PATH_SUFFIXES lib
 # Generated here because the code must match the installed headers.
 set(GENERATED ${CMAKE_BINARY_DIR}/generated)
 set(SCHEMAS ${CMAKE_SOURCE_DIR}/native/wire/wire.fbs ${CMAKE_SOURCE_DIR}/native/wire/bridge.fbs
-  ${CMAKE_SOURCE_DIR}/native/storage/storage.fbs)
+  ${CMAKE_SOURCE_DIR}/native/storage/format1/format1.fbs)
 set(GENERATED_HEADERS ${GENERATED}/wire_generated.h ${GENERATED}/bridge_generated.h
-  ${GENERATED}/storage_generated.h)
+  ${GENERATED}/format1_generated.h)
 add_custom_command(
   OUTPUT ${GENERATED_HEADERS}
   COMMAND ${FLATC} --cpp --scoped-enums -o ${GENERATED} ${SCHEMAS}
   DEPENDS ${SCHEMAS})
 
-file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp native/core/*/*.cpp)
+file(GLOB BROKER_SOURCES CONFIGURE_DEPENDS native/*/*.cpp native/core/*/*.cpp native/storage/*/*.cpp)
 list(FILTER BROKER_SOURCES EXCLUDE REGEX "/native/(addon|os|test)/[^/]+$")
 if(WIN32)
   message(FATAL_ERROR "The addon for Windows is cross-compiled: run `npm run release` on Linux or in WSL.")
@@ -56,7 +57,7 @@ endif()
 add_library(broker STATIC ${BROKER_SOURCES} ${OS_SOURCES} ${GENERATED_HEADERS})
 target_include_directories(broker PUBLIC native)
 target_include_directories(broker SYSTEM PUBLIC ${GENERATED} ${FLATBUFFERS_INCLUDE} ${CPPZMQ_INCLUDE}
-  ${SQLITE_INCLUDE})
+  ${SQLITE_INCLUDE} ${XXHASH_INCLUDE})
 target_link_libraries(broker PUBLIC ${ZMQ_LIBRARY} ${SODIUM_LIBRARY} ${SQLITE_LIBRARY}
   Threads::Threads ${CMAKE_DL_LIBS})
 

@@ -26,7 +26,7 @@ const WINDOWS_MACROS = "NOMINMAX NOGDI WIN32_LEAN_AND_MEAN BUILDING_NODE_EXTENSI
 
 /** Links, since the whole of /usr/include would hide the target's C library. */
 function linkSystemHeaders(): void {
-  for (const name of ["flatbuffers", "zmq.hpp", "zmq_addon.hpp"]) {
+  for (const name of ["flatbuffers", "xxhash.h", "zmq.hpp", "zmq_addon.hpp"]) {
     fs.rmSync(join(INCLUDE, name), { force: true });
     fs.symlinkSync(join("/usr/include", name), join(INCLUDE, name));
   }

@@ -42,6 +42,12 @@ const PARTS: Part[] = [
     texts: { cppzmq: "/usr/share/doc/cppzmq-dev/copyright" },
   },
   {
+    name: "xxHash",
+    licence: "BSD-2-Clause",
+    source: "Debian's libxxhash-dev",
+    texts: { xxhash: "/usr/share/doc/libxxhash-dev/copyright" },
+  },
+  {
     name: "FlatBuffers",
     licence: "Apache-2.0",
     source: "Debian's libflatbuffers-dev",

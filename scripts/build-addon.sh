@@ -34,6 +34,7 @@ has_header zmq.h || lacks zmq.h libzmq3-dev zeromq
 has_header zmq.hpp || lacks zmq.hpp cppzmq-dev cppzmq
 has_header sodium.h || lacks sodium.h libsodium-dev libsodium
 has_header sqlite3.h || lacks sqlite3.h libsqlite3-dev sqlite
+has_header xxhash.h || lacks xxhash.h libxxhash-dev xxhash
 
 if [ ${#missing[@]} -gt 0 ]; then
   echo "Headrace cannot build its addon without: ${missing[*]}"

@@ -29,7 +29,7 @@ if [[ $(printf '%s\n' native/*/ native/core/*/ | grep -cvx native/core/) -ne ${#
 fi
 
 # Standard C++ headers have no ".h", so any other is a system's or one of these libraries'.
-libraries='flatbuffers/.*|fuzzer/.*|gtest/.*|napi|sodium|sqlite3|zmq'
+libraries='flatbuffers/.*|fuzzer/.*|gtest/.*|napi|sodium|sqlite3|xxhash|zmq'
 if grep -rnE '^ *# *(if|elif|include <.*\.h>|include "os/(posix|win32|windows|linux))' native --exclude-dir=os |
   grep -vE "#include <($libraries)\.h>"; then
   echo "Only native/os may have a system's header or an #if." >&2
@@ -49,7 +49,7 @@ find native bench test/platforms -name node_modules -prune -o -name build -prune
 out=build/lint
 rm -rf "$out"
 mkdir -p "$out"
-flatc --cpp --scoped-enums -o "$out/generated" native/*/*.fbs
+flatc --cpp --scoped-enums -o "$out/generated" native/wire/*.fbs native/storage/*/*.fbs
 includes+=(-I native -isystem "$out/generated" -isystem node_modules/node-addon-api
   -isystem node_modules/node-api-headers/include)
 
@@ -67,6 +67,7 @@ for folder in "${folders[@]}"; do
     # The release's check lints the files for other systems.
     os) upper_sources+=(native/os/{posix,"$system"}*.cpp) ;;
     core/* | wire | link | cluster | protocol) lower_sources+=("native/$folder"/*.cpp) ;;
+    storage) upper_sources+=(native/storage/{,*/}*.cpp) ;;
     *) upper_sources+=("native/$folder"/*.cpp) ;;
   esac
 done

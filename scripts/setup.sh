@@ -5,8 +5,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev libsqlite3-dev flatbuffers-compiler libflatbuffers-dev patchelf)
-brew_packages=(cmake zeromq cppzmq libsodium sqlite flatbuffers)
+apt_packages=(g++ make cmake libzmq3-dev cppzmq-dev libsodium-dev libsqlite3-dev libxxhash-dev flatbuffers-compiler libflatbuffers-dev patchelf)
+brew_packages=(cmake zeromq cppzmq libsodium sqlite xxhash flatbuffers)
 
 purpose=${1:-}
 is_for() { [[ " $* " == *" $purpose "* ]]; }

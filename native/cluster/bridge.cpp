@@ -54,7 +54,7 @@ bool Bridge::handleControlOp(Link& link, const Command& command) {
   } else if (kind == kindOf(BridgeOp::ReplyTo)) {
     reply_to_ = bridge_ops::ReplyTo{command}.clientSerial();
   } else if (kind == wire::OpKind::Failure) {
-    failure_ = std::make_unique<Failure>(bridge_ops::failureOf(command));
+    failure_ = std::make_unique<Failure>(bridge_ops::failureOf(core_, command));
   } else if (kind == kindOf(BridgeOp::Released)) {
     const bridge_ops::Released released{command};
     unpublished_bytes_ -= std::min(unpublished_bytes_, released.bytes());
@@ -186,9 +186,10 @@ void Bridge::forwardKept(std::string_view client_id, PeerNumber peer) {
   removeIfUnused(core_, *identity);
 }
 
-// What the bridge has no room for stays here until it expires.
+// What the bridge has no room for, or is on the disk alone, stays here until it expires.
 void Bridge::forwardQueue(Channel& channel) {
-  while (!channel.queue.empty() && link_->hasRoomForReplies()) {
+  while (!channel.queue.empty() && hasBodies(*channel.queue.front()) &&
+         link_->hasRoomForReplies()) {
     Span& head = *channel.queue.front();
     const Millis ttl_ms = head.expiry() == kNever ? kNever : head.expiry() - core_.now;
     Span& span = headrace::detach(core_, head, measure(head, UINT64_MAX, UINT64_MAX, 0));

@@ -7,6 +7,7 @@
 
 #include "bridge_generated.h"
 #include "core/model/interest.h"
+#include "core/operations/failures.h"
 #include "wire/ops.h"
 
 // Readers and constructors, as in wire/ops.h, for the ops between a broker and its cluster bridge.
@@ -52,10 +53,11 @@ struct GroupCopies {
 };
 
 // A Failure op, which describes the bridge's next Send as it would a Deliver.
-inline Failure failureOf(const Command& command) {
+inline Failure failureOf(Core& core, const Command& command) {
   return {.channel = std::string(command.name),
           .reason = ops::readMode(command, FailureReason::Unreadable),
-          .error = {command.messages.bodies.begin(), command.messages.bodies.end()},
+          .error = keepError(core, {reinterpret_cast<const char*>(command.messages.bodies.data()),
+                                    command.messages.bodies.size()}),
           .deliveries = command.op.amount(),
           .at = static_cast<Millis>(command.number())};
 }

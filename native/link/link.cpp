@@ -166,7 +166,8 @@ bool Link::hasRoomForReplies() const {
 
 void Link::deliver(SubscriptionId id, const Span& span) {
   if (span.details && span.details->failure && revision >= 1) {
-    writer().add(ops::failure(id, *span.details->failure), span.details->failure->error);
+    writer().add(ops::failure(id, *span.details->failure),
+                 textOfError(span.details->failure->error));
   }
 
   writer().add(ops::deliver(id, span), span);

@@ -57,6 +57,11 @@ class Link final : public ClientSink, public Timer {
   const Access& access() const { return access_; }
   std::uint64_t number() const { return number_; }
   Client& client() const { return *client_; }
+  LongOpQueue& startLongOp(std::unique_ptr<LongOp> op) {
+    if (!long_op_queue) long_op_queue = std::make_unique<LongOpQueue>();
+    long_op_queue->op = std::move(op);
+    return *long_op_queue;
+  }
   Ticket takeTicket() { return next_ticket_++; }
 
   bool hasRoom() const override;

@@ -1,8 +1,10 @@
 // Files and folders. Paths are absolute and in UTF-8, and a failure throws std::system_error.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <filesystem>
+#include <optional>
 #include <span>
 #include <string>
 #include <system_error>
@@ -43,6 +45,16 @@ void requireWritable(const std::string& path);
 // with its File or its process. The folder must exist, and the file is made if need be.
 File tryLockFolder(const std::string& path);
 File tryLockFile(const std::string& path);
+// The same, for the bytes that SQLite locks in a database that exists. Unlike SQLite's own lock, it
+// lasts when other code in the process closes the file.
+File tryLockDatabase(const std::string& path);
+inline constexpr std::uint32_t kDatabaseLockOffset = 1U << 30U;
+inline constexpr std::uint32_t kDatabaseLockBytes = 512;
+
+// Tells a file from all others while it is open.
+using FileId = std::array<std::uint64_t, 2>;
+// All zeros if there is no such file, and nothing if that cannot be told.
+std::optional<FileId> idOf(const std::string& path);
 
 // The number of this thread's last failure, in std::system_category.
 int lastError();

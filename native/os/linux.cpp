@@ -1,4 +1,5 @@
 // What Linux does its own way. The files named posix have the rest.
+#include <fcntl.h>
 #include <malloc.h>
 #include <sys/epoll.h>
 #include <unistd.h>
@@ -69,6 +70,16 @@ ssize_t sendMessage(int socket, const msghdr& message) {
 }
 
 int syncFully(int file) { return fsync(file); }
+
+int lockAgainstSqlite(int file) {
+  struct flock range {};
+  range.l_type = F_WRLCK;
+  range.l_start = kDatabaseLockOffset;
+  range.l_len = kDatabaseLockBytes;
+  if (fcntl(file, F_OFD_SETLK, &range) == 0) return 0;
+  // Some sandboxes have only the locks that belong to a process.
+  return errno == EINVAL ? fcntl(file, F_SETLK, &range) : -1;
+}
 
 // The sender's buffer is the only one.
 void setBufferBytes(int socket, int bytes) {

@@ -1,5 +1,6 @@
 // What macOS does its own way, as do the BSDs. The files named posix have the rest.
 #include <fcntl.h>
+#include <sys/file.h>
 #include <unistd.h>
 
 #include "os/posix.h"
@@ -33,6 +34,9 @@ int syncFully(int file) {
 #endif
   return fsync(file);
 }
+
+// Here the two kinds of lock exclude each other.
+int lockAgainstSqlite(int file) { return flock(file, LOCK_EX | LOCK_NB); }
 
 void setBufferBytes(int socket, int bytes) {
   for (const int option : {SO_SNDBUF, SO_RCVBUF})

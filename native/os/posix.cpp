@@ -77,6 +77,21 @@ File tryLockFile(const std::string& path) {
   return tryLock(openFile(path, O_RDWR | O_CREAT | O_NOFOLLOW));
 }
 
+File tryLockDatabase(const std::string& path) {
+  File file = openFile(path, O_RDWR);
+  if (lockAgainstSqlite(file.get()) == 0) return file;
+  if (errno == EWOULDBLOCK || errno == EACCES) return {};
+  throw systemError("lock " + path);
+}
+
+std::optional<FileId> idOf(const std::string& path) {
+  struct stat status {};
+  if (stat(path.c_str(), &status) == 0)
+    return FileId{static_cast<std::uint64_t>(status.st_dev), status.st_ino};
+  if (errno == ENOENT || errno == ENOTDIR) return FileId{};
+  return std::nullopt;
+}
+
 int lastError() { return errno; }
 
 bool isDiskFull(const std::error_code& error) {

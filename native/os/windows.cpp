@@ -36,6 +36,16 @@ OVERLAPPED positionAt(std::uint64_t at) {
   return position;
 }
 
+File tryLock(File file, std::uint64_t offset, DWORD bytes) {
+  OVERLAPPED position = positionAt(offset);
+  if (LockFileEx(handleOf(file), LOCKFILE_EXCLUSIVE_LOCK | LOCKFILE_FAIL_IMMEDIATELY, 0, bytes, 0,
+                 &position)) {
+    return file;
+  }
+  if (GetLastError() == ERROR_LOCK_VIOLATION) return {};
+  throw systemError("lock");
+}
+
 std::wstring userId() {
   HANDLE opened = nullptr;
   if (!OpenProcessToken(GetCurrentProcess(), TOKEN_QUERY, &opened)) throw systemError("read token");
@@ -181,14 +191,23 @@ File tryLockFolder(const std::string& path) {
 
 // The byte is past the end, so that a backup can still read the file.
 File tryLockFile(const std::string& path) {
-  File file = openFile(path, GENERIC_READ | GENERIC_WRITE, OPEN_ALWAYS);
-  OVERLAPPED position = positionAt(std::uint64_t{1} << 40U);
-  if (LockFileEx(handleOf(file), LOCKFILE_EXCLUSIVE_LOCK | LOCKFILE_FAIL_IMMEDIATELY, 0, 1, 0,
-                 &position)) {
-    return file;
-  }
-  if (GetLastError() == ERROR_LOCK_VIOLATION) return {};
-  throw systemError("lock");
+  return tryLock(openFile(path, GENERIC_READ | GENERIC_WRITE, OPEN_ALWAYS), std::uint64_t{1} << 40U,
+                 1);
+}
+
+File tryLockDatabase(const std::string& path) {
+  return tryLock(openFile(path, GENERIC_READ | GENERIC_WRITE), kDatabaseLockOffset,
+                 kDatabaseLockBytes);
+}
+
+std::optional<FileId> idOf(const std::string& path) {
+  BY_HANDLE_FILE_INFORMATION file{};
+  const File opened = tryOpen(path, FILE_READ_ATTRIBUTES);
+  const DWORD cause = GetLastError();
+  if (!opened && (cause == ERROR_FILE_NOT_FOUND || cause == ERROR_PATH_NOT_FOUND)) return FileId{};
+  if (!opened || !GetFileInformationByHandle(handleOf(opened), &file)) return std::nullopt;
+  return FileId{file.dwVolumeSerialNumber,
+                std::uint64_t{file.nFileIndexHigh} << 32U | file.nFileIndexLow};
 }
 
 int lastError() { return static_cast<int>(GetLastError()); }

@@ -41,6 +41,8 @@ class Answer {
     });
   }
 
+  void refuse(const Refusal& refusal) { link_.refused(ticket_, 0, 0, refusal); }
+
   // Defers the op, and calls `succeed` to answer it unless the commit fails.
   void afterCommit(std::function<void(Link&)> succeed) {
     link_.storing(ticket_, 0, false);
@@ -62,7 +64,7 @@ class Answer {
 // For an op whose pattern may cover no durable channel, and which must then outlast the disk.
 inline Answer answerAfterEarlierChanges(Core& core, Link& link, Ticket ticket) {
   Answer answer(core, link, ticket);
-  if (core.transactions.journal && core.transactions.state != DiskState::Failed)
+  if (core.transactions.journal && core.transactions.result.state != DiskState::Failed)
     answer.awaitEarlierChanges();
   return answer;
 }

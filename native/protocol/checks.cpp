@@ -34,6 +34,15 @@ void requireAllowed(bool allowed, const char* action, std::string_view name, con
                                         " in the broker's security.clients.");
 }
 
+// Every key may use its client's own channels.
+bool owns(const Link& link, std::string_view channel) {
+  return ownerOf(channel) == link.client().identity.name;
+}
+
+void requireSend(const Link& link, std::string_view name) {
+  requireAllowed(link.access().maySend(name), "send to", name, "a `send` pattern");
+}
+
 class Checker {
  public:
   Checker(const Config& config, const Link& link, const Command& command)
@@ -46,16 +55,16 @@ class Checker {
         checkJob();
         [[fallthrough]];
       case OpKind::Send:
-        requireSendToChannel(validName(ops::Send{command_}.channel()));
+        checkSendTo(link_, validName(ops::Send{command_}.channel()));
         requireSizes();
         // Reading a mode checks it.
         std::ignore = ops::Send{command_}.waits();
         return;
       case OpKind::GroupSend:
-        requireSend(validName(ops::GroupSend{command_}.group()));
+        requireSend(link_, validName(ops::GroupSend{command_}.group()));
         return requireSizes();
       case OpKind::Request:
-        requireSendToChannel(validName(ops::Request{command_}.name()));
+        checkSendTo(link_, validName(ops::Request{command_}.name()));
         requireSizes();
         if (command_.messages.count() != 1) throw Violation("a request has not one body");
         return;
@@ -71,24 +80,24 @@ class Checker {
       case OpKind::GroupRestore:
         return checkGroupChange();
       case OpKind::Stats:
-        return requireRoomForResult();
+        return requireRoomForResult(link_);
       case OpKind::ListChannels:
       case OpKind::ListGroups:
-        requireRoomForResult();
+        requireRoomForResult(link_);
         return requireValid(isPattern(ops::ListPage{command_}.pattern()));
       case OpKind::GroupMembers:
-        requireRoomForResult();
+        requireRoomForResult(link_);
         return requireSubscribe(validName(command_.name));
       case OpKind::Peek:
-        requireRoomForResult();
+        requireRoomForResult(link_);
         return requireSubscribeToChannel(validName(ops::Peek{command_}.channel()));
       case OpKind::Redrive:
         return checkRedrive();
       case OpKind::Purge:
-        requireRoomForResult();
+        requireRoomForResult(link_);
         return requireAdmin(validName(command_.name));
       case OpKind::PurgeAll:
-        requireRoomForResult();
+        requireRoomForResult(link_);
         return requireAdmin(validPattern(command_.name));
       // These name nothing, and reach only what is the client's own.
       case OpKind::Skip:
@@ -108,10 +117,6 @@ class Checker {
     }
   }
 
-  void requireSendToChannel(std::string_view channel) const {
-    if (!owns(channel)) requireSend(channel);
-  }
-
  private:
   void checkJob() const {
     const ops::Send op{command_};
@@ -126,7 +131,7 @@ class Checker {
   // Its targets are known only to the core, and are checked as it starts.
   void checkRedrive() const {
     const ops::Redrive op{command_};
-    requireRoomForResult();
+    requireRoomForResult(link_);
     requireSubscribeToChannel(validName(op.source()));
     if (!op.target().empty() && validName(op.target()) == op.source()) {
       throw Refusal(Code::InvalidOption,
@@ -139,7 +144,7 @@ class Checker {
     const ops::GroupChange op{command_};
     requireValid(isName(op.group()) && isName(op.channel()));
     requireSubscribe(op.group());
-    requireSendToChannel(op.channel());
+    checkSendTo(link_, op.channel());
   }
 
   // Any key can name a channel of its own to come under any rule, and so reach its dead letters.
@@ -147,7 +152,7 @@ class Checker {
     const ops::Subscribe op{command_};
     if (!op.acknowledges() || link_.access().maySubscribe(op.source())) return;
     const std::string& dead_letter = ruleFor(config_, op.source(), ChannelKind::Queue).dead_letter;
-    if (!dead_letter.empty()) requireSend(validName(dead_letter));
+    if (!dead_letter.empty()) requireSend(link_, validName(dead_letter));
   }
 
   void requireSizes() const {
@@ -161,22 +166,8 @@ class Checker {
     }
   }
 
-  void requireRoomForResult() const {
-    if (link_.hasRoomForReplies()) return;
-    throw Refusal(Code::BrokerFull, "This client has too many answers unread. Ask less at once.");
-  }
-
-  // Every key may use its client's own channels.
-  bool owns(std::string_view channel) const {
-    return ownerOf(channel) == link_.client().identity.name;
-  }
-
   void requireSubscribeToChannel(std::string_view channel) const {
-    if (!owns(channel)) requireSubscribe(channel);
-  }
-
-  void requireSend(std::string_view name) const {
-    requireAllowed(link_.access().maySend(name), "send to", name, "a `send` pattern");
+    if (!owns(link_, channel)) requireSubscribe(channel);
   }
 
   void requireSubscribe(std::string_view name) const {
@@ -199,9 +190,13 @@ void checkCommand(const Config& config, const Link& link, const Command& command
   Checker(config, link, command).check();
 }
 
-void checkSendTo(const Config& config, const Link& link, const Command& command,
-                 std::string_view channel) {
-  Checker(config, link, command).requireSendToChannel(channel);
+void checkSendTo(const Link& link, std::string_view channel) {
+  if (!owns(link, channel)) requireSend(link, channel);
+}
+
+void requireRoomForResult(const Link& link) {
+  if (link.hasRoomForReplies()) return;
+  throw Refusal(Code::BrokerFull, "This client has too many answers unread. Ask less at once.");
 }
 
 }  // namespace headrace

@@ -12,7 +12,8 @@ namespace headrace {
 // messages, and the permissions of the link's key. Throws Refusal or Violation.
 void checkCommand(const Config& config, const Link& link, const Command& command);
 // Throws UNAUTHORIZED unless the link's key may send to the channel.
-void checkSendTo(const Config& config, const Link& link, const Command& command,
-                 std::string_view channel);
+void checkSendTo(const Link& link, std::string_view channel);
+// Throws BROKER_FULL if the client has too many answers unread.
+void requireRoomForResult(const Link& link);
 
 }  // namespace headrace

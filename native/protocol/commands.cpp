@@ -13,11 +13,13 @@
 #include "core/operations/identities.h"
 #include "core/operations/purge.h"
 #include "core/operations/sending.h"
+#include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 #include "protocol/answers.h"
 #include "protocol/checks.h"
 #include "protocol/copied_sends.h"
 #include "protocol/long_ops.h"
+#include "protocol/peeking.h"
 #include "protocol/reports.h"
 #include "wire/ops.h"
 
@@ -163,11 +165,8 @@ class Executor {
       }
       case OpKind::GroupMembers:
         return start(startGroupMembers(core_, link_, ticket_, command_.name));
-      case OpKind::Peek: {
-        const ops::Peek op{command_};
-        return link_.result(ticket_,
-                            messagesReport(core_, op.channel(), op.cursor(), op.maxRows()));
-      }
+      case OpKind::Peek:
+        return peek(core_, link_, ticket_, ops::Peek{command_});
       case OpKind::Redrive:
         return redrive();
       case OpKind::Purge: {
@@ -202,9 +201,7 @@ class Executor {
   }
 
   void start(std::unique_ptr<LongOp> op) {
-    if (op->step()) return;
-    if (!link_.long_op_queue) link_.long_op_queue = std::make_unique<LongOpQueue>();
-    link_.long_op_queue->op = std::move(op);
+    if (!op->step()) link_.startLongOp(std::move(op));
   }
 
   bool sendToGroup(const Messages& messages) {
@@ -258,14 +255,14 @@ class Executor {
 
   void redrive() {
     const ops::Redrive op{command_};
-    Redrive work(core_, op.source(), op.target(), op.limit());
-    work.forEachTarget(core_, [this](std::string_view target) {
-      checkSendTo(core_.config, link_, command_, target);
-      if (bridge_.isElsewhere(target)) throw notInCluster(target);
-      if (!canStore(core_) && ruleFor(core_.config, target, ChannelKind::Queue).is_durable)
-        throw cannotStore(core_);
-    });
-    start(startRedrive(core_, link_, ticket_, std::move(work)));
+    const auto check = [&core = core_, &bridge = bridge_, &link = link_](std::string_view target) {
+      checkSendTo(link, target);
+      if (bridge.isElsewhere(target)) throw notInCluster(target);
+      if (!canStore(core) && ruleFor(core.config, target, ChannelKind::Queue).is_durable)
+        throw cannotStore(core);
+    };
+    start(
+        startRedrive(core_, link_, ticket_, {core_, op.source(), op.target(), op.limit(), check}));
   }
 
   void subscribeTo(ChannelKind kind) {

@@ -9,8 +9,10 @@
 #include "core/operations/dispatch.h"
 #include "core/operations/durability.h"
 #include "core/operations/group_sending.h"
+#include "core/operations/paging.h"
 #include "core/operations/sweep.h"
 #include "protocol/commands.h"
+#include "protocol/throttling.h"
 
 namespace headrace {
 namespace {
@@ -40,6 +42,10 @@ bool mayRestore(wire::OpKind kind) {
   return kind == OpKind::GroupRestore || kind == OpKind::Subscribe ||
          kind == OpKind::SubscribeGroup || kind == OpKind::Respond || kind == OpKind::Noted ||
          kind == OpKind::Announce;
+}
+
+Millis nextStepOf(const Link& link) {
+  return link.long_op_queue->op ? link.long_op_queue->op->nextStep() : 0;
 }
 
 Refusal brokeProtocol(const char* how) {
@@ -111,13 +117,18 @@ void LinkManager::flushWhere(Condition condition) {
 
 void LinkManager::turn() {
   checkLinks();
-  if (Link* link = with_long_ops_.front()) stepLongOp(*link);
+  for (Link& link : with_long_ops_) {
+    if (nextStepOf(link) > core_.now) continue;
+    stepLongOp(link);
+    break;
+  }
   bridge_.flushCopies();
   sweep(core_);
   for (int round = 1; dispatch(core_) && round < kRoundsPerTurn; ++round) {
     flushWhere([](const Link& link) { return link.gatheredBytes() >= kFrameTargetBytes; });
   }
   // The disk is slower than the sockets, so it starts first.
+  page(core_);
   commit(core_);
   while (Link* link = flush_queue_.pending.front()) flush(*link);
 }
@@ -125,13 +136,17 @@ void LinkManager::turn() {
 void LinkManager::turnFor(const Network& network) {
   bridge_.flushCopies();
   dispatch(core_);
+  page(core_);
   commit(core_);
   flushWhere([&](const Link& link) { return &link.network() == &network; });
 }
 
 Millis LinkManager::nextDeadline() const {
-  if (!flush_queue_.pending.empty() || !with_long_ops_.empty()) return core_.now;
-  return std::min(headrace::nextDeadline(core_), timers_.nextDue());
+  if (!flush_queue_.pending.empty()) return core_.now;
+  Millis due = std::min(headrace::nextDeadline(core_), timers_.nextDue());
+  for (const Link& link : with_long_ops_)
+    due = std::min(due, std::max(core_.now, nextStepOf(link)));
+  return due;
 }
 
 void LinkManager::pingAll() {
@@ -227,6 +242,10 @@ LinkManager::BatchOutcome LinkManager::apply(Link& link, std::size_t first_comma
       link.flush();
       endLink(link, {Code::Closed, "The client closed its link."}, false);
       return BatchOutcome::LinkEnded;
+    }
+    if (std::unique_ptr<LongOp> wait = throttle(core_, commands[index])) {
+      link.startLongOp(std::move(wait)).next_command = index;
+      return BatchOutcome::LongOpStarted;
     }
     execute(core_, bridge_, link, commands[index]);
     if (link.exceedsUnconfirmedLimit()) throw Violation(kUnconfirming);

@@ -21,11 +21,19 @@ class CountingOp final : public LongOp {
 
   bool step() override {
     bool is_done = false;
-    answer_.watch([&] { is_done = work_.step(core_); });
-    if (!is_done) return false;
-    answer_.give(numberReport(work_.count()));
-    return true;
+    try {
+      answer_.watch([&] { is_done = work_.step(core_); });
+    } catch (const Refusal& refusal) {
+      answer_.refuse(
+          {refusal.code(),
+           refusal.what() + (" It stopped after " + std::to_string(work_.count())) + " messages."});
+      return true;
+    }
+    if (is_done) answer_.give(numberReport(work_.count()));
+    return is_done;
   }
+
+  Millis nextStep() const override { return work_.isWaiting() ? kNever : 0; }
 
  private:
   Core& core_;

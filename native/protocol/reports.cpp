@@ -3,15 +3,11 @@
 #include <algorithm>
 #include <vector>
 
-#include "core/operations/peek.h"
-
 namespace headrace {
 namespace {
 
 // One query must not hold up the loop, however few names match.
 constexpr std::uint64_t kSlotsPerPage = 10'000;
-constexpr std::uint32_t kMessagesPerPage = 1000;
-constexpr std::uint64_t kBytesPerPage = kMiB;
 
 using flatbuffers::FlatBufferBuilder;
 using flatbuffers::Offset;
@@ -48,29 +44,6 @@ Offset<wire::StorageRow> rowOf(FlatBufferBuilder& builder, const StorageStatus& 
       static_cast<double>(config.max_disk_bytes), static_cast<double>(status.reads),
       static_cast<double>(status.damaged_messages), status.is_short_of_space && !is_full,
       !status.read_problem.empty());
-}
-
-Offset<wire::MessageRow> rowOf(FlatBufferBuilder& builder, const Core& core, const Span& span,
-                               const RecordCursor& record) {
-  Offset<wire::FailureRow> failure_row;
-  if (isDeadLetter(&span)) {
-    const Failure& failure = *span.details->failure;
-    const auto channel = builder.CreateSharedString(failure.channel);
-    const auto error = builder.CreateSharedString(failure.error);
-    failure_row =
-        wire::CreateFailureRow(builder, channel, static_cast<wire::FailureReason>(failure.reason),
-                               error, failure.deliveries, static_cast<double>(failure.at));
-  }
-  const bool is_delayed = span.state == SpanState::Delayed;
-  const wire::MessageState state = span.holder  ? wire::MessageState::InFlight
-                                   : is_delayed ? wire::MessageState::Delayed
-                                                : wire::MessageState::Queued;
-  const Millis due = is_delayed ? core.timers.dueOf(span) : kNever;
-  const std::uint32_t length = record.header().length;
-  const auto body = builder.CreateVector(record.body(), sizeOf(length));
-  return wire::CreateMessageRow(builder, length, body, state, span.deliveries,
-                                due == kNever ? 0 : static_cast<double>(core.toWallClock(due)),
-                                failure_row);
 }
 
 // Visits what matches and the key may see, while `visit` returns true. Returns the next cursor.
@@ -125,29 +98,6 @@ std::string groupsReport(const Core& core, const Access& access, std::string_vie
     return rows.size() < limit;
   });
   return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, nullptr, next, &rows));
-}
-
-std::string messagesReport(const Core& core, std::string_view channel, std::uint64_t cursor,
-                           std::uint32_t limit) {
-  limit = std::clamp(limit, 1U, kMessagesPerPage);
-  FlatBufferBuilder builder;
-  std::vector<Offset<wire::MessageRow>> rows;
-  const auto finish = [&](std::uint64_t next) {
-    return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, nullptr,
-                                                    static_cast<double>(next), nullptr, &rows));
-  };
-  const Channel* found = core.channels.find(channel);
-  if (!found) return finish(0);
-  for (const Span* span : spansFrom(*found, cursor, limit)) {
-    RecordCursor record(*span);
-    for (std::uint64_t position = span->position; position < span->position + span->count;
-         ++position, record.advance()) {
-      if (position < cursor) continue;
-      if (rows.size() == limit || builder.GetSize() >= kBytesPerPage) return finish(position);
-      rows.push_back(rowOf(builder, core, *span, record));
-    }
-  }
-  return finish(0);
 }
 
 std::string NamesReport::finish() {

@@ -19,9 +19,6 @@ std::string channelsReport(const Core& core, const Access& access, std::string_v
                            std::uint64_t cursor, std::uint32_t limit);
 std::string groupsReport(const Core& core, const Access& access, std::string_view pattern,
                          std::uint64_t cursor, std::uint32_t limit);
-// A page of a channel's messages from position `cursor` on. Its number is as above.
-std::string messagesReport(const Core& core, std::string_view channel, std::uint64_t cursor,
-                           std::uint32_t limit);
 std::string numberReport(std::uint64_t number);
 
 class NamesReport {

@@ -148,10 +148,9 @@ void Server::start(ServerConfig config) {
 
 void Server::load() {
   link_manager_->core().transactions.storage_status = [this] { return storage_->status(); };
-  Recovery recovery(link_manager_->core(), storage_->journal());
-  recovery.finish(storage_->open(recovery, [this] {
+  storage_->open(link_manager_->core(), [this] {
     if (stopping_) throw Stopped{};
-  }));
+  });
 }
 
 void Server::loop() {
@@ -163,8 +162,7 @@ void Server::turn(bool was_rung) {
   if (was_rung) {
     doorbell_.answer();
     answerPings();
-    if (const auto result = storage_ ? storage_->takeResult() : std::nullopt)
-      committed(link_manager_->core(), *result);
+    if (storage_) storage_->report(link_manager_->core());
     embedded_.read(*link_manager_);
   }
   if (sockets_) sockets_->read(*link_manager_);

@@ -2,76 +2,70 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <functional>
 #include <optional>
+#include <string>
 #include <utility>
 #include <vector>
 
 #include "core/model/journal.h"
-#include "storage/records.h"
+#include "storage/checksum.h"
+#include "storage/log_rows.h"
 
 namespace headrace {
 
 // One transaction, on its way from the core to the database.
 struct Changes {
-  struct Addition {
-    StoredId first;
-    std::uint32_t count;
-    // Its share of `records`.
-    std::size_t bytes;
-  };
-  struct Update {
-    StoredId first;
-    std::uint32_t count;
-    // Without any, the ids are removed.
-    std::optional<Attempts> progress;
-    // An addition came next, so the two may be one move.
-    bool may_be_move = false;
+  struct SealedBlock {
+    StoredId id;
+    std::string origin;
+    ByteSpan records;
   };
 
-  std::vector<std::uint8_t> records;
-  std::vector<Addition> additions;
-  std::vector<Update> updates;
-  bool confirms = false;
+  // Each row's id is its position: that of the one before, and its size.
+  std::uint64_t position = 0;
+  std::vector<std::string> rows;
+  std::vector<SealedBlock> blocks;
+  std::vector<StoredId> deleted_blocks;
+  // The last of its records, if that ends a commit.
+  std::optional<CommitRecord> record;
+  CommitRequest request;
 };
 
-// Gathers the core's changes in memory, and passes on each transaction.
-class ChangeLog final : public Journal {
+// The part of a journal that gathers a transaction in memory.
+class ChangeLog : public Journal {
  public:
-  explicit ChangeLog(std::function<void(Changes)> submit) : submit_(std::move(submit)) {}
+  void begin(std::uint64_t position) final { changes_.position = row_position_ = position; }
 
-  void add(const StoredRun& run, const Span& messages) override {
-    append(run.first, messages.count, encodeRecord(builder_, run, messages));
-  }
-  void add(const StoredKey& key) override { append(key.id, 1, encodeRecord(builder_, key)); }
-  void add(const StoredMembership& membership) override {
-    append(membership.id, 1, encodeRecord(builder_, membership));
-  }
-  void update(StoredId first, std::uint32_t count, const Attempts& progress) override {
-    changes_.updates.push_back({first, count, progress});
-  }
-  void remove(StoredId first, std::uint32_t count) override {
-    changes_.updates.push_back({first, count, std::nullopt});
+  LogPlace write(const Record& record) final {
+    if (row_.size() >= kRowBytes) endRow();
+    const std::size_t before = row_.size();
+    row_.add(record);
+    if (const auto* commit = std::get_if<CommitRecord>(&record)) changes_.record = *commit;
+    return {row_position_, static_cast<std::uint32_t>(row_.size() - before)};
   }
 
-  void commit(bool confirms) override {
-    changes_.confirms = confirms;
-    submit_(std::exchange(changes_, {}));
+  void seal(StoredId block, std::string origin, ByteSpan records) final {
+    changes_.blocks.push_back({block, std::move(origin), records});
+  }
+  void deleteRow(StoredId block) final { changes_.deleted_blocks.push_back(block); }
+  std::uint64_t end() const final { return row_position_ + row_.size(); }
+
+  void commit(const CommitRequest& request) final {
+    if (row_.size() > 0) endRow();
+    changes_.request = request;
+    submit(std::exchange(changes_, {}));
   }
 
  private:
-  // The builder does not keep the memory of a huge message.
-  static constexpr std::size_t kMaxKeptBytes = std::size_t{256} * 1024;
+  // A row costs far more than a record does, and is lost whole if it is damaged.
+  static constexpr std::size_t kRowBytes = std::size_t{32} * 1024;
 
-  void append(StoredId first, std::uint32_t count, ByteSpan record) {
-    changes_.records.insert(changes_.records.end(), record.begin(), record.end());
-    if (!changes_.updates.empty()) changes_.updates.back().may_be_move = true;
-    changes_.additions.push_back({first, count, record.size()});
-    if (record.size() > kMaxKeptBytes) builder_.Reset();
-  }
+  virtual void submit(Changes changes) = 0;
 
-  const std::function<void(Changes)> submit_;
-  flatbuffers::FlatBufferBuilder builder_;
+  void endRow() { row_position_ += changes_.rows.emplace_back(row_.take()).size(); }
+
+  RowWriter row_;
+  std::uint64_t row_position_ = 0;
   Changes changes_;
 };
 

@@ -83,6 +83,27 @@ std::uint64_t DataDirectory::fileBytes() const {
   return sizeOrZero(databasePath()) + sizeOrZero(databasePath() + kLogSuffix);
 }
 
+fs::space_info DataDirectory::diskSpace() const {
+  std::error_code error;
+  const fs::space_info space = fs::space(os::systemPath(path_), error);
+  return error ? fs::space_info{} : space;
+}
+
+void DataDirectory::rememberFiles() {
+  for (const char* suffix : {"", kLogSuffix, kMarkerSuffix}) {
+    const std::string path = databasePath() + suffix;
+    if (const std::optional<os::FileId> id = os::idOf(path)) files_.emplace_back(path, *id);
+  }
+}
+
+void DataDirectory::checkFiles() const {
+  for (const auto& [path, id] : files_) {
+    if (os::idOf(path).value_or(id) == id) continue;
+    throw StorageError(StorageError::Kind::Unusable,
+                       "the folder or its files were deleted, moved or replaced");
+  }
+}
+
 void DataDirectory::open() {
   makePrivateFolder(path_);
   lock_ = lockDirectory(path_);
@@ -98,6 +119,9 @@ void DataDirectory::open() {
     requireIntact(sizeOrZero(database) > 0, "headrace.db is missing or empty");
   }
   os::requireWritable(database);
+  database_lock_ = os::tryLockDatabase(database);
+  if (!database_lock_)
+    throw StorageError(StorageError::Kind::InUse, "another program has its database open");
   had_log_ = isPresent(database + kLogSuffix);
 }
 
@@ -112,7 +136,7 @@ void DataDirectory::create() {
     throw StorageError(StorageError::Kind::Unusable,
                        "it is no data directory, and holds other files, such as " + inQuotes(name));
   }
-  const Marker::Content content = Marker::contentFor(0);
+  const Marker::Content content = Marker::contentFor(kStorageFormat, 0);
   writeFile(kNewMarkerName,
             {reinterpret_cast<const std::uint8_t*>(content.data()), sizeof content});
   fs::rename(os::systemPath(path_ + '/' + kNewMarkerName),

@@ -1,7 +1,10 @@
 #pragma once
 
 #include <cstdint>
+#include <filesystem>
 #include <string>
+#include <utility>
+#include <vector>
 
 #include "os/file.h"
 #include "storage/checksum.h"
@@ -21,6 +24,14 @@ class DataDirectory {
   std::string databasePath() const;
   // Of the database and its log.
   std::uint64_t fileBytes() const;
+  // All zeros if it cannot be told.
+  std::filesystem::space_info diskSpace() const;
+
+  // Call it once all of the files are open.
+  void rememberFiles();
+  // Throws StorageError if their paths no longer lead to them, since a restart would not find what
+  // is written.
+  void checkFiles() const;
 
  private:
   void open();
@@ -29,6 +40,8 @@ class DataDirectory {
 
   const std::string path_;
   os::File lock_;
+  os::File database_lock_;
+  std::vector<std::pair<std::string, os::FileId>> files_;
   bool had_log_ = true;
 };
 

@@ -2,113 +2,108 @@
 
 #include <algorithm>
 #include <string_view>
+#include <utility>
 
-#include "core/values/config.h"
 #include "core/values/names.h"
+#include "storage/block_rows.h"
+#include "storage/tables.h"
 
 namespace headrace {
 namespace {
 
-constexpr std::uint64_t kPageBytes = 8192;
-constexpr int kCheckpointPages = 8 * kMiB / kPageBytes;
-// The log keeps this much of the disk, so that consumers' progress can be written when it is full.
-constexpr std::uint64_t kReservedLogBytes = kMiB;
-// Few enough for that room.
-constexpr std::size_t kDeletionSliceRows = 32;
-constexpr int kSmallCommitPages = 4;
-constexpr int kSmallCheckpointPages =
-    static_cast<int>(kReservedLogBytes / kPageBytes) - 2 * kSmallCommitPages;
-// A working disk keeps this much, and a part of the database's size, for the rows of progress that
-// consumers write once it is full.
-constexpr std::uint64_t kProgressBytes = std::uint64_t{256} * kKiB;
-constexpr std::uint64_t kBytesPerProgressByte = 64;
+// A working disk keeps this much beyond the reserve, and a part of the database's size, for the
+// texts of errors once it is full.
+constexpr std::uint64_t kErrorRoomBytes = std::uint64_t{256} * kKiB;
+constexpr std::uint64_t kBytesPerErrorByte = 128;
 // A full disk counts as full until this much more fits.
-constexpr std::uint64_t kRoomToResumeBytes = std::uint64_t{768} * kKiB;
-// Unused pages are kept for reuse up to this, or as many as are in use.
+constexpr std::uint64_t kRoomToResumeBytes = std::uint64_t{512} * kKiB;
+// These fit the room of the write-ahead log.
+constexpr std::uint64_t kSliceBytes = std::uint64_t{256} * kKiB;
+constexpr std::size_t kSliceDeletions = 8;
+// Deleting less of the log at a time would cost each small commit another page.
+constexpr std::uint64_t kMinDeletedLogBytes = std::uint64_t{64} * kKiB;
+// Unused pages are kept for reuse up to this, or a quarter of those in use.
 constexpr std::uint64_t kKeptFreeBytes = std::uint64_t{16} * kMiB;
-constexpr std::uint64_t kKeptIdleBytes = kMiB;
-constexpr std::uint64_t kShrinkSlicePages = 4 * kMiB / kPageBytes;
+constexpr std::uint64_t kKeptIdleBytes = std::uint64_t{512} * kKiB;
 constexpr Millis kSyncWithinMs = 500;
-constexpr Millis kTidyEveryMs = 500;
+constexpr Millis kIdleAfterMs = 500;
+constexpr Millis kBusyTidyEveryMs = 50;
 
-std::uint64_t pragmaOf(sqlite::Connection& connection, const char* sql) {
-  return static_cast<std::uint64_t>(connection.number(sql));
-}
-
-template <typename Work>
-void unlessFull(const Work& work) {
-  try {
-    work();
-  } catch (const StorageError& error) {
-    if (error.kind() != StorageError::Kind::Full) throw;
-  }
+std::uint64_t bytesOf(const std::vector<std::string>& rows) {
+  std::uint64_t bytes = 0;
+  for (const std::string& row : rows) bytes += row.size();
+  return bytes;
 }
 
 }  // namespace
 
-sqlite::Connection Database::connect(const DatabaseOptions& options, Marker& marker) {
-  sqlite::Connection connection(options.path, options.vfs);
-  // Commits are synced here, only when they need it. Debian's build would overwrite what is
-  // deleted.
-  connection.execute(
-      "PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF; PRAGMA fullfsync = ON; PRAGMA "
-      "temp_store = MEMORY;"
-      "PRAGMA journal_size_limit = " +
-      std::to_string(2 * kCheckpointPages * kPageBytes));
-  if (marker.commit() > 0) return connection;
-
-  // Until the marker moves on, a crash starts this again from nothing.
-  connection.execute(
-      "PRAGMA page_size = " + std::to_string(kPageBytes) +
-      "; PRAGMA journal_mode = OFF; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
-      "BEGIN; PRAGMA user_version = " +
-      std::to_string(kStorageFormat) + ";" + kCreateTables);
-  Rows(connection).write({});
-  connection.execute("COMMIT");
-  connection.check(sqlite3_wal_checkpoint_v2(connection.get(), "main", SQLITE_CHECKPOINT_RESTART,
-                                             nullptr, nullptr));
-  marker.write(1);
-  marker.sync();
-  return connection;
+void createDatabase(DatabaseFile& file) {
+  file.create([&] {
+    file.connection().execute(std::string(kCreateFormat1Tables) + kCreateTables);
+    RowWriter writer;
+    writer.add(CommitRecord{.number = 1});
+    const std::string row = writer.take();
+    sqlite::Statement(file.connection(), "INSERT INTO log VALUES (1, ?, ?)")
+        .bind(checksumOf(bytesIn(row), 1), bytesIn(row))
+        .step();
+  });
 }
 
-Database::Database(const DatabaseOptions& options)
-    : options_(options),
-      marker_(options.path, options.vfs),
-      connection_(connect(options, marker_)),
-      rows_(connection_),
-      begin_(connection_, "BEGIN"),
-      commit_(connection_, "COMMIT") {
-  // This also turns off SQLite's own checkpoints, which would retry a failed sync without a word.
-  const auto on_commit = [](void* pages, sqlite3*, const char*, int count) {
-    *static_cast<int*>(pages) = count;
-    return SQLITE_OK;
-  };
-  sqlite3_wal_hook(connection_.get(), on_commit, &log_pages_);
+std::string describeDisk(const DatabaseOptions& options, const std::string& predicate) {
+  const std::string_view folder = std::string_view(options.path).substr(0, options.path.rfind('/'));
+  return "The disk of the data directory " + inQuotes(folder) + " " + predicate;
 }
 
-void Database::load(StoreVisitor& visitor, const std::function<void(std::size_t bytes)>& on_row) {
-  requireIntact(
-      pragmaOf(connection_, "PRAGMA user_version") == kStorageFormat &&
-          sqlite3_db_readonly(connection_.get(), "main") == 0 &&
-          pragmaOf(connection_, "SELECT journal_mode = 'wal' FROM pragma_journal_mode") == 1,
-      "the database's header is not as it was written");
-  rows_.load(visitor, on_row);
-  requireIntact(rows_.summary().last_commit >= marker_.commit(),
+Database::Database(DatabaseFile& file, DatabaseOptions options)
+    : file_(file),
+      options_(std::move(options)),
+      put_row_(file.connection(), "INSERT INTO log VALUES (?, ?, ?)"),
+      put_block_(file.connection(), "REPLACE INTO blocks VALUES (?, ?, ?, ?)"),
+      delete_rows_(file.connection(), "DELETE FROM log WHERE id >= ? AND id < ?"),
+      delete_block_(file.connection(), "DELETE FROM blocks WHERE id = ?") {}
+
+void Database::replay(const std::function<void(const Record&, LogPlace)>& visit,
+                      const std::function<void(std::size_t bytes)>& on_row) {
+  constexpr const char* kMissing = "rows of the log are missing";
+  sqlite::Statement rows(file_.connection(), "SELECT id, checksum, data FROM log ORDER BY id DESC");
+  std::vector<Record> records;
+  std::vector<std::uint32_t> sizes;
+  std::uint64_t start = 0;
+  while (last_commit_.number == 0 || start > last_commit_.keep_from) {
+    requireIntact(rows.step(), kMissing);
+    const std::uint64_t position = rows.number(0);
+    const ByteSpan data = rows.blob(2);
+    requireIntact(rows.number(1) == checksumOf(data, position),
+                  "a row of the log fails its checksum");
+    requireIntact(start == 0 || position + data.size() == start, kMissing);
+    if (start == 0) leftovers_end_ = position + data.size();
+    start = position;
+    readRow(textIn(data), records, sizes);
+    if (last_commit_.number == 0) {
+      if (records.empty() || !std::holds_alternative<CommitRecord>(records.back())) continue;
+      last_commit_ = std::get<CommitRecord>(records.back());
+      log_end_ = position + data.size();
+    }
+    for (std::size_t index = records.size(); index-- > 0;)
+      visit(records[index], {position, sizes[index]});
+    on_row(data.size());
+  }
+  rows.reset();
+  requireIntact(last_commit_.number >= file_.marker().commit(),
                 "commits that were confirmed are missing from headrace.db-wal");
-  // The checksums cover what is read, and this covers the free pages that writing will use.
-  requireIntact(pragmaOf(connection_, "SELECT quick_check = 'ok' FROM pragma_quick_check(1)") == 1,
-                "the database's pages do not fit together");
+  log_start_ = std::min(start, file_.connection().number("SELECT min(id) FROM log"));
+}
 
-  // What the last broker wrote may never have been synced, and is now relied on.
+void Database::startWriting() {
   guarded([this] {
-    // A marker that fell back to 0 would have the next start make the database afresh.
-    marker_.sync();
-    checkpoint(SQLITE_CHECKPOINT_RESTART);
-    sync();
-    reserveLog();
+    file_.startWriting();
+    file_.marker().write(kStorageFormat, last_commit_.number);
+    // What a change of format has left.
+    for (const char* table : {"summary", "progress", "records"}) file_.clear(table);
+    file_.clear("blocks", last_commit_.next_id);
   });
   if (status_.state == DiskState::Failed) throw StorageError(StorageError::Kind::Unusable, cause_);
+  measureRoom(true);
 }
 
 void Database::guarded(const std::function<void()>& work) {
@@ -117,188 +112,190 @@ void Database::guarded(const std::function<void()>& work) {
     work();
   } catch (const std::exception& error) {
     const auto* known = dynamic_cast<const StorageError*>(&error);
+    const bool is_full = known && known->kind() == StorageError::Kind::Full;
     cause_ = error.what();
-    const std::string folder =
-        inQuotes(std::string_view(options_.path).substr(0, options_.path.rfind('/')));
-    if (known && known->kind() == StorageError::Kind::Full) {
-      status_.state = DiskState::Full;
-      status_.problem = "The disk of the data directory " + folder + " is full: " + cause_ +
-                        ". Consume or purge messages, or free space on it.";
-    } else {
-      status_.state = DiskState::Failed;
-      status_.problem = "The disk of the data directory " + folder + " has failed: " + cause_ +
-                        ". Mend it, and restart the broker.";
-    }
+    status_.state = is_full ? DiskState::Full : DiskState::Failed;
+    status_.problem = describeDisk(
+        options_, is_full
+                      ? "is full: " + cause_ + ". Consume or purge messages, or free space on it."
+                      : "has failed: " + cause_ + ". Mend it, and restart the broker.");
   }
 }
 
 CommitResult Database::commit(const Changes& changes, Millis now) {
+  const CommitRequest& request = changes.request;
   status_.is_stored = false;
+  reserve_bytes_ = request.reserve_bytes;
   guarded([&] {
-    rows_.fold(changes);
-    if (rows_.hasUnwritten()) {
-      writeChanges();
+    if (!changes.rows.empty() || !changes.deleted_blocks.empty()) {
+      file_.keepRoom(workingRoom() + kRoomToResumeBytes + request.compaction_bytes);
+      deleteLeftovers();
+      if (status_.state == DiskState::Full && !request.adds) {
+        writeInSlices(changes);
+      } else {
+        writeAtOnce(changes);
+      }
+      log_end_ = changes.position + bytesOf(changes.rows);
+      if (changes.record) last_commit_ = *changes.record;
+      ++commits_;
       last_commit_at_ = now;
       sync_at_ = std::min(sync_at_, now + kSyncWithinMs);
-      tidy_at_ = std::min(tidy_at_, now + kTidyEveryMs);
+      tidy_at_ = std::min(tidy_at_, now + kIdleAfterMs);
     }
-    if (changes.confirms && options_.syncs_always && sync_at_ != kNever) sync();
+    if (request.confirms) {
+      if (options_.syncs_always && sync_at_ != kNever) sync();
+      options_.check_files();
+    }
     status_.is_stored = true;
     resumeIfRoom();
+    if (request.compaction_bytes > 0 &&
+        options_.disk_space().available > 8 * request.compaction_bytes)
+      unlessFull([&] { file_.reserve(request.compaction_bytes); });
   });
+  measureRoom(request.checks_space);
   return status_;
+}
+
+void Database::writeAtOnce(const Changes& changes) {
+  const std::uint64_t keep_from = changes.record.value_or(last_commit_).keep_from;
+  const std::uint64_t new_start =
+      keep_from - log_start_ < kMinDeletedLogBytes
+          ? log_start_
+          : std::min(keep_from, log_start_ + kSliceBytes + 4 * bytesOf(changes.rows));
+  const auto write = [&](std::span<const StoredId> deleted_blocks) {
+    // Deletions come first, so that their room serves the new rows.
+    for (const StoredId id : deleted_blocks) delete_block_.bind(id).step();
+    if (new_start > log_start_) delete_rows_.bind(log_start_, new_start).step();
+    for (const Changes::SealedBlock& block : changes.blocks) putBlock(block);
+    std::uint64_t position = changes.position;
+    for (const std::string& row : changes.rows) position = putRow(position, row);
+  };
+  const std::uint64_t room_bytes = workingRoom();
+  // Rows that are damaged cannot be deleted, and are left where they are.
+  if (!withoutDamage([&] { file_.transact([&] { write(changes.deleted_blocks); }, room_bytes); }))
+    file_.transact([&] { write({}); }, room_bytes);
+  log_start_ = new_start;
+}
+
+// On a full disk, each of SQLite's transactions must fit the room of its log. The commit is still
+// one, since none of it counts without its last row.
+void Database::writeInSlices(const Changes& changes) {
+  for (std::span rest(changes.deleted_blocks); !rest.empty();) {
+    const std::span slice = rest.first(std::min(rest.size(), kSliceDeletions));
+    rest = rest.subspan(slice.size());
+    withoutDamage([&] {
+      file_.transact([&] {
+        for (const StoredId id : slice) delete_block_.bind(id).step();
+      });
+    });
+  }
+  deleteOldLog();
+  for (const Changes::SealedBlock& block : changes.blocks) file_.transact([&] { putBlock(block); });
+  leftovers_end_ = changes.position;
+  for (const std::string& row : changes.rows) {
+    file_.transact([&] { putRow(leftovers_end_, row); });
+    leftovers_end_ += row.size();
+  }
+}
+
+void Database::putBlock(const Changes::SealedBlock& block) {
+  const std::vector<std::uint32_t> checksums = checksumsOf(block.id, block.origin, block.records);
+  const ByteSpan bytes(reinterpret_cast<const std::uint8_t*>(checksums.data()),
+                       checksums.size() * sizeof checksums[0]);
+  put_block_.bind(block.id, bytesIn(block.origin), bytes, block.records).step();
+}
+
+// Returns the next row's position.
+std::uint64_t Database::putRow(std::uint64_t position, const std::string& row) {
+  put_row_.bind(position, checksumOf(bytesIn(row), position), bytesIn(row)).step();
+  return position + row.size();
+}
+
+// From the last to the first, so that a start never finds a gap.
+void Database::deleteLeftovers() {
+  while (leftovers_end_ > log_end_) {
+    const std::uint64_t first = leftovers_end_ - std::min(leftovers_end_ - log_end_, kSliceBytes);
+    file_.transact([&] { delete_rows_.bind(first, leftovers_end_).step(); });
+    leftovers_end_ = first;
+  }
+}
+
+void Database::deleteOldLog() {
+  while (log_start_ < last_commit_.keep_from) {
+    const std::uint64_t end = std::min(last_commit_.keep_from, log_start_ + kSliceBytes);
+    file_.transact([&] { delete_rows_.bind(log_start_, end).step(); });
+    log_start_ = end;
+  }
+}
+
+std::uint64_t Database::workingRoom() const {
+  return reserve_bytes_ + kErrorRoomBytes + file_.usedBytes() / kBytesPerErrorByte;
 }
 
 // Throws if the disk is still full.
 void Database::resumeIfRoom() {
   if (status_.state != DiskState::Full) return;
-  reserveLog();
-  reserveFor(Reserve::Sends);
-  status_ = {};
+  deleteOldLog();
+  file_.reserve(workingRoom() + kRoomToResumeBytes);
+  status_.state = DiskState::Working;
+  status_.problem.clear();
 }
 
-// Deleting a row takes room in the log, so a full disk may take many deletions only in slices.
-void Database::writeChanges() {
-  try {
-    write(rows_.unwritten());
-  } catch (const StorageError& error) {
-    const std::vector<StoredId> finished = rows_.finished();
-    if (error.kind() != StorageError::Kind::Full || finished.size() <= kDeletionSliceRows) throw;
-    for (std::span rest(finished); !rest.empty();) {
-      const std::size_t count = std::min(rest.size(), kDeletionSliceRows);
-      write(rest.first(count));
-      rest = rest.subspan(count);
-    }
-    write(rows_.unwritten());
-  }
-}
-
-void Database::write(std::span<const StoredId> ids, const std::function<void()>& work) {
-  try {
-    transact(ids, work);
-  } catch (const StorageError& error) {
-    if (error.kind() != StorageError::Kind::Full || log_pages_ == 0) throw;
-    // The log can be used again from its start.
-    checkpoint(SQLITE_CHECKPOINT_RESTART);
-    transact(ids, work);
-  }
-}
-
-void Database::transact(std::span<const StoredId> ids, const std::function<void()>& work) {
-  try {
-    // With an empty log, SQLite commits the file's size, spare room and all, as the database's. If
-    // a power cut then lost that room, it would take the database for a damaged one.
-    if (commits_ == 0) sqlite::sync(connection_.file(SQLITE_FCNTL_FILE_POINTER));
-    begin_.step();
-    rows_.write(ids);
-    work();
-    reserveFor(status_.state == DiskState::Full ? Reserve::Pages : Reserve::Progress);
-    commit_.step();
-  } catch (const StorageError&) {
-    if (sqlite3_get_autocommit(connection_.get()) == 0) connection_.execute("ROLLBACK");
-    throw;
-  }
-  rows_.written(ids);
-  ++commits_;
-  ++log_commits_;
-}
-
-// Room for a commit's pages is set aside before it. So a checkpoint never finds the disk full,
-// which would leave the log unable to start again, and nothing could be deleted to make room.
-void Database::reserveFor(Reserve room) {
-  // A prepared statement would save nothing: SQLite compiles this pragma again for each run.
-  std::uint64_t bytes = pragmaOf(connection_, "PRAGMA page_count") * kPageBytes;
-  std::uint64_t extra_bytes =
-      room == Reserve::Pages ? 0 : kProgressBytes + bytes / kBytesPerProgressByte;
-  if (room == Reserve::Sends) extra_bytes += kRoomToResumeBytes;
-  if (bytes + extra_bytes <= reserved_bytes_) return;
-  bytes += extra_bytes -
-           std::min(extra_bytes, pragmaOf(connection_, "PRAGMA freelist_count") * kPageBytes);
-  if (bytes <= reserved_bytes_) return;
-  sqlite::reserve(connection_.file(SQLITE_FCNTL_FILE_POINTER), bytes);
-  reserved_bytes_ = bytes;
-}
-
-void Database::reserveLog() {
-  sqlite::reserve(connection_.file(SQLITE_FCNTL_JOURNAL_POINTER), kReservedLogBytes);
+void Database::measureRoom(bool checks_space) {
+  constexpr std::uint64_t kShortBelowOneIn = 20;
+  status_.room_bytes = file_.roomBytes();
+  const std::filesystem::space_info disk =
+      checks_space ? options_.disk_space() : std::filesystem::space_info{};
+  const std::uint64_t spare_bytes =
+      status_.room_bytes - std::min(status_.room_bytes, workingRoom());
+  status_.is_short_of_space = disk.available + spare_bytes < disk.capacity / kShortBelowOneIn;
 }
 
 void Database::sync() {
-  sqlite::sync(connection_.file(SQLITE_FCNTL_JOURNAL_POINTER), SQLITE_SYNC_DATAONLY);
+  file_.sync();
   ++syncs_;
   sync_at_ = kNever;
   // On a full disk the commit is safe all the same, and must not be reported as refused.
-  unlessFull([this] { marker_.write(rows_.summary().last_commit); });
-}
-
-void Database::checkpoint(int mode) {
-  // It may cut the file back to the database's size.
-  reserved_bytes_ = 0;
-  connection_.check(sqlite3_wal_checkpoint_v2(connection_.get(), "main", mode, nullptr, nullptr));
-  log_pages_ = 0;
-  log_commits_ = 0;
-  // If the disk is full, the next commit finds that out for itself.
-  unlessFull([this] { reserveFor(Reserve::Progress); });
-}
-
-// A sync that lengthens the log takes half as long again, so small commits stay within its reserved
-// room. Large ones gain more from fewer checkpoints.
-bool Database::needsCheckpoint() const {
-  const bool are_small = log_pages_ <= kSmallCommitPages * log_commits_;
-  return log_pages_ >= (are_small ? kSmallCheckpointPages : kCheckpointPages);
+  unlessFull([this] { file_.marker().write(kStorageFormat, last_commit_.number); });
 }
 
 Millis Database::nextMaintenance() const {
-  if (status_.state == DiskState::Failed) return kNever;
-  return std::min(sync_at_, status_.is_stored ? tidy_at_ : kNever);
+  return status_.state == DiskState::Failed ? kNever : std::min(sync_at_, tidy_at_);
 }
 
 bool Database::maintain(Millis now) {
-  if (now < nextMaintenance() && !needsCheckpoint()) return false;
+  if (now < nextMaintenance() && !file_.needsCheckpoint()) return false;
   guarded([&] {
     if (now >= sync_at_) sync();
-    if (needsCheckpoint()) checkpoint(SQLITE_CHECKPOINT_RESTART);
-    // After a failed commit the rows hold sends that the core has yet to take back.
-    if (now < tidy_at_ || !status_.is_stored) return;
-    tidy_at_ = now + kTidyEveryMs;
-    resumeIfRoom();
-    const bool is_idle = now - last_commit_at_ >= kTidyEveryMs;
-    if (!rows_.hasUnwritten()) rows_.compactSome();
-    if (rows_.hasUnwritten()) write(rows_.unwritten());
-    const bool has_more = shrink(is_idle) || rows_.mayHaveSparse();
-    if (!is_idle) return;
-    tidy_at_ = has_more ? now : kNever;
-    if (has_more) return;
-    const bool is_long =
-        sqlite::sizeOf(connection_.file(SQLITE_FCNTL_JOURNAL_POINTER)) > 2 * kReservedLogBytes;
-    if (!is_long) return;
-    checkpoint(SQLITE_CHECKPOINT_TRUNCATE);
-    reserveLog();
+    if (file_.needsCheckpoint()) file_.checkpoint();
+    if (now >= tidy_at_) unlessFull([&] { tidy(now); });
   });
   return true;
 }
 
-// Gives a slice of the unused pages back to the file system. Returns false if there are too few.
-bool Database::shrink(bool is_idle) {
-  const std::uint64_t free_pages = pragmaOf(connection_, "PRAGMA freelist_count");
-  const std::uint64_t used_pages = pragmaOf(connection_, "PRAGMA page_count") - free_pages;
-  const std::uint64_t kept_pages = is_idle ? std::max(kKeptIdleBytes / kPageBytes, used_pages / 4)
-                                           : std::max(kKeptFreeBytes / kPageBytes, used_pages);
-  if (free_pages <= kept_pages) return false;
-  const std::string vacuum =
-      "PRAGMA incremental_vacuum(" + std::to_string(std::min(free_pages, kShrinkSlicePages)) + ")";
-  write({}, [&] { connection_.execute(vacuum); });
-  if (free_pages <= kept_pages + kShrinkSlicePages) checkpoint(SQLITE_CHECKPOINT_RESTART);
-  return true;
+void Database::tidy(Millis now) {
+  const bool is_idle = now - last_commit_at_ >= kIdleAfterMs;
+  tidy_at_ = is_idle ? kNever : now + kIdleAfterMs;
+  if (is_idle) deleteOldLog();
+  const std::uint64_t used_bytes = file_.usedBytes();
+  // A vacuum would move the very pages that are about to be freed.
+  const bool is_draining =
+      std::exchange(used_at_last_tidy_bytes_, used_bytes) > used_bytes + kKeptFreeBytes / 4;
+  if (is_draining && !is_idle) return;
+  if (file_.vacuum(std::max(is_idle ? kKeptIdleBytes : kKeptFreeBytes, used_bytes / 4))) {
+    tidy_at_ = is_idle ? now : now + kBusyTidyEveryMs;
+  } else if (is_idle && file_.needsTrim()) {
+    file_.trim();
+  }
 }
+
+void Database::checkFiles() { guarded(options_.check_files); }
 
 void Database::close() {
   guarded([this] {
     sync();
-    marker_.sync();
-    checkpoint(SQLITE_CHECKPOINT_TRUNCATE);
-    // The empty log keeps its room, since the disk may be full at the next start.
-    reserveLog();
+    options_.check_files();
+    file_.close();
   });
 }
 

@@ -1,15 +1,13 @@
 #pragma once
 
-#include <cstddef>
 #include <cstdint>
+#include <filesystem>
 #include <functional>
-#include <span>
 #include <string>
 
-#include "storage/marker.h"
-#include "storage/rows.h"
-#include "storage/sqlite.h"
-#include "storage/storage_error.h"
+#include "core/values/config.h"
+#include "storage/change_log.h"
+#include "storage/database_file.h"
 
 namespace headrace {
 
@@ -19,67 +17,85 @@ struct DatabaseOptions {
   bool syncs_always = true;
   // One of SQLite's file layers, or null for the real disk.
   const char* vfs = nullptr;
+  // A start reads all of a database that uses no more than this.
+  std::uint64_t checked_whole_bytes = std::uint64_t{256} * kMiB;
+  // Throws StorageError if the files that are open are no longer those at the path.
+  std::function<void()> check_files = [] {};
+  std::function<std::filesystem::space_info()> disk_space = [] {
+    return std::filesystem::space_info{};
+  };
 };
 
-// The stored state of one broker: SQLite with a write-ahead log. It has no thread and no clock.
+// Makes the tables of a new database, whose marker says that it is not made yet.
+void createDatabase(DatabaseFile& file);
+// A whole sentence about the disk.
+std::string describeDisk(const DatabaseOptions& options, const std::string& predicate);
+
+// Writes the log and the blocks of one broker. It has no thread and no clock.
 class Database {
  public:
-  // The marker must exist. If it says so, the database is empty and gets its tables. Otherwise no
-  // file is changed until `load` has found all of them intact. Both throw StorageError.
-  explicit Database(const DatabaseOptions& options);
-  void load(StoreVisitor& visitor, const std::function<void(std::size_t bytes)>& on_row);
-  StoredId nextId() const { return rows_.summary().next_id; }
+  Database(DatabaseFile& file, DatabaseOptions options);
+
+  // Gives `visit` the records that count, from the last to the first, and calls `on_row` with each
+  // row's size. It changes no file. Throws StorageError.
+  void replay(const std::function<void(const Record&, LogPlace)>& visit,
+              const std::function<void(std::size_t bytes)>& on_row);
+  std::uint64_t logEnd() const { return log_end_; }
+  // Throws StorageError, unless the disk is merely full.
+  void startWriting();
 
   // None of these throws: a failure shows in the result, and in `status`.
   CommitResult commit(const Changes& changes, Millis now);
-  // Syncs, checkpoints, compacts and shrinks, as far as each is due. Returns whether it did
-  // anything.
+  // Syncs, checkpoints and shrinks, as far as each is due. Returns whether it did anything.
   bool maintain(Millis now);
   Millis nextMaintenance() const;
+  void checkFiles();
   void close();
 
-  // `is_stored` is false if there are changes that could not be written.
+  // `is_stored` is false if the last commit was not.
   const CommitResult& status() const { return status_; }
+  // The clause within its `problem`.
+  const std::string& cause() const { return cause_; }
   std::uint64_t commits() const { return commits_; }
   std::uint64_t syncs() const { return syncs_; }
 
  private:
-  // What the database's file has room for. Each includes those before it.
-  enum class Reserve : std::uint8_t { Pages, Progress, Sends };
-
-  static sqlite::Connection connect(const DatabaseOptions& options, Marker& marker);
-
   void guarded(const std::function<void()>& work);
+  void writeAtOnce(const Changes& changes);
+  void writeInSlices(const Changes& changes);
+  void putBlock(const Changes::SealedBlock& block);
+  std::uint64_t putRow(std::uint64_t position, const std::string& row);
+  void deleteLeftovers();
+  void deleteOldLog();
+  std::uint64_t workingRoom() const;
   void resumeIfRoom();
-  void writeChanges();
-  void write(
-      std::span<const StoredId> ids, const std::function<void()>& work = [] {});
-  void transact(std::span<const StoredId> ids, const std::function<void()>& work);
-  void reserveFor(Reserve room);
+  void measureRoom(bool checks_space);
   void sync();
-  bool needsCheckpoint() const;
-  void checkpoint(int mode);
-  void reserveLog();
-  bool shrink(bool is_idle);
+  void tidy(Millis now);
 
+  DatabaseFile& file_;
   const DatabaseOptions options_;
-  Marker marker_;
-  sqlite::Connection connection_;
-  Rows rows_;
-  sqlite::Statement begin_;
-  sqlite::Statement commit_;
+  sqlite::Statement put_row_;
+  sqlite::Statement put_block_;
+  sqlite::Statement delete_rows_;
+  sqlite::Statement delete_block_;
   CommitResult status_;
-  // The clause within its `problem`.
   std::string cause_;
+
+  CommitRecord last_commit_;
+  // The log has rows from `log_start_` on. Those from `log_end_` to `leftovers_end_` are of a
+  // commit that was cut short, as are the blocks whose ids are not yet in use.
+  std::uint64_t log_start_ = 1;
+  std::uint64_t log_end_ = 1;
+  std::uint64_t leftovers_end_ = 0;
+  std::uint64_t reserve_bytes_ = 0;
+
   std::uint64_t commits_ = 0;
   std::uint64_t syncs_ = 0;
-  // The database's size that the file system has set room aside for.
-  std::uint64_t reserved_bytes_ = 0;
-  int log_pages_ = 0;
-  int log_commits_ = 0;
   Millis last_commit_at_ = 0;
   Millis sync_at_ = kNever;
   Millis tidy_at_ = 0;
+  std::uint64_t used_at_last_tidy_bytes_ = 0;
 };
 
 }  // namespace headrace

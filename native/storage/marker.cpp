@@ -2,7 +2,6 @@
 
 #include <cstring>
 
-#include "os/file.h"
 #include "storage/storage_error.h"
 
 namespace headrace {
@@ -11,14 +10,14 @@ namespace {
 constexpr const char* kMagic = "headrace";
 
 std::uint64_t markerChecksum(const Marker::Content& content) {
-  return checksumOf(
+  return sipHashOf(
       {reinterpret_cast<const std::uint8_t*>(content.data()), 3 * sizeof(std::uint64_t)}, 0, 0);
 }
 
 }  // namespace
 
-Marker::Content Marker::contentFor(std::uint64_t commit) {
-  Content content{0, kStorageFormat, commit, 0};
+Marker::Content Marker::contentFor(std::uint64_t format, std::uint64_t commit) {
+  Content content{0, format, commit, 0};
   std::memcpy(content.data(), kMagic, sizeof(std::uint64_t));
   content[3] = markerChecksum(content);
   return content;
@@ -32,7 +31,7 @@ Marker::Marker(const std::string& database_path, const char* vfs)
   int opened_as = 0;
   const int code = layer.xOpen(&layer, path_.c_str(), &file(),
                                SQLITE_OPEN_READWRITE | SQLITE_OPEN_SUPER_JOURNAL, &opened_as);
-  if (code != SQLITE_OK) sqlite::fail(code, os::lastError());
+  if (code != SQLITE_OK) sqlite::fail(code);
   try {
     if ((opened_as & SQLITE_OPEN_READONLY) != 0)
       throw StorageError(StorageError::Kind::Unusable, "its files are read-only");
@@ -49,20 +48,22 @@ void Marker::read() {
   Content content{};
   const std::uint64_t size = sqlite::sizeOf(file());
   requireIntact(size >= sizeof content, "headrace.db-commit is cut short");
-  sqlite::checkFile(file(), file().pMethods->xRead(&file(), content.data(), sizeof content, 0));
-  requireIntact(content[0] == contentFor(0)[0] && content[3] == markerChecksum(content),
+  sqlite::check(file().pMethods->xRead(&file(), content.data(), sizeof content, 0));
+  requireIntact(content[0] == contentFor(0, 0)[0] && content[3] == markerChecksum(content),
                 "headrace.db-commit fails its checksum");
-  if (content[1] != kStorageFormat) {
+  if (content[1] > kStorageFormat) {
     throw StorageError(StorageError::Kind::NewerFormat,
                        "it has format " + std::to_string(content[1]) +
-                           ", and this broker knows only format " + std::to_string(kStorageFormat));
+                           ", and this broker knows none after " + std::to_string(kStorageFormat));
   }
+  format_ = content[1];
   commit_ = content[2];
 }
 
-void Marker::write(std::uint64_t commit) {
-  const Content content = contentFor(commit);
-  sqlite::checkFile(file(), file().pMethods->xWrite(&file(), content.data(), sizeof content, 0));
+void Marker::write(std::uint64_t format, std::uint64_t commit) {
+  const Content content = contentFor(format, commit);
+  sqlite::check(file().pMethods->xWrite(&file(), content.data(), sizeof content, 0));
+  format_ = format;
   commit_ = commit;
 }
 

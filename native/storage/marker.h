@@ -9,7 +9,7 @@
 
 namespace headrace {
 
-inline constexpr std::uint64_t kStorageFormat = 1;
+inline constexpr std::uint64_t kStorageFormat = 2;
 inline constexpr const char* kDatabaseName = "headrace.db";
 inline constexpr const char* kLogSuffix = "-wal";
 inline constexpr const char* kMarkerSuffix = "-commit";
@@ -22,7 +22,7 @@ class Marker {
   // "headrace", the format, the commit, and a checksum of these. It lies within one sector.
   using Content = std::array<std::uint64_t, 4>;
   // Commit 0 says that the database has not been made yet.
-  static Content contentFor(std::uint64_t commit);
+  static Content contentFor(std::uint64_t format, std::uint64_t commit);
 
   // Reads and checks it. Throws StorageError.
   Marker(const std::string& database_path, const char* vfs);
@@ -30,9 +30,10 @@ class Marker {
   Marker& operator=(const Marker&) = delete;
   ~Marker();
 
+  std::uint64_t format() const { return format_; }
   std::uint64_t commit() const { return commit_; }
-  // It needs no sync: an older number is still true.
-  void write(std::uint64_t commit);
+  // A new commit needs no sync: an older number is still true.
+  void write(std::uint64_t format, std::uint64_t commit);
   void sync();
 
  private:
@@ -42,6 +43,7 @@ class Marker {
   // It is opened through SQLite's file layer, so that one simulated disk serves all three files.
   std::string path_;
   std::vector<std::uint64_t> memory_;
+  std::uint64_t format_ = 0;
   std::uint64_t commit_ = 0;
 };
 

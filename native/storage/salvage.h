@@ -11,17 +11,18 @@ struct SalvageReport {
   std::uint64_t keys = 0;
   std::uint64_t memberships = 0;
 
-  // Rows of `records` that are damaged, and how many unfinished ids they claim to hold.
+  // Rows of messages that are damaged, and how much was lost with them.
   std::uint64_t bad_rows = 0;
   std::uint64_t ids_in_bad_rows = 0;
-  // Rows that were copied without their progress, and their messages, which may come again.
+  // Rows that told what had happened to messages, and the messages that may come again for it.
   std::uint64_t bad_progress_rows = 0;
   std::uint64_t repeatable_messages = 0;
   // Confirmed commits that the files lack. Without a marker, nobody can tell.
   std::uint64_t missing_commits = 0;
   bool has_marker = false;
+  // The number of some commit could be read.
   bool has_summary = false;
-  // The rows that were found, the bad ones too, are exactly those that the summary covers.
+  // No row is missing that is not counted above.
   bool has_every_row = false;
 };
 

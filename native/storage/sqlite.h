@@ -7,26 +7,30 @@
 #include <string>
 
 #include "storage/checksum.h"
+#include "storage/storage_error.h"
 
 // Owns SQLite's handles, and turns its failures into StorageError.
 namespace headrace::sqlite {
 
-// `system_error` is the system's number for the cause of an I/O error, if any.
-[[noreturn]] void fail(int code, int system_error);
+[[noreturn]] void fail(int code);
+inline void check(int code) {
+  if (code != SQLITE_OK && code != SQLITE_ROW && code != SQLITE_DONE) fail(code);
+}
 
 // What SQLite must be given to open this path.
 std::string fileName(const std::string& path);
 
+enum class Access : std::uint8_t { Read, Write };
+
 class Connection {
  public:
   // The file must exist. Closing changes no file.
-  Connection(const std::string& path, const char* vfs);
+  Connection(const std::string& path, const char* vfs, Access access);
 
   sqlite3* get() const { return handle_.get(); }
-  void check(int code) const;
   void execute(const std::string& sql);
   // The first column of the first row.
-  std::int64_t number(const char* sql);
+  std::uint64_t number(const std::string& sql);
   // `which` is SQLITE_FCNTL_FILE_POINTER or SQLITE_FCNTL_JOURNAL_POINTER.
   sqlite3_file& file(int which);
 
@@ -71,16 +75,13 @@ class Statement {
   void bindOne(int index, std::uint64_t number);
   void bindOne(int index, ByteSpan blob);
 
-  Connection& connection_;
   std::unique_ptr<sqlite3_stmt, Finalize> handle_;
 };
 
-// Checks the result of a call on a sqlite3_file.
-void checkFile(sqlite3_file& file, int code);
 // Always a full sync: on macOS, any other leaves the data in the drive's cache.
 void sync(sqlite3_file& file, int flags = 0);
 std::uint64_t sizeOf(sqlite3_file& file);
-// Has the file system set aside room for a file of this size.
-void reserve(sqlite3_file& file, std::uint64_t bytes);
+// Has the file system set aside room for a file of this size. Returns its size.
+std::uint64_t reserve(sqlite3_file& file, std::uint64_t bytes);
 
 }  // namespace headrace::sqlite

@@ -1,49 +1,61 @@
 #include "storage/storage.h"
 
+#include <algorithm>
 #include <chrono>
 #include <utility>
 
+#include "core/operations/durability.h"
+#include "core/operations/paging.h"
 #include "net/clock.h"
 
 namespace headrace {
+namespace {
+
+// So that a folder which is deleted is missed before a send finds it so.
+constexpr Millis kCheckFilesEveryMs = 1000;
+
+}  // namespace
 
 Storage::Storage(StorageConfig config, std::function<void()> notify)
-    : config_(std::move(config)),
-      notify_(std::move(notify)),
-      journal_([this](Changes changes) { submit(std::move(changes)); }) {}
+    : config_(std::move(config)), notify_(std::move(notify)) {}
 
 Storage::~Storage() { close(); }
 
-StoredId Storage::open(StoreVisitor& visitor, const std::function<void()>& on_row) {
+void Storage::open(Core& core, const std::function<void()>& on_progress) {
   directory_ = std::make_unique<DataDirectory>(config_.directory);
-  const std::uint64_t file_bytes = directory_->fileBytes();
-  database_ =
-      std::make_unique<Database>(DatabaseOptions{directory_->databasePath(), config_.syncs_always});
-  database_->load(visitor, [&](std::size_t bytes) {
-    on_row();
+  noteFileBytes();
+  Recovery recovery(core, *this);
+  const DatabaseOptions options{.path = directory_->databasePath(),
+                                .syncs_always = config_.syncs_always,
+                                .check_files = [this] { directory_->checkFiles(); },
+                                .disk_space = [this] { return directory_->diskSpace(); }};
+  data_ = std::make_unique<StoredData>(options, recovery, [&](std::size_t bytes) {
+    on_progress();
     const std::lock_guard lock(mutex_);
-    status_.file_bytes = file_bytes;
     status_.loaded_bytes += bytes;
   });
+  directory_->rememberFiles();
   noteFileBytes();
-  const StoredId next_id = database_->nextId();
-  thread_ = std::thread([this] { run(); });
-  return next_id;
+  recovery.finish(data_->database().status());
+  writer_ = std::thread([this] { runWriter(); });
+  reader_ = std::thread([this] { runReader(); });
 }
 
 std::string Storage::close() {
   std::string problem;
-  if (thread_.joinable()) {
+  if (writer_.joinable()) {
     {
       const std::lock_guard lock(mutex_);
       is_closing_ = true;
     }
-    changed_.notify_all();
-    thread_.join();
-    const StorageStatus last = status();
-    if (last.state == DiskState::Failed || !database_->status().is_stored) problem = last.problem;
+    reading_changed_.notify_all();
+    writing_changed_.notify_all();
+    if (reader_.joinable()) reader_.join();
+    writer_.join();
+    const CommitResult& last = data_->database().status();
+    if (last.state == DiskState::Failed || !last.is_stored) problem = last.problem;
   }
-  database_.reset();
+  data_.reset();
   directory_.reset();
   return problem;
 }
@@ -53,52 +65,89 @@ void Storage::submit(Changes changes) {
     const std::lock_guard lock(mutex_);
     changes_ = std::move(changes);
   }
-  changed_.notify_all();
+  writing_changed_.notify_all();
 }
 
-std::optional<CommitResult> Storage::takeResult() {
+void Storage::load(std::vector<BlockRead> reads) {
+  {
+    const std::lock_guard lock(mutex_);
+    pending_reads_ = std::move(reads);
+  }
+  reading_changed_.notify_all();
+}
+
+void Storage::publish(const StorageUsage& usage) {
   const std::lock_guard lock(mutex_);
-  return std::exchange(result_, std::nullopt);
+  static_cast<StorageUsage&>(status_) = usage;
+}
+
+void Storage::report(Core& core) {
+  Lock lock(mutex_);
+  const std::optional<CommitResult> result = std::exchange(result_, std::nullopt);
+  const std::vector<BlockRead> reads = std::exchange(finished_reads_, {});
+  lock.unlock();
+  if (result) committed(core, *result);
+  if (!reads.empty()) loaded(core, reads);
 }
 
 CommitResult Storage::awaitResult() {
-  std::unique_lock lock(mutex_);
-  changed_.wait(lock, [this] { return result_.has_value(); });
+  Lock lock(mutex_);
+  writing_changed_.wait(lock, [this] { return result_.has_value(); });
   return *std::exchange(result_, std::nullopt);
 }
 
 StorageStatus Storage::status() const {
   const std::lock_guard lock(mutex_);
   StorageStatus status = status_;
-  if (busy_since_ != kNever) status.busy_ms = clockMs() - busy_since_;
+  const Millis busy_since = std::min(writing_since_, reading_since_);
+  if (busy_since != kNever) status.busy_ms = clockMs() - busy_since;
   return status;
 }
 
-void Storage::run() {
-  std::unique_lock lock(mutex_);
-  const auto has_work = [this] { return changes_ || is_closing_; };
-  for (;;) {
-    const Millis due = database_->nextMaintenance();
-    if (due == kNever) {
-      changed_.wait(lock, has_work);
-    } else {
-      changed_.wait_for(lock, std::chrono::milliseconds(due - clockMs()), has_work);
-    }
+void Storage::runWriter() {
+  Database& database = data_->database();
+  Lock lock(mutex_);
+  for (Millis check_at = 0;;) {
+    const Millis due = std::min(database.nextMaintenance(), check_at);
+    writing_changed_.wait_for(lock, std::chrono::milliseconds(due - clockMs()),
+                              [this] { return changes_ || is_closing_; });
     if (changes_) {
       std::optional<Changes> changes = std::exchange(changes_, std::nullopt);
-      work(lock, [&] { database_->commit(*std::exchange(changes, std::nullopt), clockMs()); });
-      result_ = database_->status();
+      work(lock, [&] { database.commit(*std::exchange(changes, std::nullopt), clockMs()); });
+      result_ = database.status();
       if (!result_->is_stored) ++status_.failed_commits;
       lock.unlock();
       notify_();
-      changed_.notify_all();
+      writing_changed_.notify_all();
       lock.lock();
     } else if (is_closing_) {
-      return work(lock, [this] { database_->close(); });
+      return work(lock, [&] { database.close(); });
     }
-    work(lock, [this] {
-      if (database_->maintain(clockMs())) noteFileBytes();
+    work(lock, [&] {
+      const Millis now = clockMs();
+      if (database.maintain(now)) noteFileBytes();
+      if (now < check_at) return;
+      database.checkFiles();
+      check_at = now + kCheckFilesEveryMs;
     });
+  }
+}
+
+void Storage::runReader() {
+  Lock lock(mutex_);
+  for (;;) {
+    reading_changed_.wait(lock, [this] { return !pending_reads_.empty() || is_closing_; });
+    if (is_closing_) return;
+    std::vector<BlockRead> reads = std::exchange(pending_reads_, {});
+    reading_since_ = clockMs();
+    lock.unlock();
+    data_->read(reads);
+    lock.lock();
+    reading_since_ = kNever;
+    finished_reads_ = std::move(reads);
+    lock.unlock();
+    notify_();
+    lock.lock();
   }
 }
 
@@ -108,16 +157,17 @@ void Storage::noteFileBytes() {
   status_.file_bytes = file_bytes;
 }
 
-void Storage::work(std::unique_lock<std::mutex>& lock, const std::function<void()>& task) {
-  busy_since_ = clockMs();
+void Storage::work(Lock& lock, const std::function<void()>& task) {
+  writing_since_ = clockMs();
   lock.unlock();
   task();
   lock.lock();
-  busy_since_ = kNever;
-  status_.state = database_->status().state;
-  status_.problem = database_->status().problem;
-  status_.commits = database_->commits();
-  status_.syncs = database_->syncs();
+  writing_since_ = kNever;
+  const Database& database = data_->database();
+  status_.state = database.status().state;
+  status_.problem = database.status().problem;
+  status_.commits = database.commits();
+  status_.syncs = database.syncs();
 }
 
 }  // namespace headrace

@@ -8,10 +8,11 @@
 #include <optional>
 #include <string>
 #include <thread>
+#include <vector>
 
 #include "storage/change_log.h"
 #include "storage/data_directory.h"
-#include "storage/database.h"
+#include "storage/stored_data.h"
 
 namespace headrace {
 
@@ -21,49 +22,59 @@ struct StorageConfig {
   bool syncs_always = true;
 };
 
-// A data directory, and the thread that writes to it. It takes one transaction at a time, so each
-// holds all that came while the one before was written.
-class Storage {
+// A data directory, the thread that writes to it, and the thread that reads from it. The writer
+// takes one transaction at a time, so each holds all that came while the one before was written.
+class Storage final : public ChangeLog {
  public:
-  // `notify` is called, on the writer's thread, when there is a result to take.
+  // `notify` is called, on either thread, when there is a result to take.
   Storage(StorageConfig config, std::function<void()> notify);
   Storage(const Storage&) = delete;
   Storage& operator=(const Storage&) = delete;
-  ~Storage();
+  ~Storage() override;
 
-  // Locks and loads the directory, on the caller's thread, and starts the writer. Returns the next
-  // id. `on_row` may throw to give up. Throws StorageError.
-  StoredId open(StoreVisitor& visitor, const std::function<void()>& on_row);
-  // Ends the writer, and lets go of the directory. Returns what could not be stored, or nothing.
+  // Locks the directory and loads it into a new core, on the caller's thread, and starts the other
+  // two. `on_progress` may throw to give up. Throws StorageError.
+  void open(Core& core, const std::function<void()>& on_progress);
+  // Ends the threads, and lets go of the directory. Returns what could not be stored, or nothing.
   std::string close();
 
-  Journal& journal() { return journal_; }
-  std::optional<CommitResult> takeResult();
+  // Gives the core the results that are there.
+  void report(Core& core);
   CommitResult awaitResult();
   // From any thread. It does not touch the disk.
   StorageStatus status() const;
 
+  void load(std::vector<BlockRead> reads) override;
+  void publish(const StorageUsage& usage) override;
+
  private:
-  void submit(Changes changes);
-  void run();
+  using Lock = std::unique_lock<std::mutex>;
+
+  void submit(Changes changes) override;
+  void runWriter();
+  void runReader();
   void noteFileBytes();
-  void work(std::unique_lock<std::mutex>& lock, const std::function<void()>& task);
+  void work(Lock& lock, const std::function<void()>& task);
 
   const StorageConfig config_;
   const std::function<void()> notify_;
-  ChangeLog journal_;
   std::unique_ptr<DataDirectory> directory_;
-  std::unique_ptr<Database> database_;
+  std::unique_ptr<StoredData> data_;
 
   // It guards all below, and is never held while the disk is used.
   mutable std::mutex mutex_;
-  std::condition_variable changed_;
+  std::condition_variable writing_changed_;
+  std::condition_variable reading_changed_;
   std::optional<Changes> changes_;
   std::optional<CommitResult> result_;
+  std::vector<BlockRead> pending_reads_;
+  std::vector<BlockRead> finished_reads_;
   StorageStatus status_;
-  Millis busy_since_ = kNever;
+  Millis writing_since_ = kNever;
+  Millis reading_since_ = kNever;
   bool is_closing_ = false;
-  std::thread thread_;
+  std::thread writer_;
+  std::thread reader_;
 };
 
 }  // namespace headrace

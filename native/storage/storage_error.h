@@ -29,4 +29,26 @@ inline void requireIntact(bool is_intact, const char* cause) {
   if (!is_intact) throw StorageError(StorageError::Kind::Damaged, cause);
 }
 
+// Returns false if it met damage.
+template <typename Work>
+bool withoutDamage(Work work) {
+  try {
+    work();
+    return true;
+  } catch (const StorageError& error) {
+    if (error.kind() != StorageError::Kind::Damaged) throw;
+    return false;
+  }
+}
+
+// A full disk is no failure of this work.
+template <typename Work>
+void unlessFull(const Work& work) {
+  try {
+    work();
+  } catch (const StorageError& error) {
+    if (error.kind() != StorageError::Kind::Full) throw;
+  }
+}
+
 }  // namespace headrace

@@ -5,9 +5,11 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 #include <set>
 
 #include "core/operations/durability.h"
+#include "core/operations/paging.h"
 #include "core/operations/recovery.h"
 #include "test/support/rig.h"
 
@@ -40,40 +42,60 @@ RigConfig tightConfig(std::uint8_t flags) {
   return config;
 }
 
-// Keeps only the ids, to check that the core changes none that is not stored.
-class IdJournal final : public Journal {
+// Keeps the blocks and the ids, to check that the core reads only what it has stored, and leaves
+// nothing behind.
+class MemoryJournal final : public Journal {
  public:
-  void add(const StoredRun& run, const Span& messages) override { add(run.first, messages.count); }
-  void add(const StoredKey& key) override { add(key.id, 1); }
-  void add(const StoredMembership& membership) override { add(membership.id, 1); }
-  void update(StoredId first, std::uint32_t count, const Attempts& /*attempts*/) override {
-    for (StoredId id = first; id < first + count; ++id)
-      check(ids.contains(id), "what is updated is stored");
+  void begin(std::uint64_t position) override { end_ = position; }
+  LogPlace write(const Record& record) override {
+    if (const auto* span = std::get_if<SpanRecord>(&record)) spans.insert(span->id);
+    if (const auto* removal = std::get_if<RemovalRecord>(&record)) spans.erase(removal->id);
+    // Large, so that the log soon needs upkeep.
+    constexpr std::uint32_t kBytes = 1000;
+    return {std::exchange(end_, end_ + kBytes), kBytes};
   }
-  void remove(StoredId first, std::uint32_t count) override {
-    for (StoredId id = first; id < first + count; ++id)
-      check(ids.erase(id) == 1, "what is removed is stored");
+  void seal(StoredId block, std::string origin, std::span<const std::uint8_t> records) override {
+    blocks[block] = {std::move(origin), {records.begin(), records.end()}};
   }
-  void commit(bool /*confirms*/) override {}
+  void deleteRow(StoredId block) override { blocks.erase(block); }
+  std::uint64_t end() const override { return end_; }
+  void commit(const CommitRequest& /*request*/) override {}
+  void load(std::vector<BlockRead> started) override { reads_ = std::move(started); }
+  void publish(const StorageUsage& /*usage*/) override {}
 
-  std::set<StoredId> ids;
+  // A damaged block keeps its first record.
+  void finishLoad(Core& core, ReadOutcome outcome) {
+    if (reads_.empty()) return;
+    for (BlockRead& read : reads_) {
+      const auto& [origin, records] = blocks.at(read.id);
+      check(records.size() == read.buffer.size(), "a block is read as it was sealed");
+      std::copy(records.begin(), records.end(), read.buffer.begin());
+      read = {read.id, read.buffer, outcome, origin, {0}, "The disk cannot be read."};
+      if (outcome == ReadOutcome::Damaged) damaged.insert(read.id);
+    }
+    loaded(core, std::exchange(reads_, {}));
+  }
+
+  std::set<StoredId> spans;
+  std::map<StoredId, std::pair<std::string, Bytes>> blocks;
+  std::set<StoredId> damaged;
 
  private:
-  void add(StoredId first, std::uint32_t count) {
-    check(first == next_id_, "ids rise with no gaps");
-    while (next_id_ < first + count) ids.insert(next_id_++);
-  }
-
-  StoredId next_id_ = 1;
+  std::uint64_t end_ = 0;
+  std::vector<BlockRead> reads_;
 };
+
+const CommitResult kRoomy{.room_bytes = std::uint64_t{64} * kMiB};
 
 class Script {
  public:
   Script(const std::uint8_t* data, std::size_t size)
       : input_(data, size), rig_(tightConfig(input_.ConsumeIntegral<std::uint8_t>())) {
-    if (rig_.core().config.default_rule.durable) Recovery(rig_.core(), journal_).finish(1);
+    if (rig_.core().config.default_rule.durable) Recovery(rig_.core(), journal_).finish(kRoomy);
     rig_.after_turn = [this] {
-      if (!holds_commits_) finishCommit({});
+      if (holds_commits_) return;
+      finishCommit(has_failed_ ? CommitResult{false, DiskState::Failed} : kRoomy);
+      journal_.finishLoad(rig_.core(), ReadOutcome::Intact);
     };
     bridge_.internal = true;
     if (isClustered()) attachBridge();
@@ -96,7 +118,9 @@ class Script {
     }
     holds_commits_ = false;
     rig_.checkEmpties();
-    check(journal_.ids.empty(), "an empty broker stores nothing");
+    for (const StoredId id : journal_.damaged) journal_.blocks.erase(id);
+    check(has_failed_ || (journal_.spans.empty() && journal_.blocks.empty()),
+          "an empty broker stores nothing");
   }
 
  private:
@@ -107,10 +131,12 @@ class Script {
   }
 
   void stepDisk() {
-    const auto state = static_cast<DiskState>(below(3));
+    const auto state = has_failed_ ? DiskState::Failed : static_cast<DiskState>(below(3));
+    has_failed_ = state == DiskState::Failed;
     const bool is_stored =
         state == DiskState::Working || (state == DiskState::Full && input_.ConsumeBool());
-    finishCommit({is_stored, state, "The disk is in trouble."});
+    finishCommit({is_stored, state, "The disk is in trouble.", kRoomy.room_bytes});
+    journal_.finishLoad(rig_.core(), static_cast<ReadOutcome>(below(3)));
     holds_commits_ = below(4) != 0;
   }
 
@@ -287,7 +313,8 @@ class Script {
 
   FuzzedDataProvider input_;
   const Access limited_{.public_key = "", .send = {"a*"}, .subscribe = {"b"}, .admin = false};
-  IdJournal journal_;
+  bool has_failed_ = false;
+  MemoryJournal journal_;
   bool holds_commits_ = false;
   Rig rig_;
   std::array<LinkEnd, 3> clients_{{{rig_, 0}, {rig_, 1}, {rig_, 2, &limited_}}};

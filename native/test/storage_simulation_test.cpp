@@ -4,6 +4,7 @@
 #include <memory>
 #include <random>
 
+#include "core/operations/storing.h"
 #include "test/support/client.h"
 #include "test/support/promises.h"
 #include "test/support/seeds.h"
@@ -20,8 +21,11 @@ constexpr int kStorageSteps = 500;
 constexpr Millis kSyncedWithinMs = 1000;
 constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 
-RigConfig jobsConfig() {
+RigConfig jobsConfig(std::uint64_t seed) {
   RigConfig config;
+  // So little that most bodies leave memory.
+  if (seed % 4 != 0) config.max_memory_bytes = (seed % 4) * 700 * kKiB;
+  if (seed % 5 == 0) config.max_disk_bytes = kMiB;
   config.rules = {durable({.match = "a",
                            .capacity = 25,
                            .max_deliveries = 3,
@@ -57,6 +61,8 @@ struct JobClient {
 
   TestClient link;
   std::map<Ticket, Send> sends;
+  // What each may show.
+  std::map<Ticket, std::set<std::string>> peeks;
   std::vector<Delivery> deliveries;
   // The number of each one's next delivery.
   std::map<SubscriptionId, std::uint64_t> subscriptions;
@@ -66,7 +72,7 @@ struct JobClient {
 class StorageSimulation {
  public:
   StorageSimulation(std::uint64_t seed, Tally& tally)
-      : random_(seed), tally_(tally), syncs_always_(seed % 3 != 0) {}
+      : random_(seed), tally_(tally), config_(jobsConfig(seed)), syncs_always_(seed % 3 != 0) {}
 
   void run() {
     start(false, false);
@@ -74,6 +80,7 @@ class StorageSimulation {
       step();
       if (disk_.has_crashed) restart(false);
       exchangeAll();
+      if (!storage_->usage.read_problem.empty()) ++tally_["failed read"];
     }
     drain();
   }
@@ -97,7 +104,8 @@ class StorageSimulation {
     if (choice < 101) return redrive(client);
     if (choice < 103) return replaceClient();
     if (choice < 125) return advance(oneIn(5) ? 1100 : below(120));
-    if (choice < 190) return continueCommit();
+    if (choice < 128) return peek(client);
+    if (choice < 190) return continueDisk();
     if (choice < 196) return troubleDisk();
     restart(choice < 198);
   }
@@ -189,7 +197,7 @@ class StorageSimulation {
 
   void purge(JobClient& client) {
     const char* channel = anyChannel();
-    DurableState state(core());
+    DurableState state(core(), *storage_);
     for (const auto& message : state.channels[channel]) promises_.mayEnd(message.label);
     client.link.run({.kind = OpKind::Purge, .name = channel});
   }
@@ -200,6 +208,26 @@ class StorageSimulation {
                      .other = oneIn(3) ? anyChannel() : "",
                      .number = below(4)});
     client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))});
+  }
+
+  void peek(JobClient& client) {
+    const char* channel = anyChannel();
+    std::set<std::string> labels;
+    DurableState state(core(), *storage_);
+    for (const auto& message : state.channels[channel]) labels.insert(message.label);
+    // Its link may be held up, and then it would see a later state.
+    if (client.link.confirmed < client.link.sequence) return;
+    client
+        .peeks[client.link.run({.kind = OpKind::Peek, .name = channel, .amount = 1 + below(20)})] =
+        std::move(labels);
+  }
+
+  void hearPeek(const std::set<std::string>& labels, const std::string& answer) {
+    const Bytes aligned(answer.begin(), answer.end());
+    for (const std::string& body : bodiesOf(*flatbuffers::GetRoot<wire::Report>(aligned.data()))) {
+      check(labels.contains(labelOf(body)), "a peek shows what was there when it was asked");
+      ++tally_["peeked"];
+    }
   }
 
   void replaceClient() {
@@ -228,6 +256,8 @@ class StorageSimulation {
       return;
     }
     const OpKind kind = event.op.kind();
+    if (kind == OpKind::Result && client.peeks.contains(event.number()))
+      return hearPeek(client.peeks.at(event.number()), event.bodies.at(0));
     const auto found = client.sends.find(event.number());
     if (found == client.sends.end() ||
         (kind != OpKind::Waiting && kind != OpKind::Refused && kind != OpKind::Result))
@@ -256,12 +286,17 @@ class StorageSimulation {
     history_.syncedUpTo(synced_until_);
   }
 
+  void continueDisk() {
+    if (oneIn(2)) storage_->continueLoad();
+    continueCommit();
+  }
+
   // Takes a commit one step on, so that anything can happen while it is written or reported.
   void continueCommit() {
     if (storage_->result) return storage_->report();
     if (!storage_->changes) return;
-    const bool must_sync = storage_->changes->confirms && syncs_always_;
-    storage_->write();
+    const bool must_sync = storage_->changes->request.confirms && syncs_always_;
+    storage_->writeCommit();
     if (storage_->result->is_stored) {
       check(!disk_.has_failed, "nothing is confirmed once the disk has failed");
       history_.written(wallClock());
@@ -274,8 +309,9 @@ class StorageSimulation {
 
   void troubleDisk() {
     disk_.capacity = oneIn(2) ? disk_.usedBytes() + below(300'000) : UINT64_MAX;
-    const auto fault = static_cast<Fault>(below(5));
-    if (oneIn(2)) disk_.plan(fault, below(fault == Fault::Sync ? 4 : 60));
+    const auto fault = static_cast<Fault>(below(6));
+    if (oneIn(2))
+      disk_.plan(fault, below(fault == Fault::Sync ? 4 : fault == Fault::Read ? 12 : 60));
   }
 
   void restart(bool is_orderly) {
@@ -287,8 +323,9 @@ class StorageSimulation {
     }
     const bool is_clean = is_orderly && storage_->status().is_stored &&
                           storage_->status().state == DiskState::Working;
-    if (is_clean) history_ = CommitHistory(DurableState(core(), true));
+    if (is_clean) history_ = CommitHistory(DurableState(core(), *storage_, true));
     ++tally_[is_clean ? "clean stop" : "crash"];
+    tally_["read"] += core().paging.reads;
     tally_["dead letter"] += core().counters.dead_lettered;
     tally_["expired"] += core().counters.expired;
     tally_["consumed"] += core().counters.consumed;
@@ -306,11 +343,13 @@ class StorageSimulation {
       if (cuts_power) disk_.cutPower(random_, std::array{0U, 50U, 97U, 100U}.at(below(4)));
       lost_power = lost_power || cuts_power;
       disk_.mend();
-      if (is_troubled) disk_.plan(oneIn(3) ? Fault::Sync : Fault::Crash, below(12));
+      if (is_troubled)
+        disk_.plan(std::array{Fault::Sync, Fault::Read, Fault::Crash, Fault::Crash}.at(below(4)),
+                   below(12));
       if (load()) break;
       ++tally_["failed start"];
     }
-    const DurableState loaded(core());
+    const DurableState loaded(core(), *storage_);
     history_.checkLoaded(loaded, lost_power, wallClock());
     const bool may_lose = lost_power && !syncs_always_ && !was_clean;
     promises_.restarted(loaded, was_clean, may_lose ? synced_until_ : kNever);
@@ -318,7 +357,9 @@ class StorageSimulation {
     synced_until_ = wallClock() - 1;
 
     is_closing_ = false;
-    storage_->on_submit = [this] { history_.submitted(DurableState(core(), is_closing_)); };
+    storage_->on_submit = [this] {
+      history_.submitted(DurableState(core(), *storage_, is_closing_));
+    };
     storage_->start();
     while (clients_.size() < 3) {
       clients_.push_back(std::make_unique<JobClient>(*rig_, ++last_token_));
@@ -327,14 +368,15 @@ class StorageSimulation {
   }
 
   bool load() {
-    rig_ = std::make_unique<Rig>(jobsConfig());
+    rig_ = std::make_unique<Rig>(config_);
     wall_clock_ += 1 + below(oneIn(4) ? 3000 : 50);
     core().now = below(1'000'000);
     core().wall_offset = wall_clock_ - core().now;
     try {
-      storage_ = std::make_unique<SimulatedStorage>(core(), disk_, syncs_always_);
+      storage_ = std::make_unique<SimulatedStorage>(core(), disk_, syncs_always_, oneIn(2));
     } catch (const StorageError& error) {
-      if (error.kind() != StorageError::Kind::Unusable || !(disk_.has_crashed || disk_.has_failed))
+      if (error.kind() != StorageError::Kind::Unusable ||
+          !(disk_.has_crashed || disk_.has_failed || disk_.has_failed_to_read))
         throw;
       return false;
     }
@@ -344,6 +386,7 @@ class StorageSimulation {
   void workFor(Millis ms) {
     advance(ms);
     while (core().transactions.committing) continueCommit();
+    storage_->finishLoad();
     exchangeAll();
   }
 
@@ -365,13 +408,14 @@ class StorageSimulation {
     disk_.capacity = UINT64_MAX;
     for (int round = 0; round < 3; ++round) workFor(kSyncedWithinMs);
     check(canStore(core()), "a disk that has room again takes sends");
-    promises_.restarted(DurableState(core()), true, kNever);
+    promises_.restarted(DurableState(core(), *storage_), true, kNever);
     rig_->after_turn = [this] { storage_->finishCommit(); };
     rig_->checkEmpties();
   }
 
   std::mt19937_64 random_;
   Tally& tally_;
+  const RigConfig config_;
   const bool syncs_always_;
   SimulatedDisk disk_;
   std::unique_ptr<Rig> rig_;
@@ -394,9 +438,10 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
       forEachSeed([&](std::uint64_t seed) { StorageSimulation(seed, tally).run(); });
   if (runs < kUsualRuns) return;
   // The runs must have reached the paths that they are meant to check.
-  for (const char* path : {"confirmed", "consumed", "duplicate", "expired", "dead letter",
-                           "CHANNEL_FULL", "BROKER_FULL", "OUTCOME_UNKNOWN",
-                           "commit to a full disk", "clean stop", "crash", "failed start"}) {
+  for (const char* path :
+       {"confirmed", "consumed", "duplicate", "expired", "dead letter", "CHANNEL_FULL",
+        "BROKER_FULL", "OUTCOME_UNKNOWN", "commit to a full disk", "clean stop", "crash",
+        "failed start", "read", "failed read", "peeked"}) {
     EXPECT_GT(tally[path], runs / 3) << path;
   }
 }

@@ -2,17 +2,15 @@
 
 #include <algorithm>
 #include <bit>
+#include <cassert>
 #include <new>
 
 namespace headrace {
 namespace {
 
-constexpr std::uint32_t kMinChunkBytes = 64;
 // A larger record that does not fit the open chunk gets one of its own size.
-constexpr std::uint32_t kMaxPackedRecordBytes = ChunkPool::kMaxChunkBytes / 8;
-constexpr std::uint64_t kMaxSpareChunkBytes = std::uint64_t{4} * kMiB;
+constexpr std::uint32_t kMaxPackedRecordBytes = kMaxChunkBytes / 8;
 constexpr std::size_t kMaxSpareSpans = 4096;
-constexpr std::uint64_t kAllocatorBytes = 16;
 // Every chunk is sparse just before it drains; only one that stays so is worth copying.
 constexpr Millis kCompactAfterMs = 500;
 constexpr int kCompactionsPerSlice = 64;
@@ -23,24 +21,17 @@ bool isSparse(const Chunk& chunk) {
   return chunk.capacity > 1024 && chunk.live_bytes * 4 < chunk.capacity;
 }
 
-bool isPooled(std::uint32_t capacity) {
-  return std::has_single_bit(capacity) && capacity >= kMinChunkBytes &&
-         capacity <= ChunkPool::kMaxChunkBytes;
-}
-
-std::size_t sizeClass(std::uint32_t capacity) {
-  return static_cast<std::size_t>(std::countr_zero(capacity / kMinChunkBytes));
-}
-
 // Chunks double while a backlog grows, so a quiet channel stays small.
 std::uint32_t nextCapacity(const Appender& appender, const Messages& messages) {
   const std::uint32_t first = messages.firstSize() + kRecordBytes;
   if (first > kMaxPackedRecordBytes) return first;
   const std::uint64_t run = messages.bytes() + std::uint64_t{messages.count()} * kRecordBytes;
   const std::uint64_t doubled = appender.open ? std::uint64_t{2} * appender.open->capacity : 0;
-  return std::bit_ceil(static_cast<std::uint32_t>(std::clamp<std::uint64_t>(
-      std::max(run, doubled), kMinChunkBytes, ChunkPool::kMaxChunkBytes)));
+  return std::bit_ceil(static_cast<std::uint32_t>(
+      std::clamp<std::uint64_t>(std::max(run, doubled), kMinChunkBytes, kMaxChunkBytes)));
 }
+
+std::uint32_t stampOf(const Span& span) { return RecordCursor(span).header().stamp; }
 
 void attach(Span& span, Chunk& chunk) {
   span.chunk = &chunk;
@@ -49,12 +40,6 @@ void attach(Span& span, Chunk& chunk) {
 }
 
 }  // namespace
-
-ChunkPool::~ChunkPool() {
-  for (const auto& spares : spare_chunks_) {
-    for (void* memory : spares) ::operator delete(memory);
-  }
-}
 
 std::uint64_t ChunkPool::maxWrites(const Messages& messages) {
   std::uint64_t large = 0;
@@ -72,43 +57,82 @@ std::uint64_t ChunkPool::maxWrites(const Messages& messages) {
       messages.count(), 2 + 2 * large + packed_bytes / (kMaxChunkBytes - kMaxPackedRecordBytes));
 }
 
-Span& ChunkPool::write(Appender& appender, Messages& messages, Millis accepted_at,
-                       const std::shared_ptr<const std::string>& group) {
-  const Chunk* open = appender.open;
+Span& ChunkPool::write(Appender& appender, Messages& messages, Millis sent_at,
+                       const GroupName& group) {
+  Chunk* open = appender.open;
   if (!open || open->capacity - open->used < messages.firstSize() + kRecordBytes) {
     Chunk& fresh = newChunk(nextCapacity(appender, messages));
-    if (appender.open) watchIfSparse(*appender.open);
-    appender.close();
-    appender.open = &fresh;
-    fresh.appender = &appender;
+    if (open) review(*open);
+    appender.moveTo(fresh);
     fresh.group = group;
   }
   Chunk& chunk = *appender.open;
-  const Messages run =
-      messages.take(messages.measure(UINT32_MAX, chunk.capacity - chunk.used, kRecordBytes));
+  Span& span = append(
+      chunk, messages.take(messages.measure(UINT32_MAX, chunk.capacity - chunk.used, kRecordBytes)),
+      sent_at);
+  chunk.used += storedBytes(whole(span));
+  return span;
+}
 
-  std::uint8_t* target = chunk.data() + chunk.used;
+// A block grows in place, so that a slow channel fills whole blocks too.
+Span& ChunkPool::writeToBlock(Appender& appender, Messages& messages, Millis sent_at,
+                              const GroupName& group) {
+  const std::uint32_t first_bytes = messages.firstSize() + kRecordBytes;
+  auto* open = static_cast<Block*>(appender.open);
+  if (open && open->used + first_bytes > kMaxChunkBytes) {
+    // Its pieces in the log are now waste, which sealing it will free.
+    entries_.setLogBytes(*open, 0);
+    open = nullptr;
+  }
+  Block& block = open ? *open : newBlock(first_bytes, group);
+  if (!open) appender.moveTo(block);
+  const Messages run = messages.take(messages.measure(
+      UINT32_MAX, std::max(first_bytes, kMaxChunkBytes) - block.used, kRecordBytes));
+  const std::uint32_t end = block.used + storedBytes({run.count(), run.bytes()});
+  blocks_.moveTo(block, BlockList::None);
+  blocks_.reserve(block, end);
+  Span& span = append(block, run, sent_at);
+  blocks_.setUsed(block, end);
+  return span;
+}
+
+Block& ChunkPool::newBlock(std::uint32_t capacity, const GroupName& group) {
+  Block& block = blankBlock();
+  block.stored_id = entries_.next_id++;
+  block.group = group;
+  blocks_.reserve(block, capacity);
+  block.data = block.buffer;
+  return block;
+}
+
+// The caller counts the records as used.
+Span& ChunkPool::append(Chunk& chunk, const Messages& run, Millis sent_at) {
+  std::uint8_t* target = chunk.data + chunk.used;
   const std::uint8_t* body = run.bodies.data();
   for (const std::uint32_t length : run.lengths) {
-    const RecordHeader header{length, static_cast<std::uint32_t>(accepted_at)};
+    const RecordHeader header{length, static_cast<std::uint32_t>(sent_at)};
     std::memcpy(target, &header, kRecordBytes);
     target = std::copy_n(body, sizeOf(length), target + kRecordBytes);
     body += sizeOf(length);
   }
+  Span& span = spanOver(chunk, chunk.used, {run.count(), run.bytes()});
+  span.accepted_at = sent_at;
+  return span;
+}
 
+Span& ChunkPool::spanOver(Chunk& chunk, std::uint32_t offset, Portion portion) {
   Span& span = newSpan();
-  span.offset = chunk.used;
-  span.count = run.count();
-  span.bytes = run.bytes();
-  span.accepted_at = accepted_at;
-  chunk.used += storedBytes(whole(span));
+  span.offset = offset;
+  span.count = portion.count;
+  span.bytes = portion.bytes;
   attach(span, chunk);
   return span;
 }
 
-Span& ChunkPool::share(const Span& span, Portion prefix) {
+Span& ChunkPool::copyOf(const Span& span, Portion prefix) {
   Span& copy = newSpan();
   copy = span;
+  static_cast<Entry&>(copy) = Entry(EntryKind::Span);
   copy.heap_index = Timer::kUnset;
   copy.in_queue = {};
   copy.is_indexed = false;
@@ -118,48 +142,80 @@ Span& ChunkPool::share(const Span& span, Portion prefix) {
   return copy;
 }
 
+Span& ChunkPool::share(const Span& span, Portion prefix) {
+  Span& copy = copyOf(span, prefix);
+  copy.state = SpanState::Loose;
+  copy.holder = nullptr;
+  copy.keyed = nullptr;
+  return copy;
+}
+
 Span& ChunkPool::split(Span& span, Portion prefix) {
-  Span& front = share(span, prefix);
+  assert(prefix.count > 0 && prefix.count < span.count && !span.keyed);
+  Span& front = copyOf(span, prefix);
   span.chunk->live_bytes -= storedBytes(prefix);
   span.offset += storedBytes(prefix);
   span.count -= prefix.count;
   span.bytes -= prefix.bytes;
   span.position += prefix.count;
   span.number += prefix.count;
-  if (span.stored_id != 0) span.stored_id += prefix.count;
-  front.spread_ms = RecordCursor(span).header().stamp - RecordCursor(front).header().stamp;
-  span.accepted_at += front.spread_ms;
-  span.spread_ms -= front.spread_ms;
+  if (span.spread_ms > 0) {
+    const std::uint32_t gap_ms = stampOf(span) - stampOf(front);
+    span.accepted_at += gap_ms;
+    span.spread_ms -= gap_ms;
+    front.spread_ms = front.count == 1 ? 0 : gap_ms;
+  }
+  if (span.isStored()) {
+    entries_.add(front);
+    entries_.change(span);
+  }
   return front;
 }
 
-bool ChunkPool::absorb(Span& span, Span& next) {
+bool ChunkPool::canAbsorb(const Span& span, const Span& next) {
   const Millis gap_ms = next.accepted_at - span.accepted_at;
   if (span.chunk != next.chunk || span.offset + storedBytes(whole(span)) != next.offset ||
       gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
     return false;
   }
-  // A message that has moved between channels keeps the stamp of its first one.
-  if (RecordCursor(next).header().stamp - RecordCursor(span).header().stamp != gap_ms) return false;
-  span.spread_ms = static_cast<std::uint32_t>(gap_ms) + next.spread_ms;
+  return gap_ms + next.spread_ms == 0 ||
+         (span.has_true_stamps && next.has_true_stamps && hasBodies(span) &&
+          stampOf(next) - stampOf(span) == gap_ms);
+}
+
+void ChunkPool::absorb(Span& span, Span& next) {
+  assert(canAbsorb(span, next) && span.isStored() == next.isStored());
+  const auto gap_ms = static_cast<std::uint32_t>(next.accepted_at - span.accepted_at);
+  span.has_true_stamps = span.has_true_stamps && next.has_true_stamps && hasBodies(span) &&
+                         stampOf(next) - stampOf(span) == gap_ms;
+  span.spread_ms = gap_ms + next.spread_ms;
   span.count += next.count;
   span.bytes += next.bytes;
+  entries_.change(span);
   recycle(next);
-  return true;
+}
+
+void ChunkPool::rebase(Span& span, Chunk& chunk, std::uint32_t offset, std::uint32_t bytes) {
+  Chunk& former = *span.chunk;
+  former.live_bytes -= storedBytes(whole(span));
+  former.spans.remove(span);
+  span.offset = offset;
+  span.bytes = bytes;
+  attach(span, chunk);
+  entries_.change(span);
+  review(former);
 }
 
 void ChunkPool::release(Span& span) {
   Chunk& chunk = *span.chunk;
   chunk.live_bytes -= storedBytes(whole(span));
   recycle(span);
-  if (chunk.spans.empty()) {
-    freeChunk(chunk);
-  } else {
-    watchIfSparse(chunk);
-  }
+  review(chunk);
 }
 
-void ChunkPool::watchIfSparse(Chunk& chunk) {
+void ChunkPool::review(Chunk& chunk) {
+  if (chunk.is_block) return blocks_.review(static_cast<Block&>(chunk));
+  if (chunk.spans.empty()) return freeChunk(chunk);
   if (chunk.in_sparse.linked() || !isSparse(chunk)) return;
   chunk.sparse_since = now_;
   sparse_.pushBack(chunk);
@@ -181,7 +237,7 @@ void ChunkPool::relocate(Chunk& chunk) {
   tight.group = chunk.group;
   while (Span* span = chunk.spans.popFront()) {
     const std::uint32_t size = storedBytes(whole(*span));
-    std::memcpy(tight.data() + tight.used, chunk.data() + span->offset, size);
+    std::memcpy(tight.data + tight.used, chunk.data + span->offset, size);
     span->offset = tight.used;
     tight.used += size;
     attach(*span, tight);
@@ -203,21 +259,14 @@ void ChunkPool::recycle(Span& span) {
   counters_.memory_bytes -= kSpanBytes;
   span.chunk->spans.remove(span);
   span.details.reset();
+  entries_.remove(span);
   std::unique_ptr<Span> owned(&span);
   if (spare_spans_.size() < kMaxSpareSpans) spare_spans_.push_back(std::move(owned));
 }
 
 Chunk& ChunkPool::newChunk(std::uint32_t capacity) {
-  void* memory = nullptr;
-  if (isPooled(capacity) && !spare_chunks_[sizeClass(capacity)].empty()) {
-    memory = spare_chunks_[sizeClass(capacity)].back();
-    spare_chunks_[sizeClass(capacity)].pop_back();
-    spare_chunk_bytes_ -= sizeof(Chunk) + capacity;
-  } else {
-    memory = ::operator new(sizeof(Chunk) + capacity);
-  }
-  counters_.memory_bytes += sizeof(Chunk) + capacity + kAllocatorBytes;
-  Chunk& chunk = *new (memory) Chunk;
+  Chunk& chunk = *new (buffers_.allocate(capacity)) Chunk;
+  chunk.data = reinterpret_cast<std::uint8_t*>(&chunk + 1);
   chunk.capacity = capacity;
   chunk.serial = ++chunks_made_;
   return chunk;
@@ -227,15 +276,9 @@ void ChunkPool::freeChunk(Chunk& chunk) {
   if (chunk.appender) chunk.appender->close();
   if (chunk.in_sparse.linked()) sparse_.remove(chunk);
   const std::uint32_t capacity = chunk.capacity;
-  counters_.memory_bytes -= sizeof(Chunk) + capacity + kAllocatorBytes;
   void* memory = &chunk;
   chunk.~Chunk();
-  if (isPooled(capacity) && spare_chunk_bytes_ < kMaxSpareChunkBytes) {
-    spare_chunks_[sizeClass(capacity)].push_back(memory);
-    spare_chunk_bytes_ += sizeof(Chunk) + capacity;
-  } else {
-    ::operator delete(memory);
-  }
+  buffers_.free(memory, capacity);
 }
 
 }  // namespace headrace

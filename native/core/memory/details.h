@@ -2,45 +2,78 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
 
 #include "core/containers/timers.h"
+#include "core/memory/entries.h"
 #include "core/values/counters.h"
 #include "core/values/millis.h"
 
 // What only some messages carry.
 namespace headrace {
 
-// Numbers all that is stored: each message, key and membership. 0 stands for "not stored".
-using StoredId = std::uint64_t;
+struct Span;
 
 inline constexpr std::size_t kMaxErrorBytes = 1024;
+
+// The text of a failure. It is stored apart from the messages that share it, so that it is written
+// once, and so that a full disk can store a failure without it.
+struct ErrorText : Entry, std::enable_shared_from_this<ErrorText> {
+  ErrorText(Counters& counters, Entries& all_entries, std::string_view own_text)
+      : Entry(EntryKind::Error), entries(all_entries), charge(counters, sizeof(ErrorText) + 48) {
+    setText(own_text);
+  }
+  ErrorText(const ErrorText&) = delete;
+  ErrorText& operator=(const ErrorText&) = delete;
+  ~ErrorText() { entries.forget(*this); }
+
+  // While it has none.
+  void setText(std::string_view own_text) {
+    text = own_text;
+    charge.add(text.size());
+  }
+
+  Entries& entries;
+  std::string text;
+  // A commit has stored it, so the disk has room for it.
+  bool is_confirmed = false;
+  MemoryCharge charge;
+};
+
+// Null stands for an empty text.
+using SharedError = std::shared_ptr<ErrorText>;
+
+inline std::string_view textOfError(const SharedError& error) {
+  return error ? std::string_view(error->text) : std::string_view();
+}
 
 // The values travel on the wire, and are stored.
 enum class FailureReason : std::uint8_t { Attempts, Final, Expired, Unreadable };
 
 // Why a message is a dead letter.
 struct Failure {
+  bool operator==(const Failure&) const = default;
+
   std::string channel;
   // It failed in a group queue, and `channel` is that queue's pattern.
   bool in_group_queue = false;
   FailureReason reason = FailureReason::Attempts;
-  std::string error;
+  SharedError error;
   std::uint32_t deliveries = 0;
   // On the wall clock.
   Millis at = 0;
 };
 
-struct Span;
-
 // The lasting identity of a message with a key. It makes further sends with that key duplicates,
-// and may outlive the message: its timer is the end of `dedupe_ms`.
-struct KeyedMessage : Timer {
+// and may outlive the message: its timer is the end of `dedupe_ms`, and its entry stores that.
+struct KeyedMessage : Timer, Entry {
   KeyedMessage(Counters& counters, std::string channel_and_key)
       : Timer(TimerKind::KeyedMessage),
+        Entry(EntryKind::Key),
         name(std::move(channel_and_key)),
         charge(counters, sizeof(KeyedMessage) + kIndexedBytes + name.size()) {}
 
@@ -48,27 +81,26 @@ struct KeyedMessage : Timer {
   static std::string nameOf(std::string_view channel, std::string_view key) {
     return std::string(channel).append("*").append(key);
   }
+  std::string_view channel() const { return std::string_view(name).substr(0, name.find('*')); }
   std::string_view key() const { return std::string_view(name).substr(name.find('*') + 1); }
 
   std::string name;
   std::uint32_t slot = 0;
   // Null once the message has left its channel. It holds one message, and so is never split.
   Span* span = nullptr;
-  StoredId stored_id = 0;
   MemoryCharge charge;
 };
 
 // Spans share it, so a change makes a new one.
 struct Details {
-  Details(Counters& counters, std::optional<Failure> own_failure, std::string_view error)
+  Details(Counters& counters, std::optional<Failure> own_failure, SharedError error)
       : failure(std::move(own_failure)),
-        last_error(error),
-        charge(counters, sizeof(Details) + 32 + error.size() +
-                             (failure ? failure->channel.size() + failure->error.size() : 0)) {}
+        last_error(std::move(error)),
+        charge(counters, sizeof(Details) + 32 + (failure ? failure->channel.size() : 0)) {}
 
   std::optional<Failure> failure;
   // Why its latest attempt failed.
-  std::string last_error;
+  SharedError last_error;
   MemoryCharge charge;
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cassert>
 #include <cstdint>
 #include <cstring>
 #include <memory>
@@ -8,6 +9,8 @@
 #include "core/containers/list.h"
 #include "core/containers/timers.h"
 #include "core/memory/details.h"
+#include "core/memory/entries.h"
+#include "core/values/config.h"
 #include "core/values/messages.h"
 
 namespace headrace {
@@ -36,8 +39,8 @@ enum class Poison : std::uint8_t { None, Worker, Broker };
 
 // Consecutive messages of one chunk that share a TTL and a history. Queues hold spans and not
 // messages, so that most operations cost the same for one message as for a thousand.
-struct Span : Timer {
-  Span() : Timer(TimerKind::Span) {}
+struct Span : Timer, Entry {
+  Span() : Timer(TimerKind::Span), Entry(EntryKind::Span) {}
 
   Millis expiry() const { return after(accepted_at, ttl_ms); }
 
@@ -47,6 +50,8 @@ struct Span : Timer {
   bool scheduled = false;
   // OrderedSpans has it in its index.
   bool is_indexed = false;
+  // Its records' stamps tell when each came, relative to the others. A move ends that.
+  bool has_true_stamps = true;
   Hook<Span> in_queue;
   Hook<Span> in_chunk;
 
@@ -56,20 +61,19 @@ struct Span : Timer {
   // Of the bodies alone.
   std::uint32_t bytes = 0;
   std::uint32_t deliveries = 0;
-  // At most how long after the first message the last one came.
+  // At most how long after the first message the last one came. With 0, stamps do not count.
   std::uint32_t spread_ms = 0;
 
   Channel* channel = nullptr;
   Subscription* holder = nullptr;
   // Of the first message: when it came, its place in the channel's order, and its delivery number.
+  // While it is being stored, `number` is that of its transaction.
   Millis accepted_at = 0;
   std::uint64_t position = 0;
   std::uint64_t number = 0;
   Millis ttl_ms = kNever;
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
-  // Of the first message.
-  StoredId stored_id = 0;
   KeyedMessage* keyed = nullptr;
   std::shared_ptr<const Details> details;
 };
@@ -77,16 +81,21 @@ struct Span : Timer {
 // Precedes each body in a chunk.
 struct RecordHeader {
   std::uint32_t length;
-  // The low bits of the time of acceptance.
+  // The low bits of the time at which it was sent.
   std::uint32_t stamp;
 };
 
 inline constexpr std::uint32_t kRecordBytes = sizeof(RecordHeader);
 
-// One allocation: this header, then `capacity` bytes of records. It lives while a span uses it.
-struct Chunk {
-  std::uint8_t* data() { return reinterpret_cast<std::uint8_t*>(this + 1); }
+inline constexpr std::uint32_t kMinChunkBytes = 64;
+// Only a record that is larger by itself gets more.
+inline constexpr std::uint32_t kMaxChunkBytes = 64 * kKiB;
 
+// Records, end to end. It lives while a span uses it. Unless it is a block, it is one allocation:
+// this header, and then `capacity` bytes.
+struct Chunk {
+  // Null while a block is on the disk alone.
+  std::uint8_t* data = nullptr;
   List<Span, &Span::in_chunk> spans;
   Hook<Chunk> in_sparse;
   Appender* appender = nullptr;
@@ -99,7 +108,11 @@ struct Chunk {
   Millis sparse_since = 0;
   std::uint32_t capacity = 0;
   std::uint32_t used = 0;
+  bool is_block = false;
 };
+
+// A span without them is cold: it can move and end, but not be read or split.
+inline bool hasBodies(const Span& span) { return span.chunk->data != nullptr; }
 
 // Where a channel or group writes next. It does not keep the chunk alive.
 struct Appender {
@@ -112,6 +125,11 @@ struct Appender {
     if (open) open->appender = nullptr;
     open = nullptr;
   }
+  void moveTo(Chunk& chunk) {
+    close();
+    open = &chunk;
+    chunk.appender = this;
+  }
 
   Chunk* open = nullptr;
 };
@@ -119,7 +137,9 @@ struct Appender {
 // Walks a span's messages. The caller counts them.
 class RecordCursor {
  public:
-  explicit RecordCursor(const Span& span) : at_(span.chunk->data() + span.offset) {}
+  explicit RecordCursor(const Span& span) : at_(span.chunk->data + span.offset) {
+    assert(hasBodies(span));
+  }
 
   RecordHeader header() const {
     RecordHeader header{};
@@ -143,6 +163,7 @@ inline Portion whole(const Span& span) { return {span.count, span.bytes}; }
 // the first.
 inline Portion measure(const Span& span, std::uint64_t max_count,
                        std::uint64_t max_bytes = UINT64_MAX, Millis within_ms = kNever) {
+  if (within_ms >= span.spread_ms) within_ms = kNever;
   if (span.count <= max_count && span.bytes <= max_bytes && within_ms == kNever) return whole(span);
   Portion portion;
   RecordCursor cursor(span);

@@ -26,6 +26,8 @@ void releaseChannel(ChunkPool& pool, Channel& channel) {
 }  // namespace
 
 Core::~Core() {
+  entries.clear();
+  paging.waiters.clear();
   for (const SlotTable<Channel>* table : channelTables()) {
     for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
       if (Channel* channel = table->at(slot)) releaseChannel(pool, *channel);
@@ -35,8 +37,12 @@ Core::~Core() {
 
 std::uint64_t Core::freeMemory() const {
   // A write may open a whole chunk.
-  const std::uint64_t used = counters.memory_bytes + ChunkPool::kMaxChunkBytes + kKiB;
+  const std::uint64_t used = counters.memory_bytes + kMaxChunkBytes + kKiB;
   return used < config.max_memory_bytes ? config.max_memory_bytes - used : 0;
+}
+
+bool Core::isShortOfMemory() const {
+  return freeMemory() + pool.blocks().cachedBytes() < config.max_memory_bytes / 8;
 }
 
 void Core::requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const {

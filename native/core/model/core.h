@@ -34,14 +34,17 @@ struct MembershipHash {
 
 // The broker's whole state. The functions in core/operations act on it; none reads a clock.
 //
-// A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `commit`.
+// A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `page`
+// and `commit`.
 struct Core {
-  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, now) {}
+  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, entries, now) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
 
   std::uint64_t freeMemory() const;
+  // So little is left that failures are recorded coarsely.
+  bool isShortOfMemory() const;
   // Throws BROKER_FULL when a table is at its limit, or memory is.
   void requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const;
   Refusal outOfMemory() const;
@@ -49,7 +52,12 @@ struct Core {
     if (interest_listener) interest_listener->changed(interest);
   }
   Millis toWallClock(Millis time) const { return time == kNever ? kNever : time + wall_offset; }
-  Millis fromWallClock(Millis time) const { return time == kNever ? kNever : time - wall_offset; }
+  Millis toStoredClock(Millis time) const {
+    return time == kNever ? kNever : time + transactions.clock_offset;
+  }
+  Millis fromStoredClock(Millis time) const {
+    return time == kNever ? kNever : time - transactions.clock_offset;
+  }
   std::array<const SlotTable<Channel>*, 3> channelTables() const {
     return {&channels.slots(), &request_queues.slots(), &group_queues};
   }
@@ -64,7 +72,10 @@ struct Core {
   bool ignores_limits = false;
   // Nothing more is delivered.
   bool is_stopping = false;
+  // The broker is closing on purpose, and stores what is in flight as if it had been given back.
+  bool has_released_deliveries = false;
   Counters counters;
+  Entries entries;
   ChunkPool pool;
   Timers timers;
 
@@ -85,6 +96,10 @@ struct Core {
   RecentSends recent_sends;
   Registry<KeyedMessage> keys;
   Transactions transactions;
+  Paging paging;
+  // The latest that were made, for the next failure to share if it is alike.
+  std::weak_ptr<ErrorText> last_error;
+  std::weak_ptr<const Details> last_details;
   // The one last attempt that is running of a message that may have killed the broker, and the
   // channels that have another at their head.
   const Span* isolated_span = nullptr;

@@ -1,97 +1,65 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
+#include <span>
 #include <string>
-#include <string_view>
+#include <vector>
 
-#include "core/memory/details.h"
-#include "core/memory/span.h"
+#include "core/model/records.h"
 
-// What the core asks of storage. All times here are on the wall clock.
+// What the core asks of storage.
 namespace headrace {
 
-// A run of messages, as they were when they entered their channel.
-struct StoredRun {
-  StoredId first = 0;
-  std::string_view channel;
-  std::string_view group;
-  std::string_view key;
-  const Failure* failure = nullptr;
-  // For a scheduled run, when it is due.
-  Millis accepted_at = 0;
-  Millis ttl_ms = kNever;
-  bool scheduled = false;
-};
-
-// The attempts that were made at stored messages.
-struct Attempts {
-  bool operator==(const Attempts&) const = default;
-
-  std::uint32_t deliveries = 0;
-  bool in_flight = false;
-  bool maybe_poison = false;
-  // The end of a wait between attempts, or 0.
-  Millis due_at = 0;
-  std::string last_error = {};
-};
-
-struct StoredKey {
-  StoredId id = 0;
-  std::string_view channel;
-  std::string_view key;
-  Millis expires_at = 0;
-};
-
-struct StoredMembership {
-  StoredId id = 0;
-  std::string_view group;
-  std::string_view channel;
-  Millis expires_at = kNever;
-  std::uint32_t capacity = 0;
-};
-
-// Ids are added in rising order, with no gaps. A journal must not call back into the core.
-class Journal {
- public:
-  virtual ~Journal() = default;
-
-  virtual void add(const StoredRun& run, const Span& messages) = 0;
-  virtual void add(const StoredKey& key) = 0;
-  virtual void add(const StoredMembership& membership) = 0;
-  virtual void update(StoredId first, std::uint32_t count, const Attempts& attempts) = 0;
-  virtual void remove(StoredId first, std::uint32_t count) = 0;
-  // Starts to store all of the above as one transaction. Its result goes to `committed`, and there
-  // is no other commit until then. With `confirms`, a client is to be told that it is safe.
-  virtual void commit(bool confirms) = 0;
+struct CommitRequest {
+  // A client is to be told that it is safe.
+  bool confirms = false;
+  // It stores new messages, which must leave `reserve_bytes` free even on a full disk.
+  bool adds = false;
+  // The room that finishing, failing and purging all that is stored may take.
+  std::uint64_t reserve_bytes = 0;
+  // Room that compaction could use, if the disk has plenty.
+  std::uint64_t compaction_bytes = 0;
+  // The result is to tell whether the disk is short of space.
+  bool checks_space = false;
 };
 
 enum class DiskState : std::uint8_t {
   Working,
-  // It takes nothing new. What was not written is tried again with the next commit.
+  // It takes nothing new. Other changes use the reserve.
   Full,
   // For good.
   Failed,
 };
 
 struct CommitResult {
+  // A commit is stored whole or not at all.
   bool is_stored = true;
   DiskState state = DiskState::Working;
   // A whole sentence, unless the disk is working.
   std::string problem = {};
+  // What the files can take without growing.
+  std::uint64_t room_bytes = 0;
+  // Under 5% of the disk is free.
+  bool is_short_of_space = false;
 };
 
-// What monitoring is told.
-struct StorageStatus {
-  DiskState state = DiskState::Working;
-  std::string problem;
-  std::uint64_t file_bytes = 0;
-  // Of `file_bytes`, during the start.
-  std::uint64_t loaded_bytes = 0;
-  std::uint64_t commits = 0;
-  std::uint64_t syncs = 0;
-  std::uint64_t failed_commits = 0;
-  // For how long the disk has been at its present piece of work, which may be a read.
-  Millis busy_ms = 0;
+enum class ReadOutcome : std::uint8_t { Intact, Damaged, Failed };
+
+// Storage fills in the buffer and all that follows it.
+struct BlockRead {
+  StoredId id = 0;
+  std::span<std::uint8_t> buffer;
+  ReadOutcome outcome = ReadOutcome::Intact;
+  std::string origin = {};
+  // Of a damaged block: the offsets of the records that are not, in their order.
+  std::vector<std::uint32_t> intact = {};
+  // Of a read that failed: a whole sentence.
+  std::string problem = {};
+};
+
+// What only the core can tell monitoring.
+struct StorageUsage {
   // What counts against `max_disk_bytes`.
   std::uint64_t stored_bytes = 0;
   // Blocks of bodies that were read back from the disk since the start.
@@ -104,13 +72,41 @@ struct StorageStatus {
   std::string read_problem;
 };
 
-// Is given all that a store holds, in the order of the ids.
-class StoreVisitor {
+// All that monitoring is told.
+struct StorageStatus : StorageUsage {
+  DiskState state = DiskState::Working;
+  std::string problem;
+  std::uint64_t file_bytes = 0;
+  // Of `file_bytes`, during the start.
+  std::uint64_t loaded_bytes = 0;
+  std::uint64_t commits = 0;
+  std::uint64_t syncs = 0;
+  std::uint64_t failed_commits = 0;
+  // For how long the disk has been at its present piece of work, which may be a read.
+  Millis busy_ms = 0;
+};
+
+// It must not call back into the core.
+class Journal {
  public:
-  virtual ~StoreVisitor() = default;
-  virtual void visit(const StoredRun& run, const Messages& messages, const Attempts& attempts) = 0;
-  virtual void visit(const StoredKey& key) = 0;
-  virtual void visit(const StoredMembership& membership) = 0;
+  virtual ~Journal() = default;
+
+  // Starts a transaction, whose records follow the log's first `position`.
+  virtual void begin(std::uint64_t position) = 0;
+  virtual LogPlace write(const Record& record) = 0;
+  // The records must not change until the commit's result.
+  virtual void seal(StoredId block, std::string origin, std::span<const std::uint8_t> records) = 0;
+  // No stored span may need the block, since this may happen even if the commit fails.
+  virtual void deleteRow(StoredId block) = 0;
+  // Where the log ends with all that has been written.
+  virtual std::uint64_t end() const = 0;
+  // Starts to store the transaction. Its result goes to `committed`, and there is no other until
+  // then.
+  virtual void commit(const CommitRequest& request) = 0;
+
+  // Starts to read sealed blocks. They go to `loaded`, and there is no other load until then.
+  virtual void load(std::vector<BlockRead> reads) = 0;
+  virtual void publish(const StorageUsage& usage) = 0;
 };
 
 }  // namespace headrace

@@ -119,9 +119,10 @@ struct BlockedSend : Timer {
   MemoryCharge charge;
 };
 
-struct Membership : Timer {
+struct Membership : Timer, Entry {
   Membership(Counters& counters, Group& of, Channel& member)
       : Timer(TimerKind::Membership),
+        Entry(EntryKind::Membership),
         group(of),
         channel(member),
         charge(counters, sizeof(Membership) + kIndexedBytes) {}
@@ -136,7 +137,6 @@ struct Membership : Timer {
   std::uint32_t capacity = 0;
   // Rises along its group's list.
   std::uint64_t serial = 0;
-  StoredId stored_id = 0;
   MemoryCharge charge;
 };
 
@@ -152,6 +152,10 @@ struct Channel {
   ChannelKind kind;
   // Counted and listed. A channel that is only a group's member is neither.
   bool visible = false;
+  // It is over its limits until its oldest messages are read, and can be dropped.
+  bool awaits_drop = false;
+  // How often its read-ahead has doubled.
+  std::uint8_t read_ahead_doublings = 0;
   // How many transactions list it.
   std::uint32_t transactions = 0;
   std::uint32_t slot = 0;
@@ -169,6 +173,8 @@ struct Channel {
   std::uint32_t subscriber_count = 0;
   std::uint64_t bytes = 0;
   std::uint64_t next_position = 0;
+  // It reads ahead again once its head has come this far.
+  std::uint64_t read_ahead_at = 0;
 
   List<Subscription, &Subscription::in_channel> subscriptions;
   Rotation ready;
@@ -191,7 +197,9 @@ struct Group {
   std::string_view name;
   std::uint32_t slot = 0;
   std::uint32_t durable_members = 0;
+  // Durable members have a copy of their own, so that the others never wait for the disk.
   Appender appender;
+  Appender durable_appender;
   List<Membership, &Membership::in_group> members;
   MemoryCharge charge;
 };

@@ -1,12 +1,14 @@
 #pragma once
 
 #include <cstdint>
+#include <deque>
 #include <functional>
 #include <optional>
 #include <string>
 #include <utility>
 #include <vector>
 
+#include "core/memory/blocks.h"
 #include "core/model/client_sink.h"
 #include "core/model/journal.h"
 
@@ -22,13 +24,21 @@ struct DeferredAnswer {
   bool was_retried = false;
 };
 
+// A block that a commit writes to.
+struct BlockWrite {
+  BlockPin block;
+  // The block's size, once the commit has begun.
+  std::uint32_t bytes = 0;
+  bool seals = false;
+};
+
 // All that waits for one commit.
 struct Transaction {
   bool empty() const { return !has_changes && answers.empty(); }
 
+  // Some changes, such as the joining of two spans, start no commit and wait for the next.
   bool has_changes = false;
-  // It covers the ids and the reservations below these. Set when it is committed.
-  StoredId end_id = 0;
+  // It covers the reservations below this. Set when it is committed.
   std::uint64_t end_reservation = 0;
   // Those with spans that are being stored.
   std::vector<Channel*> channels;
@@ -37,11 +47,26 @@ struct Transaction {
   // The names of the keys that its sends have claimed.
   std::vector<std::string> keys;
   std::vector<DeferredAnswer> answers;
-  // Memory that the journal takes for copies of group messages.
+  std::vector<BlockWrite> blocks;
+
+  // The rest is set when it is committed.
+  Millis began_at = 0;
+  CommitRequest request;
+  // Unset if it has no records.
+  std::optional<CommitRecord> record;
+  std::uint64_t log_end = 0;
+  std::vector<StoredId> removed;
+  // Those that it is the first to store.
+  std::vector<SharedError> errors;
+  // The unused blocks at the front of their list that it deletes, and those behind them whose
+  // spans it removes.
+  std::uint32_t deleted_blocks = 0;
+  std::uint32_t freed_blocks = 0;
+  // Memory that the journal takes for its records.
   std::uint64_t copied_bytes = 0;
 };
 
-// The core's side of storage.
+// The core's side of writing to storage.
 struct Transactions {
   // Null without a data directory.
   Journal* journal = nullptr;
@@ -49,18 +74,48 @@ struct Transactions {
   std::function<StorageStatus()> storage_status;
   Transaction open;
   std::optional<Transaction> committing;
-  DiskState state = DiskState::Working;
-  std::string problem;
-  // When a full disk is next tried.
+  // Of the last commit.
+  CommitResult result;
+  // When a disk that lacks room is next tried.
   Millis retry_at = kNever;
 
-  StoredId next_id = 1;
-  std::uint64_t next_reservation = 0;
-  // The first id and reservation of `open`.
-  StoredId open_id = 1;
+  // The number and the first reservation of `open`.
+  std::uint64_t open_number = 0;
   std::uint64_t open_reservation = 0;
+  std::uint64_t next_reservation = 0;
   // Counts the changes, so that a caller can tell whether an op made any.
   std::uint64_t changes = 0;
+
+  // What the disk is known to have.
+  CommitRecord last_commit;
+  std::uint64_t log_end = 1;
+  // The unused blocks at the front of their list that no stored span needs.
+  std::uint32_t deletable_blocks = 0;
+  // The stored clock less the core's.
+  Millis clock_offset = 0;
+  // In stored spans.
+  std::uint64_t messages = 0;
+
+  // What compaction may still copy before the next commit.
+  std::uint64_t compactable_bytes = 0;
+  // It can go no further until a commit or a load ends.
+  bool compaction_waits = false;
+};
+
+// The core's side of reading from storage.
+struct Paging {
+  // The blocks of the load that is running.
+  std::vector<BlockPin> loading;
+  // Work that needs cold spans, in its order. The first is called after each load, until it returns
+  // true.
+  std::deque<std::function<bool()>> waiters;
+  // Why the unreadable blocks are, and when they are next tried.
+  std::string problem;
+  Millis retry_at = kNever;
+  // When the next unchecked blocks are read.
+  Millis check_at = 0;
+  std::uint64_t reads = 0;
+  std::uint64_t damaged_messages = 0;
 };
 
 }  // namespace headrace

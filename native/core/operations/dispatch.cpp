@@ -7,6 +7,7 @@
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
 
@@ -14,7 +15,7 @@ namespace headrace {
 namespace {
 
 // What one subscriber may be given in a round, and may hold unsettled.
-constexpr std::uint64_t kShareBytes = ChunkPool::kMaxChunkBytes;
+constexpr std::uint64_t kShareBytes = kMaxChunkBytes;
 constexpr int kShareSpans = 256;
 constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
 // What one client may have waiting for a commit, all of which is then sent at once.
@@ -63,7 +64,7 @@ bool awaitsIsolation(Core& core, const Span& head) {
 
 void startAttempt(Core& core, Subscription& subscription, Span& span) {
   ++span.deliveries;
-  if (span.stored_id != 0 || subscription.reserved_count > 0)
+  if (span.isStored() || subscription.reserved_count > 0)
     return deliverOnceStored(core, subscription, span);
   deliver(core, subscription, span);
 }
@@ -74,7 +75,7 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
   for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
     Span* head = subscription.channel.queue.front();
     const Room room = roomOf(subscription);
-    if (!head || room.count == 0 || awaitsIsolation(core, *head)) break;
+    if (!head || !hasBodies(*head) || room.count == 0 || awaitsIsolation(core, *head)) break;
     if (head->expiry() <= core.now) {
       expire(core, *head);
     } else {
@@ -85,7 +86,10 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
       if (portion.count == 0) portion = measure(*head, 1);
       count -= portion.count;
       delivered_bytes += storedBytes(portion);
-      startAttempt(core, subscription, detach(core, *head, portion));
+      if (head->chunk->is_block) core.pool.blocks().setReadAhead(blockOf(*head), false);
+      Span& taken = detach(core, *head, portion);
+      taken.spread_ms = 0;
+      startAttempt(core, subscription, taken);
     }
   }
   return roomOf(subscription).count > 0;
@@ -115,9 +119,11 @@ void dispatchChannel(Core& core, Channel& channel) {
   }
 }
 
-bool canDispatch(Core& core, const Channel& channel) {
-  return channel.queued_count > 0 && !channel.ready.empty() && !core.is_stopping &&
-         !awaitsIsolation(core, *channel.queue.front());
+bool canDispatch(Core& core, Channel& channel) {
+  if (channel.queued_count == 0 || channel.ready.empty() || core.is_stopping) return false;
+  const Span& head = *channel.queue.front();
+  if (head.chunk->is_block) readAhead(core, channel);
+  return hasBodies(head) && !awaitsIsolation(core, head);
 }
 
 }  // namespace
@@ -126,6 +132,7 @@ bool dispatch(Core& core) {
   for (std::uint32_t remaining = std::min(core.touched.size(), kChannelsPerRound); remaining > 0;
        --remaining) {
     Channel& channel = *core.touched.front();
+    if (channel.awaits_drop) dropOldest(core, channel);
     admitBlockedSends(core, channel);
     core.touched.remove(channel);
     if (canDispatch(core, channel)) dispatchChannel(core, channel);

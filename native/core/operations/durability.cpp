@@ -7,7 +7,10 @@
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
 #include "core/operations/keys.h"
+#include "core/operations/log_writing.h"
 #include "core/operations/moves.h"
+#include "core/operations/rebuilding.h"
+#include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 
 namespace headrace {
@@ -15,19 +18,13 @@ namespace {
 
 constexpr Millis kRetryFullDiskMs = 250;
 
-Journal& change(Core& core) {
-  core.transactions.open.has_changes = true;
-  ++core.transactions.changes;
-  return *core.transactions.journal;
-}
-
 // Calls `visit` with each span that waits for the transaction, made loose.
 template <typename Visit>
-void takeStoring(Core& core, Transaction& transaction, StoredId end_id, Visit visit) {
+void takeStoring(Core& core, Transaction& transaction, std::uint64_t end_number, Visit visit) {
   for (Channel* channel : std::exchange(transaction.channels, {})) {
     --channel->transactions;
     touch(core, *channel);
-    for (Span* span = channel->storing.front(); span && span->stored_id < end_id;
+    for (Span* span = channel->storing.front(); span && span->number < end_number;
          span = channel->storing.front()) {
       visit(detach(core, *span, whole(*span)));
     }
@@ -53,11 +50,14 @@ void undo(Core& core, Transaction& failed) {
   Transaction& open = core.transactions.open;
   refuseStoring(core, failed);
   refuseStoring(core, open);
+  noteNotWritten(core, failed);
+  dropNewRecords(core, failed);
+  dropNewRecords(core, open);
 
-  const bool is_full = core.transactions.state == DiskState::Full;
+  const bool is_full = core.transactions.result.state == DiskState::Full;
   const Refusal refused = cannotStore(core);
-  const Refusal unknown(Code::OutcomeUnknown,
-                        core.transactions.problem + " This may or may not outlast a restart.");
+  const Refusal unknown(Code::OutcomeUnknown, core.transactions.result.problem +
+                                                  " This may or may not outlast a restart.");
   std::vector<DeferredAnswer> kept;
   for (DeferredAnswer& answer : failed.answers) {
     // Without the sends, the next commit may fit: a purge must be able to make room.
@@ -95,64 +95,21 @@ void deliverReserved(Core& core, const Transaction& transaction) {
 
 }  // namespace
 
-void store(Core& core, Span& span) {
-  span.stored_id = core.transactions.next_id;
-  core.transactions.next_id += span.count;
-  const Details* details = span.details.get();
-  change(core).add({.first = span.stored_id,
-                    .channel = span.channel->name,
-                    .group = span.chunk->group ? *span.chunk->group : std::string_view(),
-                    .key = span.keyed ? span.keyed->key() : std::string_view(),
-                    .failure = details && details->failure ? &*details->failure : nullptr,
-                    .accepted_at = core.toWallClock(span.accepted_at),
-                    .ttl_ms = span.ttl_ms,
-                    .scheduled = span.scheduled},
-                   span);
-}
-
-StoredId store(Core& core, StoredKey key) {
-  key.id = core.transactions.next_id++;
-  change(core).add(key);
-  return key.id;
-}
-
-StoredId store(Core& core, StoredMembership membership) {
-  membership.id = core.transactions.next_id++;
-  change(core).add(membership);
-  return membership.id;
-}
-
-void unstore(Core& core, StoredId first, std::uint32_t count) { change(core).remove(first, count); }
-
-void storeAttempts(Core& core, const Span& span, const Attempts& attempts) {
-  change(core).update(span.stored_id, span.count, attempts);
-}
-
-void storeAttempts(Core& core, const Span& span) {
-  if (span.stored_id == 0) return;
-  storeAttempts(
-      core, span,
-      {.deliveries = span.deliveries,
-       .in_flight = span.holder != nullptr,
-       .maybe_poison = span.maybe_poison != Poison::None,
-       .due_at = span.state == SpanState::Delayed ? core.toWallClock(core.timers.dueOf(span)) : 0,
-       .last_error = span.details ? span.details->last_error : std::string()});
-}
-
-Refusal cannotStore(const Core& core) { return {Code::BrokerFull, core.transactions.problem}; }
-
 void acceptOnceStored(Core& core, Span& span) {
   Channel& channel = *span.channel;
-  const Span* last = channel.storing.back();
-  if (!last || last->stored_id < core.transactions.open_id) {
+  Span* last = channel.storing.back();
+  const bool is_listed = last && last->number == core.transactions.open_number;
+  if (!is_listed) {
     core.transactions.open.channels.push_back(&channel);
     ++channel.transactions;
   }
   store(core, span);
-  span.state = SpanState::Storing;
-  channel.storing.insert(span);
   channel.storing_count += span.count;
   core.counters.waiting += span.count;
+  if (is_listed && canMerge(*last, span)) return core.pool.absorb(*last, span);
+  span.state = SpanState::Storing;
+  span.number = core.transactions.open_number;
+  channel.storing.insert(span);
 }
 
 void deliverOnceStored(Core& core, Subscription& subscription, Span& span) {
@@ -164,7 +121,7 @@ void deliverOnceStored(Core& core, Subscription& subscription, Span& span) {
   // A span that is not stored may have to keep its place behind one that is.
   open.has_changes = true;
   hold(core, span, subscription, SpanState::Reserved);
-  storeAttempts(core, span);
+  storeChange(core, span);
 }
 
 void answerOnceStored(Core& core, DeferredAnswer answer) {
@@ -182,38 +139,60 @@ void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uin
 
 Millis nextCommit(const Core& core) {
   const Transactions& transactions = core.transactions;
-  if (transactions.committing) return kNever;
-  return transactions.open.empty() ? transactions.retry_at : core.now;
+  if (!transactions.journal || transactions.committing) return kNever;
+  if (!transactions.open.empty()) return core.now;
+  const CommitResult& last = transactions.result;
+  if (last.state == DiskState::Failed)
+    return core.pool.blocks().in(BlockList::Unused).empty() ? kNever : core.now;
+  return last.is_stored && needsUpkeep(core) ? core.now : transactions.retry_at;
 }
 
 void commit(Core& core) {
   if (nextCommit(core) > core.now) return;
   Transactions& transactions = core.transactions;
   Transaction& transaction = transactions.committing.emplace(std::exchange(transactions.open, {}));
-  transaction.end_id = transactions.open_id = transactions.next_id;
+  ++transactions.open_number;
   transaction.end_reservation = transactions.open_reservation = transactions.next_reservation;
-  transactions.journal->commit(!transaction.answers.empty());
+  transaction.began_at = core.now;
+  transaction.request.confirms = !transaction.answers.empty();
+  transaction.request.checks_space = diskBytes(core) > core.config.max_memory_bytes;
+  transaction.request.compaction_bytes = roomForCompaction(core);
+  writeTransaction(core, transaction);
+  core.counters.memory_bytes += transaction.copied_bytes;
+  transactions.journal->commit(transaction.request);
+}
+
+void noteDiskStatus(Core& core, const CommitResult& status) {
+  core.transactions.result = status;
+  const bool lacks_room = status.state == DiskState::Full ||
+                          (status.state == DiskState::Working && status.is_short_of_space);
+  core.transactions.retry_at = lacks_room ? core.now + kRetryFullDiskMs : kNever;
+  allowCompaction(core);
 }
 
 void committed(Core& core, const CommitResult& result) {
   Transactions& transactions = core.transactions;
   Transaction transaction = std::move(*transactions.committing);
   transactions.committing.reset();
-  transactions.state = result.state;
-  transactions.problem = result.problem;
-  transactions.retry_at = result.state == DiskState::Full ? core.now + kRetryFullDiskMs : kNever;
+  // The rest of it may fit without its sends, and in the reserve.
+  const bool is_worth_retrying = canStore(core) || transaction.request.adds;
+  noteDiskStatus(core, result);
   core.counters.memory_bytes -= transaction.copied_bytes;
 
   if (result.is_stored) {
-    takeStoring(core, transaction, transaction.end_id, [&](Span& span) {
+    noteWritten(core, transaction);
+    takeStoring(core, transaction, transactions.open_number, [&](Span& span) {
       core.counters.accepted += span.count;
       enqueue(core, span);
     });
     for (const DeferredAnswer& answer : transaction.answers) tell(core, answer, nullptr);
   } else {
     undo(core, transaction);
+    if (is_worth_retrying) transactions.open.has_changes = true;
   }
   deliverReserved(core, transaction);
+  transaction.blocks.clear();
+  publishUsage(core);
 }
 
 }  // namespace headrace

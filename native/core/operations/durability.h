@@ -4,25 +4,13 @@
 
 #include "core/model/core.h"
 
-// Writes the changes of durable channels to the journal, and holds back what must wait for them.
+// Commits the changes of durable channels, and holds back what must wait for them.
 //
 // A message is accepted only once it is stored, so one that the disk refuses never arrives. It is
 // delivered only once the attempt is stored, so one that kills the broker uses up its attempts.
 namespace headrace {
 
-// Gives a span that was just appended its ids.
-void store(Core& core, Span& span);
-StoredId store(Core& core, StoredKey key);
-StoredId store(Core& core, StoredMembership membership);
-void unstore(Core& core, StoredId first, std::uint32_t count);
-void storeAttempts(Core& core, const Span& span, const Attempts& attempts);
-// Stores the span's attempts and state as they are. Does nothing unless the span is stored.
-void storeAttempts(Core& core, const Span& span);
-
-inline bool canStore(const Core& core) { return core.transactions.state == DiskState::Working; }
-// Why nothing new can be stored.
-Refusal cannotStore(const Core& core);
-
+// The span is loose and was just appended. It may be merged away.
 void acceptOnceStored(Core& core, Span& span);
 void deliverOnceStored(Core& core, Subscription& subscription, Span& span);
 // Calls `answer.tell` once all changes so far are stored or have failed, if the client is still
@@ -35,6 +23,7 @@ void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uin
 // Starts a commit, if one is needed and none is running.
 void commit(Core& core);
 void committed(Core& core, const CommitResult& result);
+void noteDiskStatus(Core& core, const CommitResult& status);
 // When `commit` next has something to do.
 Millis nextCommit(const Core& core);
 

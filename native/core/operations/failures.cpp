@@ -7,37 +7,48 @@
 #include <utility>
 
 #include "core/operations/channels.h"
-#include "core/operations/durability.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
 
-// Between half and all of a wait that doubles with each attempt.
-Millis backoffOf(Core& core, const Span& span) {
+constexpr Millis kMaxRetryStepMs = 60'000;
+// A cold span whose messages come due within this time is not read only to split it.
+constexpr Millis kColdLatenessMs = 100;
+
+// It doubles with each attempt. The wait is between half and all of it.
+Millis backoffOf(const Span& span) {
   const Rule& rule = span.channel->rule;
   Millis full_ms = rule.backoff_first_ms;
   if (full_ms == 0) return 0;
   for (std::uint32_t attempt = 1; attempt < span.deliveries && full_ms < rule.backoff_max_ms;
        ++attempt)
     full_ms *= 2;
-  full_ms = std::min(full_ms, rule.backoff_max_ms);
-  return std::uniform_int_distribution<Millis>((full_ms + 1) / 2, full_ms)(core.random);
+  return std::min(full_ms, rule.backoff_max_ms);
 }
 
-void noteError(Core& core, Span& span, std::string_view error) {
-  const Details* old = span.details.get();
-  if (error == (old ? old->last_error : std::string_view())) return;
-  span.details =
-      std::make_shared<const Details>(core.counters, old ? old->failure : std::nullopt, error);
+// Jobs that come due together need no span each, so a broker that is short of memory waits until
+// the next multiple of a part of the wait.
+Millis retryTimeOf(Core& core, const Span& span, std::optional<Millis> delay_ms) {
+  const Millis full_ms = delay_ms ? *delay_ms : backoffOf(span);
+  if (full_ms == 0) return core.now;
+  const Millis least_ms = delay_ms ? full_ms : (full_ms + 1) / 2;
+  if (core.isShortOfMemory()) {
+    const Millis step_ms = std::clamp<Millis>(least_ms / 2, 1, kMaxRetryStepMs);
+    const Millis due = after(core.now, least_ms);
+    return after(due, step_ms - 1 - (due - 1) % step_ms);
+  }
+  return after(core.now, std::uniform_int_distribution<Millis>(least_ms, full_ms)(core.random));
 }
 
 // Null if the channel has none, or the broker cannot make it.
 Channel* deadLetterChannelOf(Core& core, const Span& span) {
   const std::string name = deadLetterNameOf(span.channel->rule, span.channel->name);
   if (name.empty()) return nullptr;
-  return tryOpenChannel(core, name, span.stored_id != 0);
+  return tryOpenChannel(core, name, span.isStored());
 }
 
 // A durable channel takes every dead letter. They hold no memory that they did not hold before.
@@ -47,17 +58,36 @@ Room roomForDeadLetters(const Channel& target) {
 
 }  // namespace
 
+SharedError keepError(Core& core, std::string_view text) {
+  if (text.empty()) return nullptr;
+  SharedError error = core.last_error.lock();
+  if (textOfError(error) != text && core.isShortOfMemory() && !core.ignores_limits)
+    text = kErrorNotKept;
+  if (textOfError(error) == text) return error;
+  core.last_error = error = std::make_shared<ErrorText>(core.counters, core.entries, text);
+  return error;
+}
+
+std::shared_ptr<const Details> detailsWith(Core& core, std::optional<Failure> failure,
+                                           SharedError last_error) {
+  if (!failure && !last_error) return nullptr;
+  std::shared_ptr<const Details> details = core.last_details.lock();
+  if (details && details->failure == failure && details->last_error == last_error) return details;
+  core.last_details = details =
+      std::make_shared<const Details>(core.counters, std::move(failure), std::move(last_error));
+  return details;
+}
+
 void retry(Core& core, Span& span, std::string_view error, std::optional<Millis> delay_ms) {
   if (span.deliveries >= span.channel->rule.max_deliveries)
     return deadLetter(core, span, FailureReason::Attempts, error);
-  noteError(core, span, error);
-  const Millis wait_ms = delay_ms ? *delay_ms : backoffOf(core, span);
-  if (wait_ms > 0) {
-    delay(core, span, after(core.now, wait_ms));
-  } else {
-    requeue(core, span);
-  }
-  storeAttempts(core, span);
+  const Details* old = span.details.get();
+  if (error != (old ? textOfError(old->last_error) : std::string_view()))
+    span.details = detailsWith(core, old ? old->failure : std::nullopt, keepError(core, error));
+  storeChange(core, span);
+  const Millis due = retryTimeOf(core, span, delay_ms);
+  if (due > core.now) return delay(core, span, due);
+  requeue(core, span);
 }
 
 void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error) {
@@ -66,22 +96,30 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
   Channel* target = deadLetterChannelOf(core, span);
   if (!target) return finish(core, span, fate);
 
-  if (error.empty() && span.details) error = span.details->last_error;
-  Failure failure{.channel = source.name,
-                  .in_group_queue = source.kind == ChannelKind::GroupQueue,
-                  .reason = reason,
-                  .error = std::string(error),
-                  .deliveries = span.deliveries,
-                  .at = core.toWallClock(core.now)};
-  const auto details = std::make_shared<const Details>(core.counters, std::move(failure), "");
+  const SharedError last_error = span.details ? span.details->last_error : nullptr;
+  const Millis at = core.toWallClock(core.now);
+  const auto details = detailsWith(
+      core,
+      Failure{.channel = source.name,
+              .in_group_queue = source.kind == ChannelKind::GroupQueue,
+              .reason = reason,
+              .error = error.empty() || error == textOfError(last_error) ? last_error
+                                                                         : keepError(core, error),
+              .deliveries = span.deliveries,
+              .at = at - (core.isShortOfMemory() ? at % 1000 : 0)},
+      nullptr);
   // A rule that covers the failing channel too was written for its jobs, and not for their
   // failures.
   const bool has_own_ttl = target->rule.sets_ttl && !matches(target->rule.match, source.name);
 
   for (Span* rest = &span; rest;) {
     const Room room = roomForDeadLetters(*target);
-    const Portion fitting = measure(*rest, room.count, room.bytes);
-    Span& front = core.pool.takeFront(rest, fitting.count > 0 ? fitting : measure(*rest, 1));
+    // A cold span fits whole or not at all.
+    const bool can_split = hasBodies(*rest);
+    const bool fits = rest->count <= room.count && rest->bytes <= room.bytes;
+    const Portion fitting = fits || can_split ? measure(*rest, room.count, room.bytes) : Portion{};
+    const Portion lost = can_split ? measure(*rest, 1) : whole(*rest);
+    Span& front = core.pool.takeFront(rest, fitting.count > 0 ? fitting : lost);
     if (fitting.count == 0) {
       finish(core, front, fate);
     } else {
@@ -96,9 +134,18 @@ void expireLoose(Core& core, Span& span) {
   finish(core, span, Fate::Expired);
 }
 
+Portion overdueIn(Core& core, Span& span, Millis first_due) {
+  const Millis late_ms = core.now - first_due;
+  if (hasBodies(span) || late_ms >= span.spread_ms)
+    return measure(span, UINT64_MAX, UINT64_MAX, late_ms);
+  if (span.spread_ms - late_ms > kColdLatenessMs) requestBodies(core, span);
+  core.timers.set(span, first_due + span.spread_ms);
+  return {};
+}
+
 void expire(Core& core, Span& span) {
-  const Portion overdue = measure(span, UINT64_MAX, UINT64_MAX, core.now - span.expiry());
-  expireLoose(core, detach(core, span, overdue));
+  const Portion overdue = overdueIn(core, span, span.expiry());
+  if (overdue.count > 0) expireLoose(core, detach(core, span, overdue));
 }
 
 }  // namespace headrace

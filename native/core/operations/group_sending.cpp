@@ -6,9 +6,10 @@
 #include <utility>
 #include <vector>
 
-#include "core/operations/durability.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -75,23 +76,24 @@ bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
     return true;
   }
   const std::uint64_t durable_members = matching.front()->durable_members;
-  if (durable_members > 0 && !canStore(core)) throw cannotStore(core);
   std::uint64_t members = 0;
   for (const Group* group : matching) members += group->members.size();
   const std::uint64_t bytes = storedBytes({messages.count(), messages.bytes()});
+  const bool has_others = members > durable_members;
   // Each member gets a span in every chunk that the messages reach.
-  const std::uint64_t spans = members * ChunkPool::maxWrites(messages);
-  // Each durable member's messages are stored apart from the others'.
-  const std::uint64_t copied_bytes = durable_members * bytes;
-  if (bytes + copied_bytes + spans * ChunkPool::kSpanBytes > core.freeMemory()) {
+  const std::uint64_t needed_bytes =
+      (has_others && durable_members > 0 ? 2 : 1) * bytes +
+      members * ChunkPool::maxWrites(messages) * ChunkPool::kSpanBytes;
+  if (durable_members > 0 &&
+      messages.bytes() + durable_members * messages.count() * kStoredOverheadBytes >
+          roomToStore(core)) {
+    throw cannotStore(core);
+  }
+  freeMemoryFor(core, needed_bytes);
+  if (needed_bytes > core.freeMemory()) {
     // Its answer waits for the disk, and then covers all of it or none.
     if (durable_members > 0) throw core.outOfMemory();
     return false;
-  }
-  if (copied_bytes > 0) {
-    core.counters.memory_bytes += copied_bytes;
-    core.transactions.open.copied_bytes += copied_bytes;
-    core.transactions.open.has_changes = true;
   }
   core.recent_sends.add(name, messages, ttl_ms, core.now);
 
@@ -101,13 +103,19 @@ bool groupSend(Core& core, std::string_view name, Messages messages, Millis ttl_
   Appender& appender = first.name == name ? first.appender : own_appender;
   const auto shared_name =
       first.name == name ? first.shared_name : std::make_shared<const std::string>(name);
-  while (!messages.empty()) {
-    Span& stored = core.pool.write(appender, messages, core.now, shared_name);
+  const auto offer_to_members = [&](Span& written, bool are_durable) {
     for (const Group* group : matching) {
-      for (Membership& membership : group->members) offer(core, membership, stored, ttl_ms);
+      for (Membership& membership : group->members) {
+        if (membership.channel.rule.is_durable == are_durable)
+          offer(core, membership, written, ttl_ms);
+      }
     }
-    core.pool.release(stored);
-  }
+    core.pool.release(written);
+  };
+  for (Messages rest = messages; durable_members > 0 && !rest.empty();)
+    offer_to_members(writeToStore(core, first.durable_appender, rest, shared_name), true);
+  while (has_others && !messages.empty())
+    offer_to_members(core.pool.write(appender, messages, core.now, shared_name), false);
   return true;
 }
 

@@ -4,8 +4,8 @@
 #include <utility>
 
 #include "core/operations/channels.h"
-#include "core/operations/durability.h"
 #include "core/operations/identities.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -42,10 +42,6 @@ Membership& join(Core& core, std::string_view name, Channel& channel) {
   return membership;
 }
 
-void unstore(Core& core, Membership& membership) {
-  if (membership.stored_id != 0) unstore(core, std::exchange(membership.stored_id, 0), 1);
-}
-
 Membership& joinUntil(Core& core, std::string_view group, Channel& channel, Millis expiry,
                       std::uint32_t capacity) {
   Membership& membership = join(core, group, channel);
@@ -62,11 +58,7 @@ void joinFor(Core& core, std::string_view group, std::string_view name, Millis t
   const Millis expiry = after(core.now, ttl_ms == 0 ? core.config.group_ttl_ms : ttl_ms);
   Membership& membership = joinUntil(core, group, channel, expiry, capacity);
   membership.renews = ttl_ms == 0;
-  if (!channel.rule.is_durable) return;
-  membership.stored_id = store(core, StoredMembership{.group = group,
-                                                      .channel = name,
-                                                      .expires_at = core.toWallClock(expiry),
-                                                      .capacity = capacity});
+  if (channel.rule.is_durable) store(core, membership);
 }
 
 void removeMembership(Core& core, Membership& membership) {
@@ -109,10 +101,14 @@ void groupRestore(Core& core, Client& client, std::string_view group, std::strin
   if (!hasChange(client.identity, group, channel)) joinFor(core, group, channel, ttl_ms, capacity);
 }
 
-void groupLoad(Core& core, const StoredMembership& stored) {
-  Channel& channel = openChannel(core, stored.channel);
-  joinUntil(core, stored.group, channel, core.fromWallClock(stored.expires_at), stored.capacity)
-      .stored_id = stored.id;
+void groupLoad(Core& core, const MembershipRecord& record, LogPlace place) {
+  Channel& channel = openChannel(core, record.channel);
+  // A salvage can bring back an older record of it, under another id.
+  if (findMembership(core, core.groups.find(record.group), &channel))
+    return core.entries.removed.push_back(record.id);
+  const Millis expiry = core.fromStoredClock(record.expires_at);
+  core.entries.loaded(joinUntil(core, record.group, channel, expiry, record.capacity), record.id,
+                      place);
 }
 
 void rejoinMissed(Core& core, ClientIdentity& owner) {

@@ -13,7 +13,7 @@ void groupAdd(Core& core, std::string_view group, std::string_view channel, Mill
 // Puts back a membership that the client remembers, unless it has changed since.
 void groupRestore(Core& core, Client& client, std::string_view group, std::string_view channel,
                   Millis ttl_ms, std::uint32_t capacity = 0);
-void groupLoad(Core& core, const StoredMembership& stored);
+void groupLoad(Core& core, const MembershipRecord& record, LogPlace place);
 // Applies the additions that the owner missed while it had no link.
 void rejoinMissed(Core& core, ClientIdentity& owner);
 void groupDiscard(Core& core, std::string_view group, std::string_view channel);

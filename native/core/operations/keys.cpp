@@ -4,7 +4,7 @@
 #include <string>
 #include <utility>
 
-#include "core/operations/durability.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -38,9 +38,7 @@ void claimKey(Core& core, const Channel& channel, std::string_view key, Span& sp
   core.timers.set(claimed, ends_at);
   if (channel.rule.is_durable) {
     core.transactions.open.keys.push_back(claimed.name);
-    claimed.stored_id = store(
-        core,
-        StoredKey{.channel = channel.name, .key = key, .expires_at = core.toWallClock(ends_at)});
+    store(core, claimed);
   }
 }
 
@@ -52,7 +50,7 @@ void releaseKey(Core& core, Span& span) {
 
 void endDedupeWindow(Core& core, KeyedMessage& key) {
   core.timers.cancel(key);
-  if (key.stored_id != 0) unstore(core, std::exchange(key.stored_id, 0), 1);
+  unstore(core, key);
   removeIfUnused(core, key);
 }
 

@@ -8,30 +8,25 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/keys.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
 
-// The newest message stays even when deliveries fill the channel, since those cannot be recalled.
-void dropOldest(Core& core, Channel& channel) {
-  const auto droppable = [&] { return channel.queued_count + channel.delayed_count; };
-  while (isOverLimit(channel) && droppable() > 1) {
-    const std::uint32_t excess =
-        channel.count > channel.rule.capacity ? channel.count - channel.rule.capacity : 1;
-    Span* head = channel.queue.front();
-    Span* delayed = channel.delayed.front();
-    if (!head || (delayed && delayed->position < head->position)) head = delayed;
-    const Portion oldest = measure(*head, std::min(excess, droppable() - 1));
-    finish(core, detach(core, *head, oldest), Fate::Dropped);
-  }
-}
-
-bool continues(const Span& tail, const Span& span) {
-  return tail.ttl_ms == span.ttl_ms && tail.deliveries == 0 && tail.call == 0 && span.call == 0 &&
-         tail.position + tail.count == span.position && !tail.details && !span.details &&
-         !tail.keyed && !span.keyed && span.deliveries == 0 &&
-         span.stored_id == (tail.stored_id == 0 ? 0 : tail.stored_id + tail.count);
+// A span that has just been listed takes in the one after it, and joins the one before.
+void mergeDelayed(Core& core, Span& span) {
+  SpanQueue& delayed = span.channel->delayed;
+  const auto merge = [&](Span* first, Span* second) {
+    if (!first || !second || !canMerge(*first, *second)) return;
+    if (!first->scheduled && core.timers.dueOf(*first) != core.timers.dueOf(*second)) return;
+    delayed.remove(*second);
+    core.timers.cancel(*second);
+    core.pool.absorb(*first, *second);
+  };
+  merge(&span, delayed.next(span));
+  if (&span != delayed.front()) merge(span.in_queue.previous, &span);
 }
 
 void unlist(Span& span) {
@@ -108,7 +103,6 @@ void takeOut(Core& core, Span& span) {
   Channel& channel = *span.channel;
   channel.count -= span.count;
   channel.bytes -= span.bytes;
-  if (span.stored_id != 0) unstore(core, std::exchange(span.stored_id, 0), span.count);
   touch(core, channel);
 }
 
@@ -122,7 +116,11 @@ void leave(Core& core, Span& span, Fate fate) {
 
 void putAtEnd(Core& core, Span& span, Channel& channel, Millis ttl_ms) {
   append(core, channel, span, ttl_ms);
-  if (channel.rule.is_durable) store(core, span);
+  if (channel.rule.is_durable) {
+    store(core, span);
+  } else {
+    unstore(core, span);
+  }
   enqueue(core, span);
 }
 
@@ -132,6 +130,34 @@ void putAtEnd(Core& core, Span& span, Channel& channel, Millis ttl_ms) {
 }
 
 }  // namespace
+
+bool canMerge(const Span& span, const Span& next) {
+  return span.position + span.count == next.position && span.ttl_ms == next.ttl_ms &&
+         span.deliveries == next.deliveries && span.maybe_poison == next.maybe_poison &&
+         span.scheduled == next.scheduled && span.details == next.details && span.call == 0 &&
+         next.call == 0 && !span.keyed && !next.keyed && span.isStored() == next.isStored() &&
+         ChunkPool::canAbsorb(span, next);
+}
+
+// The newest message stays even when deliveries fill the channel, since those cannot be recalled.
+void dropOldest(Core& core, Channel& channel) {
+  if (!channel.rule.drop_oldest || core.ignores_limits) return;
+  const auto droppable = [&] { return channel.queued_count + channel.delayed_count; };
+  channel.awaits_drop = false;
+  while (isOverLimit(channel) && droppable() > 1) {
+    const std::uint32_t excess =
+        channel.count > channel.rule.capacity ? channel.count - channel.rule.capacity : 1;
+    Span* head = channel.queue.front();
+    Span* delayed = channel.delayed.front();
+    if (!head || (delayed && delayed->position < head->position)) head = delayed;
+    const std::uint32_t count = std::min(excess, droppable() - 1);
+    if (count < head->count && !hasBodies(*head)) {
+      channel.awaits_drop = true;
+      return requestBodies(core, *head);
+    }
+    finish(core, detach(core, *head, measure(*head, count)), Fate::Dropped);
+  }
+}
 
 void append(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
   assert(isLoose(span));
@@ -152,13 +178,14 @@ void enqueue(Core& core, Span& span) {
   Span* tail = channel.queue.back();
   if (span.scheduled) {
     delay(core, span, span.accepted_at);
-  } else if (tail && continues(*tail, span) && core.pool.absorb(*tail, span)) {
+  } else if (tail && canMerge(*tail, span)) {
+    core.pool.absorb(*tail, span);
     channel.queued_count += count;
     core.counters.queued += count;
   } else {
     requeue(core, span);
   }
-  if (channel.rule.drop_oldest && !core.ignores_limits) dropOldest(core, channel);
+  dropOldest(core, channel);
 }
 
 void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
@@ -173,14 +200,15 @@ void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
   assert(isLoose(span));
   leave(core, span, Fate::Moved);
   span.details = std::move(details);
-  span.accepted_at = core.now;
+  // Spans that come in the same second can then be merged.
+  span.accepted_at = core.now - (core.isShortOfMemory() && ttl_ms == kNever ? core.now % 1000 : 0);
+  span.has_true_stamps = false;
   span.spread_ms = span.deliveries = 0;
   span.maybe_poison = Poison::None;
   span.scheduled = false;
   putAtEnd(core, span, target, ttl_ms);
 }
 
-// Storing it again gives it an id that matches its new place in the order.
 void becomeDue(Core& core, Span& span) {
   assert(isLoose(span));
   takeOut(core, span);
@@ -207,6 +235,7 @@ void delay(Core& core, Span& span, Millis until) {
   core.counters.delayed += span.count;
   core.counters.queued += span.count;
   core.timers.set(span, std::min(until, span.expiry()));
+  mergeDelayed(core, span);
 }
 
 void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {
@@ -245,6 +274,7 @@ Span& detach(Core& core, Span& span, Portion prefix) {
   } else {
     taken = &core.pool.split(span, prefix);
     if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
+    if (span.scheduled) core.timers.set(span, span.accepted_at);
   }
   taken->state = SpanState::Loose;
   taken->holder = nullptr;
@@ -254,6 +284,7 @@ Span& detach(Core& core, Span& span, Portion prefix) {
 void finish(Core& core, Span& span, Fate fate) {
   assert(isLoose(span));
   leave(core, span, fate);
+  unstore(core, span);
   core.pool.release(span);
 }
 

@@ -8,13 +8,18 @@
 // Every move of a span into and out of the lists of channels and subscriptions.
 namespace headrace {
 
+// Whether two spans of a channel can be one.
+bool canMerge(const Span& span, const Span& next);
+// Brings a channel within its limits, if its rule says so.
+void dropOldest(Core& core, Channel& channel);
+
 // Makes a new span the channel's last, and leaves it loose. A `ttl_ms` of 0 means the rule's.
 void append(Core& core, Channel& channel, Span& span, Millis ttl_ms);
 // Queues a span that was just appended, or delays it if it is scheduled. It may be merged away.
 void enqueue(Core& core, Span& span);
 // Takes a span that a client has sent: appends it, and queues it now or once it is stored.
 void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// A loose span, all of whose messages came at one time, starts afresh at the end of a channel. If
+// A loose span starts afresh at the end of a channel. If
 // either channel is durable, that is one transaction.
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details);
@@ -22,6 +27,7 @@ void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
 void becomeDue(Core& core, Span& span);
 // Puts a loose span back at its place in the channel's order.
 void requeue(Core& core, Span& span);
+// It may be merged away.
 void delay(Core& core, Span& span, Millis until);
 // `state` is Reserved or InFlight.
 void hold(Core& core, Span& span, Subscription& subscription, SpanState state);

@@ -20,6 +20,7 @@ class PurgeAll {
 
   // Returns true once all is done.
   bool step(Core& core);
+  static bool isWaiting() { return false; }
   // Of the messages removed.
   std::uint64_t count() const { return removed_; }
 

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <cstdint>
+#include <stdexcept>
+#include <unordered_map>
 #include <utility>
 #include <vector>
 
@@ -9,21 +11,69 @@
 // The start and the stop of a broker that has a data directory.
 namespace headrace {
 
-// Puts all that was stored into a new core, whatever its limits.
-class Recovery final : public StoreVisitor {
+// The records are intact, and do not fit together.
+class InconsistentLog : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+// Puts all that was stored into a new core, whatever its limits. It reads no sealed block.
+class Recovery {
  public:
   Recovery(Core& core, Journal& journal);
+  Recovery(const Recovery&) = delete;
+  Recovery& operator=(const Recovery&) = delete;
+  ~Recovery();
 
-  void visit(const StoredRun& run, const Messages& messages, const Attempts& attempts) override;
-  void visit(const StoredKey& key) override;
-  void visit(const StoredMembership& membership) override;
-  // `next_id` is above every id that the store has used.
-  void finish(StoredId next_id);
+  // Takes the log from its end, so that only the latest record of each entry costs memory. Both
+  // throw InconsistentLog.
+  void visit(const Record& record, LogPlace place);
+  void restore(std::uint64_t log_end);
+
+  // Calls `visit` with each sealed block that a span needs. They then count as checked.
+  template <typename Visit>
+  void checkBlocks(Visit visit) {
+    Blocks& blocks = core_.pool.blocks();
+    while (Block* block = blocks.in(BlockList::Unchecked).front()) {
+      visit(block->stored_id, block->used);
+      blocks.moveTo(*block, BlockList::None);
+    }
+  }
+
+  // From here on, the core may change what is stored.
+  void finish(const CommitResult& status);
 
  private:
-  void restore(Span& span, const Attempts& attempts);
+  struct LoadedSpan {
+    Span* span;
+    Millis retry_at;
+    bool was_in_flight;
+  };
+
+  // Returns false if a later record of the entry has been seen.
+  bool isLatest(StoredId id);
+  void load(const SpanRecord& record, LogPlace place);
+  void load(const BlockRecord& record, LogPlace place);
+  void load(const PieceRecord& record, LogPlace place);
+  void load(const KeyRecord& record, LogPlace place);
+  void load(const MembershipRecord& record, LogPlace place);
+  void load(const ErrorRecord& record, LogPlace place);
+  void load(const RemovalRecord& record, LogPlace place);
+  void load(const CommitRecord& record, LogPlace place);
+  Block& blockWith(StoredId id);
+  SharedError errorWith(StoredId id);
+  void restoreBlocks();
+  void restore(const LoadedSpan& loaded);
 
   Core& core_;
+  SharedError broker_died_;
+  bool has_commit_ = false;
+  // One bit for each id.
+  std::unordered_map<StoredId, std::uint64_t> seen_;
+  std::unordered_map<StoredId, BlockPin> blocks_;
+  std::unordered_map<StoredId, SharedError> errors_;
+  // Those that are not yet in their channels.
+  std::vector<LoadedSpan> spans_;
   // Those whose last attempt was running when the broker died, by their first position.
   std::vector<std::pair<Channel*, std::uint64_t>> exhausted_;
 };

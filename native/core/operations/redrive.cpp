@@ -1,50 +1,74 @@
 #include "core/operations/redrive.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "core/operations/channels.h"
-#include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
 
 constexpr int kSpansPerStep = 256;
+constexpr int kCheckedSpans = 16'384;
 
 }  // namespace
 
 Redrive::Redrive(const Core& core, std::string_view source, std::string_view target,
-                 std::uint64_t limit)
-    : source_(source), target_(target), limit_(limit == 0 ? UINT64_MAX : limit) {
+                 std::uint64_t limit, TargetCheck check)
+    : source_(source),
+      target_(target),
+      limit_(limit == 0 ? UINT64_MAX : limit),
+      check_(std::move(check)) {
   const Channel* channel = core.channels.find(source);
   end_position_ = channel ? channel->next_position : 0;
-}
-
-void Redrive::forEachTarget(const Core& core,
-                            const std::function<void(std::string_view)>& visit) const {
-  if (!target_.empty()) return visit(target_);
-  const Channel* source = core.channels.find(source_);
-  if (!source) return;
-  std::string_view last;
-  for (const SpanQueue* spans : {&source->queue, &source->delayed}) {
-    for (const Span& span : *spans) {
-      const std::string_view name = targetOf(core, span);
-      if (!name.empty() && name != last) visit(last = name);
-    }
+  if (!target_.empty()) {
+    check_(target_);
+  } else if (channel) {
+    checkFirstTargets(core, *channel);
   }
 }
 
+// So that a redrive which cannot be finished is mostly refused whole.
+void Redrive::checkFirstTargets(const Core& core, const Channel& source) {
+  std::uint64_t count = 0;
+  const Span* span = nextSpan(source, 0);
+  for (int spans = 0; span && count < limit_ && spans < kCheckedSpans;
+       ++spans, span = nextSpan(source, span->position + span->count)) {
+    const std::string_view name = targetOf(core, *span);
+    if (name.empty()) continue;
+    checkTarget(name);
+    count += span->count;
+  }
+}
+
+void Redrive::checkTarget(std::string_view name) {
+  if (name == checked_) return;
+  check_(name);
+  checked_ = name;
+}
+
 bool Redrive::step(Core& core) {
+  if (awaited_) {
+    if (!hasBodies(*awaited_)) requireReadable(core, *awaited_);
+    awaited_.reset();
+  }
   const Channel* source = core.channels.find(source_);
-  for (int spans = 0; spans < kSpansPerStep; ++spans) {
+  for (int spans = 0; spans < kSpansPerStep && !awaited_; ++spans) {
     Span* span = source && moved_ < limit_ ? nextSpan(*source, position_) : nullptr;
     if (!span) return true;
     const std::string_view name = targetOf(core, *span);
     if (span->state == SpanState::Queued && span->expiry() <= core.now) {
-      expire(core, *span);
+      if (hasBodies(*span) || span->expiry() + span->spread_ms <= core.now) {
+        expire(core, *span);
+      } else {
+        await(core, *span);
+      }
     } else if (name.empty()) {
       position_ = span->position + span->count;
     } else if (!moveSome(core, *span, name)) {
@@ -52,6 +76,17 @@ bool Redrive::step(Core& core) {
     }
   }
   return false;
+}
+
+void Redrive::await(Core& core, const Span& span) {
+  awaited_ = viewOf(core.pool, span);
+  requestBodies(core, span);
+}
+
+bool Redrive::isWaiting() const {
+  if (!awaited_ || hasBodies(*awaited_)) return false;
+  const Block& block = blockOf(*awaited_);
+  return block.list != BlockList::Unreadable && !block.is_damaged;
 }
 
 Span* Redrive::nextSpan(const Channel& source, std::uint64_t position) const {
@@ -73,15 +108,22 @@ std::string_view Redrive::targetOf(const Core& core, const Span& span) const {
 
 // Returns false if the target takes none.
 bool Redrive::moveSome(Core& core, Span& span, std::string_view name) {
+  if (target_.empty()) checkTarget(name);
   // Dead letters may be what has filled the broker, so the way back is open even then.
   Channel* target = tryOpenChannel(core, name, target_.empty());
   if (!target) return false;
   admitBlockedSends(core, *target);
   if (!target->blocked_sends.empty() || (target->rule.is_durable && !canStore(core))) return false;
-  const Room room = roomWithinLimits(*target);
+  Room room = roomWithinLimits(*target);
+  if (target->rule.is_durable && !span.isStored())
+    room.bytes = std::min(room.bytes, roomToStore(core));
   const std::uint64_t count =
       std::min({room.count, limit_ - moved_, end_position_ - span.position});
-  const Portion portion = measure(span, count, room.bytes, 0);
+  if (count > 0 && !hasBodies(span) && (span.count > count || span.bytes > room.bytes)) {
+    await(core, span);
+    return true;
+  }
+  const Portion portion = count == 0 ? Portion{} : measure(span, count, room.bytes);
   if (portion.count == 0) return false;
   position_ = span.position + portion.count;
   moved_ += portion.count;

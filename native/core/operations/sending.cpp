@@ -8,9 +8,12 @@
 
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
+#include "core/operations/failures.h"
 #include "core/operations/keys.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
 #include "core/operations/room.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -93,12 +96,14 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   }
   offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();
   while (!run.empty()) {
-    Span& span = core.pool.write(channel.appender, run, core.now + options.delay_ms);
+    Span& span = channel.rule.is_durable ? writeToStore(core, channel.appender, run)
+                                         : core.pool.write(channel.appender, run, core.now);
+    span.accepted_at += options.delay_ms;
     span.scheduled = options.delay_ms > 0;
     if (!options.key.empty()) {
       claimKey(core, channel, options.key, span);
     } else if (options.failure) {
-      span.details = std::make_shared<const Details>(core.counters, *options.failure, "");
+      span.details = detailsWith(core, *options.failure, nullptr);
     }
     accept(core, channel, span, options.ttl_ms);
   }
@@ -108,9 +113,13 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
 // A blocked send is first in line, and its memory is already paid for.
 bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
   if (offer.rest.empty() || skipDuplicate(core, channel, offer)) return false;
-  if (channel.rule.is_durable && !canStore(core)) refuseRest(core, offer, cannotStore(core));
   while (!offer.rest.empty()) {
     const std::uint32_t size = offer.rest.firstSize();
+    const std::uint64_t disk_bytes = channel.rule.is_durable ? roomToStore(core) : UINT64_MAX;
+    if (size + kStoredOverheadBytes > disk_bytes) {
+      refuseRest(core, offer, cannotStore(core));
+      break;
+    }
     if (size > channel.rule.max_bytes) {
       refuse(core, offer, {1, size}, noRoomFor(channel, size));
       continue;
@@ -121,6 +130,7 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
     if (offer.options.failure && channel.rule.is_durable) room = {UINT64_MAX, UINT64_MAX};
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
+    run = run.prefix(run.measure(UINT64_MAX, disk_bytes, kStoredOverheadBytes));
     if (!was_blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
     if (run.empty()) return true;
     take(core, channel, offer, run);
@@ -177,6 +187,7 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
   // Room that came earlier in this turn belongs to the blocked sends, and what is left to this
   // send.
   admitBlockedSends(core, channel);
+  if (outboxBytes(messages) > core.freeMemory()) freeMemoryFor(core, outboxBytes(messages));
   SendProgress progress;
   const Offer offer{client, ticket, options, messages, progress};
   for (;;) {

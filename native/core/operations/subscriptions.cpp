@@ -6,10 +6,10 @@
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
-#include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
 #include "core/operations/moves.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -54,7 +54,7 @@ void giveBack(Core& core, Span& span) {
   --span.deliveries;
   if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, Fate::Dropped);
   requeue(core, span);
-  storeAttempts(core, span);
+  storeChange(core, span);
 }
 
 // Makes a held span start at `number`, by giving what precedes it a span of its own.

@@ -9,6 +9,8 @@
 #include "core/operations/identities.h"
 #include "core/operations/keys.h"
 #include "core/operations/moves.h"
+#include "core/operations/paging.h"
+#include "core/operations/rebuilding.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 
@@ -22,7 +24,8 @@ void spanDue(Core& core, Span& span) {
   if (span.state == SpanState::Queued) {
     expire(core, span);
   } else if (span.scheduled) {
-    becomeDue(core, detach(core, span, whole(span)));
+    const Portion due = overdueIn(core, span, span.accepted_at);
+    if (due.count > 0) becomeDue(core, detach(core, span, due));
   } else if (span.state == SpanState::Delayed) {
     requeue(core, detach(core, span, whole(span)));
   } else {
@@ -67,13 +70,14 @@ void sweep(Core& core) {
     fire(core, *timer);
   }
   core.pool.compact();
+  compactBlocks(core);
   if (core.now >= core.recent_sends.closesAt()) core.recent_sends.close();
 }
 
 Millis nextDeadline(const Core& core) {
   if (!core.touched.empty()) return core.now;
   return std::min({core.timers.nextDue(), core.pool.nextCompaction(), core.recent_sends.closesAt(),
-                   nextCommit(core)});
+                   nextCommit(core), nextLoad(core), nextBlockCompaction(core)});
 }
 
 }  // namespace headrace

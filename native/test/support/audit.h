@@ -21,12 +21,22 @@ std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& byt
   for (const Span& span : spans) {
     check(span.state == state && span.count > 0, "a span is in the list that its state names");
     check(span.offset + storedBytes(whole(span)) <= span.chunk->used, "a span is in its chunk");
+    check(hasBodies(span) || state == SpanState::Queued || state == SpanState::Delayed ||
+              (state == SpanState::InFlight && span.count == 1),
+          "a span that must be read or split is in memory");
+    check(span.isStored() || !span.channel->rule.is_durable, "a durable span is stored");
     check(span.holder || span.position >= next_position, "a queue is in order");
     next_position = span.position + span.count;
     count += span.count;
     bytes += span.bytes;
   }
   return count;
+}
+
+inline bool isBeingRead(const Span& span) {
+  if (hasBodies(span)) return false;
+  const Block& block = blockOf(span);
+  return block.buffer || block.list == BlockList::Wanted || block.list == BlockList::Unreadable;
 }
 
 inline void auditChannel(const Channel& channel, Counters& sum) {
@@ -63,9 +73,10 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   if (channel.kind != ChannelKind::GroupQueue) sum.memberships += channel.memberships.size();
 
   if (channel.in_touched.linked()) return;
-  check(
-      queued == 0 || channel.ready.empty() || channel.queue.front()->maybe_poison == Poison::Broker,
-      "nothing is left to deliver");
+  check(queued == 0 || channel.ready.empty() ||
+            channel.queue.front()->maybe_poison == Poison::Broker ||
+            isBeingRead(*channel.queue.front()),
+        "nothing is left to deliver");
   check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty() ||
             channel.transactions > 0,
         "an unused channel is gone");

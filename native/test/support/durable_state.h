@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "test/support/audit.h"
+#include "test/support/simulated_storage.h"
 
 namespace headrace::test {
 
@@ -28,7 +29,8 @@ class DurableState {
 
   DurableState() = default;
   // With `is_closing`, what is in flight is not blamed for the broker's end.
-  explicit DurableState(const Core& core, bool is_closing = false) {
+  DurableState(const Core& core, SimulatedStorage& storage, bool is_closing = false)
+      : storage_(&storage) {
     for (std::size_t slot = 0; slot < core.channels.slots().slotCount(); ++slot) {
       const Channel* channel = core.channels.slots().at(slot);
       if (channel && channel->rule.is_durable) addChannel(core, *channel, is_closing);
@@ -61,9 +63,15 @@ class DurableState {
     return time == kNever ? " never" : " " + std::to_string(core.toWallClock(time));
   }
 
+  // A full disk stores a failure without its text.
+  static std::string storedTextOf(const SharedError& error) {
+    const bool is_postponed = error && error->entry_state == EntryState::Postponed;
+    return std::string(is_postponed ? kErrorNotKept : textOfError(error));
+  }
+
   static std::string historyOf(const Span& span, bool is_closing) {
     const Details* details = span.details.get();
-    std::string error = details ? details->last_error : "";
+    std::string error = details ? storedTextOf(details->last_error) : "";
     std::uint32_t deliveries = span.deliveries;
     if (span.holder && is_closing) {
       deliveries = std::min(deliveries, span.channel->rule.max_deliveries - 1);
@@ -74,11 +82,10 @@ class DurableState {
     std::string text = " attempts " + std::to_string(deliveries) + " (" + error + ")";
     if (span.holder ? !is_closing : span.maybe_poison != Poison::None) text += " suspect";
     if (span.scheduled) text += " scheduled";
-    if (span.chunk->group) text += " group " + *span.chunk->group;
     if (span.keyed) text += " key " + span.keyed->name;
     if (details && details->failure) {
       const Failure& failure = *details->failure;
-      text += " failed in " + failure.channel + " (" + failure.error + ")";
+      text += " failed in " + failure.channel + " (" + storedTextOf(failure.error) + ")";
       for (const Millis number :
            {static_cast<Millis>(failure.reason), Millis{failure.deliveries}, failure.at})
         text += " " + std::to_string(number);
@@ -109,14 +116,29 @@ class DurableState {
     }
   }
 
-  void addSpan(const Core& core, const Span& span, const std::string& history) {
+  void addSpan(const Core& core, const Span& span, std::string history) {
     const bool backs_off = span.state == SpanState::Delayed && !span.scheduled;
-    RecordCursor cursor(span);
+    Chunk chunk;
+    chunk.data = span.chunk->data;
+    std::string group = span.chunk->group ? *span.chunk->group : "";
+    std::vector<std::uint8_t> records;
+    if (!hasBodies(span)) {
+      const BlockRead read = storage_->inspect(blockOf(span), records);
+      check(read.outcome == ReadOutcome::Intact, "a cold block is on the disk");
+      chunk.data = records.data();
+      if (read.origin.starts_with(kGroupOrigin)) group = read.origin.substr(1);
+    }
+    if (!group.empty()) history += " group " + group;
+    Span view;
+    view.chunk = &chunk;
+    view.offset = span.offset;
+    RecordCursor cursor(view);
     const std::uint32_t first_stamp = cursor.header().stamp;
     for (std::uint32_t index = 0; index < span.count; ++index, cursor.advance()) {
       const std::string_view body(reinterpret_cast<const char*>(cursor.body()),
                                   sizeOf(cursor.header().length));
-      const Millis accepted_at = span.accepted_at + (cursor.header().stamp - first_stamp);
+      const Millis accepted_at =
+          span.accepted_at + (span.spread_ms == 0 ? 0 : cursor.header().stamp - first_stamp);
       channels[span.channel->name].push_back(
           {labelOf(body),
            " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
@@ -125,6 +147,7 @@ class DurableState {
     }
   }
 
+  SimulatedStorage* storage_ = nullptr;
   std::set<std::string> others_;
 };
 

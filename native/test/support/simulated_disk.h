@@ -24,6 +24,8 @@ class SimulatedDisk {
     Sync,
     // One write finds no room, as even an overwrite may on a copy-on-write file system.
     NoRoom,
+    // One read reports an I/O error.
+    Read,
     // The process dies at a write or a sync, so none has any effect from then on.
     Crash,
   };
@@ -59,6 +61,8 @@ class SimulatedDisk {
     const auto found = files_.find(path);
     return found == files_.end() ? 0 : found->second.content.size();
   }
+  // For a test to look at, or to damage.
+  std::string& contentOf(const std::string& path) { return files_.at(path).content; }
   std::uint64_t usedBytes() const {
     std::uint64_t bytes = 0;
     for (const auto& entry : files_) bytes += entry.second.content.size();
@@ -73,7 +77,7 @@ class SimulatedDisk {
   // For the next process.
   void mend() {
     fault_ = Fault::None;
-    has_crashed = has_failed = false;
+    has_crashed = has_failed = has_failed_to_read = false;
   }
 
   // Each sector of each write that is not synced is kept or lost by itself.
@@ -94,7 +98,12 @@ class SimulatedDisk {
   std::uint64_t capacity = UINT64_MAX;
   bool has_crashed = false;
   bool has_failed = false;
+  bool has_failed_to_read = false;
+  // While it is set, reads are the test's own: they neither fail nor count.
+  bool is_inspected = false;
   std::uint64_t syncs_after_failure = 0;
+  std::uint64_t written_bytes = 0;
+  std::uint64_t read_bytes = 0;
 
  private:
   static constexpr std::size_t kSectorBytes = 512;
@@ -137,6 +146,7 @@ class SimulatedDisk {
     fault_ = Fault::None;
     has_crashed = has_crashed || fault == Fault::Crash;
     has_failed = has_failed || fault == Fault::Write || fault == Fault::Sync;
+    has_failed_to_read = has_failed_to_read || fault == Fault::Read;
     return true;
   }
 
@@ -146,13 +156,18 @@ class SimulatedDisk {
     if (end > file.content.size() && usedBytes() + end - file.content.size() > capacity)
       return SQLITE_FULL;
     apply(change, file.content);
+    written_bytes += change.bytes.size();
     file.unsynced.push_back(std::move(change));
     return SQLITE_OK;
   }
 
   static int read(sqlite3_file* base, void* target, int amount, sqlite3_int64 offset) {
+    SimulatedDisk& disk = *handleOf(base).disk;
     const std::string& content = handleOf(base).file->content;
     const auto size = static_cast<std::size_t>(amount);
+    // SQLite's own layer gives this code for EIO.
+    if (!disk.is_inspected && disk.strikes(Fault::Read)) return SQLITE_IOERR_CORRUPTFS;
+    if (!disk.is_inspected) disk.read_bytes += size;
     auto* bytes = static_cast<char*>(target);
     const std::size_t found =
         content.copy(bytes, size, std::min(content.size(), static_cast<std::size_t>(offset)));

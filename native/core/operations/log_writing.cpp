@@ -1,0 +1,352 @@
+#include "core/operations/log_writing.h"
+
+#include <algorithm>
+#include <string>
+#include <utility>
+
+#include "core/operations/storing.h"
+
+namespace headrace {
+namespace {
+
+// A new block of this size skips the log.
+constexpr std::uint32_t kWorthSealingBytes = kMaxChunkBytes / 2;
+// The waste that any log may have, and the unsealed records.
+constexpr std::uint64_t kLogSlackBytes = std::uint64_t{256} * kKiB;
+constexpr std::uint64_t kUnsealedSlackBytes = std::uint64_t{4} * kMiB;
+// A commit's upkeep writes this much, and twice its own records.
+constexpr std::uint64_t kUpkeepSliceBytes = std::uint64_t{2} * kMaxChunkBytes;
+// And it deletes this many blocks more than it writes.
+constexpr std::uint32_t kDeletionSliceBlocks = 64;
+// Any message may come to have a record of its own, and the log may hold two of those.
+constexpr std::uint64_t kReservePerMessageBytes = 48;
+
+// Null if there is none. A loose span only reads, and its channel may have gone.
+const Channel* anyChannelOf(const Block& block) {
+  for (const Span& span : block.spans) {
+    if (span.state != SpanState::Loose) return span.channel;
+  }
+  return nullptr;
+}
+
+std::string originOf(const Block& block) {
+  if (block.group) return kGroupOrigin + *block.group;
+  const Channel* channel = anyChannelOf(block);
+  return channel ? channel->name : std::string();
+}
+
+bool isLogWasteful(const Core& core, std::uint64_t log_bytes, std::uint64_t unsealed_bytes) {
+  return log_bytes > 2 * core.entries.liveBytes() + kLogSlackBytes ||
+         unsealed_bytes > std::max(kUnsealedSlackBytes, core.pool.blocks().usedBytes() / 4);
+}
+
+std::uint64_t reserveOf(const Core& core) {
+  const std::uint64_t unsealed_bytes = core.pool.blocks().unsealedBytes();
+  const std::uint64_t live_bytes = core.entries.liveBytes();
+  const std::uint64_t record_bytes = live_bytes - std::min(live_bytes, unsealed_bytes);
+  return kLogSlackBytes + 4 * kUpkeepSliceBytes + unsealed_bytes + record_bytes * 3 / 2 +
+         kReservePerMessageBytes * core.transactions.messages;
+}
+
+class TransactionWriter {
+ public:
+  TransactionWriter(Core& core, Transaction& transaction)
+      : core_(core),
+        entries_(core.entries),
+        blocks_(core.pool.blocks()),
+        journal_(*core.transactions.journal),
+        transaction_(transaction),
+        start_(core.transactions.log_end),
+        room_bytes_(core.transactions.result.room_bytes),
+        unsealed_bytes_(blocks_.unsealedBytes()) {
+    // An error's text comes to be stored twice, and reserved for once more.
+    optional_bytes_ = (room_bytes_ - std::min(room_bytes_, reserveOf(core))) / 3;
+  }
+
+  void run() {
+    for (const BlockWrite& write : std::exchange(transaction_.blocks, {}))
+      writeNewRecords(*write.block);
+    resumePostponed();
+    writeChanged();
+    transaction_.removed = std::exchange(entries_.removed, {});
+    for (const StoredId id : transaction_.removed) journal_.write(RemovalRecord{id});
+    rewriteOldest();
+    deleteUnusedBlocks();
+    finish();
+  }
+
+ private:
+  std::uint64_t writtenBytes() const { return journal_.end() - start_ + sealed_bytes_; }
+  std::uint64_t keepFrom() const {
+    const Entry* oldest = entries_.written().front();
+    return oldest ? oldest->log_position : start_;
+  }
+
+  void writeNewRecords(Block& block) {
+    block.has_new_records = false;
+    if (block.spans.empty()) return;
+    transaction_.request.adds = true;
+    if (block.stored == 0 && block.used >= kWorthSealingBytes) entries_.change(block);
+    if (block.entry_state == EntryState::Changed) return;
+    const std::string origin = originOf(block);
+    const LogPlace place = journal_.write(PieceRecord{
+        block.stored_id,
+        block.stored,
+        origin,
+        {reinterpret_cast<const char*>(block.data) + block.stored, block.used - block.stored}});
+    if (block.stored == 0) {
+      entries_.wrote(block, place);
+    } else if (block.appender) {
+      entries_.setLogBytes(block, block.log_bytes + place.bytes);
+    }
+    transaction_.blocks.push_back({{blocks_, block}, block.used, false});
+  }
+
+  // A little at a time, since what did not fit at once may still not.
+  void resumePostponed() {
+    std::uint64_t bytes = 0;
+    while (canStore(core_) && !entries_.postponed().empty() && bytes < kUpkeepSliceBytes) {
+      Entry& entry = *entries_.postponed().front();
+      bytes += entry.entry_kind == EntryKind::Block ? static_cast<Block&>(entry).used
+                                                    : static_cast<ErrorText&>(entry).text.size();
+      entries_.change(entry);
+    }
+  }
+
+  void writeChanged() {
+    while (Entry* entry = entries_.changed().front()) write(*entry);
+  }
+
+  // Upkeep never takes more than half of the room that the rest of the commit leaves.
+  void rewriteOldest() {
+    const std::uint64_t own_bytes = journal_.end() - start_;
+    const std::uint64_t left_bytes = room_bytes_ - std::min(room_bytes_, own_bytes);
+    const std::uint64_t end_bytes =
+        writtenBytes() + std::min(kUpkeepSliceBytes + 2 * own_bytes, left_bytes / 2);
+    while (keepFrom() < start_ &&
+           isLogWasteful(core_, journal_.end() - keepFrom(), unsealed_bytes_)) {
+      Entry& oldest = *entries_.written().front();
+      const bool is_block = oldest.entry_kind == EntryKind::Block;
+      const Block* block = is_block ? &static_cast<Block&>(oldest) : nullptr;
+      if (writtenBytes() + (block && !block->is_sealed ? block->used : oldest.log_bytes) >
+          end_bytes)
+        break;
+      write(oldest);
+    }
+    writeChanged();
+  }
+
+  void deleteUnusedBlocks() {
+    const Blocks::Members& unused = blocks_.in(BlockList::Unused);
+    const std::uint32_t deletable = core_.transactions.deletable_blocks;
+    transaction_.freed_blocks = unused.size() - deletable;
+    transaction_.deleted_blocks = std::min(
+        deletable, kDeletionSliceBlocks + static_cast<std::uint32_t>(transaction_.blocks.size()));
+    const Block* block = unused.front();
+    for (std::uint32_t done = 0; done < transaction_.deleted_blocks; ++done) {
+      journal_.deleteRow(block->stored_id);
+      block = unused.next(*block);
+    }
+  }
+
+  void finish() {
+    const CommitRecord& last = core_.transactions.last_commit;
+    const CommitRecord record{last.number + 1, keepFrom(), entries_.next_id,
+                              core_.toStoredClock(core_.now), core_.toWallClock(core_.now)};
+    const bool shortens_log =
+        record.keep_from > last.keep_from &&
+        isLogWasteful(core_, start_ - last.keep_from, blocks_.unsealedBytes());
+    if (journal_.end() > start_ || shortens_log ||
+        record.wall_time - record.time != last.wall_time - last.time) {
+      journal_.write(transaction_.record.emplace(record));
+    }
+    transaction_.log_end = journal_.end();
+    transaction_.copied_bytes = journal_.end() - start_;
+    transaction_.request.reserve_bytes = reserveOf(core_);
+  }
+
+  void write(Entry& entry) {
+    switch (entry.entry_kind) {
+      case EntryKind::Span:
+        return writeSpan(static_cast<Span&>(entry));
+      case EntryKind::Block:
+        return writeBlock(static_cast<Block&>(entry));
+      case EntryKind::Key: {
+        const auto& key = static_cast<KeyedMessage&>(entry);
+        return put(entry, KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key)});
+      }
+      case EntryKind::Membership: {
+        const auto& member = static_cast<Membership&>(entry);
+        return put(entry, MembershipRecord{member.stored_id, member.group.name, member.channel.name,
+                                           dueOf(member), member.capacity});
+      }
+      case EntryKind::Error:
+        return writeError(static_cast<ErrorText&>(entry));
+    }
+  }
+
+  void put(Entry& entry, const Record& record) { entries_.wrote(entry, journal_.write(record)); }
+  Millis dueOf(const Timer& timer) const { return core_.toStoredClock(core_.timers.dueOf(timer)); }
+
+  void writeBlock(Block& block) {
+    if (block.is_postponable && block.list != BlockList::Unused) {
+      if (!canStore(core_)) return entries_.moveTo(block, EntryState::Postponed);
+      transaction_.request.adds = true;
+    }
+    if (!block.is_sealed && block.list != BlockList::Unused) seal(block);
+    put(block, BlockRecord{block.stored_id, block.used});
+  }
+
+  void seal(Block& block) {
+    if (block.appender) block.appender->close();
+    if (block.is_postponable) {
+      for (Span& span : block.spans) entries_.change(span);
+    }
+    block.may_have_row = true;
+    blocks_.moveTo(block, BlockList::None);
+    journal_.seal(block.stored_id, originOf(block), {block.data, block.used});
+    sealed_bytes_ += block.used;
+    unsealed_bytes_ -= block.stored;
+    transaction_.blocks.push_back({{blocks_, block}, block.used, true});
+  }
+
+  void writeError(ErrorText& error) {
+    if (!error.is_confirmed) {
+      if (!canStore(core_) && error.text.size() > optional_bytes_)
+        return entries_.moveTo(error, EntryState::Postponed);
+      optional_bytes_ -= std::min<std::uint64_t>(optional_bytes_, error.text.size());
+      transaction_.errors.push_back(error.shared_from_this());
+    }
+    put(error, ErrorRecord{error.stored_id, error.text});
+  }
+
+  StoredId idOf(const SharedError& error) {
+    if (error && !error->isStored()) entries_.add(*error);
+    return error ? error->stored_id : 0;
+  }
+
+  void writeSpan(Span& span) {
+    const Block& block = blockOf(span);
+    // Its block brings it along.
+    if (block.is_postponable && block.entry_state != EntryState::Written)
+      return entries_.moveTo(span, EntryState::None);
+    const bool backs_off = span.state == SpanState::Delayed && !span.scheduled;
+    SpanRecord record{.id = span.stored_id,
+                      .block = block.stored_id,
+                      .offset = span.offset,
+                      .count = span.count,
+                      .bytes = span.bytes,
+                      .position = span.position,
+                      .accepted_at = core_.toStoredClock(span.accepted_at),
+                      .spread_ms = span.spread_ms,
+                      .channel = span.channel->name,
+                      .key = span.keyed ? span.keyed->key() : std::string_view(),
+                      .ttl_ms = span.ttl_ms,
+                      .scheduled = span.scheduled,
+                      .deliveries = span.deliveries,
+                      .in_flight = span.holder != nullptr,
+                      .maybe_poison = span.maybe_poison != Poison::None,
+                      .retry_at = backs_off ? dueOf(span) : 0};
+    if (span.holder && core_.has_released_deliveries) {
+      // The attempt counts, since it may have run. But a deploy never uses up the last one.
+      record.deliveries = std::min(span.deliveries, span.channel->rule.max_deliveries - 1);
+      record.in_flight = record.maybe_poison = false;
+    }
+    if (span.details) addDetails(record, *span.details);
+    put(span, record);
+  }
+
+  void addDetails(SpanRecord& record, const Details& details) {
+    record.last_error = idOf(details.last_error);
+    if (!details.failure) return;
+    const Failure& failure = *details.failure;
+    record.failed_in = failure.channel;
+    record.failed_in_group_queue = failure.in_group_queue;
+    record.failure_reason = failure.reason;
+    record.failure_error = idOf(failure.error);
+    record.failure_deliveries = failure.deliveries;
+    record.failed_at = failure.at;
+  }
+
+  Core& core_;
+  Entries& entries_;
+  Blocks& blocks_;
+  Journal& journal_;
+  Transaction& transaction_;
+  const std::uint64_t start_;
+  const std::uint64_t room_bytes_;
+  std::uint64_t unsealed_bytes_;
+  std::uint64_t sealed_bytes_ = 0;
+  // What a full disk has for the texts of errors.
+  std::uint64_t optional_bytes_ = 0;
+};
+
+void deleteBlocks(Core& core, std::uint32_t count) {
+  Blocks& blocks = core.pool.blocks();
+  for (; count > 0; --count) blocks.destroy(*blocks.in(BlockList::Unused).front());
+}
+
+}  // namespace
+
+void writeTransaction(Core& core, Transaction& transaction) {
+  core.transactions.journal->begin(core.transactions.log_end);
+  if (core.transactions.result.state != DiskState::Failed)
+    return TransactionWriter(core, transaction).run();
+  // Nothing will be written again, so nothing waits to be.
+  deleteBlocks(core, core.pool.blocks().in(BlockList::Unused).size());
+  core.entries.removed.clear();
+}
+
+void noteWritten(Core& core, Transaction& transaction) {
+  Transactions& transactions = core.transactions;
+  Blocks& blocks = core.pool.blocks();
+  transactions.log_end = transaction.log_end;
+  if (transaction.record) transactions.last_commit = *transaction.record;
+  for (const SharedError& error : transaction.errors) error->is_confirmed = true;
+  for (const BlockWrite& write : transaction.blocks) {
+    Block& block = *write.block;
+    blocks.setStored(block, write.bytes, write.seals);
+    block.is_postponable = false;
+    if (block.stored == block.used) blocks.moveTo(block, BlockList::Cached, block.is_first_to_go);
+  }
+  deleteBlocks(core, transaction.deleted_blocks);
+  transactions.deletable_blocks += transaction.freed_blocks;
+  transactions.deletable_blocks -= transaction.deleted_blocks;
+}
+
+void noteNotWritten(Core& core, Transaction& transaction) {
+  Entries& entries = core.entries;
+  entries.removed.insert(entries.removed.end(), transaction.removed.begin(),
+                         transaction.removed.end());
+  for (Entry* entry = entries.written().back();
+       entry && entry->log_position >= core.transactions.log_end;
+       entry = entries.written().back()) {
+    entries.change(*entry);
+  }
+}
+
+void dropNewRecords(Core& core, Transaction& transaction) {
+  for (const BlockWrite& write : std::exchange(transaction.blocks, {})) {
+    Block& block = *write.block;
+    block.has_new_records = false;
+    if (block.appender) block.appender->close();
+    // Otherwise it has no spans left, or holds no send.
+    if (block.stored == 0) continue;
+    core.pool.blocks().setUsed(block, block.stored);
+    core.pool.blocks().moveTo(block, BlockList::Cached);
+  }
+}
+
+bool needsUpkeep(const Core& core) {
+  const Transactions& transactions = core.transactions;
+  const CommitRecord& last = transactions.last_commit;
+  if (!core.pool.blocks().in(BlockList::Unused).empty()) return true;
+  if (core.wall_offset - transactions.clock_offset != last.wall_time - last.time) return true;
+  if (canStore(core) && !core.entries.postponed().empty()) return true;
+  // With less room a commit might get nowhere, and is left to the retries of a full disk.
+  return transactions.result.room_bytes >= 2 * kUpkeepSliceBytes &&
+         isLogWasteful(core, transactions.log_end - last.keep_from,
+                       core.pool.blocks().unsealedBytes());
+}
+
+}  // namespace headrace

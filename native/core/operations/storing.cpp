@@ -1,0 +1,111 @@
+#include "core/operations/storing.h"
+
+#include <algorithm>
+#include <cstring>
+#include <utility>
+
+namespace headrace {
+namespace {
+
+void noteChange(Core& core) {
+  core.transactions.open.has_changes = true;
+  ++core.transactions.changes;
+}
+
+// A backlog that fits in memory is let in whatever else fills the disk.
+bool isShortOfSpace(const Core& core) {
+  return core.transactions.result.is_short_of_space &&
+         diskBytes(core) > core.config.max_memory_bytes;
+}
+
+void copyToOwnBlock(Core& core, Span& span) {
+  const std::uint32_t bytes = storedBytes(whole(span));
+  Block& block = core.pool.newBlock(bytes, span.chunk->group);
+  std::memcpy(block.data, span.chunk->data + span.offset, bytes);
+  core.pool.blocks().setUsed(block, bytes);
+  block.is_postponable = true;
+  core.entries.change(block);
+  core.pool.rebase(span, block, 0, span.bytes);
+}
+
+}  // namespace
+
+Span& writeToStore(Core& core, Appender& appender, Messages& messages,
+                   const ChunkPool::GroupName& group) {
+  Span& span = core.pool.writeToBlock(appender, messages, core.now, group);
+  Block& block = blockOf(span);
+  if (!std::exchange(block.has_new_records, true))
+    core.transactions.open.blocks.push_back({{core.pool.blocks(), block}});
+  core.transactions.open.has_changes = true;
+  return span;
+}
+
+void store(Core& core, Entry& entry) {
+  core.entries.add(entry);
+  noteChange(core);
+}
+
+void store(Core& core, Span& span) {
+  if (span.isStored()) return storeChange(core, span);
+  if (!span.chunk->is_block) copyToOwnBlock(core, span);
+  core.transactions.messages += span.count;
+  store(core, static_cast<Entry&>(span));
+}
+
+void storeChange(Core& core, Entry& entry) {
+  if (!entry.isStored()) return;
+  core.entries.change(entry);
+  noteChange(core);
+}
+
+void unstore(Core& core, Entry& entry) {
+  if (!entry.isStored()) return;
+  core.entries.remove(entry);
+  noteChange(core);
+}
+
+void unstore(Core& core, Span& span) {
+  if (span.isStored()) core.transactions.messages -= span.count;
+  unstore(core, static_cast<Entry&>(span));
+}
+
+void storeUpkeep(Core& core, Entry& entry) {
+  core.entries.change(entry);
+  core.transactions.open.has_changes = true;
+}
+
+// An unsealed block's records are among the log's bytes too, and count once.
+std::uint64_t diskBytes(const Core& core) {
+  const Blocks& blocks = core.pool.blocks();
+  const std::uint64_t live_bytes = core.entries.liveBytes();
+  return blocks.usedBytes() + live_bytes - std::min(live_bytes, blocks.unsealedBytes()) +
+         (kStoredOverheadBytes - kRecordBytes) * core.transactions.messages;
+}
+
+std::uint64_t roomToStore(const Core& core) {
+  if (!canStore(core) || isShortOfSpace(core)) return 0;
+  return core.config.max_disk_bytes - std::min(core.config.max_disk_bytes, diskBytes(core));
+}
+
+Refusal cannotStore(const Core& core) {
+  if (!canStore(core)) return {Code::BrokerFull, core.transactions.result.problem};
+  if (isShortOfSpace(core)) {
+    return {Code::BrokerFull,
+            "The disk of the data directory has under 5% free, and more than maxMemoryBytes (" +
+                std::to_string(core.config.max_memory_bytes) +
+                ") of messages are stored. Consume or purge messages, or free space on it."};
+  }
+  return {Code::BrokerFull, "The broker is at its maxDiskBytes limit of " +
+                                std::to_string(core.config.max_disk_bytes) +
+                                ". Consume or purge messages, or raise it."};
+}
+
+void publishUsage(const Core& core) {
+  core.transactions.journal->publish({.stored_bytes = diskBytes(core),
+                                      .reads = core.paging.reads,
+                                      .damaged_messages = core.paging.damaged_messages,
+                                      .is_short_of_space = isShortOfSpace(core),
+                                      .read_problem = core.paging.problem});
+}
+
+}  // namespace headrace
