@@ -86,8 +86,11 @@ void DatabaseFile::checkHeader() {
 
 // The checksums cover what is read, and this covers the free pages that writing will use.
 void DatabaseFile::checkPages() {
-  requireIntact(connection_.number("SELECT quick_check = 'ok' FROM pragma_quick_check(1)") == 1,
-                "the database's pages do not fit together");
+  const bool is_ok =
+      connection_.number("SELECT quick_check = 'ok' FROM pragma_quick_check(1)") == 1;
+  // The check takes a page that it cannot read for a damaged one.
+  if (!is_ok && layer_.hasFailedToRead()) sqlite::fail(SQLITE_IOERR_READ);
+  requireIntact(is_ok, "the database's pages do not fit together");
 }
 
 void DatabaseFile::startWriting() {

@@ -34,8 +34,11 @@ struct FileLayer::File {
     last_system_error = 0;
     pass<&sqlite3_io_methods::xFileControl>(file, SQLITE_FCNTL_LAST_ERRNO,
                                             static_cast<void*>(&last_system_error));
-    // SQLite would report this one as damage, though the next read may succeed.
-    if (code == SQLITE_IOERR_CORRUPTFS) return SQLITE_IOERR_READ;
+    // SQLite would report the second as damage, though the next read may succeed.
+    if (code == SQLITE_IOERR_READ || code == SQLITE_IOERR_CORRUPTFS) {
+      of(file).layer->has_failed_to_read_ = true;
+      return SQLITE_IOERR_READ;
+    }
     const bool is_write = code == SQLITE_IOERR_WRITE || code == SQLITE_IOERR_TRUNCATE;
     return is_write && os::isDiskFull({last_system_error, std::system_category()}) ? SQLITE_FULL
                                                                                    : code;

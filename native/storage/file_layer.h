@@ -3,6 +3,7 @@
 #include <sqlite3.h>
 
 #include <array>
+#include <atomic>
 #include <cstdint>
 #include <mutex>
 #include <string>
@@ -26,6 +27,7 @@ class FileLayer {
   const char* name() const { return name_.c_str(); }
   // No file is cut shorter than this by a checkpoint, so room that was set aside stays so.
   void setKeptBytes(std::uint64_t bytes) { kept_bytes_ = bytes; }
+  bool hasFailedToRead() const { return has_failed_to_read_; }
   // The system's number for the cause of this thread's last failure, which is then forgotten.
   static int takeSystemError();
 
@@ -42,6 +44,7 @@ class FileLayer {
   const std::string name_;
   Registration layer_;
   std::uint64_t kept_bytes_ = 0;
+  std::atomic<bool> has_failed_to_read_ = false;
 
   // It guards all below.
   std::mutex mutex_;

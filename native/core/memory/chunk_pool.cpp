@@ -10,6 +10,7 @@ namespace {
 
 // A larger record that does not fit the open chunk gets one of its own size.
 constexpr std::uint32_t kMaxPackedRecordBytes = kMaxChunkBytes / 8;
+constexpr std::uint64_t kSpanEntryBytes = sizeof(SpanEntry) + 16;
 constexpr std::size_t kMaxSpareSpans = 4096;
 // Every chunk is sparse just before it drains; only one that stays so is worth copying.
 constexpr Millis kCompactAfterMs = 500;
@@ -132,7 +133,7 @@ Span& ChunkPool::spanOver(Chunk& chunk, std::uint32_t offset, Portion portion) {
 Span& ChunkPool::copyOf(const Span& span, Portion prefix) {
   Span& copy = newSpan();
   copy = span;
-  static_cast<Entry&>(copy) = Entry(EntryKind::Span);
+  copy.entry = nullptr;
   copy.heap_index = Timer::kUnset;
   copy.in_queue = {};
   copy.is_indexed = false;
@@ -166,8 +167,8 @@ Span& ChunkPool::split(Span& span, Portion prefix) {
     front.spread_ms = front.count == 1 ? 0 : gap_ms;
   }
   if (span.isStored()) {
-    entries_.add(front);
-    entries_.change(span);
+    entries_.add(addEntry(front));
+    changeEntry(span);
   }
   return front;
 }
@@ -191,7 +192,7 @@ void ChunkPool::absorb(Span& span, Span& next) {
   span.spread_ms = gap_ms + next.spread_ms;
   span.count += next.count;
   span.bytes += next.bytes;
-  entries_.change(span);
+  changeEntry(span);
   recycle(next);
 }
 
@@ -202,7 +203,7 @@ void ChunkPool::rebase(Span& span, Chunk& chunk, std::uint32_t offset, std::uint
   span.offset = offset;
   span.bytes = bytes;
   attach(span, chunk);
-  entries_.change(span);
+  changeEntry(span);
   review(former);
 }
 
@@ -211,6 +212,19 @@ void ChunkPool::release(Span& span) {
   chunk.live_bytes -= storedBytes(whole(span));
   recycle(span);
   review(chunk);
+}
+
+Entry& ChunkPool::addEntry(Span& span) {
+  counters_.memory_bytes += kSpanEntryBytes;
+  span.entry = new SpanEntry(span);
+  return *span.entry;
+}
+
+void ChunkPool::removeEntry(Span& span) {
+  if (!span.entry) return;
+  counters_.memory_bytes -= kSpanEntryBytes;
+  entries_.remove(*span.entry);
+  delete std::exchange(span.entry, nullptr);
 }
 
 void ChunkPool::review(Chunk& chunk) {
@@ -259,7 +273,7 @@ void ChunkPool::recycle(Span& span) {
   counters_.memory_bytes -= kSpanBytes;
   span.chunk->spans.remove(span);
   span.details.reset();
-  entries_.remove(span);
+  removeEntry(span);
   std::unique_ptr<Span> owned(&span);
   if (spare_spans_.size() < kMaxSpareSpans) spare_spans_.push_back(std::move(owned));
 }

@@ -67,6 +67,14 @@ class ChunkPool {
   void rebase(Span& span, Chunk& chunk, std::uint32_t offset, std::uint32_t bytes);
   void release(Span& span);
 
+  // Gives the span an entry that has no id yet.
+  Entry& addEntry(Span& span);
+  // These two do nothing to a span that is not stored.
+  void changeEntry(const Span& span) {
+    if (span.entry) entries_.change(*span.entry);
+  }
+  void removeEntry(Span& span);
+
   // Moves the survivors out of chunks that have stayed mostly empty, a bounded number at a time.
   // Blocks are left to storage's upkeep.
   void compact();

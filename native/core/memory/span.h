@@ -20,6 +20,13 @@ struct Channel;
 struct Chunk;
 struct Subscription;
 
+// It is apart from its span, so that one which is not stored pays only for a pointer.
+struct SpanEntry : Entry {
+  explicit SpanEntry(Span& own_span) : Entry(EntryKind::Span), span(own_span) {}
+
+  Span& span;
+};
+
 enum class SpanState : std::uint8_t {
   Loose,
   // Sent to a durable channel, and accepted once it is stored.
@@ -39,19 +46,17 @@ enum class Poison : std::uint8_t { None, Worker, Broker };
 
 // Consecutive messages of one chunk that share a TTL and a history. Queues hold spans and not
 // messages, so that most operations cost the same for one message as for a thousand.
-struct Span : Timer, Entry {
-  Span() : Timer(TimerKind::Span), Entry(EntryKind::Span) {}
+struct Span : Timer {
+  Span() : Timer(TimerKind::Span) {}
 
   Millis expiry() const { return after(accepted_at, ttl_ms); }
+
+  bool isStored() const { return entry != nullptr; }
 
   SpanState state = SpanState::Loose;
   Poison maybe_poison = Poison::None;
   // It was sent with a delay, which ends at `accepted_at`.
   bool scheduled = false;
-  // OrderedSpans has it in its index.
-  bool is_indexed = false;
-  // Its records' stamps tell when each came, relative to the others. A move ends that.
-  bool has_true_stamps = true;
   Hook<Span> in_queue;
   Hook<Span> in_chunk;
 
@@ -63,6 +68,10 @@ struct Span : Timer, Entry {
   std::uint32_t deliveries = 0;
   // At most how long after the first message the last one came. With 0, stamps do not count.
   std::uint32_t spread_ms = 0;
+  // Its records' stamps tell when each came, relative to the others. A move ends that.
+  bool has_true_stamps = true;
+  // OrderedSpans has it in its index.
+  bool is_indexed = false;
 
   Channel* channel = nullptr;
   Subscription* holder = nullptr;
@@ -74,6 +83,7 @@ struct Span : Timer, Entry {
   Millis ttl_ms = kNever;
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
+  SpanEntry* entry = nullptr;
   KeyedMessage* keyed = nullptr;
   std::shared_ptr<const Details> details;
 };

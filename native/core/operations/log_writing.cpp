@@ -168,7 +168,7 @@ class TransactionWriter {
   void write(Entry& entry) {
     switch (entry.entry_kind) {
       case EntryKind::Span:
-        return writeSpan(static_cast<Span&>(entry));
+        return writeSpan(static_cast<SpanEntry&>(entry).span);
       case EntryKind::Block:
         return writeBlock(static_cast<Block&>(entry));
       case EntryKind::Key: {
@@ -200,7 +200,7 @@ class TransactionWriter {
   void seal(Block& block) {
     if (block.appender) block.appender->close();
     if (block.is_postponable) {
-      for (Span& span : block.spans) entries_.change(span);
+      for (const Span& span : block.spans) core_.pool.changeEntry(span);
     }
     block.may_have_row = true;
     blocks_.moveTo(block, BlockList::None);
@@ -225,13 +225,13 @@ class TransactionWriter {
     return error ? error->stored_id : 0;
   }
 
-  void writeSpan(Span& span) {
+  void writeSpan(const Span& span) {
     const Block& block = blockOf(span);
     // Its block brings it along.
     if (block.is_postponable && block.entry_state != EntryState::Written)
-      return entries_.moveTo(span, EntryState::None);
+      return entries_.moveTo(*span.entry, EntryState::None);
     const bool backs_off = span.state == SpanState::Delayed && !span.scheduled;
-    SpanRecord record{.id = span.stored_id,
+    SpanRecord record{.id = span.entry->stored_id,
                       .block = block.stored_id,
                       .offset = span.offset,
                       .count = span.count,
@@ -253,7 +253,7 @@ class TransactionWriter {
       record.in_flight = record.maybe_poison = false;
     }
     if (span.details) addDetails(record, *span.details);
-    put(span, record);
+    put(*span.entry, record);
   }
 
   void addDetails(SpanRecord& record, const Details& details) {

@@ -126,7 +126,7 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
   Span& span =
       core_.pool.spanOver(blockWith(record.block), record.offset, {record.count, record.bytes});
   spans_.push_back({&span, record.retry_at, record.in_flight});
-  core_.entries.loaded(span, record.id, place);
+  core_.entries.loaded(core_.pool.addEntry(span), record.id, place);
   span.channel = &channel;
   span.position = record.position;
   span.accepted_at = core_.fromStoredClock(record.accepted_at);
@@ -239,7 +239,7 @@ void stopDelivering(Core& core) {
 void releaseDeliveries(Core& core) {
   core.has_released_deliveries = true;
   forEachSubscription(core, [&](const Subscription& subscription) {
-    for (Span& span : subscription.held) storeChange(core, span);
+    for (const Span& span : subscription.held) storeChange(core, span);
   });
 }
 

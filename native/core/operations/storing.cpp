@@ -49,12 +49,12 @@ void store(Core& core, Span& span) {
   if (span.isStored()) return storeChange(core, span);
   if (!span.chunk->is_block) copyToOwnBlock(core, span);
   core.transactions.messages += span.count;
-  store(core, static_cast<Entry&>(span));
+  store(core, core.pool.addEntry(span));
 }
 
-void storeChange(Core& core, Entry& entry) {
-  if (!entry.isStored()) return;
-  core.entries.change(entry);
+void storeChange(Core& core, const Span& span) {
+  if (!span.isStored()) return;
+  core.pool.changeEntry(span);
   noteChange(core);
 }
 
@@ -65,8 +65,10 @@ void unstore(Core& core, Entry& entry) {
 }
 
 void unstore(Core& core, Span& span) {
-  if (span.isStored()) core.transactions.messages -= span.count;
-  unstore(core, static_cast<Entry&>(span));
+  if (!span.isStored()) return;
+  core.transactions.messages -= span.count;
+  core.pool.removeEntry(span);
+  noteChange(core);
 }
 
 void storeUpkeep(Core& core, Entry& entry) {

@@ -20,7 +20,7 @@ void store(Core& core, Entry& entry);
 // A span that is not in a block gets one of its own.
 void store(Core& core, Span& span);
 // These do nothing to what is not stored. A commit writes an entry as it is by then.
-void storeChange(Core& core, Entry& entry);
+void storeChange(Core& core, const Span& span);
 void unstore(Core& core, Entry& entry);
 void unstore(Core& core, Span& span);
 // A change that is no op's own, so that no answer waits for it.
