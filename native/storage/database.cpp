@@ -152,6 +152,7 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
         options_.disk_space().available > 8 * request.compaction_bytes)
       unlessFull([&] { file_.reserve(request.compaction_bytes); });
   });
+  if (status_.state == DiskState::Failed) status_.is_stored = false;
   measureRoom(request.checks_space);
   return status_;
 }

@@ -1,48 +1,15 @@
 // Durable channels, on the real database and a simulated disk.
-#include "test/support/client.h"
-#include "test/support/simulated_storage.h"
+#include "test/support/durable_broker.h"
 
 namespace headrace::test {
 
-class Durability : public BrokerTest {
+class Durability : public DurableBrokerTest {
  protected:
-  Durability() { config.default_rule = durable({.max_deliveries = 3}); }
-
-  // Starts a broker on the disk. One that is running is killed.
-  void start() {
-    storage.reset();
-    discardRig();
-    load();
-  }
-
-  void load() {
-    storage = std::make_unique<SimulatedStorage>(rig().core(), disk, true);
-    storage->start();
-    holdCommits(false);
-  }
-
-  void holdCommits(bool holds) {
-    rig().after_turn = [this, holds] {
-      if (!holds) storage->finishCommit();
-    };
-    rig().run();
-  }
-
-  void idle() {
-    for (int round = 0; round < 4; ++round) {
-      rig().advance(500);
-      storage->maintain();
-    }
-  }
-
-  // Each message gets a row of its own, and the two channels share every page.
+  // The two channels share every page.
   static void fill(TestClient& client, std::uint32_t count) {
     for (std::uint32_t sent = 0; sent < count; ++sent)
       client.send(sent % 2 == 0 ? "jobs" : "mail", {std::string(3500, 'x')});
   }
-
-  SimulatedDisk disk;
-  std::unique_ptr<SimulatedStorage> storage;
 };
 
 TEST_F(Durability, AJobThatKillsTheBrokerTakesNoOtherToTheDeadLetters) {
@@ -125,7 +92,26 @@ TEST_F(Durability, ATtlRunsOnAcrossARebootOfTheMachine) {
   EXPECT_EQ(counters().expired, 1U);
 }
 
-TEST_F(Durability, RowsThatAreMostlyFinishedAreRewritten) {
+TEST_F(Durability, OnlyTheTimeBetweenRunsCounts) {
+  constexpr Millis kDayMs = 86'400'000;
+  for (const Millis step_ms : {2 * kDayMs, -2 * kDayMs}) {
+    start();
+    connect().sendJob("later", "a", {.delay_ms = kDayMs});
+    connect().send("fresh", {"b"}, kDayMs);
+    rig().core().wall_offset += step_ms;
+    rig().run();
+    wall_clock_ms = rig().core().toWallClock(rig().core().now) + kDayMs - 1;
+    start();
+    EXPECT_EQ(counters().delayed, 1U);
+    EXPECT_EQ(counters().expired, 0U);
+    rig().advance(1);
+    EXPECT_EQ(counters().delayed, 0U);
+    EXPECT_EQ(counters().expired, 1U);
+    connect().run({.kind = OpKind::Purge, .name = "later"});
+  }
+}
+
+TEST_F(Durability, BlocksThatAreMostlyFinishedAreRewritten) {
   start();
   TestClient& worker = connect();
   worker.subscribeWithAck("jobs");

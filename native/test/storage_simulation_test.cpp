@@ -59,6 +59,8 @@ struct JobClient {
     link.reconnect();
   }
 
+  bool isHeldUp() const { return link.confirmed < link.sequence; }
+
   TestClient link;
   std::map<Ticket, Send> sends;
   // What each may show.
@@ -80,6 +82,8 @@ class StorageSimulation {
       step();
       if (disk_.has_crashed) restart(false);
       exchangeAll();
+      check(core().counters.memory_bytes < config_.max_memory_bytes + kMiB,
+            "memory stays near its limit");
       if (!storage_->usage.read_problem.empty()) ++tally_["failed read"];
     }
     drain();
@@ -94,7 +98,11 @@ class StorageSimulation {
 
   void step() {
     JobClient& client = *clients_.at(below(clients_.size()));
-    const std::uint32_t choice = below(200);
+    // The steps of a client take for granted that its ops are applied at once.
+    constexpr std::uint32_t kClientSteps = 104;
+    const std::uint32_t choice =
+        client.isHeldUp() ? kClientSteps + below(200 - kClientSteps) : below(200);
+    if (client.isHeldUp()) ++tally_["held up"];
     if (choice < 42) return send(client);
     if (choice < 48) return groupSend(client);
     if (choice < 54) return changeMembership(client);
@@ -102,9 +110,9 @@ class StorageSimulation {
     if (choice < 96) return settle(client, oneIn(2));
     if (choice < 98) return purge(client);
     if (choice < 101) return redrive(client);
-    if (choice < 103) return replaceClient();
-    if (choice < 125) return advance(oneIn(5) ? 1100 : below(120));
-    if (choice < 128) return peek(client);
+    if (choice < kClientSteps) return peek(client);
+    if (choice < 106) return replaceClient();
+    if (choice < 128) return advance(oneIn(5) ? 1100 : below(120));
     if (choice < 190) return continueDisk();
     if (choice < 196) return troubleDisk();
     restart(choice < 198);
@@ -145,7 +153,7 @@ class StorageSimulation {
     const std::uint64_t before = unreached();
     const Ticket ticket = submit(client, {.kind = OpKind::GroupSend, .name = oneIn(2) ? "g" : "h"},
                                  newBodies(1 + below(3)));
-    if (unreached() == before) return;
+    if (unreached() == before && !client.isHeldUp()) return;
     for (const std::string& label : client.sends[ticket].labels) promises_.mayEnd(label);
   }
 
@@ -215,8 +223,6 @@ class StorageSimulation {
     std::set<std::string> labels;
     DurableState state(core(), *storage_);
     for (const auto& message : state.channels[channel]) labels.insert(message.label);
-    // Its link may be held up, and then it would see a later state.
-    if (client.link.confirmed < client.link.sequence) return;
     client
         .peeks[client.link.run({.kind = OpKind::Peek, .name = channel, .amount = 1 + below(20)})] =
         std::move(labels);
@@ -411,6 +417,8 @@ class StorageSimulation {
     promises_.restarted(DurableState(core(), *storage_), true, kNever);
     rig_->after_turn = [this] { storage_->finishCommit(); };
     rig_->checkEmpties();
+    for (int round = 0; round < 2; ++round) workFor(kSyncedWithinMs);
+    check(disk_.usedBytes() < 5 * kMiB, "the files of an empty broker are small");
   }
 
   std::mt19937_64 random_;
@@ -441,7 +449,7 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
   for (const char* path :
        {"confirmed", "consumed", "duplicate", "expired", "dead letter", "CHANNEL_FULL",
         "BROKER_FULL", "OUTCOME_UNKNOWN", "commit to a full disk", "clean stop", "crash",
-        "failed start", "read", "failed read", "peeked"}) {
+        "failed start", "read", "failed read", "peeked", "held up"}) {
     EXPECT_GT(tally[path], runs / 3) << path;
   }
 }
