@@ -1,4 +1,4 @@
-// The broker without its thread, sockets and clock, for test/simulation to drive from JavaScript.
+// The broker without its threads, sockets and clock, for test/simulation to drive from JavaScript.
 #include <napi.h>
 
 #include <memory>
@@ -6,6 +6,8 @@
 
 #include "addon/settings.h"
 #include "protocol/link_manager.h"
+#include "test/addon/disk_binding.h"
+#include "test/support/simulated_storage.h"
 
 namespace headrace {
 namespace {
@@ -17,12 +19,16 @@ class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private 
     return DefineClass(
         env, "SimulatedBroker",
         {InstanceMethod<&SimulatedBroker::setTime>("setTime"),
+         InstanceMethod<&SimulatedBroker::setWallOffset>("setWallOffset"),
+         InstanceMethod<&SimulatedBroker::load>("load"),
+         InstanceMethod<&SimulatedBroker::isCommitting>("isCommitting"),
+         InstanceMethod<&SimulatedBroker::finishDiskWork>("finishDiskWork"),
          InstanceMethod<&SimulatedBroker::expectReturningClients>("expectReturningClients"),
          InstanceMethod<&SimulatedBroker::excusePause>("excusePause"),
          InstanceMethod<&SimulatedBroker::receive>("receive"),
          InstanceMethod<&SimulatedBroker::suspect>("suspect"),
          InstanceMethod<&SimulatedBroker::turn>("turn"),
-         InstanceMethod<&SimulatedBroker::sayGoodbye>("sayGoodbye"),
+         InstanceMethod<&SimulatedBroker::close>("close"),
          InstanceMethod<&SimulatedBroker::destroy>("destroy")});
   }
 
@@ -51,6 +57,31 @@ class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private 
     links().setTime(info[0].As<Napi::Number>().Int64Value());
   }
 
+  void setWallOffset(const Napi::CallbackInfo& info) {
+    links().core().wall_offset = info[0].As<Napi::Number>().Int64Value();
+  }
+
+  // (disk, settings). Both clocks must be set.
+  void load(const Napi::CallbackInfo& info) {
+    storage_ = std::make_unique<test::SimulatedStorage>(
+        links().core(), test::DiskBinding::Unwrap(info[0].As<Napi::Object>())->disk(),
+        readStorageConfig(info[1].As<Napi::Object>()).syncs_always);
+    storage_->start();
+  }
+
+  Napi::Value isCommitting(const Napi::CallbackInfo& info) {
+    return Napi::Boolean::New(info.Env(), links().core().transactions.committing.has_value());
+  }
+
+  // Returns whether the broker needs a turn.
+  Napi::Value finishDiskWork(const Napi::CallbackInfo& info) {
+    const Core& core = links().core();
+    const bool was_committing = core.transactions.committing.has_value();
+    storage_->finishCommit();
+    storage_->maintain();
+    return Napi::Boolean::New(info.Env(), was_committing || links().nextDeadline() <= core.now);
+  }
+
   void expectReturningClients(const Napi::CallbackInfo& /*info*/) {
     links().expectReturningClients();
   }
@@ -74,10 +105,14 @@ class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private 
     return Napi::Number::New(info.Env(), static_cast<double>(links().nextDeadline()));
   }
 
-  void sayGoodbye(const Napi::CallbackInfo& /*info*/) { links().sayGoodbye(); }
+  void close(const Napi::CallbackInfo& /*info*/) {
+    if (storage_) storage_->stop([this] { storage_->finishCommit(); });
+    links().sayGoodbye();
+  }
 
   // The callback may hold this object, so the garbage collector would never free either.
   void destroy(const Napi::CallbackInfo& /*info*/) {
+    storage_.reset();
     links_.reset();
     send_.Reset();
   }
@@ -85,10 +120,12 @@ class SimulatedBroker final : public Napi::ObjectWrap<SimulatedBroker>, private 
   Napi::FunctionReference send_;
   const Access access_;
   std::unique_ptr<LinkManager> links_;
+  std::unique_ptr<test::SimulatedStorage> storage_;
 };
 
 Napi::Object initSimulation(Napi::Env env, Napi::Object exports) {
   exports.Set("SimulatedBroker", SimulatedBroker::define(env));
+  exports.Set("SimulatedDisk", test::DiskBinding::define(env));
   return exports;
 }
 

@@ -1,16 +1,31 @@
 // The promises that can be checked only when a run has drained.
 import type { Stats } from "headrace";
+import { checkDeadLettersCounted } from "./dead-letters";
 import { queueOf } from "./handovers";
-import type { Entry } from "./ledger";
-import { type Program, WAITING_CODES } from "./program";
-import { DEAD_LETTERS } from "./scenario";
+import { checkKeys } from "./keys";
+import {
+  type Entry,
+  channelOf,
+  isConsumed,
+  isDurable,
+  isOnLosslessChannel,
+  mayHaveExpired,
+  wasRefused,
+} from "./ledger";
+import type { Program } from "./program";
+import { forgottenAttempts, mayHaveGoneWithoutAck, possibleRedrives } from "./repeats";
+import { HOLDING_CHANNELS } from "./scenario";
 import type { World } from "./world";
 
 export function checkCounters(world: World, stats: Stats) {
   const { accepted, queued, inFlight, consumed, expired, dropped, purged, deadLettered } = stats;
   const sum = queued + inFlight + consumed + expired + dropped + purged;
   world.check(accepted === sum, `the counters do not add up: ${JSON.stringify(stats)}`);
-  world.check(deadLettered <= stats.delivered, "more was dead-lettered than dealt");
+  const mayHaveLoaded = world.scenario.hasDataDir && world.broker.starts > 1;
+  world.check(
+    deadLettered <= stats.delivered || mayHaveLoaded,
+    "more was dead-lettered than dealt",
+  );
   world.check(stats.protocolErrors === 0, "the broker saw a protocol error");
 }
 
@@ -21,7 +36,7 @@ class Audit {
     private readonly world: World,
     private readonly stats: Stats,
   ) {
-    this.keptAllLinks = stats.clientsLost === 0 && world.network.starts === 1;
+    this.keptAllLinks = stats.clientsLost === 0 && world.broker.starts === 1;
   }
 
   run() {
@@ -35,6 +50,7 @@ class Audit {
       this.checkFailure(entry);
       if (entry.kind === "request") continue;
       this.checkAttempts(entry);
+      this.checkDeadLetterKept(entry);
       if (entry.outcome !== "accepted") continue;
       world.check(!this.isMissing(entry), `message ${entry.id} was accepted and lost`);
       if (entry.kind === "group") this.checkHeard(entry);
@@ -42,23 +58,27 @@ class Audit {
     this.checkPosts();
     this.checkLossesReported();
     this.checkLossesCounted();
+    checkKeys(world);
+    checkDeadLettersCounted(world, stats);
   }
 
   /** A refusal is final, and a send's TIMEOUT means that it never left. */
-  private checkFailure({ id, kind, outcome = "", arrival, handovers }: Entry) {
+  private checkFailure(entry: Entry) {
+    const { id, kind, outcome, arrivals, handovers, queuedBy } = entry;
     const isSend = kind !== "request";
     if (outcome === "OUTBOX_FULL" || (isSend && outcome === "TIMEOUT"))
-      this.world.check(!arrival, `message ${id} arrived after ${outcome}`);
-    const refusals = isSend
-      ? ["CHANNEL_FULL", "ABORTED", ...WAITING_CODES]
-      : ["CHANNEL_FULL", "NO_RESPONDER"];
-    if (refusals.includes(outcome))
-      this.world.check(handovers.length === 0, `message ${id} was handed over after ${outcome}`);
+      this.world.check(arrivals.length === 0, `message ${id} arrived after ${outcome}`);
+    if (wasRefused(entry))
+      this.world.check(
+        handovers.length === 0 && !(isSend && queuedBy),
+        `message ${id} was queued after ${outcome}`,
+      );
   }
 
   /** With every link kept, only the application or a timeout makes an attempt fail. */
-  private checkAttempts({ id, handovers }: Entry) {
-    if (!this.keptAllLinks) return;
+  private checkAttempts(entry: Entry) {
+    const { id, handovers } = entry;
+    if (!this.keptAllLinks || possibleRedrives(entry) > 0) return;
     const subscribers = this.world.programs.flatMap(({ subscribers }) => subscribers);
     for (const { subscriber, deliveries } of handovers) {
       const queue = queueOf(subscriber);
@@ -74,27 +94,34 @@ class Audit {
     }
   }
 
-  private isOnLosslessChannel({ destination }: Entry) {
-    return this.world.scenario.channels.some(
-      ({ name, isLossy }) => name === destination && !isLossy,
-    );
+  /** Dead letters do not expire, so one that a peek showed must reach someone. */
+  private checkDeadLetterKept(entry: Entry) {
+    const { id, peekedAsDeadAt } = entry;
+    if (peekedAsDeadAt === undefined || isConsumed(entry) || possibleRedrives(entry) > 0) return;
+    const isKept =
+      peekedAsDeadAt === this.world.broker.starts ||
+      (isDurable(entry) &&
+        forgottenAttempts(entry, 1) === 0 &&
+        channelOf(entry)?.ack &&
+        !channelOf(entry)?.isLossy);
+    this.world.check(!isKept, `dead letter ${id} was lost`);
   }
 
-  private isAtThisBroker({ arrival }: Entry) {
-    return arrival?.broker === this.world.network.starts;
+  private isAtThisBroker({ arrivals }: Entry) {
+    return arrivals.at(-1)?.broker === this.world.broker.starts;
   }
 
-  private mayHaveExpired({ arrival, ttlMs }: Entry) {
-    return arrival!.clock + ttlMs <= this.world.network.brokerMachine.clock || ttlMs < 60_000;
+  private mayHaveExpired(entry: Entry) {
+    return mayHaveExpired(entry) || entry.ttlMs < 60_000;
   }
 
   /** Whether it should have reached an application for good, and did not. */
   private isMissing(entry: Entry) {
-    if (!entry.arrival) return true;
-    if (!this.isOnLosslessChannel(entry) || this.mayHaveExpired(entry) || isConsumed(entry))
+    if (entry.arrivals.length === 0) return true;
+    if (!isOnLosslessChannel(entry) || this.mayHaveExpired(entry) || isConsumed(entry))
       return false;
-    const { ack } = this.world.scenario.channels.find(({ name }) => name === entry.destination)!;
-    return this.isAtThisBroker(entry) && (ack === true || this.keptAllLinks);
+    const mayBeDropped = !this.keptAllLinks && mayHaveGoneWithoutAck(entry);
+    return (this.isAtThisBroker(entry) || isDurable(entry)) && !mayBeDropped;
   }
 
   private checkHeard(entry: Entry) {
@@ -110,7 +137,7 @@ class Audit {
       )
         continue;
       const wasHeard = entry.handovers.some((handover) =>
-        [name, DEAD_LETTERS].includes(queueOf(handover.subscriber)),
+        [name, ...HOLDING_CHANNELS].includes(queueOf(handover.subscriber)),
       );
       this.world.check(wasHeard, `${name} did not hear message ${entry.id}`);
     }
@@ -133,7 +160,7 @@ class Audit {
     const lost = ledger.entries.filter(
       (entry) =>
         entry.keeper &&
-        this.isOnLosslessChannel(entry) &&
+        isOnLosslessChannel(entry) &&
         !this.mayHaveExpired(entry) &&
         !isConsumed(entry),
     );
@@ -152,7 +179,7 @@ class Audit {
       (entry) =>
         entry.kind === "channel" &&
         entry.outcome === "accepted" &&
-        this.isAtThisBroker(entry) &&
+        entry.arrivals[0].broker === this.world.broker.starts &&
         !isConsumed(entry),
     );
     this.world.check(
@@ -160,12 +187,6 @@ class Audit {
       `${lost.length} messages were lost, and fewer counted`,
     );
   }
-}
-
-function isConsumed({ handovers }: Entry) {
-  return handovers.some(
-    ({ subscriber, wasAcknowledged }) => wasAcknowledged || !subscriber.options.ack,
-  );
 }
 
 /** Whatever became of its links, a program's inbox is in the groups that it last joined. */

@@ -1,4 +1,5 @@
 // What goes wrong around the programs. Each fault returns how long it lasts.
+import type { Ending } from "../world/broker-process";
 import type { Machine } from "../world/scheduler";
 import type { Program } from "./program";
 import { GRACE_MS, LONG_TTL_MS, type Scenario, SILENCE_MS } from "./scenario";
@@ -26,6 +27,9 @@ const shortBreak: Fault = (world, client) => {
 const longBreak: Fault = (world, client) =>
   sever(world, client, world.random.between(GRACE_MS, 8000));
 
+/** The link ends, and the client is back in time to repeat a send. */
+const breakJustPastGrace: Fault = (world, client) => sever(world, client, GRACE_MS + 300);
+
 const unseenBreak: Fault = ({ network }, client) => {
   network.cut(client, false);
   return 6000;
@@ -36,26 +40,39 @@ const clientPause: Fault = (world, client) =>
 
 const longClientPause: Fault = (world, client) => pause(world, client, SILENCE_MS + 3000);
 
-const brokerPause: Fault = ({ network, random }) => {
+const brokerPause: Fault = ({ broker, random }) => {
   const ms = random.pick([50, 700, 4000, SILENCE_MS + 3000]);
-  network.pauseBroker(ms, random.chance(0.5));
+  broker.pause(ms, random.chance(0.5));
   return ms;
 };
 
 /** Its clock falls behind the clients' by more than any message lives. */
-const brokerSleep: Fault = ({ network }) => {
-  network.pauseBroker(LONG_TTL_MS + 1000, true);
+const brokerSleep: Fault = ({ broker }) => {
+  broker.pause(LONG_TTL_MS + 1000, true);
   return LONG_TTL_MS + 1000;
 };
 
-const restart: Fault = ({ network, random }) => {
-  const { brokerMachine } = network;
-  const ms = random.pick([1, 300, 6000]);
-  brokerMachine.setImmediate(() => {
-    if (!network.isBrokerUp) return;
-    network.stopBroker(random.chance(0.5));
-    brokerMachine.setTimer(() => network.startBroker(), ms);
-  });
+const restart: Fault = (world) => {
+  const { broker, network, random, scenario } = world;
+  const ms = random.pick([1, 1, 300, 6000]);
+  const endings: Ending[] = ["close", "kill"];
+  if (scenario.broker.sync === "always") endings.push("power cut");
+  const ending = random.pick(endings);
+  const stop = () => {
+    if (!broker.isUp) return;
+    world.log(`the broker ends by a ${ending}`);
+    world.reach(`a ${ending} during a commit`, broker.isCommitting);
+    network.stopBroker(ending);
+    broker.machine.setTimer(() => network.startBroker(), ms);
+  };
+  broker.machine.setImmediate(stop);
+  return ms;
+};
+
+const fullDisk: Fault = ({ broker, director, random }) => {
+  const ms = random.pick([300, 2000, 8000]);
+  broker.disk!.fill(random.pick([0, 0, 30_000]));
+  director.setTimer(() => broker.disk!.free(), ms);
   return ms;
 };
 
@@ -73,11 +90,23 @@ const FAULTS: Record<Scenario["faults"], [weight: number, fault: Fault][]> = {
   all: [
     [6, shortBreak],
     [4, longBreak],
+    [7, breakJustPastGrace],
     [2, unseenBreak],
     [3, clientPause],
     [1, longClientPause],
     [2, brokerPause],
     [4, restart],
+  ],
+};
+
+/** What a data directory adds. */
+const DISK_FAULTS: typeof FAULTS = {
+  none: [],
+  "short breaks": [[3, fullDisk]],
+  pauses: [[8, fullDisk]],
+  all: [
+    [7, fullDisk],
+    [14, restart],
   ],
 };
 
@@ -87,7 +116,8 @@ const RECOVERY_MS = 1000;
 /** Returns how long the fault lasts, if there is one. */
 export function injectFault(world: World, { machine, name }: Program) {
   const { scenario, random, scheduler, programs } = world;
-  const choices = FAULTS[scenario.faults];
+  const { faults, hasDataDir } = scenario;
+  const choices = [...FAULTS[faults], ...(hasDataDir ? DISK_FAULTS[faults] : [])];
   const isBusy = world.calmAt > scheduler.now || programs.some(({ state }) => state === "closing");
   if (choices.length === 0 || (isBusy && scenario.faults !== "all")) return 0;
   const fault = random.weighted(choices);

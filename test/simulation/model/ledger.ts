@@ -1,10 +1,5 @@
 // What became of each message. A body begins with its number, so it can be found in any frame.
-import { subscriptionIdOf } from "#internal/wire/ops";
-import { IncomingBatch, type IncomingOp } from "#internal/wire/read-batch";
-import { OpKind } from "#internal/wire/schema";
-import type { Tap } from "../world/network";
-import type { Machine } from "../world/scheduler";
-import type { Program } from "./program";
+import { type Program, WAITING_CODES } from "./program";
 import type { Subscriber } from "./subscribing";
 import type { World } from "./world";
 
@@ -14,6 +9,33 @@ export interface Handover {
   wasAcknowledged?: boolean;
 }
 
+/** Which broker, its machine's clock, the true time, and all brokers' commits so far. */
+export interface Moment {
+  broker: number;
+  clock: number;
+  at: number;
+  commits: number;
+}
+
+/** The broker read a message. `stoppedMs` is all clocks' stops so far. */
+export interface Arrival extends Moment {
+  stoppedMs: number;
+}
+
+/** The broker sent a message to a subscriber. */
+export interface Deal extends Moment {
+  source: string;
+  attempt: number;
+  ack: boolean;
+}
+
+/** A subscription ended, or its connection broke. What waited for a commit to go to it was never seen. */
+export interface Departure extends Moment {
+  source: string;
+  ack: boolean;
+  isBreak: boolean;
+}
+
 export interface Entry {
   /** They rise in the order of sending. */
   id: number;
@@ -21,110 +43,120 @@ export interface Entry {
   sender: Program;
   destination: string;
   ttlMs: number;
+  delayMs?: number;
+  key?: string;
   mayWait: boolean;
+  padding: number;
   sentAt: number;
-  /** What the sender was told: "accepted", or an error's code. */
+  /** What the sender was told: "accepted", "duplicate", or an error's code. */
   outcome?: string;
-  /** When the broker read it: which broker, its clock, the true time, and all clocks' stops so far. */
-  arrival?: { broker: number; clock: number; at: number; stoppedMs: number };
-  firstDealtAt?: number;
-  lastDealtAt?: number;
-  timesDealt: number;
+  /** One for each link that carried it. Only a send with a key is repeated. */
+  arrivals: Arrival[];
+  /** The first sign that it was queued. */
+  queuedBy?: Moment;
+  deals: Deal[];
+  /** When the broker last confirmed an acknowledgement that must have counted. */
+  finishedBy?: Moment;
   /** The program that fetched it without `ack`, and so must hand it over or report its loss. */
   keeper?: Program;
   handovers: Handover[];
+  /** It has had a final `nack`. */
+  wasGivenUpOn?: boolean;
+  /** The last broker that showed it among the dead letters. */
+  peekedAsDeadAt?: number;
   /** For a request whose caller stopped waiting. */
   timedOutAt?: number;
 }
 
-function idsIn(text: string, pattern: RegExp) {
-  return Array.from(text.matchAll(pattern), (match) => Number(match[1]));
+export interface Redrive {
+  to: string | undefined;
+  /** Both stay undefined if it failed, since it may yet take effect. */
+  moved?: number;
+  endedAt?: number;
 }
 
-const keyOf = ({ name, links }: Program, op: IncomingOp) =>
-  `${name} ${links} ${subscriptionIdOf(op)}`;
+type Choices = "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "mayWait";
 
 const MESSAGE = /<<message (\d+)>>/g;
 const REPLY = /<<reply (\d+) 0>>/g;
 
+const textOf = ({ id, padding }: Entry) => `<<message ${id}>>${"".padEnd(padding, `${id}.`)}`;
+
 export const replyBody = ({ id }: Entry, part: number) => `<<reply ${id} ${part}>>`;
 
-export class Ledger implements Tap {
+export class Ledger {
   readonly entries: Entry[] = [];
-  /** A frame that is sent again after a break deals nothing anew. */
-  private readonly written = new Set<string>();
-  /** By subscription. An unsubscribe that reaches the broker on the same link gives them back. */
-  private readonly fetched = new Map<string, Entry[]>();
+  readonly departures: Departure[] = [];
+  readonly redrives: Redrive[] = [];
 
   constructor(private readonly world: World) {}
 
-  add(fields: Pick<Entry, "kind" | "sender" | "destination" | "ttlMs" | "mayWait">, padding = 0) {
-    const id = this.entries.length;
+  get moment(): Moment {
+    const { starts, machine, commits } = this.world.broker;
+    return { broker: starts, clock: machine.clock, at: machine.now, commits };
+  }
+
+  add(choices: Pick<Entry, Choices>, padding = 0) {
     const entry: Entry = {
-      ...fields,
-      id,
-      sentAt: fields.sender.machine.now,
-      timesDealt: 0,
+      id: this.entries.length,
+      padding,
+      sentAt: choices.sender.machine.now,
+      arrivals: [],
+      deals: [],
       handovers: [],
+      ...choices,
     };
     this.entries.push(entry);
-    const text = `<<message ${id}>>${".".repeat(padding)}`;
+    const text = textOf(entry);
     return { entry, body: this.world.random.chance(0.5) ? text : Buffer.from(text) };
   }
 
   entryOf(body: unknown) {
-    return this.entries[idsIn(String(body), MESSAGE)[0]];
+    const text = String(body);
+    const [entry] = this.find(text, MESSAGE);
+    if (!entry || text !== textOf(entry)) throw new Error(`Nobody sent ${text.slice(0, 40)}`);
+    return entry;
   }
 
-  brokerRead(machine: Machine, frame: Buffer) {
-    for (const op of new IncomingBatch(Buffer.from(frame)).ops) {
-      if (op.kind !== OpKind.Unsubscribe) continue;
-      const key = keyOf(this.programOn(machine), op);
-      for (const entry of this.fetched.get(key) ?? []) entry.keeper = undefined;
-    }
-    const { network, pastStoppedMs: stoppedMs } = this.world;
-    const { clock, now } = network.brokerMachine;
-    for (const id of idsIn(frame.toString("latin1"), MESSAGE))
-      this.entries[id].arrival ??= { broker: network.starts, clock, at: now, stoppedMs };
+  messagesIn(frame: Buffer) {
+    return this.find(frame.toString("latin1"), MESSAGE);
   }
 
-  brokerWrote(frame: Buffer) {
-    const text = frame.toString("latin1");
-    const ids = idsIn(text, MESSAGE);
-    if (ids.length === 0 || this.written.has(text)) return;
-    this.written.add(text);
-    for (const id of ids) {
-      const entry = this.entries[id];
-      entry.lastDealtAt = this.world.network.brokerMachine.now;
-      entry.firstDealtAt ??= entry.lastDealtAt;
-      entry.timesDealt++;
-      entry.keeper = undefined;
-    }
+  /** The requests whose first reply it holds. */
+  repliesIn(frame: Buffer) {
+    return this.find(frame.toString("latin1"), REPLY);
   }
 
-  clientRead(machine: Machine, frame: Buffer, arrivedAt: number) {
-    const text = frame.toString("latin1");
-    const program = this.programOn(machine);
-    const { ops, bodies } = new IncomingBatch(Buffer.from(frame));
-    for (const op of ops) {
-      if (op.kind !== OpKind.Deliver || !program.takesForGood(subscriptionIdOf(op))) continue;
-      const fetched = this.fetched.get(keyOf(program, op)) ?? [];
-      this.fetched.set(keyOf(program, op), fetched);
-      for (let index = op.first; index < op.first + op.count; index++)
-        fetched.push(
-          Object.assign(this.entryOf(bodies.read(index, "bigint")), { keeper: program }),
-        );
-    }
-    for (const id of idsIn(text, REPLY)) {
-      const { timedOutAt = -Infinity } = this.entries[id];
-      this.world.check(
-        arrivedAt >= timedOutAt,
-        `request ${id} timed out, though its reply came in time`,
-      );
-    }
+  private find(text: string, pattern: RegExp) {
+    return Array.from(text.matchAll(pattern), (match) => this.entries[Number(match[1])]);
   }
+}
 
-  private programOn(machine: Machine) {
-    return this.world.programs.findLast((program) => program.machine === machine)!;
-  }
+export function channelOf({ sender, destination }: Entry) {
+  return sender.world.scenario.channels.find(({ name }) => name === destination);
+}
+
+export function isOnLosslessChannel(entry: Entry) {
+  const channel = channelOf(entry);
+  return channel !== undefined && !channel.isLossy;
+}
+
+export function isDurable(entry: Entry) {
+  return entry.sender.world.scenario.hasDataDir && channelOf(entry) !== undefined;
+}
+
+export function isConsumed({ handovers }: Entry) {
+  return handovers.some(
+    ({ subscriber, wasAcknowledged }) => wasAcknowledged || !subscriber.options.ack,
+  );
+}
+
+export function mayHaveExpired({ sender, arrivals, delayMs = 0, ttlMs }: Entry) {
+  return arrivals[0].clock + delayMs + ttlMs <= sender.world.broker.machine.clock;
+}
+
+/** Its sender was told that it was not queued. */
+export function wasRefused({ kind, outcome = "" }: Entry) {
+  const codes = kind === "request" ? ["NO_RESPONDER"] : ["ABORTED", ...WAITING_CODES];
+  return ["CHANNEL_FULL", "BROKER_FULL", ...codes].includes(outcome);
 }

@@ -11,6 +11,9 @@ export const ABORTED = Object.assign(new Error("aborted"), { code: "ABORTED" });
 /** How a message that may wait for room can fail. */
 export const WAITING_CODES = ["EXPIRED", "CLOSED", "MESSAGE_TOO_LARGE"];
 
+const isOutOfMemory = ({ message }: Error) => message.includes("maxMemoryBytes");
+const isOutOfDisk = ({ message }: Error) => /data directory .* is full/.test(message);
+
 /** Posts between two calls of `confirm`, and how many of them were reported as failed. */
 export interface PostBatch {
   posts: Entry[];
@@ -113,6 +116,10 @@ export class Program {
     const allowed = [...codes, "ABORTED", "OUTBOX_FULL"];
     if (this.state !== "open" || faults === "all") allowed.push("CLOSED");
     if (this.state !== "open" || faults !== "none") allowed.push("TIMEOUT", "OUTCOME_UNKNOWN");
+    if (this.world.scenario.hasLittleMemory && isOutOfMemory(error)) allowed.push("BROKER_FULL");
+    if (this.world.broker.disk?.hasBeenFull && isOutOfDisk(error)) allowed.push("BROKER_FULL");
+    this.world.reach("a refusal for lack of memory", isOutOfMemory(error));
+    this.world.reach("a refusal by a full disk", isOutOfDisk(error));
     this.log(`gets ${error.code} from ${label}`);
     this.world.check(
       allowed.includes(error.code),

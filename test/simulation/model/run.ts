@@ -2,10 +2,12 @@
 import { clientLibrary } from "../world/client-library";
 import { audit, checkCounters, checkMemberships } from "./audit";
 import { injectFault } from "./faults";
+import { peek, PEEKING } from "./peeking";
 import { type Action, Program } from "./program";
+import { REDRIVING } from "./redriving";
 import { REQUESTS } from "./requests";
-import { DEAD_LETTERS } from "./scenario";
-import { SENDING } from "./sending";
+import { HOLDING_CHANNELS } from "./scenario";
+import { SENDING, sendLarge, sendWithOwnKeys } from "./sending";
 import { subscribeHandler, Subscriber, SUBSCRIBING } from "./subscribing";
 import { World } from "./world";
 
@@ -22,12 +24,41 @@ function leave(program: Program) {
     if (subscriber.isLive) void subscriber.unsubscribe();
 }
 
+/**
+ * Nor is a fault between a send with a key and its answer, or a send that a full disk has no room
+ * for. Returns how long the fault lasts.
+ */
+async function strike(world: World, program: Program) {
+  const { random, scenario, director, broker } = world;
+  const everyone = (action: Action[1]) => {
+    for (const sender of openPrograms(world).filter(({ client }) => client.connected))
+      sender.machine.arrive(director.now, () => sender.state === "open" && action(sender));
+  };
+  if (scenario.faults === "all") {
+    everyone(sendWithOwnKeys);
+    await director.sleep(
+      random.between(Math.ceil(scenario.maxLatencyMs / 2), scenario.maxLatencyMs),
+    );
+  }
+  const ms = injectFault(world, program);
+  if (broker.disk?.isFull) everyone(sendLarge);
+  return ms;
+}
+
 const readStats: Action[1] = async (program) => {
   const { value } = await program.call("stats", () => program.client.stats());
   if (value) checkCounters(program.world, value);
 };
 
-const ACTIONS: Action[] = [...SENDING, ...SUBSCRIBING, ...REQUESTS, [1, close], [1, readStats]];
+const ACTIONS: Action[] = [
+  ...SENDING,
+  ...SUBSCRIBING,
+  ...REQUESTS,
+  ...PEEKING,
+  ...REDRIVING,
+  [1, close],
+  [1, readStats],
+];
 
 const openPrograms = ({ programs }: World) => programs.filter(({ state }) => state === "open");
 
@@ -50,19 +81,28 @@ async function act(world: World) {
       for (const action of burst) if (program.state === "open") void action(program);
     });
     // Part of a long fault passes with nothing going on, so that some steps come after it.
-    const faultMs = random.chance(0.08) ? injectFault(world, program) : 0;
+    const faultMs = random.chance(0.08) ? await strike(world, program) : 0;
     if (faultMs > 0 && scenario.faults === "all" && random.chance(0.4))
       program.machine.arrive(director.now + 50, () => leave(program));
     const idleMs = Math.max(0, faultMs - random.pick([500, 8000]));
     await director.sleep(idleMs + random.pick([1, 1, 5, 30, 300]));
   }
   await director.sleep(world.calmAt - director.now);
-  await world.eventually(() => (world.network.isBrokerUp ? undefined : "the broker is down"));
+  // Pauses that overlap add up, and a restart waits for them.
+  const { broker, scheduler } = world;
+  await world.eventually(() =>
+    broker.isUp && broker.machine.now === scheduler.now
+      ? undefined
+      : "the broker is down or paused",
+  );
   world.network.mend();
 }
 
 /** Whatever is still subscribed must empty its channel, with no help. */
 async function findStall(world: World, { client }: Program) {
+  // Pauses that overlap add up, and so can outlast `calmAt`.
+  const paused = world.programs.find(({ machine }) => machine.now > world.scheduler.now);
+  if (paused) return `${paused.name} is paused`;
   const unready = world.programs.find(
     ({ state, client }) => state !== "closed" && (state !== "open" || !client.connected),
   );
@@ -87,14 +127,19 @@ async function findStall(world: World, { client }: Program) {
 async function drain(world: World, observer: Program) {
   world.isDraining = true;
   world.log("DRAINING");
+  for (const { name } of world.scenario.channels) await peek(observer, name);
   await world.eventually(() => findStall(world, observer));
-  const readers = [DEAD_LETTERS, ...world.scenario.channels.map(({ name }) => name)].map(
-    (name) => new Subscriber(observer, "handler", name, { ack: true }),
-  );
-  for (const reader of readers) await subscribeHandler(reader, false);
+  const unread = new Set([...HOLDING_CHANNELS, ...world.scenario.channels.map(({ name }) => name)]);
   await world.eventually(async () => {
     // Nobody else can read a process channel, and each purge lets in sends that were waiting.
     while ((await observer.client.purgeAll({ match: "specific.*" })) > 0);
+    // A full broker refuses a reader for an empty channel until the others have made room.
+    for (const name of unread) {
+      const reader = new Subscriber(observer, "handler", name, { ack: true });
+      await subscribeHandler(reader, false);
+      if (reader.isLive) unread.delete(name);
+    }
+    if (unread.size > 0) return `${[...unread]} cannot be read`;
     const { queued, waiting } = await observer.client.stats();
     if (queued + waiting > 0) return `${queued} messages are queued and ${waiting} wait`;
     const unsettled = [...world.pending].find(({ label }) => !label.includes("the end of"));
@@ -160,7 +205,7 @@ export async function simulate(seed: number) {
     fail(error);
   } finally {
     process.off("unhandledRejection", fail).off("uncaughtException", fail);
-    world.network.stopBroker(false);
+    world.broker.destroy();
   }
   return world;
 }

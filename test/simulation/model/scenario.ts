@@ -9,7 +9,13 @@ export const LONG_TTL_MS = 150_000;
 export const MAX_DELIVERIES = 3;
 export const MAX_BODY_BYTES = 40_000;
 export const DEAD_LETTERS = "failed";
+/** Where a redrive with `to` puts them. */
+export const SET_ASIDE = "aside";
+/** Nobody reads these until the run drains. */
+export const HOLDING_CHANNELS = [DEAD_LETTERS, SET_ASIDE];
 export const GROUPS = ["room.1", "room.2"];
+/** Any other key belongs to one message. */
+export const SHARED_KEYS = ["red", "green", "blue"];
 export const SERVICES = ["echo", "tail"];
 
 export interface Channel {
@@ -33,30 +39,47 @@ export const FAULT_LEVELS = ["none", "short breaks", "pauses", "all"] as const;
 
 export function chooseScenario(random: Random) {
   const capacity = random.pick([3, 20, 100_000]);
-  const retries = { maxDeliveries: MAX_DELIVERIES, deadLetter: DEAD_LETTERS };
+  const hasDataDir = random.chance(0.4);
+  const hasLittleMemory = hasDataDir && random.chance(0.3);
+  const dedupeMs = random.pick([0, 200, 120_000, 120_000]);
+  const jobs = {
+    maxDeliveries: MAX_DELIVERIES,
+    deadLetter: DEAD_LETTERS,
+    backoff: random.pick([undefined, undefined, false as const, { firstMs: 20 }]),
+    dedupeMs,
+  };
+  const limits = hasLittleMemory ? {} : { capacity, maxBytes: random.pick([3000, 64_000_000]) };
   const broker: BrokerOptions = {
     ttlMs: LONG_TTL_MS,
     graceMs: GRACE_MS,
     silenceMs: SILENCE_MS,
     maxMessageBytes: MAX_BODY_BYTES + 100,
     maxOutboxBytes: random.pick([200_000, 64_000_000]),
+    ...(hasDataDir && { dataDir: "data", sync: random.chance(0.2) ? "periodic" : "always" }),
+    ...(hasLittleMemory && { maxMemoryBytes: 1024 * 1024 }),
     channels: [
-      { match: DEAD_LETTERS, ttlMs: Infinity },
-      { match: "latest", capacity: 4, overflow: "dropOldest", ...retries },
-      { match: "room.*", ...retries },
-      { match: "*", capacity, maxBytes: random.pick([3000, 64_000_000]), ...retries },
+      ...HOLDING_CHANNELS.map((match) => ({ match, ttlMs: Infinity })),
+      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs },
+      { match: "room.*", ...jobs },
+      { match: "*", ...limits, ...jobs },
     ],
   };
   const channels = CHANNELS.filter(() => random.chance(0.4));
   return {
     broker,
-    faults: random.pick([...FAULT_LEVELS, "all"] as const),
+    hasDataDir,
+    /** Bodies are then large, so that a backlog takes much of it. */
+    hasLittleMemory,
+    dedupeMs,
+    faults:
+      hasDataDir && random.chance(0.4) ? "all" : random.pick([...FAULT_LEVELS, "all"] as const),
     // Few channels and few kinds of action make deeper runs than all of them at once.
     channels: channels.length > 0 ? channels : [random.pick(CHANNELS)],
     shareOfActions: random.pick([0.5, 0.8, 1]),
     programs: random.between(1, 3),
     steps: random.pick([40, 150, 300]),
     maxLatencyMs: random.pick([1, 5, 40]),
+    maxCommitMs: random.pick([1, 10, 150]),
   };
 }
 

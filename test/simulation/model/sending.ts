@@ -1,58 +1,95 @@
 // Sends, posts, memberships and purges.
+import type { SendResult } from "headrace";
+import { recordKeyedResult } from "./keys";
 import { type Action, type Program, WAITING_CODES } from "./program";
-import { GROUPS, LONG_TTL_MS, MAX_BODY_BYTES } from "./scenario";
+import { GROUPS, LONG_TTL_MS, MAX_BODY_BYTES, SHARED_KEYS } from "./scenario";
 
-function choose(program: Program, toGroup: boolean) {
+function choose(program: Program, toGroup: boolean, mayWait: boolean) {
   const { random, scenario, programs } = program.world;
   const inbox = random.chance(0.15) ? random.pick(programs).inbox : undefined;
+  const isJob = !toGroup && random.chance(0.35);
+  // Long delays, one after another through a small channel, would outlast the drain.
+  const delaysMs = mayWait ? [1, 20] : [1, 50, 1000, 10_000];
   return {
     destination: toGroup ? random.pick(GROUPS) : (inbox ?? random.pick(scenario.channels).name),
     ttlMs: random.chance(0.25) ? random.pick([20, 300, 3000]) : undefined,
-    shareOfLarge: random.pick([0, 0, 0, 0, 0, 0.2]),
+    delayMs: isJob && random.chance(0.4) ? random.pick(delaysMs) : undefined,
+    mayWait,
+    hasKeys: isJob && random.chance(0.7),
+    shareOfSharedKeys: 0.4,
+    shareOfLarge: random.pick(scenario.hasLittleMemory ? [0, 0.3, 1] : [0, 0, 0, 0, 0, 0.2]),
     count: random.pick([1, 1, 1, 3, 8, 40]),
   };
 }
 
-function enter(program: Program, choice: ReturnType<typeof choose>, mayWait: boolean) {
-  const { destination, ttlMs = LONG_TTL_MS, shareOfLarge } = choice;
-  const { random } = program.world;
+type Choice = ReturnType<typeof choose>;
+
+function enter(program: Program, choice: Choice) {
+  const { destination, ttlMs = LONG_TTL_MS, delayMs, hasKeys, shareOfLarge, mayWait } = choice;
+  const { random, ledger } = program.world;
   const padding = random.chance(shareOfLarge) ? random.pick([2000, 4000, MAX_BODY_BYTES]) : 0;
   const kind = GROUPS.includes(destination) ? "group" : "channel";
-  return program.world.ledger.add({ kind, sender: program, destination, ttlMs, mayWait }, padding);
+  const sharedKey = random.chance(choice.shareOfSharedKeys) ? random.pick(SHARED_KEYS) : undefined;
+  const key = hasKeys ? (sharedKey ?? `own ${ledger.entries.length}`) : undefined;
+  const fields = { kind, sender: program, destination, ttlMs, delayMs, key, mayWait } as const;
+  return ledger.add(fields, padding);
 }
 
 export function send(program: Program, toGroup = false, count?: number) {
-  const { client, world } = program;
-  const choice = choose(program, toGroup);
-  const { destination, ttlMs } = choice;
+  const { world } = program;
   // A handler that waits for room in its own channel would wait for itself.
   const wait = !toGroup && count === undefined && world.random.chance(0.4);
+  const choice = choose(program, toGroup, wait);
+  return sendAll(program, { ...choice, count: count ?? choice.count });
+}
+
+export function sendWithOwnKeys(program: Program) {
+  const choice = choose(program, false, false);
+  return sendAll(program, { ...choice, hasKeys: true, shareOfSharedKeys: 0, count: 2 });
+}
+
+export function sendLarge(program: Program) {
+  return sendAll(program, { ...choose(program, false, false), shareOfLarge: 1, count: 12 });
+}
+
+function sendAll(program: Program, choice: Choice) {
+  const { client } = program;
+  const { destination, ttlMs, mayWait: wait, count } = choice;
+  const toGroup = GROUPS.includes(destination);
   const signal = program.maybeSignal(0.15, 500);
   const sendOne = async () => {
-    const { entry, body } = enter(program, choice, wait);
-    const { error } = await program.call(
-      `send ${entry.id} to ${destination} ${JSON.stringify({ ttlMs, wait })}`,
+    const { entry, body } = enter(program, choice);
+    const options = { ttlMs, wait, delayMs: entry.delayMs, key: entry.key };
+    const { value, error } = await program.call<SendResult | void>(
+      `send ${entry.id} to ${destination} ${JSON.stringify(options)}`,
       () =>
         toGroup
           ? client.groupSend(destination, body, { ttlMs, signal })
-          : client.send(destination, body, { ttlMs, wait, signal }),
+          : client.send(destination, body, { ...options, signal }),
       wait ? WAITING_CODES : ["CHANNEL_FULL", "MESSAGE_TOO_LARGE"],
     );
-    return (entry.outcome = error?.code ?? "accepted");
+    entry.outcome = error?.code ?? "accepted";
+    if (entry.key && !error) recordKeyedResult(entry, value as SendResult);
+    return entry.outcome;
   };
-  return Promise.all(Array.from({ length: count ?? choice.count }, sendOne));
+  return Promise.all(Array.from({ length: count }, sendOne));
 }
 
 /** Posts to this many destinations in turn. */
 function post(program: Program, toGroup: boolean, destinations = 1) {
-  const choices = Array.from({ length: destinations }, () => choose(program, toGroup));
+  // A post does not say if it was a duplicate, so its key is its own.
+  const choices = Array.from({ length: destinations }, () => ({
+    ...choose(program, toGroup, !toGroup),
+    shareOfSharedKeys: 0,
+  }));
   for (let index = 0; index < choices[0].count * destinations; index++) {
     const choice = choices[index % destinations];
     const { destination, ttlMs } = choice;
-    const { entry, body } = enter(program, choice, !toGroup);
-    program.log(`posts ${entry.id} to ${destination} ${JSON.stringify({ ttlMs })}`);
+    const { entry, body } = enter(program, choice);
+    const options = toGroup ? { ttlMs } : { ttlMs, delayMs: entry.delayMs, key: entry.key };
+    program.log(`posts ${entry.id} to ${destination} ${JSON.stringify(options)}`);
     try {
-      program.client[toGroup ? "groupPost" : "post"](destination, body, { ttlMs });
+      program.client[toGroup ? "groupPost" : "post"](destination, body, options);
       program.postBatches.at(-1)!.posts.push(entry);
     } catch (error) {
       entry.outcome = program.checkError("post", error as never, []).code;

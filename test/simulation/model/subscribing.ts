@@ -14,8 +14,8 @@ export class Subscriber {
   registeredAt = Infinity;
   isEnding = false;
   hasLoopEnded = false;
-  /** The last message from each sender. */
-  readonly lastIds = new Map<Program, number>();
+  /** The last message from each sender with each delay. */
+  readonly lastIds = new Map<string, number>();
   private readonly workMs: number[];
 
   constructor(
@@ -86,13 +86,19 @@ function finish(subscriber: Subscriber, message: Message, handover: Handover) {
   const outcome = random.weighted([
     [10, "ack"],
     [isDraining ? 0 : 2, "nack"],
+    [isDraining ? 0 : 1, "give up on"],
     [isDraining || kind === "loop" ? 0 : 1, "throw"],
     [isDraining || kind !== "loop" || !options.ackTimeoutMs ? 0 : 3, "forget"],
   ]);
-  program.log(`chooses to ${outcome} ${program.world.ledger.entryOf(message.body).id}`);
+  const entry = program.world.ledger.entryOf(message.body);
+  program.log(`chooses to ${outcome} ${entry.id}`);
   handover.wasAcknowledged = outcome === "ack";
   if (outcome === "throw") throw ABORTED;
   if (outcome === "nack") message.nack({ delayMs: random.pick([0, 0, 10, 700]) });
+  if (outcome === "give up on") {
+    entry.wasGivenUpOn = true;
+    message.nack({ final: true });
+  }
   if (outcome === "ack" && (kind === "loop" || random.chance(0.3))) message.ack();
 }
 

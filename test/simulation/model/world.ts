@@ -1,14 +1,18 @@
+import { BrokerProcess } from "../world/broker-process";
 import { Network } from "../world/network";
 import { Random } from "../world/random";
 import { Scheduler } from "../world/scheduler";
 import { Ledger } from "./ledger";
+import type { Path } from "./paths";
 import type { Program } from "./program";
 import { chooseScenario } from "./scenario";
+import { Wiretap } from "./wiretap";
 
 /** All that one run shares. */
 export class World {
   readonly random;
   readonly scenario;
+  readonly broker;
   readonly network;
   readonly scheduler = new Scheduler();
   /** The test's own machine, which never pauses. */
@@ -18,6 +22,7 @@ export class World {
   readonly programs: Program[] = [];
   readonly trace: string[] = [];
   readonly failures: string[] = [];
+  readonly reached = new Set<Path>();
   /** What each promise that has not settled was for. */
   readonly pending = new Set<{ label: string }>();
   /** From here on, work takes no time and succeeds. */
@@ -29,8 +34,9 @@ export class World {
 
   constructor(seed: number) {
     const random = (this.random = new Random(seed));
-    const { broker, maxLatencyMs } = (this.scenario = chooseScenario(random));
-    this.network = new Network(this.addMachine(), broker, maxLatencyMs, random, this.ledger);
+    const { broker, maxLatencyMs, maxCommitMs } = (this.scenario = chooseScenario(random));
+    this.broker = new BrokerProcess(this.addMachine(), broker, maxCommitMs, random);
+    this.network = new Network(this.broker, maxLatencyMs, random, new Wiretap(this));
   }
 
   /** How long clocks have stood still, over all machines. */
@@ -50,6 +56,10 @@ export class World {
 
   log(event: string) {
     this.trace.push(`${this.scheduler.now} ${event}`);
+  }
+
+  reach(path: Path, isReached = true) {
+    if (isReached) this.reached.add(path);
   }
 
   check(holds: boolean, otherwise: string) {

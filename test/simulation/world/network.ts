@@ -1,24 +1,15 @@
-// The real broker's logic on a simulated machine, and the connections to it.
-import { createRequire } from "node:module";
-import type { BrokerOptions } from "headrace";
-import { nativeSettings } from "#internal/broker/native";
-import { brokerOptions } from "#internal/broker/options";
+// The connections between the clients and the broker.
 import type { ConnectionListener, Transport } from "#internal/transport/transport";
+import type { BrokerProcess, Ending } from "./broker-process";
 import type { ClientLibrary } from "./client-library";
 import type { Random } from "./random";
 import type { Machine } from "./scheduler";
 
-const { SimulatedBroker } = createRequire(import.meta.url)(
-  "../../../build/addon/Release/simulated_broker.node",
-);
-
-/** As in native/server/server.cpp. */
-const NOTICED_PAUSE_MS = 100;
-
 /** Sees each frame, so that the model knows what really happened. */
 export interface Tap {
-  brokerRead(machine: Machine, frame: Buffer): void;
-  brokerWrote(frame: Buffer): void;
+  brokerRead(connection: number, machine: Machine, frame: Buffer): void;
+  brokerWrote(connection: number, frame: Buffer): void;
+  brokerLost(connection: number): void;
   clientRead(machine: Machine, frame: Buffer, arrivedAt: number): void;
 }
 
@@ -34,50 +25,29 @@ interface Connection {
 }
 
 export class Network {
-  /** How many brokers have been started. */
-  starts = 0;
+  readonly brokerMachine;
   /** Machines whose new connections are refused. */
   readonly severed = new Set<Machine>();
 
-  private broker: InstanceType<typeof SimulatedBroker> | undefined;
   /** Those that the broker takes to be open. */
   private readonly connections = new Map<number, Connection>();
   private lastConnection = 0;
-  private unexcusedMs = 0;
-  private brokerTimer: unknown;
 
   constructor(
-    readonly brokerMachine: Machine,
-    private readonly options: BrokerOptions,
+    private readonly broker: BrokerProcess,
     readonly maxLatencyMs: number,
     private readonly random: Random,
     private readonly tap: Tap,
   ) {
-    brokerMachine.afterInput = () => this.turn();
-  }
-
-  get isBrokerUp() {
-    return this.broker !== undefined;
+    this.brokerMachine = broker.machine;
   }
 
   startBroker() {
-    const settings = nativeSettings(brokerOptions.parse(this.options), []);
-    const write = (id: number, frame: Buffer) => this.writeToClient(id, frame);
-    this.broker = new SimulatedBroker(settings, ++this.starts * 1e6, write);
-    this.awakeBroker().expectReturningClients();
+    this.broker.start((id, frame) => this.writeToClient(id, frame));
   }
 
-  /** Like the real server, it notices a long pause only if its clock ran meanwhile. */
-  pauseBroker(ms: number, clockStops: boolean) {
-    this.brokerMachine.pause(ms, clockStops);
-    if (!clockStops && ms > NOTICED_PAUSE_MS) this.unexcusedMs += ms;
-    this.brokerMachine.setImmediate(() => {});
-  }
-
-  stopBroker(saysGoodbye: boolean) {
-    if (saysGoodbye) this.broker?.sayGoodbye();
-    this.broker?.destroy();
-    this.broker = undefined;
+  stopBroker(ending: Ending) {
+    this.broker.stop(ending);
     for (const connection of this.connections.values())
       this.carry(connection, this.brokerMachine, connection.machine, connection.fail, true);
     this.connections.clear();
@@ -119,7 +89,7 @@ export class Network {
           listener?.down(new HeadraceError("UNREACHABLE", "the connection was closed"));
         },
       };
-      if (this.broker && !this.severed.has(machine)) this.connections.set(id, connection);
+      if (this.broker.isUp && !this.severed.has(machine)) this.connections.set(id, connection);
       else machine.arrive(machine.now + this.latency(), connection.fail);
       const toBroker = (run: () => void) =>
         this.carry(connection, machine, this.brokerMachine, run);
@@ -151,9 +121,9 @@ export class Network {
   }
 
   private writeToClient(id: number, frame: Buffer) {
+    this.tap.brokerWrote(id, frame);
     const connection = this.connections.get(id);
     if (!connection) return false;
-    this.tap.brokerWrote(frame);
     this.carry(connection, this.brokerMachine, connection.machine, (arrivedAt) => {
       if (!connection.listener) return;
       this.tap.clientRead(connection.machine, frame, arrivedAt);
@@ -165,27 +135,13 @@ export class Network {
   private readAtBroker(id: number, frame: Buffer) {
     const connection = this.connections.get(id);
     if (!connection) return;
-    this.tap.brokerRead(connection.machine, frame);
-    this.awakeBroker().receive(id, frame);
+    this.tap.brokerRead(id, connection.machine, frame);
+    this.broker.receive(id, frame);
   }
 
   private hangUp(id: number) {
-    if (this.connections.delete(id)) this.awakeBroker().suspect(id);
-  }
-
-  private awakeBroker() {
-    this.broker.setTime(this.brokerMachine.clock);
-    if (this.unexcusedMs > 0) this.broker.excusePause(this.unexcusedMs);
-    this.unexcusedMs = 0;
-    return this.broker;
-  }
-
-  private turn() {
-    const machine = this.brokerMachine;
-    machine.clearTimer(this.brokerTimer);
-    if (!this.broker) return;
-    const waitMs = this.awakeBroker().turn() - machine.clock;
-    if (waitMs <= 0) machine.setImmediate(() => {});
-    else if (waitMs < 2 ** 53) this.brokerTimer = machine.setTimer(() => {}, waitMs);
+    if (!this.connections.delete(id)) return;
+    this.tap.brokerLost(id);
+    this.broker.suspect(id);
   }
 }

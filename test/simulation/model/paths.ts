@@ -1,0 +1,31 @@
+/** What some run must reach, since a check that nothing gets to proves nothing. */
+export const PATHS = [
+  "a key is in use",
+  "a key is used again",
+  "a repeat finds its key after a lost link",
+  "a repeat finds its key after a restart",
+  "a delayed message arrives",
+  "a delay outlasts a restart",
+  "a peek of several pages",
+  "a peek shows a message as queued",
+  "a peek shows a message as delayed",
+  "a peek shows a message as inFlight",
+  'a dead letter for "attempts"',
+  'a dead letter for "final"',
+  'a dead letter for "expired"',
+  "a redrive to where they failed",
+  "a redrive to another channel",
+  "a redrive that stops short",
+  "redriven dead letters add up",
+  "a close during a commit",
+  "a kill during a commit",
+  "a power cut during a commit",
+  "a message outlasts a close",
+  "a message outlasts a kill",
+  "a message outlasts a power cut",
+  "a refusal by a full disk",
+  "a refusal for lack of memory",
+  "a large backlog in little memory",
+] as const;
+
+export type Path = (typeof PATHS)[number];

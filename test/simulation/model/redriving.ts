@@ -1,0 +1,58 @@
+// `redrive` takes the oldest dead letters, and as many as it says. The audit sees that they arrive.
+import type { Redrive } from "./ledger";
+import { peek, type Row } from "./peeking";
+import type { Action, Program } from "./program";
+import { DEAD_LETTERS, SET_ASIDE } from "./scenario";
+import type { World } from "./world";
+
+/** A message may fail again, and each member's copy of a group message may fail. */
+const letterOf = ({ entry, failure }: Row) =>
+  `${entry.id} ${failure?.channel} ${Number(failure?.at)}`;
+
+/** New dead letters may have come between the two peeks, and some of them may have been moved. */
+function checkTaken(world: World, { to, moved }: Redrive, before: Row[], after: Row[]) {
+  const movable = before.filter(({ entry }) => to || entry.kind === "channel");
+  const taken = new Set(movable.slice(0, moved));
+  const left = before.filter((row) => !taken.has(row)).map(letterOf);
+  const found = after.slice(0, left.length).map(letterOf);
+  const added = after
+    .slice(left.length)
+    .filter(({ entry }) => entry.kind === "channel")
+    .map(letterOf);
+  world.check(
+    String(found) === String(left) && ![...taken].some((row) => added.includes(letterOf(row))),
+    `a redrive of ${moved} from [${before.map(letterOf)}] left [${after.map(letterOf)}]`,
+  );
+  world.reach(`a redrive ${to ? "to another channel" : "to where they failed"}`, taken.size > 0);
+  world.reach("a redrive that stops short", taken.size < movable.length);
+}
+
+async function redrive(program: Program) {
+  const { world, client } = program;
+  const { random, ledger, broker } = world;
+  const { starts } = broker;
+  const earlier = ledger.redrives.length;
+  const isFirstInLine = ledger.redrives.every(({ moved }) => moved !== undefined);
+  const before = await peek(program, DEAD_LETTERS);
+  if (!before?.length || program.state !== "open" || world.isDraining) return;
+
+  const options = {
+    to: random.pick([undefined, undefined, SET_ASIDE]),
+    limit: random.pick([undefined, 1, 5]),
+  };
+  const record: Redrive = { to: options.to };
+  ledger.redrives.push(record);
+  const { value: moved } = await program.call(`redrive ${JSON.stringify(options)}`, () =>
+    client.redrive(DEAD_LETTERS, options),
+  );
+  if (moved === undefined) return;
+  Object.assign(record, { moved, endedAt: ledger.moment.at });
+  program.log(`has redriven ${moved}`);
+  world.check(moved <= (options.limit ?? Infinity), `a redrive moved ${moved}, past its limit`);
+
+  const after = program.state === "open" && (await peek(program, DEAD_LETTERS));
+  const wasAlone = isFirstInLine && ledger.redrives.length === earlier + 1 && !world.isDraining;
+  if (after && wasAlone && broker.starts === starts) checkTaken(world, record, before, after);
+}
+
+export const REDRIVING: Action[] = [[3, redrive]];
