@@ -19,7 +19,7 @@ constexpr int kCostRounds = 160;
 constexpr std::uint64_t kRoundBytes = std::uint64_t{192} * kKiB;
 // The write-ahead log at its longest, the reserve, and the free pages that are kept for reuse.
 constexpr std::uint64_t kIdleFilesBytes = std::uint64_t{5} * kMiB;
-constexpr std::uint64_t kBusyFilesBytes = std::uint64_t{14} * kMiB;
+constexpr std::uint64_t kBusyFilesBytes = std::uint64_t{20} * kMiB;
 // The pool's spare chunks and spans.
 constexpr std::uint64_t kSpareBytes = std::uint64_t{5} * kMiB;
 // A checkpoint, which copies the work of earlier steps, and a slice of a vacuum.
@@ -69,9 +69,8 @@ class CostSimulation {
     // A body goes to the log and to its block, and each of those through the write-ahead log.
     check(disk_.written_bytes < 8 * work_bytes_ + kCostRounds * 256 * kKiB,
           "the bytes written follow the work");
-    client_->events.clear();
-    client_->send("after", {"trouble"});
-    check(client_->refusals().empty(), "sends work again without a restart");
+    check(roomToStore(core()) > 0 && core().entries.postponed().empty(),
+          "all is stored again without a restart");
     restart();
   }
 

@@ -19,6 +19,12 @@ class Conversion : public DurableBrokerTest, public testing::WithParamInterface<
     ASSERT_GT(counters().queued, 10U);
   }
 
+  // The fixtures' keys last for a century.
+  void TearDown() override {
+    rig().advance(Millis{101} * 365 * 86'400'000);
+    DurableBrokerTest::TearDown();
+  }
+
   void putFixture() {
     storage.reset();
     const auto folder =

@@ -119,6 +119,7 @@ TEST_F(FullDisk, MaxDiskBytesRefusesSendsUntilSomeAreConsumed) {
   start();
   TestClient& client = connect();
   client.groupAdd("group", "jobs");
+  client.events.clear();
   sendNumbered(client, "jobs", 1100);
   EXPECT_NE(refusalOf(client).find("maxDiskBytes limit of 1048576"), std::string::npos);
   EXPECT_EQ(counters().queued, kMiB / 1032 - 1);

@@ -2,14 +2,14 @@
 
 namespace headrace {
 
-void Timers::set(Timer& timer, Millis due) {
+void Timers::set(Timer& timer, Millis due, std::uint64_t rank) {
   if (due == kNever) {
     cancel(timer);
   } else if (timer.heap_index == Timer::kUnset) {
     heap_.emplace_back();
-    sift(heap_.size() - 1, {due, ++last_serial_, &timer});
+    sift(heap_.size() - 1, {due, rank, &timer});
   } else {
-    sift(timer.heap_index, {due, ++last_serial_, &timer});
+    sift(timer.heap_index, {due, rank, &timer});
   }
 }
 

@@ -33,7 +33,9 @@ struct Timer {
 class Timers {
  public:
   // Sets or moves the timer. kNever cancels it.
-  void set(Timer& timer, Millis due);
+  void set(Timer& timer, Millis due) { set(timer, due, ++last_serial_); }
+  // Among timers that are set this way and due together, the lowest `rank` fires first.
+  void set(Timer& timer, Millis due, std::uint64_t rank);
   void postpone(Timer& timer, Millis ms) { set(timer, after(dueOf(timer), ms)); }
   void cancel(Timer& timer);
   // Removes and returns a timer that is due, if there is one.
@@ -46,11 +48,11 @@ class Timers {
  private:
   struct Entry {
     bool operator<(const Entry& other) const {
-      return due < other.due || (due == other.due && serial < other.serial);
+      return due < other.due || (due == other.due && rank < other.rank);
     }
 
     Millis due;
-    std::uint64_t serial;
+    std::uint64_t rank;
     Timer* timer;
   };
 

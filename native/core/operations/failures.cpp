@@ -139,7 +139,7 @@ Portion overdueIn(Core& core, Span& span, Millis first_due) {
   if (hasBodies(span) || late_ms >= span.spread_ms)
     return measure(span, UINT64_MAX, UINT64_MAX, late_ms);
   if (span.spread_ms - late_ms > kColdLatenessMs) requestBodies(core, span);
-  core.timers.set(span, first_due + span.spread_ms);
+  setTimer(core, span, first_due + span.spread_ms);
   return {};
 }
 

@@ -234,7 +234,7 @@ void delay(Core& core, Span& span, Millis until) {
   span.channel->delayed_count += span.count;
   core.counters.delayed += span.count;
   core.counters.queued += span.count;
-  core.timers.set(span, std::min(until, span.expiry()));
+  setTimer(core, span, std::min(until, span.expiry()));
   mergeDelayed(core, span);
 }
 
@@ -274,7 +274,7 @@ Span& detach(Core& core, Span& span, Portion prefix) {
   } else {
     taken = &core.pool.split(span, prefix);
     if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
-    if (span.scheduled) core.timers.set(span, span.accepted_at);
+    if (span.scheduled) setTimer(core, span, span.accepted_at);
   }
   taken->state = SpanState::Loose;
   taken->holder = nullptr;

@@ -8,6 +8,10 @@
 // Every move of a span into and out of the lists of channels and subscriptions.
 namespace headrace {
 
+// Spans that come due together do so in their order, however often their timers were set.
+inline void setTimer(Core& core, Span& span, Millis due) {
+  core.timers.set(span, due, span.position);
+}
 // Whether two spans of a channel can be one.
 bool canMerge(const Span& span, const Span& next);
 // Brings a channel within its limits, if its rule says so.

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "core/operations/channels.h"
+#include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/storing.h"
 
@@ -108,7 +109,7 @@ void startLoad(Core& core, BlockList source) {
 // A cold span's timer waits for its last message, and its channel for its bodies.
 void wake(Core& core, Span& span) {
   if (span.state == SpanState::Queued && span.spread_ms > 0) core.timers.set(span, span.expiry());
-  if (span.state == SpanState::Delayed && span.scheduled) core.timers.set(span, span.accepted_at);
+  if (span.state == SpanState::Delayed && span.scheduled) setTimer(core, span, span.accepted_at);
   if (span.state == SpanState::Queued || span.state == SpanState::Delayed)
     touch(core, *span.channel);
 }
