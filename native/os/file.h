@@ -33,6 +33,9 @@ File openToWrite(const std::string& path);
 // Leaves what lies past the file's end as it was. False if it cannot be read.
 bool readAt(const File& file, std::uint64_t at, std::span<std::uint8_t> bytes);
 void writeAt(const File& file, std::uint64_t at, std::span<const std::uint8_t> bytes);
+// Lengthens the file to `end`, and has the file system set the room aside without writing to it.
+// False if the system cannot do that.
+bool allocate(const File& file, std::uint64_t size, std::uint64_t end);
 // Both flush the drive's own cache too.
 void syncFile(const File& file);
 void syncFolder(const std::string& path);

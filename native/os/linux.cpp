@@ -71,6 +71,13 @@ ssize_t sendMessage(int socket, const msghdr& message) {
 
 int syncFully(int file) { return fsync(file); }
 
+bool allocate(const File& file, std::uint64_t size, std::uint64_t end) {
+  const int error =
+      posix_fallocate(file.get(), static_cast<off_t>(size), static_cast<off_t>(end - size));
+  if (error == 0 || error == EOPNOTSUPP || error == EINVAL || error == EINTR) return error == 0;
+  throw std::system_error(error, std::system_category());
+}
+
 int lockAgainstSqlite(int file) {
   struct flock range {};
   range.l_type = F_WRLCK;

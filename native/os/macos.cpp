@@ -3,6 +3,7 @@
 #include <sys/file.h>
 #include <unistd.h>
 
+#include "os/file.h"
 #include "os/posix.h"
 #include "os/process.h"
 
@@ -34,6 +35,8 @@ int syncFully(int file) {
 #endif
   return fsync(file);
 }
+
+bool allocate(const File& /*file*/, std::uint64_t /*size*/, std::uint64_t /*end*/) { return false; }
 
 // Here the two kinds of lock exclude each other.
 int lockAgainstSqlite(int file) { return flock(file, LOCK_EX | LOCK_NB); }

@@ -143,6 +143,8 @@ void writeAt(const File& file, std::uint64_t at, std::span<const std::uint8_t> b
   }
 }
 
+bool allocate(const File& /*file*/, std::uint64_t /*size*/, std::uint64_t /*end*/) { return false; }
+
 void syncFile(const File& file) {
   if (!FlushFileBuffers(handleOf(file))) throw systemError("sync");
 }

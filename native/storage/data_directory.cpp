@@ -51,6 +51,12 @@ void makeFolders(const std::string& path, bool is_private) {
   os::syncFolder(parent);
 }
 
+StorageError storageErrorOf(const std::system_error& error) {
+  const bool is_full = os::isDiskFull(error.code());
+  return {is_full ? StorageError::Kind::Full : StorageError::Kind::Unusable,
+          error.code().message()};
+}
+
 }  // namespace
 
 os::File lockDirectory(const std::string& path) {
@@ -65,9 +71,7 @@ DataDirectory::DataDirectory(const std::string& path) : path_(path) {
   try {
     open();
   } catch (const std::system_error& error) {
-    const bool is_full = os::isDiskFull(error.code());
-    throw StorageError(is_full ? StorageError::Kind::Full : StorageError::Kind::Unusable,
-                       error.code().message());
+    throw storageErrorOf(error);
   }
 }
 
@@ -87,6 +91,14 @@ fs::space_info DataDirectory::diskSpace() const {
   std::error_code error;
   const fs::space_info space = fs::space(os::systemPath(path_), error);
   return error ? fs::space_info{} : space;
+}
+
+bool DataDirectory::allocate(std::uint64_t size, std::uint64_t end) const {
+  try {
+    return os::allocate(database_lock_, size, end);
+  } catch (const std::system_error& error) {
+    throw storageErrorOf(error);
+  }
 }
 
 void DataDirectory::rememberFiles() {

@@ -26,6 +26,8 @@ class DataDirectory {
   std::uint64_t fileBytes() const;
   // All zeros if it cannot be told.
   std::filesystem::space_info diskSpace() const;
+  // As os::allocate does, for the database. Throws StorageError.
+  bool allocate(std::uint64_t size, std::uint64_t end) const;
 
   // Call it once all of the files are open.
   void rememberFiles();

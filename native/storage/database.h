@@ -21,6 +21,7 @@ struct DatabaseOptions {
   std::uint64_t checked_whole_bytes = std::uint64_t{256} * kMiB;
   // Throws StorageError if the files that are open are no longer those at the path.
   std::function<void()> check_files = [] {};
+  DatabaseFile::Allocate allocate = nullptr;
   std::function<std::filesystem::space_info()> disk_space = [] {
     return std::filesystem::space_info{};
   };

@@ -37,8 +37,9 @@ void inSlice(const std::array<int, 2>& sizes, const Work& work) {
 
 }  // namespace
 
-DatabaseFile::DatabaseFile(const std::string& path, const char* vfs)
+DatabaseFile::DatabaseFile(const std::string& path, const char* vfs, Allocate allocate)
     : path_(path),
+      allocate_(std::move(allocate)),
       layer_(vfs),
       marker_(path, layer_.name()),
       connection_(path, layer_.name(), sqlite::Access::Write),
@@ -171,7 +172,11 @@ std::uint64_t DatabaseFile::roomBytes() const {
 void DatabaseFile::reserve(std::uint64_t room_bytes) {
   if (room_bytes > 0 && !has_log_room_) reserveLog();
   const std::uint64_t bytes = std::max(pages_ * kPageBytes, usedBytes() + room_bytes);
-  if (bytes > file_bytes_) file_bytes_ = sqlite::reserve(databaseFile(), bytes);
+  if (bytes <= file_bytes_) return;
+  // Some builds of SQLite would write to every page of the room, which is then written twice.
+  const std::uint64_t end = (bytes / sqlite::kReserveStepBytes + 1) * sqlite::kReserveStepBytes;
+  file_bytes_ =
+      allocate_ && allocate_(file_bytes_, end) ? end : sqlite::reserve(databaseFile(), bytes);
 }
 
 void DatabaseFile::reserveLog() {
@@ -199,9 +204,9 @@ bool DatabaseFile::checkpoint(int mode, bool waits) {
   layer_.setKeptBytes(std::min(file_bytes_, usedBytes() + kept_room_bytes_));
   const int code = sqlite3_wal_checkpoint_v2(connection_.get(), "main", mode, nullptr, nullptr);
   layer_.setKeptBytes(0);
-  if (code != SQLITE_BUSY) sqlite::check(code);
   file_bytes_ = sqlite::sizeOf(databaseFile());
   if (code == SQLITE_BUSY) return false;
+  sqlite::check(code);
   log_pages_ = log_transactions_ = blocked_at_pages_ = 0;
   return true;
 }

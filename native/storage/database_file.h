@@ -14,8 +14,11 @@ namespace headrace {
 // size. It knows nothing of what the tables hold. Every method throws StorageError.
 class DatabaseFile {
  public:
+  // Lengthens the database from one size to another without writing, or returns false.
+  using Allocate = std::function<bool(std::uint64_t size, std::uint64_t end)>;
+
   // The marker must exist. `vfs` is one of SQLite's file layers, or null for the real disk.
-  DatabaseFile(const std::string& path, const char* vfs);
+  DatabaseFile(const std::string& path, const char* vfs, Allocate allocate = nullptr);
 
   sqlite::Connection& connection() { return connection_; }
   Marker& marker() { return marker_; }
@@ -65,6 +68,7 @@ class DatabaseFile {
   sqlite3_file& logFile() { return connection_.file(SQLITE_FCNTL_JOURNAL_POINTER); }
 
   const std::string path_;
+  const Allocate allocate_;
   FileLayer layer_;
   Marker marker_;
   sqlite::Connection connection_;

@@ -7,11 +7,6 @@
 #include "storage/storage_error.h"
 
 namespace headrace::sqlite {
-namespace {
-
-constexpr int kReserveStepBytes = 256 * 1024;
-
-}  // namespace
 
 void fail(int code) {
   using Kind = StorageError::Kind;

@@ -81,6 +81,7 @@ class Statement {
 // Always a full sync: on macOS, any other leaves the data in the drive's cache.
 void sync(sqlite3_file& file, int flags = 0);
 std::uint64_t sizeOf(sqlite3_file& file);
+inline constexpr int kReserveStepBytes = 256 * 1024;
 // Has the file system set aside room for a file of this size. Returns its size.
 std::uint64_t reserve(sqlite3_file& file, std::uint64_t bytes);
 

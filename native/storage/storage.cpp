@@ -25,10 +25,13 @@ void Storage::open(Core& core, const std::function<void()>& on_progress) {
   directory_ = std::make_unique<DataDirectory>(config_.directory);
   noteFileBytes();
   Recovery recovery(core, *this);
-  const DatabaseOptions options{.path = directory_->databasePath(),
-                                .syncs_always = config_.syncs_always,
-                                .check_files = [this] { directory_->checkFiles(); },
-                                .disk_space = [this] { return directory_->diskSpace(); }};
+  const DatabaseOptions options{
+      .path = directory_->databasePath(),
+      .syncs_always = config_.syncs_always,
+      .check_files = [this] { directory_->checkFiles(); },
+      .allocate = [this](std::uint64_t size,
+                         std::uint64_t end) { return directory_->allocate(size, end); },
+      .disk_space = [this] { return directory_->diskSpace(); }};
   data_ = std::make_unique<StoredData>(options, recovery, [&](std::size_t bytes) {
     on_progress();
     const std::lock_guard lock(mutex_);

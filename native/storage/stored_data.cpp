@@ -5,7 +5,7 @@
 namespace headrace {
 
 StoredData::StoredData(const DatabaseOptions& options, Recovery& recovery, const OnRead& on_read)
-    : options_(options), file_(options.path, options.vfs) {
+    : options_(options), file_(options.path, options.vfs, options.allocate) {
   if (file_.marker().commit() == 0) createDatabase(file_);
   file_.checkHeader();
   if (file_.marker().format() == 1) format1::convert(file_, options, on_read);

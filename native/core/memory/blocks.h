@@ -10,6 +10,9 @@
 
 namespace headrace {
 
+// A new block of this size skips the log.
+inline constexpr std::uint32_t kWorthSealingBytes = kMaxChunkBytes / 2;
+
 // Which list of Blocks has a block. One that is being written or read is in none.
 enum class BlockList : std::uint8_t {
   None,

@@ -80,7 +80,9 @@ Span& ChunkPool::writeToBlock(Appender& appender, Messages& messages, Millis sen
                               const GroupName& group) {
   const std::uint32_t first_bytes = messages.firstSize() + kRecordBytes;
   auto* open = static_cast<Block*>(appender.open);
-  if (open && open->used + first_bytes > kMaxChunkBytes) {
+  const bool can_skip_log = storedBytes({messages.count(), messages.bytes()}) >= kWorthSealingBytes;
+  if (open &&
+      (open->used + first_bytes > kMaxChunkBytes || (can_skip_log && open->log_position != 0))) {
     // Its pieces in the log are now waste, which sealing it will free.
     entries_.setLogBytes(*open, 0);
     open = nullptr;

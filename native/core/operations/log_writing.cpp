@@ -9,8 +9,6 @@
 namespace headrace {
 namespace {
 
-// A new block of this size skips the log.
-constexpr std::uint32_t kWorthSealingBytes = kMaxChunkBytes / 2;
 // The waste that any log may have, and the unsealed records.
 constexpr std::uint64_t kLogSlackBytes = std::uint64_t{256} * kKiB;
 constexpr std::uint64_t kUnsealedSlackBytes = std::uint64_t{4} * kMiB;

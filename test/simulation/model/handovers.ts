@@ -67,7 +67,9 @@ export function checkNotExpired(entry: Entry, { program, kind, source }: Subscri
   if (HOLDING_CHANNELS.includes(source) || possibleRedrives(entry) > 0) return;
   const { at } = entry.arrivals.at(-1)!;
   const firstDeal = entry.deals.find((deal) => deal.at >= at);
-  const queuedBy = entry.mayWait ? (firstDeal?.at ?? at) : at + (entry.delayMs ?? 0);
+  // A durable send that finds the memory full waits for the commit that frees it.
+  const mayHaveWaited = entry.mayWait || world.scenario.hasLittleMemory;
+  const queuedBy = mayHaveWaited ? (firstDeal?.at ?? at) : at + (entry.delayMs ?? 0);
   // A promise's reaction can be held up by other code that blocks.
   const now = kind === "loop" || kind === "receive" ? machine.callbackBeganAt : machine.now;
   // No client can know how long a frame took, or that a clock stood still since the last one.
