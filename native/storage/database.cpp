@@ -22,12 +22,13 @@ constexpr std::uint64_t kSliceBytes = std::uint64_t{256} * kKiB;
 constexpr std::size_t kSliceDeletions = 8;
 // Deleting less of the log at a time would cost each small commit another page.
 constexpr std::uint64_t kMinDeletedLogBytes = std::uint64_t{64} * kKiB;
-// Unused pages are kept for reuse up to this, or a quarter of those in use.
+// Unused pages are kept for reuse up to this, or a part of those in use.
 constexpr std::uint64_t kKeptFreeBytes = std::uint64_t{8} * kMiB;
 constexpr std::uint64_t kKeptIdleBytes = std::uint64_t{512} * kKiB;
+constexpr std::uint64_t kDrainingBytes = kMiB;
 constexpr Millis kSyncWithinMs = 500;
 constexpr Millis kIdleAfterMs = 500;
-constexpr Millis kBusyTidyEveryMs = 50;
+constexpr Millis kBusyTidyEveryMs = 25;
 
 std::uint64_t bytesOf(const std::vector<std::string>& rows) {
   std::uint64_t bytes = 0;
@@ -281,9 +282,10 @@ void Database::tidy(Millis now) {
   const std::uint64_t used_bytes = file_.usedBytes();
   // A vacuum would move the very pages that are about to be freed.
   const bool is_draining =
-      std::exchange(used_at_last_tidy_bytes_, used_bytes) > used_bytes + kKeptFreeBytes / 2;
+      std::exchange(used_at_last_tidy_bytes_, used_bytes) > used_bytes + kDrainingBytes;
   if (is_draining && !is_idle) return;
-  if (file_.vacuum(std::max(is_idle ? kKeptIdleBytes : kKeptFreeBytes, used_bytes / 4))) {
+  if (file_.vacuum(is_idle ? std::max(kKeptIdleBytes, used_bytes / 4)
+                           : std::max(kKeptFreeBytes, used_bytes * 3 / 4))) {
     tidy_at_ = is_idle ? now : now + kBusyTidyEveryMs;
   } else if (is_idle && file_.needsTrim()) {
     file_.trim();

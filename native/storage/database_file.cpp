@@ -19,8 +19,10 @@ constexpr int kReservedLogPages = kReservedLogBytes / kPageBytes;
 constexpr std::uint64_t kMaxKeptLogBytes = std::uint64_t{16} * kMiB;
 constexpr int kSmallTransactionPages = 4;
 // The second of each fits the log's own room.
-constexpr std::array kVacuumSlicePages{512, 24};
+constexpr std::array kVacuumSlicePages{1024, 24};
 constexpr std::array kClearSliceRows{256, 8};
+// Commits wait for a slice of a vacuum, and each page that it moves is a read from anywhere.
+constexpr int kVacuumSliceReads = 24;
 constexpr auto kReaderPause = std::chrono::microseconds(100);
 constexpr int kReaderPauses = 20;
 
@@ -217,7 +219,13 @@ bool DatabaseFile::vacuum(std::uint64_t tolerated_bytes) {
   };
   if (!has_excess()) return false;
   inSlice(kVacuumSlicePages, [&](const std::string& pages) {
-    transact([&] { connection_.execute("PRAGMA incremental_vacuum(" + pages + ")"); });
+    transact([&] {
+      // Each step gives back one page.
+      sqlite::Statement vacuum(connection_, ("PRAGMA incremental_vacuum(" + pages + ")").c_str());
+      connection_.takePagesRead();
+      for (int reads = 0; reads < kVacuumSliceReads && vacuum.step();)
+        reads += connection_.takePagesRead();
+    });
   });
   // Only a checkpoint shortens the file.
   if (!has_excess() || file_bytes_ > (pages_ + 16 * kCheckpointPages) * kPageBytes) checkpoint();

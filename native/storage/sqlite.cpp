@@ -50,6 +50,13 @@ std::uint64_t Connection::number(const std::string& sql) {
   return statement.number(0);
 }
 
+int Connection::takePagesRead() {
+  int pages = 0;
+  int highest = 0;
+  check(sqlite3_db_status(get(), SQLITE_DBSTATUS_CACHE_MISS, &pages, &highest, 1));
+  return pages;
+}
+
 sqlite3_file& Connection::file(int which) {
   sqlite3_file* open = nullptr;
   check(sqlite3_file_control(get(), "main", which, static_cast<void*>(&open)));

@@ -31,6 +31,8 @@ class Connection {
   void execute(const std::string& sql);
   // The first column of the first row.
   std::uint64_t number(const std::string& sql);
+  // From the files, since the last call.
+  int takePagesRead();
   // `which` is SQLITE_FCNTL_FILE_POINTER or SQLITE_FCNTL_JOURNAL_POINTER.
   sqlite3_file& file(int which);
 
