@@ -289,4 +289,39 @@ TEST_F(Jobs, ALongRedriveGoesInSlicesAndLeavesWhatComesLater) {
   EXPECT_EQ(contentsOf("dead"), Texts{"later"});
 }
 
+TEST_F(Jobs, FailuresWithErrorsOfTheirOwnStayWithinTheMemoryLimit) {
+  constexpr std::uint32_t kJobs = 20'000;
+  config.max_memory_bytes = kMiB;
+  config.rules = {{.match = "jobs", .backoff_first_ms = 10'000, .backoff_max_ms = 10'000}};
+  TestClient& worker = connect();
+  worker.send("jobs", Texts(kJobs, "j"));
+  worker.run({.kind = OpKind::Subscribe, .mode = 1, .name = "jobs", .number = kJobs});
+  for (std::uint64_t number = 0; number < kJobs; ++number) {
+    worker.add(
+        {.kind = OpKind::Settle, .mode = byteOf(Outcome::Retry), .amount = 1, .number = number},
+        {std::to_string(number) + std::string(1000, 'e')});
+    if (number % 100 != 99) continue;
+    worker.exchange();
+    rig().advance(1);
+  }
+  EXPECT_EQ(counters().delayed, kJobs);
+  EXPECT_LT(counters().memory_bytes, config.max_memory_bytes);
+  rig().advance(4799);
+  EXPECT_EQ(counters().delayed, kJobs);
+  rig().advance(5201);
+  EXPECT_EQ(counters().delayed, 0U);
+}
+
+TEST_F(Jobs, MessagesWithOneDelayKeepTheirOrderAcrossChunks) {
+  TestClient& client = connect();
+  Texts sent;
+  for (int index = 0; index < 40; ++index) {
+    client.sendJob("jobs", sent.emplace_back(std::to_string(index) + std::string(10, '.')),
+                   {.delay_ms = 100});
+    if (index % 3 == 0) rig().advance(1);
+  }
+  for (int ms = 0; ms < 100; ++ms) rig().advance(1);
+  EXPECT_EQ(contentsOf("jobs"), sent);
+}
+
 }  // namespace headrace::test

@@ -28,11 +28,14 @@ std::string newIpcAddress() { return "ipc://" + newScratchPath(); }
 // Owns a server, and waits for its notifications as the addon does.
 class Host {
  public:
-  // With a `directory`, every channel is durable.
+  // With a `directory`, every channel is durable, and little stays in memory.
   explicit Host(ClusterConfig cluster = {}, const std::string& directory = {},
                 ListenConfig listen = {}) {
     Config core;
-    if (!directory.empty()) core.default_rule = durable({});
+    if (!directory.empty()) {
+      core.default_rule = durable({});
+      core.max_memory_bytes = std::uint64_t{8} * kMiB;
+    }
     listen.addresses = {"tcp://127.0.0.1:0", newIpcAddress()};
     server = std::make_unique<Server>(
         ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
@@ -270,6 +273,44 @@ TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
     const Host host({}, directory);
     EXPECT_TRUE(host.server->hasStarted());
     EXPECT_GT(host.server->storage()->status().loaded_bytes, 0U);
+  }
+  std::filesystem::remove_all(directory);
+}
+
+TEST(Threads, ABacklogIsReadBackWhileMoreIsWritten) {
+  constexpr std::uint64_t kJobs = 3000;
+  const auto body_of = [](std::uint64_t number) {
+    return std::to_string(number).append(8000, '.');
+  };
+  const std::string directory = newScratchPath();
+  {
+    Host host({}, directory);
+    BatchWriter writer;
+    BatchHeader header;
+    const auto deadline = Clock::now() + kPatience;
+    host.server->submit(1, helloFrame({}));
+    for (std::uint64_t sent = 0, heard = 0; heard < kJobs;) {
+      ASSERT_TRUE(Clock::now() < deadline);
+      for (int count = 0; count < 10 && sent < kJobs; ++count) {
+        addOp(writer, {.kind = OpKind::Send, .name = "jobs"}, {body_of(sent++)});
+        if (sent == kJobs / 2)
+          writer.add({.kind = OpKind::Subscribe, .name = "jobs", .number = kEndlessCredit});
+      }
+      header.ping = ++header.sequence;
+      host.server->submit(1, bytesOf(writer.finish(header)));
+      for (const Decoded& frame : host.collect()) {
+        header.received = std::max(header.received, frame.header.sequence);
+        header.pong = std::max(header.pong, frame.header.ping);
+        for (const Event& event : frame.events) {
+          ASSERT_NE(event.op.kind(), OpKind::Refused);
+          if (event.op.kind() != OpKind::Deliver) continue;
+          for (const std::string& body : event.bodies) ASSERT_EQ(body, body_of(heard++));
+          writer.add(
+              {.kind = OpKind::Settle, .amount = event.op.count(), .number = event.number()});
+        }
+      }
+    }
+    EXPECT_GT(host.server->storage()->status().reads, 0U);
   }
   std::filesystem::remove_all(directory);
 }

@@ -2,7 +2,14 @@ import * as fs from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { headrace } from "../support/cli";
-import { bodiesIn, fingerprint, newDataDir, open, runHost } from "../support/durability";
+import {
+  bodiesIn,
+  copyOfFixture,
+  fingerprint,
+  newDataDir,
+  open,
+  runHost,
+} from "../support/durability";
 import { range } from "../support/messages";
 
 const [DATABASE, LOG, MARKER] = ["headrace.db", "headrace.db-wal", "headrace.db-commit"];
@@ -127,10 +134,11 @@ describe("salvage", () => {
   const afterClose = async (damage: Damage) => salvage(await damaged("close", DATABASE, damage));
   const inJob = (id: number) => (bytes: Buffer) => bytes.lastIndexOf(`job ${id} `);
 
-  test("goes on past a bad row", async () => {
+  test("goes on past a bad row of the log, and brings back what that no longer accounts for", async () => {
     const { jobs, stdout } = await afterClose(flip(inJob(55)));
-    expect(jobs).toEqual([...SENT.slice(10, 50), ...SENT.slice(60)]);
-    expect(stdout).toMatch(/\nLost 1 damaged row, with about 10 messages[^\n]*\n$/);
+    expect(jobs).toEqual([...SENT.slice(0, 50), ...SENT.slice(60)]);
+    expect(stdout).toMatch(/\nLost 1 damaged row, with about 10 messages/);
+    expect(stdout).toMatch(/\nLost the progress of 1 row: 10 messages start afresh/);
   });
 
   test("goes on past a bad page", async () => {
@@ -171,19 +179,50 @@ describe("salvage", () => {
     expect(stdout).toMatch(/Lost the last \d+ commits/);
   });
 
-  test("keeps the messages of a row whose progress is bad", async () => {
-    const dataDir = newDataDir();
-    const { broker, client } = await open(dataDir);
-    for (const body of ["finished", "waiting"]) await client.send("jobs", body);
-    await client.receive("jobs");
-    await broker.close();
-    // The fifth page is the table of progress, and its one row lies at the end.
+  /** Of a fixture, whose channel "bulk" has the jobs that are no multiple of 3. */
+  async function salvageFixture(name: string, damage: Damage) {
+    const [dataDir, target] = [copyOfFixture(name), newDataDir()];
+    // This moves what its log has to the database.
+    if (name === "data-directory-2") await (await open(dataDir)).broker.close();
     const path = join(dataDir, DATABASE);
-    fs.writeFileSync(path, flip(() => 5 * PAGE - 1)(fs.readFileSync(path))!);
-
-    const target = newDataDir();
+    fs.writeFileSync(path, damage(fs.readFileSync(path))!);
+    const before = fingerprint(dataDir);
+    await expect(open(dataDir)).rejects.toMatchObject({ code: "STORAGE_DAMAGED" });
     const { code, stdout } = await headrace(["salvage", dataDir, target]).exited;
-    expect([code, stdout]).toEqual([1, expect.stringContaining("progress of 1 row: 2 messages")]);
-    expect((await contentOf(target)).jobs).toEqual(["finished", "waiting"]);
+    expect([code, fingerprint(dataDir)]).toEqual([1, before]);
+    const { client } = await open(target);
+    const bulk = (await bodiesIn(client, "bulk")).map((body) => Number(String(body).split(" ")[1]));
+    return { bulk, stdout, client };
+  }
+  const bulkOf = (count: number) => range(count).filter((id) => id % 3);
+
+  test("loses only the damaged message of a block", async () => {
+    const { bulk, stdout } = await salvageFixture("data-directory-2", flip(inJob(55)));
+    expect(bulk).toEqual(bulkOf(200).filter((id) => id !== 55));
+    expect(stdout).toMatch(/\nLost 1 damaged row, with about 1 message[^\n]*\n$/);
+  });
+
+  test("finds the blocks that a bad row of the log described, in their order", async () => {
+    // The name is stored with each block too, but only in the log does its length come before it.
+    const inLog = (bytes: Buffer) => bytes.lastIndexOf("\0\x0abulk.other");
+    const { bulk, stdout } = await salvageFixture("data-directory-2", flip(inLog));
+    expect(bulk).toEqual(bulkOf(200));
+    expect(stdout).toMatch(/Lost the progress of 1 row: 1\d\d messages start afresh/);
+  });
+
+  test("goes on past a bad row of format 1", async () => {
+    const { bulk, stdout } = await salvageFixture("data-directory-1-closed", flip(inJob(200)));
+    expect(bulk).toEqual(bulkOf(400).filter((id) => bulk.includes(id)));
+    expect(bulk).toEqual(expect.arrayContaining([1, 398]));
+    expect(bulk).not.toContain(200);
+    expect(stdout).toMatch(/\nLost 1 damaged row, with about \d+ messages[^\n]*\n$/);
+  });
+
+  test("keeps the messages of a row of format 1 whose progress is bad", async () => {
+    // The fifth page is the table of progress, and a row of it lies at the end.
+    const damage = flip(() => 5 * PAGE - 1);
+    const { stdout, client } = await salvageFixture("data-directory-1-closed", damage);
+    expect(stdout).toContain("Lost the progress of 1 row");
+    expect(await bodiesIn(client, "queued")).toContain("finished");
   });
 });

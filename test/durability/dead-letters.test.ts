@@ -49,7 +49,7 @@ test("with only chosen channels durable, their dead letters outlast a restart", 
   expect(await bodiesIn(client, "live.failed")).toEqual([]);
 });
 
-test("dead letters that fill the broker's memory can be redriven", async () => {
+test("dead letters that fill the broker's limits can be redriven", async () => {
   const dataDir = newDataDir();
   const before = await open(dataDir);
   const bodies = range(50).map((id) => `${id}`.padEnd(30_000));
@@ -58,7 +58,7 @@ test("dead letters that fill the broker's memory can be redriven", async () => {
   await statsReach(before.client, { deadLettered: 50 });
   await before.broker.close();
 
-  const { client } = await open(dataDir, { maxMemoryBytes: 1 << 20 });
+  const { client } = await open(dataDir, { maxMemoryBytes: 1 << 20, maxDiskBytes: 1 << 20 });
   await expectError(client.send("mail", "more"), "BROKER_FULL");
   expect(await client.redrive("mail.failed")).toBe(50);
   expect((await client.receive("mail")).body).toBe(bodies[0]);

@@ -1,13 +1,15 @@
+import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
+import { eventually } from "../support/brokers";
 import { headrace, scratchFile } from "../support/cli";
 import { bodiesIn, fingerprint, newDataDir, open, runHost } from "../support/durability";
 import { expectError } from "../support/messages";
 import { IN_WINE, IS_WINDOWS } from "../support/platform";
 
-/** A marker of format 2, with a good checksum. */
-const NEWER_MARKER = "686561647261636502000000000000000100000000000000c30acdc9514de362";
+/** A marker of format 3, with a good checksum. */
+const NEWER_MARKER = "68656164726163650300000000000000010000000000000086c7bcb91889951d";
 
 async function closedDataDir() {
   const dataDir = newDataDir();
@@ -50,6 +52,50 @@ test("another process keeps out brokers and salvage until it dies", async () => 
   await open(dataDir);
 });
 
+test.skipIf(IS_WINDOWS)(
+  "other SQLite programs stay out after the host has read the files",
+  async () => {
+    const dataDir = newDataDir();
+    await open(dataDir);
+    fingerprint(dataDir);
+    const read =
+      "import sqlite3, sys; sqlite3.connect(sys.argv[1], 0).execute('SELECT 1 FROM log')";
+    const { stderr } = spawnSync("python3", ["-c", read, join(dataDir, "headrace.db")]);
+    expect(String(stderr)).toContain("database is locked");
+  },
+);
+
+// Windows lets nobody do these to files that are open.
+test.skipIf(IS_WINDOWS).each<[string, (dataDir: string) => void]>([
+  ["deleted", (dataDir) => fs.rmSync(dataDir, { recursive: true })],
+  ["moved", (dataDir) => fs.renameSync(dataDir, `${dataDir}-moved`)],
+  [
+    "replaced by a copy",
+    (dataDir) => {
+      fs.renameSync(dataDir, `${dataDir}-moved`);
+      fs.cpSync(`${dataDir}-moved`, dataDir, { recursive: true });
+    },
+  ],
+  ["robbed of its log", (dataDir) => fs.rmSync(join(dataDir, "headrace.db-wal"))],
+])("a folder that is %s is a failed disk at once", async (_, remove) => {
+  const dataDir = newDataDir();
+  const { broker, client } = await open(dataDir, { sync: "periodic" });
+  await client.send("jobs", 1);
+  remove(dataDir);
+  await expectError(client.send("jobs", 2), "OUTCOME_UNKNOWN", "deleted, moved or replaced");
+  await expectError(client.send("jobs", 3), "BROKER_FULL", "has failed");
+  expect((await client.receive("jobs")).body).toBe(1);
+  await expectError(broker.close(), "OUTCOME_UNKNOWN");
+});
+
+test.skipIf(IS_WINDOWS)("an idle broker misses its folder too", async () => {
+  const dataDir = newDataDir();
+  const { broker } = await open(dataDir);
+  fs.rmSync(dataDir, { recursive: true });
+  await eventually(async () => expect((await broker.health()).reasons.join()).toContain("deleted"));
+  await expectError(broker.close(), "OUTCOME_UNKNOWN");
+});
+
 test("a file, or a folder of other files, is refused and left alone", async () => {
   const file = scratchFile("notes.txt", "mine");
   const before = fingerprint(dirname(file));
@@ -76,9 +122,9 @@ test("a newer format is refused by the broker and by salvage, and left alone", a
   const dataDir = await closedDataDir();
   fs.writeFileSync(join(dataDir, "headrace.db-commit"), Buffer.from(NEWER_MARKER, "hex"));
   const before = fingerprint(dataDir);
-  await expectError(open(dataDir), "STORAGE_DAMAGED", /newer Headrace: it has format 2/);
+  await expectError(open(dataDir), "STORAGE_DAMAGED", /newer Headrace: it has format 3/);
   const salvaged = await headrace(["salvage", dataDir, newDataDir()]).exited;
-  expect(salvaged).toMatchObject({ code: 1, stderr: expect.stringContaining("format 2") });
+  expect(salvaged).toMatchObject({ code: 1, stderr: expect.stringContaining("format 3") });
   expect(fingerprint(dataDir)).toEqual(before);
 });
 

@@ -4,10 +4,10 @@ import { join } from "node:path";
 import { type Client, connect } from "headrace";
 import { expect, onTestFinished, test, type TestContext } from "vitest";
 import { closing, eventually } from "../support/brokers";
-import { bodiesIn, hostArguments, newDataDir, open } from "../support/durability";
+import { bodiesIn, compileShim, hostArguments, newDataDir, open } from "../support/durability";
 import { expectError, range, receiveBodies, sendAll, statsReach } from "../support/messages";
 import { IS_WINDOWS } from "../support/platform";
-import { run } from "../support/processes";
+import { run, runNode } from "../support/processes";
 
 const bodyOf = (id: number) => `${id}`.padEnd(50_000);
 
@@ -75,6 +75,23 @@ test("at the limit of a file's size, sends are refused until a drain or a purge"
   const dataDir = newDataDir();
   await fillAndRecover(() => serve(dataDir, 4096));
 });
+
+test.runIf(process.platform === "linux")(
+  "an I/O error as the files grow is no full disk",
+  async () => {
+    const options = { dataDir: newDataDir(), listen: "tcp://127.0.0.1:0" };
+    const env = { ...process.env, LD_PRELOAD: compileShim("failing-growth") };
+    const [, url] = await runNode(hostArguments("serve", options), { env }).printed(
+      /ready (\S+)\n/,
+    );
+    const client = closing(await connect(url, { timeoutMs: 30_000 }));
+    await expectError(
+      client.send("jobs", Buffer.alloc(4_000_000)),
+      "OUTCOME_UNKNOWN",
+      "has failed",
+    );
+  },
+);
 
 /** A file system of the test's own, and a way to take its last free byte. */
 function smallDisk(mebibytes: number, { skip }: TestContext) {

@@ -122,7 +122,7 @@ test("what a remote worker has acknowledged does not repeat if the broker closes
 
 test.each([
   [{ capacity: 10 }, "CHANNEL_FULL"],
-  [{ maxMemoryBytes: 1 << 20, maxMessageBytes: 1024 }, "BROKER_FULL"],
+  [{ maxDiskBytes: 1 << 20 }, "BROKER_FULL"],
 ])("under the lowered limits %j all is loaded, and sends are refused", async (limits, code) => {
   const dataDir = newDataDir();
   const before = await open(dataDir);

@@ -1,21 +1,19 @@
-import { execFileSync } from "node:child_process";
 import { rmSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Broker, type BrokerOptions, type Client, connect } from "headrace";
 import { describe, expect, test } from "vitest";
 import { closing } from "../support/brokers";
 import { scratchFile } from "../support/cli";
-import { bodiesIn, newDataDir } from "../support/durability";
+import { bodiesIn, compileShim, newDataDir } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
 import { expectError, range, statsReach, warningsOf } from "../support/messages";
-import { ROOT, runNode } from "../support/processes";
+import { runNode } from "../support/processes";
 
 const NEVER_MS = 600_000;
 
 /** A broker in a process of its own, whose syncs the test can hold up. */
 async function startHost(given: BrokerOptions = {}, method = "start") {
-  const shim = scratchFile("slow-sync.so");
-  execFileSync("cc", ["-shared", "-fPIC", "-o", shim, `${ROOT}test/fixtures/slow-sync.c`]);
+  const shim = compileShim("slow-sync");
   const [hangs, isSlow] = [`${shim}.hangs`, `${shim}.slow`];
   const options = { dataDir: newDataDir(), listen: `ipc://${socketPath()}`, ...given };
   const host = runNode([fixturePath("closing-host"), JSON.stringify({ method, options })], {

@@ -1,13 +1,27 @@
+import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { readdirSync, readFileSync, statSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import type { BrokerOptions, Client } from "headrace";
 import { startBroker } from "./brokers";
 import { scratchFile } from "./cli";
 import { fixturePath } from "./faults";
-import { runNode } from "./processes";
+import { ROOT, runNode } from "./processes";
 
 export const newDataDir = () => scratchFile("data");
+
+export function copyOfFixture(name: string) {
+  const dataDir = newDataDir();
+  cpSync(`${ROOT}test/fixtures/${name}`, dataDir, { recursive: true });
+  return dataDir;
+}
+
+/** Compiles a C file of test/fixtures, for LD_PRELOAD. */
+export function compileShim(name: string) {
+  const shim = scratchFile(`${name}.so`);
+  execFileSync("cc", ["-shared", "-fPIC", "-o", shim, `${ROOT}test/fixtures/${name}.c`]);
+  return shim;
+}
 
 /** A broker on a data directory, and an embedded client of it. */
 export async function open(dataDir: string, options?: BrokerOptions) {
