@@ -8,6 +8,7 @@
 
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
+#include "core/operations/storing.h"
 #include "link/link.h"
 
 namespace headrace {
@@ -21,7 +22,9 @@ class Answer {
   template <typename Work>
   void watch(Work work) {
     const std::uint64_t before = core_.transactions.changes;
+    const std::uint64_t copies_before = core_.transactions.copies;
     work();
+    has_copied_ = has_copied_ || core_.transactions.copies != copies_before;
     needs_commit_ = needs_commit_ || core_.transactions.changes != before;
   }
 
@@ -36,7 +39,10 @@ class Answer {
 
   void give(std::string report) {
     if (!needs_commit_) return link_.result(ticket_, report);
-    afterCommit([ticket = ticket_, report = std::move(report)](Link& link) {
+    afterCommit([&core = core_, ticket = ticket_, has_copied = has_copied_,
+                 report = std::move(report)](Link& link) {
+      if (has_copied && hasPostponedMessages(core))
+        return link.refused(ticket, 0, 0, whyPostponed(core));
       link.result(ticket, report);
     });
   }
@@ -59,6 +65,8 @@ class Answer {
   Link& link_;
   const Ticket ticket_;
   bool needs_commit_ = false;
+  // It has moved messages from memory, and a commit may leave those out.
+  bool has_copied_ = false;
 };
 
 // For an op whose pattern may cover no durable channel, and which must then outlast the disk.

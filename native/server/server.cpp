@@ -6,6 +6,7 @@
 
 #include "core/operations/durability.h"
 #include "core/operations/recovery.h"
+#include "core/operations/storing.h"
 #include "net/clock.h"
 #include "os/process.h"
 
@@ -117,7 +118,8 @@ void Server::run(ServerConfig config) {
       }
     }
     // Whoever can bind the address next finds the directory free.
-    if (storage_) storage_failure_ = storage_->close();
+    if (const std::string problem = storage_ ? storage_->close() : ""; !problem.empty())
+      storage_failure_ = problem;
     sockets_.reset();
     poller_.reset();
     link_manager_.reset();
@@ -181,10 +183,11 @@ void Server::finishStoring() {
     releaseDeliveries(core);
   }
   // A commit that fails leaves changes of its own, which take back what it was to add.
-  while (core.transactions.committing || !core.transactions.open.empty()) {
+  while (hasMoreToCommit(core)) {
     commit(core);
     committed(core, storage_->awaitResult());
   }
+  if (hasPostponedMessages(core)) storage_failure_ = whyPostponed(core).what();
 }
 
 void Server::readClocks() {

@@ -17,9 +17,8 @@ constexpr std::uint64_t kErrorRoomBytes = std::uint64_t{256} * kKiB;
 constexpr std::uint64_t kBytesPerErrorByte = 128;
 // A full disk counts as full until this much more fits.
 constexpr std::uint64_t kRoomToResumeBytes = std::uint64_t{512} * kKiB;
-// These fit the room of the write-ahead log.
+// This fits the room of the write-ahead log.
 constexpr std::uint64_t kSliceBytes = std::uint64_t{256} * kKiB;
-constexpr std::size_t kSliceDeletions = 8;
 // Deleting less of the log at a time would cost each small commit another page.
 constexpr std::uint64_t kMinDeletedLogBytes = std::uint64_t{64} * kKiB;
 // Unused pages are kept for reuse up to this, or a part of those in use.
@@ -128,8 +127,9 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
   status_.is_stored = false;
   reserve_bytes_ = request.reserve_bytes;
   guarded([&] {
+    file_.keepRoom(workingRoom() + kRoomToResumeBytes + request.wanted_bytes);
+    if (request.has_met_damage) file_.tolerateDamage();
     if (!changes.rows.empty() || !changes.deleted_blocks.empty()) {
-      file_.keepRoom(workingRoom() + kRoomToResumeBytes + request.compaction_bytes);
       deleteLeftovers();
       if (status_.state == DiskState::Full && !request.adds) {
         writeInSlices(changes);
@@ -149,9 +149,9 @@ CommitResult Database::commit(const Changes& changes, Millis now) {
     }
     status_.is_stored = true;
     resumeIfRoom();
-    if (request.compaction_bytes > 0 &&
-        options_.disk_space().available > 8 * request.compaction_bytes)
-      unlessFull([&] { file_.reserve(request.compaction_bytes); });
+    // The write-ahead log needs as much again.
+    if (request.wanted_bytes > 0 && options_.disk_space().available > 3 * request.wanted_bytes)
+      unlessFull([&] { file_.reserve(workingRoom() + request.wanted_bytes); });
   });
   if (status_.state == DiskState::Failed) status_.is_stored = false;
   measureRoom(request.checks_space);
@@ -173,24 +173,20 @@ void Database::writeAtOnce(const Changes& changes) {
     for (const std::string& row : changes.rows) position = putRow(position, row);
   };
   const std::uint64_t room_bytes = workingRoom();
-  // Rows that are damaged cannot be deleted, and are left where they are.
-  if (!withoutDamage([&] { file_.transact([&] { write(changes.deleted_blocks); }, room_bytes); }))
+  // A row that is damaged must not stop the rest.
+  if (!withoutDamage([&] { file_.transact([&] { write(changes.deleted_blocks); }, room_bytes); })) {
     file_.transact([&] { write({}); }, room_bytes);
+    undeleted_.insert(undeleted_.end(), changes.deleted_blocks.begin(),
+                      changes.deleted_blocks.end());
+    tidy_at_ = 0;
+  }
   log_start_ = new_start;
 }
 
 // On a full disk, each of SQLite's transactions must fit the room of its log. The commit is still
 // one, since none of it counts without its last row.
 void Database::writeInSlices(const Changes& changes) {
-  for (std::span rest(changes.deleted_blocks); !rest.empty();) {
-    const std::span slice = rest.first(std::min(rest.size(), kSliceDeletions));
-    rest = rest.subspan(slice.size());
-    withoutDamage([&] {
-      file_.transact([&] {
-        for (const StoredId id : slice) delete_block_.bind(id).step();
-      });
-    });
-  }
+  for (const StoredId id : changes.deleted_blocks) deleteAlone(id);
   deleteOldLog();
   for (const Changes::SealedBlock& block : changes.blocks) file_.transact([&] { putBlock(block); });
   leftovers_end_ = changes.position;
@@ -198,6 +194,16 @@ void Database::writeInSlices(const Changes& changes) {
     file_.transact([&] { putRow(leftovers_end_, row); });
     leftovers_end_ += row.size();
   }
+}
+
+// No deletion is worth failing a commit for.
+void Database::deleteAlone(StoredId block) {
+  undeleted_.push_back(block);
+  unlessFull([&] {
+    if (!withoutDamage([&] { file_.transact([&] { delete_block_.bind(block).step(); }); }))
+      file_.tolerateDamage();
+    undeleted_.pop_back();
+  });
 }
 
 void Database::putBlock(const Changes::SealedBlock& block) {
@@ -248,9 +254,9 @@ void Database::measureRoom(bool checks_space) {
   status_.room_bytes = file_.roomBytes();
   const std::filesystem::space_info disk =
       checks_space ? options_.disk_space() : std::filesystem::space_info{};
-  const std::uint64_t spare_bytes =
-      status_.room_bytes - std::min(status_.room_bytes, workingRoom());
-  status_.is_short_of_space = disk.available + spare_bytes < disk.capacity / kShortBelowOneIn;
+  status_.spare_bytes = status_.room_bytes - std::min(status_.room_bytes, workingRoom());
+  status_.is_short_of_space =
+      disk.available + status_.spare_bytes < disk.capacity / kShortBelowOneIn;
 }
 
 void Database::sync() {
@@ -279,17 +285,25 @@ void Database::tidy(Millis now) {
   const bool is_idle = now - last_commit_at_ >= kIdleAfterMs;
   tidy_at_ = is_idle ? kNever : now + kIdleAfterMs;
   if (is_idle) deleteOldLog();
+  for (const StoredId id : std::exchange(undeleted_, {})) deleteAlone(id);
   const std::uint64_t used_bytes = file_.usedBytes();
   // A vacuum would move the very pages that are about to be freed.
   const bool is_draining =
       std::exchange(used_at_last_tidy_bytes_, used_bytes) > used_bytes + kDrainingBytes;
   if (is_draining && !is_idle) return;
-  if (file_.vacuum(is_idle ? std::max(kKeptIdleBytes, used_bytes / 4)
-                           : std::max(kKeptFreeBytes, used_bytes * 3 / 4))) {
+  if (vacuum(is_idle ? std::max(kKeptIdleBytes, used_bytes / 4)
+                     : std::max(kKeptFreeBytes, used_bytes * 3 / 4))) {
     tidy_at_ = is_idle ? now : now + kBusyTidyEveryMs;
-  } else if (is_idle && file_.needsTrim()) {
-    file_.trim();
+  } else if (is_idle && file_.needsTrim() && !file_.trim(false)) {
+    tidy_at_ = now + kIdleAfterMs;
   }
+}
+
+// A page that is damaged cannot be moved, so the file then stays as long as it is.
+bool Database::vacuum(std::uint64_t tolerated_bytes) {
+  bool has_more = false;
+  if (can_vacuum_) can_vacuum_ = withoutDamage([&] { has_more = file_.vacuum(tolerated_bytes); });
+  return has_more;
 }
 
 void Database::checkFiles() { guarded(options_.check_files); }

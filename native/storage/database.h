@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <functional>
 #include <string>
+#include <vector>
 
 #include "core/values/config.h"
 #include "storage/change_log.h"
@@ -64,6 +65,7 @@ class Database {
   void guarded(const std::function<void()>& work);
   void writeAtOnce(const Changes& changes);
   void writeInSlices(const Changes& changes);
+  void deleteAlone(StoredId block);
   void putBlock(const Changes::SealedBlock& block);
   std::uint64_t putRow(std::uint64_t position, const std::string& row);
   void deleteLeftovers();
@@ -73,6 +75,7 @@ class Database {
   void measureRoom(bool checks_space);
   void sync();
   void tidy(Millis now);
+  bool vacuum(std::uint64_t tolerated_bytes);
 
   DatabaseFile& file_;
   const DatabaseOptions options_;
@@ -90,6 +93,9 @@ class Database {
   std::uint64_t log_end_ = 1;
   std::uint64_t leftovers_end_ = 0;
   std::uint64_t reserve_bytes_ = 0;
+  // Blocks that are unused, and that the next tidying is to delete.
+  std::vector<StoredId> undeleted_;
+  bool can_vacuum_ = true;
 
   std::uint64_t commits_ = 0;
   std::uint64_t syncs_ = 0;

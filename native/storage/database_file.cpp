@@ -25,6 +25,8 @@ constexpr std::array kClearSliceRows{256, 8};
 constexpr int kVacuumSliceReads = 24;
 constexpr auto kReaderPause = std::chrono::microseconds(100);
 constexpr int kReaderPauses = 20;
+// "DMGD", which no flipped bit makes of 0.
+constexpr std::uint64_t kToleratesDamage = 0x444D'4744;
 
 // Tries a large slice of some work, and a small one if the disk has no room for that.
 template <typename Work>
@@ -83,17 +85,26 @@ void DatabaseFile::checkHeader() {
   requireIntact(sqlite3_db_readonly(connection_.get(), "main") == 0 &&
                     connection_.number("SELECT journal_mode = 'wal' FROM pragma_journal_mode") == 1,
                 "the database's header is not as it was written");
+  tolerates_damage_ = connection_.number("PRAGMA application_id") == kToleratesDamage;
   countPages();
   file_bytes_ = sqlite::sizeOf(databaseFile());
 }
 
 // The checksums cover what is read, and this covers the free pages that writing will use.
 void DatabaseFile::checkPages() {
+  if (tolerates_damage_) return;
   const bool is_ok =
       connection_.number("SELECT quick_check = 'ok' FROM pragma_quick_check(1)") == 1;
   // The check takes a page that it cannot read for a damaged one.
   if (!is_ok && layer_.hasFailedToRead()) sqlite::fail(SQLITE_IOERR_READ);
   requireIntact(is_ok, "the database's pages do not fit together");
+}
+
+void DatabaseFile::tolerateDamage() {
+  if (tolerates_damage_) return;
+  transact(
+      [&] { connection_.execute("PRAGMA application_id = " + std::to_string(kToleratesDamage)); });
+  tolerates_damage_ = true;
 }
 
 void DatabaseFile::startWriting() {
@@ -112,7 +123,7 @@ void DatabaseFile::transact(const std::function<void()>& work, std::uint64_t roo
     if (error.kind() != StorageError::Kind::Full) throw;
     // Either file may have the room that the other lacks, and the log can start again.
     if (needsTrim()) {
-      trim();
+      trim(true);
     } else if (log_pages_ > 0) {
       checkpoint(SQLITE_CHECKPOINT_RESTART, true);
     } else {
@@ -240,17 +251,17 @@ bool DatabaseFile::needsTrim() {
 
 // SQLite cuts the log to its limit at the first write after a checkpoint. Cutting it to nothing
 // would let another program take its room. The vacuum makes it take the pages for the file's size.
-void DatabaseFile::trim() {
-  checkpoint(SQLITE_CHECKPOINT_RESTART, true);
+bool DatabaseFile::trim(bool waits) {
+  if (!checkpoint(SQLITE_CHECKPOINT_RESTART, waits)) return false;
   limitLog(kReservedLogBytes);
   tryTransaction(
       [&] {
         connection_.execute("PRAGMA user_version = " + std::to_string(marker_.format()) +
-                            "; PRAGMA incremental_vacuum(1)");
+                            (tolerates_damage_ ? "" : "; PRAGMA incremental_vacuum(1)"));
       },
       0);
   limitLog(kMaxKeptLogBytes);
-  checkpoint(SQLITE_CHECKPOINT_RESTART, true);
+  return checkpoint(SQLITE_CHECKPOINT_RESTART, waits);
 }
 
 void DatabaseFile::limitLog(std::uint64_t bytes) {

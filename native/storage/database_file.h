@@ -31,6 +31,8 @@ class DatabaseFile {
   // Neither changes a file. The second reads every page.
   void checkHeader();
   void checkPages();
+  // Damage has been dealt with, and its pages are left where they are. No later check minds them.
+  void tolerateDamage();
   // Syncs what the last broker wrote, which is now relied on.
   void startWriting();
 
@@ -52,7 +54,8 @@ class DatabaseFile {
   // Gives a slice of the unused pages back to the file system. Returns false if there are few.
   bool vacuum(std::uint64_t tolerated_bytes);
   // Gives back what the log and the end of the database have beyond their room.
-  void trim();
+  // Returns false if it does not wait for a reader that is in the way.
+  bool trim(bool waits);
   bool needsTrim();
   void close();
 
@@ -79,6 +82,7 @@ class DatabaseFile {
   std::uint64_t free_pages_ = 0;
   std::uint64_t file_bytes_ = 0;
   std::uint64_t kept_room_bytes_ = 0;
+  bool tolerates_damage_ = false;
   bool has_log_room_ = false;
   int log_pages_ = 0;
   int log_transactions_ = 0;

@@ -1,4 +1,5 @@
 // The limits of the disk, and what goes on working at them.
+#include "core/operations/storing.h"
 #include "test/support/durable_broker.h"
 
 namespace headrace::test {
@@ -97,6 +98,52 @@ TEST_F(FullDisk, DeadLettersFromMemoryWaitForRoomAndHoldUpNothing) {
   idle();
   start();
   EXPECT_EQ(drain("dead"), numbered(0, 1000, 3000));
+}
+
+TEST_F(FullDisk, ADeadLetterThatDoesNotFitLeavesRoomForSendsThatDo) {
+  config.max_message_bytes = 8 * kMiB;
+  config.rules = {{.match = "live", .dead_letter = "dead"}};
+  start();
+  TestClient& client = connect();
+  disk.capacity = disk.usedBytes() + 4 * kMiB;
+  client.send("live", numbered(0, 1, std::size_t{6} * kMiB));
+  client.subscribeWithAck("live");
+  client.settle(0, 1, Outcome::Final);
+  for (int sent = 0; sent < 20; ++sent) {
+    rig().advance(300);
+    client.send("jobs", {"a"});
+  }
+  EXPECT_EQ(client.refusals(), Codes{});
+  EXPECT_TRUE(hasPostponedMessages(rig().core()));
+  disk.capacity = UINT64_MAX;
+  stop();
+  start();
+  EXPECT_EQ(drain("dead").size(), 1U);
+}
+
+TEST_F(FullDisk, ARedriveFromMemoryThatIsNotStoredSaysSo) {
+  config.rules = {{.match = "live"}};
+  start();
+  TestClient& client = connect();
+  client.send("live", numbered(0, 3000));
+  disk.capacity = disk.usedBytes();
+  client.run({.kind = OpKind::Redrive, .name = "live", .other = "jobs"});
+  EXPECT_EQ(client.refusals(), Codes{Code::OutcomeUnknown});
+  disk.capacity = UINT64_MAX;
+}
+
+TEST_F(FullDisk, DeadLettersFromMemoryStayThereAtMaxDiskBytes) {
+  config.max_disk_bytes = kMiB;
+  config.rules = {{.match = "live", .dead_letter = "dead"}};
+  start();
+  TestClient& client = connect();
+  client.subscribeWithAck("live");
+  for (std::uint32_t sent = 0; sent < 100; ++sent) {
+    client.send("live", numbered(sent, 1, 100'000));
+    client.settle(sent, 1, Outcome::Final);
+  }
+  EXPECT_LT(disk.usedBytes(), 5 * kMiB);
+  EXPECT_EQ(drain("dead"), numbered(0, 100, 100'000));
 }
 
 TEST_F(FullDisk, RoomThatScatteredAcknowledgementsFreeIsUsable) {

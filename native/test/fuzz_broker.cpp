@@ -85,7 +85,7 @@ class MemoryJournal final : public Journal {
   std::vector<BlockRead> reads_;
 };
 
-const CommitResult kRoomy{.room_bytes = std::uint64_t{64} * kMiB};
+const CommitResult kRoomy{.room_bytes = std::uint64_t{64} * kMiB, .spare_bytes = kMiB};
 
 class Script {
  public:

@@ -211,6 +211,53 @@ TEST_F(Backlogs, TheBackgroundCheckMakesADeadLetterOfADamagedMessageAlone) {
   EXPECT_EQ(drain("jobs"), rest);
 }
 
+TEST_F(Backlogs, ADirectoryWhoseDamagedPageWasDealtWithWorksAndOpens) {
+  for (const char* text : {"job 30 ", "job 5930 "}) {
+    start();
+    sendNumbered(connect(), "jobs", 6000);
+    stop();
+    std::string& content = disk.contentOf(SimulatedStorage::kPath);
+    content.replace(content.find(text) / 8192 * 8192, 8192, 8192, '\0');
+    start();
+    const std::size_t drained = drain("jobs").size();
+    EXPECT_GT(drained, 5900U);
+    EXPECT_EQ(drain("jobs.failed").size(), 6000 - drained);
+    idle();
+    stop();
+    EXPECT_EQ(storage->status().state, DiskState::Working);
+    checks_whole = true;
+    start();
+    checks_whole = false;
+    storage.reset();
+    disk.put(std::string(SimulatedStorage::kPath) + kMarkerSuffix, "");
+  }
+  start();
+}
+
+TEST_F(Backlogs, TheHeadsOfBusyChannelsGiveWayToSends) {
+  start();
+  TestClient& client = connect();
+  for (std::uint32_t channel = 0; channel < 20; ++channel) {
+    client.subscribe(std::to_string(channel), 1, channel);
+    for (int sent = 0; sent < 3; ++sent)
+      client.send(std::to_string(channel), numbered(0, 1, 300'000));
+  }
+  EXPECT_EQ(client.refusals(), Codes{});
+}
+
+TEST_F(Backlogs, ColdMessagesThatExpireAreNotLostToAChannelWithRoomForMost) {
+  config.rules = {durable({.match = "jobs", .dead_letter = "dead"}),
+                  {.match = "dead", .capacity = 19}};
+  start();
+  TestClient& client = connect();
+  client.send("jobs", numbered(0, 20), 1000);
+  client.subscribeWithAck("jobs");
+  client.unsubscribe(20);
+  sendNumbered(client, "ballast", 2000);
+  rig().advance(1000);
+  EXPECT_EQ(drain("dead"), numbered(0, 20));
+}
+
 TEST_F(Backlogs, ADamagedLengthCostsTheRestOfItsBlockAndAPeekGoesOn) {
   start();
   sendNumbered(connect(), "jobs", 3000);

@@ -206,7 +206,9 @@ describe("salvage", () => {
     // The name is stored with each block too, but only in the log does its length come before it.
     const inLog = (bytes: Buffer) => bytes.lastIndexOf("\0\x0abulk.other");
     const { bulk, stdout } = await salvageFixture("data-directory-2", flip(inLog));
-    expect(bulk).toEqual(bulkOf(200));
+    // The bodies of a block that was still growing lay in that row.
+    expect(bulk).toEqual(bulkOf(200).filter((id) => id < 193 || id > 197));
+    expect(stdout).toMatch(/Lost 1 damaged row, with about 4 messages/);
     expect(stdout).toMatch(/Lost the progress of 1 row: 1\d\d messages start afresh/);
   });
 

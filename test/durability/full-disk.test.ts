@@ -6,7 +6,7 @@ import { expect, onTestFinished, test, type TestContext } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { bodiesIn, compileShim, hostArguments, newDataDir, open } from "../support/durability";
 import { expectError, range, receiveBodies, sendAll, statsReach } from "../support/messages";
-import { IS_WINDOWS } from "../support/platform";
+import { CAN_PRELOAD, IS_WINDOWS } from "../support/platform";
 import { run, runNode } from "../support/processes";
 
 const bodyOf = (id: number) => `${id}`.padEnd(50_000);
@@ -76,22 +76,13 @@ test("at the limit of a file's size, sends are refused until a drain or a purge"
   await fillAndRecover(() => serve(dataDir, 4096));
 });
 
-test.runIf(process.platform === "linux")(
-  "an I/O error as the files grow is no full disk",
-  async () => {
-    const options = { dataDir: newDataDir(), listen: "tcp://127.0.0.1:0" };
-    const env = { ...process.env, LD_PRELOAD: compileShim("failing-growth") };
-    const [, url] = await runNode(hostArguments("serve", options), { env }).printed(
-      /ready (\S+)\n/,
-    );
-    const client = closing(await connect(url, { timeoutMs: 30_000 }));
-    await expectError(
-      client.send("jobs", Buffer.alloc(4_000_000)),
-      "OUTCOME_UNKNOWN",
-      "has failed",
-    );
-  },
-);
+test.runIf(CAN_PRELOAD)("an I/O error as the files grow is no full disk", async () => {
+  const options = { dataDir: newDataDir(), listen: "tcp://127.0.0.1:0" };
+  const env = { ...process.env, LD_PRELOAD: compileShim("failing-growth") };
+  const [, url] = await runNode(hostArguments("serve", options), { env }).printed(/ready (\S+)\n/);
+  const client = closing(await connect(url, { timeoutMs: 30_000 }));
+  await expectError(client.send("jobs", Buffer.alloc(4_000_000)), "OUTCOME_UNKNOWN", "has failed");
+});
 
 /** A file system of the test's own, and a way to take its last free byte. */
 function smallDisk(mebibytes: number, { skip }: TestContext) {

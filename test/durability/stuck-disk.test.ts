@@ -3,10 +3,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Broker, type BrokerOptions, type Client, connect } from "headrace";
 import { describe, expect, test } from "vitest";
 import { closing } from "../support/brokers";
-import { scratchFile } from "../support/cli";
 import { bodiesIn, compileShim, newDataDir } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
 import { expectError, range, statsReach, warningsOf } from "../support/messages";
+import { CAN_PRELOAD } from "../support/platform";
 import { runNode } from "../support/processes";
 
 const NEVER_MS = 600_000;
@@ -44,7 +44,7 @@ function postAndConfirm(client: Client, channel: string) {
   return client.confirm();
 }
 
-describe.runIf(process.platform === "linux")("while a sync hangs", () => {
+describe.runIf(CAN_PRELOAD)("while a sync hangs", () => {
   test("every call that waits for the disk ends at the client's timeout", async () => {
     const host = await startHost({ channels: [{ match: "live", durable: false }] });
     await host.patient.groupAdd("room", "member");
@@ -137,7 +137,7 @@ describe.runIf(process.platform === "linux")("while a sync hangs", () => {
   );
 });
 
-describe.runIf(process.platform === "linux")("a disk that is only slow", () => {
+describe.runIf(CAN_PRELOAD)("a disk that is only slow", () => {
   test("does not time out a pipeline that outlasts the timeout", async () => {
     const host = await startHost();
     const client = await host.client(1500);

@@ -43,7 +43,7 @@ struct Block : Chunk, Entry {
   bool may_have_row = false;
   // The open transaction lists it.
   bool has_new_records = false;
-  // It holds copies of messages that were not durable, and so waits while the disk is full.
+  // It holds copies of messages that were not durable, and so waits while there is no room.
   bool is_postponable = false;
   // It was read before any consumer needed it, and none has since.
   bool is_read_ahead = false;

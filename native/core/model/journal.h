@@ -18,8 +18,10 @@ struct CommitRequest {
   bool adds = false;
   // The room that finishing, failing and purging all that is stored may take.
   std::uint64_t reserve_bytes = 0;
-  // Room that compaction could use, if the disk has plenty.
-  std::uint64_t compaction_bytes = 0;
+  // Room besides that, which upkeep could use if the disk has plenty.
+  std::uint64_t wanted_bytes = 0;
+  // A damaged block has been read, and its row is left where it is.
+  bool has_met_damage = false;
   // The result is to tell whether the disk is short of space.
   bool checks_space = false;
 };
@@ -40,6 +42,8 @@ struct CommitResult {
   std::string problem = {};
   // What the files can take without growing.
   std::uint64_t room_bytes = 0;
+  // The part of that which a working disk need not keep.
+  std::uint64_t spare_bytes = 0;
   // Under 5% of the disk is free.
   bool is_short_of_space = false;
 };

@@ -56,6 +56,8 @@ struct Transaction {
   std::optional<CommitRecord> record;
   std::uint64_t log_end = 0;
   std::vector<StoredId> removed;
+  // It takes entries that had been postponed.
+  bool has_resumed = false;
   // Those that it is the first to store.
   std::vector<SharedError> errors;
   // The unused blocks at the front of their list that it deletes, and those behind them whose
@@ -78,6 +80,8 @@ struct Transactions {
   CommitResult result;
   // When a disk that lacks room is next tried.
   Millis retry_at = kNever;
+  // No postponed entry is tried again before this.
+  Millis resume_at = 0;
 
   // The number and the first reservation of `open`.
   std::uint64_t open_number = 0;
@@ -85,6 +89,8 @@ struct Transactions {
   std::uint64_t next_reservation = 0;
   // Counts the changes, so that a caller can tell whether an op made any.
   std::uint64_t changes = 0;
+  // The same for the spans that were copied from memory to a block.
+  std::uint64_t copies = 0;
 
   // What the disk is known to have.
   CommitRecord last_commit;
@@ -116,6 +122,7 @@ struct Paging {
   Millis check_at = 0;
   std::uint64_t reads = 0;
   std::uint64_t damaged_messages = 0;
+  bool has_met_damage = false;
 };
 
 }  // namespace headrace

@@ -147,6 +147,11 @@ Millis nextCommit(const Core& core) {
   return last.is_stored && needsUpkeep(core) ? core.now : transactions.retry_at;
 }
 
+bool hasMoreToCommit(const Core& core) {
+  return core.transactions.committing || !core.transactions.open.empty() ||
+         (core.transactions.result.is_stored && canResumePostponed(core));
+}
+
 void commit(Core& core) {
   if (nextCommit(core) > core.now) return;
   Transactions& transactions = core.transactions;
@@ -156,7 +161,8 @@ void commit(Core& core) {
   transaction.began_at = core.now;
   transaction.request.confirms = !transaction.answers.empty();
   transaction.request.checks_space = diskBytes(core) > core.config.max_memory_bytes;
-  transaction.request.compaction_bytes = roomForCompaction(core);
+  transaction.request.wanted_bytes = roomForCompaction(core);
+  transaction.request.has_met_damage = core.paging.has_met_damage;
   writeTransaction(core, transaction);
   core.counters.memory_bytes += transaction.copied_bytes;
   transactions.journal->commit(transaction.request);
@@ -165,7 +171,8 @@ void commit(Core& core) {
 void noteDiskStatus(Core& core, const CommitResult& status) {
   core.transactions.result = status;
   const bool lacks_room = status.state == DiskState::Full ||
-                          (status.state == DiskState::Working && status.is_short_of_space);
+                          (status.state == DiskState::Working &&
+                           (status.is_short_of_space || !core.entries.postponed().empty()));
   core.transactions.retry_at = lacks_room ? core.now + kRetryFullDiskMs : kNever;
   allowCompaction(core);
 }

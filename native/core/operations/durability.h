@@ -24,6 +24,8 @@ void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uin
 void commit(Core& core);
 void committed(Core& core, const CommitResult& result);
 void noteDiskStatus(Core& core, const CommitResult& status);
+// Whether a broker that is stopping must wait for another commit. Upkeep does not count.
+bool hasMoreToCommit(const Core& core);
 // When `commit` next has something to do.
 Millis nextCommit(const Core& core);
 

@@ -51,9 +51,12 @@ Channel* deadLetterChannelOf(Core& core, const Span& span) {
   return tryOpenChannel(core, name, span.isStored());
 }
 
-// A durable channel takes every dead letter. They hold no memory that they did not hold before.
+// A durable channel takes every dead letter that it can count. They take no room that they did not
+// take before: those from memory stay there until the disk has some.
 Room roomForDeadLetters(const Channel& target) {
-  return target.rule.is_durable ? Room{UINT64_MAX, UINT64_MAX} : roomIn(target);
+  constexpr std::uint32_t kMaxCount = UINT32_MAX - kMaxChunkBytes;
+  if (!target.rule.is_durable) return roomIn(target);
+  return {kMaxCount - std::min(kMaxCount, target.count), UINT64_MAX};
 }
 
 }  // namespace
@@ -114,12 +117,13 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
 
   for (Span* rest = &span; rest;) {
     const Room room = roomForDeadLetters(*target);
-    // A cold span fits whole or not at all.
-    const bool can_split = hasBodies(*rest);
-    const bool fits = rest->count <= room.count && rest->bytes <= room.bytes;
-    const Portion fitting = fits || can_split ? measure(*rest, room.count, room.bytes) : Portion{};
-    const Portion lost = can_split ? measure(*rest, 1) : whole(*rest);
-    Span& front = core.pool.takeFront(rest, fitting.count > 0 ? fitting : lost);
+    // A cold span cannot be split, so any room takes all of it.
+    const Portion fitting = room.count == 0    ? Portion{}
+                            : hasBodies(*rest) ? measure(*rest, room.count, room.bytes)
+                                               : whole(*rest);
+    Portion portion = fitting;
+    if (portion.count == 0) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
+    Span& front = core.pool.takeFront(rest, portion);
     if (fitting.count == 0) {
       finish(core, front, fate);
     } else {

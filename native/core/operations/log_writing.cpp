@@ -16,6 +16,7 @@ constexpr std::uint64_t kUnsealedSlackBytes = std::uint64_t{4} * kMiB;
 constexpr std::uint64_t kUpkeepSliceBytes = std::uint64_t{2} * kMaxChunkBytes;
 // And it deletes this many blocks more than it writes.
 constexpr std::uint32_t kDeletionSliceBlocks = 64;
+constexpr Millis kResumeAfterFailureMs = 5000;
 // Any message may come to have a record of its own, and the log may hold two of those.
 constexpr std::uint64_t kReservePerMessageBytes = 48;
 
@@ -44,6 +45,21 @@ std::uint64_t reserveOf(const Core& core) {
   const std::uint64_t record_bytes = live_bytes - std::min(live_bytes, unsealed_bytes);
   return kLogSlackBytes + 4 * kUpkeepSliceBytes + unsealed_bytes + record_bytes * 3 / 2 +
          kReservePerMessageBytes * core.transactions.messages;
+}
+
+// With its checksums, or its part of the reserve.
+std::uint64_t roomToResume(const Entry& entry) {
+  if (entry.entry_kind == EntryKind::Error)
+    return 3 * static_cast<const ErrorText&>(entry).text.size();
+  const auto& block = static_cast<const Block&>(entry);
+  return std::uint64_t{block.used} * 3 / 2;
+}
+
+bool canResume(const Core& core, std::uint64_t spare_bytes) {
+  const Entry* first = core.entries.postponed().front();
+  if (!first || core.now < core.transactions.resume_at || roomToResume(*first) > spare_bytes)
+    return false;
+  return first->entry_kind == EntryKind::Block ? roomToStore(core) > 0 : canStore(core);
 }
 
 class TransactionWriter {
@@ -100,13 +116,12 @@ class TransactionWriter {
     transaction_.blocks.push_back({{blocks_, block}, block.used, false});
   }
 
-  // A little at a time, since what did not fit at once may still not.
   void resumePostponed() {
-    std::uint64_t bytes = 0;
-    while (canStore(core_) && !entries_.postponed().empty() && bytes < kUpkeepSliceBytes) {
+    std::uint64_t left_bytes = core_.transactions.result.spare_bytes;
+    while (canResume(core_, left_bytes)) {
       Entry& entry = *entries_.postponed().front();
-      bytes += entry.entry_kind == EntryKind::Block ? static_cast<Block&>(entry).used
-                                                    : static_cast<ErrorText&>(entry).text.size();
+      left_bytes -= roomToResume(entry);
+      transaction_.has_resumed = true;
       entries_.change(entry);
     }
   }
@@ -161,6 +176,8 @@ class TransactionWriter {
     transaction_.log_end = journal_.end();
     transaction_.copied_bytes = journal_.end() - start_;
     transaction_.request.reserve_bytes = reserveOf(core_);
+    if (const Entry* postponed = entries_.postponed().front())
+      transaction_.request.wanted_bytes += kUpkeepSliceBytes + roomToResume(*postponed);
   }
 
   void write(Entry& entry) {
@@ -188,7 +205,7 @@ class TransactionWriter {
 
   void writeBlock(Block& block) {
     if (block.is_postponable && block.list != BlockList::Unused) {
-      if (!canStore(core_)) return entries_.moveTo(block, EntryState::Postponed);
+      if (roomToStore(core_) == 0) return entries_.moveTo(block, EntryState::Postponed);
       transaction_.request.adds = true;
     }
     if (!block.is_sealed && block.list != BlockList::Unused) seal(block);
@@ -314,6 +331,8 @@ void noteWritten(Core& core, Transaction& transaction) {
 
 void noteNotWritten(Core& core, Transaction& transaction) {
   Entries& entries = core.entries;
+  // One that seemed to fit has not, and each try refuses the sends that come with it.
+  if (transaction.has_resumed) core.transactions.resume_at = core.now + kResumeAfterFailureMs;
   entries.removed.insert(entries.removed.end(), transaction.removed.begin(),
                          transaction.removed.end());
   for (Entry* entry = entries.written().back();
@@ -335,12 +354,16 @@ void dropNewRecords(Core& core, Transaction& transaction) {
   }
 }
 
+bool canResumePostponed(const Core& core) {
+  return canResume(core, core.transactions.result.spare_bytes);
+}
+
 bool needsUpkeep(const Core& core) {
   const Transactions& transactions = core.transactions;
   const CommitRecord& last = transactions.last_commit;
   if (!core.pool.blocks().in(BlockList::Unused).empty()) return true;
   if (core.wall_offset - transactions.clock_offset != last.wall_time - last.time) return true;
-  if (canStore(core) && !core.entries.postponed().empty()) return true;
+  if (canResumePostponed(core)) return true;
   // With less room a commit might get nowhere, and is left to the retries of a full disk.
   return transactions.result.room_bytes >= 2 * kUpkeepSliceBytes &&
          isLogWasteful(core, transactions.log_end - last.keep_from,

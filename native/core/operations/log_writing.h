@@ -14,6 +14,7 @@ void noteNotWritten(Core& core, Transaction& transaction);
 // Cuts off the records of sends that were refused.
 void dropNewRecords(Core& core, Transaction& transaction);
 
+bool canResumePostponed(const Core& core);
 // Whether a commit with no changes would have work to do.
 bool needsUpkeep(const Core& core);
 

@@ -32,7 +32,7 @@ std::uint64_t cacheLimitOf(const Core& core) {
   return std::min(kMaxCacheBytes, (limit - std::min(limit, others)) / 4);
 }
 
-bool mustStayInMemory(const Core& core, const Block& block) {
+bool mustStayInMemory(const Block& block, bool keeps_heads) {
   for (const Span& span : block.spans) {
     switch (span.state) {
       case SpanState::Loose:
@@ -44,8 +44,8 @@ bool mustStayInMemory(const Core& core, const Block& block) {
         if (span.count > 1) return true;
         break;
       case SpanState::Queued:
-        if (span.channel->subscriber_count > 0 && span.channel->queue.front() == &span &&
-            core.freeMemory() > 0) {
+        if (keeps_heads && span.channel->subscriber_count > 0 &&
+            span.channel->queue.front() == &span) {
           return true;
         }
         break;
@@ -70,13 +70,13 @@ void drop(Core& core, Block& block) {
 }
 
 template <typename Condition>
-void dropWhile(Core& core, Condition condition) {
+void dropWhile(Core& core, bool keeps_heads, Condition condition) {
   Blocks& blocks = core.pool.blocks();
   const Blocks::Members& cached = blocks.in(BlockList::Cached);
   for (std::uint32_t kept = 0; kept < std::min(kKeptPerPass, cached.size());) {
     Block& block = *cached.front();
     if (!block.is_first_to_go && !condition()) return;
-    if (mustStayInMemory(core, block)) {
+    if (mustStayInMemory(block, keeps_heads)) {
       block.is_first_to_go = false;
       blocks.moveTo(block, BlockList::Cached);
       ++kept;
@@ -204,14 +204,15 @@ void workWithBodies(Core& core, std::function<bool()> work) {
 }
 
 void freeMemoryFor(Core& core, std::uint64_t bytes) {
-  dropWhile(core, [&] { return core.freeMemory() < bytes; });
+  dropWhile(core, false, [&] { return core.freeMemory() < bytes; });
 }
 
 void page(Core& core) {
   if (!core.transactions.journal) return;
   Paging& paging = core.paging;
   const Blocks& blocks = core.pool.blocks();
-  dropWhile(core, [&] { return blocks.cachedBytes() > cacheLimitOf(core); });
+  const bool has_plenty = core.freeMemory() > core.config.max_memory_bytes / 2;
+  dropWhile(core, has_plenty, [&] { return blocks.cachedBytes() > cacheLimitOf(core); });
   if (nextLoad(core) > core.now) return;
   if (core.now >= paging.retry_at) retryReads(core);
   if (!paging.problem.empty()) forgetPastProblem(core);

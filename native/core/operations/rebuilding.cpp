@@ -100,10 +100,13 @@ class Remains {
   std::map<std::pair<std::uint32_t, std::uint32_t>, Part> parts_;
 };
 
-void repair(Core& core, Span& span, Remains& remains) {
+// Moves the span to the remains. Returns its damaged messages as a loose span, or null.
+Span* rescue(Core& core, Span& span, Remains& remains) {
   const Remains::Part part = remains.partFor(span);
-  if (part.intact.count == span.count)
-    return core.pool.rebase(span, remains.block(), part.offset, span.bytes);
+  if (part.intact.count == span.count) {
+    core.pool.rebase(span, remains.block(), part.offset, span.bytes);
+    return nullptr;
+  }
 
   const bool is_delayed = span.state == SpanState::Delayed;
   const Millis retry_at = core.timers.dueOf(span);
@@ -122,9 +125,8 @@ void repair(Core& core, Span& span, Remains& remains) {
       requeue(core, survivors);
     }
   }
-  core.paging.damaged_messages += span.count;
-  deadLetter(core, span, FailureReason::Unreadable, kDamagedOnDisk);
   if (holder) afterSettling(core, *holder);
+  return &span;
 }
 
 // Null if there is none. A view is left to find that its block is damaged.
@@ -189,11 +191,19 @@ void allowCompaction(Core& core) {
 }
 
 void repair(Core& core, Block& block, const std::vector<std::uint32_t>& intact) {
-  block.is_damaged = true;
+  block.is_damaged = core.paging.has_met_damage = true;
   core.pool.blocks().unwatch(block);
   Remains remains(core, block, intact);
-  while (Span* span = firstListedSpan(block)) repair(core, *span, remains);
+  std::vector<Span*> damaged;
+  while (Span* span = firstListedSpan(block)) {
+    if (Span* lost = rescue(core, *span, remains)) damaged.push_back(lost);
+  }
   core.pool.blocks().unload(block);
+  // Only now, since making room for a dead letter may read any span of its channel.
+  for (Span* span : damaged) {
+    core.paging.damaged_messages += span->count;
+    deadLetter(core, *span, FailureReason::Unreadable, kDamagedOnDisk);
+  }
 }
 
 }  // namespace headrace

@@ -232,6 +232,7 @@ void stopDelivering(Core& core) {
   core.is_stopping = true;
   // A disk that refused the last commit may have room by now.
   core.transactions.open.has_changes = true;
+  core.transactions.resume_at = 0;
   forEachSubscription(core,
                       [&](Subscription& subscription) { returnReserved(core, subscription); });
 }

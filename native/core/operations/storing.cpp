@@ -24,6 +24,7 @@ void copyToOwnBlock(Core& core, Span& span) {
   std::memcpy(block.data, span.chunk->data + span.offset, bytes);
   core.pool.blocks().setUsed(block, bytes);
   block.is_postponable = true;
+  ++core.transactions.copies;
   core.entries.change(block);
   core.pool.rebase(span, block, 0, span.bytes);
 }
@@ -73,7 +74,8 @@ void unstore(Core& core, Span& span) {
 
 void storeUpkeep(Core& core, Entry& entry) {
   core.entries.change(entry);
-  core.transactions.open.has_changes = true;
+  // After a commit that failed, it waits for the retry.
+  if (core.transactions.result.is_stored) core.transactions.open.has_changes = true;
 }
 
 // An unsealed block's records are among the log's bytes too, and count once.
@@ -100,6 +102,21 @@ Refusal cannotStore(const Core& core) {
   return {Code::BrokerFull, "The broker is at its maxDiskBytes limit of " +
                                 std::to_string(core.config.max_disk_bytes) +
                                 ". Consume or purge messages, or raise it."};
+}
+
+bool hasPostponedMessages(const Core& core) {
+  for (const Entry& entry : core.entries.postponed()) {
+    if (entry.entry_kind == EntryKind::Block) return true;
+  }
+  return false;
+}
+
+Refusal whyPostponed(const Core& core) {
+  const std::string cause = roomToStore(core) == 0
+                                ? cannotStore(core).what()
+                                : "The disk of the data directory is nearly full.";
+  return {Code::OutcomeUnknown,
+          cause + " Messages that came from channels that are not durable are in memory alone."};
 }
 
 void publishUsage(const Core& core) {

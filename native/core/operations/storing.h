@@ -35,6 +35,9 @@ inline bool canStore(const Core& core) {
 std::uint64_t roomToStore(const Core& core);
 // Why no more can be.
 Refusal cannotStore(const Core& core);
+// Some that came from channels that are not durable are in memory alone, for lack of room.
+bool hasPostponedMessages(const Core& core);
+Refusal whyPostponed(const Core& core);
 // Tells monitoring how things stand.
 void publishUsage(const Core& core);
 

@@ -68,7 +68,7 @@ CommitRecord copy(DatabaseFile& file, const DatabaseOptions& options, const OnRe
     // The disk gets its room back.
     clearCopy(file);
     while (file.vacuum(0)) continue;
-    file.trim();
+    file.trim(true);
     throw;
   }
 }

@@ -39,6 +39,20 @@ inline bool isBeingRead(const Span& span) {
   return block.buffer || block.list == BlockList::Wanted || block.list == BlockList::Unreadable;
 }
 
+inline bool holdsBlocks(const Channel& channel) {
+  bool holds = false;
+  const auto look = [&](const auto& spans) {
+    for (const Span& span : spans) holds = holds || span.chunk->is_block;
+  };
+  look(channel.queue);
+  look(channel.delayed);
+  for (const Subscription& subscription : channel.subscriptions) {
+    look(subscription.held);
+    look(subscription.reserved);
+  }
+  return holds;
+}
+
 inline void auditChannel(const Channel& channel, Counters& sum) {
   std::uint64_t bytes = 0;
   const std::uint64_t queued = countSpans(channel.queue, SpanState::Queued, bytes);
@@ -60,7 +74,8 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
             delayed == channel.delayed_count && storing == channel.storing_count &&
             storing + queued + delayed + held == channel.count && bytes == channel.bytes,
         "a channel counts what it holds");
-  check(channel.rule.drop_oldest || channel.rule.is_durable ||
+  // Dead letters from the disk may take it one span past them.
+  check(channel.rule.drop_oldest || channel.rule.is_durable || holdsBlocks(channel) ||
             (channel.count <= channel.rule.capacity && bytes <= channel.rule.max_bytes),
         "a channel is within its limits");
   for (const BlockedSend& blocked : channel.blocked_sends) sum.waiting += blocked.rest.count();

@@ -62,7 +62,7 @@ class SimulatedStorage final : public ChangeLog {
   void stop(const std::function<void()>& finish_commit) {
     stopDelivering(core_);
     releaseDeliveries(core_);
-    while (core_.transactions.committing || !core_.transactions.open.empty()) {
+    while (hasMoreToCommit(core_)) {
       headrace::commit(core_);
       finish_commit();
     }
