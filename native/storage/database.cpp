@@ -113,12 +113,15 @@ void Database::guarded(const std::function<void()>& work) {
   } catch (const std::exception& error) {
     const auto* known = dynamic_cast<const StorageError*>(&error);
     const bool is_full = known && known->kind() == StorageError::Kind::Full;
+    const bool is_damage = known && known->kind() == StorageError::Kind::Damaged;
+    const char* remedy = is_damage ? "Stop the broker, and copy the folder with `headrace salvage`."
+                                   : "Mend it, and restart the broker.";
     cause_ = error.what();
     status_.state = is_full ? DiskState::Full : DiskState::Failed;
     status_.problem = describeDisk(
         options_, is_full
                       ? "is full: " + cause_ + ". Consume or purge messages, or free space on it."
-                      : "has failed: " + cause_ + ". Mend it, and restart the broker.");
+                      : "has failed: " + cause_ + ". " + remedy);
   }
 }
 

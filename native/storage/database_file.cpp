@@ -23,21 +23,11 @@ constexpr std::array kVacuumSlicePages{1024, 24};
 constexpr std::array kClearSliceRows{256, 8};
 // Commits wait for a slice of a vacuum, and each page that it moves is a read from anywhere.
 constexpr int kVacuumSliceReads = 24;
+constexpr int kSmallSlicesInARow = 100;
 constexpr auto kReaderPause = std::chrono::microseconds(100);
 constexpr int kReaderPauses = 20;
 // "DMGD", which no flipped bit makes of 0.
 constexpr std::uint64_t kToleratesDamage = 0x444D'4744;
-
-// Tries a large slice of some work, and a small one if the disk has no room for that.
-template <typename Work>
-void inSlice(const std::array<int, 2>& sizes, const Work& work) {
-  try {
-    work(std::to_string(sizes[0]));
-  } catch (const StorageError& error) {
-    if (error.kind() != StorageError::Kind::Full) throw;
-    work(std::to_string(sizes[1]));
-  }
-}
 
 }  // namespace
 
@@ -153,6 +143,21 @@ void DatabaseFile::tryTransaction(const std::function<void()>& work, std::uint64
   ++log_transactions_;
 }
 
+// Tries a large slice of some work, and small ones for a while if the disk has no room for that.
+void DatabaseFile::inSlice(const std::array<int, 2>& sizes,
+                           const std::function<void(const std::string& size)>& work) {
+  bool is_done = false;
+  if (small_slices_ == 0) {
+    unlessFull([&] {
+      work(std::to_string(sizes[0]));
+      is_done = true;
+    });
+  }
+  if (is_done) return;
+  small_slices_ = (small_slices_ + 1) % kSmallSlicesInARow;
+  work(std::to_string(sizes[1]));
+}
+
 void DatabaseFile::clear(const std::string& table, std::uint64_t first_id) {
   const std::string ids = "SELECT id FROM " + table + " WHERE id >= " + std::to_string(first_id);
   while (connection_.number("SELECT EXISTS (" + ids + ")") == 1) {
@@ -254,12 +259,11 @@ bool DatabaseFile::needsTrim() {
 bool DatabaseFile::trim(bool waits) {
   if (!checkpoint(SQLITE_CHECKPOINT_RESTART, waits)) return false;
   limitLog(kReservedLogBytes);
-  tryTransaction(
-      [&] {
-        connection_.execute("PRAGMA user_version = " + std::to_string(marker_.format()) +
-                            (tolerates_damage_ ? "" : "; PRAGMA incremental_vacuum(1)"));
-      },
-      0);
+  const std::string write = "PRAGMA user_version = " + std::to_string(marker_.format());
+  const auto run = [&](const std::string& sql) {
+    tryTransaction([&] { connection_.execute(sql); }, 0);
+  };
+  if (!withoutDamage([&] { run(write + "; PRAGMA incremental_vacuum(1)"); })) run(write);
   limitLog(kMaxKeptLogBytes);
   return checkpoint(SQLITE_CHECKPOINT_RESTART, waits);
 }

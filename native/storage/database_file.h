@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <functional>
 #include <string>
@@ -63,6 +64,8 @@ class DatabaseFile {
 
  private:
   void tryTransaction(const std::function<void()>& work, std::uint64_t room_bytes);
+  void inSlice(const std::array<int, 2>& sizes,
+               const std::function<void(const std::string& size)>& work);
   void countPages();
   void reserveLog();
   bool checkpoint(int mode, bool waits);
@@ -84,6 +87,7 @@ class DatabaseFile {
   std::uint64_t kept_room_bytes_ = 0;
   bool tolerates_damage_ = false;
   bool has_log_room_ = false;
+  int small_slices_ = 0;
   int log_pages_ = 0;
   int log_transactions_ = 0;
   // The log's size when a reader was last in the way of a checkpoint.

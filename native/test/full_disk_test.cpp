@@ -178,6 +178,17 @@ TEST_F(FullDisk, MaxDiskBytesRefusesSendsUntilSomeAreConsumed) {
   EXPECT_EQ(client.refusals(), Codes{});
 }
 
+TEST_F(FullDisk, FinishedMessagesStopCountingThoughTheirBlocksStay) {
+  config.max_disk_bytes = kMiB;
+  start();
+  TestClient& client = connect();
+  client.subscribeWithAck("jobs");
+  sendNumbered(client, "jobs", 1000);
+  for (std::uint64_t first = 0; first < 1000; first += 10) client.settle(first, 4);
+  sendNumbered(client, "more", 400);
+  EXPECT_EQ(client.refusals(), Codes{});
+}
+
 TEST_F(FullDisk, ABacklogLargerThanMemoryLeavesFivePercentOfTheDisk) {
   config.max_memory_bytes = kMiB;
   disk.capacity = std::uint64_t{100} * kMiB;

@@ -140,6 +140,43 @@ TEST_F(Backlogs, APeekAndALimitedRedriveReadOnlyWhatTheyNeed) {
   EXPECT_EQ(drain("other"), numbered(0, 1010));
 }
 
+TEST_F(Backlogs, TheCacheGrowsForJobsThatComeDueInAScatteredOrder) {
+  config.max_memory_bytes = std::uint64_t{12} * kMiB;
+  start();
+  TestClient& client = connect();
+  const Texts bodies = numbered(0, 4000);
+  for (std::uint64_t index = 0; index < bodies.size(); ++index) {
+    client.add({.kind = OpKind::SendJob, .name = "jobs", .number = 1 + index * 7919 % 4000},
+               {bodies[index]});
+    if (index % 100 == 99) client.exchange();
+  }
+  rig().advance(4000);
+  EXPECT_EQ(drain("jobs").size(), 4000U);
+  EXPECT_LT(reads(), 300U);
+}
+
+TEST_F(Backlogs, DeadLettersWithErrorsOfTheirOwnLeaveMemoryForSends) {
+  start();
+  TestClient& client = connect();
+  sendNumbered(client, "jobs", 8000);
+  client.run({.kind = OpKind::Subscribe, .mode = 1, .name = "jobs", .number = 8000});
+  for (std::uint64_t failed = 0; failed < 8000;) {
+    const std::size_t count = client.bodies().size();
+    ASSERT_GT(count, 0U);
+    for (const std::uint64_t end = failed + count; failed < end; ++failed) {
+      client.add(
+          {.kind = OpKind::Settle, .mode = byteOf(Outcome::Final), .amount = 1, .number = failed},
+          numbered(failed, 1, 500));
+    }
+  }
+  client.exchange();
+  idle();
+  EXPECT_LT(counters().memory_bytes, config.max_memory_bytes);
+  client.events.clear();
+  client.send("other", {"a"});
+  EXPECT_EQ(client.refusals(), Codes{});
+}
+
 TEST_F(Backlogs, DropOldestDropsFromTheDisk) {
   config.rules = {durable({.match = "jobs", .capacity = 3010, .drop_oldest = true})};
   start();

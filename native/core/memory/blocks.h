@@ -49,6 +49,8 @@ struct Block : Chunk, Entry {
   bool is_read_ahead = false;
   // It is in memory only to be sealed or checked.
   bool is_first_to_go = false;
+  // It has been read for a consumer before.
+  bool was_needed = false;
   bool is_damaged = false;
 };
 

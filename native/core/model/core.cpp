@@ -42,7 +42,7 @@ std::uint64_t Core::freeMemory() const {
 }
 
 bool Core::isShortOfMemory() const {
-  return freeMemory() + pool.blocks().cachedBytes() < config.max_memory_bytes / 8;
+  return counters.memory_bytes - pool.blocks().cachedBytes() > config.max_memory_bytes / 8 * 7;
 }
 
 void Core::requireRoom(std::size_t in_use, std::uint32_t limit, const char* option) const {

@@ -101,6 +101,7 @@ struct Transactions {
   Millis clock_offset = 0;
   // In stored spans.
   std::uint64_t messages = 0;
+  std::uint64_t body_bytes = 0;
 
   // What compaction may still copy before the next commit.
   std::uint64_t compactable_bytes = 0;
@@ -120,6 +121,9 @@ struct Paging {
   Millis retry_at = kNever;
   // When the next unchecked blocks are read.
   Millis check_at = 0;
+  // What the cache has grown by, because blocks had to be read again, and until when.
+  std::uint64_t extra_cache_bytes = 0;
+  Millis extra_cache_until = 0;
   std::uint64_t reads = 0;
   std::uint64_t damaged_messages = 0;
   bool has_met_damage = false;

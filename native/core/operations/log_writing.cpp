@@ -40,11 +40,8 @@ bool isLogWasteful(const Core& core, std::uint64_t log_bytes, std::uint64_t unse
 }
 
 std::uint64_t reserveOf(const Core& core) {
-  const std::uint64_t unsealed_bytes = core.pool.blocks().unsealedBytes();
-  const std::uint64_t live_bytes = core.entries.liveBytes();
-  const std::uint64_t record_bytes = live_bytes - std::min(live_bytes, unsealed_bytes);
-  return kLogSlackBytes + 4 * kUpkeepSliceBytes + unsealed_bytes + record_bytes * 3 / 2 +
-         kReservePerMessageBytes * core.transactions.messages;
+  return kLogSlackBytes + 4 * kUpkeepSliceBytes + core.pool.blocks().unsealedBytes() +
+         headerBytes(core) * 3 / 2 + kReservePerMessageBytes * core.transactions.messages;
 }
 
 // With its checksums, or its part of the reserve.

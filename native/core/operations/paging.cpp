@@ -13,7 +13,8 @@ namespace headrace {
 namespace {
 
 // Enough for a thousand channels to fill a block each.
-constexpr std::uint64_t kMaxCacheBytes = std::uint64_t{96} * kMiB;
+constexpr std::uint64_t kUsualCacheBytes = std::uint64_t{96} * kMiB;
+constexpr Millis kKeepExtraCacheMs = 60'000;
 // A pass over the cache gives up after this many blocks that must stay.
 constexpr std::uint32_t kKeptPerPass = 64;
 constexpr std::uint64_t kMaxLoadBytes = kMiB;
@@ -29,7 +30,9 @@ constexpr Millis kCheckEveryMs = 20;
 std::uint64_t cacheLimitOf(const Core& core) {
   const std::uint64_t others = core.counters.memory_bytes - core.pool.blocks().cachedBytes();
   const std::uint64_t limit = core.config.max_memory_bytes;
-  return std::min(kMaxCacheBytes, (limit - std::min(limit, others)) / 4);
+  const std::uint64_t free_bytes = limit - std::min(limit, others);
+  return std::min(std::min(kUsualCacheBytes, free_bytes / 4) + core.paging.extra_cache_bytes,
+                  free_bytes / 2);
 }
 
 bool mustStayInMemory(const Block& block, bool keeps_heads) {
@@ -99,6 +102,11 @@ void startLoad(Core& core, BlockList source) {
     blocks.moveTo(block, BlockList::None);
     blocks.reserve(block, block.used);
     block.is_first_to_go = source == BlockList::Unchecked;
+    // Jobs that come due in a scattered order each need another block, and those come round again.
+    if (source == BlockList::Wanted && std::exchange(block.was_needed, true)) {
+      core.paging.extra_cache_bytes += block.capacity;
+      core.paging.extra_cache_until = core.now + kKeepExtraCacheMs;
+    }
     bytes += block.capacity;
     core.paging.loading.emplace_back(blocks, block);
     reads.push_back({block.stored_id, {block.buffer, block.used}});
@@ -211,6 +219,7 @@ void page(Core& core) {
   if (!core.transactions.journal) return;
   Paging& paging = core.paging;
   const Blocks& blocks = core.pool.blocks();
+  if (core.now >= paging.extra_cache_until) paging.extra_cache_bytes = 0;
   const bool has_plenty = core.freeMemory() > core.config.max_memory_bytes / 2;
   dropWhile(core, has_plenty, [&] { return blocks.cachedBytes() > cacheLimitOf(core); });
   if (nextLoad(core) > core.now) return;

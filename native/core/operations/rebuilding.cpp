@@ -113,6 +113,7 @@ Span* rescue(Core& core, Span& span, Remains& remains) {
   Subscription* holder = span.holder;
   detach(core, span, whole(span));
   span.channel->bytes -= span.bytes - part.intact.bytes;
+  if (span.isStored()) core.transactions.body_bytes -= span.bytes - part.intact.bytes;
   core.pool.rebase(span, remains.block(), part.offset, part.intact.bytes);
   // The stamps are no longer whole, and no message may come due or expire early.
   span.accepted_at += std::exchange(span.spread_ms, 0);

@@ -208,7 +208,7 @@ void Recovery::restore(const LoadedSpan& loaded) {
   append(core_, channel, span, span.ttl_ms);
   core_.positions_used = std::max(core_.positions_used, channel.next_position);
   core_.counters.accepted += span.count;
-  core_.transactions.messages += span.count;
+  countStored(core_, whole(span));
   if (loaded.was_in_flight && span.deliveries >= channel.rule.max_deliveries)
     exhausted_.emplace_back(&channel, span.position);
   const Millis due = span.scheduled ? span.accepted_at : core_.fromStoredClock(loaded.retry_at);

@@ -41,6 +41,11 @@ Span& writeToStore(Core& core, Appender& appender, Messages& messages,
   return span;
 }
 
+void countStored(Core& core, Portion portion) {
+  core.transactions.messages += portion.count;
+  core.transactions.body_bytes += portion.bytes;
+}
+
 void store(Core& core, Entry& entry) {
   core.entries.add(entry);
   noteChange(core);
@@ -49,7 +54,7 @@ void store(Core& core, Entry& entry) {
 void store(Core& core, Span& span) {
   if (span.isStored()) return storeChange(core, span);
   if (!span.chunk->is_block) copyToOwnBlock(core, span);
-  core.transactions.messages += span.count;
+  countStored(core, whole(span));
   store(core, core.pool.addEntry(span));
 }
 
@@ -68,6 +73,7 @@ void unstore(Core& core, Entry& entry) {
 void unstore(Core& core, Span& span) {
   if (!span.isStored()) return;
   core.transactions.messages -= span.count;
+  core.transactions.body_bytes -= span.bytes;
   core.pool.removeEntry(span);
   noteChange(core);
 }
@@ -78,12 +84,19 @@ void storeUpkeep(Core& core, Entry& entry) {
   if (core.transactions.result.is_stored) core.transactions.open.has_changes = true;
 }
 
-// An unsealed block's records are among the log's bytes too, and count once.
 std::uint64_t diskBytes(const Core& core) {
   const Blocks& blocks = core.pool.blocks();
+  const Transactions& transactions = core.transactions;
+  // The first is too high by what a group's members share, and the second by what is finished.
+  const std::uint64_t record_bytes =
+      std::min(transactions.body_bytes + kRecordBytes * transactions.messages, blocks.usedBytes());
+  return record_bytes + headerBytes(core) +
+         (kStoredOverheadBytes - kRecordBytes) * transactions.messages;
+}
+
+std::uint64_t headerBytes(const Core& core) {
   const std::uint64_t live_bytes = core.entries.liveBytes();
-  return blocks.usedBytes() + live_bytes - std::min(live_bytes, blocks.unsealedBytes()) +
-         (kStoredOverheadBytes - kRecordBytes) * core.transactions.messages;
+  return live_bytes - std::min(live_bytes, core.pool.blocks().unsealedBytes());
 }
 
 std::uint64_t roomToStore(const Core& core) {
