@@ -160,12 +160,11 @@ void DatabaseFile::inSlice(const std::array<int, 2>& sizes,
 
 void DatabaseFile::clear(const std::string& table, std::uint64_t first_id) {
   const std::string ids = "SELECT id FROM " + table + " WHERE id >= " + std::to_string(first_id);
-  while (connection_.number("SELECT EXISTS (" + ids + ")") == 1) {
+  const std::string any = "SELECT EXISTS (" + ids + ")";
+  const std::string deletion = "DELETE FROM " + table + " WHERE id IN (" + ids + " LIMIT ";
+  while (connection_.number(any) == 1) {
     inSlice(kClearSliceRows, [&](const std::string& rows) {
-      transact([&] {
-        connection_.execute("DELETE FROM " + table + " WHERE id IN (" + ids + " LIMIT " + rows +
-                            ")");
-      });
+      transact([&] { connection_.execute(std::string(deletion).append(rows).append(")")); });
     });
     if (needsCheckpoint()) checkpoint();
   }

@@ -55,7 +55,7 @@ class MemoryJournal final : public Journal {
     return {std::exchange(end_, end_ + kBytes), kBytes};
   }
   void seal(StoredId block, std::string origin, std::span<const std::uint8_t> records) override {
-    blocks[block] = {std::move(origin), {records.begin(), records.end()}};
+    blocks[block] = std::pair(std::move(origin), Bytes(records.begin(), records.end()));
   }
   void deleteRow(StoredId block) override { blocks.erase(block); }
   std::uint64_t end() const override { return end_; }

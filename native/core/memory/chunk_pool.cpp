@@ -63,9 +63,9 @@ Span& ChunkPool::write(Appender& appender, Messages& messages, Millis sent_at,
   Chunk* open = appender.open;
   if (!open || open->capacity - open->used < messages.firstSize() + kRecordBytes) {
     Chunk& fresh = newChunk(nextCapacity(appender, messages));
-    if (open) review(*open);
     appender.moveTo(fresh);
     fresh.group = group;
+    if (open) review(*open);
   }
   Chunk& chunk = *appender.open;
   Span& span = append(

@@ -149,8 +149,9 @@ void compactBlocks(Core& core) {
     Block& block = static_cast<Block&>(*next);
     next = blocks.sparse().next(block);
     if (compactionTimeOf(core, block) > core.now) return;
-    if (block.spans.empty() || 2 * block.live_bytes > block.used ||
-        block.list == BlockList::Unreadable) {
+    // The end of a commit or a load puts back one that is still sparse.
+    const bool is_busy = block.stored < block.used || block.pins > 0;
+    if (is_busy || 2 * block.live_bytes > block.used || block.list == BlockList::Unreadable) {
       blocks.unwatch(block);
     } else if (block.live_bytes > transactions.compactable_bytes) {
       transactions.compaction_waits = true;
@@ -158,9 +159,6 @@ void compactBlocks(Core& core) {
     } else if (!block.data) {
       requestBodies(core, *block.spans.front());
       transactions.compaction_waits = true;
-    } else if (block.stored < block.used || block.pins > 0) {
-      // The end of its commit puts it back.
-      blocks.unwatch(block);
     } else {
       transactions.compactable_bytes -= block.live_bytes;
       compact(core, block);
