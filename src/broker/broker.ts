@@ -130,11 +130,12 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
       resolved.listen.map((url) => resolveListener(url, mayBePublic)),
     );
     const settings = nativeSettings(resolved, listen);
-    const rules = ruleBookOf(resolved);
-    for (const text of deadLetterWarnings(rules)) process.emitWarning(text, "HeadraceWarning");
     signal?.throwIfAborted();
+    let rules: RuleBook;
     let broker: Broker;
     try {
+      rules = ruleBookOf(resolved);
+      for (const text of deadLetterWarnings(rules)) process.emitWarning(text, "HeadraceWarning");
       broker = new Broker(settings);
       const stop = (): void => broker.#native.stop();
       signal?.addEventListener("abort", stop);

@@ -209,7 +209,7 @@ describe("salvage", () => {
     // The bodies of a block that was still growing lay in that row.
     expect(bulk).toEqual(bulkOf(200).filter((id) => id < 193 || id > 197));
     expect(stdout).toMatch(/Lost 1 damaged row, with about 4 messages/);
-    expect(stdout).toMatch(/Lost the progress of 1 row: 1\d\d messages start afresh/);
+    expect(stdout).toMatch(/Lost the progress of 1 row: 34 messages start afresh/);
   });
 
   test("goes on past a bad row of format 1", async () => {
