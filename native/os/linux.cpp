@@ -2,6 +2,9 @@
 #include <fcntl.h>
 #include <malloc.h>
 #include <sys/epoll.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 #include <zmq.h>
 
@@ -76,6 +79,14 @@ bool allocate(const File& file, std::uint64_t size, std::uint64_t end) {
       posix_fallocate(file.get(), static_cast<off_t>(size), static_cast<off_t>(end - size));
   if (error == 0 || error == EOPNOTSUPP || error == EINVAL || error == EINTR) return error == 0;
   throw std::system_error(error, std::system_category());
+}
+
+// Asking for a file's times would make the kernel record the next write's exactly, at a cost to it.
+std::optional<FileId> idOf(const std::string& path) {
+  struct statx status {};
+  if (syscall(SYS_statx, AT_FDCWD, path.c_str(), 0, STATX_INO, &status) != 0)
+    return idFromStat(path);
+  return FileId{makedev(status.stx_dev_major, status.stx_dev_minor), status.stx_ino};
 }
 
 int lockAgainstSqlite(int file) {

@@ -38,6 +38,8 @@ int syncFully(int file) {
 
 bool allocate(const File& /*file*/, std::uint64_t /*size*/, std::uint64_t /*end*/) { return false; }
 
+std::optional<FileId> idOf(const std::string& path) { return idFromStat(path); }
+
 // Here the two kinds of lock exclude each other.
 int lockAgainstSqlite(int file) { return flock(file, LOCK_EX | LOCK_NB); }
 

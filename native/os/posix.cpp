@@ -84,7 +84,7 @@ File tryLockDatabase(const std::string& path) {
   throw systemError("lock " + path);
 }
 
-std::optional<FileId> idOf(const std::string& path) {
+std::optional<FileId> idFromStat(const std::string& path) {
   struct stat status {};
   if (stat(path.c_str(), &status) == 0)
     return FileId{static_cast<std::uint64_t>(status.st_dev), status.st_ino};

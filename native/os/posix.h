@@ -9,6 +9,8 @@
 #include <string>
 #include <system_error>
 
+#include "os/file.h"
+
 namespace headrace::os {
 
 inline std::system_error systemError(const std::string& action, int number = errno) {
@@ -37,6 +39,7 @@ int guardedAccept(int listener, sockaddr* address, socklen_t* size);
 int acceptSocket(int listener, sockaddr* address, socklen_t* size);
 ssize_t sendMessage(int socket, const msghdr& message);
 int syncFully(int file);
+std::optional<FileId> idFromStat(const std::string& path);
 // Takes a lock that belongs to the descriptor, and that keeps out SQLite's.
 int lockAgainstSqlite(int file);
 // Of a Unix socket that the broker has accepted.
