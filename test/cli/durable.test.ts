@@ -91,7 +91,7 @@ test("a mistake about storage names the flag or variable that made it", async ()
   expect(readdirSync(dirname(foreign))).toEqual(["c"]);
 });
 
-test("a start with much to load speaks only if it is slow", async () => {
+test("a start with much to load says so", async () => {
   const dataDir = scratchFile("data");
   const broker = await Broker.start({ dataDir, sync: "periodic" });
   const client = await broker.connect();
@@ -99,6 +99,6 @@ test("a start with much to load speaks only if it is slow", async () => {
   await broker.close();
   const { stderr } = await (await serving("--data-dir", dataDir)).stop();
   expect(stderr).toMatch(
-    /^((headrace: loading .*\n)+headrace: loaded ".*" in ([2-9]|\d\d+)\.\d s\.\n)?$/,
+    /^(headrace: loading ".*": \d+ of \d+ MiB\.\n)*headrace: loaded 40 MiB from ".*" in [\d.]+ s\.\n$/,
   );
 });

@@ -128,21 +128,19 @@ test("damage stays unhealthy, and warns whenever there is more", () => {
   expect(monitor.stats().storage).toMatchObject({ damagedMessages: 4, reads: 9 });
 });
 
-test("only a slow start reports its progress, and a failed one claims no success", async () => {
+test("only a start that reads much reports its progress, and a failed one claims no success", async () => {
   const shown: string[] = [];
   const spy = vi.spyOn(console, "error").mockImplementation((_, text) => shown.push(text));
   onTestFinished(() => spy.mockRestore());
-  const start = (dataDir: string) =>
-    showLoadProgress(dataDir, () => statusWith({ fileBytes: 9000 * MIB, loadedBytes: 40 * MIB }));
-  start("/quick")(true);
-  const [endSlow, endFailed] = [start("/slow"), start("/failed")];
-  await eventually(() => expect(new Set(shown).size).toBe(2)).finally(() => {
-    endSlow(true);
-    endFailed(false);
+  const endQuiet = showLoadProgress("/quiet", () =>
+    statusWith({ fileBytes: 9000 * MIB, loadedBytes: 5 * MIB }),
+  );
+  const end = showLoadProgress("/data", () =>
+    statusWith({ fileBytes: 900 * MIB, loadedBytes: (1 + shown.length) * 300 * MIB }),
+  );
+  await eventually(() => expect(shown.length).toBeGreaterThan(1)).finally(() => {
+    endQuiet(true);
+    end(false);
   });
-  expect([...new Set(shown)].sort()).toEqual([
-    expect.stringMatching(/^loaded "\/slow" in [\d.]+ s\.$/),
-    'loading "/failed", which holds 9000 MiB: 40 MiB read so far.',
-    'loading "/slow", which holds 9000 MiB: 40 MiB read so far.',
-  ]);
+  expect(shown).toEqual(['loading "/data": 300 of 900 MiB.', 'loading "/data": 600 of 900 MiB.']);
 });

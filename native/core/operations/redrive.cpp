@@ -15,7 +15,6 @@ namespace headrace {
 namespace {
 
 constexpr int kSpansPerStep = 256;
-constexpr int kCheckedSpans = 16'384;
 
 }  // namespace
 
@@ -30,20 +29,22 @@ Redrive::Redrive(const Core& core, std::string_view source, std::string_view tar
   if (!target_.empty()) {
     check_(target_);
   } else if (channel) {
-    checkFirstTargets(core, *channel);
+    checkTargets(core, *channel);
   }
 }
 
-// So that a redrive which cannot be finished is mostly refused whole.
-void Redrive::checkFirstTargets(const Core& core, const Channel& source) {
-  std::uint64_t count = 0;
-  const Span* span = nextSpan(source, 0);
-  for (int spans = 0; span && count < limit_ && spans < kCheckedSpans;
-       ++spans, span = nextSpan(source, span->position + span->count)) {
-    const std::string_view name = targetOf(core, *span);
+// So that a redrive which cannot be finished moves nothing. It looks no further than its limit.
+void Redrive::checkTargets(const Core& core, const Channel& source) {
+  const Span* queued = source.queue.front();
+  const Span* delayed = source.delayed.front();
+  for (std::uint64_t count = 0; (queued || delayed) && count < limit_;) {
+    const bool is_queued = queued && (!delayed || queued->position < delayed->position);
+    const Span& span = is_queued ? *std::exchange(queued, source.queue.next(*queued))
+                                 : *std::exchange(delayed, source.delayed.next(*delayed));
+    const std::string_view name = targetOf(core, span);
     if (name.empty()) continue;
     checkTarget(name);
-    count += span->count;
+    count += span.count;
   }
 }
 

@@ -29,7 +29,7 @@ class Redrive {
   std::uint64_t count() const { return moved_; }
 
  private:
-  void checkFirstTargets(const Core& core, const Channel& source);
+  void checkTargets(const Core& core, const Channel& source);
   void checkTarget(std::string_view name);
   void await(Core& core, const Span& span);
   Span* nextSpan(const Channel& source, std::uint64_t position) const;
