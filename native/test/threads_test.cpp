@@ -279,6 +279,8 @@ TEST(Threads, DurableMessagesComeInOrderAndWhatIsLeftOutlastsAStopUnderLoad) {
 
 TEST(Threads, ABacklogIsReadBackWhileMoreIsWritten) {
   constexpr std::uint64_t kJobs = 3000;
+  // What is in flight stays in memory, and must leave room for the sends.
+  constexpr std::uint64_t kWindow = 100;
   const auto body_of = [](std::uint64_t number) {
     return std::to_string(number).append(8000, '.');
   };
@@ -294,7 +296,7 @@ TEST(Threads, ABacklogIsReadBackWhileMoreIsWritten) {
       for (int count = 0; count < 10 && sent < kJobs; ++count) {
         addOp(writer, {.kind = OpKind::Send, .name = "jobs"}, {body_of(sent++)});
         if (sent == kJobs / 2)
-          writer.add({.kind = OpKind::Subscribe, .name = "jobs", .number = kEndlessCredit});
+          writer.add({.kind = OpKind::Subscribe, .name = "jobs", .number = kWindow});
       }
       header.ping = ++header.sequence;
       host.server->submit(1, bytesOf(writer.finish(header)));
@@ -307,6 +309,7 @@ TEST(Threads, ABacklogIsReadBackWhileMoreIsWritten) {
           for (const std::string& body : event.bodies) ASSERT_EQ(body, body_of(heard++));
           writer.add(
               {.kind = OpKind::Settle, .amount = event.op.count(), .number = event.number()});
+          writer.add({.kind = OpKind::Credit, .number = heard + kWindow});
         }
       }
     }
