@@ -91,6 +91,13 @@ function trimLoader(build: string): void {
   fs.writeFileSync(file, code.replace(alpineTest, ownTest));
 }
 
+/** msgpackr ships its own tests, and source maps of its builds for browsers. */
+function trimMsgpackr(dist: string): void {
+  for (const name of ["test.js", "test.js.map", "index.min.js.map", "index-no-eval.min.js.map"]) {
+    fs.rmSync(join(dist, name));
+  }
+}
+
 export async function addBundledPackages(stage: string): Promise<void> {
   const lock = readJson<{ packages: Record<string, Locked> }>(join(ROOT, "package-lock.json"));
   for (const [path, locked] of Object.entries(lock.packages)) {
@@ -102,4 +109,5 @@ export async function addBundledPackages(stage: string): Promise<void> {
   }
   trimZeromq(join(stage, "node_modules/zeromq/build"));
   trimLoader(join(stage, "node_modules/cmake-ts/build"));
+  trimMsgpackr(join(stage, "node_modules/msgpackr/dist"));
 }
