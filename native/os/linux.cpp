@@ -89,16 +89,6 @@ std::optional<FileId> idOf(const std::string& path) {
   return FileId{makedev(status.stx_dev_major, status.stx_dev_minor), status.stx_ino};
 }
 
-int lockAgainstSqlite(int file) {
-  struct flock range {};
-  range.l_type = F_WRLCK;
-  range.l_start = kDatabaseLockOffset;
-  range.l_len = kDatabaseLockBytes;
-  if (fcntl(file, F_OFD_SETLK, &range) == 0) return 0;
-  // Some sandboxes have only the locks that belong to a process.
-  return errno == EINVAL ? fcntl(file, F_SETLK, &range) : -1;
-}
-
 // The sender's buffer is the only one.
 void setBufferBytes(int socket, int bytes) {
   setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);

@@ -1,6 +1,5 @@
 // What macOS does its own way, as do the BSDs. The files named posix have the rest.
 #include <fcntl.h>
-#include <sys/file.h>
 #include <unistd.h>
 
 #include "os/file.h"
@@ -39,9 +38,6 @@ int syncFully(int file) {
 bool allocate(const File& /*file*/, std::uint64_t /*size*/, std::uint64_t /*end*/) { return false; }
 
 std::optional<FileId> idOf(const std::string& path) { return idFromStat(path); }
-
-// Here the two kinds of lock exclude each other.
-int lockAgainstSqlite(int file) { return flock(file, LOCK_EX | LOCK_NB); }
 
 void setBufferBytes(int socket, int bytes) {
   for (const int option : {SO_SNDBUF, SO_RCVBUF})

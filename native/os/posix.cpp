@@ -33,6 +33,19 @@ File tryLock(File file) {
 
 bool mayTryAgain() { return errno == EAGAIN || errno == EINTR; }
 
+int lockAgainstSqlite(int file) {
+  struct flock range {};
+  range.l_type = F_WRLCK;
+  range.l_start = kDatabaseLockOffset;
+  range.l_len = kDatabaseLockBytes;
+#ifdef F_OFD_SETLK
+  if (fcntl(file, F_OFD_SETLK, &range) == 0) return 0;
+  if (errno != EINVAL) return -1;
+#endif
+  // The BSDs and some sandboxes have only the locks that belong to a process.
+  return fcntl(file, F_SETLK, &range);
+}
+
 }  // namespace
 
 void closeFile(int file) { close(file); }

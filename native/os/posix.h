@@ -40,8 +40,6 @@ int acceptSocket(int listener, sockaddr* address, socklen_t* size);
 ssize_t sendMessage(int socket, const msghdr& message);
 int syncFully(int file);
 std::optional<FileId> idFromStat(const std::string& path);
-// Takes a lock that belongs to the descriptor, and that keeps out SQLite's.
-int lockAgainstSqlite(int file);
 // Of a Unix socket that the broker has accepted.
 void setBufferBytes(int socket, int bytes);
 // Points a shared libzmq at `guardedAccept`, if this system can. Returns why it failed, or nothing.
