@@ -34,6 +34,20 @@ TEST_F(Backlogs, ABacklogComesBackWholeAndAStartReadsNoneOfIt) {
   EXPECT_EQ(drain("jobs"), numbered(0, 8000));
 }
 
+TEST_F(Backlogs, DeliveriesThatWaitedForOneCommitGoOutInSeveralFrames) {
+  config.max_memory_bytes = std::uint64_t{64} * kMiB;
+  start();
+  TestClient& client = connect();
+  sendNumbered(client, "jobs", 3000);
+  holdCommits(true);
+  client.subscribe("jobs", 3000);
+  EXPECT_EQ(client.bodies(), Texts{});
+  holdCommits(false);
+  client.exchange();
+  EXPECT_EQ(client.bodies(), numbered(0, 3000));
+  EXPECT_LT(rig().largest_frame_bytes, kMiB / 2);
+}
+
 TEST_F(Backlogs, AConsumerThatKeepsUpCausesNoReadBesideABacklog) {
   start();
   TestClient& client = connect();

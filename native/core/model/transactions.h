@@ -32,18 +32,19 @@ struct BlockWrite {
   bool seals = false;
 };
 
+// A client's serial, and the id of one of its subscriptions. Either may be gone.
+using SubscriptionKey = std::pair<std::uint32_t, SubscriptionId>;
+
 // All that waits for one commit.
 struct Transaction {
   bool empty() const { return !has_changes && answers.empty(); }
 
   // Some changes, such as the joining of two spans, start no commit and wait for the next.
   bool has_changes = false;
-  // It covers the reservations below this. Set when it is committed.
-  std::uint64_t end_reservation = 0;
   // Those with spans that are being stored.
   std::vector<Channel*> channels;
-  // Client serials and the ids of subscriptions that have reserved spans.
-  std::vector<std::pair<std::uint32_t, SubscriptionId>> subscriptions;
+  // Those with reserved spans.
+  std::vector<SubscriptionKey> subscriptions;
   // The names of the keys that its sends have claimed.
   std::vector<std::string> keys;
   std::vector<DeferredAnswer> answers;
@@ -87,6 +88,9 @@ struct Transactions {
   std::uint64_t open_number = 0;
   std::uint64_t open_reservation = 0;
   std::uint64_t next_reservation = 0;
+  // The reservations below this wait for no commit, and these subscriptions may still have some.
+  std::uint64_t end_committed_reservation = 0;
+  std::vector<SubscriptionKey> deliverable;
   // Counts the changes, so that a caller can tell whether an op made any.
   std::uint64_t changes = 0;
   // The same for the spans that were copied from memory to a block.

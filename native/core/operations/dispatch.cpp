@@ -1,6 +1,7 @@
 #include "core/operations/dispatch.h"
 
 #include <algorithm>
+#include <vector>
 
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
@@ -10,6 +11,7 @@
 #include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
+#include "core/operations/subscriptions.h"
 
 namespace headrace {
 namespace {
@@ -18,8 +20,10 @@ namespace {
 constexpr std::uint64_t kShareBytes = kMaxChunkBytes;
 constexpr int kShareSpans = 256;
 constexpr std::uint64_t kMaxHeldBytes = std::uint64_t{16} * kMiB;
-// What one client may have waiting for a commit, all of which is then sent at once.
+// What one client may have waiting for a commit, all of which is then sent, room or not.
 constexpr std::uint64_t kMaxReservedBytes = std::uint64_t{4} * kMiB;
+// How much of that one subscriber is sent in a round. Smaller frames cost its process more.
+constexpr std::uint64_t kReservedShareBytes = std::uint64_t{250} * kKiB;
 constexpr std::uint32_t kChannelsPerRound = 4096;
 // A client with this many messages unsettled is behind, and a shorter run is not worth an op.
 constexpr std::uint64_t kBehindMessages = 2048;
@@ -60,6 +64,35 @@ bool awaitsIsolation(Core& core, const Span& head) {
     return false;
   core.awaiting_isolation.insert(head.channel->name);
   return true;
+}
+
+// The span is loose, and its attempt is counted already.
+void deliver(Core& core, Subscription& subscription, Span& span) {
+  core.counters.delivered += span.count;
+  if (span.deliveries > 1) core.counters.redelivered += span.count;
+  hold(core, span, subscription, SpanState::InFlight);
+  subscription.client.sink.deliver(subscription.id, span);
+  if (span.call != 0) requestDelivered(core, span);
+}
+
+// A commit can free megabytes, and one frame of that size takes far longer to build than several.
+// Returns true if the subscription has more.
+bool deliverReservedShare(Core& core, const SubscriptionKey& key) {
+  const auto client = core.clients.find(key.first);
+  Subscription* subscription =
+      client == core.clients.end() ? nullptr : findSubscription(client->second, key.second);
+  if (!subscription) return false;
+  const auto next = [&]() -> Span* {
+    Span* span = subscription->reserved.front();
+    return span && span->number < core.transactions.end_committed_reservation ? span : nullptr;
+  };
+  for (std::uint64_t bytes = 0; bytes < kReservedShareBytes && next();) {
+    Span& span = detach(core, *next(), whole(*next()));
+    bytes += storedBytes(whole(span));
+    deliver(core, *subscription, span);
+  }
+  resumeDeliveries(core, client->second);
+  return next() != nullptr;
 }
 
 void startAttempt(Core& core, Subscription& subscription, Span& span) {
@@ -129,6 +162,8 @@ bool canDispatch(Core& core, Channel& channel) {
 }  // namespace
 
 bool dispatch(Core& core) {
+  std::erase_if(core.transactions.deliverable,
+                [&](const SubscriptionKey& key) { return !deliverReservedShare(core, key); });
   for (std::uint32_t remaining = std::min(core.touched.size(), kChannelsPerRound); remaining > 0;
        --remaining) {
     Channel& channel = *core.touched.front();
@@ -139,15 +174,11 @@ bool dispatch(Core& core) {
     if (canDispatch(core, channel)) touch(core, channel);
     removeIfUnused(core, channel);
   }
-  return !core.touched.empty();
+  return needsDispatch(core);
 }
 
-void deliver(Core& core, Subscription& subscription, Span& span) {
-  core.counters.delivered += span.count;
-  if (span.deliveries > 1) core.counters.redelivered += span.count;
-  hold(core, span, subscription, SpanState::InFlight);
-  subscription.client.sink.deliver(subscription.id, span);
-  if (span.call != 0) requestDelivered(core, span);
+bool needsDispatch(const Core& core) {
+  return !core.touched.empty() || !core.transactions.deliverable.empty();
 }
 
 void addToRotation(Core& core, Subscription& subscription) {

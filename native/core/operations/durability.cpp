@@ -5,13 +5,11 @@
 #include <vector>
 
 #include "core/operations/channels.h"
-#include "core/operations/dispatch.h"
 #include "core/operations/keys.h"
 #include "core/operations/log_writing.h"
 #include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/storing.h"
-#include "core/operations/subscriptions.h"
 
 namespace headrace {
 namespace {
@@ -75,22 +73,6 @@ void undo(Core& core, Transaction& failed) {
     }
   }
   open.answers = std::move(kept);
-}
-
-// Consumers can drain a channel even if their attempts could not be stored.
-void deliverReserved(Core& core, const Transaction& transaction) {
-  for (const auto& [serial, id] : transaction.subscriptions) {
-    const auto client = core.clients.find(serial);
-    Subscription* subscription =
-        client == core.clients.end() ? nullptr : findSubscription(client->second, id);
-    if (!subscription) continue;
-    for (Span* span = subscription->reserved.front();
-         span && span->number < transaction.end_reservation;
-         span = subscription->reserved.front()) {
-      deliver(core, *subscription, detach(core, *span, whole(*span)));
-    }
-    resumeDeliveries(core, client->second);
-  }
 }
 
 }  // namespace
@@ -157,7 +139,7 @@ void commit(Core& core) {
   Transactions& transactions = core.transactions;
   Transaction& transaction = transactions.committing.emplace(std::exchange(transactions.open, {}));
   ++transactions.open_number;
-  transaction.end_reservation = transactions.open_reservation = transactions.next_reservation;
+  transactions.open_reservation = transactions.next_reservation;
   transaction.began_at = core.now;
   transaction.request.confirms = !transaction.answers.empty();
   transaction.request.checks_space = diskBytes(core) > core.config.max_memory_bytes;
@@ -197,7 +179,10 @@ void committed(Core& core, const CommitResult& result) {
     undo(core, transaction);
     if (is_worth_retrying) transactions.open.has_changes = true;
   }
-  deliverReserved(core, transaction);
+  // Consumers can drain a channel even if their attempts could not be stored.
+  transactions.end_committed_reservation = transactions.open_reservation;
+  transactions.deliverable.insert(transactions.deliverable.end(), transaction.subscriptions.begin(),
+                                  transaction.subscriptions.end());
   transaction.blocks.clear();
   publishUsage(core);
 }

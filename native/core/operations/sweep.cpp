@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <string>
 
+#include "core/operations/dispatch.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
@@ -75,7 +76,7 @@ void sweep(Core& core) {
 }
 
 Millis nextDeadline(const Core& core) {
-  if (!core.touched.empty()) return core.now;
+  if (needsDispatch(core)) return core.now;
   return std::min({core.timers.nextDue(), core.pool.nextCompaction(), core.recent_sends.closesAt(),
                    nextCommit(core), nextLoad(core), nextBlockCompaction(core)});
 }

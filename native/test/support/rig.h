@@ -51,6 +51,7 @@ class Rig final : public Network {
   }
 
   bool send(std::string_view route, const Frame& frame) override {
+    largest_frame_bytes = std::max(largest_frame_bytes, frame->size());
     const auto found = connections.find(route);
     if (found != connections.end()) found->second.push_back(bytesOf(frame));
     return found != connections.end();
@@ -97,6 +98,7 @@ class Rig final : public Network {
   std::map<std::string, std::deque<Bytes>, std::less<>> connections;
   // Where a journal may finish its commit.
   std::function<void()> after_turn = [] {};
+  std::size_t largest_frame_bytes = 0;
   int connections_made = 0;
   bool is_remote = true;
   const bool is_clustered;
