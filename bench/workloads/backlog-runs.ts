@@ -5,7 +5,7 @@ import type { Child, Scope } from "../harness/scope";
 import type { Sample } from "../harness/workload";
 import type { ClientProcess, Percentiles } from "../processes/client";
 import { Backlog, HEADRACE_STORE, JETSTREAM_STORE, peakMemoryBytes, statsOf } from "./backlog";
-import { drainRateFromMemory, JOB_BYTES, JOBS } from "./backlog-drain";
+import { type Drain, drainRateFromMemory, JOB_BYTES, JOBS } from "./backlog-drain";
 import { Flow } from "./flow";
 import { scratchFolder, type Server } from "./servers";
 import { ONE_CHANNEL } from "./systems";
@@ -19,6 +19,7 @@ const LOAD = { ...JOBS, prefix: "load.", window: 16_000, acknowledge: true };
 const TRIP_PREFIXES = { notDurable: "trip!", durable: "trip." };
 
 export type TripKind = keyof typeof TRIP_PREFIXES;
+export type TripPhase = "idle" | "draining" | "elsewhere";
 
 export interface Size {
   count: number;
@@ -37,7 +38,7 @@ export interface PlainRun extends Run {
   /** Both in jobs a second. */
   diskRate: number;
   memoryRate: number;
-  trips: Record<TripKind, Record<"idle" | "draining", Percentiles>>;
+  trips: Record<TripKind, Record<TripPhase, Percentiles>>;
 }
 
 const memoryOf = ({ peakMiB, details }: Backlog): Sample => ({ value: peakMiB || NaN, details });
@@ -56,8 +57,8 @@ class RoundTrips {
   }
 
   /** Gives the figures for about this long, after as long a warm-up. */
-  async connect({ url }: Server, seconds: number): Promise<Percentiles> {
-    const traffic = { ...ONE_CHANNEL, prefix: TRIP_PREFIXES[this.kind] };
+  async connect({ url }: Server, seconds: number, prefix = ""): Promise<Percentiles> {
+    const traffic = { ...ONE_CHANNEL, prefix: prefix + TRIP_PREFIXES[this.kind] };
     for (const { call } of [this.pinger, this.echoer])
       await call.connect("headrace", { url }, traffic);
     await Promise.all([this.pinger.call.receivePongs(), this.echoer.call.echo()]);
@@ -92,6 +93,34 @@ function fillAndClose(backlog: Backlog, delayMs = 0): Promise<void> {
   });
 }
 
+interface Trips {
+  moveTo(server: Server): Promise<unknown>;
+  /** They take the quarter of the drain that begins at `share`. */
+  measure(drain: Drain, share: number): Promise<Record<TripPhase, Percentiles>>;
+}
+
+/** The round trips of one kind. Those on a broker with no backlog show what the machine adds. */
+async function startTrips(
+  scope: Scope,
+  kind: TripKind,
+  idleBroker: Server,
+  quick: boolean,
+): Promise<Trips> {
+  const here = await RoundTrips.start(scope, kind);
+  const elsewhere = await RoundTrips.start(scope, kind);
+  const seconds = quick ? 0.1 : 2;
+  await elsewhere.connect(idleBroker, seconds, "elsewhere.");
+  const idle = await here.connect(idleBroker, seconds);
+  return {
+    moveTo: (server) => here.connect(server, 0),
+    measure: async (drain, share) => ({
+      idle,
+      draining: await here.during(drain.reach(share + 1 / 8)),
+      elsewhere: await elsewhere.during(drain.reach(share + 1 / 4)),
+    }),
+  };
+}
+
 /**
  * Round trips take cores and syncs from the drain. So its rate is that of the first half, and each
  * kind of round trip has one of the last two quarters.
@@ -100,13 +129,8 @@ export async function plainRun(outer: Scope, { count, quick }: Size): Promise<Pl
   const backlog = new Backlog(outer, HEADRACE_STORE, count, JOBS);
   // The broker that holds the backlog may be checking it, and so is never known to be idle.
   const idleBroker = await HEADRACE_STORE.start(outer, scratchFolder(outer));
-  const notDurable = await RoundTrips.start(outer, "notDurable");
-  const durable = await RoundTrips.start(outer, "durable");
-  const idleSeconds = quick ? 0.1 : 2;
-  const idle = [
-    await notDurable.connect(idleBroker, idleSeconds),
-    await durable.connect(idleBroker, idleSeconds),
-  ] as const;
+  const notDurable = await startTrips(outer, "notDurable", idleBroker, quick);
+  const durable = await startTrips(outer, "durable", idleBroker, quick);
   const memoryRate = await drainRateFromMemory(outer, idleBroker.url, quick);
 
   await fillAndClose(backlog);
@@ -120,13 +144,13 @@ export async function plainRun(outer: Scope, { count, quick }: Size): Promise<Pl
   await backlog.makeCold();
   let drained!: Pick<PlainRun, "coldDrain" | "trips">;
   await backlog.serve(async (server, scope) => {
-    await Promise.all([notDurable.connect(server, 0), durable.connect(server, 0)]);
+    await Promise.all([notDurable.moveTo(server), durable.moveTo(server)]);
     await backlog.drain(scope, server, async (drain) => {
       drained = {
         coldDrain: count / 2 / (await drain.reach(1 / 2)),
         trips: {
-          notDurable: { idle: idle[0], draining: await notDurable.during(drain.reach(3 / 4)) },
-          durable: { idle: idle[1], draining: await durable.during(drain.reach(1)) },
+          notDurable: await notDurable.measure(drain, 1 / 2),
+          durable: await durable.measure(drain, 3 / 4),
         },
       };
     });

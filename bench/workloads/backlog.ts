@@ -144,14 +144,14 @@ export class Backlog {
     });
   }
 
-  /** `meanwhile` can wait for each quarter of it. Gives jobs a second. */
+  /** `meanwhile` can wait for each eighth of it. Gives jobs a second. */
   async drain(
     scope: Scope,
     { url }: Server,
     meanwhile: (drain: Drain) => Promise<void> = async () => {},
   ): Promise<number> {
     const consumer = await startWorker(scope, this.store.driver, url, this.traffic);
-    const drain = await Drain.start(consumer, this.count, 4);
+    const drain = await Drain.start(consumer, this.count, 8);
     await meanwhile(drain);
     return (this.figures["drain/s"] = this.count / (await drain.finish()));
   }

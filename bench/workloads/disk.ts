@@ -10,6 +10,7 @@ import {
   type Size,
   spreadRun,
   type TripKind,
+  type TripPhase,
 } from "./backlog-runs";
 import { inFreshScope } from "./footprint";
 import { detailsOf } from "./latency";
@@ -56,7 +57,7 @@ const withJobs = (value: number, jobs: number): Sample => ({ value, details: { j
 const ONCE = { optional: true, fixedRounds: 1, deadlineMs: 900_000 } as const;
 
 function trip(id: string, channel: string, kind: TripKind): Workload {
-  const p99 = (phase: "idle" | "draining") => (run: PlainRun) => {
+  const p99 = (phase: TripPhase) => (run: PlainRun) => {
     const trips = run.trips[kind][phase];
     return { value: trips.p99, details: { ...detailsOf(trips), trips: trips.count } };
   };
@@ -70,6 +71,7 @@ function trip(id: string, channel: string, kind: TripKind): Workload {
     contenders: [
       plain("during the drain", "subject", p99("draining")),
       plain("idle", "peer", p99("idle")),
+      plain("on another broker, during the drain", "reference", p99("elsewhere")),
     ],
   };
 }
