@@ -28,9 +28,11 @@ async function readPages(program: Program, channel: string, limit: number) {
   const rows: Row[] = [];
   let cursor: number | undefined;
   do {
+    program.mostPeeksAtOnce = Math.max(program.mostPeeksAtOnce, ++program.peeks);
     const { value: page } = await program.call(`peek at ${channel} from ${cursor}`, () =>
       client.peek(channel, { limit, cursor }),
     );
+    program.peeks--;
     if (!page || world.broker.starts !== starts) return undefined;
     world.check(page.messages.length <= limit, `a peek gave more than ${limit}`);
     world.reach("a peek of several pages", cursor !== undefined);

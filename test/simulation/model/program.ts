@@ -12,6 +12,7 @@ export const ABORTED = Object.assign(new Error("aborted"), { code: "ABORTED" });
 export const WAITING_CODES = ["EXPIRED", "CLOSED", "MESSAGE_TOO_LARGE"];
 
 const isOutOfMemory = ({ message }: Error) => message.includes("maxMemoryBytes");
+const hasAskedTooMuch = ({ message }: Error) => message.includes("too many answers unread");
 const isOutOfDisk = ({ message }: Error) => /data directory .* is full/.test(message);
 
 /** Posts between two calls of `confirm`, and how many of them were reported as failed. */
@@ -36,6 +37,9 @@ export class Program {
   /** Of fetched messages, by a warning or by `close`. */
   reportedLosses = 0;
   links = 1;
+  /** The calls of `peek` that await their answer. */
+  peeks = 0;
+  mostPeeksAtOnce = 0;
 
   private readonly signals: AbortSignal[] = [];
 
@@ -117,6 +121,9 @@ export class Program {
     if (this.state !== "open" || faults === "all") allowed.push("CLOSED");
     if (this.state !== "open" || faults !== "none") allowed.push("TIMEOUT", "OUTCOME_UNKNOWN");
     if (this.world.scenario.hasLittleMemory && isOutOfMemory(error)) allowed.push("BROKER_FULL");
+    // A page may be 1 MiB, and a full broker holds 4 MiB of answers for one client.
+    if (this.world.scenario.hasLittleMemory && this.mostPeeksAtOnce > 4 && hasAskedTooMuch(error))
+      allowed.push("BROKER_FULL");
     if (this.world.broker.disk?.hasBeenFull && isOutOfDisk(error)) allowed.push("BROKER_FULL");
     this.world.reach("a refusal for lack of memory", isOutOfMemory(error));
     this.world.reach("a refusal by a full disk", isOutOfDisk(error));
