@@ -20,6 +20,10 @@ if(HEADRACE_SANITIZE)
   add_compile_options(-fsanitize=${HEADRACE_SANITIZE} -fno-sanitize-recover=all -g1 -O1)
   add_link_options(-fsanitize=${HEADRACE_SANITIZE})
 endif()
+if(HEADRACE_SANITIZE STREQUAL thread)
+  # Its tests take seconds, and the optimiser half a minute.
+  add_compile_options(-O0)
+endif()
 
 find_package(Threads REQUIRED)
 find_program(FLATC flatc REQUIRED)

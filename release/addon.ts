@@ -64,12 +64,12 @@ function osUnitFile(target: Target): string {
   return joinFiles(`UnifiedSource-${codeOf(target)}.cpp`, files);
 }
 
-function ownUnits(target: Target, optimisation: string): Unit[] {
+function ownFiles(target: Target): string[] {
   return [
     joinFiles("broker.cpp", filesIn(NATIVE, /^(?!addon|os|test).*\.cpp$/)),
     joinFiles("addon.cpp", filesIn(join(NATIVE, "addon"), /\.cpp$/)),
     osUnitFile(target),
-  ].map((file) => ({ file, flags: [optimisation, ...ownFlags(target)] }));
+  ];
 }
 
 function objectOf(target: Target, { file }: Unit): string {
@@ -89,7 +89,8 @@ function compileCommand(target: Target, unit: Unit): string[] {
 
 export async function buildAddon(target: Target): Promise<void> {
   say(`building ${target.name}`);
-  const units = [...ownUnits(target, "-O3"), ...libraryUnits(target)];
+  const flags = ["-O3", ...ownFlags(target)];
+  const units = [...ownFiles(target).map((file) => ({ file, flags })), ...libraryUnits(target)];
   await runAll(units.map((unit) => compileCommand(target, unit)));
   await link(
     target,
@@ -97,30 +98,34 @@ export async function buildAddon(target: Target): Promise<void> {
   );
 }
 
-/** The headers that zig would use, since clang-tidy does not know where they are. */
-async function tidyCommand(target: Target): Promise<string[]> {
-  const fixtures = target.system === "windows" ? filesIn(WINDOWS_FIXTURES, /\.cpp$/) : [];
+/** The target, headers and macros that `zig c++` would use, for tools that do not know them. */
+async function clangFlags(target: Target): Promise<string[]> {
   const probe = [ZIG, "c++", "-target", target.triple, "-E", "-v", "-x", "c++", "/dev/null"];
   const { stderr } = await promisify(execFile)(probe[0]!, probe.slice(1));
   const [, list] = /<\.\.\.> search starts here:\n(.*)\nEnd of search/s.exec(stderr)!;
   const folders = list!.split("\n").map((folder) => resolve(folder.trim()));
-  const flags = [
+  return [
     ...[`--target=${/^Target: (.*)/m.exec(stderr)![1]}`, "-nostdinc", ...ownFlags(target)],
     ...folders.flatMap((folder) => ["-isystem", folder]),
     ...stderr.match(/(?<= -D )_\S+/g)!.map((macro) => `-D${macro}`),
   ];
+}
+
+async function tidyCommand(target: Target): Promise<string[]> {
+  const fixtures = target.system === "windows" ? filesIn(WINDOWS_FIXTURES, /\.cpp$/) : [];
   // This version ignores the filter in .clang-tidy, and would report on no included source.
   const tidy = [join(WORK, "venv/bin/clang-tidy"), "--quiet", "--header-filter=native/os/"];
-  return [...tidy, osUnitFile(target), ...fixtures, "--", ...flags];
+  return [...tidy, osUnitFile(target), ...fixtures, "--", ...(await clangFlags(target))];
+}
+
+/** `zig c++` fails if no object is written, and writing one takes a third of the time. */
+async function checkCommand(target: Target): Promise<string[]> {
+  const flags = await clangFlags(target);
+  return [ZIG, "clang", "-fsyntax-only", "-DNDEBUG", ...flags, ...ownFiles(target)];
 }
 
 /** Compiles the project's own code for every target, and lints what Linux's tools cannot read. */
 export async function checkPlatforms(): Promise<void> {
   const linted = TARGETS.filter(({ name }) => name === "win32-x64" || name === "darwin-arm64");
-  await runAll([
-    ...(await Promise.all(linted.map(tidyCommand))),
-    ...TARGETS.flatMap((target) =>
-      ownUnits(target, "-O0").map((unit) => compileCommand(target, unit)),
-    ),
-  ]);
+  await runAll(await Promise.all([...linted.map(tidyCommand), ...TARGETS.map(checkCommand)]));
 }

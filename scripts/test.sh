@@ -17,13 +17,13 @@ shift || true
 
 case "$suite" in
   all)
-    # The Python tests mostly wait, and the native ones mostly compile.
+    # The Python tests mostly wait, and the native ones use one core for much of their time.
     trap wait EXIT
     bash scripts/test-native.sh &
     native_tests=$!
     build/venv/bin/pytest --quiet python
-    wait "$native_tests"
     vitest run
+    wait "$native_tests"
     ;;
   quick)
     if [[ ${1:--} == -* ]]; then set -- "${quick_folders[@]}" "$@"; fi

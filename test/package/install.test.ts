@@ -61,7 +61,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     // Hard links if the two are on one file system.
     const copy = 'cp -al "$0" . || { rm -rf node_modules && cp -a "$0" .; }';
     await output(clone, ["sh", "-c", copy, join(ROOT, "node_modules")]);
-    const [{ filename }] = JSON.parse(await output(clone, ["npm", "pack", "--json"]));
+    const [{ filename }] = JSON.parse(await output(clone, ["npm", "pack", "--json"], unoptimised));
     expect(await output(clone, ["git", "status", "--porcelain"])).toBe("");
     tarball = join(scratch, filename);
     fs.renameSync(join(clone, filename), tarball);
@@ -103,7 +103,7 @@ describe.runIf(process.platform === "linux" && fs.existsSync("/var/lib/dpkg"))("
     );
     // The newest Nest is ESM only, which `--module node16` refuses. test/nestjs checks its types.
     const peers = PEERS.map((name) => `${name}@${manifest.devDependencies[name]}`);
-    // Only the tarball's addon is shipped, so the other two are spared the optimiser's time.
+    // The checkout's own build has tried the optimiser, which takes half of the time.
     unoptimised = { CMAKE_TOOLCHAIN_FILE: join(scratch, "unoptimised.cmake") };
     const flags = 'set(CMAKE_CXX_FLAGS_RELEASE "-O0 -DNDEBUG" CACHE STRING "")\n';
     fs.writeFileSync(unoptimised.CMAKE_TOOLCHAIN_FILE, flags);
