@@ -21,6 +21,12 @@ const OS_FILES = {
   windows: /^(windows|portable).*\.cpp$/,
 };
 
+/**
+ * Code outside native/os has no system header and no #if. With the checkout's own build, these
+ * give it every C library and every processor.
+ */
+const CHECKED_WHOLE = ["linux-arm64-musl", "darwin-arm64", "win32-x64"];
+
 /** The last makes calls of Node-API go through the pointers of windows_node_api.cpp. */
 const WINDOWS_MACROS = "NOMINMAX NOGDI WIN32_LEAN_AND_MEAN BUILDING_NODE_EXTENSION";
 
@@ -120,11 +126,11 @@ async function tidyCommand(target: Target): Promise<string[]> {
 
 /** `zig c++` fails if no object is written, and writing one takes a third of the time. */
 async function checkCommand(target: Target): Promise<string[]> {
-  const flags = await clangFlags(target);
-  return [ZIG, "clang", "-fsyntax-only", "-DNDEBUG", ...flags, ...ownFiles(target)];
+  const files = CHECKED_WHOLE.includes(target.name) ? ownFiles(target) : [osUnitFile(target)];
+  return [ZIG, "clang", "-fsyntax-only", "-DNDEBUG", ...(await clangFlags(target)), ...files];
 }
 
-/** Compiles the project's own code for every target, and lints what Linux's tools cannot read. */
+/** Compiles native/os for every target and the rest for some, and lints what Linux's tools cannot read. */
 export async function checkPlatforms(): Promise<void> {
   const linted = TARGETS.filter(({ name }) => name === "win32-x64" || name === "darwin-arm64");
   await runAll(await Promise.all([...linted.map(tidyCommand), ...TARGETS.map(checkCommand)]));

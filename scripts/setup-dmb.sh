@@ -38,5 +38,5 @@ fi
 
 say "installing django-message-broker in $venv with $python"
 "$python" -m venv "$venv"
-"$venv/bin/python" -m pip install --quiet --disable-pip-version-check "${pins[@]}" >&2
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile "${pins[@]}" >&2
 echo "$PWD ${pins[*]}" >"$venv/installed"

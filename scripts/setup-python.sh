@@ -15,6 +15,6 @@ fi
 
 say "installing ./python in $venv with pip, and: $(xargs <python/requirements-dev.txt)"
 python3 -m venv --clear "$venv"
-"$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
   --requirement python/requirements-dev.txt --editable ./python >&2
 wanted >"$venv/installed"
