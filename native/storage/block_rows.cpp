@@ -1,6 +1,5 @@
 #include "storage/block_rows.h"
 
-#include <algorithm>
 #include <cstring>
 
 #include "storage/storage_error.h"
@@ -18,7 +17,8 @@ std::vector<std::uint32_t> checksumsOf(StoredId block, std::string_view origin, 
 }
 
 BlockReader::BlockReader(sqlite::Connection& connection)
-    : row_(connection, "SELECT origin, checksums, data FROM blocks WHERE id = ?"),
+    : connection_(connection),
+      row_(connection, "SELECT origin, checksums FROM blocks WHERE id = ?"),
       size_(connection, "SELECT length(data) FROM blocks WHERE id = ?") {}
 
 void BlockReader::read(BlockRead& read) {
@@ -35,10 +35,9 @@ void BlockReader::read(BlockRead& read) {
 
 // Returns whether all is intact.
 bool BlockReader::copyRow(BlockRead& read) {
-  if (!row_.bind(read.id).step()) return false;
-  const ByteSpan data = row_.blob(2);
-  if (data.size() != read.buffer.size()) return false;
-  std::copy(data.begin(), data.end(), read.buffer.begin());
+  if (!row_.bind(read.id).step() || !connection_.readBlob("blocks", "data", read.id, read.buffer))
+    return false;
+  const ByteSpan data = read.buffer;
   read.origin = textIn(row_.blob(0));
   const ByteSpan stored = row_.blob(1);
   const std::vector<std::uint32_t> found = checksumsOf(read.id, read.origin, data);

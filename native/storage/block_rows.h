@@ -42,6 +42,7 @@ class BlockReader {
  private:
   bool copyRow(BlockRead& read);
 
+  sqlite::Connection& connection_;
   sqlite::Statement row_;
   sqlite::Statement size_;
 };

@@ -24,6 +24,8 @@ constexpr std::array kClearSliceRows{256, 8};
 // Commits wait for a slice of a vacuum, and each page that it moves is a read from anywhere.
 constexpr int kVacuumSliceReads = 24;
 constexpr int kSmallSlicesInARow = 100;
+// A block's pages are read once, and are copied faster from memory that the CPU still caches.
+constexpr int kReaderCachePages = 32;
 constexpr auto kReaderPause = std::chrono::microseconds(100);
 constexpr int kReaderPauses = 20;
 // "DMGD", which no flipped bit makes of 0.
@@ -56,6 +58,12 @@ DatabaseFile::DatabaseFile(const std::string& path, const char* vfs, Allocate al
     return *static_cast<bool*>(waits) || pauses < kReaderPauses ? 1 : 0;
   };
   sqlite3_busy_handler(connection_.get(), on_busy, &waits_for_readers_);
+}
+
+sqlite::Connection DatabaseFile::connectReader() {
+  sqlite::Connection reader(path_, layer_.name(), sqlite::Access::Read);
+  reader.execute("PRAGMA cache_size = " + std::to_string(kReaderCachePages));
+  return reader;
 }
 
 void DatabaseFile::create(const std::function<void()>& fill) {

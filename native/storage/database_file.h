@@ -24,7 +24,7 @@ class DatabaseFile {
   sqlite::Connection& connection() { return connection_; }
   Marker& marker() { return marker_; }
   // For another thread.
-  sqlite::Connection connectReader() { return {path_, layer_.name(), sqlite::Access::Read}; }
+  sqlite::Connection connectReader();
 
   // Makes an empty database, whose tables come from `fill`. Until the marker moves on at the end, a
   // crash starts this again from nothing.

@@ -1,6 +1,7 @@
 #include "storage/sqlite.h"
 
 #include <system_error>
+#include <utility>
 
 #include "os/file.h"
 #include "storage/file_layer.h"
@@ -48,6 +49,19 @@ std::uint64_t Connection::number(const std::string& sql) {
   Statement statement(*this, sql.c_str());
   requireIntact(statement.step(), "a table is empty");
   return statement.number(0);
+}
+
+bool Connection::readBlob(const char* table, const char* column, std::uint64_t row,
+                          std::span<std::uint8_t> buffer) {
+  sqlite3_blob* handle = nullptr;
+  check(
+      sqlite3_blob_open(get(), "main", table, column, static_cast<sqlite3_int64>(row), 0, &handle));
+  const std::unique_ptr<sqlite3_blob, decltype(&sqlite3_blob_close)> blob(handle,
+                                                                          sqlite3_blob_close);
+  const int size = sqlite3_blob_bytes(handle);
+  if (std::cmp_not_equal(size, buffer.size())) return false;
+  check(sqlite3_blob_read(handle, buffer.data(), size, 0));
+  return true;
 }
 
 int Connection::takePagesRead() {

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <span>
 #include <string>
 
 #include "storage/checksum.h"
@@ -31,6 +32,9 @@ class Connection {
   void execute(const std::string& sql);
   // The first column of the first row.
   std::uint64_t number(const std::string& sql);
+  // Copies a blob of this very size, or returns false. A statement would copy it twice.
+  bool readBlob(const char* table, const char* column, std::uint64_t row,
+                std::span<std::uint8_t> buffer);
   // From the files, since the last call.
   int takePagesRead();
   // `which` is SQLITE_FCNTL_FILE_POINTER or SQLITE_FCNTL_JOURNAL_POINTER.
