@@ -155,8 +155,10 @@ void dispatchChannel(Core& core, Channel& channel) {
 bool canDispatch(Core& core, Channel& channel) {
   if (channel.queued_count == 0 || channel.ready.empty() || core.is_stopping) return false;
   const Span& head = *channel.queue.front();
+  // What is read for a channel that must wait may be dropped unused, and then be read without end.
+  if (awaitsIsolation(core, head)) return false;
   if (head.chunk->is_block) readAhead(core, channel);
-  return hasBodies(head) && !awaitsIsolation(core, head);
+  return hasBodies(head);
 }
 
 }  // namespace
