@@ -127,7 +127,7 @@ class CostSimulation {
   }
 
   void checkFiles(std::uint64_t fixed_bytes) {
-    std::uint64_t live_bytes = headerBytes(core());
+    std::uint64_t live_bytes = core().entries.headerBytes();
     for (std::size_t slot = 0; slot < core().channels.slots().slotCount(); ++slot) {
       if (const Channel* channel = core().channels.slots().at(slot))
         live_bytes += channel->bytes + kStoredOverheadBytes * channel->count;

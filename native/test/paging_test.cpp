@@ -34,6 +34,23 @@ TEST_F(Backlogs, ABacklogComesBackWholeAndAStartReadsNoneOfIt) {
   EXPECT_EQ(drain("jobs"), numbered(0, 8000));
 }
 
+TEST_F(Backlogs, HeadersCountTheSameWhereverTheBodiesLie) {
+  start();
+  TestClient& client = connect();
+  client.send("jobs", numbered(0, 1, 10'000));
+  const std::uint64_t for_one = rig().core().entries.headerBytes();
+  EXPECT_GT(for_one, 0U);
+  // These start a second block, and the first one's bodies stay in the log.
+  holdCommits(true);
+  client.send("jobs", numbered(1, 6, 10'000));
+  EXPECT_LT(rig().core().entries.headerBytes(), 4 * for_one);
+  holdCommits(false);
+  const std::uint64_t for_all = rig().core().entries.headerBytes();
+  EXPECT_GT(for_all, for_one);
+  start();
+  EXPECT_EQ(rig().core().entries.headerBytes(), for_all);
+}
+
 TEST_F(Backlogs, DeliveriesThatWaitedForOneCommitGoOutInSeveralFrames) {
   config.max_memory_bytes = std::uint64_t{64} * kMiB;
   start();
@@ -228,6 +245,30 @@ TEST_F(Backlogs, NothingElseWaitsForARead) {
   EXPECT_EQ(client.report().number(), 3000);
   holds_loads = false;
   EXPECT_EQ(bodiesOf(client.report()), numbered(0, 5));
+}
+
+TEST_F(Backlogs, AChannelThatWaitsForAnothersLastAttemptReadsNothing) {
+  config.default_rule = durable({.max_deliveries = 2});
+  start();
+  for (const char* channel : {"first", "second"}) {
+    TestClient& client = connect();
+    sendNumbered(client, channel, 500);
+    client.subscribe(channel, 1);
+    ASSERT_EQ(client.bodies(), numbered(0, 1));
+  }
+  start();
+  TestClient& first = connect();
+  first.subscribe("first", 1);
+  ASSERT_EQ(first.bodies(), numbered(0, 1));
+
+  const std::uint64_t reads_before = reads();
+  TestClient& second = connect();
+  second.subscribe("second", 1);
+  EXPECT_EQ(second.bodies(), Texts{});
+  EXPECT_EQ(reads(), reads_before);
+  first.settle(0, 1);
+  second.exchange();
+  EXPECT_EQ(second.bodies(), numbered(0, 1));
 }
 
 TEST_F(Backlogs, AReadThatFailsIsReportedAndTriedAgain) {

@@ -78,6 +78,8 @@ class Entries {
     written_.insertBefore(written_.front(), entry);
   }
   void setLogBytes(Entry& entry, std::uint32_t bytes) {
+    if (entry.entry_kind != EntryKind::Block)
+      header_bytes_ += std::uint64_t{bytes} - entry.log_bytes;
     live_bytes_ -= std::exchange(entry.log_bytes, bytes);
     live_bytes_ += bytes;
   }
@@ -101,6 +103,8 @@ class Entries {
   const EntryList& postponed() const { return postponed_; }
   // Of every entry's latest record.
   std::uint64_t liveBytes() const { return live_bytes_; }
+  // The same, without the records of blocks, which may hold bodies.
+  std::uint64_t headerBytes() const { return header_bytes_; }
 
   StoredId next_id = 1;
   std::vector<StoredId> removed;
@@ -115,6 +119,7 @@ class Entries {
   EntryList written_;
   EntryList postponed_;
   std::uint64_t live_bytes_ = 0;
+  std::uint64_t header_bytes_ = 0;
 };
 
 }  // namespace headrace

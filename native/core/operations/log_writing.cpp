@@ -41,7 +41,7 @@ bool isLogWasteful(const Core& core, std::uint64_t log_bytes, std::uint64_t unse
 
 std::uint64_t reserveOf(const Core& core) {
   return kLogSlackBytes + 4 * kUpkeepSliceBytes + core.pool.blocks().unsealedBytes() +
-         headerBytes(core) * 3 / 2 + kReservePerMessageBytes * core.transactions.messages;
+         core.entries.headerBytes() * 3 / 2 + kReservePerMessageBytes * core.transactions.messages;
 }
 
 // With its checksums, or its part of the reserve.
@@ -105,6 +105,7 @@ class TransactionWriter {
         block.stored,
         origin,
         {reinterpret_cast<const char*>(block.data) + block.stored, block.used - block.stored}});
+    piece_bytes_ += place.bytes;
     if (block.stored == 0) {
       entries_.wrote(block, place);
     } else if (block.appender) {
@@ -172,7 +173,7 @@ class TransactionWriter {
     }
     transaction_.log_end = journal_.end();
     transaction_.copied_bytes = journal_.end() - start_;
-    transaction_.request.reserve_bytes = reserveOf(core_);
+    transaction_.request.reserve_bytes = reserveOf(core_) + piece_bytes_;
     if (const Entry* postponed = entries_.postponed().front())
       transaction_.request.wanted_bytes += kUpkeepSliceBytes + roomToResume(*postponed);
   }
@@ -289,6 +290,8 @@ class TransactionWriter {
   const std::uint64_t room_bytes_;
   std::uint64_t unsealed_bytes_;
   std::uint64_t sealed_bytes_ = 0;
+  // They count as unsealed only once this commit is stored.
+  std::uint64_t piece_bytes_ = 0;
   // What a full disk has for the texts of errors.
   std::uint64_t optional_bytes_ = 0;
 };

@@ -90,13 +90,8 @@ std::uint64_t diskBytes(const Core& core) {
   // The first is too high by what a group's members share, and the second by what is finished.
   const std::uint64_t record_bytes =
       std::min(transactions.body_bytes + kRecordBytes * transactions.messages, blocks.usedBytes());
-  return record_bytes + headerBytes(core) +
+  return record_bytes + core.entries.headerBytes() +
          (kStoredOverheadBytes - kRecordBytes) * transactions.messages;
-}
-
-std::uint64_t headerBytes(const Core& core) {
-  const std::uint64_t live_bytes = core.entries.liveBytes();
-  return live_bytes - std::min(live_bytes, core.pool.blocks().unsealedBytes());
 }
 
 std::uint64_t roomToStore(const Core& core) {

@@ -28,8 +28,6 @@ void storeUpkeep(Core& core, Entry& entry);
 
 // Adds to the totals of what is stored.
 void countStored(Core& core, Portion portion);
-// Of the log's live records, without the bodies among them.
-std::uint64_t headerBytes(const Core& core);
 // What counts against `max_disk_bytes`.
 std::uint64_t diskBytes(const Core& core);
 inline bool canStore(const Core& core) {
