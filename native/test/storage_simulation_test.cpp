@@ -356,10 +356,9 @@ class StorageSimulation {
       ++tally_["failed start"];
     }
     const DurableState loaded(core(), *storage_);
-    history_.checkLoaded(loaded, lost_power, wallClock());
+    history_.restarted(loaded, lost_power, wallClock());
     const bool may_lose = lost_power && !syncs_always_ && !was_clean;
     promises_.restarted(loaded, was_clean, may_lose ? synced_until_ : kNever);
-    history_ = CommitHistory(loaded);
     synced_until_ = wallClock() - 1;
 
     is_closing_ = false;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <map>
 #include <set>
 #include <string>
@@ -72,21 +73,34 @@ class CommitHistory {
   // These three are about the latest.
   void refused() { commits_.pop_back(); }
   void written(Millis now) { commits_.back().written_at = now; }
-  void synced() { commits_.erase(commits_.begin(), commits_.end() - 1); }
-
-  void syncedUpTo(Millis time) {
-    while (commits_.size() > 1 && commits_[1].written_at <= time) commits_.erase(commits_.begin());
+  void synced() {
+    while (commits_.size() > 1) forgetOldest();
   }
 
-  void checkLoaded(const DurableState& state, bool lost_power, Millis now) const {
+  void syncedUpTo(Millis time) {
+    while (commits_.size() > 1 && commits_[1].written_at <= time) forgetOldest();
+  }
+
+  // Checks what a start has loaded, and begins again from that.
+  void restarted(const DurableState& state, bool lost_power, Millis now) {
     const std::string loaded = state.describe(now);
-    for (auto commit = commits_.rbegin(); commit != commits_.rend(); ++commit) {
-      if (commit->state.describe(now) == loaded) return;
-      if (!lost_power && commit->written_at != kNever) break;
+    const auto matches = [&](const Commit& commit) { return commit.state.describe(now) == loaded; };
+    bool is_found = false;
+    for (auto commit = commits_.rbegin(); commit != commits_.rend() && !is_found; ++commit) {
+      is_found = matches(*commit);
+      if (!is_found && !lost_power && commit->written_at != kNever) break;
     }
-    const std::string text = "a restart finds what was stored. It found:\n" + loaded +
-                             "The last commit had:\n" + commits_.back().state.describe(now);
-    check(false, text.c_str());
+    if (!is_found && !(lost_power && std::any_of(torn_.begin(), torn_.end(), matches))) {
+      const std::string text = "a restart finds what was stored. It found:\n" + loaded +
+                               "The last commit had:\n" + commits_.back().state.describe(now);
+      check(false, text.c_str());
+    }
+    if (!matches(commits_.front())) {
+      torn_.clear();
+    } else if (lost_power) {
+      torn_.insert(torn_.end(), commits_.begin() + 1, commits_.end());
+    }
+    commits_ = {{state, 0}};
   }
 
  private:
@@ -95,7 +109,15 @@ class CommitHistory {
     Millis written_at;
   };
 
+  void forgetOldest() {
+    commits_.erase(commits_.begin());
+    torn_.clear();
+  }
+
   std::vector<Commit> commits_;
+  // Power cuts took these before they were synced. The next run writes over the same sectors, so
+  // until it syncs, another cut can keep just those that make one of them whole.
+  std::vector<Commit> torn_;
 };
 
 }  // namespace headrace::test
