@@ -73,12 +73,13 @@ class CommitHistory {
   // These three are about the latest.
   void refused() { commits_.pop_back(); }
   void written(Millis now) { commits_.back().written_at = now; }
-  void synced() {
-    while (commits_.size() > 1) forgetOldest();
-  }
+  void synced() { syncedUpTo(kNever); }
 
   void syncedUpTo(Millis time) {
-    while (commits_.size() > 1 && commits_[1].written_at <= time) forgetOldest();
+    while (commits_.size() > 1 && commits_[1].written_at <= time) {
+      commits_.erase(commits_.begin());
+      torn_.clear();
+    }
   }
 
   // Checks what a start has loaded, and begins again from that.
@@ -108,11 +109,6 @@ class CommitHistory {
     DurableState state;
     Millis written_at;
   };
-
-  void forgetOldest() {
-    commits_.erase(commits_.begin());
-    torn_.clear();
-  }
 
   std::vector<Commit> commits_;
   // Power cuts took these before they were synced. The next run writes over the same sectors, so
