@@ -1,13 +1,10 @@
 // HEADRACE_RESTART_ROUNDS sets how often each node is restarted, and NATS_BIN picks the server.
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
 import type { Client } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
 import { eventually, expectCountersToAddUp } from "../support/brokers";
 import { collect, range } from "../support/messages";
-import { startBrokers, startNatsCluster, watchNats } from "../support/nats";
+import { natsConfig, startBrokers, startNatsCluster, watchNats } from "../support/nats";
 
 const ROUNDS = Number(process.env.HEADRACE_RESTART_ROUNDS ?? 1);
 /** The last starts lame duck mode. */
@@ -225,10 +222,8 @@ function describeFaults(traffic: Traffic[]): string[] {
 }
 
 async function startCluster() {
-  const folder = mkdtempSync(join(tmpdir(), "headrace-restart-"));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
-  writeFileSync(join(folder, "nats.conf"), 'lame_duck_grace_period: "1s"\n');
-  const nodes = await startNatsCluster(["-c", join(folder, "nats.conf"), "--http_port", "-1"]);
+  const config = natsConfig('lame_duck_grace_period: "1s"\n');
+  const nodes = await startNatsCluster([...config, "--http_port", "-1"]);
   const started = await startBrokers(
     nodes.map(({ url }) => url),
     { channels: ["jobs"], replicas: 3 },

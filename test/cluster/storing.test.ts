@@ -1,10 +1,7 @@
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { headers } from "@nats-io/transport-node";
 import { Broker, type ChannelRule } from "headrace";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { eventually } from "../support/brokers";
 import {
   expectError,
@@ -14,7 +11,14 @@ import {
   sendAll,
   statsReach,
 } from "../support/messages";
-import { startBrokers, startNats, startNatsCluster, startTwo, watchNats } from "../support/nats";
+import {
+  natsConfig,
+  startBrokers,
+  startNats,
+  startNatsCluster,
+  startTwo,
+  watchNats,
+} from "../support/nats";
 import { startProxy } from "../support/proxy";
 
 const channels = ["jobs.*"];
@@ -26,12 +30,7 @@ async function startOne(url: string, rule: Partial<ChannelRule> = {}, cluster = 
   return { broker, a: await client() };
 }
 
-function startNatsWith(config: string) {
-  const folder = mkdtempSync(join(tmpdir(), "headrace-config-"));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
-  writeFileSync(join(folder, "nats.conf"), config);
-  return startNats(["-c", join(folder, "nats.conf")]);
-}
+const startNatsWith = (config: string) => startNats(natsConfig(config));
 
 const asUser = (url: string) => url.replace("//", "//u:p@");
 

@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
@@ -41,6 +41,14 @@ async function startNode(port: number, args: string[]) {
   };
   await node.start();
   return node;
+}
+
+/** The arguments that give a server this configuration. */
+export function natsConfig(text: string) {
+  const folder = mkdtempSync(join(tmpdir(), "headrace-config-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  writeFileSync(join(folder, "nats.conf"), text);
+  return ["-c", join(folder, "nats.conf")];
 }
 
 export async function startNats(args: string[] = []) {

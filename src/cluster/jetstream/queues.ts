@@ -18,6 +18,7 @@ import { JetStreamMonitor } from "./monitor";
 import type { Delivery } from "./delivery";
 import { Histories } from "./history";
 import { PullBudget } from "./pull-budget";
+import { replicasMayDisagree } from "./replicas";
 import { RunningClock } from "./running-clock";
 import { StreamAdmin } from "./stream-admin";
 import { StreamConsumer } from "./stream-consumer";
@@ -115,6 +116,7 @@ export class Queues implements QueueContext {
       manager,
       subjects: settings.subjects,
       admin: new StreamAdmin(manager, settings.replicas, isClustered, settings.warn),
+      replicasMayDisagree: replicasMayDisagree(connection.info),
     });
     await withRetries(() => openReturns(queues.jetStream)).catch((cause: unknown) => {
       const remedy = "Enable JetStream on the NATS servers, and check cluster.replicas.";

@@ -2,6 +2,7 @@ import type { JetStreamManager, StreamConfig, StreamInfo } from "@nats-io/jetstr
 import { messageOf } from "../../api/errors";
 import { quote } from "../../util/names";
 import { ApiCode, codeOf } from "./errors";
+import { FIRST_CONSISTENT_NATS } from "./replicas";
 
 /** For a stream that needs no bound of its own, in an account that demands one. */
 const REQUIRED_MAX_BYTES = 64 * 1024 * 1024;
@@ -63,6 +64,23 @@ export class StreamAdmin {
       this.warn(
         `${labelOf(current)} has ${current.num_replicas} of ${this.replicas} replicas. ` +
           "It gets the rest as soon as enough NATS nodes can take it.",
+      );
+    }
+    return info;
+  }
+
+  /** For replicas that may disagree. The size stays if the account demands one. */
+  async ensureWithoutLimits(config: Config, hasExisted: boolean): Promise<StreamInfo> {
+    try {
+      return await this.ensure({ ...config, max_msgs: -1, max_bytes: -1 }, hasExisted);
+    } catch (error) {
+      if (codeOf(error) !== ApiCode.MaxBytesRequired) throw error;
+    }
+    const info = await this.ensure({ ...config, max_msgs: -1 }, hasExisted);
+    if (!hasExisted) {
+      this.warn(
+        `${labelOf(info.config)} can lose messages when it nears its maxBytes, because the NATS ` +
+          `account requires that limit. Upgrade NATS to ${FIRST_CONSISTENT_NATS} or later.`,
       );
     }
     return info;

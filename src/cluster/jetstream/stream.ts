@@ -29,6 +29,7 @@ export interface JetStream {
   manager: JetStreamManager;
   subjects: Subjects;
   admin: StreamAdmin;
+  replicasMayDisagree: boolean;
 }
 
 export interface SentAck {
@@ -165,20 +166,20 @@ export class QueueStream {
 
   private async create(): Promise<Consumer> {
     const { AckPolicy, DiscardPolicy, RetentionPolicy } = loadJetStream();
-    const { client, manager } = this.jetStream;
-    const { config } = await this.jetStream.admin.ensure(
-      {
-        name: this.name,
-        description: this.channel,
-        subjects: [this.subject],
-        retention: RetentionPolicy.Workqueue,
-        max_msgs: this.dropsOldest ? -1 : this.rule.capacity,
-        max_bytes: this.maxStoredBytes,
-        discard: DiscardPolicy.New,
-        duplicate_window: nanoseconds(30_000),
-      },
-      this.hasExisted,
-    );
+    const { admin, client, manager, replicasMayDisagree } = this.jetStream;
+    const wanted = {
+      name: this.name,
+      description: this.channel,
+      subjects: [this.subject],
+      retention: RetentionPolicy.Workqueue,
+      max_msgs: this.dropsOldest ? -1 : this.rule.capacity,
+      max_bytes: this.maxStoredBytes,
+      discard: DiscardPolicy.New,
+      duplicate_window: nanoseconds(30_000),
+    };
+    const { config } = replicasMayDisagree
+      ? await admin.ensureWithoutLimits(wanted, this.hasExisted)
+      : await admin.ensure(wanted, this.hasExisted);
     this.hasExisted = true;
     this.enforcesLimits =
       config.max_msgs === this.rule.capacity && config.max_bytes === this.rule.maxBytes;

@@ -217,6 +217,7 @@ export class QueueWriter {
 
   private publicationsOf(batch: Item[]): Publication[] {
     const now = wallClockMs();
+    if (!this.repeatsIds) for (const item of batch) item.id = newMessageId();
     return batch.map(({ body, send, id, failure }) => ({
       headers: encodeHeaders(now + remainingTtl(send), body.flags, id, failure),
       body: body.bytes,
@@ -253,7 +254,8 @@ export class QueueWriter {
       item.uncertain = true;
       return receipt === "unknown" ? NO_ANSWER : receipt;
     }
-    if (item.uncertain && !(isFull(receipt) && this.refusesOnlyNewIds())) return receipt;
+    // A full stream confirms an id that it has stored, so its refusal settles the earlier attempts.
+    if (item.uncertain && !(isFull(receipt) && this.repeatsIds)) return receipt;
     // Some servers remember the id of a message that they refused, and would confirm it unstored.
     item.id = newMessageId();
     item.uncertain = false;
@@ -261,10 +263,9 @@ export class QueueWriter {
     return isFull(receipt) ? undefined : receipt;
   }
 
-  /** Before 2.10, a NATS cluster looks for room first, and so refuses a copy of what it has stored. */
-  private refusesOnlyNewIds(): boolean {
-    const { info } = this.context.publisher.connection;
-    return !info?.cluster || !/^2\.\d\./.test(info.version);
+  /** Otherwise a retry may store a second copy. */
+  private get repeatsIds(): boolean {
+    return !this.context.jetStream.replicasMayDisagree;
   }
 
   private async handleFullChannel(measuredAt: number, firstSequence: number): Promise<void> {
