@@ -1,5 +1,6 @@
 // NATS_BIN picks the server. Before 2.10.14, each replica decides alone what to store.
 import { jetstreamManager } from "@nats-io/jetstream";
+import type { Client } from "headrace";
 import { expect, test } from "vitest";
 import { replicasMayDisagree } from "#internal/cluster/jetstream/replicas";
 import { eventually } from "../support/brokers";
@@ -18,9 +19,14 @@ async function replicaOf(node: NatsNode, channel: string) {
   return streams.find(({ config }) => config.description === channel).state;
 }
 
-/** The consumer knows a message by its number, so it skips jobs if the replicas' numbers differ. */
-function expectSameNumbers(nodes: NatsNode[], channel: string) {
-  return eventually(async () => {
+/**
+ * The consumer knows a message by its number, so it skips jobs if the replicas' numbers differ. A
+ * message's time tells it from another, but only if nobody consumes it: a replica that hears of the
+ * acknowledgement first records its own time.
+ */
+async function expectSameNumbers(nodes: NatsNode[], sender: Client, channel: string) {
+  await sender.send(channel, "unconsumed", { wait: true });
+  await eventually(async () => {
     const replicas = await Promise.all(nodes.map((node) => replicaOf(node, channel)));
     const ends = replicas.map(({ last_seq, last_ts }) => ({ last_seq, last_ts }));
     expect(ends).toEqual(ends.map(() => ends[0]));
@@ -70,7 +76,8 @@ test("replicas agree on a send that is retried after one of them has restarted",
   await retried;
   await worker.send("jobs", "last");
   await eventually(() => expect(handled).toContain("last"));
-  await expectSameNumbers(nodes, "jobs");
+  await worker.close();
+  await expectSameNumbers(nodes, sender, "jobs");
 });
 
 test("replicas agree on what three brokers send to a full channel, and it loses nothing", async () => {
@@ -90,10 +97,12 @@ test("replicas agree on what three brokers send to a full channel, and it loses 
     for (const client of clients)
       await expectError(client.send(channel, "x".repeat(1500)), "CHANNEL_FULL");
     const handled = new Set();
-    await clients[0].subscribe(channel, ({ body }) => void handled.add(body), { ack: true });
+    const worker = await started[0].client();
+    await worker.subscribe(channel, ({ body }) => void handled.add(body), { ack: true });
     await Promise.all(range(600, 10).map((n) => clients[n % 3].send(channel, n, { wait: true })));
     await eventually(() => expect(range(610).filter((n) => !handled.has(n))).toEqual([]));
-    await expectSameNumbers(nodes, channel);
+    await worker.close();
+    await expectSameNumbers(nodes, clients[0], channel);
   }
 
   // Earlier releases gave every stream limits.
