@@ -8,6 +8,20 @@
 
 namespace headrace::test {
 
+namespace {
+
+void putFixture(SimulatedDisk& disk, const char* name) {
+  const auto folder = std::filesystem::path(__FILE__).parent_path() / "../../test/fixtures" / name;
+  for (const char* suffix : {"", kLogSuffix, kMarkerSuffix}) {
+    std::ostringstream content;
+    content
+        << std::ifstream(folder / (std::string(kDatabaseName) + suffix), std::ios::binary).rdbuf();
+    disk.put(std::string(SimulatedStorage::kPath) + suffix, content.str());
+  }
+}
+
+}  // namespace
+
 class Conversion : public DurableBrokerTest, public testing::WithParamInterface<const char*> {
  protected:
   void SetUp() override {
@@ -27,14 +41,7 @@ class Conversion : public DurableBrokerTest, public testing::WithParamInterface<
 
   void putFixture() {
     storage.reset();
-    const auto folder =
-        std::filesystem::path(__FILE__).parent_path() / "../../test/fixtures" / GetParam();
-    for (const char* suffix : {"", kLogSuffix, kMarkerSuffix}) {
-      std::ostringstream content;
-      content << std::ifstream(folder / (std::string(kDatabaseName) + suffix), std::ios::binary)
-                     .rdbuf();
-      disk.put(std::string(SimulatedStorage::kPath) + suffix, content.str());
-    }
+    test::putFixture(disk, GetParam());
   }
 
   // Returns the failure's kind, if there was one.
@@ -95,6 +102,35 @@ TEST_P(Conversion, ADiskThatIsTooFullKeepsFormat1Whole) {
   EXPECT_TRUE(isWhole());
   disk.capacity = UINT64_MAX;
   idle();
+}
+
+using ConversionRoom = DurableBrokerTest;
+
+// The fixture has 100,000 empty jobs, whose reserve is ten times the size of their rows.
+TEST_F(ConversionRoom, ARefusalNamesEnoughRoomAndAStartLeavesRoomToSend) {
+  std::uint64_t named_mebibytes = 0;
+  std::uint64_t free_mebibytes = 1;
+  for (;; ++free_mebibytes) {
+    putFixture(disk, "data-directory-1-small-jobs");
+    disk.capacity = disk.usedBytes() + free_mebibytes * kMiB;
+    try {
+      start();
+      break;
+    } catch (const StorageError& error) {
+      storage.reset();
+      const std::string text = error.what();
+      const std::string_view before = "needs about ";
+      ASSERT_NE(text.find(before), std::string::npos) << text;
+      named_mebibytes = std::stoull(text.substr(text.find(before) + before.size()));
+      ASSERT_GT(named_mebibytes, free_mebibytes);
+    }
+  }
+  EXPECT_GT(named_mebibytes, 0U);
+  EXPECT_LT(named_mebibytes, 2 * free_mebibytes);
+  TestClient& client = connect();
+  sendNumbered(client, "jobs", 100);
+  EXPECT_EQ(counters().queued, 100'100U);
+  EXPECT_EQ(drain("jobs").size(), 100'100U);
 }
 
 TEST(LogRows, AFieldOrAKindOfALaterVersionIsRefusedAndNeverDropped) {

@@ -11,6 +11,9 @@
 // What the core asks of storage.
 namespace headrace {
 
+// Any message may come to have a record of its own, and the log may hold two of those.
+inline constexpr std::uint64_t kReservePerMessageBytes = 48;
+
 struct CommitRequest {
   // A client is to be told that it is safe.
   bool confirms = false;

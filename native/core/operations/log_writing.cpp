@@ -17,8 +17,6 @@ constexpr std::uint64_t kUpkeepSliceBytes = std::uint64_t{2} * kMaxChunkBytes;
 // And it deletes this many blocks more than it writes.
 constexpr std::uint32_t kDeletionSliceBlocks = 64;
 constexpr Millis kResumeAfterFailureMs = 5000;
-// Any message may come to have a record of its own, and the log may hold two of those.
-constexpr std::uint64_t kReservePerMessageBytes = 48;
 
 // Null if there is none. A loose span only reads, and its channel may have gone.
 const Channel* anyChannelOf(const Block& block) {
