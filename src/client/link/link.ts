@@ -62,6 +62,11 @@ export class Link {
   private pings = 0;
   private pendingPong = 0;
   private idlePingMs = IDLE_PING_MS;
+  /** After sending nothing for this long, the client cannot be sure that it still has its link. */
+  private maxQuietMs = Infinity;
+  private lastSentAt = 0;
+  /** The ping whose answer would show that the link has outlived such a time, or 0. */
+  private provingPing = 0;
   // Counted in ticks and not by the clock, so that a blocked event loop is not taken for silence.
   private sinceReceivedMs = 0;
   private sinceSentMs = 0;
@@ -103,6 +108,8 @@ export class Link {
   connect(): void {
     this.unansweredMs = 0;
     this.timedPing = { serial: 0, sentAt: clockMs() };
+    this.lastSentAt = clockMs();
+    this.provingPing = 0;
     try {
       this.connection = this.transport.open({
         frame: (frame) => this.read(frame),
@@ -134,7 +141,19 @@ export class Link {
 
   send(frame: Buffer): void {
     this.sinceSentMs = 0;
+    if (this.transport.remote) this.noteSending();
     this.connection?.send(frame);
+  }
+
+  /**
+   * Whether the broker may have ended the link while the event loop was blocked. If so it asks, and a
+   * batch or a goodbye follows. What is held back until then is safe to send on a new link.
+   */
+  checkForDoubt(): boolean {
+    if (!this.transport.remote) return false;
+    if (clockMs() - this.lastSentAt > this.maxQuietMs) this.noteSending();
+    if (this.provingPing > this.pings) this.transmit(0, true);
+    return this.provingPing > 0;
   }
 
   tick(elapsedMs: number): void {
@@ -174,6 +193,12 @@ export class Link {
     if (goodbye) this.drop(errorFrom(goodbye.code(), goodbye.reason() ?? ""));
     else if (this.connected) this.accept(batch);
     else this.welcome(batch);
+  }
+
+  private noteSending(): void {
+    const now = clockMs();
+    if (now - this.lastSentAt > this.maxQuietMs) this.provingPing = this.pings + 1;
+    this.lastSentAt = now;
   }
 
   private newClock(): BrokerClock {
@@ -226,6 +251,7 @@ export class Link {
     this.isClustered = welcome.clustered();
     this.revision = welcome.revision();
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
+    this.maxQuietMs = welcome.silenceMs() - this.idlePingMs;
     this.connected = true;
     this.listener.up(resumed);
     this.reportClockCheck();
@@ -241,6 +267,7 @@ export class Link {
     const isNew = sequence > this.received;
     if (isNew) this.received = sequence;
     this.pendingPong = Math.max(this.pendingPong, batch.ping);
+    if (batch.pong >= this.provingPing) this.provingPing = 0;
     if (batch.pong === this.pings) this.pingTimeoutMs = UNANSWERED_MS;
     // Only now, and not at the welcome: a link that is dismissed each time must back off too.
     this.retryDelays.reset();

@@ -432,6 +432,7 @@ export class Outbox {
 
   private transmitUnsent(): void {
     while (this.unsent.length > 0 && this.isOpen && this.window.hasRoom) {
+      if (this.link.checkForDoubt()) return;
       const batch = this.unsent.shift()!;
       if (this.prune(batch)) this.window.transmit(batch);
       else if (batch.urgent) this.link.transmit(0, true);
