@@ -58,7 +58,7 @@ const job = bodyMaker("object")(1);
 async function addonRoundTrip(scope: Scope): Promise<Step> {
   let onFrame = (): void => {};
   const settings = nativeSettings(brokerOptions.parse({}), []);
-  const native = loadAddon().start(settings, Boolean, () => onFrame(), Boolean);
+  const native = loadAddon().start(settings, Boolean, () => onFrame(), Boolean, Boolean);
   scope.defer(() => native.stopNow());
   await new Promise<void>((resolve) => (onFrame = resolve));
   const token = Buffer.alloc(32);

@@ -27,6 +27,7 @@ struct Host {
   Napi::FunctionReference on_start;
   Napi::FunctionReference on_frames;
   Napi::FunctionReference on_end;
+  Napi::FunctionReference on_path;
   // Empty unless a ping awaits its answer.
   Napi::FunctionReference on_pong;
   std::uint64_t last_ping = 0;
@@ -116,6 +117,7 @@ void deliver(Napi::Env env, Host& host) {
   Napi::FunctionReference on_pong;
   if (ended || host.server->lastPong() == host.last_ping) on_pong = std::move(host.on_pong);
   const auto outgoing = host.server->collect();
+  const auto path_news = host.server->collectPathNews();
   if (ended) end(host);
 
   Napi::Array frames = Napi::Array::New(env, 2 * outgoing.size());
@@ -126,6 +128,11 @@ void deliver(Napi::Env env, Host& host) {
   }
   if (!on_start.IsEmpty()) on_start.Call({outcome});
   host.on_frames.Call({frames});
+  for (const auto& [address, cause] : path_news) {
+    host.on_path.Call(
+        {Napi::String::New(env, address),
+         cause ? startError(env, std::system_error(cause)).Value() : env.Undefined()});
+  }
   if (ended)
     host.on_end.Call({Napi::String::New(env, failure), Napi::String::New(env, storage_failure)});
   if (!on_pong.IsEmpty()) on_pong.Call({});
@@ -148,6 +155,7 @@ void onFinalize(napi_env /*env*/, void* context, void* /*hint*/) {
   host.on_start.Reset();
   host.on_frames.Reset();
   host.on_end.Reset();
+  host.on_path.Reset();
   host.on_pong.Reset();
 }
 
@@ -175,7 +183,7 @@ Napi::Object handleOf(Napi::Env env, const HostPointer& host) {
   return handle;
 }
 
-// start(settings, onStart, onFrames, onEnd)
+// start(settings, onStart, onFrames, onEnd, onPath)
 Napi::Value start(const Napi::CallbackInfo& call) {
   const Napi::Env env = call.Env();
   const auto settings = call[0].As<Napi::Object>();
@@ -187,6 +195,7 @@ Napi::Value start(const Napi::CallbackInfo& call) {
   host->on_start = Napi::Persistent(call[1].As<Napi::Function>());
   host->on_frames = Napi::Persistent(call[2].As<Napi::Function>());
   host->on_end = Napi::Persistent(call[3].As<Napi::Function>());
+  host->on_path = Napi::Persistent(call[4].As<Napi::Function>());
   auto context = std::make_unique<HostPointer>(host);
   if (napi_create_threadsafe_function(env, nullptr, nullptr, Napi::String::New(env, "headrace"), 0,
                                       1, context.get(), onFinalize, context.get(), onWake,

@@ -35,8 +35,16 @@ IpcServer::~IpcServer() {
   }
 }
 
-void IpcServer::listen(const std::string& path) {
-  poller_.add(listeners_.emplace_back(path, config_).descriptor());
+void IpcServer::listen(const std::string& address, PathKeeper& keeper) {
+  Listener& listener = listeners_.emplace_back(address.substr(kIpcScheme.size()), config_);
+  poller_.add(listener.descriptor());
+  keeper.keep(address, listener.ipc, [this, &listener] { restorePath(listener); });
+}
+
+// A pause that is over already, after which `accept` polls whichever descriptor it then has.
+void IpcServer::restorePath(Listener& listener) {
+  if (std::exchange(listener.paused_until, 0) == kNever) poller_.remove(listener.descriptor());
+  listener.ipc.restorePath();
 }
 
 void IpcServer::notice(const os::Poller::Event& event) {

@@ -11,6 +11,7 @@
 #include "link/network.h"
 #include "net/ipc_connection.h"
 #include "net/listening.h"
+#include "net/path_keeper.h"
 #include "os/ipc_listener.h"
 #include "os/poller.h"
 #include "protocol/link_manager.h"
@@ -30,7 +31,7 @@ class IpcServer {
   ~IpcServer();
 
   // Throws std::system_error.
-  void listen(const std::string& path);
+  void listen(const std::string& address, PathKeeper& keeper);
   // Ignores a descriptor that is not its own.
   void notice(const os::Poller::Event& event);
   // Reads a bounded amount.
@@ -59,6 +60,7 @@ class IpcServer {
     bool isFull() const { return frames >= kFramesPerTurn || bytes >= kBytesPerTurn; }
   };
 
+  void restorePath(Listener& listener);
   void accept(Listener& listener, Millis now);
   bool readFrom(IpcConnection& connection, LinkManager& link_manager, Intake& intake);
   void handle(IpcConnection& connection, const zmtp::Input& input, LinkManager& link_manager);

@@ -76,19 +76,29 @@ Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, os::Poll
 // An event for a monitor whose reader has closed would block the I/O thread for ever.
 Router::~Router() { zmq_socket_monitor(router_.handle(), nullptr, 0); }
 
-std::string Router::listen(const std::string& address) {
+std::string Router::listen(const std::string& address, PathKeeper& keeper) {
   if (address.starts_with(kIpcScheme)) {
     os::IpcListener& listener = ipc_listeners_.emplace_back(
         address.substr(kIpcScheme.size()), config_.ipc, os::IpcListener::Acceptor::Libzmq);
-    router_.set(zmq::sockopt::use_fd, listener.descriptor());
-    router_.bind(listener.libzmqAddress());
-    listener.releaseDescriptor();
+    acceptFrom(listener);
+    // The old socket stays bound, since libzmq would close its connections along with it.
+    keeper.keep(address, listener, [this, &listener] {
+      if (listener.restorePath()) acceptFrom(listener);
+    });
     return address;
   }
   router_.set(zmq::sockopt::use_fd, -1);
   router_.set(zmq::sockopt::ipv6, address.starts_with("tcp://["));
   router_.bind(address);
   return router_.get(zmq::sockopt::last_endpoint);
+}
+
+void Router::acceptFrom(os::IpcListener& listener) {
+  // A bind may take in the signal of a frame's arrival.
+  may_have_frames_ = true;
+  router_.set(zmq::sockopt::use_fd, listener.descriptor());
+  router_.bind(listener.libzmqAddress());
+  listener.releaseDescriptor();
 }
 
 void Router::notice(int descriptor) {

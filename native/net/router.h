@@ -9,6 +9,7 @@
 #include "link/access.h"
 #include "link/network.h"
 #include "net/listening.h"
+#include "net/path_keeper.h"
 #include "os/ipc_listener.h"
 #include "os/poller.h"
 #include "protocol/link_manager.h"
@@ -27,7 +28,7 @@ class Router {
   ~Router();
 
   // Returns the endpoint. Throws zmq::error_t or std::system_error.
-  std::string listen(const std::string& address);
+  std::string listen(const std::string& address, PathKeeper& keeper);
   // Ignores a descriptor that is not its own.
   void notice(int descriptor);
   // libzmq's descriptors signal a change and not a level: sleep only while this is false.
@@ -37,6 +38,7 @@ class Router {
   bool send(std::string_view route, const Frame& frame);
 
  private:
+  void acceptFrom(os::IpcListener& listener);
   bool readFrame(LinkManager& link_manager, std::size_t& bytes);
   const Access* accessOf(zmq::message_t& frame) const;
   void admitConnections(Counters& counters);

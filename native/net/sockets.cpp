@@ -34,8 +34,8 @@ bool Sockets::needsRouter(const std::string& address) const {
 
 std::string Sockets::listen(const std::string& address) {
   try {
-    if (needsRouter(address)) return router_->listen(address);
-    ipc_server_.listen(address.substr(kIpcScheme.size()));
+    if (needsRouter(address)) return router_->listen(address, path_keeper_);
+    ipc_server_.listen(address, path_keeper_);
     return address;
   } catch (const zmq::error_t& error) {
     throw ListenError(address, {error.num(), std::generic_category()});

@@ -8,6 +8,7 @@
 #include "link/network.h"
 #include "net/ipc_server.h"
 #include "net/listening.h"
+#include "net/path_keeper.h"
 #include "net/router.h"
 #include "os/poller.h"
 #include "protocol/link_manager.h"
@@ -30,6 +31,8 @@ class Sockets final : public Network {
   void read(LinkManager& link_manager);
   // When `read` has work to do even without an event. Ask before each sleep.
   Millis nextDeadline();
+  // Listens again where an ipc address has lost its file. Call it in each turn.
+  std::vector<PathNews> keepPaths(Millis now) { return path_keeper_.check(now); }
 
   bool send(std::string_view route, const Frame& frame) override;
   bool isRemote() const override { return true; }
@@ -43,6 +46,7 @@ class Sockets final : public Network {
   // Only if some address needs it, since libzmq starts threads.
   std::optional<Router> router_;
   IpcServer ipc_server_;
+  PathKeeper path_keeper_;
   std::vector<std::string> endpoints_;
   std::string accept_guard_failure_;
 };

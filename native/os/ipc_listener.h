@@ -34,6 +34,11 @@ class IpcListener {
   Socket accept();
   // Frees the path now, so that no more clients find it.
   void removePath();
+  // False once its file has been deleted or replaced.
+  bool hasPath() const;
+  // Makes its file anew, and leaves its connections alone. Returns whether `descriptor` is a new
+  // one. Throws as the constructor does, but does not wait for another broker that is starting.
+  bool restorePath();
 
   // libzmq binds this address with `descriptor` as its ZMQ_USE_FD, and owns that from then on.
   std::string libzmqAddress() const;

@@ -3,9 +3,11 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <chrono>
 #include <filesystem>
 #include <thread>
+#include <vector>
 
 #include "os/file.h"
 #include "os/ipc_listener.h"
@@ -25,13 +27,13 @@ Socket unixSocket(int type) {
 }
 
 // Brokers that start at once take turns, so that none removes a socket that another has just made.
-File lockFolderOf(const std::string& path, const std::string& locked_folder) {
+File lockFolderOf(const std::string& path, const std::string& locked_folder, int max_tries) {
   const std::string folder = std::filesystem::path(path).parent_path();
   if (std::error_code ignored; std::filesystem::equivalent(folder, locked_folder, ignored))
     return {};
   for (int tries = 1;; ++tries) {
     if (File lock = tryLockFolder(folder)) return lock;
-    if (tries == kLockTries) throw systemError("lock " + folder, EWOULDBLOCK);
+    if (tries == max_tries) throw systemError("lock " + folder, EWOULDBLOCK);
     std::this_thread::sleep_for(std::chrono::milliseconds(5));
   }
 }
@@ -47,34 +49,49 @@ void removeIfDead(const sockaddr_un& address) {
   }
 }
 
+FileId idIn(const struct stat& status) {
+  return {static_cast<std::uint64_t>(status.st_dev), status.st_ino};
+}
+
 }  // namespace
 
 struct IpcListener::State {
+  void listenAtPath(int lock_tries);
+
   // Empty once it has been removed.
   std::string path;
-  Socket socket;
-  ino_t inode = 0;
+  IpcOptions options;
+  Socket socket = {};
+  // Of the sockets that still listen. libzmq keeps every one that it was given.
+  std::vector<FileId> files = {};
 };
 
-IpcListener::IpcListener(const std::string& path, const IpcOptions& options, Acceptor /*acceptor*/)
-    : state_(new State{path, unixSocket(SOCK_STREAM)}) {
+void IpcListener::State::listenAtPath(int lock_tries) {
+  Socket opened = unixSocket(SOCK_STREAM);
   sockaddr_un address{};
   address.sun_family = AF_UNIX;
   if (path.size() >= sizeof address.sun_path) throw systemError("bind", ENAMETOOLONG);
   path.copy(address.sun_path, path.size());
 
-  const File lock = lockFolderOf(path, options.locked_folder);
+  const File lock = lockFolderOf(path, options.locked_folder, lock_tries);
   removeIfDead(address);
-  checked(bind(descriptor(), reinterpret_cast<const sockaddr*>(&address), sizeof address), "bind");
+  checked(bind(opened.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address), "bind");
   // Nobody can connect before `listen`, so the socket is never more open than its mode.
   struct stat status {};
   if (chmod(path.c_str(), static_cast<mode_t>(options.mode)) != 0 ||
-      lstat(path.c_str(), &status) != 0 || listen(descriptor(), kMaxBacklog) != 0) {
+      lstat(path.c_str(), &status) != 0 || listen(opened.get(), kMaxBacklog) != 0) {
     const int cause = errno;
     unlink(path.c_str());
     throw systemError("listen", cause);
   }
-  state_->inode = status.st_ino;
+  if (socket) files.pop_back();
+  files.push_back(idIn(status));
+  socket = std::move(opened);
+}
+
+IpcListener::IpcListener(const std::string& path, const IpcOptions& options, Acceptor /*acceptor*/)
+    : state_(new State{path, options}) {
+  state_->listenAtPath(kLockTries);
 }
 
 IpcListener::~IpcListener() { removePath(); }
@@ -90,9 +107,21 @@ Socket IpcListener::accept() {
 }
 
 void IpcListener::removePath() {
-  const std::string path = std::exchange(state_->path, {});
+  if (hasPath()) unlink(state_->path.c_str());
+  state_->path.clear();
+}
+
+bool IpcListener::hasPath() const {
+  const std::vector<FileId>& files = state_->files;
   struct stat status {};
-  if (lstat(path.c_str(), &status) == 0 && status.st_ino == state_->inode) unlink(path.c_str());
+  return lstat(state_->path.c_str(), &status) == 0 &&
+         std::find(files.begin(), files.end(), idIn(status)) != files.end();
+}
+
+// A socket can be bound only once.
+bool IpcListener::restorePath() {
+  state_->listenAtPath(1);
+  return true;
 }
 
 std::string IpcListener::libzmqAddress() const { return "ipc://" + state_->path; }

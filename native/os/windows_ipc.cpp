@@ -15,6 +15,8 @@ namespace {
 
 constexpr std::string_view kIpcFileStart = "headrace-ipc ";
 constexpr int kCreateTries = 100;
+// The second follows the removal of a dead listener's file.
+constexpr int kRestoreTries = 2;
 
 std::string randomHex() {
   std::random_device random;
@@ -45,7 +47,7 @@ bool removeIfDead(const std::string& path) {
 }
 
 // The system removes the file when its handle closes, even if the process is killed.
-File createIpcFile(const std::string& path) {
+File createIpcFile(const std::string& path, int max_tries) {
   PrivateAccess access;
   const std::filesystem::path name = systemPath(path);
   for (int tries = 1;; ++tries) {
@@ -61,7 +63,7 @@ File createIpcFile(const std::string& path) {
       throw systemError("make " + path, cause);
     }
     // A removed file keeps its name, and denies access, until its last reader has closed it.
-    if (tries == kCreateTries) throw systemError("make " + path, cause);
+    if (tries == max_tries) throw systemError("make " + path, cause);
     std::this_thread::sleep_for(std::chrono::milliseconds(5));
   }
 }
@@ -69,11 +71,25 @@ File createIpcFile(const std::string& path) {
 }  // namespace
 
 struct IpcListener::State {
+  void writeFile(int create_tries);
+
+  std::string path;
+  std::string content;
   // One of these two is in use.
   std::optional<PipeRelay> relay;
   Socket socket;
   File file;
+  std::optional<FileId> file_id;
 };
+
+void IpcListener::State::writeFile(int create_tries) {
+  File created = createIpcFile(path, create_tries);
+  writeAt(created, 0, {reinterpret_cast<const std::uint8_t*>(content.data()), content.size()});
+  // Or a power cut could leave it empty, and it would pass for someone else's.
+  syncFile(created);
+  file = std::move(created);
+  file_id = idOf(path);
+}
 
 IpcListener::IpcListener(const std::string& path, const IpcOptions& /*options*/, Acceptor acceptor)
     : state_(std::make_unique<State>()) {
@@ -86,11 +102,9 @@ IpcListener::IpcListener(const std::string& path, const IpcOptions& /*options*/,
     state_->relay.emplace(LR"(\\.\pipe\headrace-)" + std::wstring(id.begin(), id.end()));
     content += "pipe " + id;
   }
-  content += '\n';
-  state_->file = createIpcFile(path);
-  writeAt(state_->file, 0, {reinterpret_cast<const std::uint8_t*>(content.data()), content.size()});
-  // Or a power cut could leave it empty, and it would pass for someone else's.
-  syncFile(state_->file);
+  state_->path = path;
+  state_->content = content + '\n';
+  state_->writeFile(kCreateTries);
 }
 
 IpcListener::~IpcListener() = default;
@@ -102,6 +116,18 @@ int IpcListener::descriptor() const {
 Socket IpcListener::accept() { return state_->relay->accept(); }
 
 void IpcListener::removePath() { state_->file = {}; }
+
+// Nobody can delete the open file, but a link or a drive on the way to it can change.
+bool IpcListener::hasPath() const {
+  const std::optional<FileId> found = idOf(state_->path);
+  return found != FileId{} && (!found || !state_->file_id || found == state_->file_id);
+}
+
+// The new file names the same pipe or port.
+bool IpcListener::restorePath() {
+  state_->writeFile(kRestoreTries);
+  return false;
+}
 
 std::string IpcListener::libzmqAddress() const {
   return "tcp://127.0.0.1:" + std::to_string(portOf(state_->socket));

@@ -157,7 +157,26 @@ void Server::load() {
 
 void Server::loop() {
   turn(true);
-  while (!stopping_) turn(sleep(kMaxSleepMs));
+  while (!stopping_) {
+    if (sockets_) keepPaths();
+    turn(sleep(kMaxSleepMs));
+  }
+}
+
+void Server::keepPaths() {
+  const std::vector<PathNews> news = sockets_->keepPaths(link_manager_->core().now);
+  if (news.empty()) return;
+  const std::lock_guard lock(path_news_mutex_);
+  path_news_.insert(path_news_.end(), news.begin(), news.end());
+  has_path_news_ = true;
+  notify_();
+}
+
+std::vector<PathNews> Server::collectPathNews() {
+  if (!has_path_news_) return {};
+  const std::lock_guard lock(path_news_mutex_);
+  has_path_news_ = false;
+  return std::exchange(path_news_, {});
 }
 
 void Server::turn(bool was_rung) {

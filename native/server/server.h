@@ -53,6 +53,8 @@ class Server {
   // An empty frame disconnects.
   void submit(Port port, std::span<const std::uint8_t> frame);
   std::vector<Embedded::Outgoing> collect() { return embedded_.collect(); }
+  // Oldest first.
+  std::vector<PathNews> collectPathNews();
 
   // Returns the ping's number. Only the loop's own thread answers it, by raising `lastPong` to that
   // number and calling `notify`.
@@ -74,6 +76,7 @@ class Server {
   void load();
   void loop();
   void turn(bool was_rung);
+  void keepPaths();
   void finishStoring();
   void readClocks();
   void answerPings();
@@ -93,6 +96,10 @@ class Server {
   std::unique_ptr<LinkManager> link_manager_;
   std::vector<std::string> endpoints_;
   std::string accept_guard_failure_;
+  std::mutex path_news_mutex_;
+  std::vector<PathNews> path_news_;
+  // Spares each collection the mutex.
+  std::atomic<bool> has_path_news_ = false;
   // Whoever holds it may use the link manager. The loop lets go only while it sleeps.
   std::mutex turn_mutex_;
   Millis asleep_until_ = 0;

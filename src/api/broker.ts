@@ -305,7 +305,7 @@ export interface BrokerOptions {
 
 /** The result of a health check. See docs/operations.md#health. */
 export interface BrokerHealth {
-  /** Whether the broker, its disk and its cluster all work. */
+  /** Whether the broker, its sockets, its disk and its cluster all work. */
   healthy: boolean;
   /** A sentence for each problem. It is empty when the broker is healthy. */
   reasons: string[];
@@ -328,6 +328,8 @@ export type WarningKind =
   | "zeromq.refused"
   | "zeromq.unreachable"
   | "takeoverFailed"
+  | "socket.restored"
+  | "socket.lost"
   | "uncrossed"
   | "cluster.away"
   | "cluster.error"

@@ -12,6 +12,9 @@ export interface Extension {
   close(options: { timeoutMs?: number }): Promise<void>;
 }
 
+/** Hears that an ipc address lost its file: with why it still has none, or without once it is back. */
+export type PathListener = (address: string, failure?: Error) => void;
+
 /** What an extension starts from. If it fails to start, it must leave nothing but its clients open. */
 export interface ExtensionHost {
   /** An embedded client that gets bodies as `EncodedBody`, and is not counted in `clients`. */
@@ -19,6 +22,8 @@ export interface ExtensionHost {
   stats(): Promise<BrokerStats>;
   /** Call it for every occurrence: the broker counts them, limits the rate and escapes the text. */
   warn(kind: WarningKind, text: string): void;
+  /** The broker warns, and is unhealthy while a failure lasts. */
+  onPath: PathListener;
 }
 
 /** What applies to one channel, as the core has resolved it. No limit is `Infinity`. */

@@ -24,7 +24,7 @@ export interface HostedBroker {
   stats(): Promise<BrokerStats>;
   /** Gives the counters as Prometheus text. */
   metrics(): Promise<string>;
-  /** Checks the broker, its disk and its cluster. It never rejects. */
+  /** Checks the broker, its sockets, its disk and its cluster. It never rejects. */
   health(): Promise<BrokerHealth>;
 }
 

@@ -18,6 +18,7 @@ import type { Source } from "../monitoring/metric-specs";
 import type * as Metrics from "../monitoring/metrics";
 import type * as Http from "../monitoring/metrics-server";
 import { showLoadProgress } from "../monitoring/load-progress";
+import { PathMonitor } from "../monitoring/path-monitor";
 import { StorageMonitor, type StorageStatus } from "../monitoring/storage-monitor";
 import { ThreadProbe } from "../monitoring/thread-probe";
 import { Warnings } from "../monitoring/warnings";
@@ -63,6 +64,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
   readonly #transport = new EmbeddedTransport((port, frame) => this.#native.submit(port, frame));
   readonly #probe = new ThreadProbe((onPong) => this.#native.ping(onPong));
   readonly #warnings = new Warnings();
+  readonly #paths = new PathMonitor((kind, text) => this.#warnings.report(kind, text));
   readonly #clients = new Set<SessionClient>();
   readonly #extensions: Extension[] = [];
   readonly #started: Promise<Started | Error>;
@@ -98,6 +100,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
         this.#transport.end(reason);
         ended(notStored);
       },
+      this.#paths.onPath,
     );
     if (running.size === 0) process.on("exit", stopAllNow);
     running.add(this.#native);
@@ -205,7 +208,11 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     const stall = this.#closing ? undefined : await this.#probe.problem();
     const problems = this.#closing
       ? ["The broker is closed."]
-      : [stall, ...this.#allExtensions().map((extension) => extension.problem?.())];
+      : [
+          stall,
+          ...this.#paths.problems(),
+          ...this.#allExtensions().map((extension) => extension.problem?.()),
+        ];
     const reasons = problems.filter((problem) => problem !== undefined);
     return { healthy: reasons.length === 0, reasons };
   }
@@ -301,6 +308,7 @@ export class Broker implements Listenable<BrokerEvents>, AsyncDisposable {
     const extensionHost: ExtensionHost = {
       connect: () => this.#connect(EXTENSION),
       stats: () => this.stats(),
+      onPath: this.#paths.onPath,
       warn: (kind, text) => this.#warnings.report(kind, text),
     };
     if (dmb) {

@@ -1,15 +1,20 @@
 // Where the processes that share a broker meet: the file that elects the host, and the socket.
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { HeadraceError, messageOf } from "../api/errors";
 import { type Address, formatAddress, parseAddress } from "../util/address";
 import { resolveListener } from "../util/listen-address";
 import { quote } from "../util/names";
+import { clearInterval, setInterval } from "../util/timers";
 import { openSocket } from "../wire/zmtp";
 import { loadAddon } from "./native";
 import type { ResolvedOptions } from "./options";
 import { storageFailure } from "./storage";
+
+/** How often a host makes sure that the file it has locked is still the one at the path. */
+export const RELOCK_MS = 500;
 
 const LOOPBACK_FOR: Record<string, string> = { "0.0.0.0": "127.0.0.1", "::": "::1" };
 
@@ -42,7 +47,7 @@ function lockPathFor(address: Address, dataDir: string | undefined): string {
 export class Election {
   /** Where clients connect. */
   readonly url: string;
-  /** It is never deleted, or two processes could each lock a file of this name. */
+  /** No member deletes it, or two processes could each lock a file of this name. */
   readonly lockPath: string;
   readonly #addon = loadAddon();
 
@@ -82,6 +87,30 @@ export class Election {
         { cause },
       );
     }
+  }
+
+  /** Moves a lock to a new file whenever its own is deleted. Gives the function that ends both. */
+  keepLock(unlock: () => void): () => void {
+    const timer = setInterval(() => {
+      try {
+        // The file that it holds cannot be locked twice, so one that can be is another.
+        const unlockNew = this.tryLock();
+        if (!unlockNew) return;
+        unlock();
+        unlock = unlockNew;
+      } catch {
+        // Its folder is gone, and nobody else can lock there either.
+      }
+    }, RELOCK_MS).unref();
+    return () => {
+      clearInterval(timer);
+      unlock();
+    };
+  }
+
+  /** Whether the file is gone from a folder in which a living host would make it anew. */
+  lockFileIsMissing(): boolean {
+    return !existsSync(this.lockPath) && existsSync(dirname(this.lockPath));
   }
 
   /** A host listens only once it has loaded its data. */

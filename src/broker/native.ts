@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
-import type { RuleInForce } from "../api/extension";
+import type { PathListener, RuleInForce } from "../api/extension";
 import type { StorageStatus } from "../monitoring/storage-monitor";
 import { quote } from "../util/names";
 import { requireAddon } from "./addon-file";
@@ -75,6 +75,7 @@ interface Addon {
     onStart: (outcome: Started | Error) => void,
     onFrames: (portsAndFrames: (number | Buffer)[]) => void,
     onEnd: (failure: string, storageFailure: string) => void,
+    onPath: PathListener,
   ): NativeBroker;
   /**
    * Takes an exclusive lock on a file, which it makes if need be; undefined if another has it. The

@@ -14,12 +14,14 @@ import { Emitter } from "../util/emitter";
 import { quote } from "../util/names";
 import { queueMicrotask, sleep } from "../util/timers";
 import { parseOptions } from "../util/checks";
-import { Election } from "./election";
+import { Election, RELOCK_MS } from "./election";
 import type { ResolvedOptions } from "./options";
 
 const POLL_MS = 50;
 /** A dying host may hold its folder and its ports a moment longer than the lock. */
 const IN_USE_PATIENCE_MS = 2000;
+/** By then a living host has put back its lock file and its socket, if they were deleted. */
+const RESTORE_PATIENCE_MS = 2000;
 const SLOW_JOIN_MS = 10_000;
 const FIRST_RETRY_MS = 1000;
 const MAX_RETRY_MS = 60_000;
@@ -68,6 +70,7 @@ export class Candidate extends Emitter implements SharedBroker {
   /** The lock lasts only as long as `unlock` is held. */
   #hosting: (Running & { unlock: () => void }) | undefined;
   #standingBy: Promise<void> | undefined;
+  #pollsWithoutLockFile = 0;
   #closing: Promise<void> | undefined;
 
   private constructor(
@@ -140,6 +143,7 @@ export class Candidate extends Emitter implements SharedBroker {
   /** Waits without a limit, since the host's data may take long to load. */
   async #awaitBroker(): Promise<void> {
     const { lockPath, url } = this.election;
+    if (this.election.lockFileIsMissing() && (await this.#tryToBeFirst())) return;
     for (let polls = 1; !(await this.#tryToHost()); polls++) {
       if (await this.election.hostIsListening()) return;
       if (polls === SLOW_JOIN_MS / POLL_MS) {
@@ -147,6 +151,17 @@ export class Candidate extends Emitter implements SharedBroker {
         process.emitWarning(text, "HeadraceWarning");
       }
       await sleep(POLL_MS);
+    }
+  }
+
+  /** With no lock file, either nobody has hosted yet, or a host has yet to notice its deletion. */
+  async #tryToBeFirst(): Promise<boolean> {
+    try {
+      return await this.#tryToHost(0);
+    } catch (error) {
+      if (!isInUse(error)) throw error;
+      await sleep(2 * RELOCK_MS);
+      return false;
     }
   }
 
@@ -158,7 +173,7 @@ export class Candidate extends Emitter implements SharedBroker {
     while (!signal.aborted) {
       let waitMs = POLL_MS;
       try {
-        if (this.#hosting || (await this.#tryToHost())) {
+        if (this.#hosting || (this.#mayStand() && (await this.#tryToHost()))) {
           await Promise.race([this.#hosting?.ended, left]);
           if (signal.aborted) return;
           // Its thread has failed, which the broker has reported.
@@ -176,11 +191,20 @@ export class Candidate extends Emitter implements SharedBroker {
     }
   }
 
-  async #tryToHost(): Promise<boolean> {
-    const unlock = this.election.tryLock();
-    if (!unlock) return false;
+  /** Whether to try for the lock at this poll. */
+  #mayStand(): boolean {
+    // Anyone can lock a new file, so that would not show that the host has gone.
+    const isMissing = this.election.lockFileIsMissing();
+    this.#pollsWithoutLockFile = isMissing ? this.#pollsWithoutLockFile + 1 : 0;
+    return !isMissing || this.#pollsWithoutLockFile > RESTORE_PATIENCE_MS / POLL_MS;
+  }
+
+  async #tryToHost(patienceMs = IN_USE_PATIENCE_MS): Promise<boolean> {
+    const lock = this.election.tryLock();
+    if (!lock) return false;
+    const unlock = this.election.keepLock(lock);
     try {
-      this.#hosting = { ...(await this.#startWhenFree()), unlock };
+      this.#hosting = { ...(await this.#startWhenFree(patienceMs)), unlock };
     } catch (error) {
       unlock();
       throw error;
@@ -191,14 +215,14 @@ export class Candidate extends Emitter implements SharedBroker {
     return true;
   }
 
-  async #startWhenFree(): Promise<Running> {
+  async #startWhenFree(patienceMs: number): Promise<Running> {
     const { signal } = this.#leaving;
-    const giveUpAt = clockMs() + IN_USE_PATIENCE_MS;
+    const giveUpAt = clockMs() + patienceMs;
     for (;;) {
       try {
         return await this.startBroker(this.options, signal);
       } catch (error) {
-        if (!isInUse(error) || clockMs() > giveUpAt) throw error;
+        if (!isInUse(error) || clockMs() >= giveUpAt) throw error;
       }
       await sleep(POLL_MS, undefined, { signal });
     }

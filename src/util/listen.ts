@@ -7,7 +7,7 @@ import { type Address, formatAddress } from "./address";
 import { startFailure } from "./listen-address";
 
 /** Removes a socket file that nothing listens on, and nothing else. */
-async function removeDeadSocket(path: string): Promise<void> {
+export async function removeDeadSocket(path: string): Promise<void> {
   const found = lstatSync(path, { throwIfNoEntry: false });
   if (!found?.isSocket()) return;
   const probe = connect(path);

@@ -31,7 +31,7 @@ export class Gateway implements Extension {
         const { maxOutboxBytes } = settings;
         const socket = new GatewaySocket({ client, options, tally, maxOutboxBytes }, settings);
         gateway.sockets.push(socket);
-        gateway.endpoints.push(await socket.open(addresses[at]!));
+        gateway.endpoints.push(await socket.open(addresses[at]!, host.onPath));
       }
     } catch (error) {
       await gateway.close({}).catch(() => {});

@@ -1,5 +1,6 @@
 import type { Server, Socket } from "node:net";
 import { HeadraceError, messageOf } from "../api/errors";
+import type { PathListener } from "../api/extension";
 import type { SocketTerms } from "../transport/multipart-connection";
 import { type Address, formatAddress } from "../util/address";
 import { clockMs } from "../util/clock";
@@ -9,6 +10,7 @@ import { clearTimeout, setTimeout } from "../util/timers";
 import { openSocket } from "../wire/zmtp";
 import { Dealer } from "./dealer";
 import { Intake } from "./intake";
+import { PathKeeper } from "./path-keeper";
 import { Peer } from "./peer";
 import { Pub } from "./pub";
 import { Push } from "./push";
@@ -57,7 +59,7 @@ export class GatewaySocket {
   private readonly terms: SocketTerms;
   /** One that has gone stays here while its messages wait, so that those are bounded too. */
   private readonly peers = new Set<Peer>();
-  private server: Server | undefined;
+  private server: Server | PathKeeper | undefined;
   private retryTimer: NodeJS.Timeout | undefined;
   private isClosing = false;
 
@@ -77,14 +79,17 @@ export class GatewaySocket {
   }
 
   /** Resolves to the real address. It does not wait for a peer. */
-  async open(address: Address): Promise<string> {
+  async open(address: Address, onPath: PathListener): Promise<string> {
     await this.role.start?.();
     if (this.context.options.bind === undefined) {
       this.connect(address);
       return formatAddress(address);
     }
-    const server = await listen(address, (socket) => this.accept(socket), this.limits.ipcMode);
-    this.server = server.on("error", (error) => this.context.tally.refused(error.message));
+    const server = await this.listen(address);
+    this.server =
+      address.scheme === "ipc"
+        ? new PathKeeper(address.path, server, () => this.listen(address), onPath)
+        : server;
     return formatAddress(address.scheme === "tcp" ? { ...address, port: portOf(server) } : address);
   }
 
@@ -111,6 +116,11 @@ export class GatewaySocket {
       const text = `The broker closed before it had room for what ZeroMQ peers had sent, so ${count} messages were lost.`;
       throw new HeadraceError("BROKER_FULL", text, { count });
     }
+  }
+
+  private async listen(address: Address): Promise<Server> {
+    const server = await listen(address, (socket) => this.accept(socket), this.limits.ipcMode);
+    return server.on("error", (error) => this.context.tally.refused(error.message));
   }
 
   private async windDown(): Promise<void> {

@@ -1,5 +1,13 @@
-import { existsSync, lstatSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { Broker } from "headrace";
+import {
+  existsSync,
+  linkSync,
+  lstatSync,
+  readFileSync,
+  renameSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
+import { Broker, connect } from "headrace";
 import { expect, test } from "vitest";
 import { closing, startBroker } from "../support/brokers";
 import { socketPath } from "../support/faults";
@@ -59,10 +67,12 @@ test("a regular file and a symbolic link are left alone", async () => {
 test("a closing broker does not remove its successor's socket", async () => {
   const path = socketPath();
   const first = closing(await Broker.start({ listen: `ipc://${path}` }));
-  rmSync(path);
-  const { client } = await startBroker("tcp", { listen: `ipc://${path}` });
+  closing(await Broker.start({ listen: `ipc://${path}.next` }));
+  // In one step, or the first might listen there again.
+  linkSync(`${path}.next`, `${path}.link`);
+  renameSync(`${path}.link`, path);
   await first.close();
-  expect((await client()).connected).toBe(true);
+  expect(closing(await connect(`ipc://${path}`)).connected).toBe(true);
 });
 
 test("a start that fails leaves no socket behind", async () => {
