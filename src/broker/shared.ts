@@ -28,6 +28,10 @@ const MAX_RETRY_MS = 60_000;
 /** PM2 kills a worker 1.6 s after SIGINT, and the broker needs some of that to stop. */
 const CLOSE_TIMEOUT_MS = 1000;
 const MIN_BROKER_CLOSE_MS = 100;
+/** A closing member leaves a free lock to the others for this share of its time, within limits. */
+const GIVE_WAY_SHARE = 0.25;
+const MIN_GIVE_WAY_MS = 2 * POLL_MS;
+const MAX_GIVE_WAY_MS = 500;
 
 interface Running {
   broker: HostedBroker &
@@ -71,7 +75,9 @@ export class Candidate extends Emitter implements SharedBroker {
   #hosting: (Running & { unlock: () => void }) | undefined;
   #standingBy: Promise<void> | undefined;
   #pollsWithoutLockFile = 0;
+  #pollsWithFreeLock = 0;
   #closing: Promise<void> | undefined;
+  #closeEndsAt = Infinity;
 
   private constructor(
     private readonly options: ResolvedOptions,
@@ -196,7 +202,19 @@ export class Candidate extends Emitter implements SharedBroker {
     // Anyone can lock a new file, so that would not show that the host has gone.
     const isMissing = this.election.lockFileIsMissing();
     this.#pollsWithoutLockFile = isMissing ? this.#pollsWithoutLockFile + 1 : 0;
-    return !isMissing || this.#pollsWithoutLockFile > RESTORE_PATIENCE_MS / POLL_MS;
+    if (isMissing && this.#pollsWithoutLockFile <= RESTORE_PATIENCE_MS / POLL_MS) return false;
+    return !this.#closing || this.#hasGivenWay();
+  }
+
+  /** A closing host would soon force another takeover, so it is the last resort. */
+  #hasGivenWay(): boolean {
+    const unlock = this.election.tryLock();
+    unlock?.();
+    // Counted in polls, so that a pause of the whole machine does not use up the others' turn.
+    const freeMs = POLL_MS * this.#pollsWithFreeLock;
+    this.#pollsWithFreeLock = unlock ? this.#pollsWithFreeLock + 1 : 0;
+    const shareMs = GIVE_WAY_SHARE * (this.#closeEndsAt - clockMs());
+    return freeMs >= Math.max(MIN_GIVE_WAY_MS, Math.min(MAX_GIVE_WAY_MS, shareMs));
   }
 
   async #tryToHost(patienceMs = IN_USE_PATIENCE_MS): Promise<boolean> {
@@ -239,14 +257,14 @@ export class Candidate extends Emitter implements SharedBroker {
   }
 
   async #close(timeoutMs: number): Promise<void> {
-    const endsAt = clockMs() + timeoutMs;
+    this.#closeEndsAt = clockMs() + timeoutMs;
     // It stands by until they are done, since they may need a broker to take their last sends.
     const outcomes = await Promise.allSettled(
       [...this.#clients].map((client) => client.close({ timeoutMs })),
     );
     this.#leaving.abort();
     await this.#standingBy;
-    await this.#resign(Math.max(MIN_BROKER_CLOSE_MS, endsAt - clockMs()));
+    await this.#resign(Math.max(MIN_BROKER_CLOSE_MS, this.#closeEndsAt - clockMs()));
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
   }
 

@@ -106,6 +106,43 @@ test("one that closes during a takeover still hands in its last sends, and frees
   expect(await (await join()).broker!.stats()).toMatchObject({ queued: 1 });
 });
 
+test("members that are closing leave the broker to one that stays", async () => {
+  const { join } = setUp();
+  const host = await join();
+  const finish = gate();
+  const leavers = await Promise.all(range(3).map(join));
+  const closed = [];
+  for (const [at, leaver] of leavers.entries()) {
+    const client = await leaver.connect();
+    const started = gate();
+    const handler = async () => {
+      started.open();
+      await finish.opened;
+      await client.send("results", at, { key: `${at}` });
+    };
+    await client.subscribe(`jobs${at}`, handler);
+    await client.send(`jobs${at}`, at);
+    await started.opened;
+    closed.push(leaver.close({ timeoutMs: 30_000 }));
+  }
+  await host.close();
+  // Each of them polls in this time, so the one that stays comes last.
+  await sleep(60);
+  const stayer = await join();
+  expect(stayer.isHost).toBe(true);
+  finish.open();
+  await Promise.all(closed);
+  expect(await stayer.broker!.stats()).toMatchObject({ queued: 3 });
+});
+
+test("the last member hosts in time for the default timeout of its close", async () => {
+  const { join } = setUp({ dataDir: undefined });
+  const [host, last] = [await join(), await join()];
+  const client = await last.connect();
+  await host.close();
+  await Promise.all([client.send("jobs", 1, { key: "last" }), last.close()]);
+});
+
 test("a takeover that fails says why, frees the lock, and succeeds once the data is mended", async () => {
   const { join, options, lockPath } = setUp();
   const unlock = loadAddon().tryLock(lockPath)!;
