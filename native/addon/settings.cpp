@@ -90,6 +90,7 @@ Config readConfig(const Napi::Object& settings) {
   read(settings, "maxClients", config.max_clients);
   read(settings, "graceMs", config.grace_ms);
   read(settings, "silenceMs", config.silence_ms);
+  read(settings, "reclaimMs", config.reclaim_ms);
   return config;
 }
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <string>
 
+#include "core/operations/ended_attempts.h"
 #include "wire/ops.h"
 
 namespace headrace {
@@ -40,6 +41,7 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::SendJob:
     case OpKind::Peek:
     case OpKind::Redrive:
+    case OpKind::Remove:
       return isElsewhere(core, cluster, command.name) ? Routing::Refuse : Routing::Local;
     case OpKind::GroupSend:
       return Routing::LocalThenCopy;
@@ -55,8 +57,11 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::Respond:
     case OpKind::Announce:
       return Routing::LocalThenBarrier;
+    case OpKind::Settle: {
+      const SubscriptionId id = ops::subscriptionOf(command);
+      return followUp(client.subscriptions.contains(id) || hasEndedAttempts(client.identity, id));
+    }
     case OpKind::Credit:
-    case OpKind::Settle:
     case OpKind::Renew:
     case OpKind::Unsubscribe:
       return followUp(client.subscriptions.contains(ops::subscriptionOf(command)));
@@ -79,6 +84,7 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::Skip:
     case OpKind::GroupRestore:
     case OpKind::Noted:
+    case OpKind::Reclaim:
     case OpKind::Reply:
     case OpKind::Stats:
     case OpKind::ListChannels:
@@ -97,6 +103,8 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::CallFailed:
     case OpKind::Missed:
     case OpKind::Failure:
+    case OpKind::Revoked:
+    case OpKind::TooLate:
       break;
   }
   throw ops::unknownKind(command);

@@ -5,6 +5,7 @@
 
 #include "core/operations/clients.h"
 #include "core/operations/dispatch.h"
+#include "core/operations/durability.h"
 #include "wire/ops.h"
 
 namespace headrace {
@@ -47,6 +48,8 @@ void Link::attach(const Origin& origin, bool clustered) {
   state_ = State::Connected;
   last_frame_at_ = core_.now;
   ping_answered_ = ping_sent_;
+  client_->tracks_attempts = revision >= 3;
+  client_->can_return = revision >= 3 && network_.isRemote() && core_.config.reclaim_ms > 0;
   transmit(welcomeFrame(core_.config, clustered, number_, core_.now));
   for (const Frame& frame : unconfirmed_) transmit(frame);
   requestConfirm();
@@ -112,6 +115,7 @@ void Link::flush() {
   const bool has_ops = !gathered.empty();
   if (has_ops || confirm_requested_) {
     BatchHeader header{.received = received_, .pong = pending_pong_, .clock_ms = core_.now};
+    if (client_->tracks_attempts) header.stored = storedTickets();
     if (has_ops) header.sequence = confirmed_ + unconfirmed_.size() + 1;
     if (isSuspect() || wantsConfirmation()) header.ping = ++ping_sent_;
     const Frame frame = gathered.finish(header);
@@ -170,7 +174,10 @@ void Link::deliver(SubscriptionId id, const Span& span) {
                  textOfError(span.details->failure->error));
   }
 
-  writer().add(ops::deliver(id, span), span);
+  BatchWriter& gathered = writer();
+  if (revision < 3) return gathered.add(ops::deliver(id, span), span);
+  const Millis sent_at = core_.sentAt(span, RecordCursor(span).header().stamp);
+  gathered.add(ops::deliverWithDetails(id, span, gathered.addSentTime(sent_at)), span);
 }
 
 void Link::waiting(Ticket ticket, std::uint32_t done) { write(ops::waiting(ticket, done)); }
@@ -187,7 +194,17 @@ void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
 
 void Link::duplicate(Ticket ticket) { result(ticket, {}); }
 
+void Link::replaced(Ticket ticket) { result(ticket, ops::kReplacedReport); }
+
 void Link::purged(SubscriptionId id) { write(ops::purged(id)); }
+
+void Link::revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) {
+  if (revision >= 3) write(ops::revoked(id, range, reason));
+}
+
+void Link::tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) {
+  write(ops::tooLate(id, channel, count));
+}
 
 void Link::lapsed(SubscriptionId id) { write(ops::lapsed(id)); }
 
@@ -239,6 +256,17 @@ void Link::transmit(const Frame& frame) {
 bool Link::wantsConfirmation() const {
   return ping_answered_ == ping_sent_ &&
          outputBytes() + kFrameOverheadBytes + kKiB >= kNarrowWindowBytes;
+}
+
+Ticket Link::storedTickets() {
+  if (areAllChangesStored(core_)) return stored_tickets_ = storing_tickets_ = next_ticket_;
+  const Transactions& transactions = core_.transactions;
+  if (transactions.stored_number > storing_transaction_) stored_tickets_ = storing_tickets_;
+  if (stored_tickets_ == storing_tickets_) {
+    storing_tickets_ = next_ticket_;
+    storing_transaction_ = transactions.open_number;
+  }
+  return stored_tickets_;
 }
 
 std::uint64_t Link::outputBytes() const { return unconfirmed_bytes_ + gatheredBytes(); }

@@ -72,7 +72,10 @@ class Link final : public ClientSink, public Timer {
   void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                const Refusal& refusal) override;
   void duplicate(Ticket ticket) override;
+  void replaced(Ticket ticket) override;
   void purged(SubscriptionId id) override;
+  void revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) override;
+  void tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) override;
   void lapsed(SubscriptionId id) override;
   void membershipChanged(std::uint64_t serial, const MembershipChange& change) override;
   void reply(CallId call, const Reply& answer) override;
@@ -106,6 +109,7 @@ class Link final : public ClientSink, public Timer {
   void transmit(const Frame& frame);
   bool wantsConfirmation() const;
   std::uint64_t outputBytes() const;
+  Ticket storedTickets();
 
   Core& core_;
   FlushQueue& flush_queue_;
@@ -121,6 +125,11 @@ class Link final : public ClientSink, public Timer {
   std::uint64_t accepted_ = 0;
   std::uint64_t received_ = 0;
   Ticket next_ticket_ = 0;
+  // The changes of the ops below `stored_tickets_` are stored. Those below `storing_tickets_` will
+  // be, with this transaction.
+  Ticket stored_tickets_ = 0;
+  Ticket storing_tickets_ = 0;
+  std::uint64_t storing_transaction_ = 0;
   std::uint64_t confirmed_ = 0;
   std::deque<Frame> unconfirmed_;
   std::uint64_t unconfirmed_bytes_ = 0;

@@ -88,9 +88,14 @@ class Checker {
       case OpKind::GroupMembers:
         requireRoomForResult(link_);
         return requireSubscribe(validName(command_.name));
+      case OpKind::Reclaim:
+        requireSubscribeToChannel(validName(ops::Subscribe{command_}.source()));
+        return requireDeadLetterAccess();
       case OpKind::Peek:
+      case OpKind::Remove:
+        requireKnownOptions();
         requireRoomForResult(link_);
-        return requireSubscribeToChannel(validName(ops::Peek{command_}.channel()));
+        return requireSubscribeToChannel(validName(command_.name));
       case OpKind::Redrive:
         return checkRedrive();
       case OpKind::Purge:
@@ -122,15 +127,20 @@ class Checker {
     const ops::Send op{command_};
     if (!op.key().empty() && command_.messages.count() != 1)
       throw Violation("a send with a key has not one message");
-    if (command_.hasUnknownOption()) {
-      throw Refusal(Code::ProtocolMismatch,
-                    "This broker does not know one of the send's options. Upgrade it.");
-    }
+    requireKnownOptions();
+    if (op.replacement() > 0 && op.key().empty()) throw Violation("a replacement has no key");
+  }
+
+  void requireKnownOptions() const {
+    if (!command_.hasUnknownOption()) return;
+    throw Refusal(Code::ProtocolMismatch,
+                  "This broker does not know one of the op's options. Upgrade it.");
   }
 
   // Its targets are known only to the core, and are checked as it starts.
   void checkRedrive() const {
     const ops::Redrive op{command_};
+    requireKnownOptions();
     requireRoomForResult(link_);
     requireSubscribeToChannel(validName(op.source()));
     if (!op.target().empty() && validName(op.target()) == op.source()) {

@@ -8,6 +8,7 @@
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
+#include "core/operations/ended_attempts.h"
 #include "core/operations/group_sending.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
@@ -32,7 +33,8 @@ Refusal notInCluster(std::string_view channel) {
   return {Code::InvalidOption,
           "Channel " + inQuotes(channel) +
               " is a cluster channel, or belongs to a client of another broker. "
-              "`delayMs`, `key`, `peek` and `redrive` work only on this broker's own channels."};
+              "`delayMs`, `key`, `peek`, `get`, `remove` and `redrive` work only on this broker's "
+              "own channels."};
 }
 
 class Executor {
@@ -112,6 +114,8 @@ class Executor {
                      .capacity = op.capacity(),
                      .delay_ms = op.delayMs(),
                      .key = op.key(),
+                     .replacement = op.replacement(),
+                     .repeat_ms = op.repeatMs(),
                      .failure = op.waits() ? nullptr : failure_.get()});
       }
       case OpKind::GroupSend:
@@ -125,8 +129,16 @@ class Executor {
         return subscribeTo(ChannelKind::GroupQueue);
       case OpKind::Respond:
         return subscribeTo(ChannelKind::RequestQueue);
-      case OpKind::Credit:
+      case OpKind::Reclaim:
+        return link_.result(ticket_,
+                            rangesReport(reclaim(core_, client_, ops::Reclaim{command_}.claim())));
       case OpKind::Settle:
+        if (!client_.identity.ended_attempts.empty()) {
+          settleLate(core_, client_, ops::subscriptionOf(command_),
+                     ops::Settle{command_}.settlement());
+        }
+        return applyToSubscription();
+      case OpKind::Credit:
       case OpKind::Renew:
       case OpKind::Unsubscribe:
       case OpKind::Reply:
@@ -169,6 +181,11 @@ class Executor {
         return peek(core_, link_, ticket_, ops::Peek{command_});
       case OpKind::Redrive:
         return redrive();
+      case OpKind::Remove: {
+        const ops::Choice choice{command_};
+        return start(startRemoval(core_, link_, ticket_, command_.name,
+                                  {command_.name, choice.key(), choice.id()}));
+      }
       case OpKind::Purge: {
         Answer answer(core_, link_, ticket_);
         answer.awaitEarlierChangesTo(command_.name);
@@ -195,6 +212,8 @@ class Executor {
       case OpKind::CallFailed:
       case OpKind::Missed:
       case OpKind::Failure:
+      case OpKind::Revoked:
+      case OpKind::TooLate:
         break;
     }
     throw ops::unknownKind(command_);
@@ -261,8 +280,10 @@ class Executor {
       if (!canStore(core) && ruleFor(core.config, target, ChannelKind::Queue).is_durable)
         throw cannotStore(core);
     };
-    start(
-        startRedrive(core_, link_, ticket_, {core_, op.source(), op.target(), op.limit(), check}));
+    const ops::Choice choice{command_};
+    start(startRedrive(core_, link_, ticket_,
+                       {core_, op.source(), op.target(), op.limit(),
+                        {choice.key(), choice.id(), choice.failedIn()}, check}));
   }
 
   void subscribeTo(ChannelKind kind) {

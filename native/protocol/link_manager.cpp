@@ -10,7 +10,9 @@
 #include "core/operations/durability.h"
 #include "core/operations/group_sending.h"
 #include "core/operations/paging.h"
+#include "core/operations/reclaiming.h"
 #include "core/operations/sweep.h"
+#include "protocol/claimed_bodies.h"
 #include "protocol/commands.h"
 #include "protocol/throttling.h"
 
@@ -41,7 +43,7 @@ bool mayRestore(wire::OpKind kind) {
   using wire::OpKind;
   return kind == OpKind::GroupRestore || kind == OpKind::Subscribe ||
          kind == OpKind::SubscribeGroup || kind == OpKind::Respond || kind == OpKind::Noted ||
-         kind == OpKind::Announce;
+         kind == OpKind::Announce || kind == OpKind::Reclaim;
 }
 
 Millis nextStepOf(const Link& link) {
@@ -62,7 +64,13 @@ LinkManager::LinkManager(Config config, ClusterConfig cluster, std::uint64_t fir
   core_.random.seed(first_link);
 }
 
+void LinkManager::expectReturningClients() {
+  core_.recent_sends.open(core_.now);
+  startWaitingForHolders(core_);
+}
+
 void LinkManager::excusePause(Millis ms) {
+  waitLongerForHolders(core_, ms);
   for (const auto& entry : links_) entry.second->excusePause(ms);
 }
 
@@ -76,10 +84,8 @@ void LinkManager::receive(const Origin& origin, std::span<const std::uint8_t> fr
       throw Refusal(Code::Closed, "This connection has no link. Say hello first.");
     }
     if (!link->accept(batch)) return;
-    if (link->long_op_queue ||
-        apply(*link, link->is_restoring ? restore(*link) : 0) == BatchOutcome::LongOpStarted) {
+    if (link->long_op_queue || apply(*link, 0) == BatchOutcome::LongOpStarted)
       queueBehindLongOp(*link, frame);
-    }
   } catch (const Violation& violation) {
     reject(origin, violation.what());
   } catch (const Refusal& refusal) {
@@ -235,6 +241,7 @@ Link& LinkManager::openLink(const Origin& origin, const std::string& client_id, 
 
 LinkManager::BatchOutcome LinkManager::apply(Link& link, std::size_t first_command) {
   const std::vector<Command>& commands = reader_.commands();
+  if (link.is_restoring) first_command = restore(link, first_command);
   for (std::size_t index = first_command; index < commands.size(); ++index) {
     if (commands[index].kind() == wire::OpKind::Close) {
       link.batchApplied();
@@ -243,7 +250,7 @@ LinkManager::BatchOutcome LinkManager::apply(Link& link, std::size_t first_comma
       endLink(link, {Code::Closed, "The client closed its link."}, false);
       return BatchOutcome::LinkEnded;
     }
-    if (std::unique_ptr<LongOp> wait = throttle(core_, commands[index])) {
+    if (std::unique_ptr<LongOp> wait = waitFor(link, commands[index])) {
       link.startLongOp(std::move(wait)).next_command = index;
       return BatchOutcome::LongOpStarted;
     }
@@ -258,17 +265,26 @@ LinkManager::BatchOutcome LinkManager::apply(Link& link, std::size_t first_comma
   return BatchOutcome::Applied;
 }
 
-// Applies the batch's leading restorations, and returns how many there were.
-std::size_t LinkManager::restore(Link& link) {
+// Null if the command can be applied now.
+std::unique_ptr<LongOp> LinkManager::waitFor(Link& link, const Command& command) {
+  const ClientIdentity& identity = link.client().identity;
+  if (identity.absent_client || !identity.ended_attempts.empty()) {
+    if (auto wait = awaitClaimedBodies(core_, link.client(), command)) return wait;
+  }
+  return throttle(core_, command);
+}
+
+// Applies the batch's leading restorations, and returns the index of the command after them.
+std::size_t LinkManager::restore(Link& link, std::size_t first_command) {
   const std::vector<Command>& commands = reader_.commands();
   const std::uint64_t last_serial = core_.last_membership_serial;
-  std::size_t count = 0;
-  for (; count < commands.size() && mayRestore(commands[count].kind()); ++count) {
-    execute(core_, bridge_, link, commands[count]);
-  }
-  link.is_restoring = count == commands.size() && count >= kLongBatchOps;
+  std::size_t index = first_command;
+  const auto restores = [&] { return index < commands.size() && mayRestore(commands[index].kind()); };
+  for (; restores() && !waitFor(link, commands[index]); ++index)
+    execute(core_, bridge_, link, commands[index]);
+  link.is_restoring = restores() || (index == commands.size() && index >= kLongBatchOps);
   if (core_.recent_sends.isOpen()) replayRecentSends(core_, link.client(), last_serial);
-  return count;
+  return index;
 }
 
 void LinkManager::queueBehindLongOp(Link& link, std::span<const std::uint8_t> frame) {

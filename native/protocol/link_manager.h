@@ -24,7 +24,7 @@ class LinkManager {
 
   void setTime(Millis now) { core_.now = now; }
   // Call it once, when clients can first connect, if an earlier broker may have had some.
-  void expectReturningClients() { core_.recent_sends.open(core_.now); }
+  void expectReturningClients();
   // The broker itself stood still for this long. Its clients are not blamed for the time.
   void excusePause(Millis ms);
   // Nothing in a frame can make this throw: a bad one is refused and counted.
@@ -62,7 +62,8 @@ class LinkManager {
   enum class BatchOutcome : std::uint8_t { Applied, LongOpStarted, LinkEnded };
   // Applies the batch that was read last, from one of its commands on.
   BatchOutcome apply(Link& link, std::size_t first_command);
-  std::size_t restore(Link& link);
+  std::size_t restore(Link& link, std::size_t first_command);
+  std::unique_ptr<LongOp> waitFor(Link& link, const Command& command);
   void queueBehindLongOp(Link& link, std::span<const std::uint8_t> frame);
   void stepLongOp(Link& link);
   void unroute(Link& link);

@@ -12,7 +12,7 @@
 namespace headrace {
 namespace {
 
-// A PurgeAll or a Redrive, which answers with its count of messages.
+// A PurgeAll, a Redrive or a Removal, which answers with its count of messages.
 template <typename Work>
 class CountingOp final : public LongOp {
  public:
@@ -123,6 +123,12 @@ std::unique_ptr<LongOp> startClusterPurgeAll(Core& core, Bridge& bridge, Link& l
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive) {
   return std::make_unique<CountingOp<Redrive>>(core, Answer(core, link, ticket),
                                                std::move(redrive));
+}
+
+std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket, std::string_view channel, Removal removal) {
+  Answer answer(core, link, ticket);
+  answer.awaitEarlierChangesTo(channel);
+  return std::make_unique<CountingOp<Removal>>(core, answer, std::move(removal));
 }
 
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,

@@ -6,6 +6,7 @@
 #include "cluster/bridge.h"
 #include "core/model/core.h"
 #include "core/operations/redrive.h"
+#include "core/operations/removal.h"
 #include "link/link.h"
 
 // The ops whose work grows with the number of channels, members or messages. Each answers `ticket`
@@ -18,6 +19,7 @@ std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
 std::unique_ptr<LongOp> startClusterPurgeAll(Core& core, Bridge& bridge, Link& link, Ticket ticket,
                                              std::string_view pattern);
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive);
+std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket, std::string_view channel, Removal removal);
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,
                                           std::string_view group);
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <deque>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -24,6 +25,8 @@ class MessagePage {
   MessagePage(Core& core, const ops::Peek& op)
       : core_(core),
         channel_(op.channel()),
+        key_(ops::Choice{op.command}.key()),
+        state_(ops::Choice{op.command}.state()),
         cursor_(op.cursor()),
         limit_(std::clamp(op.maxRows(), 1U, kMessagesPerPage)),
         charge_(core.counters, sizeof(MessagePage) + kKiB) {
@@ -63,7 +66,8 @@ class MessagePage {
  private:
   struct Shown {
     SpanView span;
-    wire::MessageState state;
+    MessageState state;
+    std::string key;
     // Of its first message.
     Millis due;
   };
@@ -75,20 +79,27 @@ class MessagePage {
     if (!channel) return;
     std::uint64_t count = 0;
     std::uint64_t bytes = 0;
-    for (const Span* span : spansFrom(*channel, cursor_, limit_)) {
+    if (!key_.empty()) {
+      if (const Span* span = latestWith(core_, channel_, key_)) show(*span);
+      return;
+    }
+    for (const Span* span : spansFrom(*channel, cursor_, limit_, state_)) {
       if (count >= limit_ || bytes >= kBytesPerPage) {
         position_after_ = span->position;
         return;
       }
       count += span->position + span->count - std::max(span->position, cursor_);
       if (span->position >= cursor_) bytes += span->bytes;
-      Shown& shown =
-          spans_.emplace_back(Shown{viewOf(core_.pool, *span), wire::MessageState::Queued, kNever});
-      if (span->holder) shown.state = wire::MessageState::InFlight;
-      if (span->state != SpanState::Delayed) continue;
-      shown.state = wire::MessageState::Delayed;
-      shown.due = span->scheduled ? span->accepted_at : core_.timers.dueOf(*span);
+      show(*span);
     }
+  }
+
+  void show(const Span& span) {
+    const MessageState state = stateOf(span);
+    Millis due = span.scheduled ? span.accepted_at : core_.timers.dueOf(span);
+    if (state != MessageState::Delayed) due = kNever;
+    spans_.push_back({viewOf(core_.pool, span), state,
+                      std::string(span.keyed ? span.keyed->key() : std::string_view()), due});
   }
 
   // The last one that is requested is read first.
@@ -118,23 +129,36 @@ class MessagePage {
   void addRow(const Shown& shown, const RecordCursor& record, Millis later_ms) {
     const Span& span = *shown.span;
     flatbuffers::Offset<wire::FailureRow> failure_row;
-    if (span.details && span.details->failure) {
-      const Failure& failure = *span.details->failure;
-      const auto channel = builder_.CreateSharedString(failure.channel);
-      const auto error = builder_.CreateSharedString(std::string(textOfError(failure.error)));
-      failure_row = wire::CreateFailureRow(builder_, channel,
-                                           static_cast<wire::FailureReason>(failure.reason), error,
-                                           failure.deliveries, static_cast<double>(failure.at));
+    SharedError last_error = span.details ? span.details->last_error : nullptr;
+    if (const Failure* failure = failureOf(span)) {
+      const auto channel = builder_.CreateSharedString(failure->channel);
+      failure_row = wire::CreateFailureRow(
+          builder_, channel, static_cast<wire::FailureReason>(failure->reason),
+          sharedText(failure->error), failure->deliveries, static_cast<double>(failure->at));
+      if (!last_error) last_error = failure->error;
     }
-    const std::uint32_t length = record.header().length;
-    const auto body = builder_.CreateVector(record.body(), sizeOf(length));
+    const RecordHeader header = record.header();
+    const auto body = builder_.CreateVector(record.body(), sizeOf(header.length));
+    const auto error = last_error ? sharedText(last_error) : 0;
+    const auto* key_bytes = reinterpret_cast<const std::uint8_t*>(shown.key.data());
+    const auto key = shown.key.empty() ? 0 : builder_.CreateVector(key_bytes, shown.key.size());
     const Millis due_at = shown.due == kNever ? 0 : core_.toWallClock(shown.due + later_ms);
-    rows_.push_back(wire::CreateMessageRow(builder_, length, body, shown.state, span.deliveries,
-                                           static_cast<double>(due_at), failure_row));
+    const wire::MessageId id(static_cast<double>(cursor_), header.stamp, span.scheduled);
+    rows_.push_back(wire::CreateMessageRow(
+        builder_, header.length, body, static_cast<wire::MessageState>(shown.state),
+        span.deliveries, static_cast<double>(due_at), failure_row, &id, key,
+        static_cast<double>(core_.sentAt(span, header.stamp)), error));
+  }
+
+  flatbuffers::Offset<flatbuffers::String> sharedText(const SharedError& error) {
+    return builder_.CreateSharedString(std::string(textOfError(error)));
   }
 
   Core& core_;
   const std::string channel_;
+  // With a key, the page has that message alone.
+  const std::string key_;
+  const std::optional<MessageState> state_;
   // Of the next message to show, and in the end of the next page.
   std::uint64_t cursor_;
   const std::uint32_t limit_;

@@ -17,12 +17,14 @@ std::string encode(FlatBufferBuilder& builder, Offset<wire::Report> report) {
   return {reinterpret_cast<const char*>(builder.GetBufferPointer()), builder.GetSize()};
 }
 
-bool isDeadLetter(const Span* span) { return span && span->details && span->details->failure; }
+bool isDeadLetter(const Span* span) { return span && failureOf(*span); }
 
 Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channel, Millis now) {
   Millis oldest = channel.queue.empty() ? now : channel.queue.front()->accepted_at;
-  bool has_dead_letters =
-      isDeadLetter(channel.queue.front()) || isDeadLetter(channel.delayed.front());
+  if (const Span* withheld = channel.withheld.front()) oldest = std::min(oldest, withheld->accepted_at);
+  bool has_dead_letters = false;
+  for (const SpanQueue* waiting : channel.waitingLists())
+    has_dead_letters = has_dead_letters || isDeadLetter(waiting->front());
   for (const Subscription& subscription : channel.subscriptions) {
     has_dead_letters = has_dead_letters || isDeadLetter(subscription.held.front());
     if (const Span* held = subscription.held.front()) oldest = std::min(oldest, held->accepted_at);
@@ -102,6 +104,15 @@ std::string groupsReport(const Core& core, const Access& access, std::string_vie
 
 std::string NamesReport::finish() {
   return encode(builder_, wire::CreateReportDirect(builder_, nullptr, nullptr, &names_));
+}
+
+std::string rangesReport(const std::vector<DeliveryRange>& ranges) {
+  std::vector<double> bounds;
+  for (const DeliveryRange range : ranges)
+    bounds.insert(bounds.end(), {static_cast<double>(range.first), static_cast<double>(range.end)});
+  FlatBufferBuilder builder;
+  return encode(builder, wire::CreateReportDirect(builder, nullptr, nullptr, nullptr, 0, nullptr,
+                                                  nullptr, 0, &bounds));
 }
 
 std::string numberReport(std::uint64_t number) {

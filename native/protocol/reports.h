@@ -20,6 +20,7 @@ std::string channelsReport(const Core& core, const Access& access, std::string_v
 std::string groupsReport(const Core& core, const Access& access, std::string_view pattern,
                          std::uint64_t cursor, std::uint32_t limit);
 std::string numberReport(std::uint64_t number);
+std::string rangesReport(const std::vector<DeliveryRange>& ranges);
 
 class NamesReport {
  public:

@@ -23,7 +23,9 @@ void forFields(RecordOf<SpanRecord> auto& span, auto& field) {
   field.numbers(span.spread_ms, span.failure_error, span.failed_at, span.failure_deliveries);
   field.name(span.failed_in);
   field.numbers(span.failure_reason, span.ttl_ms, span.scheduled, span.maybe_poison,
-                span.failed_in_group_queue);
+                span.failed_in_group_queue, span.stamp_origin);
+  field.name(span.holder);
+  field.numbers(span.subscription, span.delivery, span.replacement);
 }
 void forFields(RecordOf<BlockRecord> auto& block, auto& field) {
   field.numbers(block.id, block.bytes);
@@ -37,6 +39,7 @@ void forFields(RecordOf<KeyRecord> auto& key, auto& field) {
   field.numbers(key.id, key.expires_at);
   field.name(key.channel);
   field.text(key.key);
+  field.numbers(key.replacement);
 }
 void forFields(RecordOf<MembershipRecord> auto& membership, auto& field) {
   field.numbers(membership.id, membership.expires_at, membership.capacity);

@@ -201,8 +201,11 @@ class LogSalvage {
 
   void copy(const SpanRecord& span) {
     const FoundBlock& block = blockWith(span.block);
-    const ImportedHeader header{span, block.group(), state_.errorWith(span.last_error),
-                                state_.errorWith(span.failure_error)};
+    ImportedHeader header{span, block.group(), state_.errorWith(span.last_error),
+                          state_.errorWith(span.failure_error)};
+    // With messages missing, the numbers that a holder knows them by would be wrong.
+    header.span.holder = {};
+    header.span.delivery = header.span.subscription = 0;
     // A record that is out of date may cover what a later one covers too.
     if (std::tie(copied_.channel, copied_.block) != std::tie(span.channel, span.block) ||
         span.id == 0 || span.position >= copied_.position + copied_.count) {
@@ -215,9 +218,15 @@ class LogSalvage {
     for (; at != block.intact.end() && *at < endOf(span) && found < span.count; ++at, ++found) {
       if (*at >= copied_.offset && *at < endOf(copied_)) continue;
       const RecordHeader record = block.headerAt(*at);
-      importer_.add(
-          header, span.accepted_at + (has_times ? record.stamp - first_stamp : span.spread_ms),
-          record.length, ByteSpan(block.data).subspan(*at + kRecordBytes, sizeOf(record.length)));
+      const Millis accepted_at =
+          span.accepted_at + (has_times ? record.stamp - first_stamp : span.spread_ms);
+      // The importer stamps it with that time.
+      if (span.stamp_origin != 0) {
+        header.span.stamp_origin =
+            span.stamp_origin + record.stamp - static_cast<std::uint32_t>(accepted_at);
+      }
+      importer_.add(header, accepted_at, record.length,
+                    ByteSpan(block.data).subspan(*at + kRecordBytes, sizeOf(record.length)));
     }
     if (span.id != 0 && endOf(span) > endOf(copied_)) copied_ = span;
     if (found == span.count) return;

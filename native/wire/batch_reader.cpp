@@ -42,11 +42,23 @@ Messages takeMessages(Messages& rest, std::uint32_t count) {
   return rest.take({count, static_cast<std::uint32_t>(bytes)});
 }
 
+bool takesOptions(wire::OpKind kind) {
+  using wire::OpKind;
+  return kind == OpKind::SendJob || kind == OpKind::Peek || kind == OpKind::Redrive ||
+         kind == OpKind::Remove;
+}
+
 const wire::JobOptions* optionsOf(const wire::Op& op, const wire::Batch& batch) {
-  if (op.kind() != wire::OpKind::SendJob || op.extra() == 0) return nullptr;
+  if (op.extra() == 0 || !takesOptions(op.kind())) return nullptr;
   require(batch.options() && op.extra() <= batch.options()->size(),
           "an op's options are not in the batch");
-  return batch.options()->Get(op.extra() - 1);
+  const wire::JobOptions* options = batch.options()->Get(op.extra() - 1);
+  const wire::MessageId* id = options->id();
+  require(isAligned(id), "a message's id is misaligned");
+  require(isWhole(options->replacement()) && isWhole(options->repeat_ms()) &&
+              (!id || isWhole(id->position())),
+          "an option is not a whole number");
+  return options;
 }
 
 }  // namespace

@@ -13,9 +13,9 @@ namespace headrace {
 
 inline constexpr std::uint32_t kProtocolVersion = 1;
 // Counts the additions to it. Each side sends only what the other's revision has.
-inline constexpr std::uint32_t kProtocolRevision = 2;
+inline constexpr std::uint32_t kProtocolRevision = 3;
 // How many of the fields of wire::JobOptions the broker acts on.
-inline constexpr flatbuffers::voffset_t kKnownJobOptions = 0;
+inline constexpr flatbuffers::voffset_t kKnownJobOptions = 6;
 
 // One op of a client's batch, with its names and messages. Read its fields through wire/ops.h.
 struct Command {
@@ -23,7 +23,7 @@ struct Command {
   std::string_view name;
   std::string_view other;
   Messages messages;
-  // Null unless it is a SendJob that has some.
+  // Null unless it has some.
   const wire::JobOptions* options = nullptr;
 
   wire::OpKind kind() const { return op.kind(); }

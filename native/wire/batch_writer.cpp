@@ -8,7 +8,7 @@
 namespace headrace {
 namespace {
 
-constexpr std::size_t kHeaderBytes = 160;
+constexpr std::size_t kHeaderBytes = 192;
 // A writer that once held a huge batch does not keep its memory.
 constexpr std::size_t kMaxRetainedBytes = std::size_t{512} * kKiB;
 
@@ -40,9 +40,15 @@ void BatchWriter::add(const OpFields& fields, const Span& span) {
   addOp(fields, span.chunk->group ? writeShared(span) : write(span), span.count);
 }
 
+std::uint32_t BatchWriter::addSentTime(Millis sent_at) {
+  const auto time = static_cast<double>(sent_at);
+  if (sent_times_.empty() || sent_times_.back() != time) sent_times_.push_back(time);
+  return static_cast<std::uint32_t>(sent_times_.size());
+}
+
 std::size_t BatchWriter::size() const {
   return ops_.size() * sizeof(wire::Op) + names_.size() + lengths_.size() * sizeof(std::uint32_t) +
-         bodies_.size();
+         bodies_.size() + sent_times_.size() * sizeof(double);
 }
 
 Frame BatchWriter::finish(const BatchHeader& header) {
@@ -51,6 +57,7 @@ Frame BatchWriter::finish(const BatchHeader& header) {
   const auto bodies = column(builder, bodies_);
   const auto lengths = column(builder, lengths_);
   const auto names = column(builder, names_);
+  const auto sent_times = column(builder, sent_times_);
   const auto ops = ops_.empty() ? 0 : builder.CreateVectorOfStructs(ops_);
   wire::BatchBuilder batch(builder);
   batch.add_sequence(static_cast<double>(header.sequence));
@@ -58,16 +65,19 @@ Frame BatchWriter::finish(const BatchHeader& header) {
   batch.add_ping(static_cast<double>(header.ping));
   batch.add_pong(static_cast<double>(header.pong));
   batch.add_clock_ms(static_cast<double>(header.clock_ms));
+  batch.add_stored(static_cast<double>(header.stored));
   batch.add_ops(ops);
   batch.add_names(names);
   batch.add_lengths(lengths);
   batch.add_bodies(bodies);
+  batch.add_sent_times(sent_times);
 
   if (content_bytes > kMaxRetainedBytes) *this = {};
   ops_.clear();
   names_.clear();
   lengths_.clear();
   bodies_.clear();
+  sent_times_.clear();
   shared_.clear();
   return seal(builder, batch);
 }
@@ -118,7 +128,8 @@ Frame welcomeFrame(const Config& config, bool clustered, std::uint64_t link, Mil
   const auto welcome = wire::CreateWelcome(
       builder, kProtocolVersion, static_cast<double>(link), config.max_message_bytes,
       config.max_outbox_bytes, static_cast<std::uint32_t>(config.grace_ms),
-      static_cast<std::uint32_t>(config.silence_ms), clustered, kProtocolRevision);
+      static_cast<std::uint32_t>(config.silence_ms), clustered, kProtocolRevision,
+      config.reclaim_ms > 0);
   wire::BatchBuilder batch(builder);
   batch.add_clock_ms(static_cast<double>(clock_ms));
   batch.add_welcome(welcome);

@@ -25,6 +25,7 @@ struct BatchHeader {
   std::uint64_t ping = 0;
   std::uint64_t pong = 0;
   Millis clock_ms = 0;
+  std::uint64_t stored = 0;
 };
 
 // Made by the constructors in wire/ops.h.
@@ -48,6 +49,8 @@ class BatchWriter {
   void add(const OpFields& fields, std::string_view body);
   // A group's messages are written once, however many ops refer to them.
   void add(const OpFields& fields, const Span& span);
+  // Returns what a Deliver op names it by.
+  std::uint32_t addSentTime(Millis sent_at);
 
   bool empty() const { return ops_.empty(); }
   std::size_t size() const;
@@ -68,6 +71,7 @@ class BatchWriter {
   std::vector<std::uint8_t> names_;
   std::vector<std::uint32_t> lengths_;
   std::vector<std::uint8_t> bodies_;
+  std::vector<double> sent_times_;
   // By chunk serial and offset.
   std::map<std::pair<std::uint64_t, std::uint32_t>, Written> shared_;
 };

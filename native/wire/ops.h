@@ -1,10 +1,14 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
 
 #include "core/model/client_sink.h"
+#include "core/operations/peek.h"
+#include "core/operations/reclaiming.h"
+#include "core/operations/search.h"
 #include "core/operations/subscriptions.h"
 #include "core/values/refusal.h"
 #include "wire/batch_reader.h"
@@ -17,7 +21,9 @@ namespace headrace::ops {
 
 static_assert(static_cast<int>(Code::InvalidOption) ==
               static_cast<int>(wire::Code::INVALID_OPTION));
-static_assert(static_cast<int>(Outcome::Final) == static_cast<int>(wire::Outcome::Final));
+static_assert(static_cast<int>(Outcome::TimedOut) == static_cast<int>(wire::Outcome::TimedOut));
+static_assert(static_cast<int>(RevokeReason::TimedOut) == static_cast<int>(wire::RevokeReason::TimedOut));
+static_assert(static_cast<int>(MessageState::InFlight) == static_cast<int>(wire::MessageState::InFlight));
 static_assert(static_cast<int>(FailureReason::Unreadable) ==
               static_cast<int>(wire::FailureReason::Unreadable));
 static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
@@ -54,6 +60,12 @@ struct Send {
   std::uint32_t capacity() const { return command.op.amount(); }
   Millis delayMs() const { return isJob() ? static_cast<Millis>(command.number()) : 0; }
   std::string_view key() const { return isJob() ? command.other : std::string_view(); }
+  std::uint64_t replacement() const {
+    return command.options ? static_cast<std::uint64_t>(command.options->replacement()) : 0;
+  }
+  Millis repeatMs() const {
+    return command.options ? static_cast<Millis>(command.options->repeat_ms()) : 0;
+  }
   bool isJob() const { return command.kind() == wire::OpKind::SendJob; }
 };
 
@@ -84,7 +96,16 @@ struct Subscribe {
   Millis ttlMs() const { return zeroAsNever(command.ms()); }
 };
 
-// Of Credit, Settle, Renew, Unsubscribe or a responder's Reply.
+struct Reclaim {
+  const Command& command;
+  Claim claim() const {
+    const Subscribe former{command};
+    return {former.subscription(), former.source(), command.number(), former.acknowledges(),
+            former.ackTimeoutMs()};
+  }
+};
+
+// Of Reclaim, Credit, Settle, Renew, Unsubscribe or a responder's Reply.
 inline SubscriptionId subscriptionOf(const Command& command) { return command.op.id(); }
 
 struct Credit {
@@ -97,7 +118,7 @@ struct Settle {
   Settlement settlement() const {
     return {.first = command.number(),
             .count = command.op.amount(),
-            .outcome = readMode(command, Outcome::Final),
+            .outcome = readMode(command, Outcome::TimedOut),
             .ms = command.ms(),
             .has_delay = command.op.extra() == 1,
             .error = {reinterpret_cast<const char*>(command.messages.bodies.data()),
@@ -158,6 +179,30 @@ struct ListPage {
   std::uint32_t maxRows() const { return command.op.amount(); }
 };
 
+// The options with which a Peek, Redrive or Remove chooses messages. A text is empty if it is unset.
+struct Choice {
+  const Command& command;
+  std::string_view key() const { return command.options ? textOf(command.options->key()) : ""; }
+  std::string_view failedIn() const {
+    return command.options ? textOf(command.options->failed_in()) : "";
+  }
+  std::optional<MessageId> id() const {
+    const wire::MessageId* given = command.options ? command.options->id() : nullptr;
+    if (!given) return std::nullopt;
+    return MessageId{static_cast<std::uint64_t>(given->position()), given->stamp(),
+                     given->was_scheduled()};
+  }
+  std::optional<MessageState> state() const {
+    if (!command.options || !command.options->state()) return std::nullopt;
+    return static_cast<MessageState>(*command.options->state());
+  }
+
+  static std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* bytes) {
+    if (!bytes) return {};
+    return {reinterpret_cast<const char*>(bytes->data()), bytes->size()};
+  }
+};
+
 struct Peek {
   const Command& command;
   std::string_view channel() const { return command.name; }
@@ -191,6 +236,14 @@ inline OpFields deliver(SubscriptionId id, const Span& span) {
           .ms = span.expiry()};
 }
 
+// From revision 3 on. `sent_time` counts from 1 in the batch's column.
+inline OpFields deliverWithDetails(SubscriptionId id, const Span& span, std::uint32_t sent_time) {
+  OpFields fields = deliver(id, span);
+  if (span.keyed) fields.other = span.keyed->key();
+  fields.extra = sent_time;
+  return fields;
+}
+
 // Describes the Deliver that follows. Its one message is the error.
 inline OpFields failure(SubscriptionId id, const Failure& of) {
   return {.kind = wire::OpKind::Failure,
@@ -222,11 +275,26 @@ inline OpFields refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
 
 inline OpFields result(Ticket ticket) { return {.kind = wire::OpKind::Result, .number = ticket}; }
 
+// The message of a replacement's Result. That of a duplicate is empty.
+inline constexpr std::string_view kReplacedReport = "\x01";
+
 inline OpFields missed(std::string_view group, std::uint64_t copies) {
   return {.kind = wire::OpKind::Missed, .name = group, .number = copies};
 }
 
 inline OpFields purged(SubscriptionId id) { return {.kind = wire::OpKind::Purged, .id = id}; }
+
+inline OpFields revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) {
+  return {.kind = wire::OpKind::Revoked,
+          .mode = modeOf(reason),
+          .id = id,
+          .amount = static_cast<std::uint32_t>(range.end - range.first),
+          .number = range.first};
+}
+
+inline OpFields tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) {
+  return {.kind = wire::OpKind::TooLate, .name = channel, .id = id, .number = count};
+}
 
 inline OpFields lapsed(SubscriptionId id) { return {.kind = wire::OpKind::Lapsed, .id = id}; }
 

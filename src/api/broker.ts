@@ -279,6 +279,12 @@ export interface BrokerOptions {
    * @defaultValue 30 s
    */
   silenceMs?: number;
+  /**
+   * After a restart, how long a stored job waits for the remote worker that was running it. With 0, it
+   * starts again at once. See docs/jobs.md#deploys-and-restarts.
+   * @defaultValue 5 s
+   */
+  reclaimMs?: number;
   /** `{ secretKey, clients }`: encrypts the traffic, and admits only the listed keys. See docs/security.md. */
   security?: BrokerSecurity;
   /**

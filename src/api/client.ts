@@ -12,16 +12,19 @@ import type {
 import type { HeadraceError } from "./errors";
 import type {
   Failure,
+  KeyOrMessage,
   NackOptions,
+  PeekedMessage,
   PeekOptions,
   PeekPage,
   RedriveOptions,
+  ReplaceResult,
   SendResult,
 } from "./jobs";
 import type { Listenable } from "./listenable";
 import type { ChannelPage, GroupPage, Stats } from "./stats";
 
-/** What a subscriber is given. `ack`, `nack` and `extend` may be destructured. */
+/** What a subscriber is given. Its methods may be destructured. */
 export interface Message<Body = Untyped> {
   /** What was sent. See docs/api.md#bodies. */
   readonly body: Body;
@@ -31,17 +34,28 @@ export interface Message<Body = Untyped> {
   readonly group: string | undefined;
   /** Which attempt this is: 1 the first time, and one more after each failure. */
   readonly deliveries: number;
+  /** The key that it was sent with, or `undefined`. */
+  readonly key: string | undefined;
+  /** The `Date` when the broker got it from its sender. Delays, retries and redrives do not change it. */
+  readonly sentAt: Date;
+  /**
+   * Aborts when the attempt is no longer this worker's. To stop then, throw: returning still says that
+   * the job is done. See docs/jobs.md#stopping-a-running-job.
+   */
+  readonly signal: AbortSignal;
   /** The time that it has left before it expires. */
   readonly ttlMs: number;
   /** On a dead letter, where and why it failed. See docs/jobs.md#dead-letters. */
   readonly failure?: Failure;
-  /** Tells the broker that the work is done. The first `ack` or `nack` decides, and later calls do nothing. */
+  /** Tells the broker that the work is done. The first `ack`, `nack` or `defer` decides, and later calls do nothing. */
   ack(): void;
   /**
    * Tells the broker that this attempt failed. The message is delivered again, unless that was its
    * last attempt. It throws without `ack: true`. See docs/jobs.md#retries-and-backoff.
    */
   nack(options?: NackOptions): void;
+  /** Puts the job back, to run after this time, and costs it no attempt. It throws without `ack: true`. */
+  defer(delayMs: number): void;
   /** Restarts `ackTimeoutMs`, at its full length unless you give another. It throws without `ack: true`. */
   extend(timeoutMs?: number): void;
 }
@@ -130,13 +144,22 @@ export interface GroupSendOptions extends PostOptions {
 
 /** What `send` and `post` take for a job. A message to a group has neither. */
 export interface JobOptions {
-  /** The message joins the end of the queue after this time, and its TTL starts then. See docs/jobs.md#delays. */
+  /**
+   * The message joins the end of the queue after this time, and its TTL starts then. One that is below 0
+   * means now. See docs/jobs.md#delays.
+   */
   delayMs?: number;
   /**
    * Up to 255 bytes of text. If the key is in use on the channel, nothing is queued, so the send is safe
    * to repeat. See docs/jobs.md#keys.
    */
   key?: string;
+  /**
+   * With a `key`: the message takes the place of the waiting job with that key, and is never a duplicate
+   * of it. See docs/jobs.md#replacing-a-job.
+   * @defaultValue `false`
+   */
+  replace?: boolean;
 }
 
 /** The options of `send`. */
@@ -157,7 +180,7 @@ export interface SubscribeOptions {
    * @defaultValue `false`
    */
   ack?: boolean;
-  /** An attempt fails if it is not acknowledged this long after the broker delivered it. It needs `ack`. */
+  /** An attempt fails if it is not acknowledged this long after your code was given the message. It needs `ack`. */
   ackTimeoutMs?: number;
   /**
    * How many messages to fetch ahead, up to 1,000,000; with `ack`, how many may be unacknowledged. With 0,
@@ -231,8 +254,8 @@ export interface ClientEvents {
   reconnect: [details: { resumed: boolean }];
   /**
    * An `Error` that no call could report: a handler threw, a post failed (the first since `confirm`), a
-   * body was unreadable, messages have waited 10 s at a full channel, a reconnection was refused, or
-   * something could not be restored or given back.
+   * body was unreadable, messages have waited 10 s at a full channel, a reconnection was refused,
+   * something could not be restored or given back, a handler outlived its attempt, or an outcome came too late.
    * With no listener it goes to `process.emitWarning`, at most once a second.
    */
   warning: [warning: Error];
@@ -248,6 +271,12 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
   /** False during a break in the connection, and after `close`. */
   readonly connected: boolean;
 
+  /** Queues a message in place of the waiting job with its key, and resolves to `{ duplicate, replaced }`. */
+  send<Name extends ChannelName<Channels>>(
+    channel: Name,
+    body: Sendable<BodyOf<Channels, Name>>,
+    options: SendOptions & { key: string; replace: boolean },
+  ): Promise<ReplaceResult>;
   /**
    * Queues a message unless its key is in use, and resolves to `{ duplicate }`. If the broker restarts
    * meanwhile, the client repeats the send by itself.
@@ -383,6 +412,16 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
     channel: Name,
     options?: PeekOptions,
   ): Promise<PeekPage<BodyOf<Channels, Name>>>;
+  /** Shows the unfinished message with a key, and does not take it. It gives `undefined` if there is none. */
+  get<Name extends ChannelName<Channels>>(
+    channel: Name,
+    key: string,
+  ): Promise<PeekedMessage<BodyOf<Channels, Name>> | undefined>;
+  /**
+   * Removes the job with a key, or a message from `peek`, and tells whether there was one. A running job
+   * is signalled, and is not retried.
+   */
+  remove(channel: ChannelName<Channels>, job: KeyOrMessage): Promise<boolean>;
   /**
    * Moves dead letters back to where each failed, or any waiting messages to `to`, where they start
    * afresh. It stops at a full target, and resolves to the number moved.
@@ -398,7 +437,7 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
 
   /**
    * Ends the subscriptions, lets running handlers finish, and waits until all that was sent is confirmed.
-   * At `timeoutMs` it closes regardless. It rejects if a handler was still running or a message was lost.
+   * At `timeoutMs` it signals the handlers, gives their jobs back and closes. It rejects if a handler was still running or a message was lost.
    */
   close(options?: { timeoutMs?: number }): Promise<void>;
 }

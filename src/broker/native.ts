@@ -92,6 +92,8 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
     ...options,
     listen,
     groupTtlMs: Math.ceil(options.groupTtlMs),
+    // No worker can return to a broker that does not listen.
+    reclaimMs: options.dataDir && options.listen.length > 0 ? Math.ceil(options.reclaimMs) : 0,
     ...completeRules(options),
     dataDir: options.dataDir === undefined ? "" : resolve(options.dataDir),
     sync: options.sync ?? "always",

@@ -140,6 +140,7 @@ export const brokerOptions = optionsObject({
     .default(0o600),
   graceMs: milliseconds(0).default(2000),
   silenceMs: milliseconds(1000).default(30_000),
+  reclaimMs: milliseconds(0).default(5000),
   maxOutboxBytes: wholeNumber(64 * 1024, 1024 * MIB).optional(),
   maxClients: count.default(10_000),
   maxChannels: count.default(10_000_000),

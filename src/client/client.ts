@@ -1,13 +1,15 @@
 import { randomBytes } from "node:crypto";
 import type * as Api from "../api/client";
 import { HeadraceError } from "../api/errors";
-import type { PeekPage, SendResult } from "../api/jobs";
+import type { KeyOrMessage, PeekedMessage, PeekPage, SendResult } from "../api/jobs";
 import type { ChannelPage, GroupPage, Stats } from "../api/stats";
 import type { Transport } from "../transport/transport";
 import { Emitter } from "../util/emitter";
 import { encodeName, encodePattern } from "../util/names";
 import { clearTimeout, setTimeout } from "../util/timers";
 import { parseOptions } from "../util/checks";
+import { type JobOptionFields, writeJobOptions } from "../wire/job-options";
+import { parseMessageId } from "../wire/message-id";
 import * as ops from "../wire/ops";
 import {
   channelsOf,
@@ -45,6 +47,13 @@ function awaitClusterRoute(session: Session): Promise<void> {
     };
     session.perform(ops.announce()).then(end, end);
   });
+}
+
+/** Undefined for a message from another channel, which this one cannot have. */
+function choiceOf(job: KeyOrMessage, channel: string): JobOptionFields | undefined {
+  if (typeof job === "string") return { key: job };
+  const id = parseMessageId(job.id, channel);
+  return id && { id };
 }
 
 function handleOf(consumer: Consumer): Api.Subscription {
@@ -223,20 +232,44 @@ export class SessionClient extends Emitter {
     const name = encodeName(channel);
     const page = parseOptions(schemas.peekOptions, options, "peek");
     this.#session.link.requireFeature("jobs", "`peek`");
+    if (page.state) this.#session.link.requireFeature("jobControl", "`peek` by `state`");
+    const choice = writeJobOptions({ state: page.state });
     const [messages, cursor] = await this.#readPages(
       page,
-      (from, limit) => ops.peek({ channel: name, cursor: from, limit }),
-      (report) => messagesOf(report, this.#session.bodyFormat),
+      (from, limit) => ops.peek({ channel: name, cursor: from, limit, options: choice }),
+      (report) => messagesOf(report, channel, this.#session.bodyFormat),
     );
     return { messages, cursor };
   }
 
+  async get(channel: string, key: unknown): Promise<PeekedMessage<unknown> | undefined> {
+    const name = encodeName(channel);
+    const options = writeJobOptions(parseOptions(schemas.getArguments, { key }, "get"));
+    this.#session.link.requireFeature("jobControl", "`get`");
+    const report = await this.#query(ops.peek({ channel: name, cursor: 0, limit: 1, options }));
+    return messagesOf(report, channel, this.#session.bodyFormat)[0];
+  }
+
+  async remove(channel: string, job: unknown): Promise<boolean> {
+    const name = encodeName(channel);
+    this.#session.link.requireFeature("jobControl", "`remove`");
+    const choice = choiceOf(parseOptions(schemas.removeArguments, { job }, "remove").job, channel);
+    if (!choice) return false;
+    const removal = ops.remove({ channel: name, options: writeJobOptions(choice) });
+    return messageCountOf(await this.#query(removal)) > 0;
+  }
+
   async redrive(channel: string, options?: unknown): Promise<number> {
     const source = encodeName(channel);
-    const { to, limit = 0 } = parseOptions(schemas.redriveOptions, options, "redrive");
-    this.#session.link.requireFeature("jobs", "`redrive`");
+    const { to, limit = 0, only, from } = parseOptions(schemas.redriveOptions, options, "redrive");
+    const { link } = this.#session;
+    link.requireFeature("jobs", "`redrive`");
+    if (only ?? from) link.requireFeature("jobControl", "a redrive's `only` and `from`");
+    const choice = only === undefined ? {} : choiceOf(only, channel);
+    if (!choice) return 0;
     const target = to === undefined ? NO_BYTES : encodeName(to);
-    return messageCountOf(await this.#query(ops.redrive({ source, target, limit })));
+    const chosen = writeJobOptions({ ...choice, failedIn: from });
+    return messageCountOf(await this.#query(ops.redrive({ source, target, limit, options: chosen })));
   }
 
   async purge(channel: string): Promise<number> {

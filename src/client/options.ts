@@ -1,9 +1,11 @@
+import type { KeyOrMessage } from "../api/jobs";
 import {
   abortSignal,
   boolean,
   oneOf,
   satisfying,
   curveKey,
+  delay,
   milliseconds,
   name,
   object,
@@ -12,6 +14,8 @@ import {
   ttl,
   wholeNumber,
 } from "../util/checks";
+import { MESSAGE_STATES } from "../wire/job-options";
+import { isMessageId } from "../wire/message-id";
 
 const ttlMs = ttl.optional();
 const signal = abortSignal.optional();
@@ -33,26 +37,26 @@ export const connectOptions = object({
 });
 
 const MAX_KEY_BYTES = 255;
-/** Over a century. */
-const MAX_DELAY_MS = 2 ** 42;
 const keyError = `expected text of 1 to ${MAX_KEY_BYTES} bytes, without half of a surrogate pair`;
-export const delay = milliseconds(0, MAX_DELAY_MS);
-const job = {
-  delayMs: delay.optional(),
-  key: satisfying<string>(
-    (key) =>
-      typeof key === "string" &&
-      key !== "" &&
-      key.isWellFormed() &&
-      Buffer.byteLength(key) <= MAX_KEY_BYTES,
-    keyError,
-  ).optional(),
-};
+const isKey = (given: unknown): boolean =>
+  typeof given === "string" &&
+  given !== "" &&
+  given.isWellFormed() &&
+  Buffer.byteLength(given) <= MAX_KEY_BYTES;
+const key = satisfying<string>(isKey, keyError);
+const keyOrMessage = satisfying<KeyOrMessage>(
+  (given) => isKey(given) || isMessageId((given as { id?: unknown } | null | undefined)?.id),
+  `expected a key of 1 to ${MAX_KEY_BYTES} bytes, or a message with an \`id\` from peek or get`,
+);
+const job = { delayMs: delay.optional(), key: key.optional(), replace: boolean.optional() };
+const REPLACE_NEEDS_KEY = "`replace` needs a `key`";
+const hasKeyToReplace = (options: { key?: string; replace?: boolean }): boolean =>
+  !options.replace || options.key !== undefined;
 
-export const postOptions = object({ ttlMs, ...job });
+export const postOptions = object({ ttlMs, ...job }).refine(hasKeyToReplace, REPLACE_NEEDS_KEY);
 export const ttlOptions = object({ ttlMs });
 export const groupSendOptions = object({ ttlMs, signal });
-export const sendOptions = object({ ttlMs, signal, wait: boolean.optional(), ...job });
+export const sendOptions = object({ ttlMs, signal, wait: boolean.optional(), ...job }).refine(hasKeyToReplace, REPLACE_NEEDS_KEY);
 
 const subscribing = {
   prefetch: wholeNumber(0, 1_000_000).optional(),
@@ -82,11 +86,16 @@ export const matchOptions = object({ match: pattern.default("*") });
 export const peekOptions = object({
   limit: wholeNumber(1, 100_000).default(100),
   cursor: wholeNumber(0, Number.MAX_SAFE_INTEGER).default(0),
+  state: oneOf(...MESSAGE_STATES).optional(),
 });
 export const redriveOptions = object({
   to: name.optional(),
   limit: wholeNumber(1, Number.MAX_SAFE_INTEGER).optional(),
+  only: keyOrMessage.optional(),
+  from: pattern.optional(),
 });
+export const getArguments = object({ key });
+export const removeArguments = object({ job: keyOrMessage });
 export const pageOptions = object({
   match: pattern.default("*"),
   limit: wholeNumber(1, 100_000).default(1000),

@@ -9,7 +9,10 @@ import * as ops from "../wire/ops";
 import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-batch";
 import { OpKind } from "../wire/schema";
 import type { ConsumerHost } from "./consume/consumer";
-import { ConsumerRegistry } from "./consume/registry";
+import { notReclaimed } from "./consume/endings";
+import { PendingAborts } from "./consume/pending-aborts";
+import { Reclaims } from "./consume/reclaims";
+import { ConsumerRegistry, tooLateWarning } from "./consume/registry";
 import { RunningHandlers } from "./consume/running-handlers";
 import { Scheduler } from "./consume/scheduler";
 import { Link, type LinkListener } from "./link/link";
@@ -22,6 +25,8 @@ import { Calls } from "./request/calls";
 import { Sender } from "./send/sender";
 
 const MAX_TICK_MS = 250;
+/** How long past its deadline `close` waits for the broker to take back the jobs that it cut short. */
+const GIVE_BACK_MS = 100;
 
 type Emit = <Event extends keyof ClientEvents>(event: Event, ...args: ClientEvents[Event]) => void;
 
@@ -39,6 +44,8 @@ export class Session implements LinkListener, ConsumerHost {
   readonly outbox: Outbox;
   readonly sender: Sender;
   readonly calls: Calls;
+  readonly reclaims: Reclaims;
+  readonly aborts = new PendingAborts();
   readonly bodyFormat: BodyFormat;
   readonly scheduler = new Scheduler();
   readonly consumers = new ConsumerRegistry(this.scheduler);
@@ -54,6 +61,8 @@ export class Session implements LinkListener, ConsumerHost {
   /** While "finishing", intake has stopped but running handlers may still send. */
   private state: "opening" | "open" | "finishing" | "closing" | "closed" = "opening";
   private sentClose = false;
+  /** Set when `close` reaches its deadline. */
+  private cutShort: { cause: string; handlers: number } | undefined;
   private readonly losses: Losses;
   readonly memberships: Memberships;
   private readonly timeoutMs: number;
@@ -71,6 +80,7 @@ export class Session implements LinkListener, ConsumerHost {
     this.bodyFormat = bodyFormat;
     this.link = new Link(transport, this, internal, timeoutMs);
     this.outbox = new Outbox(this.link, timeoutMs);
+    this.reclaims = new Reclaims(this.outbox);
     this.sender = new Sender(this.link, this.outbox, timeoutMs, (loss) => {
       if (!this.closeWasCalled) this.warn(loss);
     });
@@ -134,13 +144,7 @@ export class Session implements LinkListener, ConsumerHost {
     if (resumed) {
       this.outbox.resume();
     } else {
-      this.outbox.restart(() => {
-        this.calls.restart();
-        this.refusedRestorations.restart();
-        this.memberships.restore();
-        for (const consumer of this.consumers.all()) consumer.restore();
-        this.sender.repeats.sendAgain();
-      });
+      this.outbox.restart(() => this.restore());
     }
     this.emit("reconnect", { resumed });
   }
@@ -155,16 +159,18 @@ export class Session implements LinkListener, ConsumerHost {
     }
     if (wasUp && !this.sentClose) this.emit("disconnect", cause);
     if (this.sentClose || !this.link.transport.remote)
-      this.shutDown("The broker has closed", cause);
+      this.shutDown(this.cutShort?.cause ?? "The broker has closed", cause);
     else if (isRefusal && isNews) this.warn(cause);
   }
 
   batch(batch: IncomingBatch, isNew: boolean): void {
     if (isNew) for (const op of batch.ops) if (!this.intercept?.(batch, op)) this.route(batch, op);
     this.outbox.confirmUpTo(batch.received);
+    if (this.reclaims.awaitsStoring) this.reclaims.storedUpTo(batch.storedOps);
     this.memberships.reportLeft();
     if (this.link.mustPong) this.outbox.schedule();
     // The application's code runs only once the whole batch has been taken in.
+    this.aborts.run();
     this.scheduler.run();
   }
 
@@ -185,11 +191,15 @@ export class Session implements LinkListener, ConsumerHost {
     this.closeWasCalled = true;
     this.losses.reset();
     const cause = `close() gave up after ${timeoutMs} ms`;
-    const cancelTimeout = startTimeout(timeoutMs, () => this.shutDown(cause));
+    let cancelTimeout = startTimeout(timeoutMs, () => {
+      this.cutShort = { cause, handlers: this.handlers.count };
+      if (!this.giveBackRunningJobs()) return this.shutDown(cause);
+      cancelTimeout = startTimeout(GIVE_BACK_MS, () => this.shutDown(cause));
+    });
     void this.windDown();
     await this.closed;
     cancelTimeout();
-    await this.losses.report(cause, this.handlers.count);
+    await this.losses.report(cause, this.cutShort?.handlers ?? this.handlers.count);
   }
 
   isClosed(): boolean {
@@ -202,6 +212,7 @@ export class Session implements LinkListener, ConsumerHost {
     this.state = "closed";
     clearInterval(this.ticker);
     this.link.close();
+    for (const registration of this.consumers.registrations()) registration.cutShort();
     for (const consumer of this.consumers.all()) {
       void consumer.stop(error);
       consumer.abort();
@@ -211,20 +222,51 @@ export class Session implements LinkListener, ConsumerHost {
     this.resolveClosed();
   }
 
+  /** The first ops of a new link. */
+  private restore(): void {
+    const { consumers, reclaims } = this;
+    this.calls.restart();
+    this.refusedRestorations.restart();
+    for (const consumer of consumers.all()) consumer.giveUpFetched();
+    const former = consumers.registrations().filter(({ op }) => op?.wasSent);
+    if (!this.link.has("jobControl")) reclaims.forgetAll();
+    reclaims.begin(former.filter(({ isReclaimable }) => isReclaimable));
+    this.memberships.restore();
+    for (const consumer of consumers.all()) consumer.restore();
+    reclaims.repeatSettlements();
+    for (const registration of former)
+      if (!registration.isReclaimable) registration.endAttempts(notReclaimed);
+    this.sender.repeats.sendAgain();
+  }
+
+  /** At no cost of an attempt. Returns whether the broker is being told, and will then hang up. */
+  private giveBackRunningJobs(): boolean {
+    const given = this.consumers.registrations().filter((registration) => registration.cutShort());
+    for (const consumer of this.consumers.all()) consumer.abort();
+    if (given.length === 0 || !this.link.connected || this.sentClose) return false;
+    this.state = "closing";
+    this.sendClose();
+    return true;
+  }
+
+  /** The broker answers by hanging up. */
+  private sendClose(): void {
+    this.sentClose = true;
+    this.outbox.add(new Operation(ops.close()));
+  }
+
   private async windDown(): Promise<void> {
     const { handlers, outbox } = this;
     this.state = "finishing";
     for (const consumer of this.consumers.all()) void consumer.stop();
     if (handlers.count > 0) await new Promise<void>((idle) => (handlers.onIdle = idle));
-    if (this.isClosed()) return;
+    if (this.isClosed() || this.cutShort) return;
     this.state = "closing";
     this.calls.failAll(closedError());
     await outbox.drain();
-    if (this.isClosed()) return;
+    if (this.isClosed() || this.cutShort) return;
     if (!this.link.connected) return this.shutDown("The client closed");
-    // The broker answers by hanging up.
-    this.sentClose = true;
-    outbox.add(new Operation(ops.close()));
+    this.sendClose();
   }
 
   private unreachable(): HeadraceError {
@@ -258,9 +300,13 @@ export class Session implements LinkListener, ConsumerHost {
       case OpKind.Joined:
       case OpKind.Left:
         return this.memberships.handle(op);
+      case OpKind.Purged:
+      case OpKind.Revoked:
+        return this.consumers.revoke(op);
+      case OpKind.TooLate:
+        return this.warn(tooLateWarning(op));
       case OpKind.Deliver:
       case OpKind.Failure:
-      case OpKind.Purged:
       case OpKind.Lapsed:
       case OpKind.Pull:
       case OpKind.CancelCall:

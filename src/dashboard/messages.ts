@@ -35,7 +35,7 @@ async function peek(
 ): Promise<[messages: Peeked[], next: number]> {
   SessionClient.sessionOf(client).link.requireFeature("jobs", "showing messages");
   const report = await query(client, ops.peek({ channel: encodeName(channel), cursor, limit }));
-  return [messagesOf(report, "encoded") as Peeked[], nextCursorOf(report)];
+  return [messagesOf(report, channel, "encoded") as Peeked[], nextCursorOf(report)];
 }
 
 function rowOf({ state, deliveries, dueAt, failure, body }: Peeked): MessageRow {

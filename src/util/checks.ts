@@ -115,6 +115,13 @@ function endless(max: number): Check<number> {
   );
 }
 
+/** Over a century. */
+const MAX_DELAY_MS = 2 ** 42;
+/** One that has passed means now, since a caller works it out from a time. */
+export const delay = satisfying<number>(
+  (ms) => typeof ms === "number" && ms <= MAX_DELAY_MS,
+  `expected milliseconds up to ${MAX_DELAY_MS}`,
+);
 export const ttl = endless(Number.MAX_SAFE_INTEGER);
 export const timeout = endless(MAX_TIMER_MS);
 export const boolean = satisfying<boolean>(

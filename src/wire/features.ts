@@ -2,8 +2,8 @@
 export const FIRST_REVISION = {
   /** Delays, keys, failures, `peek` and `redrive`. */
   jobs: 1,
-  /** A batch's column of options, which an older broker would ignore. */
-  optionTables: 2,
+  /** Reclaiming, a message's key and time, `defer`, `remove`, and every option in an op's table. */
+  jobControl: 3,
 } as const;
 
 export type Feature = keyof typeof FIRST_REVISION;

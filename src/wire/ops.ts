@@ -10,6 +10,7 @@ import {
   OpKind,
   type Outcome,
   ReplyMode,
+  type RevokeReason,
   SendMode,
   WaitMode,
 } from "./schema";
@@ -83,6 +84,18 @@ export function subscribe(of: {
   return { ...op(kind, name, subscriptionId, mode, credit, ackTimeoutMs, ttlMs), extra: busyAt };
 }
 
+/** It has the fields of the subscription that it is about, from an earlier link. */
+export function reclaim(of: {
+  subscriptionId: number;
+  name: Uint8Array;
+  ack: boolean;
+  ackTimeoutMs: number;
+  firstUnseen: number;
+}): OutgoingOp {
+  const mode = of.ack ? AckMode.Explicit : AckMode.None;
+  return op(OpKind.Reclaim, of.name, of.subscriptionId, mode, of.firstUnseen, of.ackTimeoutMs);
+}
+
 export function credit(of: { subscriptionId: number; credit: number }): OutgoingOp {
   return op(OpKind.Credit, NO_BYTES, of.subscriptionId, 0, of.credit);
 }
@@ -93,7 +106,7 @@ export interface Settlement {
   readonly firstDelivery: number;
   count: number;
   readonly outcome: Outcome;
-  /** The length of an extension, or the delay of a retry. Without one, the backoff applies. */
+  /** The length of an extension, or the delay of a retry or a deferral. Without one, the backoff applies. */
   readonly waitMs: number | undefined;
 }
 
@@ -192,13 +205,28 @@ export const groupMembers = (group: Uint8Array): OutgoingOp => op(OpKind.GroupMe
 export const purge = (channel: Uint8Array): OutgoingOp => op(OpKind.Purge, channel);
 export const purgeAll = (pattern: Uint8Array): OutgoingOp => op(OpKind.PurgeAll, pattern);
 
-export function peek(of: { channel: Uint8Array; cursor: number; limit: number }): OutgoingOp {
-  return op(OpKind.Peek, of.channel, 0, 0, of.cursor, of.limit);
+export function peek(of: {
+  channel: Uint8Array;
+  cursor: number;
+  limit: number;
+  options?: Uint8Array;
+}): OutgoingOp {
+  return { ...op(OpKind.Peek, of.channel, 0, 0, of.cursor, of.limit), options: of.options };
 }
 
 /** An empty `target` means where each message failed, and a `limit` of 0 none. */
-export function redrive(of: { source: Uint8Array; target: Uint8Array; limit: number }): OutgoingOp {
-  return op(OpKind.Redrive, of.source, 0, 0, of.limit, 0, 0, of.target);
+export function redrive(of: {
+  source: Uint8Array;
+  target: Uint8Array;
+  limit: number;
+  options?: Uint8Array;
+}): OutgoingOp {
+  const { source, target, limit, options } = of;
+  return { ...op(OpKind.Redrive, source, 0, 0, limit, 0, 0, target), options };
+}
+
+export function remove(of: { channel: Uint8Array; options: Uint8Array | undefined }): OutgoingOp {
+  return { ...op(OpKind.Remove, of.channel), options: of.options };
 }
 
 export type ListKind = OpKind.ListChannels | OpKind.ListGroups;
@@ -214,7 +242,7 @@ export function list(of: {
 
 /** Of a Waiting, Refused or Result. */
 export const ticketOf = ({ number }: IncomingOp): number => number;
-/** Of a Deliver, Failure, Purged, Lapsed, Pull or CancelCall. */
+/** Of a Deliver, Failure, Purged, Revoked, Lapsed, Pull or CancelCall. */
 export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
 /** Of a Reply or CallFailed. */
 export const callIdOf = ({ id }: IncomingOp): number => id;
@@ -236,14 +264,29 @@ export function readRefused({ mode, amount, extra }: IncomingOp): {
 }
 
 /** `expiresAt` is on the broker's clock. */
-export function readDeliver({ name, number, amount, ms }: IncomingOp): {
+export function readDeliver({ name, other, number, amount, ms }: IncomingOp): {
   group: string | undefined;
+  key: string | undefined;
   firstDelivery: number;
   attempt: number;
   expiresAt: number;
 } {
   const group = name === "" ? undefined : name;
-  return { group, firstDelivery: number, attempt: amount, expiresAt: ms };
+  const key = other === "" ? undefined : other;
+  return { group, key, firstDelivery: number, attempt: amount, expiresAt: ms };
+}
+
+export function readRevoked({ mode, number, amount }: IncomingOp): {
+  reason: RevokeReason;
+  firstDelivery: number;
+  count: number;
+} {
+  return { reason: mode, firstDelivery: number, count: amount };
+}
+
+/** `channel` is empty for a `subscribeGroup`. */
+export function readTooLate({ name, number }: IncomingOp): { channel: string; count: number } {
+  return { channel: name, count: number };
 }
 
 /** By their numbers on the wire. */

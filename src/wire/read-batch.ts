@@ -17,6 +17,8 @@ const NAMES = 16;
 const LENGTHS = 18;
 const BODIES = 20;
 const GOODBYE = 26;
+const STORED = 30;
+const SENT_TIMES = 32;
 
 const OP_BYTES = Op.sizeOf();
 
@@ -59,6 +61,7 @@ export class IncomingBatch {
   private readonly view: DataView;
   private readonly table: number;
   private readonly vtable: number;
+  private sentTimes: { start: number; count: number } | undefined;
 
   constructor(private readonly frame: Buffer) {
     const view = (this.view = dataViewOf(frame));
@@ -76,6 +79,18 @@ export class IncomingBatch {
     const lengths = this.column(LENGTHS, 4);
     this.bodies = new BodyColumn(frame, lengths.start, this.readStarts(lengths));
     this.readOps(lengths.count);
+  }
+
+  /** How many of the link's ops the broker has applied, and stored the changes of. */
+  get storedOps(): number {
+    return this.counter(STORED);
+  }
+
+  /** When a Deliver's messages were sent, in ms since 1970. NaN if the broker does not say. */
+  sentAt({ extra }: IncomingOp): number {
+    if (extra === 0) return NaN;
+    const { start, count } = (this.sentTimes ??= this.column(SENT_TIMES, 8));
+    return extra <= count ? this.view.getFloat64(start + 8 * (extra - 1), true) : NaN;
   }
 
   welcome(): Welcome | null {

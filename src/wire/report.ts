@@ -4,6 +4,8 @@ import type { StorageStats } from "../api/stats";
 import { BodyColumn, type BodyFormat } from "./body-column";
 import type { FailureRow } from "./generated/headrace/wire/failure-row";
 import type { MessageRow } from "./generated/headrace/wire/message-row";
+import { MESSAGE_STATES } from "./job-options";
+import { formatMessageId, markOf } from "./message-id";
 import { FAILURE_REASONS } from "./ops";
 import { Report } from "./schema";
 
@@ -26,7 +28,7 @@ function textOf(bytes: string | Uint8Array | null): string {
   return Buffer.from(bytes ?? "").toString();
 }
 
-/** Of a purge or a redrive. */
+/** Of a purge, a removal or a redrive. */
 export const messageCountOf = (report: Report): number => report.number();
 /** Of a page: where the next one starts, or 0 after the last. */
 export const nextCursorOf = (report: Report): number => report.number();
@@ -100,7 +102,10 @@ export function namesOf(report: Report): string[] {
   );
 }
 
-const MESSAGE_STATES = ["queued", "delayed", "inFlight"] as const;
+/** Of a Reclaim: the first number and the end of each range of deliveries, in rising order. */
+export function rangesOf(report: Report): number[] {
+  return Array.from({ length: report.rangesLength() }, (_, index) => report.ranges(index)!);
+}
 
 function failureOf(row: FailureRow): Failure {
   return {
@@ -125,15 +130,31 @@ function bodyOf(row: MessageRow, format: BodyFormat): unknown {
   }
 }
 
-export function messagesOf(report: Report, format: BodyFormat): PeekedMessage<unknown>[] {
+/** A broker from before `id` and `sentAt` leaves them undefined. */
+function identityOf(row: MessageRow, mark: string): Pick<PeekedMessage, "id" | "sentAt"> {
+  const id = row.id();
+  if (!id) return { id: undefined as never, sentAt: undefined as never };
+  const fields = { position: id.position(), stamp: id.stamp(), wasScheduled: id.wasScheduled() };
+  return { id: formatMessageId(fields, mark), sentAt: new Date(row.sentAt()) };
+}
+
+export function messagesOf(
+  report: Report,
+  channel: string,
+  format: BodyFormat,
+): PeekedMessage<unknown>[] {
+  const mark = markOf(channel);
   return Array.from({ length: report.messagesLength() }, (_, index) => {
     const row = report.messages(index)!;
     const failure = row.failure();
     return {
       body: bodyOf(row, format),
+      ...identityOf(row, mark),
+      key: textOf(row.keyArray()) || undefined,
       state: MESSAGE_STATES[row.state()] ?? "queued",
       deliveries: row.deliveries(),
       dueAt: row.dueAt() === 0 ? undefined : new Date(row.dueAt()),
+      error: textOf(row.error(Encoding.UTF8_BYTES)) || undefined,
       failure: failure ? failureOf(failure) : undefined,
     };
   });

@@ -9,6 +9,7 @@ import * as opKind from "./generated/headrace/wire/op-kind";
 import * as outcome from "./generated/headrace/wire/outcome";
 import * as replyMode from "./generated/headrace/wire/reply-mode";
 import * as report from "./generated/headrace/wire/report";
+import * as revokeReason from "./generated/headrace/wire/revoke-reason";
 import * as sendMode from "./generated/headrace/wire/send-mode";
 import * as waitMode from "./generated/headrace/wire/wait-mode";
 import * as welcome from "./generated/headrace/wire/welcome";
@@ -25,13 +26,14 @@ export import OpKind = opKind.OpKind;
 export import Outcome = outcome.Outcome;
 export import ReplyMode = replyMode.ReplyMode;
 export import Report = report.Report;
+export import RevokeReason = revokeReason.RevokeReason;
 export import SendMode = sendMode.SendMode;
 export import WaitMode = waitMode.WaitMode;
 export import Welcome = welcome.Welcome;
 
 export const PROTOCOL_VERSION = 1;
 /** Counts the additions to it. Each side sends only what the other's revision has. */
-export const PROTOCOL_REVISION = 2;
+export const PROTOCOL_REVISION = 3;
 /** The bit of a length that marks a MessagePack body. */
 export const PACKED = 1 << 31;
 /** The bit that marks a body which starts with an annotation: a 32-bit size, and that many bytes. */

@@ -23,7 +23,7 @@ export interface OpFields {
   extra: number;
   number: number;
   ms: number;
-  /** Of a SendJob: a finished FlatBuffer whose root is a JobOptions. It takes the place of `extra`. */
+  /** A finished FlatBuffer whose root is a JobOptions. It takes the place of `extra`. */
   options?: Uint8Array | undefined;
 }
 

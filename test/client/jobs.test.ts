@@ -72,7 +72,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
   test("bad values are refused, and queue nothing", async () => {
     const { a } = await startPair(transport);
     const bad = [
-      ...[-1, NaN, Infinity, "5"].map((delayMs) => ({ delayMs })),
+      ...[NaN, Infinity, "5"].map((delayMs) => ({ delayMs })),
       ...["", "é".repeat(128), "\ud800", 42].map((key) => ({ key })),
     ];
     for (const options of bad) {

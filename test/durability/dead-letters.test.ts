@@ -30,7 +30,7 @@ test("what fails on the dead-letter channel of a rule that covers it is kept", a
   await failOne(client, "mail");
   await failOne(client, "failed");
   expect(await peekAll(client, "failed.failed")).toMatchObject([
-    { body: 1, failure: { channel: "failed" } },
+    { body: 1, failure: { channel: "mail" } },
   ]);
 });
 

@@ -120,6 +120,7 @@ Span& ChunkPool::append(Chunk& chunk, const Messages& run, Millis sent_at) {
   }
   Span& span = spanOver(chunk, chunk.used, {run.count(), run.bytes()});
   span.accepted_at = sent_at;
+  span.stamp_origin = sent_at + wall_offset_ - static_cast<std::uint32_t>(sent_at);
   return span;
 }
 
@@ -178,7 +179,7 @@ Span& ChunkPool::split(Span& span, Portion prefix) {
 bool ChunkPool::canAbsorb(const Span& span, const Span& next) {
   const Millis gap_ms = next.accepted_at - span.accepted_at;
   if (span.chunk != next.chunk || span.offset + storedBytes(whole(span)) != next.offset ||
-      gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
+      span.stamp_origin != next.stamp_origin || gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
     return false;
   }
   return gap_ms + next.spread_ms == 0 ||

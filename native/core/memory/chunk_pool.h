@@ -26,11 +26,12 @@ class ChunkPool {
   // At most how many calls of `write` the messages take.
   static std::uint64_t maxWrites(const Messages& messages);
 
-  // `now` is the core's own, which moves on.
-  ChunkPool(Counters& counters, Entries& entries, const Millis& now)
+  // Both times are the core's own, which move on.
+  ChunkPool(Counters& counters, Entries& entries, const Millis& now, const Millis& wall_offset)
       : counters_(counters),
         entries_(entries),
         now_(now),
+        wall_offset_(wall_offset),
         buffers_(counters),
         blocks_(counters, buffers_, entries, now) {}
   ChunkPool(const ChunkPool&) = delete;
@@ -93,6 +94,7 @@ class ChunkPool {
   Counters& counters_;
   Entries& entries_;
   const Millis& now_;
+  const Millis& wall_offset_;
   Buffers buffers_;
   Blocks blocks_;
   List<Chunk, &Chunk::in_sparse> sparse_;

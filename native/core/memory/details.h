@@ -2,6 +2,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <list>
 #include <memory>
 #include <optional>
 #include <string>
@@ -70,6 +71,8 @@ struct Failure {
 
 // The lasting identity of a message with a key. It makes further sends with that key duplicates,
 // and may outlive the message: its timer is the end of `dedupe_ms`, and its entry stores that.
+//
+// A replacement, a dead letter or a redrive can give a channel several messages with one key.
 struct KeyedMessage : Timer, Entry {
   KeyedMessage(Counters& counters, std::string channel_and_key)
       : Timer(TimerKind::KeyedMessage),
@@ -86,8 +89,11 @@ struct KeyedMessage : Timer, Entry {
 
   std::string name;
   std::uint32_t slot = 0;
-  // Null once the message has left its channel. It holds one message, and so is never split.
+  // Null once no message in its channel has the key. Each holds one message, and so is never split.
   Span* span = nullptr;
+  std::unique_ptr<std::list<Span*>> later_spans;
+  // Only in a key that stands for one client's replacements: the number of its latest.
+  std::uint64_t replacement = 0;
   MemoryCharge charge;
 };
 

@@ -33,6 +33,8 @@ enum class SpanState : std::uint8_t {
   Storing,
   Queued,
   Delayed,
+  // It is due, and must not run beside another message. It counts as queued.
+  Withheld,
   // Given to a subscription, and delivered once the attempt is stored.
   Reserved,
   InFlight,
@@ -43,6 +45,16 @@ enum class Fate : std::uint8_t { Consumed, Expired, Dropped, Purged, Refused, Mo
 
 // What a message may have brought down during its last attempt.
 enum class Poison : std::uint8_t { None, Worker, Broker };
+
+// What is left to do for a message that was sent to replace those with its key. The values are
+// stored.
+enum class Replacement : std::uint8_t {
+  None,
+  // It takes their place once it is accepted.
+  Pending,
+  // One of them was running, and it waits for that to leave the channel.
+  Behind,
+};
 
 // Consecutive messages of one chunk that share a TTL and a history. Queues hold spans and not
 // messages, so that most operations cost the same for one message as for a thousand.
@@ -72,6 +84,9 @@ struct Span : Timer {
   bool has_true_stamps = true;
   // OrderedSpans has it in its index.
   bool is_indexed = false;
+  Replacement replacement = Replacement::None;
+  // A subscriber has had it, and so may still refer to its position.
+  bool was_held = false;
 
   Channel* channel = nullptr;
   Subscription* holder = nullptr;
@@ -81,12 +96,21 @@ struct Span : Timer {
   std::uint64_t position = 0;
   std::uint64_t number = 0;
   Millis ttl_ms = kNever;
+  // This and a record's stamp add up to when it was sent, on the wall clock. 0 if that is not known.
+  Millis stamp_origin = 0;
+  // By how much its position rose when it came due.
+  std::uint64_t due_shift = 0;
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
   SpanEntry* entry = nullptr;
   KeyedMessage* keyed = nullptr;
   std::shared_ptr<const Details> details;
 };
+
+// Null unless they are dead letters.
+inline const Failure* failureOf(const Span& span) {
+  return span.details && span.details->failure ? &*span.details->failure : nullptr;
+}
 
 // Precedes each body in a chunk.
 struct RecordHeader {
@@ -123,6 +147,9 @@ struct Chunk {
 
 // A span without them is cold: it can move and end, but not be read or split.
 inline bool hasBodies(const Span& span) { return span.chunk->data != nullptr; }
+
+// A subscriber cannot hold it, since settling a part of it would read its records.
+inline bool needsBodies(const Span& span) { return span.count > 1 && !hasBodies(span); }
 
 // Where a channel or group writes next. It does not keep the chunk alive.
 struct Appender {
@@ -184,6 +211,16 @@ inline Portion measure(const Span& span, std::uint64_t max_count,
     if (bytes > max_bytes || static_cast<Millis>(header.stamp - first_stamp) > within_ms) break;
     portion = {portion.count + 1, bytes};
   }
+  return portion;
+}
+
+// The longest prefix of at most `max_count` messages that were sent at one time.
+inline Portion measureOneStamp(const Span& span, std::uint32_t max_count) {
+  Portion portion;
+  RecordCursor cursor(span);
+  const std::uint32_t stamp = cursor.header().stamp;
+  for (; portion.count < max_count && cursor.header().stamp == stamp; cursor.advance())
+    portion = {portion.count + 1, portion.bytes + sizeOf(cursor.header().length)};
   return portion;
 }
 

@@ -19,6 +19,15 @@ using CallId = std::uint32_t;
 // The values travel on the wire.
 enum class ReplyMode : std::uint8_t { Last, Part, End, Error };
 
+// The values travel on the wire.
+enum class RevokeReason : std::uint8_t { Removed, TimedOut };
+
+// Consecutive deliveries to one subscription.
+struct DeliveryRange {
+  std::uint64_t first = 0;
+  std::uint64_t end = 0;
+};
+
 struct Reply {
   ReplyMode mode = ReplyMode::Last;
   Messages body;
@@ -46,7 +55,7 @@ class ClientSink {
   virtual bool hasRoom() const = 0;
   virtual bool hasRoomForReplies() const = 0;
 
-  // All of the span's messages share one expiry.
+  // All of the span's messages share one expiry, and were sent at one time.
   virtual void deliver(SubscriptionId id, const Span& span) = 0;
   // The first `done` messages of a send are accepted or refused; any others wait for room.
   virtual void waiting(Ticket ticket, std::uint32_t done) = 0;
@@ -57,7 +66,13 @@ class ClientSink {
                        const Refusal& refusal) = 0;
   // A send's one message was not queued, since its key is in use.
   virtual void duplicate(Ticket ticket) = 0;
+  // A send's one message was queued in place of another with its key.
+  virtual void replaced(Ticket ticket) = 0;
   virtual void purged(SubscriptionId id) = 0;
+  // These deliveries are no longer the subscriber's.
+  virtual void revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) = 0;
+  // This many were settled after their attempts had ended, and had started again or left by then.
+  virtual void tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) = 0;
   virtual void lapsed(SubscriptionId id) = 0;
   virtual void membershipChanged(std::uint64_t serial, const MembershipChange& change) = 0;
 

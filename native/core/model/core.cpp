@@ -15,8 +15,7 @@ void releaseAll(ChunkPool& pool, Spans& spans) {
 
 void releaseChannel(ChunkPool& pool, Channel& channel) {
   releaseAll(pool, channel.storing);
-  releaseAll(pool, channel.queue);
-  releaseAll(pool, channel.delayed);
+  for (SpanQueue* waiting : channel.waitingLists()) releaseAll(pool, *waiting);
   for (Subscription& subscription : channel.subscriptions) {
     releaseAll(pool, subscription.held);
     releaseAll(pool, subscription.reserved);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstddef>
 #include <cstdint>
@@ -37,7 +38,7 @@ struct MembershipHash {
 // A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `page`
 // and `commit`.
 struct Core {
-  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, entries, now) {}
+  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, entries, now, wall_offset) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
@@ -52,6 +53,11 @@ struct Core {
     if (interest_listener) interest_listener->changed(interest);
   }
   Millis toWallClock(Millis time) const { return time == kNever ? kNever : time + wall_offset; }
+  // On the wall clock, for one of the span's records.
+  Millis sentAt(const Span& span, std::uint32_t stamp) const {
+    return span.stamp_origin != 0 ? span.stamp_origin + stamp
+                                  : toWallClock(std::min(span.accepted_at, now));
+  }
   Millis toStoredClock(Millis time) const {
     return time == kNever ? kNever : time + transactions.clock_offset;
   }
@@ -100,9 +106,8 @@ struct Core {
   // The latest that were made, for the next failure to share if it is alike.
   std::weak_ptr<ErrorText> last_error;
   std::weak_ptr<const Details> last_details;
-  // The one last attempt that is running of a message that may have killed the broker, and the
-  // channels that have another at their head.
-  const Span* isolated_span = nullptr;
+  // Those that may have killed the broker, and the channels that withhold some of any kind.
+  Suspects suspects;
   std::set<std::string> awaiting_isolation;
 
   // A new channel's positions start here, so that they rise even if it is removed and made again.

@@ -1,11 +1,13 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <map>
 #include <memory>
 #include <string>
 #include <string_view>
 #include <unordered_map>
+#include <utility>
 #include <vector>
 
 #include "core/containers/list.h"
@@ -44,8 +46,8 @@ struct Subscription : Timer {
   bool active = true;
   // It has unsubscribed, and is removed once its deliveries are settled.
   bool lingering = false;
-  // It holds the last attempt of a possibly poison message, and nothing else.
-  bool isolated = false;
+  // Of an absent client's: the broker that it held its messages from was closed on purpose.
+  bool was_released = false;
   Millis ttl_ms = kNever;
   Millis ack_timeout_ms = kNever;
   // With this many unsettled, it has no use for more until it settles some. 0 if that is not known.
@@ -54,8 +56,13 @@ struct Subscription : Timer {
   std::uint64_t next_number = 0;
   std::uint64_t credit = 0;
   HeldSpans held;
-  // Numbered among all of the broker's reservations.
+  // Numbered on from `next_number`, since a message's number is stored with its attempt.
   HeldSpans reserved;
+  // The reserved numbers below these wait for no commit, and for the running one at most.
+  std::uint64_t committed_end = 0;
+  std::uint64_t committing_end = 0;
+  // The last transaction that listed it.
+  std::uint64_t listed_in = UINT64_MAX;
   std::uint32_t reserved_count = 0;
   // Both cover the reserved spans too.
   std::uint32_t held_count = 0;
@@ -77,6 +84,10 @@ struct SendOptions {
   Millis delay_ms = 0;
   // A send with a key has one message.
   std::string_view key = {};
+  // Unless it is 0, the message replaces those with its key. It rises with each of a client's.
+  std::uint64_t replacement = 0;
+  // For how long the client may repeat a replacement.
+  Millis repeat_ms = 0;
   // Makes its messages dead letters. Such a send does not wait, so this need not outlast the call.
   const Failure* failure = nullptr;
 };
@@ -147,6 +158,10 @@ struct Channel {
         kind(own_kind),
         charge(counters, sizeof(Channel) + kIndexedBytes + own_name.size()) {}
 
+  // Those of the messages that are accepted, and that no subscriber holds.
+  std::array<SpanQueue*, 3> waitingLists() { return {&queue, &delayed, &withheld}; }
+  std::array<const SpanQueue*, 3> waitingLists() const { return {&queue, &delayed, &withheld}; }
+
   std::string name;
   const Rule& rule;
   ChannelKind kind;
@@ -163,12 +178,13 @@ struct Channel {
   SpanQueue storing;
   SpanQueue queue;
   SpanQueue delayed;
+  SpanQueue withheld;
   Appender appender;
   std::uint32_t storing_count = 0;
   std::uint32_t queued_count = 0;
   std::uint32_t delayed_count = 0;
   std::uint32_t in_flight_count = 0;
-  // All of the above: what the rule's limits apply to.
+  // All of the above and what is withheld: what the rule's limits apply to.
   std::uint32_t count = 0;
   std::uint32_t subscriber_count = 0;
   std::uint64_t bytes = 0;
@@ -204,6 +220,67 @@ struct Group {
   MemoryCharge charge;
 };
 
+struct Call {
+  explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
+
+  // Which request is this call's.
+  Channel* request_queue = nullptr;
+  std::uint64_t position = 0;
+  // Null while the request is queued.
+  Subscription* responder = nullptr;
+  std::uint64_t number = 0;
+  // Parts that the caller has asked for, to tell a responder who comes later.
+  std::uint32_t pulled = 0;
+  MemoryCharge charge;
+};
+
+// How many possibly poison messages are running in a worker, or in the whole broker.
+struct Suspects {
+  std::uint64_t count = 0;
+  std::uint64_t on_last_attempt = 0;
+};
+
+// A client, as the core sees it.
+struct Client {
+  Client(std::uint32_t own_serial, ClientSink& own_sink, ClientIdentity& own_identity)
+      : serial(own_serial), sink(own_sink), identity(own_identity) {}
+
+  std::uint32_t serial;
+  ClientSink& sink;
+  ClientIdentity& identity;
+  // It times its own attempts, hears when one is revoked, and may settle or reclaim one late.
+  bool tracks_attempts = false;
+  // It can outlive the broker, and so is stored with the messages that it holds.
+  bool can_return = false;
+  Suspects suspects;
+  std::unordered_map<SubscriptionId, Subscription> subscriptions;
+  // Subscriptions that wait for the sink to have room.
+  Rotation awaiting_sink;
+  std::unordered_map<Ticket, BlockedSend> blocked_sends;
+  std::uint64_t waiting_bytes = 0;
+  // Of all its subscriptions.
+  std::uint64_t held_count = 0;
+  std::uint64_t reserved_bytes = 0;
+  std::unordered_map<CallId, Call> calls;
+};
+
+// Attempts that ended while their worker may still have been at work. Its outcome counts for as long
+// as they do not start again.
+struct EndedAttempts {
+  // Empty for a group queue.
+  std::string channel;
+  std::uint64_t position = 0;
+  std::uint32_t count = 0;
+  // What the messages had before, and have until they start again.
+  std::uint32_t attempt = 0;
+  std::uint32_t deliveries = 0;
+  std::shared_ptr<const Details> former_details;
+  // The worker was not told, and so may take them back.
+  bool is_reclaimable = false;
+  // They are in `channel` as dead letters.
+  bool are_dead_letters = false;
+};
+
 // A client id that names process channels. It may be known before or after the client's link.
 struct ClientIdentity : Timer {
   ClientIdentity(Counters& counters, std::string_view id)
@@ -219,40 +296,11 @@ struct ClientIdentity : Timer {
   // it remembers when it comes back.
   std::map<std::uint64_t, MembershipChange> changes;
   std::unordered_map<std::string, std::uint64_t> change_serials;
+  // Holds what the client held at the last broker's end, until it reclaims that.
+  std::unique_ptr<Client> absent_client;
+  // By subscription and first delivery number.
+  std::map<std::pair<SubscriptionId, std::uint64_t>, EndedAttempts> ended_attempts;
   MemoryCharge charge;
-};
-
-struct Call {
-  explicit Call(Counters& counters) : charge(counters, sizeof(Call) + kIndexedBytes) {}
-
-  // Which request is this call's.
-  Channel* request_queue = nullptr;
-  std::uint64_t position = 0;
-  // Null while the request is queued.
-  Subscription* responder = nullptr;
-  std::uint64_t number = 0;
-  // Parts that the caller has asked for, to tell a responder who comes later.
-  std::uint32_t pulled = 0;
-  MemoryCharge charge;
-};
-
-// A client, as the core sees it.
-struct Client {
-  Client(std::uint32_t own_serial, ClientSink& own_sink, ClientIdentity& own_identity)
-      : serial(own_serial), sink(own_sink), identity(own_identity) {}
-
-  std::uint32_t serial;
-  ClientSink& sink;
-  ClientIdentity& identity;
-  std::unordered_map<SubscriptionId, Subscription> subscriptions;
-  // Subscriptions that wait for the sink to have room.
-  Rotation awaiting_sink;
-  std::unordered_map<Ticket, BlockedSend> blocked_sends;
-  std::uint64_t waiting_bytes = 0;
-  // Of all its subscriptions.
-  std::uint64_t held_count = 0;
-  std::uint64_t reserved_bytes = 0;
-  std::unordered_map<CallId, Call> calls;
 };
 
 }  // namespace headrace

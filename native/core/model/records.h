@@ -6,6 +6,7 @@
 
 #include "core/memory/details.h"
 #include "core/memory/entries.h"
+#include "core/memory/span.h"
 
 // What the log says. Times are on the stored clock, which runs as the core's does and goes on from
 // one run to the next. Each record borrows its texts.
@@ -43,6 +44,15 @@ struct SpanRecord {
   StoredId failure_error = 0;
   std::uint32_t failure_deliveries = 0;
   Millis failed_at = 0;
+
+  // As in a Span.
+  Millis stamp_origin = 0;
+  // The id of the client that may reclaim them, or empty. Without `in_flight`, the broker was
+  // closed on purpose.
+  std::string_view holder = {};
+  std::uint32_t subscription = 0;
+  std::uint64_t delivery = 0;
+  Replacement replacement = Replacement::None;
 };
 
 // A block is sealed, and has a row.
@@ -64,6 +74,7 @@ struct KeyRecord {
   std::string_view channel = {};
   std::string_view key = {};
   Millis expires_at = 0;
+  std::uint64_t replacement = 0;
 };
 
 struct MembershipRecord {

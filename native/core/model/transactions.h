@@ -5,6 +5,7 @@
 #include <functional>
 #include <optional>
 #include <string>
+#include <unordered_set>
 #include <utility>
 #include <vector>
 
@@ -35,6 +36,14 @@ struct BlockWrite {
 // A client's serial, and the id of one of its subscriptions. Either may be gone.
 using SubscriptionKey = std::pair<std::uint32_t, SubscriptionId>;
 
+// A key as it was before a send, to which it returns if that is refused.
+struct FormerKey {
+  std::string name;
+  // kNever if it had no window.
+  Millis ends_at = kNever;
+  std::uint64_t replacement = 0;
+};
+
 // All that waits for one commit.
 struct Transaction {
   bool empty() const { return !has_changes && answers.empty(); }
@@ -45,8 +54,8 @@ struct Transaction {
   std::vector<Channel*> channels;
   // Those with reserved spans.
   std::vector<SubscriptionKey> subscriptions;
-  // The names of the keys that its sends have claimed.
-  std::vector<std::string> keys;
+  // Those that its sends have claimed.
+  std::vector<FormerKey> keys;
   std::vector<DeferredAnswer> answers;
   std::vector<BlockWrite> blocks;
 
@@ -84,13 +93,13 @@ struct Transactions {
   // No postponed entry is tried again before this.
   Millis resume_at = 0;
 
-  // The number and the first reservation of `open`.
+  // The number of `open`. All changes of the transactions below `stored_number` are stored.
   std::uint64_t open_number = 0;
-  std::uint64_t open_reservation = 0;
-  std::uint64_t next_reservation = 0;
-  // The reservations below this wait for no commit, and these subscriptions may still have some.
-  std::uint64_t end_committed_reservation = 0;
+  std::uint64_t stored_number = 0;
+  // They may have reserved spans that wait for no commit.
   std::vector<SubscriptionKey> deliverable;
+  // While a commit's answers are given: those of its spans that took another's place.
+  std::unordered_set<StoredId> replacers;
   // Counts the changes, so that a caller can tell whether an op made any.
   std::uint64_t changes = 0;
   // The same for the spans that were copied from memory to a block.

@@ -68,7 +68,7 @@ void request(Core& core, Client& client, CallId id, std::string_view name, Messa
   call.position = request_queue->next_position;
   Span& span = core.pool.write(request_queue->appender, body, core.now);
   span.call = std::uint64_t{client.serial} << 32U | id;
-  accept(core, *request_queue, span, ttl_ms);
+  acceptSent(core, *request_queue, span, ttl_ms);
 }
 
 void reply(Core& core, Subscription& responder, std::uint64_t number, const Reply& answer) {

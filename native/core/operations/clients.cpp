@@ -17,8 +17,7 @@ void endOwnChannel(Core& core, Channel& channel) {
         core, *blocked,
         {Code::Closed, "Channel " + inQuotes(channel.name) + " ended with its client."});
   }
-  finishAll(core, channel.queue, Fate::Dropped);
-  finishAll(core, channel.delayed, Fate::Dropped);
+  finishWaiting(core, channel, Fate::Dropped);
 }
 
 }  // namespace
@@ -43,10 +42,13 @@ void removeClient(Core& core, Client& client, bool may_return) {
   while (!client.calls.empty()) cancelCall(core, client, client.calls.begin()->first);
   while (!client.blocked_sends.empty())
     cancelSend(core, client, client.blocked_sends.begin()->first);
+  // What was only reserved has brought nothing down.
+  for (auto& entry : client.subscriptions) deactivate(core, entry.second);
+  const Suspects suspects = client.suspects;
   while (!client.subscriptions.empty()) {
     Subscription& subscription = client.subscriptions.begin()->second;
-    unsubscribe(core, subscription, subscription.next_number,
-                may_return ? Ending::Died : Ending::Now);
+    if (may_return) failAtDeath(core, subscription, suspects);
+    unsubscribe(core, subscription, subscription.next_number, Ending::Now);
   }
 
   ClientIdentity& identity = client.identity;
@@ -54,8 +56,8 @@ void removeClient(Core& core, Client& client, bool may_return) {
   identity.client = nullptr;
   core.notifyInterest({InterestKind::Client, identity.name, false, client.serial, may_return});
   core.clients.erase(std::uint32_t{client.serial});
-  if (!may_return) forgetChanges(identity);
-  if (!identity.changes.empty()) core.timers.set(identity, core.now + kRememberChangesMs);
+  if (!may_return) return forgetClient(core, identity);
+  core.timers.set(identity, core.now + kRememberChangesMs);
   removeIfUnused(core, identity);
 }
 

@@ -7,6 +7,7 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
+#include "core/operations/isolation.h"
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
 #include "core/operations/room.h"
@@ -35,7 +36,6 @@ Room roomOf(const Subscription& subscription) {
   const Channel& channel = subscription.channel;
   const std::uint64_t used = subscription.next_number + subscription.reserved_count;
   if (!subscription.active || subscription.credit <= used) return {0, 0};
-  if (subscription.isolated && subscription.held_count > 0) return {0, 0};
   const std::uint64_t max_count = std::max(1U, channel.rule.capacity / channel.subscriber_count);
   const std::uint64_t max_bytes = std::clamp<std::uint64_t>(
       channel.rule.max_bytes / channel.subscriber_count, 1, kMaxHeldBytes);
@@ -51,21 +51,6 @@ bool shouldGather(const Subscription& subscription, std::uint64_t share) {
          subscription.busy_at > 0 && subscription.held_count >= subscription.busy_at;
 }
 
-// A message that crashes its consumer takes the prefetched ones down with it. Its last attempt is
-// made alone, so that they are not dead-lettered for its fault.
-bool needsIsolation(const Span& span) {
-  return span.maybe_poison != Poison::None &&
-         span.deliveries + 1 >= span.channel->rule.max_deliveries;
-}
-
-// One that may have killed the broker would take other subscribers' last attempts down too.
-bool awaitsIsolation(Core& core, const Span& head) {
-  if (!core.isolated_span || head.maybe_poison != Poison::Broker || !needsIsolation(head))
-    return false;
-  core.awaiting_isolation.insert(head.channel->name);
-  return true;
-}
-
 // The span is loose, and its attempt is counted already.
 void deliver(Core& core, Subscription& subscription, Span& span) {
   core.counters.delivered += span.count;
@@ -78,20 +63,18 @@ void deliver(Core& core, Subscription& subscription, Span& span) {
 // A commit can free megabytes, and one frame of that size takes far longer to build than several.
 // Returns true if the subscription has more.
 bool deliverReservedShare(Core& core, const SubscriptionKey& key) {
-  const auto client = core.clients.find(key.first);
-  Subscription* subscription =
-      client == core.clients.end() ? nullptr : findSubscription(client->second, key.second);
+  Subscription* subscription = findSubscription(core, key);
   if (!subscription) return false;
   const auto next = [&]() -> Span* {
     Span* span = subscription->reserved.front();
-    return span && span->number < core.transactions.end_committed_reservation ? span : nullptr;
+    return span && span->number < subscription->committed_end ? span : nullptr;
   };
   for (std::uint64_t bytes = 0; bytes < kReservedShareBytes && next();) {
     Span& span = detach(core, *next(), whole(*next()));
     bytes += storedBytes(whole(span));
     deliver(core, *subscription, span);
   }
-  resumeDeliveries(core, client->second);
+  resumeDeliveries(core, subscription->client);
   return next() != nullptr;
 }
 
@@ -108,15 +91,15 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
   for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
     Span* head = subscription.channel.queue.front();
     const Room room = roomOf(subscription);
-    if (!head || !hasBodies(*head) || room.count == 0 || awaitsIsolation(core, *head)) break;
+    if (!head || !hasBodies(*head) || room.count == 0) break;
     if (head->expiry() <= core.now) {
       expire(core, *head);
     } else {
-      const bool isolate = needsIsolation(*head);
-      if (isolate && subscription.held_count > 0) return false;
-      subscription.isolated = isolate;
-      Portion portion = measure(*head, isolate ? 1 : std::min(count, room.count), room.bytes, 0);
+      if (head->maybe_poison != Poison::None && !mayStart(core, subscription.client, *head)) break;
+      const std::uint64_t most = isSuspectsLastAttempt(*head) ? 1 : std::min(count, room.count);
+      Portion portion = measure(*head, most, room.bytes, 0);
       if (portion.count == 0) portion = measure(*head, 1);
+      if (!head->has_true_stamps) portion = measureOneStamp(*head, portion.count);
       count -= portion.count;
       delivered_bytes += storedBytes(portion);
       if (head->chunk->is_block) core.pool.blocks().setReadAhead(blockOf(*head), false);
@@ -154,9 +137,9 @@ void dispatchChannel(Core& core, Channel& channel) {
 
 bool canDispatch(Core& core, Channel& channel) {
   if (channel.queued_count == 0 || channel.ready.empty() || core.is_stopping) return false;
+  if (channel.queue.front()->maybe_poison != Poison::None) withholdSuspects(core, channel);
+  if (channel.queued_count == 0) return false;
   const Span& head = *channel.queue.front();
-  // What is read for a channel that must wait may be dropped unused, and then be read without end.
-  if (awaitsIsolation(core, head)) return false;
   if (head.chunk->is_block) readAhead(core, channel);
   return hasBodies(head);
 }

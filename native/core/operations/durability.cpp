@@ -10,6 +10,7 @@
 #include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/storing.h"
+#include "core/operations/subscriptions.h"
 
 namespace headrace {
 namespace {
@@ -30,10 +31,6 @@ void takeStoring(Core& core, Transaction& transaction, std::uint64_t end_number,
 }
 
 void refuseStoring(Core& core, Transaction& transaction) {
-  // A purge may have taken the message, and left its key.
-  for (const std::string& name : std::exchange(transaction.keys, {})) {
-    if (KeyedMessage* key = core.keys.find(name)) endDedupeWindow(core, *key);
-  }
   takeStoring(core, transaction, UINT64_MAX,
               [&](Span& span) { finish(core, span, Fate::Refused); });
 }
@@ -46,6 +43,8 @@ void tell(Core& core, const DeferredAnswer& answer, const Refusal* failure) {
 // Refuses every send that is not stored, those made since the commit began too.
 void undo(Core& core, Transaction& failed) {
   Transaction& open = core.transactions.open;
+  unclaimKeys(core, open);
+  unclaimKeys(core, failed);
   refuseStoring(core, failed);
   refuseStoring(core, open);
   noteNotWritten(core, failed);
@@ -96,10 +95,9 @@ void acceptOnceStored(Core& core, Span& span) {
 
 void deliverOnceStored(Core& core, Subscription& subscription, Span& span) {
   Transaction& open = core.transactions.open;
-  const Span* last = subscription.reserved.back();
-  if (!last || last->number < core.transactions.open_reservation) {
+  const std::uint64_t number = core.transactions.open_number;
+  if (std::exchange(subscription.listed_in, number) != number)
     open.subscriptions.emplace_back(subscription.client.serial, subscription.id);
-  }
   // A span that is not stored may have to keep its place behind one that is.
   open.has_changes = true;
   hold(core, span, subscription, SpanState::Reserved);
@@ -117,6 +115,23 @@ void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uin
     sink.waiting(ticket, first + count);
   };
   answerOnceStored(core, {.client = client.serial, .tell = confirm, .is_send = true});
+}
+
+void confirmReplacementOnceStored(Core& core, const Client& client, Ticket ticket,
+                                  const Span& span) {
+  const auto confirm = [&core, ticket, id = span.entry->stored_id](ClientSink& sink,
+                                                                   const Refusal* failure) {
+    if (failure) return sink.refused(ticket, 0, 1, *failure);
+    if (core.transactions.replacers.contains(id)) return sink.replaced(ticket);
+    sink.waiting(ticket, 1);
+  };
+  answerOnceStored(core, {.client = client.serial, .tell = confirm, .is_send = true});
+}
+
+bool areAllChangesStored(const Core& core) {
+  const Transactions& transactions = core.transactions;
+  return !transactions.journal || (!transactions.committing && !transactions.open.has_changes &&
+                                   transactions.result.is_stored);
 }
 
 Millis nextCommit(const Core& core) {
@@ -139,7 +154,10 @@ void commit(Core& core) {
   Transactions& transactions = core.transactions;
   Transaction& transaction = transactions.committing.emplace(std::exchange(transactions.open, {}));
   ++transactions.open_number;
-  transactions.open_reservation = transactions.next_reservation;
+  for (const SubscriptionKey& key : transaction.subscriptions) {
+    if (Subscription* subscription = findSubscription(core, key))
+      subscription->committing_end = subscription->next_number + subscription->reserved_count;
+  }
   transaction.began_at = core.now;
   transaction.request.confirms = !transaction.answers.empty();
   transaction.request.checks_space = diskBytes(core) > core.config.max_memory_bytes;
@@ -170,19 +188,24 @@ void committed(Core& core, const CommitResult& result) {
 
   if (result.is_stored) {
     noteWritten(core, transaction);
+    transactions.stored_number = transactions.open_number;
     takeStoring(core, transaction, transactions.open_number, [&](Span& span) {
-      core.counters.accepted += span.count;
-      enqueue(core, span);
+      const StoredId id = span.entry->stored_id;
+      if (accept(core, span)) transactions.replacers.insert(id);
     });
     for (const DeferredAnswer& answer : transaction.answers) tell(core, answer, nullptr);
+    if (!transactions.replacers.empty()) transactions.replacers = {};
   } else {
     undo(core, transaction);
     if (is_worth_retrying) transactions.open.has_changes = true;
   }
   // Consumers can drain a channel even if their attempts could not be stored.
-  transactions.end_committed_reservation = transactions.open_reservation;
-  transactions.deliverable.insert(transactions.deliverable.end(), transaction.subscriptions.begin(),
-                                  transaction.subscriptions.end());
+  for (const SubscriptionKey& key : transaction.subscriptions) {
+    Subscription* subscription = findSubscription(core, key);
+    if (!subscription) continue;
+    subscription->committed_end = subscription->committing_end;
+    transactions.deliverable.push_back(key);
+  }
   transaction.blocks.clear();
   publishUsage(core);
 }

@@ -19,6 +19,10 @@ void answerOnceStored(Core& core, DeferredAnswer answer);
 // The same for a range of a send's messages, which are confirmed or refused.
 void confirmOnceStored(Core& core, const Client& client, Ticket ticket, std::uint32_t first,
                        std::uint32_t count);
+// The same for the one message of a replacement, which is being stored.
+void confirmReplacementOnceStored(Core& core, const Client& client, Ticket ticket,
+                                  const Span& span);
+bool areAllChangesStored(const Core& core);
 
 // Starts a commit, if one is needed and none is running.
 void commit(Core& core);

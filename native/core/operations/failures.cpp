@@ -81,7 +81,7 @@ std::shared_ptr<const Details> detailsWith(Core& core, std::optional<Failure> fa
   return details;
 }
 
-void retry(Core& core, Span& span, std::string_view error, std::optional<Millis> delay_ms) {
+Place retry(Core& core, Span& span, std::string_view error, std::optional<Millis> delay_ms) {
   if (span.deliveries >= span.channel->rule.max_deliveries)
     return deadLetter(core, span, FailureReason::Attempts, error);
   const Details* old = span.details.get();
@@ -89,22 +89,40 @@ void retry(Core& core, Span& span, std::string_view error, std::optional<Millis>
     span.details = detailsWith(core, old ? old->failure : std::nullopt, keepError(core, error));
   storeChange(core, span);
   const Millis due = retryTimeOf(core, span, delay_ms);
-  if (due > core.now) return delay(core, span, due);
-  requeue(core, span);
+  const Place place{span.channel, span.position};
+  if (due > core.now) {
+    delay(core, span, due);
+  } else {
+    requeue(core, span);
+  }
+  return place;
 }
 
-void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error) {
+void defer(Core& core, Span& span, Millis delay_ms) {
+  --span.deliveries;
+  schedule(span, retryTimeOf(core, span, delay_ms));
+  storeChange(core, span);
+  delay(core, span, span.accepted_at);
+}
+
+Place deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error) {
   const Fate fate = reason == FailureReason::Expired ? Fate::Expired : Fate::Dropped;
   const Channel& source = *span.channel;
   Channel* target = deadLetterChannelOf(core, span);
-  if (!target) return finish(core, span, fate);
+  if (!target) {
+    finish(core, span, fate);
+    return {};
+  }
 
   const SharedError last_error = span.details ? span.details->last_error : nullptr;
+  // A dead letter that fails again can still be redriven to where it came from.
+  const Failure* earlier = failureOf(span);
   const Millis at = core.toWallClock(core.now);
   const auto details = detailsWith(
       core,
-      Failure{.channel = source.name,
-              .in_group_queue = source.kind == ChannelKind::GroupQueue,
+      Failure{.channel = earlier ? earlier->channel : source.name,
+              .in_group_queue =
+                  earlier ? earlier->in_group_queue : source.kind == ChannelKind::GroupQueue,
               .reason = reason,
               .error = error.empty() || error == textOfError(last_error) ? last_error
                                                                          : keepError(core, error),
@@ -115,6 +133,8 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
   // failures.
   const bool has_own_ttl = target->rule.sets_ttl && !matches(target->rule.match, source.name);
 
+  span.scheduled = false;
+  Place place{target, target->next_position};
   for (Span* rest = &span; rest;) {
     const Room room = roomForDeadLetters(*target);
     // A cold span cannot be split, so any room takes all of it.
@@ -126,16 +146,18 @@ void deadLetter(Core& core, Span& span, FailureReason reason, std::string_view e
     Span& front = core.pool.takeFront(rest, portion);
     if (fitting.count == 0) {
       finish(core, front, fate);
+      place = {};
     } else {
       core.counters.dead_lettered += front.count;
       moveTo(core, front, *target, has_own_ttl ? target->rule.ttl_ms : kNever, details);
     }
   }
+  return place;
 }
 
 void expireLoose(Core& core, Span& span) {
-  if (span.deliveries > 0) return deadLetter(core, span, FailureReason::Expired, "");
-  finish(core, span, Fate::Expired);
+  if (span.deliveries == 0) return finish(core, span, Fate::Expired);
+  deadLetter(core, span, FailureReason::Expired, "");
 }
 
 Portion overdueIn(Core& core, Span& span, Millis first_due) {

@@ -40,7 +40,7 @@ void offer(Core& core, const Membership& membership, const Span& stored, Millis 
     if (!fits) portion = room.count == 0 ? whole(*rest) : measure(*rest, 1);
     Span& front = core.pool.takeFront(rest, portion);
     if (fits) {
-      accept(core, channel, front, ttl_ms);
+      acceptSent(core, channel, front, ttl_ms);
     } else {
       core.counters.accepted += portion.count;
       core.counters.missed += portion.count;

@@ -3,6 +3,8 @@
 #include <string>
 #include <utility>
 
+#include "core/operations/ended_attempts.h"
+
 namespace headrace {
 namespace {
 
@@ -23,9 +25,18 @@ ClientIdentity& openIdentity(Core& core, std::string_view id) {
 }
 
 void removeIfUnused(Core& core, ClientIdentity& identity) {
-  if (identity.client || !identity.channels.empty() || !identity.changes.empty()) return;
+  if (identity.client || identity.absent_client || !identity.channels.empty() ||
+      !identity.changes.empty() || !identity.ended_attempts.empty()) {
+    return;
+  }
   core.timers.cancel(identity);
   core.identities.erase(identity);
+}
+
+void forgetClient(Core& core, ClientIdentity& identity) {
+  forgetChanges(identity);
+  forgetEndedAttempts(identity);
+  removeIfUnused(core, identity);
 }
 
 void recordChange(Core& core, MembershipChange change) {

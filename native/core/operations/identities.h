@@ -5,15 +5,18 @@
 
 #include "core/model/core.h"
 
-// Keeps each client told of its own channels' memberships, so that it can restore them.
+// What is kept for a client between its links. It is told of its own channels' memberships, so that
+// it can restore them.
 namespace headrace {
 
-// How long changes wait for a client that has no link.
+// How long changes and ended attempts wait for a client that has no link.
 inline constexpr Millis kRememberChangesMs = 600'000;
 
 ClientIdentity& openIdentity(Core& core, std::string_view id);
 // Removes the identity if nothing needs it.
 void removeIfUnused(Core& core, ClientIdentity& identity);
+// Drops all that was kept for its return, and so may remove the identity.
+void forgetClient(Core& core, ClientIdentity& identity);
 
 // Does nothing for a channel that no client owns.
 void recordChange(Core& core, MembershipChange change);

@@ -4,6 +4,7 @@
 #include <string>
 #include <utility>
 
+#include "core/operations/reclaiming.h"
 #include "core/operations/storing.h"
 
 namespace headrace {
@@ -184,7 +185,7 @@ class TransactionWriter {
         return writeBlock(static_cast<Block&>(entry));
       case EntryKind::Key: {
         const auto& key = static_cast<KeyedMessage&>(entry);
-        return put(entry, KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key)});
+        return put(entry, KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key), key.replacement});
       }
       case EntryKind::Membership: {
         const auto& member = static_cast<Membership&>(entry);
@@ -257,14 +258,24 @@ class TransactionWriter {
                       .deliveries = span.deliveries,
                       .in_flight = span.holder != nullptr,
                       .maybe_poison = span.maybe_poison != Poison::None,
-                      .retry_at = backs_off ? dueOf(span) : 0};
-    if (span.holder && core_.has_released_deliveries) {
-      // The attempt counts, since it may have run. But a deploy never uses up the last one.
-      record.deliveries = std::min(span.deliveries, span.channel->rule.max_deliveries - 1);
-      record.in_flight = record.maybe_poison = false;
-    }
+                      .retry_at = backs_off ? dueOf(span) : 0,
+                      .stamp_origin = span.stamp_origin,
+                      .replacement = span.replacement};
+    if (span.holder) addHolder(record, span);
     if (span.details) addDetails(record, *span.details);
     put(*span.entry, record);
+  }
+
+  void addHolder(SpanRecord& record, const Span& span) const {
+    const Subscription& holder = *span.holder;
+    if (holder.client.can_return) {
+      record.holder = holder.client.identity.name;
+      record.subscription = holder.id;
+      record.delivery = span.number;
+    }
+    if (!core_.has_released_deliveries && !holder.was_released) return;
+    record.in_flight = record.maybe_poison = false;
+    if (!holder.client.can_return) record.deliveries = deliveriesAfterRelease(span);
   }
 
   void addDetails(SpanRecord& record, const Details& details) {

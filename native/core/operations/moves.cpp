@@ -2,15 +2,19 @@
 
 #include <algorithm>
 #include <cassert>
+#include <string>
 #include <utility>
 
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
+#include "core/operations/isolation.h"
 #include "core/operations/keys.h"
 #include "core/operations/paging.h"
+#include "core/operations/replacing.h"
 #include "core/operations/room.h"
 #include "core/operations/storing.h"
+#include "core/operations/subscriptions.h"
 
 namespace headrace {
 namespace {
@@ -29,19 +33,39 @@ void mergeDelayed(Core& core, Span& span) {
   if (&span != delayed.front()) merge(span.in_queue.previous, &span);
 }
 
-void unlist(Span& span) {
+// Calls `use` with the list that a span's state names.
+template <typename Use>
+void withListOf(const Span& span, Use use) {
   switch (span.state) {
     case SpanState::Storing:
-      return span.channel->storing.remove(span);
+      return use(span.channel->storing);
     case SpanState::Queued:
-      return span.channel->queue.remove(span);
+      return use(span.channel->queue);
     case SpanState::Delayed:
-      return span.channel->delayed.remove(span);
+      return use(span.channel->delayed);
+    case SpanState::Withheld:
+      return use(span.channel->withheld);
     case SpanState::Reserved:
-      return span.holder->reserved.remove(span);
+      return use(span.holder->reserved);
     default:
-      return span.holder->held.remove(span);
+      return use(span.holder->held);
   }
+}
+
+// A split can make the first message of a span a later one.
+void retime(Core& core, Span& span) {
+  if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
+  if (span.scheduled) setTimer(core, span, span.accepted_at);
+}
+
+// Returns the span of the first messages.
+Span& splitInPlace(Core& core, Span& span, std::uint32_t count) {
+  const Millis due = core.timers.dueOf(span);
+  Span& front = core.pool.split(span, measure(span, count));
+  withListOf(front, [&](auto& list) { list.insert(front); });
+  setTimer(core, front, due);
+  retime(core, span);
+  return front;
 }
 
 // Takes a part of the span out of the counts of its state.
@@ -53,6 +77,7 @@ void uncount(Core& core, const Span& span, Portion part) {
     span.holder->held_bytes -= part.bytes;
     channel.in_flight_count -= part.count;
     core.counters.in_flight -= part.count;
+    if (span.maybe_poison != Poison::None) uncountSuspects(core, span, part.count);
     if (span.state != SpanState::Reserved) return;
     span.holder->reserved_count -= part.count;
     span.holder->client.reserved_bytes -= storedBytes(part);
@@ -63,16 +88,11 @@ void uncount(Core& core, const Span& span, Portion part) {
     channel.delayed_count -= part.count;
     core.counters.queued -= part.count;
     core.counters.delayed -= part.count;
+  } else if (span.state == SpanState::Withheld) {
+    core.counters.queued -= part.count;
   } else {
     channel.storing_count -= part.count;
     core.counters.waiting -= part.count;
-  }
-}
-
-void endIsolation(Core& core) {
-  core.isolated_span = nullptr;
-  for (const std::string& name : std::exchange(core.awaiting_isolation, {})) {
-    if (Channel* channel = core.channels.find(name)) touch(core, *channel);
   }
 }
 
@@ -109,7 +129,7 @@ void takeOut(Core& core, Span& span) {
 // The one way out of a channel.
 void leave(Core& core, Span& span, Fate fate) {
   takeOut(core, span);
-  if (span.keyed) releaseKey(core, span);
+  if (span.keyed) releaseKey(core, span, fate);
   countFate(core.counters, fate, span.count);
   if (span.call != 0) requestEnded(core, span, fate);
 }
@@ -124,6 +144,13 @@ void putAtEnd(Core& core, Span& span, Channel& channel, Millis ttl_ms) {
   enqueue(core, span);
 }
 
+// All of its messages count as having come at this time.
+void restamp(Span& span, Millis accepted_at) {
+  span.accepted_at = accepted_at;
+  span.has_true_stamps = false;
+  span.spread_ms = 0;
+}
+
 [[maybe_unused]] bool isLoose(const Span& span) {
   return span.state == SpanState::Loose && span.count > 0 && !span.holder &&
          !span.in_queue.linked() && span.heap_index == Timer::kUnset;
@@ -134,7 +161,7 @@ void putAtEnd(Core& core, Span& span, Channel& channel, Millis ttl_ms) {
 bool canMerge(const Span& span, const Span& next) {
   return span.position + span.count == next.position && span.ttl_ms == next.ttl_ms &&
          span.deliveries == next.deliveries && span.maybe_poison == next.maybe_poison &&
-         span.scheduled == next.scheduled && span.details == next.details && span.call == 0 &&
+         span.due_shift == next.due_shift && span.scheduled == next.scheduled && span.details == next.details && span.call == 0 &&
          next.call == 0 && !span.keyed && !next.keyed && span.isStored() == next.isStored() &&
          ChunkPool::canAbsorb(span, next);
 }
@@ -178,6 +205,8 @@ void enqueue(Core& core, Span& span) {
   Span* tail = channel.queue.back();
   if (span.scheduled) {
     delay(core, span, span.accepted_at);
+  } else if (span.replacement == Replacement::Behind) {
+    withhold(core, span, kNever);
   } else if (tail && canMerge(*tail, span)) {
     core.pool.absorb(*tail, span);
     channel.queued_count += count;
@@ -188,31 +217,47 @@ void enqueue(Core& core, Span& span) {
   dropOldest(core, channel);
 }
 
-void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
-  append(core, channel, span, ttl_ms);
-  if (channel.rule.is_durable) return acceptOnceStored(core, span);
+bool accept(Core& core, Span& span) {
   core.counters.accepted += span.count;
+  const bool has_replaced = span.replacement == Replacement::Pending && replaceOthers(core, span);
   enqueue(core, span);
+  return has_replaced;
+}
+
+bool acceptSent(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
+  append(core, channel, span, ttl_ms);
+  if (!channel.rule.is_durable) return accept(core, span);
+  acceptOnceStored(core, span);
+  return false;
 }
 
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details) {
   assert(isLoose(span));
+  const std::string key(span.keyed ? span.keyed->key() : std::string_view());
   leave(core, span, Fate::Moved);
+  if (!key.empty()) addMessage(openKey(core, target.name, key), span);
   span.details = std::move(details);
-  // Spans that come in the same second can then be merged.
-  span.accepted_at = core.now - (core.isShortOfMemory() && ttl_ms == kNever ? core.now % 1000 : 0);
-  span.has_true_stamps = false;
-  span.spread_ms = span.deliveries = 0;
+  span.due_shift = span.deliveries = 0;
   span.maybe_poison = Poison::None;
-  span.scheduled = false;
+  span.replacement = Replacement::None;
+  if (!span.scheduled) {
+    // Spans that come in the same second can then be merged.
+    restamp(span, core.now - (core.isShortOfMemory() && ttl_ms == kNever ? core.now % 1000 : 0));
+  }
   putAtEnd(core, span, target, ttl_ms);
+}
+
+void schedule(Span& span, Millis due) {
+  restamp(span, due);
+  span.scheduled = true;
 }
 
 void becomeDue(Core& core, Span& span) {
   assert(isLoose(span));
   takeOut(core, span);
   span.scheduled = false;
+  span.due_shift = span.channel->next_position - span.position;
   putAtEnd(core, span, *span.channel, span.ttl_ms);
 }
 
@@ -238,20 +283,28 @@ void delay(Core& core, Span& span, Millis until) {
   mergeDelayed(core, span);
 }
 
+void withhold(Core& core, Span& span, Millis until) {
+  assert(isLoose(span));
+  span.channel->withheld.insert(span);
+  span.state = SpanState::Withheld;
+  core.counters.queued += span.count;
+  setTimer(core, span, std::min(until, span.expiry()));
+}
+
 void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {
   assert(isLoose(span));
   assert(span.channel == &subscription.channel && span.deliveries > 0);
   span.state = state;
   span.holder = &subscription;
+  span.was_held = true;
   subscription.held_count += span.count;
   subscription.client.held_count += span.count;
   subscription.held_bytes += span.bytes;
   span.channel->in_flight_count += span.count;
   core.counters.in_flight += span.count;
-  if (span.maybe_poison == Poison::Broker && subscription.isolated) core.isolated_span = &span;
+  if (span.maybe_poison != Poison::None) countSuspects(core, span);
   if (state == SpanState::Reserved) {
-    span.number = core.transactions.next_reservation;
-    core.transactions.next_reservation += span.count;
+    span.number = subscription.next_number + subscription.reserved_count;
     subscription.reserved.insert(span);
     subscription.reserved_count += span.count;
     subscription.client.reserved_bytes += storedBytes(whole(span));
@@ -259,22 +312,34 @@ void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {
     span.number = subscription.next_number;
     subscription.next_number += span.count;
     subscription.held.insert(span);
-    core.timers.set(span, after(core.now, subscription.ack_timeout_ms));
+    core.timers.set(span, timeoutFromNow(core, subscription, subscription.ack_timeout_ms));
   }
+}
+
+Span* firstWaitingFrom(const Channel& channel, std::uint64_t position) {
+  Span* first = nullptr;
+  for (const SpanQueue* waiting : channel.waitingLists()) {
+    Span* span = waiting->firstFrom(position);
+    if (span && (!first || span->position < first->position)) first = span;
+  }
+  return first;
+}
+
+Span& carve(Core& core, Span& span, std::uint32_t skipped, std::uint32_t count) {
+  if (skipped > 0) splitInPlace(core, span, skipped);
+  return count < span.count ? splitInPlace(core, span, count) : span;
 }
 
 Span& detach(Core& core, Span& span, Portion prefix) {
   assert(span.in_queue.linked() && prefix.count > 0 && prefix.count <= span.count);
   uncount(core, span, prefix);
-  if (&span == core.isolated_span) endIsolation(core);
   Span* taken = &span;
   if (prefix.count == span.count) {
-    unlist(span);
+    withListOf(span, [&](auto& list) { list.remove(span); });
     core.timers.cancel(span);
   } else {
     taken = &core.pool.split(span, prefix);
-    if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
-    if (span.scheduled) setTimer(core, span, span.accepted_at);
+    retime(core, span);
   }
   taken->state = SpanState::Loose;
   taken->holder = nullptr;

@@ -21,21 +21,33 @@ void dropOldest(Core& core, Channel& channel);
 void append(Core& core, Channel& channel, Span& span, Millis ttl_ms);
 // Queues a span that was just appended, or delays it if it is scheduled. It may be merged away.
 void enqueue(Core& core, Span& span);
-// Takes a span that a client has sent: appends it, and queues it now or once it is stored.
-void accept(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// A loose span starts afresh at the end of a channel. If
-// either channel is durable, that is one transaction.
+// Counts and queues a span that was just appended. Returns true if it has replaced another.
+bool accept(Core& core, Span& span);
+// Takes a span that a client has sent: appends it, and accepts it now or once it is stored.
+bool acceptSent(Core& core, Channel& channel, Span& span, Millis ttl_ms);
+// A loose span starts afresh at the end of a channel, and keeps its key and its schedule. If either
+// channel is durable, that is one transaction.
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details);
+// Makes a loose span one that was sent with a delay.
+void schedule(Span& span, Millis due);
 // The delay of a scheduled span has ended.
 void becomeDue(Core& core, Span& span);
 // Puts a loose span back at its place in the channel's order.
 void requeue(Core& core, Span& span);
 // It may be merged away.
 void delay(Core& core, Span& span, Millis until);
+// It is queued at `until`, or when `endWithholding` is called.
+void withhold(Core& core, Span& span, Millis until);
+// It changes no list, and so may run inside a walk.
+inline void endWithholding(Core& core, Span& span) { setTimer(core, span, core.now); }
 // `state` is Reserved or InFlight.
 void hold(Core& core, Span& span, Subscription& subscription, SpanState state);
 
+// The first span that no subscriber holds, of those that have messages at `position` or later.
+Span* firstWaitingFrom(const Channel& channel, std::uint64_t position);
+// Gives some of a listed span's messages a span of their own, and moves none. Returns that span.
+Span& carve(Core& core, Span& span, std::uint32_t skipped, std::uint32_t count);
 // Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
 // counts against its channel.
 Span& detach(Core& core, Span& span, Portion prefix);
@@ -49,6 +61,11 @@ std::uint64_t finishAll(Core& core, Spans& spans, Fate fate) {
     count += span->count;
     finish(core, detach(core, *span, whole(*span)), fate);
   }
+  return count;
+}
+inline std::uint64_t finishWaiting(Core& core, Channel& channel, Fate fate) {
+  std::uint64_t count = 0;
+  for (SpanQueue* waiting : channel.waitingLists()) count += finishAll(core, *waiting, fate);
   return count;
 }
 

@@ -53,6 +53,7 @@ bool mustStayInMemory(const Block& block, bool keeps_heads) {
         }
         break;
       case SpanState::Delayed:
+      case SpanState::Withheld:
         break;
     }
   }

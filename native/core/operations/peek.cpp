@@ -2,19 +2,40 @@
 
 #include <algorithm>
 
+#include "core/operations/keys.h"
+
 namespace headrace {
 
-std::vector<const Span*> spansFrom(const Channel& channel, std::uint64_t position,
-                                   std::uint32_t count) {
-  std::vector<const Span*> spans;
-  for (const SpanQueue* queue : {&channel.queue, &channel.delayed}) {
-    const Span* span = queue->firstFrom(position);
+MessageState stateOf(const Span& span) {
+  if (span.holder) return MessageState::InFlight;
+  return span.state == SpanState::Delayed ? MessageState::Delayed : MessageState::Queued;
+}
+
+const Span* latestWith(const Core& core, std::string_view channel, std::string_view key) {
+  const Span* latest = nullptr;
+  for (const Span* span : messagesWith(findKey(core, channel, key))) {
+    if (span->replacement == Replacement::Behind) return span;
+    if (span->state != SpanState::Storing) latest = span;
+  }
+  return latest;
+}
+
+std::vector<Span*> spansFrom(const Channel& channel, std::uint64_t position, std::uint32_t count,
+                             std::optional<MessageState> state) {
+  // The spans of a list all have one state.
+  const auto is_wanted = [&](const auto& list) {
+    return !list.empty() && (!state || stateOf(*list.front()) == *state);
+  };
+  std::vector<Span*> spans;
+  for (const SpanQueue* queue : channel.waitingLists()) {
+    Span* span = is_wanted(*queue) ? queue->firstFrom(position) : nullptr;
     for (std::uint32_t taken = 0; span && taken <= count; ++taken, span = queue->next(*span))
       spans.push_back(span);
   }
   for (const Subscription& subscription : channel.subscriptions) {
     for (const HeldSpans* held : {&subscription.held, &subscription.reserved}) {
-      for (const Span& span : *held) {
+      if (!is_wanted(*held)) continue;
+      for (Span& span : *held) {
         if (span.position + span.count > position) spans.push_back(&span);
       }
     }

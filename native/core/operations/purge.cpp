@@ -18,9 +18,8 @@ std::uint64_t purgeChannel(Core& core, Channel& channel) {
     returnReserved(core, subscription);
     addToRotation(core, subscription);
   }
-  std::uint64_t count = finishAll(core, channel.storing, Fate::Purged) +
-                        finishAll(core, channel.queue, Fate::Purged) +
-                        finishAll(core, channel.delayed, Fate::Purged);
+  std::uint64_t count = finishAll(core, channel.storing, Fate::Purged);
+  count += finishWaiting(core, channel, Fate::Purged);
   Subscription* next = channel.subscriptions.front();
   while (Subscription* subscription = next) {
     next = channel.subscriptions.next(*subscription);

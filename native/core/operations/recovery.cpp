@@ -12,13 +12,13 @@
 #include "core/operations/groups.h"
 #include "core/operations/keys.h"
 #include "core/operations/moves.h"
+#include "core/operations/replacing.h"
 #include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 
 namespace headrace {
 namespace {
 
-constexpr const char* kBrokerDied = "The worker died with the broker's process, or outlived it.";
 // The first consumers have the disk to themselves.
 constexpr Millis kCheckAfterMs = 1000;
 
@@ -122,10 +122,19 @@ void Recovery::load(const ErrorRecord& record, LogPlace place) {
 void Recovery::load(const SpanRecord& record, LogPlace place) {
   if (!isLatest(record.id)) return;
   requireConsistent(record.count > 0 && (record.key.empty() || record.count == 1));
+  requireConsistent(record.replacement == Replacement::None ||
+                    (record.replacement <= Replacement::Behind && !record.key.empty()));
+  const bool is_held = !record.holder.empty();
+  requireConsistent(!is_held || (record.deliveries > 0 && !record.scheduled));
+  const bool has_failed = record.in_flight && !is_held;
   Channel& channel = openChannel(core_, record.channel);
   Span& span =
       core_.pool.spanOver(blockWith(record.block), record.offset, {record.count, record.bytes});
-  spans_.push_back({&span, record.retry_at, record.in_flight});
+  spans_.push_back({&span, record.retry_at, has_failed});
+  if (is_held) {
+    holders_[&span] = {std::string(record.holder), record.subscription, record.delivery,
+                       !record.in_flight};
+  }
   core_.entries.loaded(core_.pool.addEntry(span), record.id, place);
   span.channel = &channel;
   span.position = record.position;
@@ -135,7 +144,9 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
   span.ttl_ms = record.ttl_ms;
   span.scheduled = record.scheduled;
   span.deliveries = record.deliveries;
-  if (record.in_flight || record.maybe_poison) span.maybe_poison = Poison::Broker;
+  span.stamp_origin = record.stamp_origin;
+  span.replacement = record.replacement;
+  if (has_failed || record.maybe_poison) span.maybe_poison = Poison::Broker;
 
   std::optional<Failure> failure;
   if (!record.failed_in.empty()) {
@@ -143,13 +154,9 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
                errorWith(record.failure_error), record.failure_deliveries,    record.failed_at};
   }
   span.details = detailsWith(core_, std::move(failure),
-                             record.in_flight ? broker_died_ : errorWith(record.last_error));
-  if (record.key.empty()) return;
-  // A salvage can bring back a finished message whose key has been used again.
-  KeyedMessage& keyed = openKey(core_, record.channel, record.key);
-  if (keyed.span) return;
-  keyed.span = &span;
-  span.keyed = &keyed;
+                             has_failed ? broker_died_ : errorWith(record.last_error));
+  // The key gets its messages once they are in their order.
+  if (!record.key.empty()) span.keyed = &openKey(core_, record.channel, record.key);
 }
 
 void Recovery::load(const KeyRecord& record, LogPlace place) {
@@ -157,6 +164,7 @@ void Recovery::load(const KeyRecord& record, LogPlace place) {
   KeyedMessage& key = openKey(core_, record.channel, record.key);
   if (key.isStored()) return core_.entries.removed.push_back(record.id);
   core_.entries.loaded(key, record.id, place);
+  key.replacement = record.replacement;
   core_.timers.set(key, core_.fromStoredClock(record.expires_at));
 }
 
@@ -198,6 +206,7 @@ void Recovery::restore(std::uint64_t log_end) {
   });
   for (; !spans_.empty(); spans_.pop_back()) restore(spans_.back());
   spans_.shrink_to_fit();
+  std::exchange(holders_, {});
 }
 
 void Recovery::restore(const LoadedSpan& loaded) {
@@ -209,11 +218,26 @@ void Recovery::restore(const LoadedSpan& loaded) {
   core_.positions_used = std::max(core_.positions_used, channel.next_position);
   core_.counters.accepted += span.count;
   countStored(core_, whole(span));
+  if (span.keyed) addMessage(*span.keyed, span);
+  if (span.replacement != Replacement::None) replacements_.emplace_back(&channel, span.position);
+  if (const auto holder = holders_.find(&span); holder != holders_.end())
+    return holdForAbsentClient(core_, span, holder->second);
   if (loaded.was_in_flight && span.deliveries >= channel.rule.max_deliveries)
     exhausted_.emplace_back(&channel, span.position);
   const Millis due = span.scheduled ? span.accepted_at : core_.fromStoredClock(loaded.retry_at);
   if (span.scheduled || (loaded.retry_at != 0 && due > core_.now)) return delay(core_, span, due);
   requeue(core_, span);
+}
+
+void Recovery::resumeReplacements() {
+  for (const auto& [channel, position] : replacements_) {
+    Span* span = firstWaitingFrom(*channel, position);
+    if (!span || span->position != position) continue;
+    detach(core_, *span, whole(*span));
+    if (span->replacement == Replacement::Pending) replaceOthers(core_, *span);
+    releaseReplacement(core_, *span->keyed);
+    enqueue(core_, *span);
+  }
 }
 
 void Recovery::finish(const CommitResult& status) {
@@ -223,6 +247,8 @@ void Recovery::finish(const CommitResult& status) {
     Span& span = *channel->queue.firstFrom(position);
     deadLetter(core_, detach(core_, span, whole(span)), FailureReason::Attempts, kBrokerDied);
   }
+  resumeReplacements();
+  startWaitingForHolders(core_);
   broker_died_.reset();
   core_.ignores_limits = false;
   publishUsage(core_);

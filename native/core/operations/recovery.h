@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/model/core.h"
+#include "core/operations/reclaiming.h"
 
 // The start and the stop of a broker that has a data directory.
 namespace headrace {
@@ -64,6 +65,7 @@ class Recovery {
   SharedError errorWith(StoredId id);
   void restoreBlocks();
   void restore(const LoadedSpan& loaded);
+  void resumeReplacements();
 
   Core& core_;
   SharedError broker_died_;
@@ -74,6 +76,9 @@ class Recovery {
   std::unordered_map<StoredId, SharedError> errors_;
   // Those that are not yet in their channels.
   std::vector<LoadedSpan> spans_;
+  std::unordered_map<const Span*, FormerHolder> holders_;
+  // Those that are pending, or behind another, in their order.
+  std::vector<std::pair<Channel*, std::uint64_t>> replacements_;
   // Those whose last attempt was running when the broker died, by their first position.
   std::vector<std::pair<Channel*, std::uint64_t>> exhausted_;
 };

@@ -1,12 +1,13 @@
 #include "core/operations/redrive.h"
 
 #include <algorithm>
+#include <array>
 #include <utility>
 
 #include "core/operations/channels.h"
 #include "core/operations/failures.h"
+#include "core/operations/keys.h"
 #include "core/operations/moves.h"
-#include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
 #include "core/operations/storing.h"
@@ -19,28 +20,36 @@ constexpr int kSpansPerStep = 256;
 }  // namespace
 
 Redrive::Redrive(const Core& core, std::string_view source, std::string_view target,
-                 std::uint64_t limit, TargetCheck check)
+                 std::uint64_t limit, const Choice& choice, TargetCheck check)
     : source_(source),
       target_(target),
       limit_(limit == 0 ? UINT64_MAX : limit),
+      key_(choice.key),
+      failed_in_(choice.failed_in),
+      search_(choice.id),
       check_(std::move(check)) {
   const Channel* channel = core.channels.find(source);
   end_position_ = channel ? channel->next_position : 0;
   if (!target_.empty()) {
     check_(target_);
-  } else if (channel) {
+  } else if (channel && key_.empty() && !search_) {
     checkTargets(core, *channel);
   }
 }
 
 // So that a redrive which cannot be finished moves nothing. It looks no further than its limit.
 void Redrive::checkTargets(const Core& core, const Channel& source) {
-  const Span* queued = source.queue.front();
-  const Span* delayed = source.delayed.front();
-  for (std::uint64_t count = 0; (queued || delayed) && count < limit_;) {
-    const bool is_queued = queued && (!delayed || queued->position < delayed->position);
-    const Span& span = is_queued ? *std::exchange(queued, source.queue.next(*queued))
-                                 : *std::exchange(delayed, source.delayed.next(*delayed));
+  const auto lists = source.waitingLists();
+  std::array<const Span*, std::tuple_size_v<decltype(lists)>> heads{};
+  for (std::size_t index = 0; index < lists.size(); ++index) heads[index] = lists[index]->front();
+  const auto is_older = [](const Span* a, const Span* b) {
+    return a && (!b || a->position < b->position);
+  };
+  for (std::uint64_t count = 0; count < limit_;) {
+    const auto oldest = std::min_element(heads.begin(), heads.end(), is_older);
+    if (!*oldest) return;
+    const Span& span = **oldest;
+    *oldest = lists[static_cast<std::size_t>(oldest - heads.begin())]->next(span);
     const std::string_view name = targetOf(core, span);
     if (name.empty()) continue;
     checkTarget(name);
@@ -55,20 +64,18 @@ void Redrive::checkTarget(std::string_view name) {
 }
 
 bool Redrive::step(Core& core) {
-  if (awaited_) {
-    if (!hasBodies(*awaited_)) requireReadable(core, *awaited_);
-    awaited_.reset();
-  }
+  awaited_.end(core);
   const Channel* source = core.channels.find(source_);
+  if (search_ && !findChosen(core, source)) return false;
   for (int spans = 0; spans < kSpansPerStep && !awaited_; ++spans) {
-    Span* span = source && moved_ < limit_ ? nextSpan(*source, position_) : nullptr;
+    Span* span = source && moved_ < limit_ ? nextSpan(core, *source) : nullptr;
     if (!span) return true;
     const std::string_view name = targetOf(core, *span);
     if (span->state == SpanState::Queued && span->expiry() <= core.now) {
       if (hasBodies(*span) || span->expiry() + span->spread_ms <= core.now) {
         expire(core, *span);
       } else {
-        await(core, *span);
+        awaited_.await(core, *span);
       }
     } else if (name.empty()) {
       position_ = span->position + span->count;
@@ -79,29 +86,36 @@ bool Redrive::step(Core& core) {
   return false;
 }
 
-void Redrive::await(Core& core, const Span& span) {
-  awaited_ = viewOf(core.pool, span);
-  requestBodies(core, span);
+// Returns false if the search goes on.
+bool Redrive::findChosen(Core& core, const Channel* source) {
+  Span* found = nullptr;
+  if (!search_->step(core, source, found)) return false;
+  search_.reset();
+  position_ = found ? found->position : 0;
+  end_position_ = found ? position_ + 1 : 0;
+  return true;
 }
 
-bool Redrive::isWaiting() const {
-  if (!awaited_ || hasBodies(*awaited_)) return false;
-  const Block& block = blockOf(*awaited_);
-  return block.list != BlockList::Unreadable && !block.is_damaged;
-}
-
-Span* Redrive::nextSpan(const Channel& source, std::uint64_t position) const {
-  Span* span = source.queue.firstFrom(position);
-  Span* delayed = source.delayed.firstFrom(position);
-  if (!span || (delayed && delayed->position < span->position)) span = delayed;
-  return span && span->position < end_position_ ? span : nullptr;
+Span* Redrive::nextSpan(const Core& core, const Channel& source) const {
+  Span* next = nullptr;
+  if (key_.empty()) {
+    next = firstWaitingFrom(source, position_);
+  } else {
+    for (Span* span : messagesWith(findKey(core, source_, key_))) {
+      if (span->holder || span->state == SpanState::Storing || span->position < position_) continue;
+      if (!next || span->position < next->position) next = span;
+    }
+  }
+  return next && next->position < end_position_ ? next : nullptr;
 }
 
 // Empty if it has none. A group queue, or a process channel whose client has gone, is no more.
 std::string_view Redrive::targetOf(const Core& core, const Span& span) const {
+  const Failure* failure = failureOf(span);
+  if (!failed_in_.empty() && (!failure || failure->channel != failed_in_)) return {};
   if (!target_.empty()) return target_;
-  if (!span.details || !span.details->failure || span.details->failure->in_group_queue) return {};
-  const std::string_view name = span.details->failure->channel;
+  if (!failure || failure->in_group_queue) return {};
+  const std::string_view name = failure->channel;
   if (ownerOf(name).empty()) return name;
   const ClientIdentity* owner = core.identities.find(ownerOf(name));
   return owner && owner->client ? name : std::string_view();
@@ -121,14 +135,18 @@ bool Redrive::moveSome(Core& core, Span& span, std::string_view name) {
   const std::uint64_t count =
       std::min({room.count, limit_ - moved_, end_position_ - span.position});
   if (count > 0 && !hasBodies(span) && (span.count > count || span.bytes > room.bytes)) {
-    await(core, span);
+    awaited_.await(core, span);
     return true;
   }
   const Portion portion = count == 0 ? Portion{} : measure(span, count, room.bytes);
   if (portion.count == 0) return false;
   position_ = span.position + portion.count;
   moved_ += portion.count;
-  moveTo(core, detach(core, span, portion), *target, 0, nullptr);
+  const bool awaits_retry = span.state == SpanState::Delayed && !span.scheduled;
+  const Millis due = core.timers.dueOf(span);
+  Span& moving = detach(core, span, portion);
+  if (awaits_retry) schedule(moving, due);
+  moveTo(core, moving, *target, 0, nullptr);
   return true;
 }
 

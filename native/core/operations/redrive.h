@@ -2,10 +2,12 @@
 
 #include <cstdint>
 #include <functional>
+#include <optional>
 #include <string>
 #include <string_view>
 
 #include "core/model/core.h"
+#include "core/operations/search.h"
 
 namespace headrace {
 
@@ -16,33 +18,44 @@ class Redrive {
   // Throws a Refusal if no message may be moved to the channel.
   using TargetCheck = std::function<void(std::string_view channel)>;
 
+  // Each part that is set leaves out the messages that do not match it.
+  struct Choice {
+    std::string_view key = {};
+    std::optional<MessageId> id = {};
+    std::string_view failed_in = {};
+  };
+
   // An empty `target` means where each one failed. A `limit` of 0 means none. Both this and `step`
   // throw Refusal.
   Redrive(const Core& core, std::string_view source, std::string_view target, std::uint64_t limit,
-          TargetCheck check);
+          const Choice& choice, TargetCheck check);
 
   // Returns true once all is done, or a target is full.
   bool step(Core& core);
   // It needs bodies that are being read.
-  bool isWaiting() const;
+  bool isWaiting() const { return awaited_.isWaiting() || (search_ && search_->isWaiting()); }
   // Of the messages moved.
   std::uint64_t count() const { return moved_; }
 
  private:
   void checkTargets(const Core& core, const Channel& source);
   void checkTarget(std::string_view name);
-  void await(Core& core, const Span& span);
-  Span* nextSpan(const Channel& source, std::uint64_t position) const;
+  bool findChosen(Core& core, const Channel* source);
+  Span* nextSpan(const Core& core, const Channel& source) const;
   std::string_view targetOf(const Core& core, const Span& span) const;
   bool moveSome(Core& core, Span& span, std::string_view name);
 
   std::string source_;
   std::string target_;
   std::uint64_t limit_;
+  std::string key_;
+  std::string failed_in_;
+  // Until it has found the one message to move.
+  std::optional<Search> search_;
   TargetCheck check_;
   // The last target that passed it.
   std::string checked_;
-  SpanView awaited_;
+  AwaitedSpan awaited_;
   std::uint64_t position_ = 0;
   std::uint64_t end_position_;
   std::uint64_t moved_ = 0;

@@ -12,6 +12,7 @@
 #include "core/operations/keys.h"
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
+#include "core/operations/replacing.h"
 #include "core/operations/room.h"
 #include "core/operations/storing.h"
 
@@ -32,7 +33,7 @@ std::uint64_t outboxBytes(const Messages& messages) {
 }
 
 // Tells the sender that the answers for its messages up to `end` wait for the disk.
-void defer(const Offer& offer, std::uint32_t end) {
+void deferAnswer(const Offer& offer, std::uint32_t end) {
   offer.client.sink.storing(offer.ticket, end, std::exchange(offer.progress.is_deferred, true));
 }
 
@@ -43,7 +44,7 @@ void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refu
   };
   // A refusal implies that the messages before it were accepted.
   if (offer.progress.is_deferred) {
-    defer(offer, offer.progress.done + portion.count);
+    deferAnswer(offer, offer.progress.done + portion.count);
     answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
   } else {
     tell(offer.client.sink, nullptr);
@@ -68,9 +69,15 @@ void refuseLarger(Core& core, const Channel& channel, const Offer& offer, std::u
   refuse(core, offer, portion, refusal);
 }
 
+bool isDuplicate(const Core& core, const Channel& channel, const Offer& offer) {
+  const SendOptions& options = offer.options;
+  if (options.replacement > 0) return isRepeatedReplacement(core, offer.client, channel, options);
+  return !options.key.empty() && findKey(core, channel.name, options.key);
+}
+
 // Ends the send if its key is in use.
 bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
-  if (offer.options.key.empty() || !isKeyInUse(core, channel, offer.options.key)) return false;
+  if (!isDuplicate(core, channel, offer)) return false;
   ++core.counters.duplicates;
   offer.progress.done += offer.rest.take({1, offer.rest.bytes()}).count();
   // The message that it repeats may not be stored yet, and may then be refused.
@@ -78,7 +85,7 @@ bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
     offer.client.sink.duplicate(offer.ticket);
     return true;
   }
-  defer(offer, offer.progress.done);
+  deferAnswer(offer, offer.progress.done);
   const auto tell = [ticket = offer.ticket](ClientSink& sink, const Refusal* failure) {
     if (failure) return sink.refused(ticket, 0, 1, *failure);
     sink.duplicate(ticket);
@@ -87,12 +94,20 @@ bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
   return true;
 }
 
+void takeReplacement(Core& core, Channel& channel, const Offer& offer, Span& span) {
+  noteReplacement(core, offer.client, channel, offer.options, span);
+  if (acceptSent(core, channel, span, offer.options.ttl_ms))
+    offer.client.sink.replaced(offer.ticket);
+  if (channel.rule.is_durable) confirmReplacementOnceStored(core, offer.client, offer.ticket, span);
+}
+
 // `run` is a prefix of the offer that has room.
 void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   const SendOptions& options = offer.options;
   if (channel.rule.is_durable) {
-    defer(offer, offer.progress.done + run.count());
-    confirmOnceStored(core, offer.client, offer.ticket, offer.progress.done, run.count());
+    deferAnswer(offer, offer.progress.done + run.count());
+    if (options.replacement == 0)
+      confirmOnceStored(core, offer.client, offer.ticket, offer.progress.done, run.count());
   }
   offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();
   while (!run.empty()) {
@@ -105,7 +120,8 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
     } else if (options.failure) {
       span.details = detailsWith(core, *options.failure, nullptr);
     }
-    accept(core, channel, span, options.ttl_ms);
+    if (options.replacement > 0) return takeReplacement(core, channel, offer, span);
+    acceptSent(core, channel, span, options.ttl_ms);
   }
 }
 
@@ -126,6 +142,8 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
     }
     Room room =
         was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.options.capacity);
+    if (offer.options.replacement > 0 && !channel.rule.drop_oldest)
+      room = roomToReplace(core, channel, offer.options).value_or(room);
     // A durable channel takes every dead letter.
     if (offer.options.failure && channel.rule.is_durable) room = {UINT64_MAX, UINT64_MAX};
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));

@@ -6,9 +6,12 @@
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
+#include "core/operations/ended_attempts.h"
 #include "core/operations/failures.h"
 #include "core/operations/groups.h"
+#include "core/operations/isolation.h"
 #include "core/operations/moves.h"
+#include "core/operations/reclaiming.h"
 #include "core/operations/storing.h"
 
 namespace headrace {
@@ -29,41 +32,12 @@ void requireFreeProcessChannel(const Client& client, const Channel& channel) {
   }
 }
 
-void deactivate(Core& core, Subscription& subscription) {
-  if (!subscription.active) return;
-  Channel& channel = subscription.channel;
-  subscription.active = false;
-  --channel.subscriber_count;
-  returnReserved(core, subscription);
-  removeFromRotation(subscription);
-  core.timers.cancel(subscription);
-  if (channel.kind == ChannelKind::RequestQueue)
-    core.notifyInterest({InterestKind::Service, channel.name, false});
-  if (channel.kind == ChannelKind::GroupQueue) leaveAllGroups(core, channel);
-}
-
-// A loose span reached the application, or may have, and was not acknowledged.
-void fail(Core& core, const Subscription& subscription, Span& span, std::string_view error,
-          std::optional<Millis> delay_ms) {
-  if (!subscription.acknowledges) return finish(core, span, Fate::Dropped);
-  retry(core, span, error, delay_ms);
-}
-
 // A loose span never reached the application.
 void giveBack(Core& core, Span& span) {
   --span.deliveries;
   if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, Fate::Dropped);
   requeue(core, span);
   storeChange(core, span);
-}
-
-// Makes a held span start at `number`, by giving what precedes it a span of its own.
-void splitAt(Core& core, Span& span, std::uint64_t number) {
-  if (number <= span.number) return;
-  const Millis due = core.timers.dueOf(span);
-  Span& front = core.pool.split(span, measure(span, number - span.number));
-  span.holder->held.insert(front);
-  core.timers.set(front, due);
 }
 
 // Calls `visit` with spans that cover exactly what is still held of a range of numbers.
@@ -74,10 +48,11 @@ void forEachHeld(Core& core, Subscription& subscription, std::uint64_t first, st
   while (next && next->number < end) {
     Span* span = next;
     next = subscription.held.next(*span);
-    splitAt(core, *span, first);
-    if (span->number + span->count > end) {
-      splitAt(core, *span, end);
-      span = span->in_queue.previous;
+    const std::uint64_t from = std::max(first, span->number);
+    const std::uint64_t to = std::min(end, span->number + span->count);
+    if (to - from < span->count) {
+      span = &carve(core, *span, static_cast<std::uint32_t>(from - span->number),
+                    static_cast<std::uint32_t>(to - from));
     }
     visit(*span);
   }
@@ -85,41 +60,40 @@ void forEachHeld(Core& core, Subscription& subscription, std::uint64_t first, st
 
 void remove(Core& core, Subscription& subscription) {
   Channel& channel = subscription.channel;
+  Client& client = subscription.client;
   channel.subscriptions.remove(subscription);
-  --core.counters.subscriptions;
-  subscription.client.subscriptions.erase(SubscriptionId{subscription.id});
-  if (channel.kind == ChannelKind::GroupQueue) {
-    finishAll(core, channel.queue, Fate::Dropped);
-    finishAll(core, channel.delayed, Fate::Dropped);
-  }
+  core.timers.cancel(subscription);
+  client.subscriptions.erase(SubscriptionId{subscription.id});
+  if (channel.kind == ChannelKind::GroupQueue) finishWaiting(core, channel, Fate::Dropped);
   touch(core, channel);
+  if (isAbsent(client)) return removeIfUnused(core, client);
+  --core.counters.subscriptions;
+}
+
+Subscription& add(Core& core, Client& client, SubscriptionId id, Channel& channel) {
+  Subscription& subscription =
+      client.subscriptions.try_emplace(id, core.counters, client, id, channel).first->second;
+  channel.subscriptions.pushBack(subscription);
+  if (!isAbsent(client)) ++core.counters.subscriptions;
+  return subscription;
+}
+
+void failAtTimeout(Core& core, const Subscription& subscription, Span& loose) {
+  const std::string error = "The worker timed out: it did not acknowledge within ackTimeoutMs (" +
+                            std::to_string(subscription.ack_timeout_ms) + ").";
+  endAttempts(core, subscription, loose, {.error = error, .deliveries = loose.deliveries});
 }
 
 void apply(Core& core, const Subscription& subscription, Span& loose,
            const Settlement& settlement) {
-  const std::string_view error = cutToBytes(settlement.error, kMaxErrorBytes);
-  switch (settlement.outcome) {
-    case Outcome::Consumed:
-      return finish(core, loose, Fate::Consumed);
-    case Outcome::Expired:
-      --loose.deliveries;
-      return expireLoose(core, loose);
-    case Outcome::Retry: {
-      loose.maybe_poison = Poison::None;
-      const bool has_delay = settlement.has_delay || settlement.ms > 0;
-      return fail(core, subscription, loose, error,
-                  has_delay ? std::optional(settlement.ms) : std::nullopt);
-    }
-    default:
-      if (!subscription.acknowledges) {
-        requestUnreadable(core, loose);
-        return finish(core, loose, Fate::Dropped);
-      }
-      if (settlement.outcome == Outcome::Final)
-        return deadLetter(core, loose, FailureReason::Final, error);
-      return deadLetter(core, loose, FailureReason::Unreadable,
-                        "The worker could not decode the body.");
+  const Outcome outcome = settlement.outcome;
+  if (!subscription.acknowledges && outcome != Outcome::Consumed && outcome != Outcome::Expired) {
+    if (outcome == Outcome::Unreadable || outcome == Outcome::Final) requestUnreadable(core, loose);
+    return finish(core, loose, Fate::Dropped);
   }
+  if (outcome != Outcome::TimedOut) return applyOutcome(core, loose, settlement);
+  loose.maybe_poison = Poison::None;
+  failAtTimeout(core, subscription, loose);
 }
 
 }  // namespace
@@ -137,19 +111,28 @@ void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view n
   requireFreeProcessChannel(client, channel);
   if (options.kind == ChannelKind::GroupQueue) joinMatchingGroups(core, channel);
 
-  Subscription& subscription =
-      client.subscriptions.try_emplace(id, core.counters, client, id, channel).first->second;
+  Subscription& subscription = add(core, client, id, channel);
   subscription.acknowledges = options.acknowledges;
   subscription.credit = options.credit;
   subscription.ttl_ms = options.ttl_ms;
   subscription.busy_at = options.busy_at;
   if (options.acknowledges) subscription.ack_timeout_ms = options.ack_timeout_ms;
-  channel.subscriptions.pushBack(subscription);
   ++channel.subscriber_count;
-  ++core.counters.subscriptions;
   if (channel.kind == ChannelKind::RequestQueue)
     core.notifyInterest({InterestKind::Service, name, true});
   renew(core, subscription);
+}
+
+Subscription& addLingering(Core& core, Client& client, SubscriptionId id, Channel& channel) {
+  Subscription& subscription = add(core, client, id, channel);
+  subscription.active = false;
+  subscription.lingering = true;
+  return subscription;
+}
+
+Subscription* findSubscription(Core& core, const SubscriptionKey& key) {
+  const auto client = core.clients.find(key.first);
+  return client == core.clients.end() ? nullptr : findSubscription(client->second, key.second);
 }
 
 Subscription* findSubscription(Client& client, SubscriptionId id) {
@@ -178,12 +161,61 @@ void settle(Core& core, Subscription& subscription, const Settlement& settlement
     if (settlement.outcome == Outcome::Extend) {
       if (subscription.ack_timeout_ms == kNever) return;
       const Millis extension = settlement.ms == 0 ? subscription.ack_timeout_ms : settlement.ms;
-      core.timers.set(span, after(core.now, extension));
+      core.timers.set(span, timeoutFromNow(core, subscription, extension));
       return;
     }
     apply(core, subscription, detach(core, span, whole(span)), settlement);
   });
   afterSettling(core, subscription);
+}
+
+void applyOutcome(Core& core, Span& span, const Settlement& settlement) {
+  const std::string_view error = cutToBytes(settlement.error, kMaxErrorBytes);
+  switch (settlement.outcome) {
+    case Outcome::Consumed:
+      return finish(core, span, Fate::Consumed);
+    case Outcome::Expired:
+      --span.deliveries;
+      return expireLoose(core, span);
+    case Outcome::Retry: {
+      span.maybe_poison = Poison::None;
+      const bool has_delay = settlement.has_delay || settlement.ms > 0;
+      retry(core, span, error, has_delay ? std::optional(settlement.ms) : std::nullopt);
+      return;
+    }
+    case Outcome::Defer:
+      return defer(core, span, settlement.ms);
+    case Outcome::Final:
+      deadLetter(core, span, FailureReason::Final, error);
+      return;
+    default:
+      deadLetter(core, span, FailureReason::Unreadable, "The worker could not decode the body.");
+  }
+}
+
+void deactivate(Core& core, Subscription& subscription) {
+  if (!subscription.active) return;
+  Channel& channel = subscription.channel;
+  subscription.active = false;
+  --channel.subscriber_count;
+  returnReserved(core, subscription);
+  removeFromRotation(subscription);
+  core.timers.cancel(subscription);
+  if (channel.kind == ChannelKind::RequestQueue)
+    core.notifyInterest({InterestKind::Service, channel.name, false});
+  if (channel.kind == ChannelKind::GroupQueue) leaveAllGroups(core, channel);
+}
+
+void failAtDeath(Core& core, Subscription& subscription, const Suspects& suspects) {
+  while (Span* held = subscription.acknowledges ? subscription.held.front() : nullptr) {
+    Span& span = detach(core, *held, whole(*held));
+    const std::uint32_t deliveries = span.deliveries - (isBystander(span, suspects) ? 1 : 0);
+    span.maybe_poison = std::max(span.maybe_poison, Poison::Worker);
+    endAttempts(core, subscription, span,
+                {.error = "The worker died, or lost its connection.",
+                 .deliveries = deliveries,
+                 .is_reclaimable = true});
+  }
 }
 
 void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending) {
@@ -195,12 +227,11 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, E
   while (ending != Ending::Linger && !subscription.held.empty()) {
     Span& held = *subscription.held.front();
     Span& span = detach(core, held, whole(held));
-    if (ending == Ending::Died) {
-      span.maybe_poison = std::max(span.maybe_poison, Poison::Worker);
-      fail(core, subscription, span, "The worker died, or lost its connection.", std::nullopt);
+    span.maybe_poison = Poison::None;
+    if (subscription.acknowledges) {
+      retry(core, span, "The worker stopped without acknowledging it.", 0);
     } else {
-      span.maybe_poison = Poison::None;
-      fail(core, subscription, span, "The worker stopped without acknowledging it.", 0);
+      finish(core, span, Fate::Dropped);
     }
   }
 
@@ -214,6 +245,14 @@ void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, E
 
 void returnReserved(Core& core, Subscription& subscription) {
   if (subscription.reserved.empty()) return;
+  subscription.committed_end = subscription.committing_end = subscription.next_number;
+  if (subscription.active && subscription.client.can_return) {
+    // The disk may have these numbers, so they must never stand for other messages.
+    const std::uint64_t first = subscription.next_number;
+    subscription.next_number += subscription.reserved_count;
+    subscription.client.sink.revoked(subscription.id, {first, subscription.next_number},
+                                     RevokeReason::Removed);
+  }
   while (Span* span = subscription.reserved.front())
     giveBack(core, detach(core, *span, whole(*span)));
   resumeDeliveries(core, subscription.client);
@@ -226,10 +265,12 @@ void lapse(Core& core, Subscription& subscription) {
 
 void timeOut(Core& core, Span& span) {
   Subscription& subscription = *span.holder;
+  subscription.client.sink.revoked(subscription.id, {span.number, span.number + span.count},
+                                   RevokeReason::TimedOut);
+  detach(core, span, whole(span));
+  // It may have blocked its worker for good.
   span.maybe_poison = std::max(span.maybe_poison, Poison::Worker);
-  const std::string error = "The worker timed out: it did not acknowledge within ackTimeoutMs (" +
-                            std::to_string(subscription.ack_timeout_ms) + ").";
-  retry(core, detach(core, span, whole(span)), error, std::nullopt);
+  failAtTimeout(core, subscription, span);
   afterSettling(core, subscription);
 }
 

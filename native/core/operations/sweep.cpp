@@ -12,6 +12,7 @@
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
 #include "core/operations/rebuilding.h"
+#include "core/operations/reclaiming.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 
@@ -27,11 +28,16 @@ void spanDue(Core& core, Span& span) {
   } else if (span.scheduled) {
     const Portion due = overdueIn(core, span, span.accepted_at);
     if (due.count > 0) becomeDue(core, detach(core, span, due));
-  } else if (span.state == SpanState::Delayed) {
+  } else if (span.state == SpanState::Delayed || span.state == SpanState::Withheld) {
     requeue(core, detach(core, span, whole(span)));
   } else {
     timeOut(core, span);
   }
+}
+
+void subscriptionDue(Core& core, Subscription& subscription) {
+  if (isAbsent(subscription.client)) return stopWaitingForHolder(core, subscription);
+  lapse(core, subscription);
 }
 
 void blockedSendDue(Core& core, BlockedSend& blocked) {
@@ -49,12 +55,11 @@ void fire(Core& core, Timer& timer) {
     case TimerKind::BlockedSend:
       return blockedSendDue(core, static_cast<BlockedSend&>(timer));
     case TimerKind::Subscription:
-      return lapse(core, static_cast<Subscription&>(timer));
+      return subscriptionDue(core, static_cast<Subscription&>(timer));
     case TimerKind::Membership:
       return membershipDue(core, static_cast<Membership&>(timer));
     case TimerKind::ClientIdentity:
-      forgetChanges(static_cast<ClientIdentity&>(timer));
-      return removeIfUnused(core, static_cast<ClientIdentity&>(timer));
+      return forgetClient(core, static_cast<ClientIdentity&>(timer));
     case TimerKind::KeyedMessage:
       return endDedupeWindow(core, static_cast<KeyedMessage&>(timer));
     case TimerKind::Link:

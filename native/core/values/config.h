@@ -54,6 +54,8 @@ struct Config {
   std::uint32_t max_clients = 10'000;
   Millis grace_ms = 2'000;
   Millis silence_ms = 30'000;
+  // How long a stored message waits after a start for the client that held it. 0 without storage.
+  Millis reclaim_ms = 0;
 };
 
 }  // namespace headrace

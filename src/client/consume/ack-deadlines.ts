@@ -1,47 +1,61 @@
 import { clockMs } from "../../util/clock";
-import { clearInterval, setInterval } from "../../util/timers";
+import { clearTimeout, setTimeout } from "../../util/timers";
 
-/**
- * When the messages that the application holds run out of `ackTimeoutMs`. The broker takes each back
- * without a word, and it must not go on counting against the subscription's prefetch.
- */
-export class AckDeadlines {
-  private readonly byDelivery = new Map<number, number>();
+/** Each check looks at every deadline, so those that are close together share one. */
+const MIN_CHECK_GAP_MS = 5;
+
+/** When the messages that the application holds run out of `ackTimeoutMs`. */
+export class AckDeadlines<Message> {
+  private readonly byMessage = new Map<Message, number>();
   private timer: NodeJS.Timeout | undefined;
+  private checkAt = Infinity;
 
   constructor(
     private readonly timeoutMs: number,
-    private readonly onTimedOut: () => void,
+    private readonly onTimedOut: (message: Message) => void,
   ) {}
 
-  add(delivery: number): void {
-    this.byDelivery.set(delivery, clockMs() + this.timeoutMs);
-    const checkMs = Math.min(250, Math.max(5, this.timeoutMs / 4));
-    this.timer ??= setInterval(() => this.check(), checkMs).unref();
+  /** Starts or restarts its time. A `timeoutMs` of 0 means the subscription's. */
+  set(message: Message, timeoutMs = 0): void {
+    const now = clockMs();
+    const deadline = now + (timeoutMs || this.timeoutMs);
+    this.byMessage.set(message, deadline);
+    if (deadline < this.checkAt) this.checkLater(deadline, now);
   }
 
-  /** A `timeoutMs` of 0 means the subscription's. */
-  extend(delivery: number, timeoutMs: number): void {
-    if (!this.byDelivery.has(delivery)) return;
-    this.byDelivery.set(delivery, clockMs() + (timeoutMs || this.timeoutMs));
+  remove(message: Message): void {
+    this.byMessage.delete(message);
   }
 
-  /** Returns false if it had timed out. */
-  remove(delivery: number): boolean {
-    return this.byDelivery.delete(delivery);
+  /** The messages that have longer than the subscription's timeout, each with its time. */
+  extended(): [message: Message, leftMs: number][] {
+    const now = clockMs();
+    return [...this.byMessage]
+      .filter(([, deadline]) => deadline - now > this.timeoutMs)
+      .map(([message, deadline]) => [message, Math.ceil(deadline - now)]);
   }
 
-  clear(): void {
-    this.byDelivery.clear();
-    clearInterval(this.timer);
+  /** Stops its timer, if it has no deadline left. */
+  rest(): void {
+    if (this.byMessage.size > 0) return;
+    clearTimeout(this.timer);
     this.timer = undefined;
+    this.checkAt = Infinity;
+  }
+
+  private checkLater(at: number, now: number): void {
+    clearTimeout(this.timer);
+    this.checkAt = at;
+    this.timer = setTimeout(() => this.check(), Math.ceil(at - now)).unref();
   }
 
   private check(): void {
     const now = clockMs();
-    for (const [delivery, deadline] of this.byDelivery) {
-      if (deadline <= now && this.remove(delivery)) this.onTimedOut();
+    let next = (this.checkAt = Infinity);
+    for (const [message, deadline] of this.byMessage) {
+      if (deadline <= now) this.onTimedOut(message);
+      else next = Math.min(next, deadline);
     }
-    if (this.byDelivery.size === 0) this.clear();
+    if (next < Infinity) this.checkLater(Math.max(next, now + MIN_CHECK_GAP_MS), now);
   }
 }

@@ -9,38 +9,35 @@ import { clearTimeout, MAX_TIMER_MS, setTimeout } from "../../util/timers";
 import type { BodyFormat } from "../../wire/body-column";
 import * as ops from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
-import { OpKind } from "../../wire/schema";
-import type { Link } from "../link/link";
-import { Operation } from "../link/operation";
-import type { Outbox } from "../link/outbox";
+import { OpKind, RevokeReason } from "../../wire/schema";
+import type { Operation } from "../link/operation";
 import type { RefusedRestorations } from "../link/refused-restorations";
+import { BufferTimeouts } from "./buffer-timeouts";
 import { DeliveryClock } from "./delivery-clock";
-import { Inbox, nextNumberOf } from "./inbox";
+import * as endings from "./endings";
+import { Inbox } from "./inbox";
 import type { ReceivedMessage } from "./message";
 import { Prefetch } from "./prefetch";
-import { Registration } from "./registration";
+import { Registration, type RegistrationHost, type RegistrationOwner } from "./registration";
 import type { RunningHandlers } from "./running-handlers";
 import type { Schedulable, Scheduler } from "./scheduler";
 import { SubscriptionOp } from "./subscription-op";
 
 /** What a consumer needs of its client. */
-export interface ConsumerHost {
-  readonly link: Link;
-  readonly outbox: Outbox;
-  readonly consumers: { add(consumer: Consumer): number; remove(id: number): void };
+export interface ConsumerHost extends RegistrationHost {
+  readonly consumers: { add(consumer: Consumer): number; retire(registration: Registration): void };
   readonly scheduler: Scheduler;
   readonly handlers: RunningHandlers;
   readonly refusedRestorations: RefusedRestorations;
   readonly bodyFormat: BodyFormat;
   readonly closeWasCalled: boolean;
-  readonly warn: (warning: Error) => void;
   perform(op: ops.OutgoingOp): Promise<Uint8Array>;
   /** Fetched messages may not have gone back to their channel. */
   lostFetched(channel: string, count: number): void;
 }
 
 /** One subscription: registering, credit and unsubscribing. A subclass hands the messages over. */
-export abstract class Consumer implements Schedulable {
+export abstract class Consumer implements Schedulable, RegistrationOwner {
   /** Settles when the broker first accepts or refuses it. */
   readonly registered: Promise<void>;
   registration!: Registration;
@@ -49,17 +46,22 @@ export abstract class Consumer implements Schedulable {
   isScheduled = false;
   /** Whether the registry lists it among those that may hold messages. */
   isHolding = false;
+  readonly encodedName: Uint8Array;
+  readonly acknowledges: boolean;
+  readonly ackTimeoutMs: number | undefined;
+  readonly isShared: boolean;
   protected readonly clock = new DeliveryClock();
   protected readonly inbox: Inbox;
   protected readonly prefetch: Prefetch;
   protected stopped = false;
 
-  private readonly encodedName: Uint8Array;
-  private subscribeOp: Operation | undefined;
+  private readonly bufferTimeouts: BufferTimeouts | undefined;
+  /** It has given back a buffer that it was not getting through, and fetches on demand until it takes more. */
+  private isStalled = false;
   private settleRegistered: ((error?: unknown) => void) | undefined;
   private unsubscribing: Promise<void> | undefined;
   private ignoreSignal: (() => void) | undefined;
-  /** Registrations that ended with a give-back, and may still hold unacknowledged messages. */
+  /** Registrations that ended with a give-back or a link, and may still hold unacknowledged messages. */
   private retired: Registration[] = [];
   private hasYielded = false;
   private endsAt: number;
@@ -74,8 +76,16 @@ export abstract class Consumer implements Schedulable {
     protected readonly options: SubscribeOptions,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
+    this.acknowledges = options.ack === true;
+    this.ackTimeoutMs = options.ackTimeoutMs;
+    this.isShared = kind === OpKind.Subscribe && !name.includes("!");
     this.inbox = new Inbox(this.settlesLater, host.bodyFormat, host.warn);
-    // A timeout runs from delivery, so nothing should sit in a buffer.
+    if (options.ackTimeoutMs !== undefined) {
+      this.bufferTimeouts = new BufferTimeouts(options.ackTimeoutMs, this.inbox, host, () =>
+        this.returnStalledPrefetch(),
+      );
+    }
+    // A job that blocks the event loop would let the buffer time out.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
     this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
     this.registered = new Promise((resolve, reject) => {
@@ -112,29 +122,33 @@ export abstract class Consumer implements Schedulable {
     this.register();
   }
 
+  /** The link has ended. Without `ack`, fetched messages may now exist only here, and so are kept. */
+  giveUpFetched(): void {
+    if (this.settlesLater) this.inbox.giveUp();
+  }
+
   /** There is a new link. */
   restore(): void {
-    if (this.stopped || !this.subscribeOp?.wasSent) return;
-    // The broker has given these to others. At-most-once messages now exist only here.
-    if (this.settlesLater) this.inbox.clear();
-    this.retired = [];
-    this.registerAgain();
+    if (!this.stopped && this.registration.op?.wasSent) this.registerAgain();
   }
 
   deliver(batch: IncomingBatch, op: IncomingOp): void {
     if (this.stopped) return;
-    const { group, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
+    const { group, key, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
     const { registration, host } = this;
     const delivery = {
       registration,
       group,
+      key,
       deliveries: attempt,
       expiresAt,
+      sentAt: batch.sentAt(op),
       arrival: host.link.arrival,
       failure: this.nextFailure,
     };
     this.nextFailure = undefined;
     this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
+    this.bufferTimeouts?.watch();
     host.scheduler.add(this);
   }
 
@@ -146,10 +160,10 @@ export abstract class Consumer implements Schedulable {
     return this.clock.now;
   }
 
-  /** The link has ended: running work has nobody to answer to. */
-  abort(): void {
-    this.registration.end();
-  }
+  /** The client has ended: running work has nobody to answer to. */
+  abort(): void {}
+
+  attemptEnded(_message: ReceivedMessage): void {}
 
   /** Stops waiting for work that has nothing left to settle, if its end may never be seen. */
   forgetSettledWork(): void {}
@@ -157,27 +171,42 @@ export abstract class Consumer implements Schedulable {
   /** Handles a Pull or CancelCall, which only responders get. */
   handleCallControl(_op: IncomingOp): void {}
 
+  dropBuffered(registration: Registration, first: number, end: number, restarts: boolean): void {
+    this.inbox.drop(registration, first, end, restarts);
+  }
+
+  /** A purge also takes what the client has kept from a broker that has since forgotten it. */
   purged(): void {
-    this.inbox.clear();
-    this.registration.touch();
+    for (const registration of this.retired)
+      if (registration.buffered > 0) registration.revoked(0, Infinity, RevokeReason.Removed);
   }
 
   dropExpired(now: number): void {
     this.inbox.dropExpired(now);
   }
 
-  /** Subscribes afresh, which returns the buffer to the channel for others to take. */
   returnExcessPrefetch(now: number): void {
     const { registration, host } = this;
-    const isShared = this.kind === OpKind.Subscribe && !this.name.includes("!");
-    if (!isShared || this.stopped || !host.link.connected) return;
-    // An earlier link's messages have nowhere to go back to.
+    if (!this.isShared || this.stopped || !host.link.connected) return;
+    // An earlier link's messages may have nowhere to go back to.
     if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return;
     const { delivered, buffered } = registration;
-    if (!this.prefetch.review(now, delivered - buffered, buffered)) return;
-    void this.unsubscribe(this.settlesLater);
-    this.retired = [...this.retired, registration].filter((old) => old.unsettled > 0);
-    this.registerAgain();
+    if (this.prefetch.review(now, delivered - buffered, buffered)) this.returnPrefetch();
+  }
+
+  nextCredit(touched: Registration): number | undefined {
+    if (this.stopped) {
+      // During `close`, a loop's body may go on to send after its `ack`.
+      if (!this.host.closeWasCalled) this.forgetSettledWork();
+      return undefined;
+    }
+    if (touched !== this.registration) {
+      this.registration.touch();
+      return undefined;
+    }
+    const target = this.creditTarget();
+    const step = this.prefetch.adapts ? this.prefetch.window / 8 : 0;
+    return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
   async renew(): Promise<void> {
@@ -208,7 +237,11 @@ export abstract class Consumer implements Schedulable {
     const linger = this.isBusy;
     if (!linger) this.failUnsettled(this.retired);
     this.unsubscribing = this.unsubscribe(linger);
-    if (!linger) this.deregister();
+    this.bufferTimeouts?.stop();
+    if (!linger) {
+      this.registration.endAttempts(endings.leftUnsettled);
+      this.deregister();
+    }
     this.ended(error);
     return this.unsubscribing;
   }
@@ -219,15 +252,21 @@ export abstract class Consumer implements Schedulable {
 
   /** The work that outlived the subscription is over. What it left unsettled has failed. */
   protected stopLingering(): void {
-    if (this.options.ack) this.failUnsettled([...this.retired, this.registration]);
+    this.failUnsettled([...this.retired, this.registration]);
     this.deregister();
   }
 
   protected take(): ReceivedMessage | undefined {
     const { clock } = this;
-    if (!clock.isExact || clock.now < this.host.scheduler.endsAt) return this.inbox.take(clock);
-    if (this.hasBuffered) this.wakeSoon();
-    return undefined;
+    if (clock.isExact && clock.now >= this.host.scheduler.endsAt) {
+      if (this.hasBuffered) this.wakeSoon();
+      return undefined;
+    }
+    if (this.bufferTimeouts && this.hasBuffered) {
+      this.isStalled = false;
+      this.bufferTimeouts.beforeTaking();
+    }
+    return this.inbox.take(clock);
   }
 
   protected wakeSoon(): void {
@@ -244,19 +283,33 @@ export abstract class Consumer implements Schedulable {
   };
 
   private failUnsettled(registrations: Registration[]): void {
-    for (const { id, delivered, unsettled } of registrations) {
-      const op = ops.unsubscribe({ subscriptionId: id, firstUnseen: delivered, linger: false });
-      if (unsettled > 0) this.host.outbox.add(new Operation(op));
+    for (const registration of registrations) {
+      if (!this.acknowledges || registration.unsettled === 0) continue;
+      registration.endAtBroker(registration.delivered);
+      registration.endAttempts(endings.leftUnsettled);
     }
   }
 
   private deregister(): void {
-    this.registration.end();
-    this.host.consumers.remove(this.registration.id);
+    this.host.consumers.retire(this.registration);
+  }
+
+  /** Subscribes afresh, which returns the buffer to the channel for others to take. */
+  private returnPrefetch(): void {
+    void this.unsubscribe(this.settlesLater);
+    this.registerAgain();
+  }
+
+  /** A subscriber whose work hangs must not keep the jobs behind it from the others. */
+  private returnStalledPrefetch(): void {
+    if (!this.isShared || !this.host.link.connected || this.hasUnsettled || this.demand > 0) return;
+    this.isStalled = true;
+    this.returnPrefetch();
   }
 
   private registerAgain(): void {
     this.deregister();
+    this.retired = [...this.retired, this.registration].filter((old) => old.isInUse);
     this.register();
     // The broker is given the whole TTL, since that is what `renew` restarts.
     const leftMs = Math.max(0, this.endsAt - clockMs());
@@ -266,13 +319,7 @@ export abstract class Consumer implements Schedulable {
 
   private register(): void {
     const { outbox, consumers } = this.host;
-    const registration: Registration = new Registration(
-      consumers.add(this),
-      this.name,
-      this.options.ackTimeoutMs,
-      this.host,
-      () => this.nextCredit(registration),
-    );
+    const registration = new Registration(consumers.add(this), this, this.host);
     this.registration = registration;
     registration.granted = this.creditTarget();
     const op = new SubscriptionOp(
@@ -280,7 +327,7 @@ export abstract class Consumer implements Schedulable {
         kind: this.kind,
         subscriptionId: registration.id,
         name: this.encodedName,
-        ack: this.options.ack === true,
+        ack: this.acknowledges,
         credit: registration.granted,
         ackTimeoutMs: Math.ceil(this.options.ackTimeoutMs ?? 0),
         ttlMs: Math.ceil(this.options.ttlMs ?? Infinity),
@@ -288,7 +335,7 @@ export abstract class Consumer implements Schedulable {
       }),
     );
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
-    this.subscribeOp = op;
+    registration.op = op;
     outbox.add(op, true);
   }
 
@@ -320,31 +367,18 @@ export abstract class Consumer implements Schedulable {
     const { registration, prefetch } = this;
     // An earlier link's messages come first, or every restart would add to the buffer.
     if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return 0;
+    if (this.isStalled) return registration.delivered - registration.buffered + this.demand;
     if (this.options.ack && this.options.prefetch) return registration.settled + prefetch.window;
     return registration.delivered - registration.buffered + Math.max(prefetch.window, this.demand);
-  }
-
-  private nextCredit(touched: Registration): number | undefined {
-    if (this.stopped) {
-      // During `close`, a loop's body may go on to send after its `ack`.
-      if (!this.host.closeWasCalled) this.forgetSettledWork();
-      return undefined;
-    }
-    if (touched !== this.registration) {
-      this.registration.touch();
-      return undefined;
-    }
-    const target = this.creditTarget();
-    const step = this.prefetch.adapts ? this.prefetch.window / 8 : 0;
-    return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
   private unsubscribe(linger: boolean): Promise<void> {
     const { registration, host } = this;
     const fetched = registration.buffered;
-    const runs = this.inbox.clear();
-    const unseen = runs.find((run) => run.delivery.registration === registration);
-    const firstUnseen = unseen ? nextNumberOf(unseen) : registration.delivered;
+    const runs = this.inbox.giveUp();
+    const firstUnseen = registration.delivered;
+    registration.retire();
+    for (const old of this.retired) old.touch();
     const stranded = runs.reduce((sum, run) => sum + run.end - run.index, 0) - fetched;
     if (stranded > 0) host.lostFetched(this.name, stranded);
 
@@ -358,7 +392,7 @@ export abstract class Consumer implements Schedulable {
         op.atRisk = 0;
         resolve();
       };
-      host.outbox.add(op, true);
+      registration.add(op, true);
       if (!host.link.connected) resolve();
     });
   }

@@ -1,14 +1,15 @@
 import { AsyncResource } from "node:async_hooks";
 import type { HandlerOptions } from "../../api/client";
-import { messageOf } from "../../api/errors";
 import { isAsyncContextInUse } from "../../util/async-context";
 import { clockMs } from "../../util/clock";
+import { errorTextOf } from "../../util/error-text";
 import { quote } from "../../util/names";
 import { setImmediate } from "../../util/timers";
 import type { SubscribeKind } from "../../wire/ops";
 import { Outcome } from "../../wire/schema";
 import { Consumer, type ConsumerHost } from "./consumer";
 import { ReceivedMessage } from "./message";
+import { OutlivedAttempts } from "./outlived-attempts";
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
@@ -21,6 +22,8 @@ export abstract class ConcurrentConsumer extends Consumer {
   private readonly context = new AsyncResource("HeadraceSubscription");
   private running = 0;
   private started = false;
+  /** Made when an attempt first ends under its handler. */
+  private outlived: OutlivedAttempts | undefined;
 
   constructor(host: ConsumerHost, kind: SubscribeKind, name: string, options: HandlerOptions) {
     super(host, kind, name, options);
@@ -38,13 +41,25 @@ export abstract class ConcurrentConsumer extends Consumer {
     );
   }
 
+  override attemptEnded(message: ReceivedMessage): void {
+    this.outlived ??= new OutlivedAttempts(this.concurrency, this.host.warn, () => {
+      this.registration.touch();
+      if (this.hasBuffered) this.wakeSoon();
+    });
+    this.outlived.add(message);
+  }
+
+  override abort(): void {
+    this.outlived?.clear();
+  }
+
   /** The work on a message. It may return a promise. */
   protected abstract call(message: ReceivedMessage): unknown;
   protected abstract succeeded(message: ReceivedMessage): void;
   protected abstract failed(message: ReceivedMessage, thrown: unknown): void;
 
   protected override get demand(): number {
-    return this.concurrency - this.running;
+    return Math.max(0, this.concurrency - this.running + (this.outlived?.uncounted ?? 0));
   }
 
   protected override get busyAt(): number {
@@ -64,7 +79,7 @@ export abstract class ConcurrentConsumer extends Consumer {
 
   /** What a handler enters in its scope must not stay on the subscription's. */
   private runAll(): void {
-    for (let hasMore = true; hasMore && this.running < this.concurrency;) {
+    for (let hasMore = true; hasMore && this.demand > 0;) {
       // eslint-disable-next-line @typescript-eslint/unbound-method -- as above
       hasMore = new AsyncResource("HeadraceHandler").runInAsyncScope(this.runInOneScope, this);
     }
@@ -110,7 +125,11 @@ export abstract class ConcurrentConsumer extends Consumer {
   }
 
   private follow(work: PromiseLike<unknown>, message: ReceivedMessage, began: number): void {
+    const { registration } = ReceivedMessage.deliveryOf(message);
+    registration.keepOpen(message);
     const carryOn = (): void => {
+      if (!this.acknowledges) registration.forget(message);
+      this.outlived?.remove(message);
       this.release();
       this.clock.set(clockMs());
       this.prefetch.record(1, (this.clock.now - began) / this.concurrency);
@@ -154,11 +173,14 @@ export class HandlerConsumer extends ConcurrentConsumer {
   }
 
   protected override succeeded(message: ReceivedMessage): void {
-    ReceivedMessage.settle(message, Outcome.Consumed);
+    ReceivedMessage.settleByReturning(message);
   }
 
   protected override failed(message: ReceivedMessage, cause: unknown): void {
-    const error = messageOf(cause);
+    const ending = ReceivedMessage.endingOf(message);
+    // It has stopped as its signal asked.
+    if (ending && (cause === ending || (cause instanceof Error && cause.cause === ending))) return;
+    const error = errorTextOf(cause);
     ReceivedMessage.settle(message, Outcome.Retry, error);
     const { channel, group, deliveries, body } = message;
     const sentTo = group === undefined ? "" : `, sent to group ${quote(group)}`;

@@ -2,7 +2,7 @@ import { Fifo } from "../../util/fifo";
 import type { BodyColumn, BodyFormat } from "../../wire/body-column";
 import { Outcome } from "../../wire/schema";
 import { type DeliveryClock, EXACT_WITHIN_MS } from "./delivery-clock";
-import { type Delivery, ReceivedMessage } from "./message";
+import { type Delivery, hasJobControl, ReceivedMessage } from "./message";
 import type { Registration } from "./registration";
 
 /** Past this much in frames, messages that are a small part of theirs are copied out of it. */
@@ -10,9 +10,9 @@ const FREELY_PINNED_BYTES = 256 * 1024;
 const MAX_PINNED_PER_BYTE = 8;
 
 /** What is left of one Deliver op. */
-interface Run {
+export interface Run {
   readonly bodies: BodyColumn;
-  readonly delivery: Delivery;
+  readonly delivery: Delivery<Registration>;
   index: number;
   readonly end: number;
   /** A message's delivery number is its index plus this. */
@@ -53,8 +53,15 @@ export class Inbox {
     return undefined;
   }
 
+  /** The first run for which this is false. */
+  firstNot(holds: (run: Run) => boolean): Run | undefined {
+    for (let index = 0; index < this.runs.length; index++)
+      if (!holds(this.runs.at(index)!)) return this.runs.at(index);
+    return undefined;
+  }
+
   push(
-    delivery: Delivery,
+    delivery: Delivery<Registration>,
     firstNumber: number,
     bodies: BodyColumn,
     index: number,
@@ -108,8 +115,9 @@ export class Inbox {
         continue;
       }
       if (this.settlesLater) {
-        registration.handedOver(number);
-        return new ReceivedMessage(body, delivery, number);
+        const message = new ReceivedMessage(body, delivery, number);
+        registration.handedOver(message);
+        return message;
       }
       registration.settle(number, 1, Outcome.Consumed);
       return new ReceivedMessage(body, delivery, ReceivedMessage.NO_ACK);
@@ -126,12 +134,40 @@ export class Inbox {
     this.farFromExpiry = undefined;
   }
 
-  /** Forgets everything, and returns it. */
-  clear(): Run[] {
+  /**
+   * Forgets a range of a registration's messages. With `restarts`, they have timed out unseen, and go
+   * back at no cost of an attempt.
+   */
+  drop(registration: Registration, first: number, end: number, restarts: boolean): void {
+    if (registration.buffered === 0) return;
+    for (const run of this.runs.drain()) {
+      const from = Math.max(run.index, first - run.numberOffset);
+      const to = Math.min(run.end, end - run.numberOffset);
+      if (run.delivery.registration !== registration || from >= to) {
+        this.runs.push(run);
+        continue;
+      }
+      registration.buffered -= to - from;
+      if (restarts && hasJobControl(run.delivery))
+        registration.settle(from + run.numberOffset, to - from, Outcome.Defer, 0);
+      if (from > run.index) this.runs.push({ ...run, end: from, pinnedBytes: 0 });
+      if (to < run.end) this.runs.push({ ...run, index: to });
+      else this.pinnedBytes -= run.pinnedBytes;
+    }
+    this.head = this.runs.at(0);
+    this.farFromExpiry = undefined;
+  }
+
+  /** Forgets everything, and leaves each registration's `delivered` at its first unseen message. */
+  giveUp(): Run[] {
     const runs = this.runs.drain();
     this.pinnedBytes = 0;
     this.head = this.farFromExpiry = undefined;
-    for (const { delivery, index, end } of runs) delivery.registration.buffered -= end - index;
+    for (const run of runs) {
+      const { registration } = run.delivery;
+      registration.buffered -= run.end - run.index;
+      registration.delivered = Math.min(registration.delivered, nextNumberOf(run));
+    }
     return runs;
   }
 

@@ -1,14 +1,16 @@
 import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
+import { boolean, delay, milliseconds, object, parseOptions, string } from "../../util/checks";
 import { clockMs } from "../../util/clock";
-import { boolean, milliseconds, object, parseOptions, string } from "../../util/checks";
+import { quote } from "../../util/names";
 import { Outcome } from "../../wire/schema";
 import type { Arrival } from "../link/broker-clock";
-import type { Registration } from "./registration";
+import type { Link } from "../link/link";
+import type { PendingAborts } from "./pending-aborts";
 
 const nackOptions = object({
-  delayMs: milliseconds(0).optional(),
+  delayMs: delay.optional(),
   final: boolean.optional(),
   reason: string.optional(),
 }).refine(
@@ -16,23 +18,50 @@ const nackOptions = object({
   "a final nack has no next attempt to delay",
   "delayMs",
 );
-const extendOptions = object({ timeoutMs: milliseconds(1).optional() });
+const deferArguments = object({ delayMs: delay });
+const extendArguments = object({ timeoutMs: milliseconds(1).optional() });
+
+/** What a message needs of the registration that it came on. */
+export interface MessageSource {
+  readonly id: number;
+  readonly channel: string;
+  readonly link: Link;
+  readonly warn: (warning: Error) => void;
+  acknowledge(message: ReceivedMessage, outcome: Outcome, delayMs?: number, error?: string): void;
+  extend(message: ReceivedMessage, timeoutMs: number): void;
+  keepOpen(message: ReceivedMessage): void;
+  forget(message: ReceivedMessage): void;
+}
 
 /** What the messages of one Deliver op share. */
-export interface Delivery {
-  readonly registration: Registration;
+export interface Delivery<Source = MessageSource> {
+  readonly registration: Source;
   readonly group: string | undefined;
+  readonly key: string | undefined;
   readonly deliveries: number;
   /** On the broker's clock. */
   readonly expiresAt: number;
+  /** NaN from a cluster channel or an older broker. */
+  readonly sentAt: number;
   readonly arrival: Arrival;
   readonly failure: Failure | undefined;
 }
 
-/** Lets a method be wrapped by assignment, as tracing and test tools do. */
-function replace(message: ReceivedMessage, method: string, value: unknown): void {
-  Object.defineProperty(message, method, { value, writable: true, configurable: true });
+/** Whether the broker that holds its messages takes `Defer` and `TimedOut` for them. */
+export const hasJobControl = ({ sentAt }: Delivery): boolean => !Number.isNaN(sentAt);
+
+/** Made when a message's signal is first used, or its attempt ends. */
+interface Ending {
+  controller?: AbortController;
+  reason?: HeadraceError;
 }
+
+/** Lets a member be replaced by assignment, as tracing and test tools do. */
+function replace(message: ReceivedMessage, member: string, value: unknown): void {
+  Object.defineProperty(message, member, { value, writable: true, configurable: true });
+}
+
+const wholeDelay = (delayMs: number): number => Math.max(0, Math.ceil(delayMs));
 
 export class ReceivedMessage implements Message<unknown> {
   declare readonly body: unknown;
@@ -41,11 +70,16 @@ export class ReceivedMessage implements Message<unknown> {
   declare readonly deliveries: number;
   declare readonly failure?: Failure;
   readonly #delivery: Delivery;
-  /** Its delivery number while it awaits settling; else one of the two marks. */
+  /** Its delivery number while it awaits settling; else one of the marks. */
   #number: number;
+  /** Its index among its registration's open attempts, or -1. */
+  #index = -1;
+  #ending: Ending | undefined;
 
   static readonly NO_ACK = -1;
   static readonly #SETTLED = -2;
+  /** Its handler's return has acknowledged it. */
+  static readonly #RETURNED = -3;
 
   constructor(body: unknown, delivery: Delivery, number: number) {
     this.body = body;
@@ -68,8 +102,37 @@ export class ReceivedMessage implements Message<unknown> {
   /** Does nothing for a message that is settled, or needs no settling. */
   static settle(message: ReceivedMessage, outcome: Outcome, error = "", delayMs?: number): void {
     if (message.#number < 0) return;
-    message.#delivery.registration.acknowledge(message.#number, outcome, delayMs, error);
+    message.#delivery.registration.acknowledge(message, outcome, delayMs, error);
     message.#number = ReceivedMessage.#SETTLED;
+  }
+
+  static settleByReturning(message: ReceivedMessage): void {
+    if (message.#number < 0) return;
+    message.#delivery.registration.acknowledge(message, Outcome.Consumed);
+    message.#number = ReceivedMessage.#RETURNED;
+  }
+
+  static addTo(open: ReceivedMessage[], message: ReceivedMessage): void {
+    message.#index = open.push(message) - 1;
+  }
+
+  /** Does nothing if it is not there. The last one takes its place. */
+  static removeFrom(open: ReceivedMessage[], message: ReceivedMessage): void {
+    if (message.#index < 0) return;
+    const last = open.pop()!;
+    if (last !== message) open[(last.#index = message.#index)] = last;
+    message.#index = -1;
+  }
+
+  /** Why its attempt is no longer this worker's, if it is not. */
+  static endingOf(message: ReceivedMessage): HeadraceError | undefined {
+    return message.#ending?.reason;
+  }
+
+  static end(message: ReceivedMessage, reason: HeadraceError, aborts: PendingAborts): void {
+    const ending = (message.#ending ??= {});
+    ending.reason = reason;
+    if (ending.controller) aborts.add(ending.controller, reason);
   }
 
   get ttlMs(): number {
@@ -78,6 +141,38 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   // Accessors, so that `({ ack }) => ack()` works and no message pays for what is not used.
+
+  get key(): string | undefined {
+    const { key, registration } = this.#delivery;
+    if (key === undefined) registration.link.requireFeature("jobControl", "a message's `key`");
+    return key;
+  }
+
+  set key(replacement: string | undefined) {
+    replace(this, "key", replacement);
+  }
+
+  get sentAt(): Date {
+    this.#requireJobControl("`sentAt`");
+    return new Date(this.#delivery.sentAt);
+  }
+
+  set sentAt(replacement: Date) {
+    replace(this, "sentAt", replacement);
+  }
+
+  get signal(): AbortSignal {
+    const ending = (this.#ending ??= {});
+    if (!ending.controller) {
+      ending.controller = new AbortController();
+      if (ending.reason) ending.controller.abort(ending.reason);
+    }
+    return ending.controller.signal;
+  }
+
+  set signal(replacement: AbortSignal) {
+    replace(this, "signal", replacement);
+  }
 
   get ack(): () => void {
     return () => ReceivedMessage.settle(this, Outcome.Consumed);
@@ -93,12 +188,9 @@ export class ReceivedMessage implements Message<unknown> {
       const { delayMs, final, reason } = parseOptions(nackOptions, options, "nack");
       if (final || reason)
         this.#delivery.registration.link.requireFeature("jobs", "a nack's `final` and `reason`");
-      ReceivedMessage.settle(
-        this,
-        final ? Outcome.Final : Outcome.Retry,
-        reason,
-        delayMs && Math.ceil(delayMs),
-      );
+      this.#warnIfReturned("nack");
+      const outcome = final ? Outcome.Final : Outcome.Retry;
+      ReceivedMessage.settle(this, outcome, reason, delayMs && wholeDelay(delayMs));
     };
   }
 
@@ -106,12 +198,26 @@ export class ReceivedMessage implements Message<unknown> {
     replace(this, "nack", replacement);
   }
 
+  get defer(): Message["defer"] {
+    return (delayMs) => {
+      this.#requireAck("defer");
+      parseOptions(deferArguments, { delayMs }, "defer");
+      this.#requireJobControl("`defer`");
+      this.#warnIfReturned("defer");
+      ReceivedMessage.settle(this, Outcome.Defer, "", wholeDelay(delayMs));
+    };
+  }
+
+  set defer(replacement: Message["defer"]) {
+    replace(this, "defer", replacement);
+  }
+
   get extend(): Message["extend"] {
     return (timeoutMs) => {
       this.#requireAck("extend");
-      parseOptions(extendOptions, { timeoutMs }, "extend");
-      if (this.#number >= 0)
-        this.#delivery.registration.extend(this.#number, Math.ceil(timeoutMs ?? 0));
+      parseOptions(extendArguments, { timeoutMs }, "extend");
+      if (this.#number >= 0 && !this.#ending?.reason)
+        this.#delivery.registration.extend(this, Math.ceil(timeoutMs ?? 0));
     };
   }
 
@@ -125,5 +231,27 @@ export class ReceivedMessage implements Message<unknown> {
       "INVALID_OPTION",
       `${method}() needs a subscription with \`ack: true\`.`,
     );
+  }
+
+  #requireJobControl(use: string): void {
+    if (hasJobControl(this.#delivery)) return;
+    const { link, channel } = this.#delivery.registration;
+    if (!link.has("jobControl") || !link.isClustered) throw link.tooOldFor(use);
+    throw new HeadraceError(
+      "INVALID_OPTION",
+      `${quote(channel)} is a cluster channel, whose messages have no ${use}.`,
+    );
+  }
+
+  /** It comes from a callback, where a throw would end the process. */
+  #warnIfReturned(method: string): void {
+    if (this.#number !== ReceivedMessage.#RETURNED) return;
+    this.#number = ReceivedMessage.#SETTLED;
+    const { channel, group, deliveries, body } = this;
+    const text =
+      `${method}() came after the handler for ${quote(channel)} had returned, which acknowledged the ` +
+      "job. It will not run again. Have the handler return a promise of its work.";
+    const warning = new HeadraceError("CLOSED", text);
+    this.#delivery.registration.warn(Object.assign(warning, { channel, group, deliveries, body }));
   }
 }

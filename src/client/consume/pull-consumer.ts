@@ -78,6 +78,12 @@ export class PullConsumer extends Consumer {
     if (!this.isBusy) this.endLingering();
   }
 
+  protected override take(): ReceivedMessage | undefined {
+    const message = super.take();
+    if (message && this.acknowledges) this.registration.keepOpen(message);
+    return message;
+  }
+
   protected override dispatch(): void {
     for (const read of this.pendingReads) {
       const message = this.take();

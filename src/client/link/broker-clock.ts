@@ -33,7 +33,7 @@ export class BrokerClock {
 export class Arrival {
   constructor(
     private readonly clock: BrokerClock,
-    private readonly at: number,
+    readonly at: number,
     /** The offset if the frame took no time to arrive. */
     private readonly ownOffset: number,
   ) {}

@@ -42,6 +42,8 @@ export class Link {
   arrival!: Arrival;
   readonly clientId: string;
   isClustered = false;
+  /** The broker stores who holds each durable message, for them to reclaim after a restart. */
+  storesHolders = false;
   limits: Limits = { maxMessageBytes: 0, maxOutboxBytes: 0 };
   connected = false;
 
@@ -249,6 +251,7 @@ export class Link {
       maxOutboxBytes: welcome.maxOutboxBytes(),
     };
     this.isClustered = welcome.clustered();
+    this.storesHolders = welcome.storesHolders();
     this.revision = welcome.revision();
     this.idlePingMs = Math.min(IDLE_PING_MS, welcome.silenceMs() / 4);
     this.maxQuietMs = welcome.silenceMs() - this.idlePingMs;

@@ -268,7 +268,7 @@ export class Outbox {
     restore();
     this.flush();
     for (const batch of later) this.unsent.push(batch);
-    if (!this.link.has("optionTables")) this.refuseOptions();
+    if (!this.link.has("jobControl")) this.refuseOptions();
     this.held = false;
     this.resume();
   }
@@ -326,7 +326,7 @@ export class Outbox {
   /** They were made for a newer broker than this one, which would ignore them. */
   private refuseOptions(): void {
     for (const op of this.unsent.toArray().flatMap((batch) => batch.ops)) {
-      if (op.options) op.abandoned(this.link.tooOldFor("this send's options"));
+      if (op.options) op.abandoned(this.link.tooOldFor("this call's options"));
     }
   }
 

@@ -103,12 +103,16 @@ export class ResponderConsumer extends ConcurrentConsumer {
   }
 
   override restore(): void {
-    this.abort();
+    this.cancelActive();
     super.restore();
   }
 
   override abort(): void {
     super.abort();
+    this.cancelActive();
+  }
+
+  private cancelActive(): void {
     const { active } = this;
     this.active = new Map();
     for (const job of active.values()) job.cancel();

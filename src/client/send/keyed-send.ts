@@ -1,19 +1,32 @@
 import { HeadraceError } from "../../api/errors";
-import type { SendResult } from "../../api/jobs";
+import type { ReplaceResult, SendResult } from "../../api/jobs";
 import { clockMs } from "../../util/clock";
+import { writeJobOptions } from "../../wire/job-options";
 import type { Outbox } from "../link/outbox";
 import { QUEUED, SendRun } from "./send-run";
 
 const DUPLICATE: SendResult = Object.freeze({ duplicate: true });
+const replaceResult = (duplicate: boolean, replaced: boolean): ReplaceResult =>
+  Object.freeze({ duplicate, replaced });
+const [ADDED, REPLACED] = [replaceResult(false, false), replaceResult(false, true)];
+const REPEATED = replaceResult(true, false);
 
 /** The keyed sends that a link left without an answer. */
 export class Repeats {
   private readonly lost = new Set<KeyedSend>();
+  private replacements = 0;
 
   constructor(
     private readonly outbox: Outbox,
     readonly timeoutMs: number,
   ) {}
+
+  /** The options of the next replacement, by which the broker knows a repeat of it. */
+  nextReplacement(): Uint8Array | undefined {
+    // A send may wait that long for its link, and is then repeated for as long again.
+    const repeatMs = Math.ceil(3 * this.timeoutMs);
+    return writeJobOptions({ replacement: ++this.replacements, repeatMs });
+  }
 
   add(send: KeyedSend): void {
     this.lost.add(send);
@@ -28,7 +41,7 @@ export class Repeats {
 
 /** One message with a key. It is safe to repeat, so it keeps its body until it has an answer. */
 export class KeyedSend extends SendRun {
-  protected override result = QUEUED;
+  protected override result = this.terms.replaces === undefined ? QUEUED : ADDED;
   private message!: { bytes: Uint8Array; flags: number; repeats: Repeats };
   /** Set when a link first ends under it. */
   private repeatUntil: number | undefined;
@@ -37,8 +50,10 @@ export class KeyedSend extends SendRun {
     this.message = { bytes: Buffer.from(bytes), flags, repeats };
   }
 
-  override answered(): void {
-    this.result = DUPLICATE;
+  /** The report is empty for a duplicate. */
+  override answered(report: Uint8Array): void {
+    if (report.length > 0) this.result = REPLACED;
+    else this.result = this.terms.replaces === undefined ? DUPLICATE : REPEATED;
     this.acceptUpTo(this.count);
   }
 

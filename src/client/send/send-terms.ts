@@ -14,16 +14,19 @@ export class SendTerms {
   readonly ttlMs: number;
   readonly delayMs: number;
   readonly key: string | undefined;
+  /** Undefined if the caller did not say, and so is not told. */
+  readonly replaces: boolean | undefined;
 
   private constructor(
     readonly kind: ops.SendKind,
     readonly isAwaited: boolean,
-    { wait = false, ttlMs = 0, delayMs = 0, key }: SendOptions,
+    { wait = false, ttlMs = 0, delayMs = 0, key, replace }: SendOptions,
   ) {
     this.waitsForRoom = wait || !isAwaited;
     this.ttlMs = Math.ceil(ttlMs);
-    this.delayMs = Math.ceil(delayMs);
+    this.delayMs = Math.max(0, Math.ceil(delayMs));
     this.key = key;
+    this.replaces = replace;
   }
 
   get isJob(): boolean {
@@ -43,7 +46,8 @@ export class SendTerms {
         this.waitsForRoom === other.waitsForRoom &&
         this.ttlMs === other.ttlMs &&
         this.delayMs === other.delayMs &&
-        this.key === other.key)
+        this.key === other.key &&
+        this.replaces === other.replaces)
     );
   }
 

@@ -225,8 +225,10 @@ export class Sender {
   private startRun(destination: Destination, terms: SendTerms): SendRun {
     const { isJob, isAwaited } = terms;
     if (isJob) this.link.requireFeature("jobs", "`delayMs` and `key`");
+    if (terms.replaces) this.link.requireFeature("jobControl", "`replace`");
     const Run = terms.key === undefined ? SendRun : KeyedSend;
     const run = new Run(terms, destination, this.confirmGroup);
+    if (terms.replaces) run.options = this.repeats.nextReplacement();
     if (!isAwaited) this.confirmGroup.openPosts++;
     if (terms.kind === OpKind.Send && !isJob && !isAwaited) {
       destination.postsIndex = this.outbox.addJoinable(run);

@@ -226,7 +226,41 @@ class Batch(object):
         o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
         return o == 0
 
-def BatchStart(builder): builder.StartObject(13)
+    # Batch
+    def Stored(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(30))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # Batch
+    def SentTimes(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 8))
+        return 0
+
+    # Batch
+    def SentTimesAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Float64Flags, o)
+        return 0
+
+    # Batch
+    def SentTimesLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Batch
+    def SentTimesIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(32))
+        return o == 0
+
+def BatchStart(builder): builder.StartObject(15)
 def Start(builder):
     return BatchStart(builder)
 def BatchAddSequence(builder, sequence): builder.PrependFloat64Slot(0, sequence, 0.0)
@@ -283,6 +317,15 @@ def AddOptions(builder, options):
 def BatchStartOptionsVector(builder, numElems): return builder.StartVector(4, numElems, 4)
 def StartOptionsVector(builder, numElems):
     return BatchStartOptionsVector(builder, numElems)
+def BatchAddStored(builder, stored): builder.PrependFloat64Slot(13, stored, 0.0)
+def AddStored(builder, stored):
+    return BatchAddStored(builder, stored)
+def BatchAddSentTimes(builder, sentTimes): builder.PrependUOffsetTRelativeSlot(14, flatbuffers.number_types.UOffsetTFlags.py_type(sentTimes), 0)
+def AddSentTimes(builder, sentTimes):
+    return BatchAddSentTimes(builder, sentTimes)
+def BatchStartSentTimesVector(builder, numElems): return builder.StartVector(8, numElems, 8)
+def StartSentTimesVector(builder, numElems):
+    return BatchStartSentTimesVector(builder, numElems)
 def BatchEnd(builder): return builder.EndObject()
 def End(builder):
     return BatchEnd(builder)

@@ -28,9 +28,119 @@ class JobOptions(object):
     def Init(self, buf, pos):
         self._tab = flatbuffers.table.Table(buf, pos)
 
-def JobOptionsStart(builder): builder.StartObject(0)
+    # JobOptions
+    def Replacement(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(4))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # JobOptions
+    def RepeatMs(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(6))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # JobOptions
+    def Key(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(8))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 1))
+        return 0
+
+    # JobOptions
+    def KeyAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(8))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint8Flags, o)
+        return 0
+
+    # JobOptions
+    def KeyLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(8))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # JobOptions
+    def KeyIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(8))
+        return o == 0
+
+    # JobOptions
+    def Id(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(10))
+        if o != 0:
+            x = o + self._tab.Pos
+            from headrace._generated.MessageId import MessageId
+            obj = MessageId()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+    # JobOptions
+    def FailedIn(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 1))
+        return 0
+
+    # JobOptions
+    def FailedInAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint8Flags, o)
+        return 0
+
+    # JobOptions
+    def FailedInLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # JobOptions
+    def FailedInIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(12))
+        return o == 0
+
+    # JobOptions
+    def State(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(14))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, o + self._tab.Pos)
+        return None
+
+def JobOptionsStart(builder): builder.StartObject(6)
 def Start(builder):
     return JobOptionsStart(builder)
+def JobOptionsAddReplacement(builder, replacement): builder.PrependFloat64Slot(0, replacement, 0.0)
+def AddReplacement(builder, replacement):
+    return JobOptionsAddReplacement(builder, replacement)
+def JobOptionsAddRepeatMs(builder, repeatMs): builder.PrependFloat64Slot(1, repeatMs, 0.0)
+def AddRepeatMs(builder, repeatMs):
+    return JobOptionsAddRepeatMs(builder, repeatMs)
+def JobOptionsAddKey(builder, key): builder.PrependUOffsetTRelativeSlot(2, flatbuffers.number_types.UOffsetTFlags.py_type(key), 0)
+def AddKey(builder, key):
+    return JobOptionsAddKey(builder, key)
+def JobOptionsStartKeyVector(builder, numElems): return builder.StartVector(1, numElems, 1)
+def StartKeyVector(builder, numElems):
+    return JobOptionsStartKeyVector(builder, numElems)
+def JobOptionsAddId(builder, id): builder.PrependStructSlot(3, flatbuffers.number_types.UOffsetTFlags.py_type(id), 0)
+def AddId(builder, id):
+    return JobOptionsAddId(builder, id)
+def JobOptionsAddFailedIn(builder, failedIn): builder.PrependUOffsetTRelativeSlot(4, flatbuffers.number_types.UOffsetTFlags.py_type(failedIn), 0)
+def AddFailedIn(builder, failedIn):
+    return JobOptionsAddFailedIn(builder, failedIn)
+def JobOptionsStartFailedInVector(builder, numElems): return builder.StartVector(1, numElems, 1)
+def StartFailedInVector(builder, numElems):
+    return JobOptionsStartFailedInVector(builder, numElems)
+def JobOptionsAddState(builder, state): builder.PrependUint8Slot(5, state, None)
+def AddState(builder, state):
+    return JobOptionsAddState(builder, state)
 def JobOptionsEnd(builder): return builder.EndObject()
 def End(builder):
     return JobOptionsEnd(builder)

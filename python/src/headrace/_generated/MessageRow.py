@@ -94,7 +94,59 @@ class MessageRow(object):
             return obj
         return None
 
-def MessageRowStart(builder): builder.StartObject(6)
+    # MessageRow
+    def Id(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            x = o + self._tab.Pos
+            from headrace._generated.MessageId import MessageId
+            obj = MessageId()
+            obj.Init(self._tab.Bytes, x)
+            return obj
+        return None
+
+    # MessageRow
+    def Key(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 1))
+        return 0
+
+    # MessageRow
+    def KeyAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint8Flags, o)
+        return 0
+
+    # MessageRow
+    def KeyLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # MessageRow
+    def KeyIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        return o == 0
+
+    # MessageRow
+    def SentAt(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(20))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # MessageRow
+    def Error(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        if o != 0:
+            return self._tab.String(o + self._tab.Pos)
+        return None
+
+def MessageRowStart(builder): builder.StartObject(10)
 def Start(builder):
     return MessageRowStart(builder)
 def MessageRowAddLength(builder, length): builder.PrependUint32Slot(0, length, 0)
@@ -118,6 +170,21 @@ def AddDueAt(builder, dueAt):
 def MessageRowAddFailure(builder, failure): builder.PrependUOffsetTRelativeSlot(5, flatbuffers.number_types.UOffsetTFlags.py_type(failure), 0)
 def AddFailure(builder, failure):
     return MessageRowAddFailure(builder, failure)
+def MessageRowAddId(builder, id): builder.PrependStructSlot(6, flatbuffers.number_types.UOffsetTFlags.py_type(id), 0)
+def AddId(builder, id):
+    return MessageRowAddId(builder, id)
+def MessageRowAddKey(builder, key): builder.PrependUOffsetTRelativeSlot(7, flatbuffers.number_types.UOffsetTFlags.py_type(key), 0)
+def AddKey(builder, key):
+    return MessageRowAddKey(builder, key)
+def MessageRowStartKeyVector(builder, numElems): return builder.StartVector(1, numElems, 1)
+def StartKeyVector(builder, numElems):
+    return MessageRowStartKeyVector(builder, numElems)
+def MessageRowAddSentAt(builder, sentAt): builder.PrependFloat64Slot(8, sentAt, 0.0)
+def AddSentAt(builder, sentAt):
+    return MessageRowAddSentAt(builder, sentAt)
+def MessageRowAddError(builder, error): builder.PrependUOffsetTRelativeSlot(9, flatbuffers.number_types.UOffsetTFlags.py_type(error), 0)
+def AddError(builder, error):
+    return MessageRowAddError(builder, error)
 def MessageRowEnd(builder): return builder.EndObject()
 def End(builder):
     return MessageRowEnd(builder)

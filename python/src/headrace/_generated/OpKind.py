@@ -30,6 +30,8 @@ class OpKind(object):
     SendJob = 24
     Peek = 25
     Redrive = 26
+    Reclaim = 27
+    Remove = 28
     Reply = 64
     Pull = 65
     CancelCall = 66
@@ -44,3 +46,5 @@ class OpKind(object):
     CallFailed = 136
     Missed = 137
     Failure = 138
+    Revoked = 139
+    TooLate = 140

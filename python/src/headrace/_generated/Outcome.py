@@ -9,3 +9,5 @@ class Outcome(object):
     Retry = 3
     Extend = 4
     Final = 5
+    Defer = 6
+    TimedOut = 7

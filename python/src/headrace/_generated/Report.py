@@ -166,7 +166,34 @@ class Report(object):
             return obj
         return None
 
-def ReportStart(builder): builder.StartObject(7)
+    # Report
+    def Ranges(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 8))
+        return 0
+
+    # Report
+    def RangesAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Float64Flags, o)
+        return 0
+
+    # Report
+    def RangesLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # Report
+    def RangesIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(18))
+        return o == 0
+
+def ReportStart(builder): builder.StartObject(8)
 def Start(builder):
     return ReportStart(builder)
 def ReportAddCounters(builder, counters): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(counters), 0)
@@ -205,6 +232,12 @@ def StartMessagesVector(builder, numElems):
 def ReportAddStorage(builder, storage): builder.PrependUOffsetTRelativeSlot(6, flatbuffers.number_types.UOffsetTFlags.py_type(storage), 0)
 def AddStorage(builder, storage):
     return ReportAddStorage(builder, storage)
+def ReportAddRanges(builder, ranges): builder.PrependUOffsetTRelativeSlot(7, flatbuffers.number_types.UOffsetTFlags.py_type(ranges), 0)
+def AddRanges(builder, ranges):
+    return ReportAddRanges(builder, ranges)
+def ReportStartRangesVector(builder, numElems): return builder.StartVector(8, numElems, 8)
+def StartRangesVector(builder, numElems):
+    return ReportStartRangesVector(builder, numElems)
 def ReportEnd(builder): return builder.EndObject()
 def End(builder):
     return ReportEnd(builder)

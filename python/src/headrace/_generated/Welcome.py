@@ -84,7 +84,14 @@ class Welcome(object):
             return self._tab.Get(flatbuffers.number_types.Uint32Flags, o + self._tab.Pos)
         return 0
 
-def WelcomeStart(builder): builder.StartObject(8)
+    # Welcome
+    def StoresHolders(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(20))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+def WelcomeStart(builder): builder.StartObject(9)
 def Start(builder):
     return WelcomeStart(builder)
 def WelcomeAddVersion(builder, version): builder.PrependUint32Slot(0, version, 0)
@@ -111,6 +118,9 @@ def AddClustered(builder, clustered):
 def WelcomeAddRevision(builder, revision): builder.PrependUint32Slot(7, revision, 0)
 def AddRevision(builder, revision):
     return WelcomeAddRevision(builder, revision)
+def WelcomeAddStoresHolders(builder, storesHolders): builder.PrependBoolSlot(8, storesHolders, 0)
+def AddStoresHolders(builder, storesHolders):
+    return WelcomeAddStoresHolders(builder, storesHolders)
 def WelcomeEnd(builder): return builder.EndObject()
 def End(builder):
     return WelcomeEnd(builder)

@@ -3,6 +3,10 @@
 
 import * as flatbuffers from 'flatbuffers';
 
+import { MessageId } from '../../headrace/wire/message-id';
+import { MessageState } from '../../headrace/wire/message-state';
+
+
 export class JobOptions {
   bb: flatbuffers.ByteBuffer|null = null;
   bb_pos = 0;
@@ -21,8 +25,106 @@ static getSizePrefixedRootAsJobOptions(bb:flatbuffers.ByteBuffer, obj?:JobOption
   return (obj || new JobOptions()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
+replacement():number {
+  const offset = this.bb!.__offset(this.bb_pos, 4);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+repeatMs():number {
+  const offset = this.bb!.__offset(this.bb_pos, 6);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+key(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 8);
+  return offset ? this.bb!.readUint8(this.bb!.__vector(this.bb_pos + offset) + index) : 0;
+}
+
+keyLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 8);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+keyArray():Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 8);
+  return offset ? new Uint8Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
+id(obj?:MessageId):MessageId|null {
+  const offset = this.bb!.__offset(this.bb_pos, 10);
+  return offset ? (obj || new MessageId()).__init(this.bb_pos + offset, this.bb!) : null;
+}
+
+failedIn(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 12);
+  return offset ? this.bb!.readUint8(this.bb!.__vector(this.bb_pos + offset) + index) : 0;
+}
+
+failedInLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 12);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+failedInArray():Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 12);
+  return offset ? new Uint8Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
+state():MessageState|null {
+  const offset = this.bb!.__offset(this.bb_pos, 14);
+  return offset ? this.bb!.readUint8(this.bb_pos + offset) : null;
+}
+
 static startJobOptions(builder:flatbuffers.Builder) {
-  builder.startObject(0);
+  builder.startObject(6);
+}
+
+static addReplacement(builder:flatbuffers.Builder, replacement:number) {
+  builder.addFieldFloat64(0, replacement, 0.0);
+}
+
+static addRepeatMs(builder:flatbuffers.Builder, repeatMs:number) {
+  builder.addFieldFloat64(1, repeatMs, 0.0);
+}
+
+static addKey(builder:flatbuffers.Builder, keyOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(2, keyOffset, 0);
+}
+
+static createKeyVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
+  builder.startVector(1, data.length, 1);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addInt8(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startKeyVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(1, numElems, 1);
+}
+
+static addId(builder:flatbuffers.Builder, idOffset:flatbuffers.Offset) {
+  builder.addFieldStruct(3, idOffset, 0);
+}
+
+static addFailedIn(builder:flatbuffers.Builder, failedInOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(4, failedInOffset, 0);
+}
+
+static createFailedInVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
+  builder.startVector(1, data.length, 1);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addInt8(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startFailedInVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(1, numElems, 1);
+}
+
+static addState(builder:flatbuffers.Builder, state:MessageState) {
+  builder.addFieldInt8(5, state, 0);
 }
 
 static endJobOptions(builder:flatbuffers.Builder):flatbuffers.Offset {
@@ -30,8 +132,4 @@ static endJobOptions(builder:flatbuffers.Builder):flatbuffers.Offset {
   return offset;
 }
 
-static createJobOptions(builder:flatbuffers.Builder):flatbuffers.Offset {
-  JobOptions.startJobOptions(builder);
-  return JobOptions.endJobOptions(builder);
-}
 }

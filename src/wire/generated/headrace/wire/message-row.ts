@@ -4,6 +4,7 @@
 import * as flatbuffers from 'flatbuffers';
 
 import { FailureRow } from '../../headrace/wire/failure-row';
+import { MessageId } from '../../headrace/wire/message-id';
 import { MessageState } from '../../headrace/wire/message-state';
 
 
@@ -65,8 +66,40 @@ failure(obj?:FailureRow):FailureRow|null {
   return offset ? (obj || new FailureRow()).__init(this.bb!.__indirect(this.bb_pos + offset), this.bb!) : null;
 }
 
+id(obj?:MessageId):MessageId|null {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? (obj || new MessageId()).__init(this.bb_pos + offset, this.bb!) : null;
+}
+
+key(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.readUint8(this.bb!.__vector(this.bb_pos + offset) + index) : 0;
+}
+
+keyLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+keyArray():Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? new Uint8Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
+sentAt():number {
+  const offset = this.bb!.__offset(this.bb_pos, 20);
+  return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
+}
+
+error():string|null
+error(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
+error(optionalEncoding?:any):string|Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 22);
+  return offset ? this.bb!.__string(this.bb_pos + offset, optionalEncoding) : null;
+}
+
 static startMessageRow(builder:flatbuffers.Builder) {
-  builder.startObject(6);
+  builder.startObject(10);
 }
 
 static addLength(builder:flatbuffers.Builder, length:number) {
@@ -103,6 +136,34 @@ static addDueAt(builder:flatbuffers.Builder, dueAt:number) {
 
 static addFailure(builder:flatbuffers.Builder, failureOffset:flatbuffers.Offset) {
   builder.addFieldOffset(5, failureOffset, 0);
+}
+
+static addId(builder:flatbuffers.Builder, idOffset:flatbuffers.Offset) {
+  builder.addFieldStruct(6, idOffset, 0);
+}
+
+static addKey(builder:flatbuffers.Builder, keyOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(7, keyOffset, 0);
+}
+
+static createKeyVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
+  builder.startVector(1, data.length, 1);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addInt8(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startKeyVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(1, numElems, 1);
+}
+
+static addSentAt(builder:flatbuffers.Builder, sentAt:number) {
+  builder.addFieldFloat64(8, sentAt, 0.0);
+}
+
+static addError(builder:flatbuffers.Builder, errorOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(9, errorOffset, 0);
 }
 
 static endMessageRow(builder:flatbuffers.Builder):flatbuffers.Offset {

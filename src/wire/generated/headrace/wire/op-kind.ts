@@ -29,6 +29,8 @@ export enum OpKind {
   SendJob = 24,
   Peek = 25,
   Redrive = 26,
+  Reclaim = 27,
+  Remove = 28,
   Reply = 64,
   Pull = 65,
   CancelCall = 66,
@@ -42,5 +44,7 @@ export enum OpKind {
   Left = 135,
   CallFailed = 136,
   Missed = 137,
-  Failure = 138
+  Failure = 138,
+  Revoked = 139,
+  TooLate = 140
 }

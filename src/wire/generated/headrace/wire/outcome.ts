@@ -7,5 +7,7 @@ export enum Outcome {
   Unreadable = 2,
   Retry = 3,
   Extend = 4,
-  Final = 5
+  Final = 5,
+  Defer = 6,
+  TimedOut = 7
 }

@@ -90,8 +90,23 @@ storage(obj?:StorageRow):StorageRow|null {
   return offset ? (obj || new StorageRow()).__init(this.bb!.__indirect(this.bb_pos + offset), this.bb!) : null;
 }
 
+ranges(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.readFloat64(this.bb!.__vector(this.bb_pos + offset) + index * 8) : 0;
+}
+
+rangesLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+rangesArray():Float64Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 18);
+  return offset ? new Float64Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
 static startReport(builder:flatbuffers.Builder) {
-  builder.startObject(7);
+  builder.startObject(8);
 }
 
 static addCounters(builder:flatbuffers.Builder, countersOffset:flatbuffers.Offset) {
@@ -180,6 +195,27 @@ static startMessagesVector(builder:flatbuffers.Builder, numElems:number) {
 
 static addStorage(builder:flatbuffers.Builder, storageOffset:flatbuffers.Offset) {
   builder.addFieldOffset(6, storageOffset, 0);
+}
+
+static addRanges(builder:flatbuffers.Builder, rangesOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(7, rangesOffset, 0);
+}
+
+static createRangesVector(builder:flatbuffers.Builder, data:number[]|Float64Array):flatbuffers.Offset;
+/**
+ * @deprecated This Uint8Array overload will be removed in the future.
+ */
+static createRangesVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset;
+static createRangesVector(builder:flatbuffers.Builder, data:number[]|Float64Array|Uint8Array):flatbuffers.Offset {
+  builder.startVector(8, data.length, 8);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addFloat64(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startRangesVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(8, numElems, 8);
 }
 
 static endReport(builder:flatbuffers.Builder):flatbuffers.Offset {

@@ -61,8 +61,13 @@ revision():number {
   return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
 }
 
+storesHolders():boolean {
+  const offset = this.bb!.__offset(this.bb_pos, 20);
+  return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
+}
+
 static startWelcome(builder:flatbuffers.Builder) {
-  builder.startObject(8);
+  builder.startObject(9);
 }
 
 static addVersion(builder:flatbuffers.Builder, version:number) {
@@ -97,12 +102,16 @@ static addRevision(builder:flatbuffers.Builder, revision:number) {
   builder.addFieldInt32(7, revision, 0);
 }
 
+static addStoresHolders(builder:flatbuffers.Builder, storesHolders:boolean) {
+  builder.addFieldInt8(8, +storesHolders, +false);
+}
+
 static endWelcome(builder:flatbuffers.Builder):flatbuffers.Offset {
   const offset = builder.endObject();
   return offset;
 }
 
-static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number, clustered:boolean, revision:number):flatbuffers.Offset {
+static createWelcome(builder:flatbuffers.Builder, version:number, link:number, maxMessageBytes:number, maxOutboxBytes:number, graceMs:number, silenceMs:number, clustered:boolean, revision:number, storesHolders:boolean):flatbuffers.Offset {
   Welcome.startWelcome(builder);
   Welcome.addVersion(builder, version);
   Welcome.addLink(builder, link);
@@ -112,6 +121,7 @@ static createWelcome(builder:flatbuffers.Builder, version:number, link:number, m
   Welcome.addSilenceMs(builder, silenceMs);
   Welcome.addClustered(builder, clustered);
   Welcome.addRevision(builder, revision);
+  Welcome.addStoresHolders(builder, storesHolders);
   return Welcome.endWelcome(builder);
 }
 }
