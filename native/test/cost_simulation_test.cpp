@@ -34,6 +34,7 @@ struct SteadyLoad {
   std::uint32_t failing;
   // Consumers start after this many rounds.
   int backlog_rounds;
+  std::uint32_t replacing;
 };
 
 class CostSimulation {
@@ -41,8 +42,10 @@ class CostSimulation {
   explicit CostSimulation(std::uint64_t seed)
       : random_(seed), load_{pick({1, 3, 40}),          pick({200, 1000, 9000, 50'000}),
                              pick({10, 50, 1'000'000}), pick({3, 1'000'000}),
-                             pick({2, 20, 1'000'000}),  static_cast<int>(pick({0, 10, 60}))} {
+                             pick({2, 20, 1'000'000}),  static_cast<int>(pick({0, 10, 60})),
+                             pick({4, 1'000'000})} {
     config_.max_memory_bytes = std::uint64_t{pick({4, 16})} * kMiB;
+    config_.reclaim_ms = 300;
     config_.default_rule = durable({.capacity = UINT32_MAX,
                                     .max_bytes = UINT64_MAX,
                                     .max_deliveries = 2,
@@ -91,10 +94,9 @@ class CostSimulation {
       if (!is_stalled_) storage_->finishCommit();
       if (!is_stalled_) storage_->maintain();
     };
-    client_ = std::make_unique<TestClient>(*rig_, 1);
-    client_->revision = 1;
+    client_ = std::make_unique<TestClient>(*rig_, ++last_token_);
+    client_->revision = kProtocolRevision;
     client_->reconnect();
-    next_numbers_.assign(load_.channels, 0);
   }
 
   void restart() {
@@ -163,12 +165,15 @@ class CostSimulation {
 
   void produce() {
     for (std::uint64_t sent = 0; sent < jobsPerRound(); ++sent, ++last_job_) {
-      const std::string key = oneIn(load_.keyed) ? std::to_string(last_job_) : "";
+      const bool replaces = oneIn(load_.replacing);
+      const std::uint64_t job = replaces ? last_job_ % 500 : last_job_;
+      const std::string key = replaces || oneIn(load_.keyed) ? std::to_string(job) : "";
+      const std::string channel = std::to_string(job % load_.channels);
       client_->add({.kind = OpKind::SendJob,
-                    .name = std::to_string(last_job_ % load_.channels),
+                    .name = channel,
                     .other = key,
                     .number = oneIn(load_.delayed) ? 1'000'000'000U : 0U},
-                   {std::string(load_.body_bytes, 'x')});
+                   {std::string(load_.body_bytes, 'x')}, {.replacement = replaces ? last_job_ : 0});
       work_bytes_ += load_.body_bytes + kStoredOverheadBytes;
     }
   }
@@ -176,11 +181,12 @@ class CostSimulation {
   void consume() {
     for (const Event& event : std::exchange(client_->events, {})) {
       if (event.op.kind() != OpKind::Deliver) continue;
-      std::uint64_t& number = next_numbers_.at(event.op.id());
+      std::uint64_t number = event.number();
       for (; number < event.number() + event.bodies.size(); ++number) {
         const bool fails = oneIn(load_.failing);
+        const Outcome failure = oneIn(4) ? Outcome::Defer : Outcome::Retry;
         client_->add({.kind = OpKind::Settle,
-                      .mode = byteOf(fails ? Outcome::Retry : Outcome::Consumed),
+                      .mode = byteOf(fails ? failure : Outcome::Consumed),
                       .id = event.op.id(),
                       .amount = 1,
                       .number = number},
@@ -198,9 +204,8 @@ class CostSimulation {
   std::unique_ptr<Rig> rig_;
   std::unique_ptr<SimulatedStorage> storage_;
   std::unique_ptr<TestClient> client_;
-  // Of each subscription's next delivery.
-  std::vector<std::uint64_t> next_numbers_;
   Millis wall_clock_ = 1'800'000'000'000;
+  std::uint8_t last_token_ = 0;
   int round_ = 0;
   // It goes on below 0 once the trouble has ended.
   int troubled_rounds_ = 0;

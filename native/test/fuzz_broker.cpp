@@ -35,7 +35,7 @@ RigConfig tightConfig(std::uint8_t flags) {
   config.max_memory_bytes = little_memory ? 150 * kKiB : 8 * kMiB;
   config.max_message_bytes = 12 * kKiB;
   config.max_outbox_bytes = 20 * kKiB;
-  config.group_ttl_ms = 1000;
+  config.group_ttl_ms = config.reclaim_ms = 1000;
   config.max_channels = config.max_memberships = config.max_subscriptions = 8;
   config.max_groups = 4;
   config.max_clients = 3;
@@ -99,7 +99,7 @@ class Script {
     };
     bridge_.internal = true;
     if (isClustered()) attachBridge();
-    clients_[0].revision = clients_[2].revision = 1;
+    clients_[0].revision = clients_[2].revision = kProtocolRevision;
     for (LinkEnd& client : clients_) {
       client.dial();
       client.exchange();
@@ -158,10 +158,10 @@ class Script {
   }
 
   void addOpTo(LinkEnd& client) {
-    // Past Redrive come the three two-way kinds, one that is unknown, and the bridge's own.
-    const std::uint32_t choice = below(32);
-    if (choice == 31) return addOpTo(client, bridgeKind());
-    addOpTo(client, static_cast<OpKind>(choice < 27 ? choice : choice - 27 + 64));
+    // Past Remove come the three two-way kinds, one that is unknown, and the bridge's own.
+    const std::uint32_t choice = below(34);
+    if (choice == 33) return addOpTo(client, bridgeKind());
+    addOpTo(client, static_cast<OpKind>(choice < 29 ? choice : choice - 29 + 64));
   }
 
   OpKind bridgeKind() {
@@ -182,17 +182,32 @@ class Script {
     for (std::string& body : bodies) {
       body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));
     }
-    client.add({.kind = kind,
-                .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 6 : 2)),
-                .name = first,
-                .other = second,
-                .id = number(3),
-                .amount = number(6),
-                // A SendJob would name options that its batch lacks, and end the link.
-                .extra = kind == OpKind::SendJob ? 0 : number(3),
-                .number = number(16),
-                .ms = below(8) == 7 ? kNever : duration()},
-               bodies);
+    const bool takes_options = kind == OpKind::SendJob || kind == OpKind::Peek ||
+                               kind == OpKind::Redrive || kind == OpKind::Remove;
+    const OpFields fields{
+        .kind = kind,
+        .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 8 : 2)),
+        .name = first,
+        .other = second,
+        .id = number(3),
+        .amount = number(6),
+        // It would name options that its batch lacks, and end the link.
+        .extra = takes_options ? 0 : number(3),
+        .number = number(16),
+        .ms = below(8) == 7 ? kNever : duration()};
+    if (takes_options && input_.ConsumeBool()) {
+      client.add(fields, bodies, options());
+    } else {
+      client.add(fields, bodies);
+    }
+  }
+
+  OpOptions options() {
+    OpOptions chosen{.replacement = below(4), .key = below(2) == 0 ? "" : name()};
+    if (below(3) == 0) chosen.id = wire::MessageId(number(16), static_cast<std::uint32_t>(rig_.core().now), input_.ConsumeBool());
+    if (below(4) == 0) chosen.failed_in = name();
+    if (below(4) == 0) chosen.state = static_cast<wire::MessageState>(below(4));
+    return chosen;
   }
 
   // Random ops seldom line up into a delivery, so this makes one that is likely to.
@@ -221,7 +236,7 @@ class Script {
     const auto kind =
         input_.PickValueInArray({OpKind::Settle, OpKind::Reply, OpKind::Pull, OpKind::Unsubscribe});
     const std::uint32_t skip = below(delivery.op.count());
-    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 6));
+    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 8));
     client.add({.kind = kind,
                 .mode = mode,
                 .id = delivery.op.id(),

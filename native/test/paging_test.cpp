@@ -139,6 +139,8 @@ TEST_F(Backlogs, ComingDueFailingAndMovingNeitherReadNorRewriteBodies) {
 
 TEST_F(Backlogs, ColdMessagesComeDueAndExpireAtTheirOwnTimes) {
   start();
+  // No span reaches across the wrap of the stamps.
+  rig().advance(50);
   TestClient& client = connect();
   for (std::uint32_t sent = 0; sent < 10; ++sent) {
     client.sendJob("later", numbered(sent, 1)[0], {.delay_ms = 10'000});
@@ -247,7 +249,7 @@ TEST_F(Backlogs, NothingElseWaitsForARead) {
   EXPECT_EQ(bodiesOf(client.report()), numbered(0, 5));
 }
 
-TEST_F(Backlogs, AChannelThatWaitsForAnothersLastAttemptReadsNothing) {
+TEST_F(Backlogs, ALastAttemptThatWaitsForAnothersHoldsUpNoOtherJob) {
   config.default_rule = durable({.max_deliveries = 2});
   start();
   for (const char* channel : {"first", "second"}) {
@@ -261,13 +263,11 @@ TEST_F(Backlogs, AChannelThatWaitsForAnothersLastAttemptReadsNothing) {
   first.subscribe("first", 1);
   ASSERT_EQ(first.bodies(), numbered(0, 1));
 
-  const std::uint64_t reads_before = reads();
   TestClient& second = connect();
   second.subscribe("second", 1);
-  EXPECT_EQ(second.bodies(), Texts{});
-  EXPECT_EQ(reads(), reads_before);
+  EXPECT_EQ(second.bodies(), numbered(1, 1));
   first.settle(0, 1);
-  second.exchange();
+  second.run({.kind = OpKind::Credit, .number = 2});
   EXPECT_EQ(second.bodies(), numbered(0, 1));
 }
 

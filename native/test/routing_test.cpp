@@ -82,6 +82,8 @@ std::vector<RoutingCase> routingCases() {
     cases.push_back({{.kind = SendJob, .name = here, .other = "key"}, kApplied, 1});
     cases.push_back({{.kind = Peek, .name = here}, kApplied});
     cases.push_back({{.kind = Redrive, .name = "held", .other = here}, kApplied});
+    cases.push_back({{.kind = Remove, .name = here}, kApplied});
+    cases.push_back({{.kind = Reclaim, .name = here, .id = 77}, kApplied});
     cases.push_back({{.kind = Purge, .name = here}, kApplied});
     cases.push_back({{.kind = GroupAdd, .name = "hall", .other = here}, then_barrier});
     cases.push_back({{.kind = GroupDiscard, .name = "room", .other = here}, kApplied});
@@ -91,6 +93,7 @@ std::vector<RoutingCase> routingCases() {
     cases.push_back({{.kind = SendJob, .name = away, .number = 50}, kRefused, 1});
     cases.push_back({{.kind = Peek, .name = away}, kRefused});
     cases.push_back({{.kind = Redrive, .name = away}, kRefused});
+    cases.push_back({{.kind = Remove, .name = away}, kRefused});
     cases.push_back({{.kind = Redrive, .name = "held", .other = away}, kRefused});
     cases.push_back({{.kind = Purge, .name = away}, forwarded});
     cases.push_back({{.kind = GroupAdd, .name = "hall", .other = away}, forwarded});

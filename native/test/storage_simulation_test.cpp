@@ -1,11 +1,11 @@
 // Random jobs on durable channels, with a disk that is slow, fills up, fails and loses power, and
-// a broker that is killed and restarted.
+// a broker that is killed and restarted, whose workers come back and reclaim their jobs.
 #include <array>
 #include <memory>
 #include <random>
 
 #include "core/operations/storing.h"
-#include "test/support/client.h"
+#include "test/support/job_client.h"
 #include "test/support/promises.h"
 #include "test/support/seeds.h"
 #include "test/support/simulated_storage.h"
@@ -19,6 +19,7 @@ using Tally = std::map<std::string, std::uint64_t>;
 
 constexpr int kStorageSteps = 500;
 constexpr Millis kSyncedWithinMs = 1000;
+constexpr Millis kReclaimMs = 300;
 constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 
 RigConfig jobsConfig(std::uint64_t seed) {
@@ -26,6 +27,7 @@ RigConfig jobsConfig(std::uint64_t seed) {
   // So little that most bodies leave memory.
   if (seed % 4 != 0) config.max_memory_bytes = (seed % 4) * 700 * kKiB;
   if (seed % 5 == 0) config.max_disk_bytes = kMiB;
+  config.reclaim_ms = kReclaimMs;
   config.rules = {durable({.match = "a",
                            .capacity = 25,
                            .max_deliveries = 3,
@@ -41,34 +43,10 @@ RigConfig jobsConfig(std::uint64_t seed) {
   return config;
 }
 
-// A client, and what it has yet to hear or to settle.
-struct JobClient {
-  struct Send {
-    Texts labels;
-    std::size_t answered = 0;
-  };
-  struct Delivery {
-    SubscriptionId subscription;
-    std::uint64_t number;
-    std::string label;
-    bool is_from_group;
-  };
-
-  JobClient(Rig& rig, std::uint8_t token) : link(rig, token) {
-    link.revision = 1;
-    link.reconnect();
-  }
-
-  bool isHeldUp() const { return link.confirmed < link.sequence; }
-
-  TestClient link;
-  std::map<Ticket, Send> sends;
-  // What each may show.
-  std::map<Ticket, std::set<std::string>> peeks;
-  std::vector<Delivery> deliveries;
-  // The number of each one's next delivery.
-  std::map<SubscriptionId, std::uint64_t> subscriptions;
-  SubscriptionId last_subscription = 0;
+struct Peeked {
+  const char* channel;
+  wire::MessageId id;
+  std::string label;
 };
 
 class StorageSimulation {
@@ -103,7 +81,9 @@ class StorageSimulation {
     const std::uint32_t choice =
         client.isHeldUp() ? kClientSteps + below(200 - kClientSteps) : below(200);
     if (client.isHeldUp()) ++tally_["held up"];
-    if (choice < 42) return send(client);
+    if (choice < 32) return send(client);
+    if (choice < 39) return replace(client);
+    if (choice < 42) return remove(client);
     if (choice < 48) return groupSend(client);
     if (choice < 54) return changeMembership(client);
     if (choice < 62) return changeSubscription(client);
@@ -138,14 +118,53 @@ class StorageSimulation {
 
   void send(JobClient& client) {
     const std::string key = oneIn(3) ? std::to_string(below(4)) : "";
-    submit(client,
+    const char* channel = anyChannel();
+    const std::size_t before = messagesWith(findKey(core(), channel, key)).size();
+    const std::uint64_t duplicates = core().counters.duplicates;
+    const Ticket ticket = submit(client,
            {.kind = OpKind::SendJob,
             .mode = byteOf(client.sends.size() < 4 && oneIn(3)),
-            .name = anyChannel(),
+            .name = channel,
             .other = key,
             .number = oneIn(4) ? below(3000) : 0,
             .ms = oneIn(5) ? 1 + below(2000) : 0},
            newBodies(key.empty() ? 1 + below(5) : 1));
+    if (!key.empty()) labels_by_key_[key].push_back(client.sends[ticket].labels.front());
+    check(before == 0 || client.isHeldUp() || core().counters.duplicates > duplicates,
+          "no key is queued twice");
+  }
+
+  void replace(JobClient& client) {
+    const std::string key = std::to_string(below(4));
+    const std::string body = newBodies(1).front();
+    const Ticket ticket =
+        client.link.replace(anyChannel(), body, {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
+                            ++client.replacements);
+    client.sends[ticket] = {.labels = {labelOf(body)}, .replaces = key};
+    labels_by_key_[key].push_back(labelOf(body));
+  }
+
+  // A replacement that is refused has removed nothing.
+  void mayHaveReplaced(const JobClient::Send& send) {
+    for (const std::string& label : labels_by_key_[send.replaces]) {
+      if (label != send.labels.front()) promises_.mayEnd(label);
+    }
+  }
+
+  void remove(JobClient& client) {
+    const char* channel = anyChannel();
+    OpOptions choice{.key = std::to_string(below(4))};
+    Texts labels = labels_by_key_[choice.key];
+    if (!peeked_.empty() && oneIn(2)) {
+      const Peeked& row = peeked_.at(peeked_.size() - 1 - below(std::min<std::size_t>(10, peeked_.size())));
+      channel = row.channel;
+      choice = {.id = row.id};
+      labels = {row.label};
+    }
+    for (const std::string& label : labels) promises_.mayEnd(label);
+    const std::uint64_t purged = core().counters.purged;
+    client.link.run({.kind = OpKind::Remove, .name = channel}, {}, choice);
+    tally_[choice.id ? "removed by id" : "removed by key"] += core().counters.purged - purged;
   }
 
   void groupSend(JobClient& client) {
@@ -166,20 +185,73 @@ class StorageSimulation {
   }
 
   void subscribe(JobClient& client, std::string_view channel, std::uint64_t credit) {
-    client.subscriptions[++client.last_subscription] = 0;
+    const std::uint32_t timeout_ms = oneIn(2) ? 400U : 0U;
+    client.subscriptions[++client.last_subscription] = {std::string(channel), timeout_ms};
     client.link.run({.kind = OpKind::Subscribe,
                      .mode = 1,
                      .name = channel,
                      .id = client.last_subscription,
-                     .amount = oneIn(2) ? 400U : 0U,
+                     .amount = timeout_ms,
                      .number = credit});
   }
 
   void changeSubscription(JobClient& client) {
-    if (client.subscriptions.size() < 2) return subscribe(client, anyChannel(), 1 + below(30));
-    const auto [id, next] = *client.subscriptions.begin();
-    client.subscriptions.erase(id);
+    auto& all = client.subscriptions;
+    const auto is_active = [](const auto& entry) { return entry.second.is_active; };
+    if (std::count_if(all.begin(), all.end(), is_active) < 2)
+      return subscribe(client, anyChannel(), 1 + below(30));
+    const SubscriptionId id = all.begin()->first;
+    const std::uint64_t next = all.extract(id).mapped().next_number;
+    client.endAttempts(id, [](std::uint64_t) { return true; });
     client.link.run({.kind = OpKind::Unsubscribe, .id = id, .number = next - below(next + 1)});
+  }
+
+  // `is_sure` says that the disk has every attempt, and the worker is back in time.
+  void comeBack(JobClient& former, bool is_sure) {
+    JobClient& client = *clients_.emplace_back(std::make_unique<JobClient>(*rig_, former.token));
+    client.deliveries = former.deliveries;
+    client.subscriptions = former.subscriptions;
+    client.last_subscription = former.last_subscription;
+    client.replacements = former.replacements;
+    for (auto& [id, source] : client.subscriptions) {
+      source.is_active = false;
+      const Ticket ticket = client.link.add({.kind = OpKind::Reclaim,
+                                             .mode = 1,
+                                             .name = source.channel,
+                                             .id = id,
+                                             .amount = source.timeout_ms,
+                                             .number = source.next_number});
+      client.reclaims[ticket] = {id, is_sure && former.reclaims.empty() && !former.isHeldUp()};
+    }
+    client.link.exchange();
+    if (client.isHeldUp()) ++tally_["reclaim from the disk"];
+    while (is_sure && client.isHeldUp() && storage_->isLoading()) {
+      storage_->finishLoad();
+      client.link.exchange();
+    }
+  }
+
+  void hearReclaim(JobClient& client, Ticket ticket, const std::string& answer) {
+    const auto [id, is_sure] = client.reclaims.extract(ticket).mapped();
+    const Bytes aligned(answer.begin(), answer.end());
+    const auto bounds = copyOf(flatbuffers::GetRoot<wire::Report>(aligned.data())->ranges());
+    const DurableState state(core(), *storage_);
+    for (JobClient::Delivery& delivery : client.deliveries) {
+      if (delivery.subscription != id) continue;
+      const auto above = std::upper_bound(bounds.begin(), bounds.end(), delivery.number);
+      if ((above - bounds.begin()) % 2 == 0) {
+        check(!is_sure || !delivery.is_running || disk_.has_failed_to_read, "a worker that is back in time keeps its job");
+        tally_["not reclaimed"] += std::exchange(delivery.is_running, false) ? 1 : 0;
+        continue;
+      }
+      ++tally_["reclaimed"];
+      for (const auto& message : state.channels.at(client.subscriptions.at(id).channel)) {
+        const bool is_it = message.holder && message.holder->id == id &&
+                           message.holder->client.identity.name == client.link.id &&
+                           message.delivery == delivery.number;
+        check(!is_it || message.label == delivery.label, "a worker reclaims only what it held");
+      }
+    }
   }
 
   void settle(JobClient& client, bool consumes) {
@@ -187,9 +259,13 @@ class StorageSimulation {
     const auto chosen = client.deliveries.begin() + below(client.deliveries.size());
     const JobClient::Delivery delivery = *chosen;
     client.deliveries.erase(chosen);
-    const Outcome failure = oneIn(3) ? Outcome::Final : Outcome::Retry;
+    const Outcome failure =
+        std::array{Outcome::Final, Outcome::Retry, Outcome::Retry, Outcome::Defer, Outcome::TimedOut}
+            .at(below(client.isReleased() ? 3 : 5));
+    // Its handler goes on.
+    if (!consumes && failure == Outcome::TimedOut) client.deliveries.emplace_back(delivery).is_running = false;
     const std::uint64_t consumed = core().counters.consumed;
-    client.link.run({.kind = OpKind::Settle,
+    const Ticket ticket = client.link.run({.kind = OpKind::Settle,
                      .mode = byteOf(consumes ? Outcome::Consumed : failure),
                      .id = delivery.subscription,
                      .amount = 1,
@@ -197,10 +273,14 @@ class StorageSimulation {
                      .number = delivery.number,
                      .ms = oneIn(3) ? below(2000) : 0},
                     consumes || oneIn(3) ? Texts{} : Texts{"error " + std::to_string(below(3))});
-    // It may have timed out.
+    // It may have timed out, or wait for its body to be read.
+    if (consumes && client.isHeldUp()) promises_.mayEnd(delivery.label);
     if (core().counters.consumed == consumed) return;
+    if (!delivery.is_running) ++tally_["late acknowledgement"];
     promises_.mayEnd(delivery.label);
-    if (!delivery.is_from_group) promises_.finished(delivery.label);
+    if (delivery.is_from_group) return;
+    promises_.finished(delivery.label);
+    client.acknowledged[ticket] = delivery.label;
   }
 
   void purge(JobClient& client) {
@@ -215,7 +295,10 @@ class StorageSimulation {
                      .name = anyChannel(),
                      .other = oneIn(3) ? anyChannel() : "",
                      .number = below(4)});
-    client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))});
+    OpOptions choice{.key = oneIn(4) ? std::to_string(below(4)) : "",
+                     .failed_in = oneIn(4) ? anyChannel() : ""};
+    if (!peeked_.empty() && oneIn(4)) choice.id = peeked_.back().id;
+    client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))}, {}, choice);
   }
 
   void peek(JobClient& client) {
@@ -223,22 +306,44 @@ class StorageSimulation {
     std::set<std::string> labels;
     DurableState state(core(), *storage_);
     for (const auto& message : state.channels[channel]) labels.insert(message.label);
-    client
-        .peeks[client.link.run({.kind = OpKind::Peek, .name = channel, .amount = 1 + below(20)})] =
-        std::move(labels);
+    const Ticket ticket =
+        client.link.run({.kind = OpKind::Peek, .name = channel, .amount = 1 + below(20)});
+    client.peeks[ticket] = {channel, std::move(labels)};
   }
 
-  void hearPeek(const std::set<std::string>& labels, const std::string& answer) {
+  void hearPeek(const char* channel, const std::set<std::string>& labels, const std::string& answer) {
     const Bytes aligned(answer.begin(), answer.end());
-    for (const std::string& body : bodiesOf(*flatbuffers::GetRoot<wire::Report>(aligned.data()))) {
-      check(labels.contains(labelOf(body)), "a peek shows what was there when it was asked");
+    for (const wire::MessageRow* row : *flatbuffers::GetRoot<wire::Report>(aligned.data())->messages()) {
+      const std::string label = labelOf(textOf(row->body()));
+      check(labels.contains(label), "a peek shows what was there when it was asked");
+      checkSentAt(label, static_cast<Millis>(row->sent_at()));
+      peeked_.push_back({channel, *row->id(), label});
       ++tally_["peeked"];
+    }
+  }
+
+  void checkSentAt(const std::string& label, Millis sent_at) {
+    check(sent_at <= wallClock() && sent_times_.try_emplace(label, sent_at).first->second == sent_at,
+          "the time at which a message was sent never changes");
+  }
+
+  // Its sends get no more answers.
+  void abandon(const JobClient& client) {
+    for (const auto& entry : client.sends) {
+      if (!entry.second.replaces.empty()) mayHaveReplaced(entry.second);
+    }
+    for (const auto& [ticket, label] : client.acknowledged) {
+      if (ticket < client.link.stored) stored_as_finished_.insert(label);
     }
   }
 
   void replaceClient() {
     std::unique_ptr<JobClient>& client = clients_.at(below(clients_.size()));
     client->link.cut();
+    abandon(*client);
+    for (const auto& entry : client->sends) {
+      if (!entry.second.replaces.empty()) unanswered_.push_back(entry.second);
+    }
     client = std::make_unique<JobClient>(*rig_, ++last_token_);
   }
 
@@ -246,32 +351,60 @@ class StorageSimulation {
     rig_->run();
     for (const auto& client : clients_) {
       if (client->link.readOne()) client->link.exchange();
-      for (const Event& event : std::exchange(client->link.events, {})) hear(*client, event);
+    }
+    // A worker is told that it has lost a job no later than another is given it.
+    std::vector<std::string> started;
+    for (const auto& client : clients_) {
+      while (client->link.readOne()) continue;
+      for (const Event& event : std::exchange(client->link.events, {})) hear(*client, event, started);
+    }
+    for (const std::string& label : started) {
+      std::ptrdiff_t attempts = 0;
+      for (const auto& client : clients_) attempts += client->attemptsAt(label);
+      check(attempts <= 1, "no job has two attempts running at once");
     }
   }
 
-  void hear(JobClient& client, const Event& event) {
-    if (event.op.kind() == OpKind::Deliver) {
-      std::uint64_t number = event.number();
-      for (const std::string& body : event.bodies) {
-        promises_.arrived(labelOf(body));
-        client.deliveries.push_back({event.op.id(), number++, labelOf(body), !event.name.empty()});
-      }
-      if (client.subscriptions.contains(event.op.id()))
-        client.subscriptions[event.op.id()] = number;
-      return;
+  void hearDelivery(JobClient& client, const Event& event, std::vector<std::string>& started) {
+    const auto source = client.subscriptions.find(event.op.id());
+    const bool is_subscribed = source != client.subscriptions.end();
+    std::uint64_t number = event.number();
+    for (const std::string& body : event.bodies) {
+      const std::string label = labelOf(body);
+      promises_.arrived(label);
+      if (!client.isReleased()) checkSentAt(label, event.sent_at);
+      client.deliveries.push_back({event.op.id(), number++, label, !event.name.empty(), is_subscribed});
+      if (event.name.empty()) started.push_back(label);
+    }
+    if (is_subscribed) source->second.next_number = number;
+  }
+
+  void hear(JobClient& client, const Event& event, std::vector<std::string>& started) {
+    if (event.op.kind() == OpKind::Deliver) return hearDelivery(client, event, started);
+    if (event.op.kind() == OpKind::Purged || event.op.kind() == OpKind::Revoked) {
+      return client.endAttempts(event.op.id(), [&](std::uint64_t number) {
+        return event.op.kind() == OpKind::Purged || number - event.number() < event.op.amount();
+      });
     }
     const OpKind kind = event.op.kind();
     if (kind == OpKind::Result && client.peeks.contains(event.number()))
-      return hearPeek(client.peeks.at(event.number()), event.bodies.at(0));
+      return hearPeek(client.peeks.at(event.number()).first, client.peeks.at(event.number()).second, event.bodies.at(0));
+    if (kind == OpKind::Result && client.reclaims.contains(event.number()))
+      return hearReclaim(client, event.number(), event.bodies.at(0));
     const auto found = client.sends.find(event.number());
     if (found == client.sends.end() ||
         (kind != OpKind::Waiting && kind != OpKind::Refused && kind != OpKind::Result))
       return;
-    auto& [labels, answered] = found->second;
+    auto& [labels, answered, replaces] = found->second;
+    const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
+    if (has_replaced || (!replaces.empty() && kind == OpKind::Refused && event.code() == Code::OutcomeUnknown))
+      mayHaveReplaced(found->second);
     for (; answered < event.op.amount(); ++answered, ++tally_["confirmed"])
       promises_.confirmed(labels.at(answered), wallClock());
-    if (kind == OpKind::Result) {
+    if (has_replaced) {
+      promises_.confirmed(labels.at(answered++), wallClock());
+      ++tally_["replaced"];
+    } else if (kind == OpKind::Result) {
       promises_.refused(labels.at(answered++));
       ++tally_["duplicate"];
     } else if (kind == OpKind::Refused) {
@@ -303,6 +436,7 @@ class StorageSimulation {
     if (!storage_->changes) return;
     const bool must_sync = storage_->changes->request.confirms && syncs_always_;
     storage_->writeCommit();
+    has_every_attempt_ = has_every_attempt_ && storage_->result->is_stored;
     if (storage_->result->is_stored) {
       check(!disk_.has_failed, "nothing is confirmed once the disk has failed");
       history_.written(wallClock());
@@ -342,8 +476,10 @@ class StorageSimulation {
   // Tries until a start meets no fault.
   void start(bool was_clean, bool cuts_power) {
     bool lost_power = false;
+    const std::vector<std::unique_ptr<JobClient>> former = std::exchange(clients_, {});
+    for (const auto& client : former) abandon(*client);
+    for (const JobClient::Send& send : std::exchange(unanswered_, {})) mayHaveReplaced(send);
     for (bool is_troubled = oneIn(3);; is_troubled = oneIn(3), cuts_power = oneIn(2)) {
-      clients_.clear();
       storage_.reset();
       check(disk_.syncs_after_failure == 0, "a disk that has failed is not synced again");
       if (cuts_power) disk_.cutPower(random_, std::array{0U, 50U, 97U, 100U}.at(below(4)));
@@ -360,12 +496,28 @@ class StorageSimulation {
     const bool may_lose = lost_power && !syncs_always_ && !was_clean;
     promises_.restarted(loaded, was_clean, may_lose ? synced_until_ : kNever);
     synced_until_ = wallClock() - 1;
+    for (const auto& channel : loaded.channels) {
+      for (const DurableState::Message& message : channel.second) {
+        check(lost_power || !stored_as_finished_.contains(message.label),
+              "an acknowledgement that was called stored outlasts a crash");
+      }
+    }
+    stored_as_finished_.clear();
 
     is_closing_ = false;
     storage_->on_submit = [this] {
       history_.submitted(DurableState(core(), *storage_, is_closing_));
     };
     storage_->start();
+    const bool are_late = oneIn(4);
+    const bool is_sure = std::exchange(has_every_attempt_, true) && !are_late && !lost_power;
+    if (are_late) rig_->advance(kReclaimMs);
+    for (const auto& client : former) {
+      if (!client->isReleased() && !oneIn(5)) comeBack(*client, is_sure);
+    }
+    for (const auto& client : clients_) {
+      if (!client->isHeldUp()) subscribe(*client, anyChannel(), 1 + below(30));
+    }
     while (clients_.size() < 3) {
       clients_.push_back(std::make_unique<JobClient>(*rig_, ++last_token_));
       if (oneIn(2)) subscribe(*clients_.back(), anyChannel(), 1 + below(30));
@@ -430,6 +582,14 @@ class StorageSimulation {
   std::vector<std::unique_ptr<JobClient>> clients_;
   Promises promises_;
   CommitHistory history_;
+  std::map<std::string, Texts> labels_by_key_;
+  // The replacements of clients that have gone.
+  std::vector<JobClient::Send> unanswered_;
+  std::vector<Peeked> peeked_;
+  std::map<std::string, Millis> sent_times_;
+  std::set<std::string> stored_as_finished_;
+  // No commit of this broker has failed.
+  bool has_every_attempt_ = true;
   bool is_closing_ = false;
   Millis wall_clock_ = 1'800'000'000'000;
   Millis synced_until_ = 0;
@@ -448,7 +608,7 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
   for (const char* path :
        {"confirmed", "consumed", "duplicate", "expired", "dead letter", "CHANNEL_FULL",
         "BROKER_FULL", "OUTCOME_UNKNOWN", "commit to a full disk", "clean stop", "crash",
-        "failed start", "read", "failed read", "peeked", "held up"}) {
+        "failed start", "read", "failed read", "peeked", "held up", "replaced", "removed by id", "removed by key", "reclaimed", "not reclaimed", "late acknowledgement"}) {
     EXPECT_GT(tally[path], runs / 3) << path;
   }
 }

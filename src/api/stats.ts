@@ -65,7 +65,7 @@ export interface Stats {
   expired: number;
   /** Messages that were lost in any other way. See docs/guarantees.md#where-messages-are-dropped. */
   dropped: number;
-  /** Messages that a purge removed. */
+  /** Messages that a purge, a `remove` or a replacement removed. */
   purged: number;
   /** Times that a message was sent to a subscriber, repeats included. */
   delivered: number;

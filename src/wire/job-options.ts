@@ -34,6 +34,8 @@ export function writeJobOptions(fields: JobOptionFields): Uint8Array | undefined
     const { position, stamp, wasScheduled } = id;
     JobOptions.addId(builder, WireMessageId.createMessageId(builder, position, stamp, wasScheduled));
   }
+  // The generated code would leave out the first state, as if it were a default.
+  builder.forceDefaults(true);
   if (state) JobOptions.addState(builder, MESSAGE_STATES.indexOf(state));
   builder.finish(JobOptions.endJobOptions(builder));
   return builder.asUint8Array();

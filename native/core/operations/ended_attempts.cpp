@@ -108,14 +108,17 @@ void endAttempts(Core& core, const Subscription& subscription, Span& span, const
                       .attempt = std::exchange(span.deliveries, end.deliveries),
                       .former_details = span.details};
   const std::uint64_t number = span.number;
+  const Channel& source = subscription.channel;
+  // Such a channel ends with the link.
+  const bool is_lost = end.is_reclaimable && (source.kind != ChannelKind::Queue || source.owner);
   const Place place = retry(core, span, end.error, end.delay_ms);
-  if (!subscription.client.tracks_attempts || core.isShortOfMemory()) return;
+  if (is_lost || !subscription.client.tracks_attempts || core.isShortOfMemory()) return;
 
-  const Channel& channel = place.channel ? *place.channel : subscription.channel;
+  const Channel& channel = place.channel ? *place.channel : source;
   if (channel.kind == ChannelKind::Queue) ended.channel = channel.name;
   // A late outcome must find nothing of those that were dropped.
   ended.position = place.channel ? place.position : UINT64_MAX - ended.count;
-  ended.are_dead_letters = &channel != &subscription.channel;
+  ended.are_dead_letters = &channel != &source;
   ended.deliveries = ended.are_dead_letters ? 0 : end.deliveries;
   ended.is_reclaimable = end.is_reclaimable && !ended.are_dead_letters;
   ClientIdentity& identity = subscription.client.identity;

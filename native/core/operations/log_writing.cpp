@@ -273,7 +273,7 @@ class TransactionWriter {
       record.subscription = holder.id;
       record.delivery = span.number;
     }
-    if (!core_.has_released_deliveries && !holder.was_released) return;
+    if (!(isAbsent(holder.client) ? holder.was_released : core_.has_released_deliveries)) return;
     record.in_flight = record.maybe_poison = false;
     if (!holder.client.can_return) record.deliveries = deliveriesAfterRelease(span);
   }

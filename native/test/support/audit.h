@@ -1,9 +1,12 @@
 #pragma once
 
+#include <algorithm>
 #include <stdexcept>
 #include <string>
 
 #include "core/model/core.h"
+#include "core/operations/keys.h"
+#include "core/operations/reclaiming.h"
 #include "core/operations/room.h"
 #include "link/link.h"
 
@@ -14,6 +17,22 @@ inline void check(bool holds, const char* what) {
   if (!holds) throw std::logic_error(std::string("not true: ") + what);
 }
 
+inline void auditKey(const Span& span) {
+  check(span.keyed || span.replacement == Replacement::None, "a replacement has a key");
+  if (!span.keyed) return;
+  const std::vector<Span*> all = messagesWith(span.keyed);
+  check(span.count == 1 && span.keyed->channel() == span.channel->name &&
+            std::count(all.begin(), all.end(), &span) == 1,
+        "a key finds its message");
+  check((span.replacement != Replacement::Pending) || span.state == SpanState::Storing,
+        "a replacement is made when it is accepted");
+  if (span.replacement != Replacement::Behind) return;
+  check(!span.holder, "a replacement does not run beside what it replaces");
+  check(std::any_of(all.begin(), all.end(),
+                    [](const Span* other) { return other->replacement == Replacement::None; }),
+        "a replacement waits for something");
+}
+
 template <typename Spans>
 std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& bytes) {
   std::uint64_t count = 0;
@@ -22,10 +41,12 @@ std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& byt
     check(span.state == state && span.count > 0, "a span is in the list that its state names");
     check(span.offset + storedBytes(whole(span)) <= span.chunk->used, "a span is in its chunk");
     check(hasBodies(span) || state == SpanState::Queued || state == SpanState::Delayed ||
-              (state == SpanState::InFlight && span.count == 1),
+              state == SpanState::Withheld ||
+              (state == SpanState::InFlight && (span.count == 1 || isAbsent(span.holder->client))),
           "a span that must be read or split is in memory");
     check(span.isStored() || !span.channel->rule.is_durable, "a durable span is stored");
     check(span.holder || span.position >= next_position, "a queue is in order");
+    auditKey(span);
     next_position = span.position + span.count;
     count += span.count;
     bytes += span.bytes;
@@ -44,8 +65,7 @@ inline bool holdsBlocks(const Channel& channel) {
   const auto look = [&](const auto& spans) {
     for (const Span& span : spans) holds = holds || span.chunk->is_block;
   };
-  look(channel.queue);
-  look(channel.delayed);
+  for (const SpanQueue* waiting : channel.waitingLists()) look(*waiting);
   for (const Subscription& subscription : channel.subscriptions) {
     look(subscription.held);
     look(subscription.reserved);
@@ -58,6 +78,7 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   const std::uint64_t queued = countSpans(channel.queue, SpanState::Queued, bytes);
   const std::uint64_t delayed = countSpans(channel.delayed, SpanState::Delayed, bytes);
   const std::uint64_t storing = countSpans(channel.storing, SpanState::Storing, bytes);
+  const std::uint64_t withheld = countSpans(channel.withheld, SpanState::Withheld, bytes);
   std::uint64_t held = 0;
   for (const Subscription& subscription : channel.subscriptions) {
     const std::uint64_t reserved = countSpans(subscription.reserved, SpanState::Reserved, bytes);
@@ -69,10 +90,11 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
     check(!hungry || subscription.rotation_state != RotationState::None,
           "an idle subscriber is in the rotation");
     held += own;
+    if (!isAbsent(subscription.client)) ++sum.subscriptions;
   }
   check(queued == channel.queued_count && held == channel.in_flight_count &&
             delayed == channel.delayed_count && storing == channel.storing_count &&
-            storing + queued + delayed + held == channel.count && bytes == channel.bytes,
+            storing + queued + delayed + withheld + held == channel.count && bytes == channel.bytes,
         "a channel counts what it holds");
   // Dead letters from the disk may take it one span past them.
   check(channel.rule.drop_oldest || channel.rule.is_durable || holdsBlocks(channel) ||
@@ -81,16 +103,13 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   for (const BlockedSend& blocked : channel.blocked_sends) sum.waiting += blocked.rest.count();
   sum.waiting += storing;
   sum.delayed += delayed;
-  sum.queued += queued + delayed;
+  sum.queued += queued + delayed + withheld;
   sum.in_flight += held;
-  sum.subscriptions += channel.subscriptions.size();
   sum.channels += channel.visible ? 1 : 0;
   if (channel.kind != ChannelKind::GroupQueue) sum.memberships += channel.memberships.size();
 
   if (channel.in_touched.linked()) return;
-  check(queued == 0 || channel.ready.empty() ||
-            channel.queue.front()->maybe_poison == Poison::Broker ||
-            isBeingRead(*channel.queue.front()),
+  check(queued == 0 || channel.ready.empty() || isBeingRead(*channel.queue.front()),
         "nothing is left to deliver");
   check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty() ||
             channel.transactions > 0,
@@ -99,6 +118,16 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
     const Room room = roomIgnoringBlockedSends(channel);
     check(room.count == 0 || room.bytes < blocked->rest.firstSize(), "no sender waits in vain");
   }
+}
+
+inline void auditSuspects(const Client& client) {
+  std::uint64_t count = 0;
+  for (const auto& entry : client.subscriptions) {
+    for (const HeldSpans* held : {&entry.second.held, &entry.second.reserved}) {
+      for (const Span& span : *held) count += span.maybe_poison == Poison::None ? 0 : span.count;
+    }
+  }
+  check(count == client.suspects.count, "a client counts its suspects");
 }
 
 inline void audit(const Core& core) {
@@ -110,6 +139,7 @@ inline void audit(const Core& core) {
   }
   for (const auto& client : core.clients) {
     if (!static_cast<const Link&>(client.second.sink).internal) ++sum.clients;
+    auditSuspects(client.second);
   }
   const Counters& is = core.counters;
   check(is.queued == sum.queued && is.in_flight == sum.in_flight && is.waiting == sum.waiting &&

@@ -35,6 +35,12 @@ class TestClient : public LinkEnd {
     return ticket;
   }
 
+  Ticket run(const OpFields& fields, const Texts& bodies, const OpOptions& options) {
+    const Ticket ticket = add(fields, bodies, options);
+    exchange();
+    return ticket;
+  }
+
   void send(std::string_view channel, const Texts& bodies, Millis ttl_ms = 0) {
     run({.kind = OpKind::Send, .name = channel, .ms = ttl_ms}, bodies);
   }
@@ -120,6 +126,21 @@ class TestClient : public LinkEnd {
     return report().number();
   }
 
+  Ticket replace(std::string_view channel, const std::string& body, const JobOptions& options,
+                 std::uint64_t serial) {
+    return run({.kind = OpKind::SendJob, .name = channel, .other = options.key, .number = options.delay_ms},
+               {body}, {.replacement = serial});
+  }
+  double remove(std::string_view channel, const OpOptions& choice) {
+    run({.kind = OpKind::Remove, .name = channel}, {}, choice);
+    return report().number();
+  }
+  // Of subscription 0, with acknowledgements. Returns the bounds of what is kept.
+  std::vector<double> reclaim(std::string_view channel, std::uint64_t first_unseen) {
+    run({.kind = OpKind::Reclaim, .mode = 1, .name = channel, .number = first_unseen});
+    return copyOf(report().ranges());
+  }
+
   std::string id;
 
  private:
@@ -143,7 +164,12 @@ class BrokerTest : public testing::Test {
   const Counters& counters() { return rig().counters(); }
 
   TestClient& connect(const Access* access = nullptr, bool internal = false) {
-    TestClient& client = clients_.emplace_back(rig(), byteOf(clients_.size()), access);
+    return connectAs(byteOf(clients_.size()), access, internal);
+  }
+
+  // The same token gives the same client id on the next broker.
+  TestClient& connectAs(std::uint8_t token, const Access* access = nullptr, bool internal = false) {
+    TestClient& client = clients_.emplace_back(rig(), token, access);
     client.internal = internal;
     client.revision = revision;
     client.reconnect();

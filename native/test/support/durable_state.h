@@ -25,6 +25,9 @@ class DurableState {
     std::string label;
     std::string description;
     Millis retry_at = 0;
+    // Of use only while its core lasts.
+    const Subscription* holder = nullptr;
+    std::uint64_t delivery = 0;
   };
 
   DurableState() = default;
@@ -37,7 +40,9 @@ class DurableState {
     }
     for (std::size_t slot = 0; slot < core.keys.slots().slotCount(); ++slot) {
       const KeyedMessage* key = core.keys.slots().at(slot);
-      if (key) others_.insert("key " + key->name + timeOf(core, core.timers.dueOf(*key)));
+      if (!key) continue;
+      others_.insert("key " + key->name + timeOf(core, core.timers.dueOf(*key)) + " " +
+                     std::to_string(key->replacement));
     }
   }
 
@@ -73,14 +78,22 @@ class DurableState {
     const Details* details = span.details.get();
     std::string error = details ? storedTextOf(details->last_error) : "";
     std::uint32_t deliveries = span.deliveries;
-    if (span.holder && is_closing) {
-      deliveries = std::min(deliveries, span.channel->rule.max_deliveries - 1);
-    } else if (span.holder) {
-      error = "the broker died";
+    const Subscription* holder = span.holder;
+    const bool may_be_reclaimed = holder && holder->client.can_return;
+    if (holder && !may_be_reclaimed) {
+      if (is_closing) deliveries = std::min(deliveries, span.channel->rule.max_deliveries - 1);
+      if (!is_closing) error = "the broker died";
     }
     if (error.starts_with("The worker died with the broker")) error = "the broker died";
     std::string text = " attempts " + std::to_string(deliveries) + " (" + error + ")";
-    if (span.holder ? !is_closing : span.maybe_poison != Poison::None) text += " suspect";
+    if (may_be_reclaimed) {
+      text += " held by " + holder->client.identity.name + " " + std::to_string(holder->id) + " " +
+              std::to_string(span.number - span.position);
+      if (isAbsent(holder->client) ? holder->was_released : is_closing) text += " released";
+    } else if (holder ? !is_closing : span.maybe_poison != Poison::None) {
+      text += " suspect";
+    }
+    text += " replacement " + std::to_string(static_cast<int>(span.replacement));
     if (span.scheduled) text += " scheduled";
     if (span.keyed) text += " key " + span.keyed->name;
     if (details && details->failure) {
@@ -98,17 +111,13 @@ class DurableState {
     const auto collect = [&](const auto& list) {
       for (const Span& span : list) spans[span.position] = &span;
     };
-    for (const SpanQueue* list : {&channel.storing, &channel.queue, &channel.delayed})
+    for (const SpanQueue* list : {&channel.storing, &channel.queue, &channel.delayed, &channel.withheld})
       collect(*list);
     for (const Subscription& subscription : channel.subscriptions) {
       collect(subscription.held);
       collect(subscription.reserved);
     }
-    std::set<std::string> keys;
-    for (const auto& [position, span] : spans) {
-      if (span->keyed) check(keys.insert(span->keyed->name).second, "no key is queued twice");
-      addSpan(core, *span, historyOf(*span, is_closing));
-    }
+    for (const auto& entry : spans) addSpan(core, *entry.second, historyOf(*entry.second, is_closing));
     for (const Membership& membership : channel.memberships) {
       others_.insert("member " + channel.name + " of " + *membership.group.shared_name + " " +
                      std::to_string(membership.capacity) +
@@ -142,8 +151,9 @@ class DurableState {
       channels[span.channel->name].push_back(
           {labelOf(body),
            " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
-               timeOf(core, after(accepted_at, span.ttl_ms)) + history,
-           backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0});
+               timeOf(core, after(accepted_at, span.ttl_ms)) + " sent " +
+               std::to_string(core.sentAt(span, cursor.header().stamp)) + history,
+           backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0, span.holder, span.number + index});
     }
   }
 

@@ -29,9 +29,20 @@ struct Event {
   std::string name;
   std::string other;
   Texts bodies;
+  // Of a Deliver, from revision 3 on.
+  Millis sent_at = 0;
 
   std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
   Code code() const { return static_cast<Code>(op.mode()); }
+};
+
+// What a wire::JobOptions table holds.
+struct OpOptions {
+  std::uint64_t replacement = 0;
+  std::string key = {};
+  std::optional<wire::MessageId> id = {};
+  std::string failed_in = {};
+  std::optional<wire::MessageState> state = {};
 };
 
 struct Decoded {
@@ -95,6 +106,32 @@ inline std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* column) 
   return {reinterpret_cast<const char*>(column->data()), column->size()};
 }
 
+// The same batch, with a column of options.
+inline Bytes withOptions(const Bytes& frame, const std::vector<OpOptions>& all) {
+  const wire::Batch& batch = *wire::GetBatch(frame.data());
+  flatbuffers::FlatBufferBuilder builder;
+  std::vector<flatbuffers::Offset<wire::JobOptions>> tables;
+  for (const OpOptions& options : all) {
+    const Bytes key(options.key.begin(), options.key.end());
+    const Bytes failed_in(options.failed_in.begin(), options.failed_in.end());
+    flatbuffers::Optional<wire::MessageState> state;
+    if (options.state) state = *options.state;
+    tables.push_back(wire::CreateJobOptionsDirect(builder, static_cast<double>(options.replacement),
+                                                  0, &key, options.id ? &*options.id : nullptr,
+                                                  &failed_in, state));
+  }
+  std::vector<wire::Op> ops;
+  for (const wire::Op* op : *batch.ops()) ops.push_back(*op);
+  const Bytes names = copyOf(batch.names());
+  const std::vector<std::uint32_t> lengths = copyOf(batch.lengths());
+  const Bytes bodies = copyOf(batch.bodies());
+  wire::FinishBatchBuffer(
+      builder, wire::CreateBatchDirect(builder, batch.sequence(), batch.received(), batch.ping(),
+                                       batch.pong(), 0, &ops, &names, &lengths, &bodies, 0, 0, 0,
+                                       &tables));
+  return {builder.GetBufferPointer(), builder.GetBufferPointer() + builder.GetSize()};
+}
+
 // Throws if the broker wrote a frame that a client could not read.
 inline Decoded decode(const Bytes& frame) {
   flatbuffers::Verifier verifier(frame.data(), frame.size());
@@ -104,7 +141,8 @@ inline Decoded decode(const Bytes& frame) {
   decoded.header = {.sequence = static_cast<std::uint64_t>(batch.sequence()),
                     .received = static_cast<std::uint64_t>(batch.received()),
                     .ping = static_cast<std::uint64_t>(batch.ping()),
-                    .pong = static_cast<std::uint64_t>(batch.pong())};
+                    .pong = static_cast<std::uint64_t>(batch.pong()),
+                    .stored = static_cast<std::uint64_t>(batch.stored())};
   if (batch.welcome()) decoded.welcome = static_cast<std::uint64_t>(batch.welcome()->link());
   if (batch.goodbye()) decoded.goodbye = static_cast<Code>(batch.goodbye()->code());
   if (!batch.ops()) return decoded;
@@ -119,6 +157,8 @@ inline Decoded decode(const Bytes& frame) {
   for (const wire::Op* op : *batch.ops()) {
     Event& event = decoded.events.emplace_back();
     event.op = *op;
+    if (op->kind() == OpKind::Deliver && op->extra() > 0 && op->extra() <= flatbuffers::VectorLength(batch.sent_times()))
+      event.sent_at = static_cast<Millis>(batch.sent_times()->Get(op->extra() - 1));
     event.name = names.substr(0, op->name_size());
     event.other = names.substr(op->name_size(), op->other_size());
     names = names.substr(event.name.size() + event.other.size());

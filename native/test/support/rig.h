@@ -84,7 +84,7 @@ class Rig final : public Network {
     connections.clear();
     for (int made = 1; made <= connections_made; ++made)
       link_manager.disconnect(in_process, std::to_string(made));
-    advance(core().config.silence_ms + core().config.grace_ms);
+    advance(core().config.silence_ms + core().config.grace_ms + core().config.reclaim_ms);
     for (PurgeAll purge("*"); !purge.step(core());) run();
     advance(std::max(kRememberChangesMs, Rule().dedupe_ms));
     check(counters().memory_bytes == 0, "all memory is given back");
@@ -143,6 +143,12 @@ class LinkEnd {
     return next_ticket_++;
   }
 
+  Ticket add(OpFields fields, const Texts& bodies, OpOptions options) {
+    options_.push_back(std::move(options));
+    fields.extra = static_cast<std::uint32_t>(options_.size());
+    return add(fields, bodies);
+  }
+
   // Makes a batch of the ops so far, and keeps it until it is confirmed.
   Bytes seal() {
     const bool has_ops = !writer_.empty();
@@ -150,6 +156,7 @@ class LinkEnd {
                                           .received = received_,
                                           .ping = has_ops ? sequence : 0,
                                           .pong = std::exchange(pending_pong_, 0)}));
+    if (!options_.empty()) frame = withOptions(frame, std::exchange(options_, {}));
     if (has_ops) unconfirmed_.push_back(frame);
     return frame;
   }
@@ -205,6 +212,8 @@ class LinkEnd {
   std::uint64_t link = 0;
   std::uint64_t sequence = 0;
   std::uint64_t confirmed = 0;
+  // The changes of the ops below this ticket are stored.
+  Ticket stored = 0;
   bool welcomed = false;
   bool saw_gap = false;
   std::optional<Code> goodbye;
@@ -218,9 +227,10 @@ class LinkEnd {
   void welcome(std::uint64_t number) {
     if (link != number && link != 0) {
       on_lost();
-      sequence = confirmed = received_ = next_ticket_ = pending_pong_ = 0;
+      sequence = confirmed = stored = received_ = next_ticket_ = pending_pong_ = 0;
       unconfirmed_.clear();
       writer_ = {};
+      options_.clear();
     }
     link = number;
     welcomed = true;
@@ -228,6 +238,7 @@ class LinkEnd {
   }
 
   void take(Decoded& frame) {
+    stored = std::max(stored, frame.header.stored);
     for (; confirmed < frame.header.received && !unconfirmed_.empty(); ++confirmed) {
       unconfirmed_.pop_front();
     }
@@ -251,6 +262,7 @@ class LinkEnd {
   std::uint64_t pending_pong_ = 0;
   Ticket next_ticket_ = 0;
   BatchWriter writer_;
+  std::vector<OpOptions> options_;
   std::deque<Bytes> unconfirmed_;
   std::deque<Bytes> outbound_;
 };
