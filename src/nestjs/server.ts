@@ -7,7 +7,7 @@ import {
   type WritePacket,
 } from "@nestjs/microservices";
 import { isObservable, lastValueFrom, type Observable } from "rxjs";
-import type { Client, Message } from "../api/client";
+import type { Client, Message, RequestContext } from "../api/client";
 import { HeadraceError, messageOf } from "../api/errors";
 import { parseOptions } from "../util/checks";
 import { quote } from "../util/names";
@@ -152,12 +152,14 @@ export class HeadraceServer extends Server implements CustomTransportStrategy {
   ): Promise<void> {
     const options = { concurrency: REQUEST_CONCURRENCY };
     if (!wildcard) {
-      const answer = (body: unknown): unknown => this.#answer(route, handler, body);
+      const answer = (body: unknown, request: RequestContext): unknown =>
+        this.#answer(route, handler, body, request);
       await client.respond(this.#names.responder(route), answer, options);
       return;
     }
     const name = this.#names.wildcardResponder(wildcard);
-    const answer = ([sentAs, body]: RoutedBody): unknown => this.#answer(sentAs, handler, body);
+    const answer = ([sentAs, body]: RoutedBody, request: RequestContext): unknown =>
+      this.#answer(sentAs, handler, body, request);
     await client.respond(name, answer, options);
     const member = client.newChannel(name);
     await client.groupAdd(this.#names.wildcardResponders, member, { ttlMs: Infinity });
@@ -204,11 +206,15 @@ export class HeadraceServer extends Server implements CustomTransportStrategy {
   async #handleEvent(
     route: string,
     handlers: MessageHandler[],
-    { body, deliveries }: Message<unknown>,
+    message: Message<unknown>,
   ): Promise<void> {
+    const { body, deliveries } = message;
     const reading = this.#read(route, body);
     const packet = this.#options.deserializer ? await reading : (reading as Packet);
-    const context = new HeadraceContext([route, headersOf(body), deliveries, packet.metadata]);
+    const context = new HeadraceContext(
+      [route, headersOf(body), deliveries, packet.metadata],
+      message,
+    );
     try {
       if (handlers.length === 1 && !this.#isTraced) {
         // The usual case, spelt out because each further promise adds to the cost of an event.
@@ -219,14 +225,21 @@ export class HeadraceServer extends Server implements CustomTransportStrategy {
       }
     } finally {
       this.#end(context);
+      // Nest hides what was thrown, and a filter may swallow it, so a stop can look like a success.
+      HeadraceContext.throwIfStopped(context);
     }
   }
 
-  async #answer(route: string, handler: MessageHandler, body: unknown): Promise<Body | Replies> {
+  async #answer(
+    route: string,
+    handler: MessageHandler,
+    body: unknown,
+    request: RequestContext,
+  ): Promise<Body | Replies> {
     const { serializer, deserializer } = this.#options;
     const reading = this.#read(route, body);
     const { id, data, metadata } = deserializer ? await reading : (reading as Packet);
-    const context = new HeadraceContext([route, headersOf(body), 1, metadata]);
+    const context = new HeadraceContext([route, headersOf(body), 1, metadata], request);
     return await this.#start(context, async () => {
       let packet: WritePacket & PacketId;
       try {
