@@ -84,8 +84,12 @@ export interface ChannelListing extends Listing<ChannelRow> {
 export interface MessageRow {
   state: "queued" | "delayed" | "inFlight";
   deliveries: number;
-  /** Milliseconds since 1970, as is `failure.at`. */
+  key?: string;
+  /** Milliseconds since 1970, as are `dueAt` and `failure.at`. An older broker gives none. */
+  sentAt?: number;
   dueAt?: number;
+  /** Of its last failed attempt. */
+  error?: string;
   failure?: { channel: string; reason: string; error: string; deliveries: number; at: number };
   body: BodyPreview;
 }

@@ -38,11 +38,23 @@ async function peek(
   return [messagesOf(report, channel, "encoded") as Peeked[], nextCursorOf(report)];
 }
 
-function rowOf({ state, deliveries, dueAt, failure, body }: Peeked): MessageRow {
+function rowOf({
+  state,
+  deliveries,
+  key,
+  sentAt,
+  dueAt,
+  error,
+  failure,
+  body,
+}: Peeked): MessageRow {
   return {
     state,
     deliveries,
+    key,
+    sentAt: sentAt?.getTime(),
     dueAt: dueAt?.getTime(),
+    error,
     failure: failure && { ...failure, at: failure.at.getTime() },
     body: previewOf(body),
   };

@@ -73,7 +73,7 @@ test("the overview is live and searchable, and survives reloading and going back
   await follow(page, "room.39");
   await follow(page, "Delayed");
   await page.reload();
-  await shows(page, "#messages li", /^Delayed\sDue in [^|]*'later'$/);
+  await shows(page, "#messages li", /^Delayed\sSent .*\sDue in [^|]*'later'$/);
   await page.goBack();
   await page.goBack();
   await shows(page, "#list-summary", "1–10 of 10");
@@ -134,6 +134,29 @@ test("names, bodies and errors stay text, in a narrow window and in the dark", a
   await shows(page, "#messages .error", `${markup}\\u001b`);
   expect((await page.locator("#messages li").boundingBox())!.height).toBeLessThan(700);
   await expectTidy();
+});
+
+test("a message shows its key, when it was sent and its last error, as text", async () => {
+  const { url, client } = await startDashboard(OPTIONS);
+  const markup = "<b id=made>bold</b>";
+  await client.send("jobs", 1, { key: `${markup}\u202e${"k".repeat(200)}` });
+  await client.subscribe("jobs", (job) => job.nack({ delayMs: 3_600_000, reason: markup }), {
+    ack: true,
+  });
+  const { sentAt } = await eventually(async () => {
+    const { messages } = await client.peek("jobs", { state: "delayed" });
+    expect(messages).toHaveLength(1);
+    return messages[0];
+  });
+  const { page } = await open(`${url}#channel=jobs`, {
+    viewport: { width: 380, height: 700 },
+    timezoneId: "UTC",
+  });
+  await shows(page, "#messages .about", `Key ${markup}\\u202ekkk`);
+  await shows(page, "#messages .about", RegExp(`Sent .*, ${sentAt.toJSON().slice(11, 19)}`));
+  await shows(page, "#messages .error", markup);
+  expect(await page.locator("#made").count()).toBe(0);
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(380);
 });
 
 test("names that differ only in what is invisible look different", async () => {

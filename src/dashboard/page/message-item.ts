@@ -1,7 +1,7 @@
 import type { BodyPreview, MessageRow } from "../answers.js";
 import { channelLink } from "./channel-link.js";
 import { element } from "./dom.js";
-import { dateAndTime, duration, plural, size, visible } from "./format.js";
+import { dateAndTime, duration, plural, size, visible, visibleName } from "./format.js";
 
 const STATES = {
   queued: ["Queued", ""],
@@ -24,8 +24,17 @@ const FORMS: Record<BodyPreview["form"], string> = {
   tooLarge: ", too large to decode, shown as text",
 };
 
-function factsOf({ deliveries, dueAt, failure, body }: MessageRow): (Node | string)[][] {
+function factsOf({
+  deliveries,
+  key,
+  sentAt,
+  dueAt,
+  failure,
+  body,
+}: MessageRow): (Node | string)[][] {
   const facts: (Node | string)[][] = [];
+  if (key !== undefined) facts.push(["Key ", element("span", "key", visibleName(key))]);
+  if (sentAt !== undefined) facts.push([`Sent ${dateAndTime(sentAt)}`]);
   if (failure) {
     const { reason, channel, at } = failure;
     const after = ` after ${plural(failure.deliveries, "attempt")}`;
@@ -41,12 +50,12 @@ function factsOf({ deliveries, dueAt, failure, body }: MessageRow): (Node | stri
 }
 
 export function messageItem(message: MessageRow): HTMLElement {
-  const { state, failure, body } = message;
+  const { state, failure, error = failure?.error, body } = message;
   const [label, tone] = failure && state === "queued" ? ["Failed", "bad"] : STATES[state];
   const facts = factsOf(message).map((parts) => element("span", "", ...parts));
   const badge = element("span", `badge ${tone}`, label);
   const item = element("li", "", element("div", "about", badge, ...facts));
-  if (failure?.error) item.append(element("p", "error", visible(failure.error)));
+  if (error) item.append(element("p", "error", visible(error)));
   if (body.text) item.append(element("pre", "", visible(body.text)));
   if (body.isCut) item.append(element("p", "note", "Only the start of the body is shown."));
   return item;
