@@ -1,6 +1,6 @@
 import { visit } from "jsonc-parser";
 import { messageOf } from "../api/errors";
-import type { Failure } from "../api/jobs";
+import type { Failure, PeekedMessage } from "../api/jobs";
 import { InputError } from "./failure";
 import { isObject } from "./settings";
 
@@ -86,6 +86,22 @@ export function bodyToJson(body: unknown): string {
 /** Only a body's own dates need a tag. */
 export function failureToShow(failure: Failure): object {
   return { ...failure, at: failure.at.toJSON() };
+}
+
+/** A line of `peek` or `show`. An older broker gives no id, key, time or error. */
+export function peekedToJson(message: PeekedMessage<unknown>): string {
+  const { state, deliveries, dueAt, failure, id, key, sentAt, error, body } = message;
+  return bodyToJson({
+    state,
+    deliveries,
+    dueAt: dueAt?.toJSON(),
+    failure: failure && failureToShow(failure),
+    id,
+    key,
+    sentAt: sentAt?.toJSON(),
+    error,
+    body,
+  });
 }
 
 export function bodyFromJson(json: string): unknown {

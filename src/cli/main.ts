@@ -5,11 +5,13 @@ import { Command, CommanderError, Option } from "commander";
 import { HeadraceError, messageOf } from "../api/errors";
 import { likelyMeant } from "../util/spelling";
 import { delay, milliseconds, type Schema, timeout, ttl, wholeNumber } from "../util/checks";
+import { MESSAGE_STATES } from "../wire/job-options";
 import { dashboard } from "./dashboard";
 import { EXIT, exitCodeOf, from, InputError } from "./failure";
 import { channels, groups, purge, stats } from "./inspect";
 import { peek, redrive } from "./jobs";
 import { keygen } from "./keygen";
+import { remove, retry, show } from "./one-job";
 import { receive, subscribe } from "./receive";
 import { salvage } from "./salvage";
 import { request, send } from "./send";
@@ -27,6 +29,7 @@ Examples:
   headrace send jobs --json '{"id": 1}'
   headrace receive jobs --count 1
   headrace peek jobs.failed --count 10
+  headrace retry jobs.failed order-7
   headrace redrive jobs.failed
 
 Exit codes: 0 done, 1 failed, 2 bad flags or input, 3 no broker, 4 no answer.`;
@@ -95,9 +98,19 @@ function sendingCommand(usage: string, description: string): Command {
 function receivingCommand(usage: string, description: string): Command {
   return clientCommand(usage, description, "print each body as JSON (the default)")
     .addOption(new Option("--text", "print strings unquoted").conflicts(["json", "envelope"]))
-    .option("--envelope", "print {channel, group, deliveries, body}, and a dead letter's failure")
+    .option(
+      "--envelope",
+      "print {channel, group, deliveries, key, sentAt, body}, and a dead letter's failure",
+    )
     .addOption(count("stop after this many; unlike `| head`, it takes no more"))
     .addOption(quantity("--timeout", duration, timeout, "stop when none comes for this long"));
+}
+
+function jobCommand(name: string, description: string, json: string): Command {
+  return clientCommand(`${name} <channel> [key]`, description, json).option(
+    "--id <id>",
+    "in place of a key: the job's id, from `headrace peek`",
+  );
 }
 
 addFlags(
@@ -119,6 +132,7 @@ sendingCommand("send <channel> [body...]", "send each body, or else each line of
   .addOption(
     new Option("--key <text>", "queue the one body only if no job has this key").conflicts("group"),
   )
+  .option("--replace", "with --key: take the place of the waiting job with that key")
   .option("--no-wait", "fail if the channel is full, instead of waiting for room")
   .action(send);
 
@@ -140,10 +154,19 @@ clientCommand(
   "print JSON lines (the default)",
 )
   .addOption(count("stop after this many"))
+  .addOption(
+    new Option("--state <state>", "print only those in this state").choices(MESSAGE_STATES),
+  )
   .action(peek);
+
+jobCommand("show", "print one job, and leave it there", "print JSON (the default)").action(show);
+jobCommand("remove", "remove one job, even if it is running", "print JSON").action(remove);
+jobCommand("retry", "move one dead letter back to where it failed", "print JSON").action(retry);
 
 clientCommand("redrive <channel>", "move dead letters back to where each one failed", "print JSON")
   .option("--to <channel>", "move any waiting messages, to this channel")
+  .option("--only <key>", "move only the messages with this key")
+  .option("--from <channel>", "move only the dead letters that failed on this channel")
   .addOption(count("move at most this many"))
   .action(redrive);
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Client, Message, MessageStream } from "../api/client";
 import { HeadraceError } from "../api/errors";
+import { hasJobControl, ReceivedMessage } from "../client/consume/message";
 import { quote } from "../util/names";
 import { bodyToJson, failureToShow } from "./body-json";
 import { withClient } from "./connection";
@@ -17,11 +18,17 @@ interface ReceiveFlags {
   envelope?: boolean;
 }
 
+/** Reading them throws if the message is from a cluster channel or an older broker. */
+function keyAndTimeOf(message: Message<unknown>): object {
+  const isKnown = hasJobControl(ReceivedMessage.deliveryOf(message as ReceivedMessage));
+  return { key: isKnown ? message.key : null, sentAt: isKnown ? message.sentAt.toJSON() : null };
+}
+
 function format(message: Message<unknown>, { text, envelope }: ReceiveFlags): string {
   const { channel, group, deliveries, failure, body } = message;
   if (envelope) {
     const why = failure && { failure: failureToShow(failure) };
-    return bodyToJson({ channel, group, deliveries, ...why, body });
+    return bodyToJson({ channel, group, deliveries, ...why, ...keyAndTimeOf(message), body });
   }
   return text && typeof body === "string" ? body : bodyToJson(body);
 }

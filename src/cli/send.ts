@@ -5,6 +5,7 @@ import { encodeName, quote } from "../util/names";
 import { bodyFromJson, bodyToJson } from "./body-json";
 import { withClient } from "./connection";
 import { from, InputError, reworded } from "./failure";
+import { checkKey } from "./job-key";
 import { log, print, stopController } from "./terminal";
 import { decodeLine, readLines } from "./text-input";
 
@@ -18,6 +19,7 @@ interface SendFlags extends BodyFlags {
   ttl?: number;
   delay?: number;
   key?: string;
+  replace?: boolean;
   wait: boolean;
 }
 
@@ -72,7 +74,7 @@ async function sendAll<Item>(
   source: Source<Item>,
 ): Promise<void> {
   const { noun } = source;
-  const { ttl: ttlMs, delay: delayMs, key, wait } = flags;
+  const { ttl: ttlMs, delay: delayMs, key, replace, wait } = flags;
   let current = 1;
   let firstUnconfirmed = 1;
   const confirm = async (next: number): Promise<void> => {
@@ -117,8 +119,11 @@ async function sendAll<Item>(
         if (body !== undefined && canPost) {
           hasRoom = post(body);
         } else if (body !== undefined) {
-          const { duplicate } = await client.send(name, body, { ttlMs, delayMs, key, wait });
-          if (duplicate) log(`the key ${quote(key!)} is in use, so nothing was queued.`);
+          const options = { ttlMs, delayMs, key, replace, wait };
+          const { duplicate } = await client.send(name, body, options);
+          // A replacement is a duplicate only of itself, when it was repeated after a break.
+          if (duplicate && !replace)
+            log(`the key ${quote(key!)} is in use, so nothing was queued.`);
           firstUnconfirmed = current + 1;
         }
       } catch (error) {
@@ -133,10 +138,12 @@ async function sendAll<Item>(
 
 export async function send(name: string, texts: string[], flags: SendFlags): Promise<void> {
   encodeName(name);
-  if (flags.key !== undefined && texts.length !== 1) {
+  const { key } = flags;
+  if (flags.replace && key === undefined) throw new InputError("--replace needs --key.");
+  if (key !== undefined && texts.length !== 1) {
     throw new InputError("--key names one message, so give exactly one body as an argument.");
   }
-  if (flags.key?.includes("\ufffd")) throw new InputError("--key: it is not UTF-8.");
+  if (key !== undefined) from("--key", () => checkKey(key));
   const read = bodyReader(flags);
   const bodies = texts.map((text, at) => from(`body ${at + 1}`, () => read(intact(text))));
   await withClient(flags, (client) =>

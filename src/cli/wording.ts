@@ -20,6 +20,10 @@ const ADVICE: Record<string, string> = {
   "Await sends, or `await confirm()` when post returns false": "Consume faster",
   "it needs `dataDir`": "it needs --data-dir, or `dataDir` in the config file",
   "`delayMs` and `key`": "--delay and --key",
+  "`peek` by `state`": "--state",
+  "a redrive's `only` and `from`": "--only, --from and retry",
+  "`replace`": "--replace",
+  "`get`": "show and retry",
   "cluster.credentials:": "--cluster-credentials:",
   "Check the cluster option": "Check --cluster-servers and the other --cluster flags",
 };
