@@ -1,6 +1,7 @@
 import type { Client } from "../api/client";
 import { HeadraceError } from "../api/errors";
 import type { KeyOrMessage, PeekedMessage } from "../api/jobs";
+import { SessionClient } from "../client/client";
 import { encodeName, nameProblem, quote } from "../util/names";
 import { isMessageId, parseMessageId } from "../wire/message-id";
 import { peekedToJson } from "./body-json";
@@ -41,6 +42,7 @@ async function find(
     const message = await client.get(channel, job);
     return message && { channel, message };
   }
+  SessionClient.sessionOf(client).link.requireFeature("jobControl", "--id");
   // A cursor is a position too, so no backlog has to be read through.
   const cursor = parseMessageId(job.id, channel)?.position;
   if (cursor === undefined) return undefined;
@@ -70,6 +72,8 @@ async function findFailed(
 function noSuchJob(channel: string, job: KeyOrMessage, failed?: Found, hint = ""): Error {
   if (failed) {
     hint = ` It is a dead letter in ${quote(failed.channel)}.`;
+  } else if (isMessageId(job)) {
+    hint = " If that is an id, put --id before it.";
   } else if (typeof job !== "string" && !parseMessageId(job.id, channel)) {
     hint = " That id is from another channel.";
   }
