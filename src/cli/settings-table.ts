@@ -79,7 +79,7 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "channels", kind: json, help: 'rules, such as [{"match": "jobs.*", "ttlMs": "1h"}]' },
   { key: "graceMs", kind: of(duration), help: "how long a link outlives a broken connection" },
   { key: "silenceMs", kind: of(duration), help: "how long a connected client may be silent" },
-  { key: "reclaimMs", kind: of(duration), help: "how long a job waits for its worker after a restart (default: 5s)" },
+  { key: "reclaimMs", kind: of(duration), help: "how long a job waits for its worker after a restart" },
   { key: "ipcMode", kind: of(mode), help: "the permissions of ipc sockets (default: 600)" },
   { key: "insecure", kind: toggle, help: "allow addresses beyond loopback, open to all who reach them" },
   { key: "security.secretKey", name: "secret-key-file", kind: secretKeyFile, help: "the broker's key, from `headrace keygen`" },
