@@ -1,20 +1,15 @@
-import { execFile } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { get } from "node:http";
-import { createRequire } from "node:module";
 import { dirname } from "node:path";
-import { promisify } from "node:util";
 import { Broker } from "headrace";
 import { expect, onTestFinished, test } from "vitest";
 import { closing, eventually } from "../support/brokers";
 import { bodiesIn } from "../support/durability";
 import { fixturePath, socketPath } from "../support/faults";
-import { IS_WINDOWS } from "../support/platform";
+import { privatePm2 } from "../support/pm2";
 import { freePorts } from "../support/ports";
 import { runNode } from "../support/processes";
-
-const PM2 = createRequire(import.meta.url).resolve("pm2/bin/pm2");
 
 interface Manager {
   /** Resolves once the worker that takes the place of a killed one has said that it is ready. */
@@ -42,36 +37,11 @@ async function startCluster(env: NodeJS.ProcessEnv): Promise<Manager> {
   };
 }
 
-async function startPm2(workerEnv: NodeJS.ProcessEnv): Promise<Manager> {
-  // On Windows every PM2 has this one pipe, whatever its PM2_HOME.
-  if (IS_WINDOWS && existsSync(String.raw`\\.\pipe\rpc.sock`))
-    throw new Error("PM2 is running, and this test would stop it.");
-  const env = {
-    ...workerEnv,
-    PM2_HOME: `${workerEnv.SHARED_FOLDER}/pm2`,
-    // These keep PM2 from asking its makers' servers for a newer version, and from starting its agent.
-    PM2_DISCRETE_MODE: "true",
-    PM2_DISABLE_VERSION_CHECK: "true",
-    PM2_NO_INTERACTION: "true",
-  };
-  const pm2 = (...args: string[]) => promisify(execFile)(process.execPath, [PM2, ...args], { env });
-  onTestFinished(async () => void (await pm2("kill")));
-  // On a busy machine, a worker may need longer to start and to close than PM2 gives by default.
-  const patience = ["--wait-ready", "--listen-timeout", "30000", "--kill-timeout", "30000"];
-  const stopping = IS_WINDOWS ? ["--shutdown-with-message"] : [];
-  await pm2("start", fixturePath("sharing-worker"), "--instances", "2", ...patience, ...stopping);
-  // PM2 does not reload a worker that is still launching, but stops it and starts it. If that worker
-  // ends before it is ready, PM2 takes it for a crash and starts it too, and the reload fails.
-  const replaced = (killed: number) =>
-    eventually(async () => {
-      const { stdout } = await pm2("jlist");
-      const workers = JSON.parse(stdout) as { pid: number; pm2_env: { status: string } }[];
-      const ready = workers.filter(
-        ({ pid, pm2_env }) => pid !== killed && pm2_env.status === "online",
-      );
-      expect(ready).toHaveLength(2);
-    });
-  return { replaced, reload: () => pm2("reload", "all"), stop: () => pm2("delete", "all") };
+async function startPm2(env: NodeJS.ProcessEnv): Promise<Manager> {
+  const pm2 = privatePm2(env.SHARED_FOLDER!, env);
+  onTestFinished(pm2.kill);
+  await pm2.start(fixturePath("sharing-worker"), 2);
+  return pm2;
 }
 
 test.each([
