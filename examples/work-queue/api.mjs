@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { createServer } from "node:http";
+import { unescape } from "node:querystring";
 import { json } from "node:stream/consumers";
 import { HeadraceError } from "headrace";
 
@@ -23,8 +24,20 @@ async function queueMail(client, request) {
   return [202, { id, duplicate }];
 }
 
+/** @type {(client: Client, method: string | undefined, id: string) => Answer} */
+async function routeOneMail(client, method, id) {
+  if (method === "DELETE") return [200, { removed: await client.remove("mail", id) }];
+  if (method !== "GET") return [404, { error: "No such route." }];
+  const mail = (await client.get("mail", id)) ?? (await client.get("mail.failed", id));
+  if (!mail) return [404, { error: "No unsent mail has that id." }];
+  const { body, state, dueAt, error, failure } = mail;
+  return [200, { ...body, state: failure ? "failed" : state, dueAt, error }];
+}
+
 /** @type {(client: Client, request: Request) => Answer} */
 async function route(client, request) {
+  const [, id] = /^\/mail\/(.+)/.exec(request.url ?? "") ?? [];
+  if (id) return routeOneMail(client, request.method, unescape(id));
   switch (`${request.method} ${request.url}`) {
     case "POST /mail":
       return queueMail(client, request);

@@ -1,8 +1,10 @@
 import { Cron } from "croner";
 
+const KEY = "next";
+
 /**
- * A repeating job: each run queues the next. Every process queues it too as it starts, and the key
- * makes one job of them all. A slot that passes while the service is down runs late.
+ * A repeating job: each run queues the next, and the key makes one job of what every process sends.
+ * A slot that passes while the service is down runs late.
  * @param {import("./service.mjs").Client} client
  * @param {string} pattern
  */
@@ -13,11 +15,14 @@ export async function repeatDigest(client, pattern) {
   async function queueSlotAfter(time) {
     const slot = cron.nextRun(new Date(time));
     if (!slot) return;
-    const delayMs = Math.max(0, slot.getTime() - Date.now());
-    await client.send("digest", { slot }, { delayMs, key: slot.toISOString() });
+    const delayMs = slot.getTime() - Date.now();
+    await client.send("digest", { pattern, slot }, { delayMs, key: KEY, replace: true });
   }
 
-  await queueSlotAfter(Date.now());
+  // The job that waits may be overdue, so only a new pattern replaces it.
+  const next = await client.get("digest", KEY);
+  if (next?.body.pattern !== pattern) await queueSlotAfter(Date.now());
+
   await client.subscribe(
     "digest",
     async ({ body: { slot } }) => {

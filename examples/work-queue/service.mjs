@@ -6,7 +6,7 @@ import { repeatDigest } from "./digest.mjs";
 import { deliverMail } from "./worker.mjs";
 
 /** @typedef {{ to: string, subject: string }} Mail */
-/** @typedef {import("headrace").Client<{ mail: Mail, digest: { slot: Date } }>} Client */
+/** @typedef {import("headrace").Client<{ mail: Mail, digest: { pattern: string, slot: Date } }>} Client */
 
 const {
   PORT = "3000",
@@ -41,7 +41,7 @@ console.log(`Listening on http://127.0.0.1:${port}`);
 // Open requests finish first, and then running jobs. Another process takes over the broker.
 await stopped;
 await once(api.close(), "close");
-// It rejects if it cuts a job short. That job is not lost, and runs again.
-await shared.close().catch(({ message }) => console.log(message));
+// That is longer than a mail may take. If it does cut a job short, it rejects, and the job runs again.
+await shared.close({ timeoutMs: 11_000 }).catch(({ message }) => console.log(message));
 // Under PM2 or node:cluster, the channel to the parent would keep the process alive.
 process.disconnect?.();

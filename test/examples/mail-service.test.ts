@@ -1,5 +1,8 @@
+import { once } from "node:events";
+import { createServer, type RequestListener } from "node:http";
+import type { AddressInfo } from "node:net";
 import { dirname } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { eventually } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { ROOT, runNode } from "../support/processes";
@@ -23,15 +26,24 @@ async function startRelay(PORT = "0") {
   return { ...relay, subjects: () => lines().map((line) => JSON.parse(line).subject) };
 }
 
+/** A relay whose answers the test chooses. */
+async function serve(answer: RequestListener) {
+  const server = createServer(answer).listen(0, "127.0.0.1");
+  onTestFinished(() => server.close().closeAllConnections());
+  await once(server, "listening");
+  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
 /** A relay, and a way to start services that share a folder. */
 async function setUp(env: Record<string, string> = {}) {
   const folder = dirname(socketPath());
   const relay = await startRelay();
-  async function startService() {
+  async function startService(ownEnv: Record<string, string> = {}) {
     const service = await start("service.mjs", folder, {
       RELAY_URL: relay.url,
       DIGEST_CRON: `${new Date().getFullYear() + 2}-01-01T00:00:00`,
       ...env,
+      ...ownEnv,
     });
     async function post(path: string, body?: object) {
       const response = await fetch(service.url + path, {
@@ -41,7 +53,9 @@ async function setUp(env: Record<string, string> = {}) {
       return { status: response.status, ...((await response.json()) as object) };
     }
     const failed = async () => (await fetch(`${service.url}/failed`)).json();
-    return { ...service, post, failed };
+    const mail = async (method: string, id: string) =>
+      (await fetch(`${service.url}/mail/${encodeURIComponent(id)}`, { method })).json();
+    return { ...service, post, failed, mail };
   }
   return { relay, startService };
 }
@@ -68,7 +82,11 @@ test("mail outlasts an outage of the relay and a restart, and an id is queued on
 test("dead letters say why they failed and can be redriven, and bad requests are refused", async () => {
   const { relay, startService } = await setUp({ ATTEMPTS: "2" });
   const service = await startService();
-  for (const bad of [{ to: 1 }, { ...welcome, delayMs: -1 }, { ...welcome, id: "x".repeat(999) }])
+  for (const bad of [
+    { to: 1 },
+    { ...welcome, delayMs: "soon" },
+    { ...welcome, id: "x".repeat(999) },
+  ])
     expect(await service.post("/mail", bad)).toMatchObject({ status: 400 });
 
   await service.post("/mail", { ...welcome, to: "nobody" });
@@ -85,6 +103,30 @@ test("dead letters say why they failed and can be redriven, and bad requests are
   expect(await service.post("/failed/redrive")).toEqual({ status: 200, moved: 2 });
   await eventually(() => expect(mended.subjects()).toEqual(["Welcome"]));
   await eventually(async () => expect(await service.failed()).toMatchObject([refused]));
+});
+
+test("a 429 uses no attempt, and removing a mail that is under way ends its request", async () => {
+  let requests = 0;
+  let wasAborted = false;
+  const RELAY_URL = await serve((_request, response) => {
+    if (++requests <= 2) response.writeHead(429, { "retry-after": "0" }).end();
+    else response.once("close", () => (wasAborted = true));
+  });
+  const service = await (await setUp({ ATTEMPTS: "1", RELAY_URL })).startService();
+  await service.post("/mail", { ...welcome, id: "welcome/42" });
+  await eventually(() => expect(requests).toBe(3));
+  expect(await service.mail("GET", "welcome/42")).toEqual({ ...welcome, state: "inFlight" });
+
+  expect(await service.mail("DELETE", "welcome/42")).toEqual({ removed: true });
+  await eventually(() => expect(wasAborted).toBe(true), 5000);
+  expect(await service.mail("GET", "welcome/42")).toEqual({ error: "No unsent mail has that id." });
+});
+
+test("a new pattern moves the digest that waits", async () => {
+  const { relay, startService } = await setUp();
+  await (await startService()).stop();
+  await startService({ DIGEST_CRON: "* * * * * *" });
+  await eventually(() => expect(relay.subjects()).not.toEqual([]));
 });
 
 test("two services send one digest for each slot, and one carries on alone", async () => {
