@@ -282,8 +282,12 @@ class Executor {
     };
     const ops::Choice choice{command_};
     start(startRedrive(core_, link_, ticket_,
-                       {core_, op.source(), op.target(), op.limit(),
-                        {choice.key(), choice.id(), choice.failedIn()}, check}));
+                       {core_,
+                        op.source(),
+                        op.target(),
+                        op.limit(),
+                        {choice.key(), choice.id(), choice.failedIn()},
+                        check}));
   }
 
   void subscribeTo(ChannelKind kind) {

@@ -279,7 +279,9 @@ std::size_t LinkManager::restore(Link& link, std::size_t first_command) {
   const std::vector<Command>& commands = reader_.commands();
   const std::uint64_t last_serial = core_.last_membership_serial;
   std::size_t index = first_command;
-  const auto restores = [&] { return index < commands.size() && mayRestore(commands[index].kind()); };
+  const auto restores = [&] {
+    return index < commands.size() && mayRestore(commands[index].kind());
+  };
   for (; restores() && !waitFor(link, commands[index]); ++index)
     execute(core_, bridge_, link, commands[index]);
   link.is_restoring = restores() || (index == commands.size() && index >= kLongBatchOps);

@@ -125,7 +125,8 @@ std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redr
                                                std::move(redrive));
 }
 
-std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket, std::string_view channel, Removal removal) {
+std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket,
+                                     std::string_view channel, Removal removal) {
   Answer answer(core, link, ticket);
   answer.awaitEarlierChangesTo(channel);
   return std::make_unique<CountingOp<Removal>>(core, answer, std::move(removal));

@@ -19,7 +19,8 @@ std::unique_ptr<LongOp> startPurgeAll(Core& core, Link& link, Ticket ticket,
 std::unique_ptr<LongOp> startClusterPurgeAll(Core& core, Bridge& bridge, Link& link, Ticket ticket,
                                              std::string_view pattern);
 std::unique_ptr<LongOp> startRedrive(Core& core, Link& link, Ticket ticket, Redrive redrive);
-std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket, std::string_view channel, Removal removal);
+std::unique_ptr<LongOp> startRemoval(Core& core, Link& link, Ticket ticket,
+                                     std::string_view channel, Removal removal);
 std::unique_ptr<LongOp> startGroupMembers(Core& core, Link& link, Ticket ticket,
                                           std::string_view group);
 

@@ -21,7 +21,8 @@ bool isDeadLetter(const Span* span) { return span && failureOf(*span); }
 
 Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channel, Millis now) {
   Millis oldest = channel.queue.empty() ? now : channel.queue.front()->accepted_at;
-  if (const Span* withheld = channel.withheld.front()) oldest = std::min(oldest, withheld->accepted_at);
+  if (const Span* withheld = channel.withheld.front())
+    oldest = std::min(oldest, withheld->accepted_at);
   bool has_dead_letters = false;
   for (const SpanQueue* waiting : channel.waitingLists())
     has_dead_letters = has_dead_letters || isDeadLetter(waiting->front());

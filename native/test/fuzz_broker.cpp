@@ -204,7 +204,9 @@ class Script {
 
   OpOptions options() {
     OpOptions chosen{.replacement = below(4), .key = below(2) == 0 ? "" : name()};
-    if (below(3) == 0) chosen.id = wire::MessageId(number(16), static_cast<std::uint32_t>(rig_.core().now), input_.ConsumeBool());
+    if (below(3) == 0)
+      chosen.id = wire::MessageId(number(16), static_cast<std::uint32_t>(rig_.core().now),
+                                  input_.ConsumeBool());
     if (below(4) == 0) chosen.failed_in = name();
     if (below(4) == 0) chosen.state = static_cast<wire::MessageState>(below(4));
     return chosen;

@@ -122,13 +122,13 @@ class StorageSimulation {
     const std::size_t before = messagesWith(findKey(core(), channel, key)).size();
     const std::uint64_t duplicates = core().counters.duplicates;
     const Ticket ticket = submit(client,
-           {.kind = OpKind::SendJob,
-            .mode = byteOf(client.sends.size() < 4 && oneIn(3)),
-            .name = channel,
-            .other = key,
-            .number = oneIn(4) ? below(3000) : 0,
-            .ms = oneIn(5) ? 1 + below(2000) : 0},
-           newBodies(key.empty() ? 1 + below(5) : 1));
+                                 {.kind = OpKind::SendJob,
+                                  .mode = byteOf(client.sends.size() < 4 && oneIn(3)),
+                                  .name = channel,
+                                  .other = key,
+                                  .number = oneIn(4) ? below(3000) : 0,
+                                  .ms = oneIn(5) ? 1 + below(2000) : 0},
+                                 newBodies(key.empty() ? 1 + below(5) : 1));
     if (!key.empty()) labels_by_key_[key].push_back(client.sends[ticket].labels.front());
     check(before == 0 || client.isHeldUp() || core().counters.duplicates > duplicates,
           "no key is queued twice");
@@ -137,9 +137,9 @@ class StorageSimulation {
   void replace(JobClient& client) {
     const std::string key = std::to_string(below(4));
     const std::string body = newBodies(1).front();
-    const Ticket ticket =
-        client.link.replace(anyChannel(), body, {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
-                            ++client.replacements);
+    const Ticket ticket = client.link.replace(anyChannel(), body,
+                                              {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
+                                              ++client.replacements);
     client.sends[ticket] = {.labels = {labelOf(body)}, .replaces = key};
     labels_by_key_[key].push_back(labelOf(body));
   }
@@ -156,7 +156,8 @@ class StorageSimulation {
     OpOptions choice{.key = std::to_string(below(4))};
     Texts labels = labels_by_key_[choice.key];
     if (!peeked_.empty() && oneIn(2)) {
-      const Peeked& row = peeked_.at(peeked_.size() - 1 - below(std::min<std::size_t>(10, peeked_.size())));
+      const Peeked& row =
+          peeked_.at(peeked_.size() - 1 - below(std::min<std::size_t>(10, peeked_.size())));
       channel = row.channel;
       choice = {.id = row.id};
       labels = {row.label};
@@ -240,7 +241,8 @@ class StorageSimulation {
       if (delivery.subscription != id) continue;
       const auto above = std::upper_bound(bounds.begin(), bounds.end(), delivery.number);
       if ((above - bounds.begin()) % 2 == 0) {
-        check(!is_sure || !delivery.is_running || disk_.has_failed_to_read, "a worker that is back in time keeps its job");
+        check(!is_sure || !delivery.is_running || disk_.has_failed_to_read,
+              "a worker that is back in time keeps its job");
         tally_["not reclaimed"] += std::exchange(delivery.is_running, false) ? 1 : 0;
         continue;
       }
@@ -259,20 +261,22 @@ class StorageSimulation {
     const auto chosen = client.deliveries.begin() + below(client.deliveries.size());
     const JobClient::Delivery delivery = *chosen;
     client.deliveries.erase(chosen);
-    const Outcome failure =
-        std::array{Outcome::Final, Outcome::Retry, Outcome::Retry, Outcome::Defer, Outcome::TimedOut}
-            .at(below(client.isReleased() ? 3 : 5));
+    const Outcome failure = std::array{Outcome::Final, Outcome::Retry, Outcome::Retry,
+                                       Outcome::Defer, Outcome::TimedOut}
+                                .at(below(client.isReleased() ? 3 : 5));
     // Its handler goes on.
-    if (!consumes && failure == Outcome::TimedOut) client.deliveries.emplace_back(delivery).is_running = false;
+    if (!consumes && failure == Outcome::TimedOut)
+      client.deliveries.emplace_back(delivery).is_running = false;
     const std::uint64_t consumed = core().counters.consumed;
-    const Ticket ticket = client.link.run({.kind = OpKind::Settle,
-                     .mode = byteOf(consumes ? Outcome::Consumed : failure),
-                     .id = delivery.subscription,
-                     .amount = 1,
-                     .extra = below(2),
-                     .number = delivery.number,
-                     .ms = oneIn(3) ? below(2000) : 0},
-                    consumes || oneIn(3) ? Texts{} : Texts{"error " + std::to_string(below(3))});
+    const Ticket ticket = client.link.run(
+        {.kind = OpKind::Settle,
+         .mode = byteOf(consumes ? Outcome::Consumed : failure),
+         .id = delivery.subscription,
+         .amount = 1,
+         .extra = below(2),
+         .number = delivery.number,
+         .ms = oneIn(3) ? below(2000) : 0},
+        consumes || oneIn(3) ? Texts{} : Texts{"error " + std::to_string(below(3))});
     // It may have timed out, or wait for its body to be read.
     if (consumes && client.isHeldUp()) promises_.mayEnd(delivery.label);
     if (core().counters.consumed == consumed) return;
@@ -311,9 +315,11 @@ class StorageSimulation {
     client.peeks[ticket] = {channel, std::move(labels)};
   }
 
-  void hearPeek(const char* channel, const std::set<std::string>& labels, const std::string& answer) {
+  void hearPeek(const char* channel, const std::set<std::string>& labels,
+                const std::string& answer) {
     const Bytes aligned(answer.begin(), answer.end());
-    for (const wire::MessageRow* row : *flatbuffers::GetRoot<wire::Report>(aligned.data())->messages()) {
+    for (const wire::MessageRow* row :
+         *flatbuffers::GetRoot<wire::Report>(aligned.data())->messages()) {
       const std::string label = labelOf(textOf(row->body()));
       check(labels.contains(label), "a peek shows what was there when it was asked");
       checkSentAt(label, static_cast<Millis>(row->sent_at()));
@@ -323,8 +329,9 @@ class StorageSimulation {
   }
 
   void checkSentAt(const std::string& label, Millis sent_at) {
-    check(sent_at <= wallClock() && sent_times_.try_emplace(label, sent_at).first->second == sent_at,
-          "the time at which a message was sent never changes");
+    check(
+        sent_at <= wallClock() && sent_times_.try_emplace(label, sent_at).first->second == sent_at,
+        "the time at which a message was sent never changes");
   }
 
   // Its sends get no more answers.
@@ -356,7 +363,8 @@ class StorageSimulation {
     std::vector<std::string> started;
     for (const auto& client : clients_) {
       while (client->link.readOne()) continue;
-      for (const Event& event : std::exchange(client->link.events, {})) hear(*client, event, started);
+      for (const Event& event : std::exchange(client->link.events, {}))
+        hear(*client, event, started);
     }
     for (const std::string& label : started) {
       std::ptrdiff_t attempts = 0;
@@ -373,7 +381,8 @@ class StorageSimulation {
       const std::string label = labelOf(body);
       promises_.arrived(label);
       if (!client.isReleased()) checkSentAt(label, event.sent_at);
-      client.deliveries.push_back({event.op.id(), number++, label, !event.name.empty(), is_subscribed});
+      client.deliveries.push_back(
+          {event.op.id(), number++, label, !event.name.empty(), is_subscribed});
       if (event.name.empty()) started.push_back(label);
     }
     if (is_subscribed) source->second.next_number = number;
@@ -388,7 +397,8 @@ class StorageSimulation {
     }
     const OpKind kind = event.op.kind();
     if (kind == OpKind::Result && client.peeks.contains(event.number()))
-      return hearPeek(client.peeks.at(event.number()).first, client.peeks.at(event.number()).second, event.bodies.at(0));
+      return hearPeek(client.peeks.at(event.number()).first, client.peeks.at(event.number()).second,
+                      event.bodies.at(0));
     if (kind == OpKind::Result && client.reclaims.contains(event.number()))
       return hearReclaim(client, event.number(), event.bodies.at(0));
     const auto found = client.sends.find(event.number());
@@ -397,7 +407,8 @@ class StorageSimulation {
       return;
     auto& [labels, answered, replaces] = found->second;
     const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
-    if (has_replaced || (!replaces.empty() && kind == OpKind::Refused && event.code() == Code::OutcomeUnknown))
+    if (has_replaced ||
+        (!replaces.empty() && kind == OpKind::Refused && event.code() == Code::OutcomeUnknown))
       mayHaveReplaced(found->second);
     for (; answered < event.op.amount(); ++answered, ++tally_["confirmed"])
       promises_.confirmed(labels.at(answered), wallClock());
@@ -605,10 +616,28 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
       forEachSeed([&](std::uint64_t seed) { StorageSimulation(seed, tally).run(); });
   if (runs < kUsualRuns) return;
   // The runs must have reached the paths that they are meant to check.
-  for (const char* path :
-       {"confirmed", "consumed", "duplicate", "expired", "dead letter", "CHANNEL_FULL",
-        "BROKER_FULL", "OUTCOME_UNKNOWN", "commit to a full disk", "clean stop", "crash",
-        "failed start", "read", "failed read", "peeked", "held up", "replaced", "removed by id", "removed by key", "reclaimed", "not reclaimed", "late acknowledgement"}) {
+  for (const char* path : {"confirmed",
+                           "consumed",
+                           "duplicate",
+                           "expired",
+                           "dead letter",
+                           "CHANNEL_FULL",
+                           "BROKER_FULL",
+                           "OUTCOME_UNKNOWN",
+                           "commit to a full disk",
+                           "clean stop",
+                           "crash",
+                           "failed start",
+                           "read",
+                           "failed read",
+                           "peeked",
+                           "held up",
+                           "replaced",
+                           "removed by id",
+                           "removed by key",
+                           "reclaimed",
+                           "not reclaimed",
+                           "late acknowledgement"}) {
     EXPECT_GT(tally[path], runs / 3) << path;
   }
 }

@@ -125,11 +125,11 @@ std::uint32_t BatchWriter::write(const Span& span) {
 
 Frame welcomeFrame(const Config& config, bool clustered, std::uint64_t link, Millis clock_ms) {
   flatbuffers::FlatBufferBuilder builder(kHeaderBytes);
-  const auto welcome = wire::CreateWelcome(
-      builder, kProtocolVersion, static_cast<double>(link), config.max_message_bytes,
-      config.max_outbox_bytes, static_cast<std::uint32_t>(config.grace_ms),
-      static_cast<std::uint32_t>(config.silence_ms), clustered, kProtocolRevision,
-      config.reclaim_ms > 0);
+  const auto welcome = wire::CreateWelcome(builder, kProtocolVersion, static_cast<double>(link),
+                                           config.max_message_bytes, config.max_outbox_bytes,
+                                           static_cast<std::uint32_t>(config.grace_ms),
+                                           static_cast<std::uint32_t>(config.silence_ms), clustered,
+                                           kProtocolRevision, config.reclaim_ms > 0);
   wire::BatchBuilder batch(builder);
   batch.add_clock_ms(static_cast<double>(clock_ms));
   batch.add_welcome(welcome);

@@ -22,8 +22,10 @@ namespace headrace::ops {
 static_assert(static_cast<int>(Code::InvalidOption) ==
               static_cast<int>(wire::Code::INVALID_OPTION));
 static_assert(static_cast<int>(Outcome::TimedOut) == static_cast<int>(wire::Outcome::TimedOut));
-static_assert(static_cast<int>(RevokeReason::TimedOut) == static_cast<int>(wire::RevokeReason::TimedOut));
-static_assert(static_cast<int>(MessageState::InFlight) == static_cast<int>(wire::MessageState::InFlight));
+static_assert(static_cast<int>(RevokeReason::TimedOut) ==
+              static_cast<int>(wire::RevokeReason::TimedOut));
+static_assert(static_cast<int>(MessageState::InFlight) ==
+              static_cast<int>(wire::MessageState::InFlight));
 static_assert(static_cast<int>(FailureReason::Unreadable) ==
               static_cast<int>(wire::FailureReason::Unreadable));
 static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
@@ -179,7 +181,8 @@ struct ListPage {
   std::uint32_t maxRows() const { return command.op.amount(); }
 };
 
-// The options with which a Peek, Redrive or Remove chooses messages. A text is empty if it is unset.
+// The options with which a Peek, Redrive or Remove chooses messages. A text is empty if it is
+// unset.
 struct Choice {
   const Command& command;
   std::string_view key() const { return command.options ? textOf(command.options->key()) : ""; }

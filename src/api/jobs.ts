@@ -37,7 +37,7 @@ export interface Failure {
    * a failed attempt, or `"unreadable"` if a worker could not decode it or it was damaged on the disk.
    */
   readonly reason: "attempts" | "final" | "expired" | "unreadable";
-  /** 
+  /**
    * What was last thrown, with its `code` and its causes, or the `nack` reason, or that the worker died
    * or timed out. It is cut to 1 KiB, and may be empty.
    */

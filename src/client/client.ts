@@ -269,7 +269,9 @@ export class SessionClient extends Emitter {
     if (!choice) return 0;
     const target = to === undefined ? NO_BYTES : encodeName(to);
     const chosen = writeJobOptions({ ...choice, failedIn: from });
-    return messageCountOf(await this.#query(ops.redrive({ source, target, limit, options: chosen })));
+    return messageCountOf(
+      await this.#query(ops.redrive({ source, target, limit, options: chosen })),
+    );
   }
 
   async purge(channel: string): Promise<number> {

@@ -56,7 +56,10 @@ const hasKeyToReplace = (options: { key?: string; replace?: boolean }): boolean 
 export const postOptions = object({ ttlMs, ...job }).refine(hasKeyToReplace, REPLACE_NEEDS_KEY);
 export const ttlOptions = object({ ttlMs });
 export const groupSendOptions = object({ ttlMs, signal });
-export const sendOptions = object({ ttlMs, signal, wait: boolean.optional(), ...job }).refine(hasKeyToReplace, REPLACE_NEEDS_KEY);
+export const sendOptions = object({ ttlMs, signal, wait: boolean.optional(), ...job }).refine(
+  hasKeyToReplace,
+  REPLACE_NEEDS_KEY,
+);
 
 const subscribing = {
   prefetch: wholeNumber(0, 1_000_000).optional(),

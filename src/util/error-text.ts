@@ -24,7 +24,7 @@ export function errorTextOf(thrown: unknown): string {
   const texts: string[] = [];
   const seen = new Set<unknown>();
   try {
-    for (let error = thrown; !seen.has(error) && seen.size <= MAX_CAUSES; ) {
+    for (let error = thrown; !seen.has(error) && seen.size <= MAX_CAUSES;) {
       seen.add(error);
       const text = describe(error);
       // A wrapper often quotes its cause.

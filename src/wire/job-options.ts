@@ -32,7 +32,10 @@ export function writeJobOptions(fields: JobOptionFields): Uint8Array | undefined
   JobOptions.addFailedIn(builder, failedIn!);
   if (id) {
     const { position, stamp, wasScheduled } = id;
-    JobOptions.addId(builder, WireMessageId.createMessageId(builder, position, stamp, wasScheduled));
+    JobOptions.addId(
+      builder,
+      WireMessageId.createMessageId(builder, position, stamp, wasScheduled),
+    );
   }
   // The generated code would leave out the first state, as if it were a default.
   builder.forceDefaults(true);

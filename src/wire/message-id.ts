@@ -14,7 +14,10 @@ export function markOf(channel: string): string {
   return createHash("sha256").update(channel).digest("hex").slice(0, 8);
 }
 
-export function formatMessageId({ position, stamp, wasScheduled }: MessageId, mark: string): string {
+export function formatMessageId(
+  { position, stamp, wasScheduled }: MessageId,
+  mark: string,
+): string {
   return `${position.toString(36)}-${stamp.toString(36)}-${Number(wasScheduled)}${mark}`;
 }
 

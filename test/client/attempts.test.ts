@@ -42,7 +42,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       await eventually(() => expect(signals).toHaveLength(1));
       await a[method]("jobs", "key");
       await stopped.opened;
-      expect(signals[0].reason).toMatchObject({ code: "CLOSED", message: expect.stringMatching(/removed or purged/) });
+      expect(signals[0].reason).toMatchObject({
+        code: "CLOSED",
+        message: expect.stringMatching(/removed or purged/),
+      });
       expect(await b.stats()).toMatchObject({ purged: 1, queued: 0, delivered: 1 });
       expect(warnings).toEqual([]);
     },
@@ -74,7 +77,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await statsReach(a, { consumed: 2, deadLettered: 1 });
     expect(earlierRunning).toEqual([0, 0, 0]);
     expect(signals.map(({ reason }) => reason.code)).toEqual(["TIMEOUT", "TIMEOUT", "TIMEOUT"]);
-    expect(warnings[0]).toMatchObject({ body: "hangs", message: expect.stringMatching(/no longer counts/) });
+    expect(warnings[0]).toMatchObject({
+      body: "hangs",
+      message: expect.stringMatching(/no longer counts/),
+    });
   });
 
   test("handlers that outlive their attempts are bounded", async () => {
@@ -117,7 +123,11 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     const first = await reader(await a.subscribe("jobs", { ack: true, ackTimeoutMs: 10 }))();
     await reader(await b.subscribe("jobs", { ack: true }))();
     first.ack();
-    await eventually(() => expect(warnings).toMatchObject([{ message: expect.stringMatching(/"jobs" finished too late/) }]));
+    await eventually(() =>
+      expect(warnings).toMatchObject([
+        { message: expect.stringMatching(/"jobs" finished too late/) },
+      ]),
+    );
     expect(await a.stats()).toMatchObject({ inFlight: 1, consumed: 0 });
   });
 
@@ -205,7 +215,10 @@ circular.cause = circular;
 const withCode = (message: string, code: unknown) => Object.assign(new Error(message), { code });
 
 test.each([
-  [new TypeError("fetch failed", { cause: withCode("no route", "EHOSTUNREACH") }), /^fetch failed; caused by: EHOSTUNREACH: no route$/],
+  [
+    new TypeError("fetch failed", { cause: withCode("no route", "EHOSTUNREACH") }),
+    /^fetch failed; caused by: EHOSTUNREACH: no route$/,
+  ],
   [withCode("connect ECONNREFUSED", "ECONNREFUSED"), /^connect ECONNREFUSED$/],
   [withCode("", 429), /^429$/],
   [new RangeError(), /^RangeError$/],

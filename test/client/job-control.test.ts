@@ -167,7 +167,8 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
 
   test("peek picks by state, page by page", async () => {
     const { a } = await startPair(transport);
-    for (const body of [0, 1, 2, 3, 4]) await a.send("jobs", body, { delayMs: (body % 2) * HOUR_MS });
+    for (const body of [0, 1, 2, 3, 4])
+      await a.send("jobs", body, { delayMs: (body % 2) * HOUR_MS });
     await reader(await a.subscribe("jobs", { ack: true, prefetch: 0 }))();
     expect(await bodiesIn(a, "jobs", { state: "inFlight" })).toEqual([0]);
     expect(await bodiesIn(a, "jobs", { state: "queued" })).toEqual([2, 4]);

@@ -40,9 +40,9 @@ test("a running job is kept through two restarts, and what was fetched ahead los
   await restart();
   open();
   await statsReach(worker, { consumed: 4, subscriptions: 1 });
-  expect(messages.map(({ body, deliveries, signal }) => [body, deliveries, signal.aborted])).toEqual(
-    range(4).map((body) => [body, 1, false]),
-  );
+  expect(
+    messages.map(({ body, deliveries, signal }) => [body, deliveries, signal.aborted]),
+  ).toEqual(range(4).map((body) => [body, 1, false]));
 });
 
 test("each outcome that is made in the gap counts", async () => {

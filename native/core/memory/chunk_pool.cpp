@@ -179,7 +179,8 @@ Span& ChunkPool::split(Span& span, Portion prefix) {
 bool ChunkPool::canAbsorb(const Span& span, const Span& next) {
   const Millis gap_ms = next.accepted_at - span.accepted_at;
   if (span.chunk != next.chunk || span.offset + storedBytes(whole(span)) != next.offset ||
-      span.stamp_origin != next.stamp_origin || gap_ms < span.spread_ms || gap_ms + next.spread_ms > kMaxSpanMs) {
+      span.stamp_origin != next.stamp_origin || gap_ms < span.spread_ms ||
+      gap_ms + next.spread_ms > kMaxSpanMs) {
     return false;
   }
   return gap_ms + next.spread_ms == 0 ||

@@ -96,7 +96,8 @@ struct Span : Timer {
   std::uint64_t position = 0;
   std::uint64_t number = 0;
   Millis ttl_ms = kNever;
-  // This and a record's stamp add up to when it was sent, on the wall clock. 0 if that is not known.
+  // This and a record's stamp add up to when it was sent, on the wall clock. 0 if that is not
+  // known.
   Millis stamp_origin = 0;
   // By how much its position rose when it came due.
   std::uint64_t due_shift = 0;

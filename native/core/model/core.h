@@ -38,7 +38,8 @@ struct MembershipHash {
 // A turn is: set `now`, apply commands, `sweep`, `dispatch` until it returns false, then `page`
 // and `commit`.
 struct Core {
-  explicit Core(Config own_config) : config(std::move(own_config)), pool(counters, entries, now, wall_offset) {}
+  explicit Core(Config own_config)
+      : config(std::move(own_config)), pool(counters, entries, now, wall_offset) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();

@@ -264,8 +264,8 @@ struct Client {
   std::unordered_map<CallId, Call> calls;
 };
 
-// Attempts that ended while their worker may still have been at work. Its outcome counts for as long
-// as they do not start again.
+// Attempts that ended while their worker may still have been at work. Its outcome counts for as
+// long as they do not start again.
 struct EndedAttempts {
   // Empty for a group queue.
   std::string channel;

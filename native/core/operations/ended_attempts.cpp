@@ -37,7 +37,8 @@ EndedAttempts partOf(EndedAttempts ended, std::uint64_t number, DeliveryRange ra
   return ended;
 }
 
-// Calls `visit` with what is remembered of a range, and forgets each part for which it returns true.
+// Calls `visit` with what is remembered of a range, and forgets each part for which it returns
+// true.
 template <typename Visit>
 void forEachEnded(ClientIdentity& identity, SubscriptionId id, DeliveryRange range, Visit visit) {
   EndedMap& all = identity.ended_attempts;
@@ -148,7 +149,8 @@ void settleLate(Core& core, Client& client, SubscriptionId id, const Settlement&
       client.sink.tooLate(id, ended.channel, ended.count - taken);
     return true;
   };
-  forEachEnded(client.identity, id, {settlement.first, settlement.first + settlement.count}, settle);
+  forEachEnded(client.identity, id, {settlement.first, settlement.first + settlement.count},
+               settle);
 }
 
 void takeReclaimable(Core& core, Client& client, SubscriptionId id, const Channel& channel,
@@ -166,7 +168,8 @@ void takeReclaimable(Core& core, Client& client, SubscriptionId id, const Channe
   forEachEnded(client.identity, id, {0, UINT64_MAX}, reclaim);
   // The others are remembered, so that their outcome is known to be late.
   for (const DeliveryRange range : taken)
-    forEachEnded(client.identity, id, range, [](const EndedAttempts&, std::uint64_t) { return true; });
+    forEachEnded(client.identity, id, range,
+                 [](const EndedAttempts&, std::uint64_t) { return true; });
 }
 
 void findColdEnded(Core& core, Client& client, SubscriptionId id, DeliveryRange range,

@@ -56,7 +56,8 @@ KeyedMessage& openKey(Core& core, std::string_view channel, std::string_view key
 std::vector<Span*> messagesWith(const KeyedMessage* key) {
   if (!key || !key->span) return {};
   std::vector<Span*> spans{key->span};
-  if (key->later_spans) spans.insert(spans.end(), key->later_spans->begin(), key->later_spans->end());
+  if (key->later_spans)
+    spans.insert(spans.end(), key->later_spans->begin(), key->later_spans->end());
   return spans;
 }
 

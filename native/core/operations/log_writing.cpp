@@ -185,7 +185,8 @@ class TransactionWriter {
         return writeBlock(static_cast<Block&>(entry));
       case EntryKind::Key: {
         const auto& key = static_cast<KeyedMessage&>(entry);
-        return put(entry, KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key), key.replacement});
+        return put(entry,
+                   KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key), key.replacement});
       }
       case EntryKind::Membership: {
         const auto& member = static_cast<Membership&>(entry);

@@ -161,9 +161,9 @@ void restamp(Span& span, Millis accepted_at) {
 bool canMerge(const Span& span, const Span& next) {
   return span.position + span.count == next.position && span.ttl_ms == next.ttl_ms &&
          span.deliveries == next.deliveries && span.maybe_poison == next.maybe_poison &&
-         span.due_shift == next.due_shift && span.scheduled == next.scheduled && span.details == next.details && span.call == 0 &&
-         next.call == 0 && !span.keyed && !next.keyed && span.isStored() == next.isStored() &&
-         ChunkPool::canAbsorb(span, next);
+         span.due_shift == next.due_shift && span.scheduled == next.scheduled &&
+         span.details == next.details && span.call == 0 && next.call == 0 && !span.keyed &&
+         !next.keyed && span.isStored() == next.isStored() && ChunkPool::canAbsorb(span, next);
 }
 
 // The newest message stays even when deliveries fill the channel, since those cannot be recalled.

@@ -13,7 +13,8 @@
 namespace headrace {
 namespace {
 
-// No client can settle a number past this, so a reclaimed subscription passes over any that it lacks.
+// No client can settle a number past this, so a reclaimed subscription passes over any that it
+// lacks.
 constexpr std::uint64_t kAfterEveryNumber = std::uint64_t{1} << 54U;
 
 class NoSink final : public ClientSink {

@@ -36,7 +36,9 @@ struct Claim {
   Millis ack_timeout_ms = kNever;
 };
 
-inline bool isAbsent(const Client& client) { return client.identity.absent_client.get() == &client; }
+inline bool isAbsent(const Client& client) {
+  return client.identity.absent_client.get() == &client;
+}
 // For a span that was in flight when the broker was closed on purpose. Its attempt counts, since it
 // may have run. But a deploy never uses up the last one.
 inline std::uint32_t deliveriesAfterRelease(const Span& span) {

@@ -18,7 +18,16 @@ struct SubscribeOptions {
 };
 
 // The values travel on the wire.
-enum class Outcome : std::uint8_t { Consumed, Expired, Unreadable, Retry, Extend, Final, Defer, TimedOut };
+enum class Outcome : std::uint8_t {
+  Consumed,
+  Expired,
+  Unreadable,
+  Retry,
+  Extend,
+  Final,
+  Defer,
+  TimedOut
+};
 
 struct Settlement {
   std::uint64_t first = 0;
@@ -66,7 +75,8 @@ void returnReserved(Core& core, Subscription& subscription);
 void lapse(Core& core, Subscription& subscription);
 // When the broker ends an attempt that has this long to run. A client that times its own attempts
 // goes first, so that it can signal the handler before the next attempt starts.
-inline Millis timeoutFromNow(const Core& core, const Subscription& subscription, Millis timeout_ms) {
+inline Millis timeoutFromNow(const Core& core, const Subscription& subscription,
+                             Millis timeout_ms) {
   constexpr Millis kClientsLeadMs = 100;
   return after(core.now + (subscription.client.tracks_attempts ? kClientsLeadMs : 0), timeout_ms);
 }

@@ -128,7 +128,10 @@ class TestClient : public LinkEnd {
 
   Ticket replace(std::string_view channel, const std::string& body, const JobOptions& options,
                  std::uint64_t serial) {
-    return run({.kind = OpKind::SendJob, .name = channel, .other = options.key, .number = options.delay_ms},
+    return run({.kind = OpKind::SendJob,
+                .name = channel,
+                .other = options.key,
+                .number = options.delay_ms},
                {body}, {.replacement = serial});
   }
   double remove(std::string_view channel, const OpOptions& choice) {

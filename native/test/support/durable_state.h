@@ -111,13 +111,15 @@ class DurableState {
     const auto collect = [&](const auto& list) {
       for (const Span& span : list) spans[span.position] = &span;
     };
-    for (const SpanQueue* list : {&channel.storing, &channel.queue, &channel.delayed, &channel.withheld})
+    for (const SpanQueue* list :
+         {&channel.storing, &channel.queue, &channel.delayed, &channel.withheld})
       collect(*list);
     for (const Subscription& subscription : channel.subscriptions) {
       collect(subscription.held);
       collect(subscription.reserved);
     }
-    for (const auto& entry : spans) addSpan(core, *entry.second, historyOf(*entry.second, is_closing));
+    for (const auto& entry : spans)
+      addSpan(core, *entry.second, historyOf(*entry.second, is_closing));
     for (const Membership& membership : channel.memberships) {
       others_.insert("member " + channel.name + " of " + *membership.group.shared_name + " " +
                      std::to_string(membership.capacity) +
@@ -153,7 +155,8 @@ class DurableState {
            " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
                timeOf(core, after(accepted_at, span.ttl_ms)) + " sent " +
                std::to_string(core.sentAt(span, cursor.header().stamp)) + history,
-           backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0, span.holder, span.number + index});
+           backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0, span.holder,
+           span.number + index});
     }
   }
 

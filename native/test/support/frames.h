@@ -126,9 +126,9 @@ inline Bytes withOptions(const Bytes& frame, const std::vector<OpOptions>& all) 
   const std::vector<std::uint32_t> lengths = copyOf(batch.lengths());
   const Bytes bodies = copyOf(batch.bodies());
   wire::FinishBatchBuffer(
-      builder, wire::CreateBatchDirect(builder, batch.sequence(), batch.received(), batch.ping(),
-                                       batch.pong(), 0, &ops, &names, &lengths, &bodies, 0, 0, 0,
-                                       &tables));
+      builder,
+      wire::CreateBatchDirect(builder, batch.sequence(), batch.received(), batch.ping(),
+                              batch.pong(), 0, &ops, &names, &lengths, &bodies, 0, 0, 0, &tables));
   return {builder.GetBufferPointer(), builder.GetBufferPointer() + builder.GetSize()};
 }
 
@@ -157,7 +157,8 @@ inline Decoded decode(const Bytes& frame) {
   for (const wire::Op* op : *batch.ops()) {
     Event& event = decoded.events.emplace_back();
     event.op = *op;
-    if (op->kind() == OpKind::Deliver && op->extra() > 0 && op->extra() <= flatbuffers::VectorLength(batch.sent_times()))
+    if (op->kind() == OpKind::Deliver && op->extra() > 0 &&
+        op->extra() <= flatbuffers::VectorLength(batch.sent_times()))
       event.sent_at = static_cast<Millis>(batch.sent_times()->Get(op->extra() - 1));
     event.name = names.substr(0, op->name_size());
     event.other = names.substr(op->name_size(), op->other_size());

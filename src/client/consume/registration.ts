@@ -195,7 +195,9 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
   /** Deliveries before `firstUnseen` that are not settled have failed, and the others go back. */
   endAtBroker(firstUnseen: number): void {
     this.lingersAtBroker = false;
-    this.add(new Operation(ops.unsubscribe({ subscriptionId: this.id, firstUnseen, linger: false })));
+    this.add(
+      new Operation(ops.unsubscribe({ subscriptionId: this.id, firstUnseen, linger: false })),
+    );
   }
 
   /** Adds a Settle or an Unsubscribe to the outbox. */
