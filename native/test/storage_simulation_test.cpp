@@ -214,6 +214,7 @@ class StorageSimulation {
     client.subscriptions = former.subscriptions;
     client.last_subscription = former.last_subscription;
     client.replacements = former.replacements;
+    is_sure = is_sure && former.link.stored >= former.late_reclaims_end && former.reclaims.empty() && !former.isHeldUp();
     for (auto& [id, source] : client.subscriptions) {
       source.is_active = false;
       const Ticket ticket = client.link.add({.kind = OpKind::Reclaim,
@@ -222,7 +223,8 @@ class StorageSimulation {
                                              .id = id,
                                              .amount = source.timeout_ms,
                                              .number = source.next_number});
-      client.reclaims[ticket] = {id, is_sure && former.reclaims.empty() && !former.isHeldUp()};
+      client.reclaims[ticket] = {id, is_sure};
+      if (!is_sure) client.late_reclaims_end = ticket + 1;
     }
     client.link.exchange();
     if (client.isHeldUp()) ++tally_["reclaim from the disk"];
@@ -407,9 +409,8 @@ class StorageSimulation {
       return;
     auto& [labels, answered, replaces] = found->second;
     const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
-    if (has_replaced ||
-        (!replaces.empty() && kind == OpKind::Refused && event.code() == Code::OutcomeUnknown))
-      mayHaveReplaced(found->second);
+    const bool is_unknown = kind == OpKind::Refused && event.code() == Code::OutcomeUnknown;
+    if (has_replaced || (is_unknown && !replaces.empty())) mayHaveReplaced(found->second);
     for (; answered < event.op.amount(); ++answered, ++tally_["confirmed"])
       promises_.confirmed(labels.at(answered), wallClock());
     if (has_replaced) {
