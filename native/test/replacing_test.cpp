@@ -83,5 +83,20 @@ TEST_F(Replacing, AColdJobIsFoundAndRemovedWithoutTouchingItsNeighbours) {
   EXPECT_EQ(drain("jobs"), expected);
 }
 
+TEST_F(Replacing, TheIdOfAJobThatHasLeftNamesNoOtherAfterARestart) {
+  start();
+  TestClient& client = connect();
+  client.send("jobs", {"first", "second"});
+  client.send("aside", {"stays"});
+  client.redrive("jobs", "aside", 1);
+  const wire::MessageId id = *client.peek("aside").messages()->Get(1)->id();
+  EXPECT_EQ(client.remove("aside", {.id = id}), 1);
+  wall_clock_ms = rig().core().toWallClock(rig().core().now) + 1;
+  start();
+  TestClient& later = connect();
+  later.redrive("jobs", "aside");
+  EXPECT_EQ(later.remove("aside", {.id = id}), 0);
+}
+
 }  // namespace
 }  // namespace headrace::test

@@ -240,7 +240,20 @@ void Recovery::resumeReplacements() {
   }
 }
 
+// A client may have the id of a message that has left, which must not come to name another of the
+// same batch. So each run takes its positions from far beyond the last run's.
+void Recovery::skipPositions() {
+  constexpr std::uint64_t kPositionsPerMs = 256;
+  const auto time = static_cast<std::uint64_t>(std::max<Millis>(core_.toStoredClock(core_.now), 0));
+  core_.positions_used = std::max(core_.positions_used, time * kPositionsPerMs);
+  const SlotTable<Channel>& channels = core_.channels.slots();
+  for (std::size_t slot = 0; slot < channels.slotCount(); ++slot) {
+    if (Channel* channel = channels.at(slot)) channel->next_position = core_.positions_used;
+  }
+}
+
 void Recovery::finish(const CommitResult& status) {
+  skipPositions();
   noteDiskStatus(core_, status);
   core_.paging.check_at = core_.now + kCheckAfterMs;
   for (const auto& [channel, position] : exhausted_) {

@@ -66,6 +66,7 @@ class Recovery {
   void restoreBlocks();
   void restore(const LoadedSpan& loaded);
   void resumeReplacements();
+  void skipPositions();
 
   Core& core_;
   SharedError broker_died_;

@@ -6,8 +6,8 @@
 
 namespace headrace {
 
-// Names a message that a client has peeked at. After a restart a position may be used again, which
-// the stamp shows.
+// Names a message that a client has peeked at. A broker without storage uses its positions again
+// after a restart, which the stamp shows.
 struct MessageId {
   std::uint64_t position = 0;
   std::uint32_t stamp = 0;
