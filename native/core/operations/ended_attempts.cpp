@@ -5,6 +5,7 @@
 #include <string>
 #include <utility>
 
+#include "core/operations/channels.h"
 #include "core/operations/failures.h"
 #include "core/operations/moves.h"
 
@@ -93,6 +94,8 @@ std::uint64_t takeWaiting(Core& core, const Channel* channel, const EndedAttempt
     Span& span = carve(core, waiting, static_cast<std::uint32_t>(first - waiting.position),
                        static_cast<std::uint32_t>(end - first));
     taken += span.count;
+    // The queue may have a new head, which is yet to be read.
+    touch(core, *span.channel);
     detach(core, span, whole(span));
     span.deliveries = ended.attempt;
     span.maybe_poison = Poison::None;
