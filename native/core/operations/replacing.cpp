@@ -20,9 +20,9 @@ std::string keyOfReplacements(const Client& client, const SendOptions& options) 
 
 }  // namespace
 
-bool isRepeatedReplacement(const Core& core, const Client& client, const Channel& channel,
+bool isRepeatedReplacement(const Core& core, const Client& client, std::string_view channel,
                            const SendOptions& options) {
-  const KeyedMessage* taken = findKey(core, channel.name, keyOfReplacements(client, options));
+  const KeyedMessage* taken = findKey(core, channel, keyOfReplacements(client, options));
   return taken && taken->replacement >= options.replacement;
 }
 

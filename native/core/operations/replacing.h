@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <string_view>
 
 #include "core/model/core.h"
 #include "core/operations/room.h"
@@ -13,7 +14,7 @@
 namespace headrace {
 
 // Whether this replacement, or a later one of the same client and key, has been taken.
-bool isRepeatedReplacement(const Core& core, const Client& client, const Channel& channel,
+bool isRepeatedReplacement(const Core& core, const Client& client, std::string_view channel,
                            const SendOptions& options);
 // For a message that is being sent, and has claimed its key.
 void noteReplacement(Core& core, const Client& client, const Channel& channel,

@@ -69,15 +69,15 @@ void refuseLarger(Core& core, const Channel& channel, const Offer& offer, std::u
   refuse(core, offer, portion, refusal);
 }
 
-bool isDuplicate(const Core& core, const Channel& channel, const Offer& offer) {
-  const SendOptions& options = offer.options;
-  if (options.replacement > 0) return isRepeatedReplacement(core, offer.client, channel, options);
-  return !options.key.empty() && findKey(core, channel.name, options.key);
+bool isDuplicate(const Core& core, const Client& client, std::string_view channel,
+                 const SendOptions& options) {
+  if (options.replacement > 0) return isRepeatedReplacement(core, client, channel, options);
+  return !options.key.empty() && findKey(core, channel, options.key);
 }
 
 // Ends the send if its key is in use.
 bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
-  if (!isDuplicate(core, channel, offer)) return false;
+  if (!isDuplicate(core, offer.client, channel.name, offer.options)) return false;
   ++core.counters.duplicates;
   offer.progress.done += offer.rest.take({1, offer.rest.bytes()}).count();
   // The message that it repeats may not be stored yet, and may then be refused.
@@ -86,8 +86,12 @@ bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
     return true;
   }
   deferAnswer(offer, offer.progress.done);
-  const auto tell = [ticket = offer.ticket](ClientSink& sink, const Refusal* failure) {
-    if (failure) return sink.refused(ticket, 0, 1, *failure);
+  const auto tell = [&core, &client = offer.client, ticket = offer.ticket, name = channel.name,
+                     key = std::string(offer.options.key), replacement = offer.options.replacement](
+                        ClientSink& sink, const Refusal* failure) {
+    // A key that outlasts the failed commit belongs to a message that was stored before it.
+    if (failure && !isDuplicate(core, client, name, {.key = key, .replacement = replacement}))
+      return sink.refused(ticket, 0, 1, *failure);
     sink.duplicate(ticket);
   };
   answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
