@@ -13,7 +13,8 @@ import {
   wasRefused,
 } from "./ledger";
 import type { Program } from "./program";
-import { forgottenAttempts, mayHaveGoneWithoutAck, possibleRedrives } from "./repeats";
+import { mayHaveBeenDeleted, mayHaveBeenRemoved } from "./removals";
+import { forgottenAttempts, freshStarts, mayHaveGoneWithoutAck, possibleRedrives } from "./repeats";
 import { HOLDING_CHANNELS } from "./scenario";
 import type { World } from "./world";
 
@@ -70,27 +71,35 @@ class Audit {
       this.world.check(arrivals.length === 0, `message ${id} arrived after ${outcome}`);
     if (wasRefused(entry))
       this.world.check(
-        handovers.length === 0 && !(isSend && queuedBy),
+        handovers.length === 0 && !entry.wasAsked && !(isSend && queuedBy),
         `message ${id} was queued after ${outcome}`,
       );
   }
 
-  /** With every link kept, only the application or a timeout makes an attempt fail. */
+  /** While workers come back in time, only the application or a timeout makes an attempt fail. */
   private checkAttempts(entry: Entry) {
     const { id, handovers } = entry;
-    if (!this.keptAllLinks || possibleRedrives(entry) > 0) return;
+    const { ledger, scenario } = this.world;
+    if (handovers.length === 0 || freshStarts(entry) > 0) return;
+    if (ledger.lastAbsenceAt >= entry.arrivals[0].at) return;
     const subscribers = this.world.programs.flatMap(({ subscribers }) => subscribers);
     for (const { subscriber, deliveries } of handovers) {
       const queue = queueOf(subscriber);
-      const before = handovers.find(
+      const before = handovers.findLast(
         (other) => queueOf(other.subscriber) === queue && other.deliveries === deliveries - 1,
       );
       const suspects = before
         ? [before.subscriber]
         : subscribers.filter((other) => queueOf(other) === queue);
-      if (deliveries === 1 || suspects.some(({ options }) => options.ackTimeoutMs)) continue;
+      const mayBeUntimely =
+        scenario.faults !== "none" && suspects.some(({ options }) => options.ackTimeoutMs);
+      if (deliveries === 1 || mayBeUntimely) continue;
       this.world.check(before !== undefined, `message ${id} lost an attempt unseen`);
-      this.world.check(!before?.wasAcknowledged, `message ${id} came again after its ack`);
+      const wasGivenBack = before?.wasCutShort && scenario.faults === "none";
+      this.world.check(!wasGivenBack, `a close cost message ${id} an attempt`);
+      if (before?.wasSignalled) continue;
+      this.world.check(before?.outcome !== "ack", `message ${id} came again after its ack`);
+      this.world.check(before?.outcome !== "defer", `a deferral cost message ${id} an attempt`);
     }
   }
 
@@ -98,10 +107,11 @@ class Audit {
   private checkDeadLetterKept(entry: Entry) {
     const { id, peekedAsDeadAt } = entry;
     if (peekedAsDeadAt === undefined || isConsumed(entry) || possibleRedrives(entry) > 0) return;
+    if (mayHaveBeenRemoved(entry)) return;
     const isKept =
       peekedAsDeadAt === this.world.broker.starts ||
       (isDurable(entry) &&
-        forgottenAttempts(entry, 1) === 0 &&
+        forgottenAttempts(entry) === 0 &&
         channelOf(entry)?.ack &&
         !channelOf(entry)?.isLossy);
     this.world.check(!isKept, `dead letter ${id} was lost`);
@@ -120,6 +130,7 @@ class Audit {
     if (entry.arrivals.length === 0) return true;
     if (!isOnLosslessChannel(entry) || this.mayHaveExpired(entry) || isConsumed(entry))
       return false;
+    if (mayHaveBeenDeleted(entry)) return false;
     const mayBeDropped = !this.keptAllLinks && mayHaveGoneWithoutAck(entry);
     return (this.isAtThisBroker(entry) || isDurable(entry)) && !mayBeDropped;
   }
@@ -162,7 +173,8 @@ class Audit {
         entry.keeper &&
         isOnLosslessChannel(entry) &&
         !this.mayHaveExpired(entry) &&
-        !isConsumed(entry),
+        !isConsumed(entry) &&
+        !mayHaveBeenDeleted(entry),
     );
     for (const program of programs) {
       const own = lost.filter(({ keeper }) => keeper === program).map(({ id }) => id);

@@ -1,14 +1,65 @@
 // The promises that can be checked at the moment when the broker sends a message to a subscriber.
-import { type Deal, type Entry, isDurable } from "./ledger";
-import { isFinishedForGood } from "./repeats";
+import { isFirm } from "./holder";
+import { type Deal, isDurable } from "./ledger";
+import { predecessorsOf, wasRemovedBefore } from "./removals";
+import { forgottenAttempts, freshStarts, isFinishedForGood, possibleRequeues } from "./repeats";
 
-export function recordDeal(entry: Entry, deal: Deal) {
+/** A job is with one worker at a time, and a deferral keeps it away and costs it no attempt. */
+function checkAgainstEarlier({ entry, program, clock, at, attempt, source }: Deal) {
+  const { world } = program;
+  const { id } = entry;
+  if (entry.kind !== "channel" || possibleRequeues(entry) > 0) return;
+  const earlier = entry.deals.filter((other) => other.at <= at);
+  const held = earlier.find(isFirm);
+  world.check(!held, `message ${id} was dealt while ${held?.program.name} held it`);
+  const last = earlier.at(-1);
+  if (last?.deferredUntil === undefined || last.wasInDoubt || forgottenAttempts(entry) > 0) return;
+  world.check(clock >= last.deferredUntil, `message ${id} was dealt before its deferral ended`);
+  const mayHaveLostUnseen = world.ledger.lastAbsenceAt >= last.at || world.calmAt > last.at;
+  world.check(
+    attempt <= last.attempt || source !== last.source || mayHaveLostUnseen,
+    `a deferral cost message ${id} an attempt`,
+  );
+  world.reach("a deferred job comes again", last.handover !== undefined);
+}
+
+/** A replacement starts only when the jobs that had its key have left the channel. */
+function checkReplacement({ entry, program, source, at }: Deal) {
+  const { world } = program;
+  if (!entry.key || source !== entry.destination || freshStarts(entry) > 0) return;
+  const isOnChannel = (deal: Deal) => deal.source === source && deal.at <= at;
+  for (const old of predecessorsOf(entry)) {
+    const held = old.deals.filter(isOnChannel).find(isFirm);
+    world.check(!held || freshStarts(old) > 0, `message ${entry.id} was dealt beside ${old.id}`);
+  }
+  const successor = world.ledger
+    .withKeyOf(entry)
+    .find((other) => other.deals.some(isOnChannel) && predecessorsOf(other).includes(entry));
+  world.check(
+    !successor || forgottenAttempts(entry) > 0 || entry.deals.some(({ wasInDoubt }) => wasInDoubt),
+    `message ${entry.id} was dealt after ${successor?.id} had replaced it`,
+  );
+}
+
+export function recordDeal(deal: Deal) {
+  const { entry, program } = deal;
   const { id, arrivals, delayMs = 0, outcome, deals } = entry;
-  const { world } = entry.sender;
+  const { world } = program;
   const due = arrivals[0].clock + delayMs;
   const earlyMs = due - deal.clock;
+  const isAfterFinish = deal.at >= (entry.finishedBy?.at ?? 0);
+  world.log(`the broker deals ${id} to ${program.name} as ${deal.number} of ${deal.source}`);
   world.check(earlyMs <= 0, `message ${id} was dealt ${earlyMs} ms before it was due`);
-  world.check(!isFinishedForGood(entry), `message ${id} was dealt after it had finished`);
+  world.check(
+    !isAfterFinish || !isFinishedForGood(entry),
+    `message ${id} was dealt after it had finished`,
+  );
+  world.check(
+    deal.source !== entry.destination || !wasRemovedBefore(entry, deal.at),
+    `message ${id} was dealt after its removal`,
+  );
+  checkAgainstEarlier(deal);
+  checkReplacement(deal);
 
   world.reach("a delayed message arrives", delayMs > 0);
   const { broker } = arrivals.at(-1)!;
@@ -17,7 +68,8 @@ export function recordDeal(entry: Entry, deal: Deal) {
     world.reach(`a message outlasts a ${ending}`);
     world.reach("a delay outlasts a restart", due > clock);
   }
-  deals.push(deal);
+  deals.splice(deals.findLastIndex(({ at }) => at <= deal.at) + 1, 0, deal);
+  program.holder.add(deal);
   entry.queuedBy ??= deal;
-  entry.keeper = entry.finishedBy = undefined;
+  if (isAfterFinish) entry.keeper = entry.finishedBy = undefined;
 }

@@ -52,21 +52,37 @@ const brokerSleep: Fault = ({ broker }) => {
   return LONG_TTL_MS + 1000;
 };
 
-const restart: Fault = (world) => {
+/** `onStart` runs when the next broker has started. */
+function stopFor(world: World, ms: number, onStart = () => {}) {
   const { broker, network, random, scenario } = world;
-  const ms = random.pick([1, 1, 300, 6000]);
+  if (!broker.isUp) return;
   const endings: Ending[] = ["close", "kill"];
   if (scenario.broker.sync === "always") endings.push("power cut");
   const ending = random.pick(endings);
-  const stop = () => {
-    if (!broker.isUp) return;
-    world.log(`the broker ends by a ${ending}`);
-    world.reach(`a ${ending} during a commit`, broker.isCommitting);
-    network.stopBroker(ending);
-    broker.machine.setTimer(() => network.startBroker(), ms);
-  };
-  broker.machine.setImmediate(stop);
+  world.log(`the broker ends by a ${ending}`);
+  world.reach(`a ${ending} during a commit`, broker.isCommitting);
+  network.stopBroker(ending);
+  broker.machine.setTimer(() => {
+    world.log("a broker starts");
+    network.startBroker();
+    onStart();
+  }, ms);
+}
+
+const restart: Fault = (world) => {
+  const ms = world.random.pick([1, 1, 300, 6000]);
+  world.broker.machine.setImmediate(() => stopFor(world, ms));
   return ms;
+};
+
+/** The second broker ends before its clients are back, or just as they reclaim their jobs. */
+const twoRestarts: Fault = (world) => {
+  const { machine } = world.broker;
+  const upMs = world.random.between(1, 100 + 6 * world.network.maxLatencyMs);
+  machine.setImmediate(() =>
+    stopFor(world, 1, () => machine.setTimer(() => stopFor(world, 1), upMs)),
+  );
+  return upMs + 2;
 };
 
 const fullDisk: Fault = ({ broker, director, random }) => {
@@ -106,7 +122,8 @@ const DISK_FAULTS: typeof FAULTS = {
   pauses: [[8, fullDisk]],
   all: [
     [7, fullDisk],
-    [14, restart],
+    [12, restart],
+    [5, twoRestarts],
   ],
 };
 

@@ -1,12 +1,14 @@
 // The promises that can be checked at the moment when a message reaches the application.
 import type { Message } from "headrace";
+import type { ReceivedMessage } from "#internal/client/consume/message";
+import { WALL_OFFSET_MS } from "../world/broker-process";
+import { checkStart } from "./attempts";
 import { checkFailureOf } from "./dead-letters";
 import type { Entry, Handover } from "./ledger";
 import {
   forgottenAttempts,
   freshStarts,
   mayHaveBeenPassedOver,
-  mayHaveBeenReloaded,
   mayHaveBeenRevived,
   possibleRedrives,
   wasRepeatedAfter,
@@ -20,7 +22,37 @@ const MAX_HELD_MS = 2500;
 export const queueOf = (subscriber: Subscriber) =>
   subscriber.isOfGroups ? subscriber.name : subscriber.source;
 
-function checkNotRepeated(entry: Entry, { subscriber, deliveries }: Handover) {
+/** Whether it may have cost no attempt. */
+function mayHaveBeenFree({
+  outcome,
+  wasCutShort,
+  deal,
+  deliveries,
+  subscriber,
+  message,
+}: Handover) {
+  const { world, state } = subscriber.program;
+  if (outcome === "defer" || wasCutShort || (state !== "open" && message.signal.aborted))
+    return true;
+  if (!deal.wasInDoubt) return false;
+  // An orderly close of the broker never uses up the last attempt.
+  const wasClosed = world.broker.ends
+    .slice(deal.broker - 1)
+    .some(({ ending }) => ending === "close");
+  // Nor is a job charged if its worker dies during another's last attempt.
+  const wasBystander = [...subscriber.program.holder.registrations.values()].some(({ deals }) =>
+    [...deals.values()].some((other) => other.attempt === MAX_DELIVERIES && other.wasInDoubt),
+  );
+  return (wasClosed && deliveries === MAX_DELIVERIES) || wasBystander;
+}
+
+/** It needed no `ack` or had one, and neither a timeout nor its worker's absence can have undone that. */
+function isConsumedForGood({ deal, outcome, wasSignalled }: Handover) {
+  if (deal.wasInDoubt) return false;
+  return !deal.ack || (outcome === "ack" && !wasSignalled && deal.timesOutAt === Infinity);
+}
+
+function checkNotRepeated(entry: Entry, { subscriber, deliveries, deal }: Handover) {
   const { world } = subscriber.program;
   world.check(deliveries <= MAX_DELIVERIES, `message ${entry.id} had ${deliveries} attempts`);
   // Each member's copy of a group message can become a dead letter.
@@ -28,26 +60,27 @@ function checkNotRepeated(entry: Entry, { subscriber, deliveries }: Handover) {
   const earlier = entry.handovers.filter(
     (other) => queueOf(other.subscriber) === queueOf(subscriber),
   );
-  const repeats = earlier.filter((other) => other.deliveries === deliveries).length;
-  const wasConsumed = earlier.some(
-    (other) => !other.subscriber.options.ack && other.deliveries < deliveries,
+  const repeats = earlier.filter(
+    (other) => other.deliveries === deliveries && !mayHaveBeenFree(other),
+  ).length;
+  const consumed = earlier.filter((other) => isConsumedForGood(other) && other.deal.at <= deal.at);
+  const starts = freshStarts(entry) + forgottenAttempts(entry);
+  world.reach(
+    "a job that close cut short keeps its attempt",
+    earlier.some((other) => other.wasCutShort && other.deliveries === deliveries),
   );
-  const starts = freshStarts(entry);
-  world.check(
-    repeats <= starts + forgottenAttempts(entry, deliveries) &&
-      (!wasConsumed || starts > 0 || mayHaveBeenReloaded(entry)),
-    `message ${entry.id} was repeated`,
-  );
+  world.check(Math.max(repeats, consumed.length) <= starts, `message ${entry.id} was repeated`);
 }
 
 function checkOrder(entry: Entry, { subscriber, deliveries }: Handover) {
   const { program, source, lastIds } = subscriber;
   const { world } = program;
-  if (HOLDING_CHANNELS.includes(source) || deliveries > 1) return;
+  // A replacement may have the place of an older job, or wait for one.
+  if (HOLDING_CHANNELS.includes(source) || deliveries > 1 || entry.replaces) return;
   const isShared = !subscriber.isOfGroups && source !== program.inbox;
   const mayHaveComeBack =
     (isShared && entry.deals.length > 1) ||
-    possibleRedrives(entry) > 0 ||
+    possibleRedrives(entry) + entry.deferrals.length > 0 ||
     mayHaveBeenRevived(entry);
   const line = `${entry.sender.name} ${entry.delayMs}`;
   const lastId = lastIds.get(line) ?? -1;
@@ -69,7 +102,12 @@ export function checkNotExpired(entry: Entry, { program, kind, source }: Subscri
   const firstDeal = entry.deals.find((deal) => deal.at >= at);
   // A durable send that finds the memory full waits for the commit that frees it.
   const mayHaveWaited = entry.mayWait || world.scenario.hasLittleMemory;
-  const queuedBy = mayHaveWaited ? (firstDeal?.at ?? at) : at + (entry.delayMs ?? 0);
+  const dueBy = mayHaveWaited ? (firstDeal?.at ?? at) : at + (entry.delayMs ?? 0);
+  // A deferral starts the TTL again. A broker that is short of memory may lengthen it.
+  const deferredTo = entry.deferrals.map(({ at }) =>
+    world.scenario.hasLittleMemory ? entry.deals.at(-1)!.at : at,
+  );
+  const queuedBy = Math.max(dueBy, ...deferredTo);
   // A promise's reaction can be held up by other code that blocks.
   const now = kind === "loop" || kind === "receive" ? machine.callbackBeganAt : machine.now;
   // No client can know how long a frame took, or that a clock stood still since the last one.
@@ -90,16 +128,48 @@ function checkNotHoarded(entry: Entry, { program, source, options, name }: Subsc
   program.world.check(heldMs < MAX_HELD_MS, `${name} kept message ${entry.id} for ${heldMs} ms`);
 }
 
-export function recordHandover(subscriber: Subscriber, { body, deliveries, failure }: Message) {
-  const { world } = subscriber.program;
+/** Its key and its time of sending stay with it, whatever happens to it. */
+export function checkDetails(entry: Entry, { key, sentAt }: Pick<Message, "key" | "sentAt">) {
+  const { id, arrivals, queuedBy, sender } = entry;
+  const { world } = sender;
+  world.check(key === entry.key, `message ${id} has the key ${key}`);
+  const clock = Number(sentAt) - WALL_OFFSET_MS;
+  const latest =
+    arrivals.length > 1 || entry.kind === "group" ? world.broker.machine.clock : queuedBy!.clock;
+  world.check(
+    clock >= arrivals[0].clock && clock <= latest,
+    `message ${id} was sent at ${arrivals[0].clock}, and says ${clock}`,
+  );
+}
+
+function dealOf(entry: Entry, { program }: Subscriber, message: Message) {
+  const Class = message.constructor as typeof ReceivedMessage;
+  const { id } = Class.deliveryOf(message as ReceivedMessage).registration;
+  const number = Class.numberOf(message as ReceivedMessage);
+  const registration = program.holder.registrations.get(id)!;
+  // A message without `ack` does not know its number.
+  return number >= 0
+    ? registration.deals.get(number)
+    : entry.deals.find((deal) => deal.registration === registration && !deal.handover);
+}
+
+export function recordHandover(subscriber: Subscriber, message: Message) {
+  const { world, machine } = subscriber.program;
+  const { body, deliveries, failure } = message;
   const entry = world.ledger.entryOf(body);
-  const handover: Handover = { subscriber, deliveries };
+  const deal = dealOf(entry, subscriber, message);
+  if (deal?.entry !== entry || deal.handover)
+    throw new Error(`${subscriber.name} was handed ${entry.id}, which it was not dealt`);
+  const handover: Handover = { subscriber, deliveries, deal, message, startedAt: machine.now };
+  for (const { holder } of world.programs) holder.review();
   world.log(`${subscriber.name} is handed ${entry.id}, attempt ${deliveries}`);
   checkNotRepeated(entry, handover);
   checkOrder(entry, handover);
   checkNotExpired(entry, subscriber);
   checkNotHoarded(entry, subscriber);
   checkFailureOf(entry, subscriber.source, failure);
-  entry.handovers.push(handover);
+  checkDetails(entry, message);
+  checkStart(entry, handover);
+  entry.handovers.push((deal.handover = handover));
   return handover;
 }

@@ -1,12 +1,23 @@
 // What became of each message. A body begins with its number, so it can be found in any frame.
+import type { Message } from "headrace";
+import type { Registration } from "./holder";
 import { type Program, WAITING_CODES } from "./program";
+import type { Removal } from "./removals";
 import type { Subscriber } from "./subscribing";
 import type { World } from "./world";
 
 export interface Handover {
   subscriber: Subscriber;
   deliveries: number;
-  wasAcknowledged?: boolean;
+  deal: Deal;
+  message: Message;
+  startedAt: number;
+  /** When the application was done with it, and what it chose then. */
+  endedAt?: number;
+  outcome?: "ack" | "nack" | "give up on" | "throw" | "defer" | "forget" | "stop";
+  wasSignalled?: boolean;
+  /** By the deadline of `close`. */
+  wasCutShort?: boolean;
 }
 
 /** Which broker, its machine's clock, the true time, and all brokers' commits so far. */
@@ -22,11 +33,35 @@ export interface Arrival extends Moment {
   stoppedMs: number;
 }
 
+/** A worker let go of a job, or the broker said that it had taken it back. */
+export interface Release extends Moment {
+  by: "outcome" | "leaving" | "timeout" | "removal" | "absence";
+}
+
 /** The broker sent a message to a subscriber. */
 export interface Deal extends Moment {
+  entry: Entry;
+  program: Program;
+  registration: Registration;
+  number: number;
   source: string;
   attempt: number;
   ack: boolean;
+  /** The earliest that the broker's timer may end it, on the broker's clock. */
+  timesOutAt: number;
+  handover?: Handover;
+  release?: Release;
+  /** When the broker confirmed its outcome. */
+  confirmation?: Moment;
+  /** Its release outlasts a kill. */
+  isStored?: boolean;
+  /** The broker may have forgotten it or given up on its worker, and no reclaim has shown otherwise. */
+  isInDoubt?: boolean;
+  wasInDoubt?: boolean;
+  /** Its first outcome was an acknowledgement that may have come after the attempt's end. */
+  isAckedLate?: boolean;
+  /** On the broker's clock, for a deferral that came in time. */
+  deferredUntil?: number;
 }
 
 /** A subscription ended, or its connection broke. What waited for a commit to go to it was never seen. */
@@ -45,21 +80,36 @@ export interface Entry {
   ttlMs: number;
   delayMs?: number;
   key?: string;
+  replaces?: boolean;
   mayWait: boolean;
   padding: number;
   sentAt: number;
   /** What the sender was told: "accepted", "duplicate", or an error's code. */
   outcome?: string;
+  /** When its sender was told that it was queued. */
+  acceptedAt?: number;
+  /** What the sender of a replacement was told. */
+  replaced?: boolean;
   /** One for each link that carried it. Only a send with a key is repeated. */
   arrivals: Arrival[];
   /** The first sign that it was queued. */
   queuedBy?: Moment;
   deals: Deal[];
   /** When the broker last confirmed an acknowledgement that must have counted. */
-  finishedBy?: Moment;
+  finishedBy?: Moment & { deal: Deal; isLate: boolean };
+  /** A call that would have removed it had been answered by then. */
+  goneBy?: Moment & { isStored: boolean };
+  /** A call had removed it by then, while it was sure to be waiting. */
+  keyFreedAt?: number;
+  /** When each deferral was over, at the latest. */
+  deferrals: { at: number }[];
+  /** How many acknowledgements may have come after their attempts had ended. */
+  lateAcks: number;
   /** The program that fetched it without `ack`, and so must hand it over or report its loss. */
   keeper?: Program;
   handovers: Handover[];
+  /** For a request. */
+  wasAsked?: boolean;
   /** It has had a final `nack`. */
   wasGivenUpOn?: boolean;
   /** The last broker that showed it among the dead letters. */
@@ -75,12 +125,15 @@ export interface Redrive {
   endedAt?: number;
 }
 
-type Choices = "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "mayWait";
+type Choices =
+  "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "replaces" | "mayWait";
 
 const MESSAGE = /<<message (\d+)>>/g;
 const REPLY = /<<reply (\d+) 0>>/g;
 
 const textOf = ({ id, padding }: Entry) => `<<message ${id}>>${"".padEnd(padding, `${id}.`)}`;
+
+const nameOfKey = ({ destination, key }: Entry) => `${destination} ${key}`;
 
 export const replyBody = ({ id }: Entry, part: number) => `<<reply ${id} ${part}>>`;
 
@@ -88,6 +141,11 @@ export class Ledger {
   readonly entries: Entry[] = [];
   readonly departures: Departure[] = [];
   readonly redrives: Redrive[] = [];
+  readonly removals: Removal[] = [];
+  /** When a broker may last have given up on a worker, or forgotten what one held. */
+  lastAbsenceAt = -Infinity;
+
+  private readonly byKey = new Map<string, Entry[]>();
 
   constructor(private readonly world: World) {}
 
@@ -103,12 +161,21 @@ export class Ledger {
       sentAt: choices.sender.machine.now,
       arrivals: [],
       deals: [],
+      deferrals: [],
+      lateAcks: 0,
       handovers: [],
       ...choices,
     };
     this.entries.push(entry);
+    if (entry.key) this.byKey.set(nameOfKey(entry), [...this.withKeyOf(entry), entry]);
     const text = textOf(entry);
     return { entry, body: this.world.random.chance(0.5) ? text : Buffer.from(text) };
+  }
+
+  /** The others that were sent to its channel with its key. */
+  withKeyOf(entry: Entry) {
+    const all = entry.key ? this.byKey.get(nameOfKey(entry)) : undefined;
+    return all?.filter((other) => other !== entry) ?? [];
   }
 
   entryOf(body: unknown) {
@@ -146,9 +213,7 @@ export function isDurable(entry: Entry) {
 }
 
 export function isConsumed({ handovers }: Entry) {
-  return handovers.some(
-    ({ subscriber, wasAcknowledged }) => wasAcknowledged || !subscriber.options.ack,
-  );
+  return handovers.some(({ subscriber, outcome }) => outcome === "ack" || !subscriber.options.ack);
 }
 
 export function mayHaveExpired({ sender, arrivals, delayMs = 0, ttlMs }: Entry) {

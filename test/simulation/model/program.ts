@@ -2,6 +2,8 @@ import { getEventListeners } from "node:events";
 import type { Client, HeadraceError } from "headrace";
 import type { SendRun } from "#internal/client/send/send-run";
 import type { ClientLibrary } from "../world/client-library";
+import { checkCutShort } from "./attempts";
+import { Holder } from "./holder";
 import type { Entry } from "./ledger";
 import type { Subscriber } from "./subscribing";
 import type { World } from "./world";
@@ -26,6 +28,7 @@ export class Program {
   readonly name: string;
   readonly machine;
   readonly subscribers: Subscriber[] = [];
+  readonly holder = new Holder(this);
   readonly postBatches: PostBatch[] = [{ posts: [] }];
   /** Of its inbox, by group. `isMember` is known once the change has succeeded. */
   readonly lastMembershipChanges = new Map<string, { isMember?: boolean }>();
@@ -37,6 +40,8 @@ export class Program {
   /** Of fetched messages, by a warning or by `close`. */
   reportedLosses = 0;
   links = 1;
+  /** When its own work last stopped blocking its event loop. */
+  blockedUntil = -Infinity;
   /** The calls of `peek` that await their answer. */
   peeks = 0;
   mostPeeksAtOnce = 0;
@@ -82,6 +87,7 @@ export class Program {
       codes,
     );
     this.state = "closed";
+    checkCutShort(this);
     this.leftAbruptly =
       this.machine.clock - began >= timeoutMs || this.world.calmAt > this.machine.now;
     const timers = this.library.host.timers
@@ -92,9 +98,9 @@ export class Program {
     this.postBatches.at(-1)!.reportedFailures = error?.count ?? 0;
   }
 
-  /** Its `close` is waiting for handlers, or for the broker. */
+  /** Its `close` is waiting for handlers or for the broker, and has not reached its deadline. */
   get isWindingDown() {
-    return this.state === "closing" && !this.session.isClosed();
+    return this.state === "closing" && !this.session.isClosed() && !this.session["cutShort"];
   }
 
   log(event: string) {
@@ -171,6 +177,7 @@ export class Program {
       "bytes waiting for room": outbox.waitingBytes,
       "open requests": calls["byId"].size,
       "running handlers": handlers.count,
+      "retired registrations": consumers["retired"].size,
       "buffered messages": subscriptions.filter(({ hasBuffered }) => hasBuffered).length,
       "credit in use": subscriptions.filter(({ registration }) => registration.unsettled !== 0)
         .length,
@@ -193,7 +200,14 @@ export class Program {
   }
 
   private onWarning(warning: HeadraceError) {
-    if (warning.cause === ABORTED) return;
+    // The wiretap checks the broker's word on a late acknowledgement.
+    if (warning.cause === ABORTED || warning.message.includes("finished too late")) return;
+    if (warning.message.includes("Its handler is still running")) {
+      const { handovers, id } = this.world.ledger.entryOf((warning as { body?: unknown }).body);
+      const hasOutlived = handovers.some(({ message }) => message.signal.reason === warning.cause);
+      this.world.check(hasOutlived, `${this.name} was warned of ${id} for nothing`);
+      return this.world.reach("a handler outlives its attempt");
+    }
     this.reportedLosses += warning.count ?? 0;
     this.checkError(`warning "${warning.message}"`, warning, [...WAITING_CODES, "CHANNEL_FULL"]);
   }

@@ -1,7 +1,9 @@
 // `redrive` takes the oldest dead letters, and as many as it says. The audit sees that they arrive.
+import type { RedriveOptions } from "headrace";
 import type { Redrive } from "./ledger";
 import { peek, type Row } from "./peeking";
 import type { Action, Program } from "./program";
+import { removalsOf } from "./removals";
 import { DEAD_LETTERS, SET_ASIDE } from "./scenario";
 import type { World } from "./world";
 
@@ -10,8 +12,24 @@ const letterOf = ({ entry, failure }: Row) =>
   `${entry.id} ${failure?.channel} ${Number(failure?.at)}`;
 
 /** New dead letters may have come between the two peeks, and some of them may have been moved. */
-function checkTaken(world: World, { to, moved }: Redrive, before: Row[], after: Row[]) {
-  const movable = before.filter(({ entry }) => to || entry.kind === "channel");
+function checkTaken(
+  world: World,
+  options: RedriveOptions,
+  moved: number,
+  before: Row[],
+  after: Row[],
+) {
+  const { to, only, from } = options;
+  const isChosen = (row: Row) =>
+    (only === undefined || only === row.key || only === row) &&
+    (!from || from === row.failure!.channel);
+  const movable = before.filter((row) => (to || row.entry.kind === "channel") && isChosen(row));
+  // Only a full channel stops it short of its limit.
+  const mayStopShort = !to || world.broker.disk?.hasBeenFull || world.scenario.hasLittleMemory;
+  world.check(
+    moved >= Math.min(movable.length, options.limit ?? Infinity) || mayStopShort,
+    `a redrive moved ${moved} of ${movable.length}`,
+  );
   const taken = new Set(movable.slice(0, moved));
   const left = before.filter((row) => !taken.has(row)).map(letterOf);
   const found = after.slice(0, left.length).map(letterOf);
@@ -24,6 +42,11 @@ function checkTaken(world: World, { to, moved }: Redrive, before: Row[], after: 
     `a redrive of ${moved} from [${before.map(letterOf)}] left [${after.map(letterOf)}]`,
   );
   world.reach(`a redrive ${to ? "to another channel" : "to where they failed"}`, taken.size > 0);
+  world.reach("a redrive of only some", only !== undefined && taken.size > 0 && left.length > 0);
+  world.reach(
+    "a redrive of one channel's",
+    from !== undefined && taken.size > 0 && left.length > 0,
+  );
   world.reach("a redrive that stops short", taken.size < movable.length);
 }
 
@@ -36,13 +59,17 @@ async function redrive(program: Program) {
   const before = await peek(program, DEAD_LETTERS);
   if (!before?.length || program.state !== "open" || world.isDraining) return;
 
+  const chosen = random.pick(before);
   const options = {
     to: random.pick([undefined, undefined, SET_ASIDE]),
     limit: random.pick([undefined, 1, 5]),
+    only: random.pick([undefined, undefined, chosen, chosen.key]),
+    from: random.pick([undefined, undefined, random.pick(before).failure!.channel]),
   };
+  const label = JSON.stringify({ ...options, only: options.only && chosen.entry.id });
   const record: Redrive = { to: options.to };
   ledger.redrives.push(record);
-  const { value: moved } = await program.call(`redrive ${JSON.stringify(options)}`, () =>
+  const { value: moved } = await program.call(`redrive ${label}`, () =>
     client.redrive(DEAD_LETTERS, options),
   );
   if (moved === undefined) return;
@@ -52,7 +79,9 @@ async function redrive(program: Program) {
 
   const after = program.state === "open" && (await peek(program, DEAD_LETTERS));
   const wasAlone = isFirstInLine && ledger.redrives.length === earlier + 1 && !world.isDraining;
-  if (after && wasAlone && broker.starts === starts) checkTaken(world, record, before, after);
+  const mayHaveShrunk = before.some(({ entry }) => entry.lateAcks + removalsOf(entry).length > 0);
+  if (after && wasAlone && !mayHaveShrunk && broker.starts === starts)
+    checkTaken(world, options, moved, before, after);
 }
 
 export const REDRIVING: Action[] = [[3, redrive]];

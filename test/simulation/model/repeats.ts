@@ -1,6 +1,10 @@
 // The documented ways in which a message may come again. Each is an upper bound.
+import type { Ending } from "../world/broker-process";
 import { type Entry, isDurable, isOnLosslessChannel, mayHaveExpired } from "./ledger";
 import { MAX_DELIVERIES } from "./scenario";
+
+/** For how long a broker knows a repeat of a replacement, at least. */
+const REPLACEMENT_MEMORY_MS = 120_000;
 
 /** The ends of the brokers that may have stored it. */
 function endsSinceStored(entry: Entry) {
@@ -8,28 +12,44 @@ function endsSinceStored(entry: Entry) {
   return isDurable(entry) ? ends.slice(entry.arrivals[0].broker - 1) : [];
 }
 
-export const mayHaveBeenReloaded = (entry: Entry) => endsSinceStored(entry).length > 0;
+const mayForget = ({ ending, hadFullDisk }: { ending: Ending; hadFullDisk: boolean }) =>
+  ending === "power cut" || hadFullDisk;
 
-/** How often a restart may have brought it back to this attempt. */
-export function forgottenAttempts(entry: Entry, attempt: number) {
-  return endsSinceStored(entry).filter(
-    ({ ending, hadFullDisk }) =>
-      ending === "power cut" || hadFullDisk || (ending === "close" && attempt === MAX_DELIVERIES),
-  ).length;
+/** How many restarts may have forgotten an attempt or its outcome. */
+export function forgottenAttempts(entry: Entry) {
+  return endsSinceStored(entry).filter(mayForget).length;
 }
 
 /** Whether a restart may have undone its purge or its drop. */
 export function mayHaveBeenRevived(entry: Entry) {
-  return !isOnLosslessChannel(entry) && forgottenAttempts(entry, 1) > 0;
+  return !isOnLosslessChannel(entry) && forgottenAttempts(entry) > 0;
+}
+
+/** A removal or a purge frees a key at once. */
+function mayHaveLostKey(entry: Entry) {
+  const { ledger } = entry.sender.world;
+  const [first, last] = [entry.arrivals[0].at, entry.arrivals.at(-1)!.at];
+  return ledger.removals.some(
+    ({ channel, count, calledAt, endedAt = Infinity, key = entry.key, entry: chosen }) =>
+      channel === entry.destination &&
+      (chosen?.key ?? key) === entry.key &&
+      count !== 0 &&
+      endedAt >= first &&
+      (calledAt <= last || entry.mayWait),
+  );
 }
 
 /** How many repeats of its send may have found its key free. */
 export function possibleRequeues(entry: Entry) {
   const [first, ...repeats] = entry.arrivals;
-  const { dedupeMs } = entry.sender.world.scenario;
+  if (repeats.length === 0) return 0;
+  const dedupeMs = entry.replaces ? REPLACEMENT_MEMORY_MS : entry.sender.world.scenario.dedupeMs;
+  const mayBeFreed = !entry.replaces && mayHaveLostKey(entry);
   return repeats.filter(
     ({ broker, clock }) =>
-      clock - first.clock >= dedupeMs || (broker !== first.broker && !isDurable(entry)),
+      mayBeFreed ||
+      clock - first.clock >= dedupeMs ||
+      (broker !== first.broker && !isDurable(entry)),
   ).length;
 }
 
@@ -84,9 +104,23 @@ export function possibleRedrives(entry: Entry) {
 /** How often it may have begun again from its first attempt. */
 export const freshStarts = (entry: Entry) => possibleRedrives(entry) + possibleRequeues(entry);
 
-/** Only a crash or a full disk can undo an acknowledgement that has reached the broker. */
+/**
+ * A power cut or a full disk can undo an acknowledgement that has reached the broker. A kill can only
+ * if the worker is not back in time to repeat it.
+ */
 export function isFinishedForGood(entry: Entry) {
-  if (!entry.finishedBy || possibleRequeues(entry) > 0) return false;
-  const end = entry.sender.world.broker.ends[entry.finishedBy.broker - 1];
-  return !end || !isDurable(entry) || (end.ending === "close" && !end.hadFullDisk);
+  const { finishedBy } = entry;
+  if (!finishedBy || possibleRequeues(entry) > 0) return false;
+  const ends = entry.sender.world.broker.ends.slice(finishedBy.broker - 1);
+  if (ends.length === 0 || !isDurable(entry)) return true;
+  if (ends[0].ending === "close" && !ends[0].hadFullDisk) return true;
+  return !ends.some(mayForget) && !finishedBy.isLate && !finishedBy.deal.isInDoubt;
+}
+
+/** It has finished, and no broker can be holding it until its worker repeats the acknowledgement. */
+export function hasLeft(entry: Entry) {
+  if (!isFinishedForGood(entry)) return false;
+  const { broker, deal } = entry.finishedBy!;
+  const end = entry.sender.world.broker.ends[broker - 1];
+  return !end || !isDurable(entry) || end.ending === "close" || !!deal.isStored;
 }

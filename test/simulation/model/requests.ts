@@ -38,9 +38,9 @@ function respond(program: Program) {
   const answer = (body: unknown) => {
     const entry = world.ledger.entryOf(body);
     world.log(`${responder.name} is asked ${entry.id}`);
-    world.check(entry.handovers.length === 0, `request ${entry.id} ran twice`);
+    world.check(!entry.wasAsked, `request ${entry.id} ran twice`);
     checkNotExpired(entry, responder);
-    entry.handovers.push({ subscriber: responder, deliveries: 1 });
+    entry.wasAsked = true;
     if (throws(entry)) throw Object.assign(new Error("refused"), { code: entry.id });
     if (name === "tail") return stream(responder, entry);
     return responder.work()?.then(() => replyBody(entry, 0)) ?? replyBody(entry, 0);

@@ -5,10 +5,11 @@ import { injectFault } from "./faults";
 import { peek, PEEKING } from "./peeking";
 import { type Action, Program } from "./program";
 import { REDRIVING } from "./redriving";
+import { REMOVING } from "./removing";
 import { REQUESTS } from "./requests";
 import { HOLDING_CHANNELS } from "./scenario";
-import { SENDING, sendLarge, sendWithOwnKeys } from "./sending";
-import { subscribeHandler, Subscriber, SUBSCRIBING } from "./subscribing";
+import { replace, SENDING, sendLarge, sendWithOwnKeys } from "./sending";
+import { subscribeHandler, Subscriber, subscribeSlowWorker, SUBSCRIBING } from "./subscribing";
 import { World } from "./world";
 
 /** How long the broker remembers a client that has gone, and a little more. */
@@ -25,8 +26,8 @@ function leave(program: Program) {
 }
 
 /**
- * Nor is a fault between a send with a key and its answer, or a send that a full disk has no room
- * for. Returns how long the fault lasts.
+ * Nor is a fault while jobs run, one between a send with a key and its answer, or a send that a full
+ * disk has no room for. Returns how long the fault lasts.
  */
 async function strike(world: World, program: Program) {
   const { random, scenario, director, broker } = world;
@@ -34,8 +35,15 @@ async function strike(world: World, program: Program) {
     for (const sender of openPrograms(world).filter(({ client }) => client.connected))
       sender.machine.arrive(director.now, () => sender.state === "open" && action(sender));
   };
-  if (scenario.faults === "all") {
+  if (scenario.faults === "all" && random.chance(0.5)) {
+    everyone(subscribeSlowWorker);
     everyone(sendWithOwnKeys);
+    await director.sleep(
+      2 * scenario.maxLatencyMs + (scenario.hasDataDir ? 3 * scenario.maxCommitMs : 0),
+    );
+  }
+  if (scenario.faults === "all") {
+    everyone(random.chance(0.7) ? sendWithOwnKeys : replace);
     await director.sleep(
       random.between(Math.ceil(scenario.maxLatencyMs / 2), scenario.maxLatencyMs),
     );
@@ -56,6 +64,7 @@ const ACTIONS: Action[] = [
   ...REQUESTS,
   ...PEEKING,
   ...REDRIVING,
+  ...REMOVING,
   [1, close],
   [1, readStats],
 ];
@@ -130,6 +139,8 @@ async function drain(world: World, observer: Program) {
   for (const { name } of world.scenario.channels) await peek(observer, name);
   await world.eventually(() => findStall(world, observer));
   const unread = new Set([...HOLDING_CHANNELS, ...world.scenario.channels.map(({ name }) => name)]);
+  for (const { inbox } of world.programs)
+    world.ledger.removals.push({ channel: inbox, calledAt: world.scheduler.now });
   await world.eventually(async () => {
     // Nobody else can read a process channel, and each purge lets in sends that were waiting.
     while ((await observer.client.purgeAll({ match: "specific.*" })) > 0);

@@ -6,6 +6,8 @@ export const GRACE_MS = 2000;
 export const SILENCE_MS = 12_000;
 /** The broker's default, which is longer than most runs. */
 export const LONG_TTL_MS = 150_000;
+/** The broker's timer for an attempt runs this much longer than the client's. */
+export const BROKERS_LAG_MS = 100;
 export const MAX_DELIVERIES = 3;
 export const MAX_BODY_BYTES = 40_000;
 export const DEAD_LETTERS = "failed";
@@ -14,7 +16,7 @@ export const SET_ASIDE = "aside";
 /** Nobody reads these until the run drains. */
 export const HOLDING_CHANNELS = [DEAD_LETTERS, SET_ASIDE];
 export const GROUPS = ["room.1", "room.2"];
-/** Any other key belongs to one message. */
+/** Any other key belongs to one message, and to those that replace it. */
 export const SHARED_KEYS = ["red", "green", "blue"];
 export const SERVICES = ["echo", "tail"];
 
@@ -42,6 +44,7 @@ export function chooseScenario(random: Random) {
   const hasDataDir = random.chance(0.4);
   const hasLittleMemory = hasDataDir && random.chance(0.3);
   const dedupeMs = random.pick([0, 200, 120_000, 120_000]);
+  const reclaimMs = random.pick([0, 1000, 5000]);
   const jobs = {
     maxDeliveries: MAX_DELIVERIES,
     deadLetter: DEAD_LETTERS,
@@ -50,9 +53,12 @@ export function chooseScenario(random: Random) {
   };
   const limits = hasLittleMemory ? {} : { capacity, maxBytes: random.pick([3000, 64_000_000]) };
   const broker: BrokerOptions = {
+    // Nothing listens there, but a broker with no address waits for no worker.
+    listen: "ipc://simulated",
     ttlMs: LONG_TTL_MS,
     graceMs: GRACE_MS,
     silenceMs: SILENCE_MS,
+    reclaimMs,
     maxMessageBytes: MAX_BODY_BYTES + 100,
     maxOutboxBytes: random.pick([200_000, 64_000_000]),
     ...(hasDataDir && { dataDir: "data", sync: random.chance(0.2) ? "periodic" : "always" }),
@@ -71,6 +77,7 @@ export function chooseScenario(random: Random) {
     /** Bodies are then large, so that a backlog takes much of it. */
     hasLittleMemory,
     dedupeMs,
+    reclaimMs,
     faults:
       hasDataDir && random.chance(0.4) ? "all" : random.pick([...FAULT_LEVELS, "all"] as const),
     // Few channels and few kinds of action make deeper runs than all of them at once.

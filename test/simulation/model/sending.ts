@@ -1,6 +1,8 @@
-// Sends, posts, memberships and purges.
-import type { SendResult } from "headrace";
-import { recordKeyedResult } from "./keys";
+// Sends, posts and memberships.
+import type { ReplaceResult, SendResult } from "headrace";
+import { isFirm } from "./holder";
+import { recordKeyedResult, recordReplacement } from "./keys";
+import type { Entry } from "./ledger";
 import { type Action, type Program, WAITING_CODES } from "./program";
 import { GROUPS, LONG_TTL_MS, MAX_BODY_BYTES, SHARED_KEYS } from "./scenario";
 
@@ -17,6 +19,8 @@ function choose(program: Program, toGroup: boolean, mayWait: boolean) {
     mayWait,
     hasKeys: isJob && random.chance(0.7),
     shareOfSharedKeys: 0.4,
+    fixedKey: undefined as string | undefined,
+    replaces: undefined as true | undefined,
     shareOfLarge: random.pick(scenario.hasLittleMemory ? [0, 0.3, 1] : [0, 0, 0, 0, 0, 0.2]),
     count: random.pick([1, 1, 1, 3, 8, 40]),
   };
@@ -30,9 +34,10 @@ function enter(program: Program, choice: Choice) {
   const padding = random.chance(shareOfLarge) ? random.pick([2000, 4000, MAX_BODY_BYTES]) : 0;
   const kind = GROUPS.includes(destination) ? "group" : "channel";
   const sharedKey = random.chance(choice.shareOfSharedKeys) ? random.pick(SHARED_KEYS) : undefined;
-  const key = hasKeys ? (sharedKey ?? `own ${ledger.entries.length}`) : undefined;
+  const ownKey = hasKeys ? (sharedKey ?? `own ${ledger.entries.length}`) : undefined;
+  const key = choice.fixedKey ?? ownKey;
   const fields = { kind, sender: program, destination, ttlMs, delayMs, key, mayWait } as const;
-  return ledger.add(fields, padding);
+  return ledger.add({ ...fields, replaces: choice.replaces }, padding);
 }
 
 export function send(program: Program, toGroup = false, count?: number) {
@@ -48,6 +53,38 @@ export function sendWithOwnKeys(program: Program) {
   return sendAll(program, { ...choice, hasKeys: true, shareOfSharedKeys: 0, count: 2 });
 }
 
+/** Jobs that run or were just sent are where removals and replacements go wrong, so they are not left to chance. */
+export function pickKeyed({ world }: Program) {
+  const { random, ledger, scenario } = world;
+  const keyed = ledger.entries
+    .slice(-300)
+    .filter(
+      ({ key, destination }) => key && scenario.channels.some(({ name }) => name === destination),
+    );
+  const held = keyed.filter(({ deals }) => deals.some((deal) => deal.ack && isFirm(deal)));
+  const running = held.filter(({ deals }) => deals.at(-1)!.handover);
+  const entry: Entry | undefined = random.pick(random.pick([running, running, held, keyed]));
+  return {
+    channel: entry?.destination ?? random.pick(scenario.channels).name,
+    key: entry?.key ?? random.pick(SHARED_KEYS),
+  };
+}
+
+function chooseReplacement(program: Program, mayWait: boolean): Choice {
+  const { channel: destination, key: fixedKey } = pickKeyed(program);
+  const count = program.world.random.pick([1, 1, 1, 3]);
+  return { ...choose(program, false, mayWait), destination, fixedKey, replaces: true, count };
+}
+
+/** Sends a job with the key that another has just had. */
+export function sendAgain(program: Program, { destination, key: fixedKey }: Entry) {
+  return sendAll(program, { ...choose(program, false, false), destination, fixedKey, count: 1 });
+}
+
+export function replace(program: Program) {
+  return sendAll(program, chooseReplacement(program, program.world.random.chance(0.2)));
+}
+
 export function sendLarge(program: Program) {
   return sendAll(program, { ...choose(program, false, false), shareOfLarge: 1, count: 12 });
 }
@@ -59,7 +96,13 @@ function sendAll(program: Program, choice: Choice) {
   const signal = program.maybeSignal(0.15, 500);
   const sendOne = async () => {
     const { entry, body } = enter(program, choice);
-    const options = { ttlMs, wait, delayMs: entry.delayMs, key: entry.key };
+    const options = {
+      ttlMs,
+      wait,
+      delayMs: entry.delayMs,
+      key: entry.key,
+      replace: entry.replaces,
+    };
     const { value, error } = await program.call<SendResult | void>(
       `send ${entry.id} to ${destination} ${JSON.stringify(options)}`,
       () =>
@@ -69,7 +112,9 @@ function sendAll(program: Program, choice: Choice) {
       wait ? WAITING_CODES : ["CHANNEL_FULL", "MESSAGE_TOO_LARGE"],
     );
     entry.outcome = error?.code ?? "accepted";
-    if (entry.key && !error) recordKeyedResult(entry, value as SendResult);
+    if (entry.replaces && !error) recordReplacement(entry, value as ReplaceResult);
+    else if (entry.key && !error) recordKeyedResult(entry, value as SendResult);
+    if (entry.outcome === "accepted") entry.acceptedAt = program.machine.now;
     return entry.outcome;
   };
   return Promise.all(Array.from({ length: count }, sendOne));
@@ -82,11 +127,19 @@ function post(program: Program, toGroup: boolean, destinations = 1) {
     ...choose(program, toGroup, !toGroup),
     shareOfSharedKeys: 0,
   }));
+  postAll(program, choices);
+}
+
+function postAll(program: Program, choices: Choice[]) {
+  const destinations = choices.length;
+  const toGroup = GROUPS.includes(choices[0].destination);
   for (let index = 0; index < choices[0].count * destinations; index++) {
     const choice = choices[index % destinations];
     const { destination, ttlMs } = choice;
     const { entry, body } = enter(program, choice);
-    const options = toGroup ? { ttlMs } : { ttlMs, delayMs: entry.delayMs, key: entry.key };
+    const options = toGroup
+      ? { ttlMs }
+      : { ttlMs, delayMs: entry.delayMs, key: entry.key, replace: entry.replaces };
     program.log(`posts ${entry.id} to ${destination} ${JSON.stringify(options)}`);
     try {
       program.client[toGroup ? "groupPost" : "post"](destination, body, options);
@@ -122,5 +175,6 @@ export const SENDING: Action[] = [
   [3, (program) => post(program, true)],
   [4, confirm],
   [2, changeMembership],
-  [2, (program) => program.call("purge", () => program.client.purge("purged"))],
+  [4, replace],
+  [1, (program) => postAll(program, [chooseReplacement(program, true)])],
 ];

@@ -1,10 +1,13 @@
 // Subscriptions of each kind, and what applications do with their messages.
 import type { HandlerOptions, Message, MessageStream, Subscription } from "headrace";
+import { recordEnd } from "./attempts";
 import { recordHandover } from "./handovers";
 import type { Handover } from "./ledger";
 import { ABORTED, type Action, type Program } from "./program";
 import { GROUPS } from "./scenario";
 import { send } from "./sending";
+
+const SLOW_WORK_MS = [200, 700, 3000, 6000];
 
 export class Subscriber {
   readonly name: string;
@@ -16,7 +19,8 @@ export class Subscriber {
   hasLoopEnded = false;
   /** The last message from each sender with each delay. */
   readonly lastIds = new Map<string, number>();
-  private readonly workMs: number[];
+  /** How long its work on a message may take. */
+  workMs: number[];
 
   constructor(
     readonly program: Program,
@@ -58,18 +62,23 @@ export class Subscriber {
   work() {
     const { machine, world } = this.program;
     const ms = world.isDraining ? 0 : world.random.pick(this.workMs);
-    const mayBlock = world.scenario.faults === "all" && world.random.chance(0.05);
+    const mayBlock = world.scenario.faults === "all" && ms <= 1500 && world.random.chance(0.05);
     if (ms > 0 && !mayBlock) return machine.sleep(ms);
     machine.pause(ms);
     if (ms > 0) world.hadCleanRestart = false;
+    if (ms > 0) this.program.blockedUntil = machine.now;
     return world.random.chance(0.3) ? Promise.resolve() : undefined;
   }
 }
 
 /** Work that `close` waits for can still send. */
-async function sendWhileClosing({ program, kind, options, name }: Subscriber) {
+async function sendWhileClosing(
+  { program, kind, options, name }: Subscriber,
+  { wasSignalled }: Handover,
+) {
   const { world } = program;
-  const isUnsettled = options.ack && !options.ackTimeoutMs && world.scenario.faults !== "all";
+  const isUnsettled =
+    !wasSignalled && options.ack && !options.ackTimeoutMs && world.scenario.faults !== "all";
   if (kind === "loop" && !isUnsettled) return;
   const [outcome] = await send(program, false, 1);
   world.check(outcome !== "CLOSED", `${name} could not send during close`);
@@ -79,20 +88,25 @@ async function sendWhileClosing({ program, kind, options, name }: Subscriber) {
 function finish(subscriber: Subscriber, message: Message, handover: Handover) {
   const { program, options, kind } = subscriber;
   const { random, isDraining } = program.world;
+  const { entry } = handover.deal;
+  recordEnd(entry, handover);
   if (!isDraining && random.chance(0.03)) void send(program, false, 1);
   if (!isDraining && random.chance(0.01)) void subscriber.unsubscribe();
-  if (program.isWindingDown) void sendWhileClosing(subscriber);
+  if (program.isWindingDown) void sendWhileClosing(subscriber, handover);
   if (!options.ack) return;
-  const outcome = random.weighted([
+  const outcome = random.weighted<Handover["outcome"]>([
     [10, "ack"],
+    [handover.wasSignalled ? 6 : 0, "stop"],
+    [isDraining ? 0 : 1, "defer"],
     [isDraining ? 0 : 2, "nack"],
     [isDraining ? 0 : 1, "give up on"],
     [isDraining || kind === "loop" ? 0 : 1, "throw"],
     [isDraining || kind !== "loop" || !options.ackTimeoutMs ? 0 : 3, "forget"],
   ]);
-  const entry = program.world.ledger.entryOf(message.body);
   program.log(`chooses to ${outcome} ${entry.id}`);
-  handover.wasAcknowledged = outcome === "ack";
+  handover.outcome = outcome;
+  if (outcome === "stop" && kind !== "loop") throw message.signal.reason;
+  if (outcome === "defer") message.defer(random.pick([-5, 10, 700]));
   if (outcome === "throw") throw ABORTED;
   if (outcome === "nack") message.nack({ delayMs: random.pick([0, 0, 10, 700]) });
   if (outcome === "give up on") {
@@ -106,7 +120,11 @@ function handle(subscriber: Subscriber, message: Message) {
   const { random } = subscriber.program.world;
   const handover = recordHandover(subscriber, message);
   if (subscriber.options.ack && random.chance(0.1)) message.extend(random.pick([undefined, 2000]));
-  const work = subscriber.work();
+  let work = subscriber.work();
+  if (work && subscriber.options.ack && random.chance(0.3)) {
+    const aborted = new Promise<void>((resolve) => (message.signal.onabort = () => resolve()));
+    work = Promise.race([work, aborted]);
+  }
   return work
     ? work.then(() => finish(subscriber, message, handover))
     : finish(subscriber, message, handover);
@@ -117,7 +135,7 @@ async function loop(subscriber: Subscriber) {
   const { world, machine } = program;
   for await (const message of subscriber.handle as MessageStream) {
     if (!world.isDraining && world.random.chance(0.02)) {
-      recordHandover(subscriber, message);
+      recordHandover(subscriber, message).endedAt = machine.now;
       subscriber.isEnding = true;
       return;
     }
@@ -153,6 +171,17 @@ export function subscribeHandler(subscriber: Subscriber, mayAbort = true) {
   return subscriber.start((options) => program.client[method](source, handler, options), mayAbort);
 }
 
+/** A worker whose jobs last through most faults. Without `ack`, it has others fetched meanwhile. */
+export function subscribeSlowWorker(program: Program) {
+  const { random, scenario } = program.world;
+  if (program.subscribers.some(({ isLive, workMs }) => isLive && workMs === SLOW_WORK_MS)) return;
+  const { name, ack = random.chance(0.8) } = random.pick(scenario.channels);
+  const options = { ack, concurrency: 4, prefetch: random.pick([undefined, 0, 6]) };
+  const subscriber = new Subscriber(program, "handler", name, options);
+  subscriber.workMs = SLOW_WORK_MS;
+  return subscribeHandler(subscriber, false);
+}
+
 async function openStream(program: Program) {
   const subscriber = chooseSubscriber(program, "loop");
   const method = subscriber.isOfGroups ? "subscribeGroup" : "subscribe";
@@ -178,7 +207,8 @@ async function readOnce(program: Program) {
   if (!step || step.done) return;
   const handover = recordHandover(subscriber, step.value);
   await subscriber.unsubscribe();
-  handover.wasAcknowledged = true;
+  recordEnd(handover.deal.entry, handover);
+  handover.outcome = "ack";
   step.value.ack();
 }
 
@@ -223,6 +253,7 @@ async function renew(program: Program) {
 
 export const SUBSCRIBING: Action[] = [
   [3, (program) => subscribeHandler(chooseSubscriber(program, "handler"))],
+  [1, subscribeSlowWorker],
   [3, subscribeLoop],
   [1, readOnce],
   [4, receive],

@@ -1,33 +1,42 @@
 // Writes into the ledger what the frames show.
-import { readDeliver, subscriptionIdOf } from "#internal/wire/ops";
+import {
+  readDeliver,
+  readRevoked,
+  readTooLate,
+  subscriptionIdOf,
+  ticketOf,
+} from "#internal/wire/ops";
 import { IncomingBatch, type IncomingOp } from "#internal/wire/read-batch";
-import { AckMode, OpKind, Outcome } from "#internal/wire/schema";
+import { rangesOf, readReport } from "#internal/wire/report";
+import { AckMode, LeaveMode, OpKind, Outcome, RevokeReason } from "#internal/wire/schema";
 import type { Tap } from "../world/network";
 import type { Machine } from "../world/scheduler";
 import { recordDeal } from "./deals";
+import type { Registration } from "./holder";
 import type { Entry } from "./ledger";
 import type { Program } from "./program";
+import { type Claim, recordClaimAnswer } from "./reclaiming";
+import { confirmSettlements, recordSettlement, release, type Settlement } from "./settling";
+import { BROKERS_LAG_MS } from "./scenario";
 import type { World } from "./world";
 
 const SUBSCRIBE_KINDS = [OpKind.Subscribe, OpKind.SubscribeGroup, OpKind.Respond];
 
-interface Subscription {
-  source: string;
-  ack: boolean;
-  /** An acknowledgement may then come too late to count. */
-  mayTimeOut: boolean;
-  hasEnded?: boolean;
-  /** By the number of the delivery. */
-  unsettled: Map<number, Entry>;
-}
-
 interface Link {
+  program: Program;
+  broker: number;
   /** A batch that is sent again after a break does nothing anew. */
   lastRead: number;
   lastWritten: number;
-  subscriptions: Map<number, Subscription>;
-  /** Acknowledgements, each with the batch that carried it, until the broker confirms that. */
-  finishing: { sequence: number; entry: Entry }[];
+  opsRead: number;
+  /** The broker has applied its first batch, which has the reclaims. */
+  isRestored: boolean;
+  /** Those that were made on it. */
+  registrations: Registration[];
+  /** By ticket, until they are answered. */
+  claims: Map<number, Claim>;
+  /** Each with the batch that carried it, until the broker confirms that. */
+  settlements: (Settlement & { sequence: number })[];
 }
 
 const keyOf = ({ name, links }: Program, op: IncomingOp) =>
@@ -36,27 +45,36 @@ const keyOf = ({ name, links }: Program, op: IncomingOp) =>
 export class Wiretap implements Tap {
   private readonly links = new Map<number, Link>();
   private readonly linksByConnection = new Map<number, Link>();
+  private readonly programsByConnection = new Map<number, Program>();
+  /** The latest of each program that a broker has welcomed. */
+  private readonly linksByProgram = new Map<Program, Link>();
   /** By subscription. An unsubscribe that reaches the broker on the same link gives them back. */
   private readonly fetched = new Map<string, Entry[]>();
+  /** When each frame was made, if it follows all that the broker had to say until then. */
+  private readonly madeAt = new WeakMap<Buffer, number>();
 
   constructor(private readonly world: World) {}
 
-  brokerRead(connection: number, machine: Machine, frame: Buffer) {
+  clientOpened(connection: number, machine: Machine) {
+    const program = this.world.programs.findLast((program) => program.machine === machine)!;
+    this.programsByConnection.set(connection, program);
+  }
+
+  brokerRead(connection: number, frame: Buffer) {
     const { ledger, pastStoppedMs: stoppedMs } = this.world;
+    const program = this.programsByConnection.get(connection)!;
     const { ops, sequence } = new IncomingBatch(Buffer.from(frame));
     for (const op of ops) {
       if (op.kind !== OpKind.Unsubscribe) continue;
-      const key = keyOf(this.programOn(machine), op);
-      for (const entry of this.fetched.get(key) ?? []) entry.keeper = undefined;
+      for (const entry of this.fetched.get(keyOf(program, op)) ?? []) entry.keeper = undefined;
     }
     const link = this.linksByConnection.get(connection);
-    if (!link || sequence <= link.lastRead) return;
+    if (!link) return;
+    program.holder.review();
+    program.holder.heard();
+    if (sequence <= link.lastRead) return;
     link.lastRead = sequence;
-    for (const op of ops) {
-      if (SUBSCRIBE_KINDS.includes(op.kind)) noteSubscribe(link, op);
-      if (op.kind === OpKind.Settle) noteSettle(link, op, sequence);
-      if (op.kind === OpKind.Unsubscribe) this.noteDeparture(link, subscriptionIdOf(op));
-    }
+    for (const op of ops) this.noteClientsOp(link, op, link.opsRead++);
     for (const entry of ledger.messagesIn(frame)) {
       const arrivals = entry.arrivals.push({ ...ledger.moment, stoppedMs });
       this.world.check(arrivals === 1 || !!entry.key, `message ${entry.id} was sent twice`);
@@ -64,35 +82,48 @@ export class Wiretap implements Tap {
   }
 
   brokerWrote(connection: number, frame: Buffer) {
-    const { ledger } = this.world;
     const batch = new IncomingBatch(Buffer.from(frame));
-    const link = this.linksByConnection.get(connection) ?? this.noteWelcome(connection, batch);
-    if (!link) return;
-    if (batch.goodbye()) this.brokerLost(connection);
-    while (link.finishing[0]?.sequence <= batch.received)
-      link.finishing.shift()!.entry.finishedBy = ledger.moment;
-    if (batch.sequence <= link.lastWritten) return;
-    link.lastWritten = batch.sequence;
-    for (const op of batch.ops) {
-      if (op.kind === OpKind.Lapsed) this.noteDeparture(link, subscriptionIdOf(op));
-      if (op.kind !== OpKind.Deliver) continue;
-      const { source, ack, unsettled } = link.subscriptions.get(subscriptionIdOf(op))!;
-      const { firstDelivery, attempt } = readDeliver(op);
-      for (const [index, entry] of this.entriesOf(batch, op).entries()) {
-        unsettled.set(firstDelivery + index, entry);
-        recordDeal(entry, { ...ledger.moment, source, attempt, ack });
-      }
+    const link = this.linksByConnection.get(connection);
+    if (!link) return this.noteWelcome(connection, batch);
+    if (batch.goodbye()) return this.brokerLost(connection);
+    // A batch for a link without a connection is written when it has one again.
+    const ageMs = this.world.broker.uptimeMs - batch.clockMs;
+    const isNew = batch.sequence > link.lastWritten;
+    if (isNew) {
+      link.lastWritten = batch.sequence;
+      for (const { holder } of this.linksByProgram.keys()) holder.review();
+      for (const op of batch.ops) this.noteBrokersOp(link, batch, op, ageMs);
     }
+    const confirmed = link.settlements.findLastIndex(({ sequence }) => sequence <= batch.received);
+    const tooLate = isNew ? batch.ops.filter(({ kind }) => kind === OpKind.TooLate) : [];
+    const warned = tooLate.reduce((sum, op) => sum + readTooLate(op).count, 0);
+    confirmSettlements(link.program, link.settlements.splice(0, confirmed + 1), warned);
+    if (!link.isRestored && batch.received > 0) {
+      link.isRestored = true;
+      link.program.holder.returned();
+    }
+    if (link.isRestored) this.madeAt.set(frame, this.world.broker.machine.now - ageMs);
   }
 
   brokerLost(connection: number) {
     const link = this.linksByConnection.get(connection);
-    for (const id of link?.subscriptions.keys() ?? []) this.noteDeparture(link!, id, true);
+    if (link && link === this.linksByProgram.get(link.program))
+      link.program.holder.lostConnection();
+    for (const registration of link?.registrations ?? []) this.noteDeparture(registration, true);
   }
 
-  clientRead(machine: Machine, frame: Buffer, arrivedAt: number) {
-    const program = this.programOn(machine);
+  brokerStarted() {
+    for (const { holder } of this.linksByProgram.keys()) holder.brokerStarted();
+  }
+
+  brokerEnded() {
+    for (const { holder } of this.linksByProgram.keys()) holder.brokerEnded();
+  }
+
+  clientRead(connection: number, frame: Buffer, arrivedAt: number) {
+    const program = this.programsByConnection.get(connection)!;
     const batch = new IncomingBatch(Buffer.from(frame));
+    program.holder.heardUpTo = Math.max(program.holder.heardUpTo, this.madeAt.get(frame) ?? 0);
     for (const op of batch.ops) {
       if (op.kind !== OpKind.Deliver || !program.takesForGood(subscriptionIdOf(op))) continue;
       const fetched = this.fetched.get(keyOf(program, op)) ?? [];
@@ -107,55 +138,118 @@ export class Wiretap implements Tap {
       );
   }
 
-  private noteDeparture(link: Link, id: number, isBreak = false) {
+  // src/wire/ops.ts has readers only for what a client gets, so this names the fields itself.
+  private noteClientsOp(link: Link, op: IncomingOp, ticket: number) {
+    const { holder } = link.program;
+    const { kind, id, mode, number, amount } = op;
+    if (SUBSCRIBE_KINDS.includes(kind)) {
+      const registration: Registration = {
+        source: op.name,
+        ack: mode === AckMode.Explicit,
+        isShared: kind === OpKind.Subscribe && !op.name.includes("!"),
+        ackTimeoutMs: amount || Infinity,
+        deals: new Map(),
+      };
+      holder.registrations.set(id, registration);
+      link.registrations.push(registration);
+    } else if (kind === OpKind.Close) {
+      for (const deal of holder.held) release(deal, "leaving");
+      holder.closed();
+    }
+    const registration = holder.registrations.get(id);
+    if (!registration) return;
+    if (kind === OpKind.Settle) {
+      for (let delivery = number; delivery < number + amount; delivery++) {
+        const deal = registration.deals.get(delivery);
+        const settlement = deal && recordSettlement(deal, mode as Outcome, op.ms);
+        if (settlement) link.settlements.push({ ...settlement, sequence: link.lastRead });
+      }
+    } else if (kind === OpKind.Unsubscribe || kind === OpKind.Reclaim) {
+      registration.isLeaving = true;
+      const lingers = kind === OpKind.Reclaim || mode === LeaveMode.Linger;
+      for (const deal of registration.deals.values())
+        if (deal.number >= number || !lingers) release(deal, "leaving");
+      if (kind === OpKind.Reclaim) link.claims.set(ticket, { registration, firstUnseen: number });
+      else if (link.registrations.includes(registration)) this.noteDeparture(registration);
+    }
+  }
+
+  private noteBrokersOp(link: Link, batch: IncomingBatch, op: IncomingOp, ageMs: number) {
+    const { program, claims } = link;
+    if (op.kind === OpKind.Result && claims.has(ticketOf(op))) {
+      const bounds = rangesOf(readReport(batch.bodies.bytes(op.first)));
+      return recordClaimAnswer(claims.get(ticketOf(op))!, bounds);
+    }
+    const registration = program.holder.registrations.get(subscriptionIdOf(op))!;
+    if (op.kind === OpKind.Lapsed) {
+      this.noteDeparture(registration);
+    } else if (op.kind === OpKind.Purged) {
+      for (const deal of registration.deals.values()) release(deal, "removal");
+    } else if (op.kind === OpKind.Revoked) {
+      const { firstDelivery, count, reason } = readRevoked(op);
+      for (let number = firstDelivery; number < firstDelivery + count; number++) {
+        const deal = registration.deals.get(number);
+        if (deal) release(deal, reason === RevokeReason.TimedOut ? "timeout" : "removal");
+      }
+    } else if (op.kind === OpKind.Deliver) {
+      const { source, ack, ackTimeoutMs } = registration;
+      const { firstDelivery, attempt } = readDeliver(op);
+      const { broker, commits, clock, at } = this.world.ledger.moment;
+      for (const [index, entry] of this.entriesOf(batch, op).entries()) {
+        recordDeal({
+          broker,
+          commits,
+          clock: clock - ageMs,
+          at: at - ageMs,
+          entry,
+          program,
+          registration,
+          number: firstDelivery + index,
+          source,
+          attempt,
+          ack,
+          timesOutAt: clock - ageMs + ackTimeoutMs + BROKERS_LAG_MS,
+        });
+      }
+    }
+  }
+
+  private noteDeparture(registration: Registration, isBreak = false) {
     const { ledger } = this.world;
-    const subscription = link.subscriptions.get(id);
-    if (!subscription || subscription.hasEnded) return;
-    const { source, ack } = subscription;
-    subscription.hasEnded = !isBreak;
+    if (registration.hasEnded) return;
+    const { source, ack } = registration;
+    registration.hasEnded = !isBreak;
     ledger.departures.push({ ...ledger.moment, source, ack, isBreak });
   }
 
   private noteWelcome(connection: number, batch: IncomingBatch) {
     const id = batch.welcome()?.link();
-    if (id === undefined) return undefined;
-    const link = this.links.get(id) ?? {
+    if (id === undefined) return;
+    const program = this.programsByConnection.get(connection)!;
+    const link: Link = this.links.get(id) ?? {
+      program,
+      broker: this.world.broker.starts,
       lastRead: 0,
       lastWritten: 0,
-      subscriptions: new Map(),
-      finishing: [],
+      opsRead: 0,
+      isRestored: false,
+      registrations: [],
+      claims: new Map(),
+      settlements: [],
     };
+    const former = this.linksByProgram.get(program);
+    if (former !== link && former?.broker === link.broker && former.lastRead > 0)
+      program.holder.wasGivenUpOn();
+    program.holder.review();
+    program.holder.heard();
     this.links.set(id, link);
     this.linksByConnection.set(connection, link);
-    return link;
+    this.linksByProgram.set(program, link);
   }
 
   private entriesOf({ bodies }: IncomingBatch, { first, count }: IncomingOp) {
     return Array.from({ length: count }, (_, index) =>
       this.world.ledger.entryOf(bodies.read(first + index, "bigint")),
     );
-  }
-
-  private programOn(machine: Machine) {
-    return this.world.programs.findLast((program) => program.machine === machine)!;
-  }
-}
-
-// src/wire/ops.ts has readers only for what a client gets, so these two name the fields themselves.
-
-function noteSubscribe(link: Link, { id, name: source, mode, amount: ackTimeoutMs }: IncomingOp) {
-  const ack = mode === AckMode.Explicit;
-  link.subscriptions.set(id, { source, ack, mayTimeOut: ackTimeoutMs > 0, unsettled: new Map() });
-}
-
-function noteSettle(link: Link, op: IncomingOp, sequence: number) {
-  const { id, mode: outcome, number: firstDelivery, amount: count } = op;
-  const subscription = link.subscriptions.get(id);
-  if (!subscription || subscription.mayTimeOut || outcome === Outcome.Extend) return;
-  for (let delivery = firstDelivery; delivery < firstDelivery + count; delivery++) {
-    const entry = subscription.unsettled.get(delivery);
-    subscription.unsettled.delete(delivery);
-    if (entry?.kind === "channel" && outcome === Outcome.Consumed)
-      link.finishing.push({ sequence, entry });
   }
 }

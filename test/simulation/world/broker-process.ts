@@ -18,8 +18,9 @@ export type Ending = "close" | "kill" | "power cut";
 export class BrokerProcess {
   /** How many brokers have been started. The model knows each by this number. */
   starts = 0;
+  startedAt = 0;
   /** Of each broker that has ended. With a full disk, its last changes may not have been stored. */
-  readonly ends: { ending: Ending; clock: number; hadFullDisk: boolean }[] = [];
+  readonly ends: { ending: Ending; clock: number; at: number; hadFullDisk: boolean }[] = [];
   readonly disk: Disk | undefined;
   commits = 0;
 
@@ -47,6 +48,15 @@ export class BrokerProcess {
     return this.native !== undefined;
   }
 
+  /** The clock that its frames show. */
+  get uptimeMs() {
+    return this.machine.clock - this.bootedAt;
+  }
+
+  get wallClock() {
+    return this.machine.clock + WALL_OFFSET_MS;
+  }
+
   get isCommitting(): boolean {
     return this.native?.isCommitting() ?? false;
   }
@@ -54,6 +64,7 @@ export class BrokerProcess {
   start(write: (connection: number, frame: Buffer) => boolean) {
     const settings = nativeSettings(brokerOptions.parse(this.options), []);
     this.native = new SimulatedBroker(settings, ++this.starts * 1e6, write);
+    this.startedAt = this.machine.now;
     this.awake().setWallOffset(WALL_OFFSET_MS + this.bootedAt);
     if (this.disk) this.native.load(this.disk.native, settings);
     this.native.expectReturningClients();
@@ -66,6 +77,7 @@ export class BrokerProcess {
     this.ends.push({
       ending,
       clock: this.machine.clock,
+      at: this.machine.now,
       hadFullDisk: this.isBehindFullDisk || !!this.disk?.isFull,
     });
     this.native.destroy();
@@ -98,7 +110,7 @@ export class BrokerProcess {
   }
 
   private awake() {
-    this.native.setTime(this.machine.clock - this.bootedAt);
+    this.native.setTime(this.uptimeMs);
     if (this.unexcusedMs > 0) this.native.excusePause(this.unexcusedMs);
     this.unexcusedMs = 0;
     return this.native;

@@ -7,10 +7,13 @@ import type { Machine } from "./scheduler";
 
 /** Sees each frame, so that the model knows what really happened. */
 export interface Tap {
-  brokerRead(connection: number, machine: Machine, frame: Buffer): void;
+  clientOpened(connection: number, machine: Machine): void;
+  brokerStarted(): void;
+  brokerEnded(): void;
+  brokerRead(connection: number, frame: Buffer): void;
   brokerWrote(connection: number, frame: Buffer): void;
   brokerLost(connection: number): void;
-  clientRead(machine: Machine, frame: Buffer, arrivedAt: number): void;
+  clientRead(connection: number, frame: Buffer, arrivedAt: number): void;
 }
 
 interface Connection {
@@ -44,10 +47,12 @@ export class Network {
 
   startBroker() {
     this.broker.start((id, frame) => this.writeToClient(id, frame));
+    this.tap.brokerStarted();
   }
 
   stopBroker(ending: Ending) {
     this.broker.stop(ending);
+    this.tap.brokerEnded();
     for (const connection of this.connections.values())
       this.carry(connection, this.brokerMachine, connection.machine, connection.fail, true);
     this.connections.clear();
@@ -78,6 +83,7 @@ export class Network {
   transport({ host: { machine }, HeadraceError }: ClientLibrary): Transport {
     const open = (listener: ConnectionListener) => {
       const id = ++this.lastConnection;
+      this.tap.clientOpened(id, machine);
       const connection: Connection = {
         machine,
         listener,
@@ -126,16 +132,15 @@ export class Network {
     if (!connection) return false;
     this.carry(connection, this.brokerMachine, connection.machine, (arrivedAt) => {
       if (!connection.listener) return;
-      this.tap.clientRead(connection.machine, frame, arrivedAt);
+      this.tap.clientRead(id, frame, arrivedAt);
       connection.listener.frame(frame);
     });
     return true;
   }
 
   private readAtBroker(id: number, frame: Buffer) {
-    const connection = this.connections.get(id);
-    if (!connection) return;
-    this.tap.brokerRead(id, connection.machine, frame);
+    if (!this.connections.has(id)) return;
+    this.tap.brokerRead(id, frame);
     this.broker.receive(id, frame);
   }
 
