@@ -68,6 +68,10 @@ function departuresSinceStored(entry: Entry) {
 
 /** Whether it may have been set aside for a subscriber that left while `later` went to another. */
 export function mayHaveBeenPassedOver(entry: Entry, later: Entry) {
+  // What was set aside at a restart waits for its worker, and the others do not.
+  const { reclaimMs } = entry.sender.world.scenario;
+  const isAfterRestart = later.deals.some(({ broker }) => broker > entry.arrivals[0].broker);
+  if (isDurable(entry) && reclaimMs > 0 && isAfterRestart) return true;
   return departuresSinceStored(entry).some(
     (left) =>
       left.isBreak ||

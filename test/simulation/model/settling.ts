@@ -52,10 +52,10 @@ export function recordSettlement(deal: Deal, outcome: Outcome, ms: number): Sett
     world.reach("an ack made while the broker was down counts", isInGap);
   }
   world.reach("an ack is repeated after a kill", isAck && isRepeat && !deal.isStored);
-  const mayBeLate = isAck && deal.ack && !isInTime;
+  const mayBeLate = isAck && !isInTime;
   const isFirst = !earlier || earlier.by === "timeout";
   if (mayBeLate) entry.lateAcks++;
-  deal.isAckedLate = mayBeLate && isFirst;
+  deal.isAckedLate = mayBeLate && isFirst && deal.ack;
   return { deal, outcome, ms, isInTime, mayBeLate };
 }
 
