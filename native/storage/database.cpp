@@ -276,10 +276,13 @@ Millis Database::nextMaintenance() const {
 
 bool Database::maintain(Millis now) {
   if (now < nextMaintenance() && !file_.needsCheckpoint()) return false;
+  const bool is_tidy_due = now >= tidy_at_;
+  // Otherwise a checkpoint that finds the disk full would be tried again without a pause.
+  if (is_tidy_due) tidy_at_ = now + kIdleAfterMs;
   guarded([&] {
     if (now >= sync_at_) sync();
     if (file_.needsCheckpoint()) file_.checkpoint();
-    if (now >= tidy_at_) unlessFull([&] { tidy(now); });
+    if (is_tidy_due) unlessFull([&] { tidy(now); });
   });
   return true;
 }
