@@ -70,7 +70,7 @@ export class Holder {
   /** Its link has ended, or a new broker has stopped waiting. */
   wasGivenUpOn() {
     const { world } = this.program;
-    world.ledger.lastAbsenceAt = world.broker.machine.now;
+    if (this.registrations.size > 0) world.ledger.lastAbsenceAt = world.broker.machine.now;
     for (const deal of this.open) {
       if (deal.release?.broker === world.broker.starts) continue;
       deal.isInDoubt = deal.wasInDoubt = true;

@@ -72,6 +72,8 @@ export class Wiretap implements Tap {
     if (!link) return;
     program.holder.review();
     program.holder.heard();
+    // A ping that comes first shows that it has nothing to reclaim.
+    if (sequence === 0 && link.lastRead === 0) this.noteRestored(link);
     if (sequence <= link.lastRead) return;
     link.lastRead = sequence;
     for (const op of ops) this.noteClientsOp(link, op, link.opsRead++);
@@ -98,10 +100,7 @@ export class Wiretap implements Tap {
     const tooLate = isNew ? batch.ops.filter(({ kind }) => kind === OpKind.TooLate) : [];
     const warned = tooLate.reduce((sum, op) => sum + readTooLate(op).count, 0);
     confirmSettlements(link.program, link.settlements.splice(0, confirmed + 1), warned);
-    if (!link.isRestored && batch.received > 0) {
-      link.isRestored = true;
-      link.program.holder.returned();
-    }
+    if (batch.received > 0) this.noteRestored(link);
     if (link.isRestored) this.madeAt.set(frame, this.world.broker.machine.now - ageMs);
   }
 
@@ -212,6 +211,11 @@ export class Wiretap implements Tap {
         });
       }
     }
+  }
+
+  private noteRestored(link: Link) {
+    if (!link.isRestored) link.program.holder.returned();
+    link.isRestored = true;
   }
 
   private noteDeparture(registration: Registration, isBreak = false) {
