@@ -21,7 +21,7 @@ namespace headrace::ops {
 
 static_assert(static_cast<int>(Code::InvalidOption) ==
               static_cast<int>(wire::Code::INVALID_OPTION));
-static_assert(static_cast<int>(Outcome::TimedOut) == static_cast<int>(wire::Outcome::TimedOut));
+static_assert(static_cast<int>(Outcome::Unseen) == static_cast<int>(wire::Outcome::Unseen));
 static_assert(static_cast<int>(RevokeReason::TimedOut) ==
               static_cast<int>(wire::RevokeReason::TimedOut));
 static_assert(static_cast<int>(MessageState::InFlight) ==
@@ -120,7 +120,7 @@ struct Settle {
   Settlement settlement() const {
     return {.first = command.number(),
             .count = command.op.amount(),
-            .outcome = readMode(command, Outcome::TimedOut),
+            .outcome = readMode(command, Outcome::Unseen),
             .ms = command.ms(),
             .has_delay = command.op.extra() == 1,
             .error = {reinterpret_cast<const char*>(command.messages.bodies.data()),

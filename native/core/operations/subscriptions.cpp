@@ -87,6 +87,7 @@ void failAtTimeout(Core& core, const Subscription& subscription, Span& loose) {
 void apply(Core& core, const Subscription& subscription, Span& loose,
            const Settlement& settlement) {
   const Outcome outcome = settlement.outcome;
+  if (outcome == Outcome::Unseen) return applyOutcome(core, loose, settlement);
   if (!subscription.acknowledges && outcome != Outcome::Consumed && outcome != Outcome::Expired) {
     if (outcome == Outcome::Unreadable || outcome == Outcome::Final) requestUnreadable(core, loose);
     return finish(core, loose, Fate::Dropped);
@@ -185,6 +186,9 @@ void applyOutcome(Core& core, Span& span, const Settlement& settlement) {
     }
     case Outcome::Defer:
       return defer(core, span, settlement.ms);
+    case Outcome::Unseen:
+      core.counters.returned += span.count;
+      return giveBack(core, span);
     case Outcome::Final:
       deadLetter(core, span, FailureReason::Final, error);
       return;

@@ -26,7 +26,9 @@ enum class Outcome : std::uint8_t {
   Extend,
   Final,
   Defer,
-  TimedOut
+  TimedOut,
+  // It never reached the application.
+  Unseen
 };
 
 struct Settlement {

@@ -149,7 +149,7 @@ export class Inbox {
       }
       registration.buffered -= to - from;
       if (restarts && hasJobControl(run.delivery))
-        registration.settle(from + run.numberOffset, to - from, Outcome.Defer, 0);
+        registration.settle(from + run.numberOffset, to - from, Outcome.Unseen);
       if (from > run.index) this.runs.push({ ...run, end: from, pinnedBytes: 0 });
       if (to < run.end) this.runs.push({ ...run, index: to });
       else this.pinnedBytes -= run.pinnedBytes;

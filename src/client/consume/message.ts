@@ -47,7 +47,7 @@ export interface Delivery<Source = MessageSource> {
   readonly failure: Failure | undefined;
 }
 
-/** Whether the broker that holds its messages takes `Defer` and `TimedOut` for them. */
+/** Whether the broker that holds its messages takes `Defer`, `TimedOut` and `Unseen` for them. */
 export const hasJobControl = ({ sentAt }: Delivery): boolean => !Number.isNaN(sentAt);
 
 /** Made when a message's signal is first used, or its attempt ends. */

@@ -10,7 +10,8 @@ const MAX_UNSTORED_OPS = 65_536;
 
 /** A registration that a new link may take up again. */
 export interface Reclaimable {
-  reclaimOp(): ops.OutgoingOp;
+  /** Its Reclaim, and what must follow that at once. */
+  reclaimOps(): [ops.OutgoingOp, ...ops.OutgoingOp[]];
   /** The broker has answered with the bounds of the deliveries that are still this client's. */
   reclaimed(bounds: number[]): void;
 }
@@ -22,8 +23,11 @@ interface Unstored {
 }
 
 class ReclaimOp extends Operation {
-  constructor(private readonly source: Reclaimable) {
-    super(source.reclaimOp());
+  constructor(
+    private readonly source: Reclaimable,
+    op: ops.OutgoingOp,
+  ) {
+    super(op);
   }
 
   override answered(report: Uint8Array): void {
@@ -46,7 +50,7 @@ export class Reclaims {
 
   constructor(private readonly outbox: Outbox) {}
 
-  /** For a Settle or an Unsubscribe that has just been added to the outbox. */
+  /** For a Settle, an Unsubscribe or a Reclaim that has just been added to the outbox. */
   keepUntilStored(source: Reclaimable, op: Operation, error?: Uint8Array): void {
     this.unstored.push({ source, op, error });
     if (this.unstored.length > MAX_UNSTORED_OPS) this.unstored.shift();
@@ -66,13 +70,21 @@ export class Reclaims {
   /** The first ops of a new link. `held` are the registrations that may have deliveries. */
   begin(held: Reclaimable[]): void {
     const settling = this.unstored.toArray().map(({ source }) => source);
-    for (const source of new Set([...settling, ...held]))
-      this.outbox.add(new ReclaimOp(source), true);
+    for (const source of new Set([...settling, ...held])) {
+      const [reclaim, ...returns] = source.reclaimOps();
+      const op = new ReclaimOp(source, reclaim);
+      this.outbox.add(op, true);
+      // It gives back what was fetched ahead, which another restart must not charge an attempt.
+      this.keepUntilStored(source, op);
+      for (const returning of returns) this.outbox.add(new Operation(returning));
+    }
   }
 
   /** After the link's other restorations, and ahead of all that was never sent. */
   repeatSettlements(): void {
     for (const entry of this.unstored.drain()) {
+      // The new link has a Reclaim of its own.
+      if (entry.op.wasSent && entry.op instanceof ReclaimOp) continue;
       this.unstored.push(entry);
       if (!entry.op.wasSent) continue;
       entry.op = new Operation(entry.op);

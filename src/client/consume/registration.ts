@@ -11,6 +11,8 @@ import type { PendingAborts } from "./pending-aborts";
 import type { Reclaimable, Reclaims } from "./reclaims";
 
 const MAX_ERROR_BYTES = 1024;
+/** Only the latest few can be missing from the disk. */
+const MAX_SKIPPED_RANGES = 256;
 
 /** Cut between two characters. */
 function errorBytes(error: string): Uint8Array {
@@ -89,6 +91,8 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
   private isRetired = false;
   /** A reclaim has made the broker hold messages for it, which it must end once it is unused. */
   private lingersAtBroker = false;
+  /** Numbers that the broker took back before it sent them. A crash may undo that. */
+  private skipped: [first: number, end: number][] | undefined;
 
   constructor(
     readonly id: number,
@@ -161,8 +165,7 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
     this.owner.dropBuffered(this, first, end, hasTimedOut);
     const ending = hasTimedOut ? endings.timedOut : endings.removed;
     this.endAttempts(ending, (number) => number >= first && number < end);
-    // It may have taken them back before it sent them.
-    if (!this.isRetired) this.delivered = Math.max(this.delivered, end);
+    if (!this.isRetired && end > this.delivered) this.skipTo(end);
     this.touch();
   }
 
@@ -207,15 +210,25 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
     if (this.isReclaimable) this.host.reclaims.keepUntilStored(this, op, error);
   }
 
-  reclaimOp(): ops.OutgoingOp {
+  reclaimOps(): [ops.OutgoingOp, ...ops.OutgoingOp[]] {
     const { encodedName: name, acknowledges: ack, ackTimeoutMs = 0 } = this.owner;
-    return ops.reclaim({
+    const reclaim = ops.reclaim({
       subscriptionId: this.id,
       name,
       ack,
       ackTimeoutMs: Math.ceil(ackTimeoutMs),
       firstUnseen: this.delivered,
     });
+    const returns = (this.skipped ?? []).map(([first, end]) =>
+      ops.settle({
+        subscriptionId: this.id,
+        firstDelivery: first,
+        count: end - first,
+        outcome: Outcome.Unseen,
+        waitMs: undefined,
+      }),
+    );
+    return [reclaim, ...returns];
   }
 
   reclaimed(bounds: number[]): void {
@@ -253,6 +266,12 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
     if (credit === undefined) return;
     this.granted = credit;
     this.outbox.add(new Operation(ops.credit({ subscriptionId: this.id, credit })));
+  }
+
+  private skipTo(end: number): void {
+    this.skipped ??= [];
+    if (this.skipped.push([this.delivered, end]) > MAX_SKIPPED_RANGES) this.skipped.shift();
+    this.delivered = end;
   }
 
   private endRetirement(): void {

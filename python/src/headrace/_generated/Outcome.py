@@ -11,3 +11,4 @@ class Outcome(object):
     Final = 5
     Defer = 6
     TimedOut = 7
+    Unseen = 8

@@ -9,5 +9,6 @@ export enum Outcome {
   Extend = 4,
   Final = 5,
   Defer = 6,
-  TimedOut = 7
+  TimedOut = 7,
+  Unseen = 8
 }
