@@ -45,6 +45,7 @@ export class KeyedSend extends SendRun {
   private message!: { bytes: Uint8Array; flags: number; repeats: Repeats };
   /** Set when a link first ends under it. */
   private repeatUntil: number | undefined;
+  private isRepeat = false;
 
   keep(bytes: Uint8Array, flags: number, repeats: Repeats): void {
     this.message = { bytes: Buffer.from(bytes), flags, repeats };
@@ -55,6 +56,13 @@ export class KeyedSend extends SendRun {
     if (report.length > 0) this.result = REPLACED;
     else this.result = this.terms.replaces === undefined ? DUPLICATE : REPEATED;
     this.acceptUpTo(this.count);
+  }
+
+  /** The first try may have been queued, and have run and freed its key since. */
+  override refused(error: HeadraceError, first: number, count: number): void {
+    if (!this.isRepeat) return super.refused(error, first, count);
+    const message = `The link ended before this was confirmed, and its repeat was refused. ${error.message}`;
+    super.refused(new HeadraceError("OUTCOME_UNKNOWN", message, { cause: error }), first, count);
   }
 
   override cancelRequested(): void {
@@ -80,6 +88,7 @@ export class KeyedSend extends SendRun {
   sendAgain(outbox: Outbox): void {
     if (this.isWaiting) outbox.waitingBytes -= this.bytes;
     this.isWaiting = false;
+    this.isRepeat = true;
     this.ticket = -1;
     this.count = 0;
     outbox.add(this, true);
