@@ -42,7 +42,10 @@ class Audit {
 
   run() {
     const { world, stats } = this;
-    const abrupt = world.programs.filter(({ leftAbruptly }) => leftAbruptly).length;
+    const abrupt = world.programs.reduce(
+      (sum, { leftAbruptly, mayHaveMissedWelcome }) => sum + +leftAbruptly + +mayHaveMissedWelcome,
+      0,
+    );
     world.check(
       world.scenario.faults === "all" || stats.clientsLost <= abrupt,
       "the broker ended a link",

@@ -1,7 +1,7 @@
 // The promises that can be checked at the moment when the broker sends a message to a subscriber.
 import { isFirm } from "./holder";
 import { type Deal, isDurable } from "./ledger";
-import { predecessorsOf, wasRemovedBefore } from "./removals";
+import { predecessorsOf, removalsOf, wasRemovedBefore } from "./removals";
 import { forgottenAttempts, freshStarts, isFinishedForGood, possibleRequeues } from "./repeats";
 
 /** A job is with one worker at a time, and a deferral keeps it away and costs it no attempt. */
@@ -30,7 +30,9 @@ function checkReplacement({ entry, program, source, at }: Deal) {
   const isOnChannel = (deal: Deal) => deal.source === source && deal.at <= at;
   for (const old of predecessorsOf(entry)) {
     const held = old.deals.filter(isOnChannel).find(isFirm);
-    world.check(!held || freshStarts(old) > 0, `message ${entry.id} was dealt beside ${old.id}`);
+    // A removal frees the key before a worker that is cut off can be told.
+    const mayBeGone = freshStarts(old) + removalsOf(old).length > 0;
+    world.check(!held || mayBeGone, `message ${entry.id} was dealt beside ${old.id}`);
   }
   const successor = world.ledger
     .withKeyOf(entry)

@@ -131,7 +131,8 @@ const DISK_FAULTS: typeof FAULTS = {
 const RECOVERY_MS = 1000;
 
 /** Returns how long the fault lasts, if there is one. */
-export function injectFault(world: World, { machine, name }: Program) {
+export function injectFault(world: World, program: Program) {
+  const { machine, name } = program;
   const { scenario, random, scheduler, programs } = world;
   const { faults, hasDataDir } = scenario;
   const choices = [...FAULTS[faults], ...(hasDataDir ? DISK_FAULTS[faults] : [])];
@@ -139,6 +140,7 @@ export function injectFault(world: World, { machine, name }: Program) {
   if (choices.length === 0 || (isBusy && scenario.faults !== "all")) return 0;
   const fault = random.weighted(choices);
   const ms = fault(world, machine);
+  program.mayHaveMissedWelcome ||= program.state === "connecting";
   world.hadCleanRestart = fault === restart && !isBusy;
   world.log(
     `FAULT ${fault.name} of ${ms} ms (${name}); clocks have stopped for ${world.stoppedMs} ms`,

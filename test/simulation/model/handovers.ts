@@ -72,7 +72,7 @@ function checkNotRepeated(entry: Entry, { subscriber, deliveries, deal }: Handov
   world.check(Math.max(repeats, consumed.length) <= starts, `message ${entry.id} was repeated`);
 }
 
-function checkOrder(entry: Entry, { subscriber, deliveries }: Handover) {
+function checkOrder(entry: Entry, { subscriber, deliveries, deal }: Handover) {
   const { program, source, lastIds } = subscriber;
   const { world } = program;
   // A replacement may have the place of an older job, or wait for one.
@@ -81,6 +81,8 @@ function checkOrder(entry: Entry, { subscriber, deliveries }: Handover) {
   const mayHaveComeBack =
     (isShared && entry.deals.length > 1) ||
     possibleRedrives(entry) + entry.deferrals.length > 0 ||
+    (deal.timesOutAt < Infinity &&
+      entry.deals.some((other) => other !== deal && other.registration === deal.registration)) ||
     mayHaveBeenRevived(entry);
   const line = `${entry.sender.name} ${entry.delayMs}`;
   const lastId = lastIds.get(line) ?? -1;

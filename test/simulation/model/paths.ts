@@ -38,6 +38,7 @@ export const PATHS = [
   "a restart with reclaimMs of 0 ends an attempt",
   "an ack made while the broker was down counts",
   "an ack is repeated after a kill",
+  "a number that was never dealt is given back",
   "a late ack counts",
   "a late ack gives a warning",
   "a signal for a timeout",

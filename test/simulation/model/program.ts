@@ -37,6 +37,8 @@ export class Program {
   state: "connecting" | "open" | "closing" | "closed" = "connecting";
   /** It closed without the broker's answer, so its link ran out. */
   leftAbruptly = false;
+  /** A link that it never heard of may have run out. */
+  mayHaveMissedWelcome = false;
   /** Of fetched messages, by a warning or by `close`. */
   reportedLosses = 0;
   links = 1;

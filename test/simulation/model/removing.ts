@@ -4,8 +4,8 @@ import { checkRows, mustStillWait, peek, type Row, rowOf } from "./peeking";
 import type { Action, Program } from "./program";
 import { covers, type Removal } from "./removals";
 import { freshStarts, hasLeft } from "./repeats";
-import { DEAD_LETTERS, SET_ASIDE } from "./scenario";
-import { pickKeyed, sendAgain } from "./sending";
+import { DEAD_LETTERS, SET_ASIDE, SHARED_KEYS } from "./scenario";
+import { pickKeyed, sendAgain, sendPair } from "./sending";
 
 type Target = Pick<Removal, "channel" | "entry" | "key" | "isMove">;
 
@@ -86,6 +86,14 @@ async function removeKeyed(program: Program) {
   );
 }
 
+/** With a disk, the jobs may be set aside for a subscriber just then, and both are taken back. */
+export async function removeJustSent(program: Program) {
+  const { random, scenario } = program.world;
+  const [channel, key] = [random.pick(scenario.channels).name, random.pick(SHARED_KEYS)];
+  await sendPair(program, channel, key);
+  if (program.state === "open") await removeByKey(program, channel, key);
+}
+
 async function removePeeked(program: Program) {
   const { world } = program;
   const { random, scenario } = world;
@@ -152,6 +160,7 @@ async function moveDelayed(program: Program) {
 export const REMOVING: Action[] = [
   [2, purge],
   [3, removeKeyed],
+  [1, removeJustSent],
   [1, removePeeked],
   [3, get],
   [1, moveDelayed],

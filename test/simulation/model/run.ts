@@ -5,7 +5,7 @@ import { injectFault } from "./faults";
 import { peek, PEEKING } from "./peeking";
 import { type Action, Program } from "./program";
 import { REDRIVING } from "./redriving";
-import { REMOVING } from "./removing";
+import { removeJustSent, REMOVING } from "./removing";
 import { REQUESTS } from "./requests";
 import { HOLDING_CHANNELS } from "./scenario";
 import { replace, SENDING, sendLarge, sendWithOwnKeys } from "./sending";
@@ -37,7 +37,7 @@ async function strike(world: World, program: Program) {
   };
   if (scenario.faults === "all" && random.chance(0.5)) {
     everyone(subscribeSlowWorker);
-    everyone(sendWithOwnKeys);
+    everyone(random.chance(0.5) ? sendWithOwnKeys : removeJustSent);
     await director.sleep(
       2 * scenario.maxLatencyMs + (scenario.hasDataDir ? 3 * scenario.maxCommitMs : 0),
     );

@@ -85,6 +85,13 @@ export function replace(program: Program) {
   return sendAll(program, chooseReplacement(program, program.world.random.chance(0.2)));
 }
 
+/** Sends a job with this key, behind another. */
+export function sendPair(program: Program, destination: string, fixedKey: string) {
+  const choice = { ...choose(program, false, false), destination, delayMs: undefined, count: 1 };
+  void sendAll(program, choice);
+  return sendAll(program, { ...choice, fixedKey, replaces: true });
+}
+
 export function sendLarge(program: Program) {
   return sendAll(program, { ...choose(program, false, false), shareOfLarge: 1, count: 12 });
 }

@@ -37,6 +37,10 @@ export function recordSettlement(deal: Deal, outcome: Outcome, ms: number): Sett
     !isAck || !deal.ack || handover?.outcome === "ack",
     `${deal.program.name} acknowledged ${entry.id}, and its application had not`,
   );
+  world.check(
+    outcome !== Outcome.Unseen || !handover,
+    `${deal.program.name} gave back ${entry.id} as unseen`,
+  );
   const isInTime = isFirm(deal);
   const isRepeat = earlier?.by === "outcome" && earlier.broker < moment.broker;
   if (isRepeat) deal.release = undefined;

@@ -160,6 +160,10 @@ export class Wiretap implements Tap {
     if (kind === OpKind.Settle) {
       for (let delivery = number; delivery < number + amount; delivery++) {
         const deal = registration.deals.get(delivery);
+        this.world.reach(
+          "a number that was never dealt is given back",
+          !deal && mode === Outcome.Unseen,
+        );
         const settlement = deal && recordSettlement(deal, mode as Outcome, op.ms);
         if (settlement) link.settlements.push({ ...settlement, sequence: link.lastRead });
       }
