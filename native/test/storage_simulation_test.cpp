@@ -409,8 +409,10 @@ class StorageSimulation {
       return;
     auto& [labels, answered, replaces] = found->second;
     const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
-    const bool is_unknown = kind == OpKind::Refused && event.code() == Code::OutcomeUnknown;
-    if (has_replaced || (is_unknown && !replaces.empty())) mayHaveReplaced(found->second);
+    // One that found its job just starting replaces it after all, if a crash forgets that start.
+    const bool is_taken = has_replaced || event.op.amount() > 0 ||
+                          (kind == OpKind::Refused && event.code() == Code::OutcomeUnknown);
+    if (!replaces.empty() && is_taken) mayHaveReplaced(found->second);
     for (; answered < event.op.amount(); ++answered, ++tally_["confirmed"])
       promises_.confirmed(labels.at(answered), wallClock());
     if (has_replaced) {
