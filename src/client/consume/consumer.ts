@@ -258,13 +258,14 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
 
   protected take(): ReceivedMessage | undefined {
     const { clock } = this;
-    if (clock.isExact && clock.now >= this.host.scheduler.endsAt) {
-      if (this.hasBuffered) this.wakeSoon();
-      return undefined;
-    }
+    // Before any new credit goes out, or what has timed out unseen would come back as a retry.
     if (this.bufferTimeouts && this.hasBuffered) {
       this.isStalled = false;
       this.bufferTimeouts.beforeTaking();
+    }
+    if (clock.isExact && clock.now >= this.host.scheduler.endsAt) {
+      if (this.hasBuffered) this.wakeSoon();
+      return undefined;
     }
     return this.inbox.take(clock);
   }

@@ -72,6 +72,15 @@ export function mayHaveBeenPassedOver(entry: Entry, later: Entry) {
   const { reclaimMs } = entry.sender.world.scenario;
   const isAfterRestart = later.deals.some(({ broker }) => broker > entry.arrivals[0].broker);
   if (isDurable(entry) && reclaimMs > 0 && isAfterRestart) return true;
+  // A removal takes back all that is set aside for the subscriber of its job.
+  const wasTakenBack = entry.sender.world.ledger.removals.some(
+    ({ channel, count, calledAt, endedAt = Infinity }) =>
+      channel === entry.destination &&
+      count !== 0 &&
+      endedAt >= entry.arrivals[0].at &&
+      later.deals.some(({ at }) => calledAt <= at),
+  );
+  if (isDurable(entry) && wasTakenBack) return true;
   return departuresSinceStored(entry).some(
     (left) =>
       left.isBreak ||
