@@ -27,8 +27,8 @@ function findEnd(entry: Entry, deal: Deal) {
   if (deal.source === entry.destination && wasRemovedBefore(entry, heardUpTo)) return "was removed";
   const later = entry.deals.slice(entry.deals.indexOf(deal) + 1);
   // A reclaim may take back what another worker had fetched, or what a power cut has forgotten.
-  const wasReclaimed = deal.wasInDoubt && !deal.isInDoubt;
-  return later.some(({ at }) => at < heardUpTo) && !wasReclaimed ? "was dealt again" : undefined;
+  const isNews = ({ at }: Deal) => at < heardUpTo && at > (deal.reclaimedAt ?? -1);
+  return later.some(isNews) ? "was dealt again" : undefined;
 }
 
 export function checkStart(entry: Entry, { subscriber, deal, message }: Handover) {

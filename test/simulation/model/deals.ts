@@ -60,8 +60,12 @@ export function recordDeal(deal: Deal) {
     deal.source !== entry.destination || !wasRemovedBefore(entry, deal.at),
     `message ${id} was dealt after its removal`,
   );
-  checkAgainstEarlier(deal);
-  checkReplacement(deal);
+  program.holder.add(deal);
+  // One whose subscription has ended may have gone to another before its own frame is written.
+  if (!deal.release) {
+    checkAgainstEarlier(deal);
+    checkReplacement(deal);
+  }
 
   world.reach("a delayed message arrives", delayMs > 0);
   const { broker } = arrivals.at(-1)!;
@@ -71,7 +75,6 @@ export function recordDeal(deal: Deal) {
     world.reach("a delay outlasts a restart", due > clock);
   }
   deals.splice(deals.findLastIndex(({ at }) => at <= deal.at) + 1, 0, deal);
-  program.holder.add(deal);
   entry.queuedBy ??= deal;
   if (isAfterFinish) entry.keeper = entry.finishedBy = undefined;
 }

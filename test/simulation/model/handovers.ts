@@ -150,9 +150,9 @@ function dealOf(entry: Entry, { program }: Subscriber, message: Message) {
   const number = Class.numberOf(message as ReceivedMessage);
   const registration = program.holder.registrations.get(id)!;
   // A message without `ack` does not know its number.
-  return number >= 0
-    ? registration.deals.get(number)
-    : entry.deals.find((deal) => deal.registration === registration && !deal.handover);
+  if (number >= 0) return registration.deals.get(number);
+  const unseen = entry.deals.filter((deal) => deal.registration === registration && !deal.handover);
+  return unseen.find(({ release }) => !release) ?? unseen.at(-1);
 }
 
 export function recordHandover(subscriber: Subscriber, message: Message) {

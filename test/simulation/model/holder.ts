@@ -79,7 +79,6 @@ export class Holder {
 
   /** The broker has applied the first batch of a new link. */
   returned() {
-    this.review();
     this.isAwaited = false;
     this.heard();
     for (const deal of this.open) if (deal.release) deal.isStored = true;

@@ -58,6 +58,8 @@ export interface Deal extends Moment {
   /** The broker may have forgotten it or given up on its worker, and no reclaim has shown otherwise. */
   isInDoubt?: boolean;
   wasInDoubt?: boolean;
+  /** When a broker last gave it back on a new link. */
+  reclaimedAt?: number;
   /** Its first outcome was an acknowledgement that may have come after the attempt's end. */
   isAckedLate?: boolean;
   /** On the broker's clock, for a deferral that came in time. */

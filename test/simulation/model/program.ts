@@ -15,6 +15,7 @@ export const WAITING_CODES = ["EXPIRED", "CLOSED", "MESSAGE_TOO_LARGE"];
 
 const isOutOfMemory = ({ message }: Error) => message.includes("maxMemoryBytes");
 const hasAskedTooMuch = ({ message }: Error) => message.includes("too many answers unread");
+const hasWaitedForDisk = ({ message }: Error) => message.startsWith("No answer came from the disk");
 const isOutOfDisk = ({ message }: Error) => /data directory .* is full/.test(message);
 
 /** Posts between two calls of `confirm`, and how many of them were reported as failed. */
@@ -133,6 +134,10 @@ export class Program {
     if (this.world.scenario.hasLittleMemory && this.mostPeeksAtOnce > 4 && hasAskedTooMuch(error))
       allowed.push("BROKER_FULL");
     if (this.world.broker.disk?.hasBeenFull && isOutOfDisk(error)) allowed.push("BROKER_FULL");
+    // A page of cold messages may take many reads.
+    const { hasLittleMemory, maxCommitMs } = this.world.scenario;
+    if (hasLittleMemory && maxCommitMs > 100 && label.startsWith("peek") && hasWaitedForDisk(error))
+      allowed.push("OUTCOME_UNKNOWN");
     this.world.reach("a refusal for lack of memory", isOutOfMemory(error));
     this.world.reach("a refusal by a full disk", isOutOfDisk(error));
     this.log(`gets ${error.code} from ${label}`);

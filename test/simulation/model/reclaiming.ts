@@ -25,6 +25,7 @@ function noteKept(deal: Deal) {
   );
   if (deal.release) return;
   deal.isInDoubt = false;
+  deal.reclaimedAt = machine.now;
   deal.timesOutAt = machine.clock + registration.ackTimeoutMs + BROKERS_LAG_MS;
   if (!handover || handover.endedAt !== undefined) return;
   if (deal.broker === starts) world.reach("a running job is reclaimed after a lost link");

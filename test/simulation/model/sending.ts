@@ -59,7 +59,8 @@ export function pickKeyed({ world }: Program) {
   const keyed = ledger.entries
     .slice(-300)
     .filter(
-      ({ key, destination }) => key && scenario.channels.some(({ name }) => name === destination),
+      ({ key, destination, queuedBy }) =>
+        key && queuedBy && scenario.channels.some(({ name }) => name === destination),
     );
   const held = keyed.filter(({ deals }) => deals.some((deal) => deal.ack && isFirm(deal)));
   const running = held.filter(({ deals }) => deals.at(-1)!.handover);

@@ -86,6 +86,15 @@ export function confirmSettlements(program: Program, settlements: Settlement[], 
   const { world } = program;
   if (settlements.length === 0) return;
   const { moment } = world.ledger;
+  // An op that waits for the disk may have held up those behind it.
+  for (const settlement of world.scenario.hasDataDir ? settlements : []) {
+    const { deal, outcome, isInTime } = settlement;
+    if (!isInTime || moment.clock < deal.timesOutAt) continue;
+    deal.deferredUntil = undefined;
+    settlement.isInTime = false;
+    settlement.mayBeLate = outcome === Outcome.Consumed;
+    if (settlement.mayBeLate) deal.entry.lateAcks++;
+  }
   const late = settlements.filter(({ mayBeLate }) => mayBeLate).map(({ deal }) => deal);
   const counting = late.filter((deal) => deal.isAckedLate && mustStillAwaitRetry(deal));
   world.check(

@@ -35,8 +35,10 @@ interface Link {
   registrations: Registration[];
   /** By ticket, until they are answered. */
   claims: Map<number, Claim>;
-  /** Each with the batch that carried it, until the broker confirms that. */
-  settlements: (Settlement & { sequence: number })[];
+  /** Until the broker has confirmed them. */
+  settlements: Settlement[];
+  /** How many of those it has called too late. */
+  tooLate: number;
 }
 
 const keyOf = ({ name, links }: Program, op: IncomingOp) =>
@@ -90,16 +92,16 @@ export class Wiretap implements Tap {
     if (batch.goodbye()) return this.brokerLost(connection);
     // A batch for a link without a connection is written when it has one again.
     const ageMs = this.world.broker.uptimeMs - batch.clockMs;
-    const isNew = batch.sequence > link.lastWritten;
-    if (isNew) {
+    for (const { holder } of this.linksByProgram.keys()) holder.review();
+    if (batch.sequence > link.lastWritten) {
       link.lastWritten = batch.sequence;
-      for (const { holder } of this.linksByProgram.keys()) holder.review();
       for (const op of batch.ops) this.noteBrokersOp(link, batch, op, ageMs);
     }
-    const confirmed = link.settlements.findLastIndex(({ sequence }) => sequence <= batch.received);
-    const tooLate = isNew ? batch.ops.filter(({ kind }) => kind === OpKind.TooLate) : [];
-    const warned = tooLate.reduce((sum, op) => sum + readTooLate(op).count, 0);
-    confirmSettlements(link.program, link.settlements.splice(0, confirmed + 1), warned);
+    // While a long op holds up a batch, some of its ops have been applied and answered.
+    if (batch.received >= link.lastRead) {
+      confirmSettlements(link.program, link.settlements.splice(0), link.tooLate);
+      link.tooLate = 0;
+    }
     if (batch.received > 0) this.noteRestored(link);
     if (link.isRestored) this.madeAt.set(frame, this.world.broker.machine.now - ageMs);
   }
@@ -165,7 +167,7 @@ export class Wiretap implements Tap {
           !deal && mode === Outcome.Unseen,
         );
         const settlement = deal && recordSettlement(deal, mode as Outcome, op.ms);
-        if (settlement) link.settlements.push({ ...settlement, sequence: link.lastRead });
+        if (settlement) link.settlements.push(settlement);
       }
     } else if (kind === OpKind.Unsubscribe || kind === OpKind.Reclaim) {
       registration.isLeaving = true;
@@ -184,7 +186,9 @@ export class Wiretap implements Tap {
       return recordClaimAnswer(claims.get(ticketOf(op))!, bounds);
     }
     const registration = program.holder.registrations.get(subscriptionIdOf(op))!;
-    if (op.kind === OpKind.Lapsed) {
+    if (op.kind === OpKind.TooLate) {
+      link.tooLate += readTooLate(op).count;
+    } else if (op.kind === OpKind.Lapsed) {
       this.noteDeparture(registration);
     } else if (op.kind === OpKind.Purged) {
       for (const deal of registration.deals.values()) release(deal, "removal");
@@ -244,6 +248,7 @@ export class Wiretap implements Tap {
       registrations: [],
       claims: new Map(),
       settlements: [],
+      tooLate: 0,
     };
     const former = this.linksByProgram.get(program);
     if (former !== link && former?.broker === link.broker && former.lastRead > 0)
