@@ -43,7 +43,7 @@ bool mayRestore(wire::OpKind kind) {
   using wire::OpKind;
   return kind == OpKind::GroupRestore || kind == OpKind::Subscribe ||
          kind == OpKind::SubscribeGroup || kind == OpKind::Respond || kind == OpKind::Noted ||
-         kind == OpKind::Announce || kind == OpKind::Reclaim;
+         kind == OpKind::Announce || kind == OpKind::Reclaim || kind == OpKind::Settle;
 }
 
 Millis nextStepOf(const Link& link) {

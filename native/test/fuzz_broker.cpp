@@ -186,7 +186,7 @@ class Script {
                                kind == OpKind::Redrive || kind == OpKind::Remove;
     const OpFields fields{
         .kind = kind,
-        .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 8 : 2)),
+        .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 9 : 2)),
         .name = first,
         .other = second,
         .id = number(3),
@@ -238,7 +238,7 @@ class Script {
     const auto kind =
         input_.PickValueInArray({OpKind::Settle, OpKind::Reply, OpKind::Pull, OpKind::Unsubscribe});
     const std::uint32_t skip = below(delivery.op.count());
-    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 8));
+    const std::uint8_t mode = byteOf(below(kind == OpKind::Unsubscribe ? 2 : 9));
     client.add({.kind = kind,
                 .mode = mode,
                 .id = delivery.op.id(),

@@ -67,6 +67,30 @@ TEST_F(Replacing, ItWaitsBehindARunningJobThroughItsRetriesAndARestart) {
   EXPECT_EQ(worker.bodies(), Texts{"new"});
 }
 
+TEST_F(Replacing, ItTakesThePlaceOfAJobThatIsDeferredOrGivenBack) {
+  start();
+  TestClient& client = connect();
+  client.sendJob("jobs", "first", {.key = "key"});
+  client.subscribeWithAck("jobs");
+  client.replace("jobs", "second", {.key = "key"}, 1);
+  client.settle(0, 1, Outcome::Defer, 60'000);
+  EXPECT_EQ(client.bodies(), (Texts{"first", "second"}));
+  client.replace("jobs", "third", {.key = "key"}, 2);
+  client.unsubscribe(1);
+  EXPECT_EQ(contents(), Texts{"third"});
+}
+
+TEST_F(Replacing, ItsTtlStartsWhenTheJobAheadHasLeft) {
+  config.default_rule = {.ttl_ms = 1000};
+  TestClient& client = connect();
+  client.sendJob("jobs", "old", {.key = "key"});
+  client.subscribeWithAck("jobs");
+  client.replace("jobs", "new", {.key = "key"}, 1);
+  rig().advance(2000);
+  client.settle(0, 1);
+  EXPECT_EQ(client.bodies(), (Texts{"old", "new"}));
+}
+
 TEST_F(Replacing, AColdJobIsFoundAndRemovedWithoutTouchingItsNeighbours) {
   config.max_memory_bytes = 2 * kMiB;
   start();

@@ -214,7 +214,8 @@ class StorageSimulation {
     client.subscriptions = former.subscriptions;
     client.last_subscription = former.last_subscription;
     client.replacements = former.replacements;
-    is_sure = is_sure && former.link.stored >= former.late_reclaims_end && former.reclaims.empty() && !former.isHeldUp();
+    is_sure = is_sure && former.link.stored >= former.late_reclaims_end &&
+              former.reclaims.empty() && !former.isHeldUp();
     for (auto& [id, source] : client.subscriptions) {
       source.is_active = false;
       const Ticket ticket = client.link.add({.kind = OpKind::Reclaim,

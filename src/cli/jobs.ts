@@ -79,7 +79,12 @@ export function redrive(channel: string, flags: RedriveFlags): Promise<void> {
   if (source !== undefined) from("--from", () => encodePattern(source));
   return withClient(flags, async (client) => {
     const wanted = await countMovable(client, channel, flags, count ?? Infinity);
-    const moved = await client.redrive(channel, { to, limit: count, only, from: source });
+    const moved = await client.redrive(channel, {
+      to,
+      limit: count,
+      from: source,
+      ...(only && { only }),
+    });
     await print([flags.json ? JSON.stringify({ moved }) : `Moved ${formatMessages(moved)}.`]);
     // Neither what a consumer took meanwhile nor what has failed again was left behind.
     const left = await countMovable(client, channel, flags, wanted - moved);

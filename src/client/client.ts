@@ -262,6 +262,11 @@ export class SessionClient extends Emitter {
   async redrive(channel: string, options?: unknown): Promise<number> {
     const source = encodeName(channel);
     const { to, limit = 0, only, from } = parseOptions(schemas.redriveOptions, options, "redrive");
+    // It is what `get` gives for a job that is not there, and must not mean all of them.
+    if (only === undefined && Object.hasOwn(options ?? {}, "only")) {
+      const text = "redrive() was given an `only` that is undefined. Leave it out to move all.";
+      throw new HeadraceError("INVALID_OPTION", text);
+    }
     const { link } = this.#session;
     link.requireFeature("jobs", "`redrive`");
     if (only ?? from) link.requireFeature("jobControl", "a redrive's `only` and `from`");

@@ -10,6 +10,7 @@ import { errorFrom, type IncomingBatch, type IncomingOp } from "../wire/read-bat
 import { OpKind } from "../wire/schema";
 import type { ConsumerHost } from "./consume/consumer";
 import { notReclaimed } from "./consume/endings";
+import { lostOutcomesWarning } from "./consume/outcome-op";
 import { PendingAborts } from "./consume/pending-aborts";
 import { Reclaims } from "./consume/reclaims";
 import { ConsumerRegistry, tooLateWarning } from "./consume/registry";
@@ -219,6 +220,8 @@ export class Session implements LinkListener, ConsumerHost {
     }
     this.calls.failAll(closedError());
     this.outbox.abandonAll(cause);
+    const lostOutcomes = lostOutcomesWarning(this.outbox.unconfirmedOps());
+    if (lostOutcomes) this.warn(lostOutcomes);
     this.resolveClosed();
   }
 

@@ -19,6 +19,15 @@ function shorten(text: string): string {
   return `${text.slice(0, MAX_CHARS_BEFORE_CAUSE).toWellFormed()}…`;
 }
 
+/** Whether `thrown` is the error, or has it among its causes. */
+export function isCausedBy(thrown: unknown, error: Error): boolean {
+  for (let depth = 0; depth <= MAX_CAUSES && typeof thrown === "object" && thrown; depth++) {
+    if (thrown === error) return true;
+    thrown = (thrown as Error).cause;
+  }
+  return false;
+}
+
 /** The message of anything that can be thrown, with its `code` and its chain of causes. */
 export function errorTextOf(thrown: unknown): string {
   const texts: string[] = [];

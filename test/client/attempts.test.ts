@@ -35,7 +35,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       const signals: AbortSignal[] = [];
       const work = async ({ signal }: Message) => {
         signals.push(signal);
-        await sleep(HOUR_MS, undefined, { signal }).finally(stopped.open);
+        await sleep(HOUR_MS, undefined, { signal }).catch((cause) => {
+          stopped.open();
+          throw new Error("The export stopped.", { cause });
+        });
       };
       await b.subscribe("jobs", work, { ack: true });
       await a.send("jobs", 0, { key: "key" });

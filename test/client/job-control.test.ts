@@ -184,8 +184,7 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     for (const job of ["", undefined, null, 7, {}, { id: "1" }, "é".repeat(128)] as never[]) {
       await expectError(a.get("jobs", job), "INVALID_OPTION", "key");
       await expectError(a.remove("jobs", job), "INVALID_OPTION", "from peek or get");
-      if (job !== undefined)
-        await expectError(a.redrive("jobs", { only: job }), "INVALID_OPTION", "only");
+      await expectError(a.redrive("jobs", { only: job }), "INVALID_OPTION", "only");
     }
   });
 });

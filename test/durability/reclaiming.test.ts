@@ -72,6 +72,18 @@ test("a worker that has unsubscribed keeps its running job", async () => {
   await statsReach(worker, { consumed: 1, delivered: 0, subscriptions: 0 });
 });
 
+test("a worker that closes before the broker is back says that its job may run again", async () => {
+  const { broker, client } = await startBroker("tcp", { dataDir: newDataDir() });
+  const worker = await client();
+  const warnings = warningsOf(worker);
+  await worker.send("jobs", 0);
+  const message = await reader(await worker.subscribe("jobs", { ack: true }))();
+  await broker.close();
+  message.ack();
+  await worker.close({ timeoutMs: 0 });
+  await eventually(() => expect(warnings[0].message).toContain("outcome of 1 of its jobs"));
+});
+
 test("without ack, what was fetched ahead is handed over once", async () => {
   const { worker, restart } = await startRestartable();
   await sendAll(worker, "jobs", range(30));

@@ -46,8 +46,6 @@ struct Subscription : Timer {
   bool active = true;
   // It has unsubscribed, and is removed once its deliveries are settled.
   bool lingering = false;
-  // Of an absent client's: the broker that it held its messages from was closed on purpose.
-  bool was_released = false;
   Millis ttl_ms = kNever;
   Millis ack_timeout_ms = kNever;
   // With this many unsettled, it has no use for more until it settles some. 0 if that is not known.

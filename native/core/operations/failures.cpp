@@ -9,6 +9,7 @@
 #include "core/operations/channels.h"
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
+#include "core/operations/replacing.h"
 #include "core/operations/room.h"
 #include "core/operations/storing.h"
 
@@ -99,6 +100,7 @@ Place retry(Core& core, Span& span, std::string_view error, std::optional<Millis
 }
 
 void defer(Core& core, Span& span, Millis delay_ms) {
+  if (yieldToReplacement(core, span)) return;
   --span.deliveries;
   schedule(span, retryTimeOf(core, span, delay_ms));
   storeChange(core, span);

@@ -1,5 +1,6 @@
 #include "core/operations/isolation.h"
 
+#include <algorithm>
 #include <string>
 
 #include "core/operations/moves.h"
@@ -63,7 +64,8 @@ void withholdSuspects(Core& core, Channel& channel) {
        head && head->maybe_poison != Poison::None && head->expiry() > core.now &&
        !mayAnyStart(core, channel, *head);
        head = channel.queue.front()) {
-    withhold(core, detach(core, *head, whole(*head)), core.now + kTryAgainMs);
+    const Millis until = std::min(core.now + kTryAgainMs, head->expiry());
+    withhold(core, detach(core, *head, whole(*head)), until);
     core.awaiting_isolation.insert(channel.name);
   }
 }

@@ -274,7 +274,9 @@ class TransactionWriter {
       record.subscription = holder.id;
       record.delivery = span.number;
     }
-    if (!(isAbsent(holder.client) ? holder.was_released : core_.has_released_deliveries)) return;
+    const bool is_released =
+        isAbsent(holder.client) ? span.maybe_poison == Poison::None : core_.has_released_deliveries;
+    if (!is_released) return;
     record.in_flight = record.maybe_poison = false;
     if (!holder.client.can_return) record.deliveries = deliveriesAfterRelease(span);
   }

@@ -288,7 +288,7 @@ void withhold(Core& core, Span& span, Millis until) {
   span.channel->withheld.insert(span);
   span.state = SpanState::Withheld;
   core.counters.queued += span.count;
-  setTimer(core, span, std::min(until, span.expiry()));
+  setTimer(core, span, until);
 }
 
 void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <memory>
 #include <string>
+#include <utility>
 
 #include "core/operations/ended_attempts.h"
 #include "core/operations/identities.h"
@@ -75,8 +76,8 @@ void takeOver(Core& core, Subscription& absent, Subscription& subscription) {
     next = absent.held.next(*span);
     if (needsBodies(*span)) continue;
     detach(core, *span, whole(*span));
+    if (std::exchange(span->maybe_poison, Poison::None) == Poison::None) storeChange(core, *span);
     holdAs(core, *span, subscription, span->number);
-    if (absent.was_released) storeChange(core, *span);
   }
   afterSettling(core, absent);
 }
@@ -94,6 +95,7 @@ std::vector<DeliveryRange> heldBefore(const Subscription& subscription, std::uin
 }  // namespace
 
 void holdForAbsentClient(Core& core, Span& span, const FormerHolder& holder) {
+  span.maybe_poison = holder.was_released ? Poison::None : Poison::Broker;
   Client& client = openAbsentClient(core, holder.client_id);
   Subscription* subscription = findSubscription(client, holder.subscription);
   if (!subscription) subscription = &addLingering(core, client, holder.subscription, *span.channel);
@@ -104,7 +106,6 @@ void holdForAbsentClient(Core& core, Span& span, const FormerHolder& holder) {
     return requeue(core, span);
   }
   subscription->acknowledges = true;
-  subscription->was_released = holder.was_released;
   holdAs(core, span, *subscription, holder.delivery);
 }
 
@@ -130,8 +131,7 @@ void stopWaitingForHolder(Core& core, Subscription& subscription) {
     Span& span = detach(core, *held, whole(*held));
     const SharedError last_error = span.details ? span.details->last_error : nullptr;
     AttemptsEnd end{kBrokerDied, span.deliveries, 0, true};
-    span.maybe_poison = subscription.was_released ? Poison::None : Poison::Broker;
-    if (subscription.was_released) {
+    if (span.maybe_poison == Poison::None) {
       end.error = textOfError(last_error);
       end.deliveries = deliveriesAfterRelease(span);
     }

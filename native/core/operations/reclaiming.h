@@ -44,7 +44,7 @@ inline bool isAbsent(const Client& client) {
 inline std::uint32_t deliveriesAfterRelease(const Span& span) {
   return std::min(span.deliveries, span.channel->rule.max_deliveries - 1);
 }
-// For a loose span that a start has loaded.
+// For a loose span that a start has loaded. It is a suspect unless the last broker released it.
 void holdForAbsentClient(Core& core, Span& span, const FormerHolder& holder);
 // Gives every absent client `reclaim_ms` from now on.
 void startWaitingForHolders(Core& core);

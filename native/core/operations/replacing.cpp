@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <string>
+#include <vector>
 
 #include "core/operations/keys.h"
 #include "core/operations/moves.h"
@@ -65,6 +66,17 @@ bool replaceOthers(Core& core, Span& span) {
   return has_removed;
 }
 
+bool yieldToReplacement(Core& core, Span& span) {
+  if (!span.keyed || !span.keyed->later_spans) return false;
+  const std::vector<Span*> all = messagesWith(span.keyed);
+  const auto is_behind = [](const Span* other) {
+    return other->replacement == Replacement::Behind;
+  };
+  if (std::none_of(all.begin(), all.end(), is_behind)) return false;
+  finish(core, span, Fate::Purged);
+  return true;
+}
+
 void releaseReplacement(Core& core, const KeyedMessage& key) {
   if (key.span->replacement == Replacement::None) return;
   Span* behind = nullptr;
@@ -74,6 +86,8 @@ void releaseReplacement(Core& core, const KeyedMessage& key) {
   }
   if (!behind) return;
   behind->replacement = Replacement::None;
+  // Its TTL starts now, as that of a delayed message starts when it is due.
+  if (!behind->scheduled) behind->accepted_at = core.now;
   storeChange(core, *behind);
   if (behind->state == SpanState::Withheld) endWithholding(core, *behind);
 }

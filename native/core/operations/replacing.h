@@ -25,6 +25,8 @@ std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
 
 // For a loose span that is pending. Returns true if it has removed another.
 bool replaceOthers(Core& core, Span& span);
+// Ends a loose span whose attempt did not count, if a replacement waits behind it.
+bool yieldToReplacement(Core& core, Span& span);
 // Lets the key's replacement run, if nothing is left for it to wait behind. It changes no list.
 void releaseReplacement(Core& core, const KeyedMessage& key);
 

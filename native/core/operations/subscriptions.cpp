@@ -12,6 +12,7 @@
 #include "core/operations/isolation.h"
 #include "core/operations/moves.h"
 #include "core/operations/reclaiming.h"
+#include "core/operations/replacing.h"
 #include "core/operations/storing.h"
 
 namespace headrace {
@@ -38,6 +39,11 @@ void giveBack(Core& core, Span& span) {
   if (span.call != 0 && !requestReturned(core, span)) return finish(core, span, Fate::Dropped);
   requeue(core, span);
   storeChange(core, span);
+}
+
+void returnUnseen(Core& core, Span& loose) {
+  core.counters.returned += loose.count;
+  if (!yieldToReplacement(core, loose)) giveBack(core, loose);
 }
 
 // Calls `visit` with spans that cover exactly what is still held of a range of numbers.
@@ -187,8 +193,7 @@ void applyOutcome(Core& core, Span& span, const Settlement& settlement) {
     case Outcome::Defer:
       return defer(core, span, settlement.ms);
     case Outcome::Unseen:
-      core.counters.returned += span.count;
-      return giveBack(core, span);
+      return returnUnseen(core, span);
     case Outcome::Final:
       deadLetter(core, span, FailureReason::Final, error);
       return;
@@ -224,10 +229,8 @@ void failAtDeath(Core& core, Subscription& subscription, const Suspects& suspect
 
 void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending) {
   deactivate(core, subscription);
-  forEachHeld(core, subscription, unseen, UINT64_MAX, [&](Span& span) {
-    core.counters.returned += span.count;
-    giveBack(core, detach(core, span, whole(span)));
-  });
+  forEachHeld(core, subscription, unseen, UINT64_MAX,
+              [&](Span& span) { returnUnseen(core, detach(core, span, whole(span))); });
   while (ending != Ending::Linger && !subscription.held.empty()) {
     Span& held = *subscription.held.front();
     Span& span = detach(core, held, whole(held));

@@ -89,7 +89,8 @@ class DurableState {
     if (may_be_reclaimed) {
       text += " held by " + holder->client.identity.name + " " + std::to_string(holder->id) + " " +
               std::to_string(span.number - span.position);
-      if (isAbsent(holder->client) ? holder->was_released : is_closing) text += " released";
+      if (isAbsent(holder->client) ? span.maybe_poison == Poison::None : is_closing)
+        text += " released";
     } else if (holder ? !is_closing : span.maybe_poison != Poison::None) {
       text += " suspect";
     }

@@ -65,7 +65,8 @@ struct JobClient {
   std::map<Ticket, std::pair<const char*, std::set<std::string>>> peeks;
   // For each, the subscription, and whether all of its running attempts must be kept.
   std::map<Ticket, std::pair<SubscriptionId, bool>> reclaims;
-  // A Reclaim before this ticket may have come late, and then outlasts a crash only once it is stored.
+  // A Reclaim before this ticket may have come late, and then outlasts a crash only once it is
+  // stored.
   Ticket late_reclaims_end = 0;
   // The labels of the acknowledgements that counted.
   std::map<Ticket, std::string> acknowledged;

@@ -2,7 +2,7 @@ import { AsyncResource } from "node:async_hooks";
 import type { HandlerOptions } from "../../api/client";
 import { isAsyncContextInUse } from "../../util/async-context";
 import { clockMs } from "../../util/clock";
-import { errorTextOf } from "../../util/error-text";
+import { errorTextOf, isCausedBy } from "../../util/error-text";
 import { quote } from "../../util/names";
 import { setImmediate } from "../../util/timers";
 import type { SubscribeKind } from "../../wire/ops";
@@ -179,7 +179,7 @@ export class HandlerConsumer extends ConcurrentConsumer {
   protected override failed(message: ReceivedMessage, cause: unknown): void {
     const ending = ReceivedMessage.endingOf(message);
     // It has stopped as its signal asked.
-    if (ending && (cause === ending || (cause instanceof Error && cause.cause === ending))) return;
+    if (ending && isCausedBy(cause, ending)) return;
     const error = errorTextOf(cause);
     ReceivedMessage.settle(message, Outcome.Retry, error);
     const { channel, group, deliveries, body } = message;

@@ -7,6 +7,7 @@ import type { Deferred, Outbox } from "../link/outbox";
 import { AckDeadlines } from "./ack-deadlines";
 import * as endings from "./endings";
 import { hasJobControl, type MessageSource, ReceivedMessage } from "./message";
+import { OutcomeOp } from "./outcome-op";
 import type { PendingAborts } from "./pending-aborts";
 import type { Reclaimable, Reclaims } from "./reclaims";
 
@@ -335,6 +336,7 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
   private send(settlement: Settlement): void {
     const hasError = settlement.error !== "" && this.link.has("jobs");
     const error = hasError ? errorBytes(settlement.error) : undefined;
-    this.add(new Operation(ops.settle(settlement)), false, error);
+    const isOutcome = this.owner.acknowledges && settlement.outcome !== Outcome.Extend;
+    this.add(new (isOutcome ? OutcomeOp : Operation)(ops.settle(settlement)), false, error);
   }
 }

@@ -193,6 +193,11 @@ export class Outbox {
     return this.waiting.values();
   }
 
+  /** The ops that the broker has not confirmed, whether or not they were sent. */
+  unconfirmedOps(): Operation[] {
+    return [...this.sealedBatches(), this.open].flatMap((batch) => batch.ops);
+  }
+
   find(ticket: number): Operation | undefined {
     return this.waiting.get(ticket) ?? this.window.find(ticket);
   }

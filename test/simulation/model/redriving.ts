@@ -69,8 +69,9 @@ async function redrive(program: Program) {
   const label = JSON.stringify({ ...options, only: options.only && chosen.entry.id });
   const record: Redrive = { to: options.to };
   ledger.redrives.push(record);
+  const { only, ...others } = options;
   const { value: moved } = await program.call(`redrive ${label}`, () =>
-    client.redrive(DEAD_LETTERS, options),
+    client.redrive(DEAD_LETTERS, only ? options : others),
   );
   if (moved === undefined) return;
   Object.assign(record, { moved, endedAt: ledger.moment.at });
