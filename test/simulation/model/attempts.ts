@@ -12,8 +12,10 @@ const isRunning = ({ endedAt, deal, message }: Handover) =>
   endedAt === undefined && deal.ack && !message.signal.aborted;
 
 /** The broker may have ended this attempt while its worker was cut off or blocked. */
-function mayBeUnaware({ isInDoubt, timesOutAt, at, program }: Deal) {
+function mayBeUnaware({ isInDoubt, timesOutAt, at, program, release }: Deal) {
   const { world } = program;
+  // A call that waits for the disk holds up the ops that restart a timeout.
+  if (world.scenario.hasDataDir && release?.by === "timeout") return true;
   const wasDisturbed = Math.max(world.calmAt, program.blockedUntil) >= at;
   return !!isInDoubt || (wasDisturbed && world.broker.machine.clock >= timesOutAt);
 }
@@ -71,7 +73,8 @@ export function checkStart(entry: Entry, { subscriber, deal, message }: Handover
 }
 
 /** A signal aborts only for one of the documented reasons. */
-function checkReason(entry: Entry, { subscriber, deal, startedAt, message }: Handover) {
+function checkReason(entry: Entry, handover: Handover) {
+  const { subscriber, deal, startedAt, message } = handover;
   const { program, options, isEnding, kind } = subscriber;
   const { world, machine } = program;
   const { code, message: text } = message.signal.reason as HeadraceError;
@@ -92,7 +95,7 @@ function checkReason(entry: Entry, { subscriber, deal, startedAt, message }: Han
         deal.broker < world.broker.starts,
     );
   } else if (text.includes("client closed")) {
-    isTrue = program.state !== "open";
+    isTrue = handover.wasCutShort = program.state !== "open";
   } else {
     isTrue = kind === "loop" && (isEnding || options.ttlMs !== undefined);
   }
@@ -109,6 +112,15 @@ export function recordEnd(entry: Entry, handover: Handover) {
   if (handover.wasSignalled) return checkReason(entry, handover);
   const end = findEnd(entry, deal);
   world.check(!end, `${subscriber.name} got no signal for ${entry.id}, which ${end}`);
+}
+
+/** The broker's timer has ended it. A worker that nothing held up has been signalled by its own. */
+export function checkTimedOutFirst({ handover, entry, program, at }: Deal) {
+  const { world } = program;
+  const mayBeHeldUp =
+    world.scenario.hasDataDir || Math.max(world.calmAt, program.blockedUntil) >= at;
+  if (!handover || mayBeHeldUp) return;
+  world.check(!isRunning(handover), `${program.name} ran ${entry.id} past its timeout unawares`);
 }
 
 /** A `close` that has returned leaves no attempt running unawares. */

@@ -94,12 +94,12 @@ class Audit {
       const suspects = before
         ? [before.subscriber]
         : subscribers.filter((other) => queueOf(other) === queue);
-      const mayBeUntimely =
-        scenario.faults !== "none" && suspects.some(({ options }) => options.ackTimeoutMs);
+      const mayBeUntimely = suspects.some(
+        ({ options, program }) =>
+          options.ackTimeoutMs && (scenario.faults !== "none" || program.leftAbruptly),
+      );
       if (deliveries === 1 || mayBeUntimely) continue;
       this.world.check(before !== undefined, `message ${id} lost an attempt unseen`);
-      const wasGivenBack = before?.wasCutShort && scenario.faults === "none";
-      this.world.check(!wasGivenBack, `a close cost message ${id} an attempt`);
       if (before?.wasSignalled) continue;
       this.world.check(before?.outcome !== "ack", `message ${id} came again after its ack`);
       this.world.check(before?.outcome !== "defer", `a deferral cost message ${id} an attempt`);

@@ -4,7 +4,7 @@ import { type Deal, isDurable } from "./ledger";
 import { predecessorsOf, removalsOf, wasRemovedBefore } from "./removals";
 import { forgottenAttempts, freshStarts, isFinishedForGood, possibleRequeues } from "./repeats";
 
-/** A job is with one worker at a time, and a deferral keeps it away and costs it no attempt. */
+/** A job is with one worker at a time, and neither a deferral nor a `close` costs it an attempt. */
 function checkAgainstEarlier({ entry, program, clock, at, attempt, source }: Deal) {
   const { world } = program;
   const { id } = entry;
@@ -13,14 +13,27 @@ function checkAgainstEarlier({ entry, program, clock, at, attempt, source }: Dea
   const held = earlier.find(isFirm);
   world.check(!held, `message ${id} was dealt while ${held?.program.name} held it`);
   const last = earlier.at(-1);
-  if (last?.deferredUntil === undefined || last.wasInDoubt || forgottenAttempts(entry) > 0) return;
-  world.check(clock >= last.deferredUntil, `message ${id} was dealt before its deferral ended`);
-  const mayHaveLostUnseen = world.ledger.lastAbsenceAt >= last.at || world.calmAt > last.at;
+  if (!last || last.wasInDoubt || forgottenAttempts(entry) > 0) return;
+  const isDeferred = last.deferredUntil !== undefined;
+  const isGivenBack =
+    last.handover?.wasCutShort &&
+    last.release?.by === "leaving" &&
+    last.release.clock < last.timesOutAt;
+  if (!isDeferred && !isGivenBack) return;
+  world.check(
+    clock >= (last.deferredUntil ?? 0),
+    `message ${id} was dealt before its deferral ended`,
+  );
+  // A stored job can be dealt to a link that has no connection, and no frame shows that.
+  const mayHaveLostUnseen =
+    isDurable(entry) &&
+    (Math.max(world.ledger.lastAbsenceAt, world.calmAt) >= last.at ||
+      world.programs.some(({ leftAbruptly }) => leftAbruptly));
   world.check(
     attempt <= last.attempt || source !== last.source || mayHaveLostUnseen,
-    `a deferral cost message ${id} an attempt`,
+    `a ${isDeferred ? "deferral" : "close"} cost message ${id} an attempt`,
   );
-  world.reach("a deferred job comes again", last.handover !== undefined);
+  world.reach("a deferred job comes again", isDeferred);
 }
 
 /** A replacement starts only when the jobs that had its key have left the channel. */

@@ -59,6 +59,12 @@ function checkState(world: World, { entry, state, deliveries, dueAt }: Row) {
   }
   // It waits for its next attempt.
   if (deliveries > 0 || entry.deferrals.length + possibleRedrives(entry) > 0) return;
+  // So does one whose worker died, though that may have cost it no attempt.
+  if (
+    world.ledger.lastAbsenceAt >= arrivals[0].at + delayMs &&
+    earliestDue <= world.broker.machine.clock
+  )
+    return;
   const due = Number(dueAt) - WALL_OFFSET_MS;
   const latestDue = (arrivals.length > 1 ? world.ledger.moment : queuedBy!).clock + delayMs;
   world.check(

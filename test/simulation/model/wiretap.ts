@@ -11,6 +11,7 @@ import { rangesOf, readReport } from "#internal/wire/report";
 import { AckMode, LeaveMode, OpKind, Outcome, RevokeReason } from "#internal/wire/schema";
 import type { Tap } from "../world/network";
 import type { Machine } from "../world/scheduler";
+import { checkTimedOutFirst } from "./attempts";
 import { recordDeal } from "./deals";
 import type { Registration } from "./holder";
 import type { Entry } from "./ledger";
@@ -196,7 +197,9 @@ export class Wiretap implements Tap {
       const { firstDelivery, count, reason } = readRevoked(op);
       for (let number = firstDelivery; number < firstDelivery + count; number++) {
         const deal = registration.deals.get(number);
-        if (deal) release(deal, reason === RevokeReason.TimedOut ? "timeout" : "removal");
+        if (!deal) continue;
+        if (reason === RevokeReason.TimedOut) checkTimedOutFirst(deal);
+        release(deal, reason === RevokeReason.TimedOut ? "timeout" : "removal");
       }
     } else if (op.kind === OpKind.Deliver) {
       const { source, ack, ackTimeoutMs } = registration;
