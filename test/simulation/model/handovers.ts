@@ -103,7 +103,8 @@ export function checkNotExpired(entry: Entry, { program, kind, source }: Subscri
   const { at } = entry.arrivals.at(-1)!;
   const firstDeal = entry.deals.find((deal) => deal.at >= at);
   // A durable send that finds the memory full waits for the commit that frees it.
-  const mayHaveWaited = entry.mayWait || world.scenario.hasLittleMemory;
+  // A replacement waits for the job that is held, and its TTL starts then.
+  const mayHaveWaited = entry.mayWait || entry.replaces || world.scenario.hasLittleMemory;
   const dueBy = mayHaveWaited ? (firstDeal?.at ?? at) : at + (entry.delayMs ?? 0);
   // A deferral starts the TTL again. A broker that is short of memory may lengthen it.
   const deferredTo = entry.deferrals.map(({ at }) =>

@@ -1,5 +1,5 @@
 // What `remove`, a purge, a replacement or a redrive may have taken from its channel, and surely has.
-import { type Entry, wasRefused } from "./ledger";
+import { type Entry, isDurable, wasRefused } from "./ledger";
 import { forgottenAttempts, freshStarts, possibleRequeues } from "./repeats";
 
 /** A call that takes jobs from a channel: one, those with a key, or else all. */
@@ -29,13 +29,21 @@ export function removalsOf(entry: Entry) {
   );
 }
 
+/** A held job gives way to the replacement behind it if it is deferred, or goes back at no cost. */
+const mayHaveYielded = (entry: Entry) =>
+  entry.deferrals.length > 0 ||
+  entry.deals.some(({ handover }) => !handover || handover.wasCutShort) ||
+  // No frame shows one that is set aside for a subscriber until its attempt is stored.
+  isDurable(entry);
+
 /** The sends that may have swapped it. A repeat of one that had been queued has no second effect. */
 export function replacementsOf(entry: Entry) {
   const arrivedAt = entry.arrivals[0]?.at ?? Infinity;
   return entry.sender.world.ledger.withKeyOf(entry).filter((other) => {
     const { replaces, replaced, arrivals, queuedBy } = other;
     if (!replaces || arrivals.length === 0) return false;
-    if (arrivals.length === 1 && (replaced === false || wasRefused(other))) return false;
+    if (arrivals.length === 1 && wasRefused(other)) return false;
+    if (arrivals.length === 1 && replaced === false && !mayHaveYielded(entry)) return false;
     return !queuedBy || queuedBy.at >= arrivedAt || possibleRequeues(other) > 0;
   });
 }
