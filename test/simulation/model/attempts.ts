@@ -29,7 +29,8 @@ function findEnd(entry: Entry, deal: Deal) {
   if (deal.source === entry.destination && wasRemovedBefore(entry, heardUpTo)) return "was removed";
   const later = entry.deals.slice(entry.deals.indexOf(deal) + 1);
   // A reclaim may take back what another worker had fetched, or what a power cut has forgotten.
-  const isNews = ({ at }: Deal) => at < heardUpTo && at > (deal.reclaimedAt ?? -1);
+  // The frames of one turn are not written in the order of their deals.
+  const isNews = ({ at }: Deal) => at < heardUpTo && at > (deal.reclaimedAt ?? deal.at);
   return later.some(isNews) ? "was dealt again" : undefined;
 }
 
