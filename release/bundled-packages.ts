@@ -28,6 +28,9 @@ const ZEROMQ_BINARIES = [
   "win32/ia32/node/msvc-72-Release",
 ];
 
+/** These only compile zeromq. */
+const UNUSED = ["zeromq/src", "zeromq/script", "zeromq/lib/tsconfig.tsbuildinfo"];
+
 function keepOnly(folder: string, names: string[]): void {
   for (const name of fs.readdirSync(folder)) {
     if (!names.includes(name)) fs.rmSync(join(folder, name), { recursive: true });
@@ -91,13 +94,6 @@ function trimLoader(build: string): void {
   fs.writeFileSync(file, code.replace(alpineTest, ownTest));
 }
 
-/** msgpackr ships its own tests, and source maps of its builds for browsers. */
-function trimMsgpackr(dist: string): void {
-  for (const name of ["test.js", "test.js.map", "index.min.js.map", "index-no-eval.min.js.map"]) {
-    fs.rmSync(join(dist, name));
-  }
-}
-
 export async function addBundledPackages(stage: string): Promise<void> {
   const lock = readJson<{ packages: Record<string, Locked> }>(join(ROOT, "package-lock.json"));
   for (const [path, locked] of Object.entries(lock.packages)) {
@@ -109,5 +105,7 @@ export async function addBundledPackages(stage: string): Promise<void> {
   }
   trimZeromq(join(stage, "node_modules/zeromq/build"));
   trimLoader(join(stage, "node_modules/cmake-ts/build"));
-  trimMsgpackr(join(stage, "node_modules/msgpackr/dist"));
+  for (const path of UNUSED) fs.rmSync(join(stage, "node_modules", path), { recursive: true });
+  // The rest of it is msgpackr's tests, and its builds for browsers.
+  keepOnly(join(stage, "node_modules/msgpackr/dist"), ["node.cjs", "node.cjs.map"]);
 }
