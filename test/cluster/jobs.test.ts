@@ -1,4 +1,5 @@
-import { Broker, type Client } from "headrace";
+import { once } from "node:events";
+import { Broker, type Client, type Message } from "headrace";
 import { expect, test, vi } from "vitest";
 import { backoffAfter } from "#internal/cluster/jetstream/backoff";
 import { AckMode, OpKind } from "#internal/wire/schema";
@@ -33,7 +34,10 @@ test("delays, keys, peek and redrive are refused where this broker does not hold
       () => a.send(channel, "refused", { delayMs: 1 }),
       () => a.send(channel, "refused", { key: "k" }),
       () => (a.post(channel, "refused", { key: "k" }), a.confirm()),
+      () => a.send(channel, "refused", { key: "k", replace: true }),
       () => a.peek(channel),
+      () => a.get(channel, "k"),
+      () => a.remove(channel, "k"),
       () => a.redrive(channel, { to: "local" }),
       async () => (await a.send("failed", 1), a.redrive("failed", { to: channel })),
     ]) {
@@ -43,6 +47,37 @@ test("delays, keys, peek and redrive are refused where this broker does not hold
     expect((await b.receive(channel)).body).toBe("plain");
   }
   expect(await a.purge("failed")).toBe(2);
+});
+
+test("a cluster channel's job refuses `defer` and `sentAt`, and stays its worker's", async () => {
+  const { a, b } = await startTwo({ channels });
+  await a.send("jobs.mail", 0);
+  const message = await take(b, "jobs.mail");
+  expect(message.key).toBeUndefined();
+  await expectError(async () => message.defer(1), "INVALID_OPTION", "cluster channel");
+  await expectError(async () => message.sentAt, "INVALID_OPTION", "cluster channel");
+  message.nack();
+  expect((await take(a, "jobs.mail")).deliveries).toBe(2);
+});
+
+test("a cluster channel's job is signalled at its timeout", async () => {
+  const { a, b } = await startTwo({ channels });
+  await a.send("jobs.mail", 0);
+  const { signal } = await take(b, "jobs.mail", { ackTimeoutMs: 50 });
+  await eventually(() => expect(signal.reason?.code).toBe("TIMEOUT"));
+  expect((await take(a, "jobs.mail")).deliveries).toBe(2);
+});
+
+test("a cluster channel's job that `close` cuts short is signalled, and keeps its attempt", async () => {
+  const { a, b } = await startTwo({ channels });
+  await a.send("jobs.mail", 0);
+  const signals: AbortSignal[] = [];
+  const work = ({ signal }: Message) => (signals.push(signal), once(signal, "abort"));
+  await b.subscribe("jobs.mail", work, { ack: true });
+  await eventually(() => expect(signals).toHaveLength(1));
+  await expect(b.close({ timeoutMs: 0 })).rejects.toThrow("still running");
+  expect(signals[0].reason.code).toBe("CLOSED");
+  expect((await take(a, "jobs.mail")).deliveries).toBe(1);
 });
 
 test.each([{ dedupeMs: 0 }, { durable: true }, { durable: false }])(
