@@ -46,6 +46,17 @@ TEST_F(Reclaiming, AWorkerKeepsWhatItStartedAndTheRestGoesBackFree) {
   EXPECT_EQ(bodiesOf(worker.peek("jobs")), Texts{"fetched"});
 }
 
+TEST_F(Reclaiming, WhatAWorkerSkippedGoesBackFree) {
+  startRunning({"skipped", "running"});
+  start();
+  TestClient& worker = connectAs(kWorker);
+  EXPECT_EQ(worker.reclaim("jobs", 2), (Bounds{0, 2}));
+  worker.settle(0, 1, Outcome::Unseen);
+  worker.settle(1, 1);
+  EXPECT_EQ(bodiesOf(worker.peek("jobs")), Texts{"skipped"});
+  EXPECT_EQ(nextAttempt(), 1U);
+}
+
 TEST_F(Reclaiming, ItHoldsThroughRestartsInARowOfEitherKind) {
   config.default_rule = durable({.max_deliveries = 1});
   startRunning({"job"});

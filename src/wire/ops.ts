@@ -245,6 +245,8 @@ export const ticketOf = ({ number }: IncomingOp): number => number;
 /** Of a Deliver, Failure, Purged, Revoked, Lapsed, Pull or CancelCall. */
 export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
 /** Of a Reply or CallFailed. */
+export const settledCountOf = ({ amount }: OutgoingOp): number => amount;
+
 export const callIdOf = ({ id }: IncomingOp): number => id;
 
 /** There is a `storingEnd` if the op waits for the disk: with its messages up to there, if it has any. */

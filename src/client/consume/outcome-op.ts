@@ -1,4 +1,5 @@
 import { HeadraceError } from "../../api/errors";
+import { settledCountOf } from "../../wire/ops";
 import { Operation } from "../link/operation";
 
 /** A Settle of jobs that the broker delivers again if it never arrives. */
@@ -6,7 +7,8 @@ export class OutcomeOp extends Operation {}
 
 /** For a client that ends with these ops unconfirmed. Undefined if none is an outcome. */
 export function lostOutcomesWarning(unconfirmed: Operation[]): HeadraceError | undefined {
-  const count = unconfirmed.reduce((sum, op) => sum + (op instanceof OutcomeOp ? op.amount : 0), 0);
+  const outcomes = unconfirmed.filter((op) => op instanceof OutcomeOp);
+  const count = outcomes.reduce((sum, op) => sum + settledCountOf(op), 0);
   if (count === 0) return undefined;
   return new HeadraceError(
     "OUTCOME_UNKNOWN",
