@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <iterator>
 #include <string>
-#include <utility>
 
 #include "core/operations/channels.h"
 #include "core/operations/failures.h"
@@ -21,8 +20,8 @@ std::uint64_t costOf(const EndedAttempts& ended) {
   return sizeof(EndedAttempts) + kIndexedBytes + ended.channel.size();
 }
 
-void remember(ClientIdentity& identity, EndedMap::key_type key, EndedAttempts ended) {
-  const auto [entry, is_new] = identity.ended_attempts.try_emplace(key, std::move(ended));
+void remember(ClientIdentity& identity, EndedMap::key_type key, const EndedAttempts& ended) {
+  const auto [entry, is_new] = identity.ended_attempts.try_emplace(key, ended);
   if (is_new) identity.charge.add(costOf(entry->second));
 }
 
@@ -128,7 +127,7 @@ void endAttempts(Core& core, const Subscription& subscription, Span& span, const
   ClientIdentity& identity = subscription.client.identity;
   if (!end.is_reclaimable && identity.ended_attempts.size() >= kMaxRememberedTimeouts)
     forget(identity, identity.ended_attempts.begin());
-  remember(identity, {subscription.id, number}, std::move(ended));
+  remember(identity, {subscription.id, number}, ended);
 }
 
 bool hasEndedAttempts(const ClientIdentity& identity, SubscriptionId id) {
