@@ -8,6 +8,9 @@ flatc --ts -o src/wire/generated native/wire/wire.fbs
 flatc --ts -o src/cluster/generated native/wire/bridge.fbs
 # flatc's output does not meet the project's strictness.
 find src/{wire,cluster}/generated -name '*.ts' -exec perl -pi -e 'print "// \@ts-nocheck\n" if $. == 1' {} \;
+# A bundler cannot drop unused methods. No buffer has a size prefix, and only C++ writes a report's rows.
+perl -0pi -e 's/^static \w*SizePrefixed.*?^}\n+//gms' src/{wire,cluster}/generated/headrace/*/*.ts
+perl -0pi -e 's/^static .*?^}\n+//gms' src/wire/generated/headrace/wire/{*-row,counter}.ts
 
 python_out=python/src/headrace/_generated
 scratch=$(mktemp -d)

@@ -23,11 +23,6 @@ static getRootAsBatch(bb:flatbuffers.ByteBuffer, obj?:Batch):Batch {
   return (obj || new Batch()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsBatch(bb:flatbuffers.ByteBuffer, obj?:Batch):Batch {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Batch()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 static bufferHasIdentifier(bb:flatbuffers.ByteBuffer):boolean {
   return bb.__has_identifier('HDRC');
 }
@@ -302,10 +297,6 @@ static endBatch(builder:flatbuffers.Builder):flatbuffers.Offset {
 
 static finishBatchBuffer(builder:flatbuffers.Builder, offset:flatbuffers.Offset) {
   builder.finish(offset, 'HDRC');
-}
-
-static finishSizePrefixedBatchBuffer(builder:flatbuffers.Builder, offset:flatbuffers.Offset) {
-  builder.finish(offset, 'HDRC', true);
 }
 
 }

@@ -12,15 +12,6 @@ export class ChannelRow {
   return this;
 }
 
-static getRootAsChannelRow(bb:flatbuffers.ByteBuffer, obj?:ChannelRow):ChannelRow {
-  return (obj || new ChannelRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsChannelRow(bb:flatbuffers.ByteBuffer, obj?:ChannelRow):ChannelRow {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new ChannelRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 name():string|null
 name(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 name(optionalEncoding?:any):string|Uint8Array|null {
@@ -63,57 +54,4 @@ hasDeadLetters():boolean {
   return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
 }
 
-static startChannelRow(builder:flatbuffers.Builder) {
-  builder.startObject(8);
-}
-
-static addName(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(0, nameOffset, 0);
-}
-
-static addQueued(builder:flatbuffers.Builder, queued:number) {
-  builder.addFieldFloat64(1, queued, 0.0);
-}
-
-static addInFlight(builder:flatbuffers.Builder, inFlight:number) {
-  builder.addFieldFloat64(2, inFlight, 0.0);
-}
-
-static addBytes(builder:flatbuffers.Builder, bytes:number) {
-  builder.addFieldFloat64(3, bytes, 0.0);
-}
-
-static addSubscribers(builder:flatbuffers.Builder, subscribers:number) {
-  builder.addFieldFloat64(4, subscribers, 0.0);
-}
-
-static addOldestMs(builder:flatbuffers.Builder, oldestMs:number) {
-  builder.addFieldFloat64(5, oldestMs, 0.0);
-}
-
-static addDelayed(builder:flatbuffers.Builder, delayed:number) {
-  builder.addFieldFloat64(6, delayed, 0.0);
-}
-
-static addHasDeadLetters(builder:flatbuffers.Builder, hasDeadLetters:boolean) {
-  builder.addFieldInt8(7, +hasDeadLetters, +false);
-}
-
-static endChannelRow(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
-}
-
-static createChannelRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, queued:number, inFlight:number, bytes:number, subscribers:number, oldestMs:number, delayed:number, hasDeadLetters:boolean):flatbuffers.Offset {
-  ChannelRow.startChannelRow(builder);
-  ChannelRow.addName(builder, nameOffset);
-  ChannelRow.addQueued(builder, queued);
-  ChannelRow.addInFlight(builder, inFlight);
-  ChannelRow.addBytes(builder, bytes);
-  ChannelRow.addSubscribers(builder, subscribers);
-  ChannelRow.addOldestMs(builder, oldestMs);
-  ChannelRow.addDelayed(builder, delayed);
-  ChannelRow.addHasDeadLetters(builder, hasDeadLetters);
-  return ChannelRow.endChannelRow(builder);
-}
 }

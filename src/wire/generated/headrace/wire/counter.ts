@@ -12,15 +12,6 @@ export class Counter {
   return this;
 }
 
-static getRootAsCounter(bb:flatbuffers.ByteBuffer, obj?:Counter):Counter {
-  return (obj || new Counter()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsCounter(bb:flatbuffers.ByteBuffer, obj?:Counter):Counter {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Counter()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 name():string|null
 name(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 name(optionalEncoding?:any):string|Uint8Array|null {
@@ -33,27 +24,4 @@ value():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
-static startCounter(builder:flatbuffers.Builder) {
-  builder.startObject(2);
-}
-
-static addName(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(0, nameOffset, 0);
-}
-
-static addValue(builder:flatbuffers.Builder, value:number) {
-  builder.addFieldFloat64(1, value, 0.0);
-}
-
-static endCounter(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
-}
-
-static createCounter(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, value:number):flatbuffers.Offset {
-  Counter.startCounter(builder);
-  Counter.addName(builder, nameOffset);
-  Counter.addValue(builder, value);
-  return Counter.endCounter(builder);
-}
 }

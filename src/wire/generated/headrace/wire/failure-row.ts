@@ -15,15 +15,6 @@ export class FailureRow {
   return this;
 }
 
-static getRootAsFailureRow(bb:flatbuffers.ByteBuffer, obj?:FailureRow):FailureRow {
-  return (obj || new FailureRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsFailureRow(bb:flatbuffers.ByteBuffer, obj?:FailureRow):FailureRow {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new FailureRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 channel():string|null
 channel(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 channel(optionalEncoding?:any):string|Uint8Array|null {
@@ -53,42 +44,4 @@ at():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
-static startFailureRow(builder:flatbuffers.Builder) {
-  builder.startObject(5);
-}
-
-static addChannel(builder:flatbuffers.Builder, channelOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(0, channelOffset, 0);
-}
-
-static addReason(builder:flatbuffers.Builder, reason:FailureReason) {
-  builder.addFieldInt8(1, reason, FailureReason.Attempts);
-}
-
-static addError(builder:flatbuffers.Builder, errorOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(2, errorOffset, 0);
-}
-
-static addDeliveries(builder:flatbuffers.Builder, deliveries:number) {
-  builder.addFieldInt32(3, deliveries, 0);
-}
-
-static addAt(builder:flatbuffers.Builder, at:number) {
-  builder.addFieldFloat64(4, at, 0.0);
-}
-
-static endFailureRow(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
-}
-
-static createFailureRow(builder:flatbuffers.Builder, channelOffset:flatbuffers.Offset, reason:FailureReason, errorOffset:flatbuffers.Offset, deliveries:number, at:number):flatbuffers.Offset {
-  FailureRow.startFailureRow(builder);
-  FailureRow.addChannel(builder, channelOffset);
-  FailureRow.addReason(builder, reason);
-  FailureRow.addError(builder, errorOffset);
-  FailureRow.addDeliveries(builder, deliveries);
-  FailureRow.addAt(builder, at);
-  return FailureRow.endFailureRow(builder);
-}
 }

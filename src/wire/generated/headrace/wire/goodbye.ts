@@ -19,11 +19,6 @@ static getRootAsGoodbye(bb:flatbuffers.ByteBuffer, obj?:Goodbye):Goodbye {
   return (obj || new Goodbye()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsGoodbye(bb:flatbuffers.ByteBuffer, obj?:Goodbye):Goodbye {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Goodbye()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 code():Code {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? this.bb!.readUint8(this.bb_pos + offset) : Code.CHANNEL_FULL;

@@ -12,15 +12,6 @@ export class GroupRow {
   return this;
 }
 
-static getRootAsGroupRow(bb:flatbuffers.ByteBuffer, obj?:GroupRow):GroupRow {
-  return (obj || new GroupRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsGroupRow(bb:flatbuffers.ByteBuffer, obj?:GroupRow):GroupRow {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new GroupRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 name():string|null
 name(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 name(optionalEncoding?:any):string|Uint8Array|null {
@@ -33,27 +24,4 @@ members():number {
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;
 }
 
-static startGroupRow(builder:flatbuffers.Builder) {
-  builder.startObject(2);
-}
-
-static addName(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(0, nameOffset, 0);
-}
-
-static addMembers(builder:flatbuffers.Builder, members:number) {
-  builder.addFieldFloat64(1, members, 0.0);
-}
-
-static endGroupRow(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
-}
-
-static createGroupRow(builder:flatbuffers.Builder, nameOffset:flatbuffers.Offset, members:number):flatbuffers.Offset {
-  GroupRow.startGroupRow(builder);
-  GroupRow.addName(builder, nameOffset);
-  GroupRow.addMembers(builder, members);
-  return GroupRow.endGroupRow(builder);
-}
 }

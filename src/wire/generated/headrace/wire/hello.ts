@@ -16,11 +16,6 @@ static getRootAsHello(bb:flatbuffers.ByteBuffer, obj?:Hello):Hello {
   return (obj || new Hello()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsHello(bb:flatbuffers.ByteBuffer, obj?:Hello):Hello {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Hello()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 version():number {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;

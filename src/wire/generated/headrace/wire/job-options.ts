@@ -20,11 +20,6 @@ static getRootAsJobOptions(bb:flatbuffers.ByteBuffer, obj?:JobOptions):JobOption
   return (obj || new JobOptions()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsJobOptions(bb:flatbuffers.ByteBuffer, obj?:JobOptions):JobOptions {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new JobOptions()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 replacement():number {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? this.bb!.readFloat64(this.bb_pos + offset) : 0.0;

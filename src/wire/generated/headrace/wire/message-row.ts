@@ -17,15 +17,6 @@ export class MessageRow {
   return this;
 }
 
-static getRootAsMessageRow(bb:flatbuffers.ByteBuffer, obj?:MessageRow):MessageRow {
-  return (obj || new MessageRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsMessageRow(bb:flatbuffers.ByteBuffer, obj?:MessageRow):MessageRow {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new MessageRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 length():number {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
@@ -96,79 +87,6 @@ error(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 error(optionalEncoding?:any):string|Uint8Array|null {
   const offset = this.bb!.__offset(this.bb_pos, 22);
   return offset ? this.bb!.__string(this.bb_pos + offset, optionalEncoding) : null;
-}
-
-static startMessageRow(builder:flatbuffers.Builder) {
-  builder.startObject(10);
-}
-
-static addLength(builder:flatbuffers.Builder, length:number) {
-  builder.addFieldInt32(0, length, 0);
-}
-
-static addBody(builder:flatbuffers.Builder, bodyOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(1, bodyOffset, 0);
-}
-
-static createBodyVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
-  builder.startVector(1, data.length, 1);
-  for (let i = data.length - 1; i >= 0; i--) {
-    builder.addInt8(data[i]!);
-  }
-  return builder.endVector();
-}
-
-static startBodyVector(builder:flatbuffers.Builder, numElems:number) {
-  builder.startVector(1, numElems, 1);
-}
-
-static addState(builder:flatbuffers.Builder, state:MessageState) {
-  builder.addFieldInt8(2, state, MessageState.Queued);
-}
-
-static addDeliveries(builder:flatbuffers.Builder, deliveries:number) {
-  builder.addFieldInt32(3, deliveries, 0);
-}
-
-static addDueAt(builder:flatbuffers.Builder, dueAt:number) {
-  builder.addFieldFloat64(4, dueAt, 0.0);
-}
-
-static addFailure(builder:flatbuffers.Builder, failureOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(5, failureOffset, 0);
-}
-
-static addId(builder:flatbuffers.Builder, idOffset:flatbuffers.Offset) {
-  builder.addFieldStruct(6, idOffset, 0);
-}
-
-static addKey(builder:flatbuffers.Builder, keyOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(7, keyOffset, 0);
-}
-
-static createKeyVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
-  builder.startVector(1, data.length, 1);
-  for (let i = data.length - 1; i >= 0; i--) {
-    builder.addInt8(data[i]!);
-  }
-  return builder.endVector();
-}
-
-static startKeyVector(builder:flatbuffers.Builder, numElems:number) {
-  builder.startVector(1, numElems, 1);
-}
-
-static addSentAt(builder:flatbuffers.Builder, sentAt:number) {
-  builder.addFieldFloat64(8, sentAt, 0.0);
-}
-
-static addError(builder:flatbuffers.Builder, errorOffset:flatbuffers.Offset) {
-  builder.addFieldOffset(9, errorOffset, 0);
-}
-
-static endMessageRow(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
 }
 
 }

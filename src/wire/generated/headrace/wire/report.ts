@@ -23,11 +23,6 @@ static getRootAsReport(bb:flatbuffers.ByteBuffer, obj?:Report):Report {
   return (obj || new Report()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsReport(bb:flatbuffers.ByteBuffer, obj?:Report):Report {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Report()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 counters(index: number, obj?:Counter):Counter|null {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? (obj || new Counter()).__init(this.bb!.__indirect(this.bb!.__vector(this.bb_pos + offset) + index * 4), this.bb!) : null;

@@ -12,15 +12,6 @@ export class StorageRow {
   return this;
 }
 
-static getRootAsStorageRow(bb:flatbuffers.ByteBuffer, obj?:StorageRow):StorageRow {
-  return (obj || new StorageRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
-static getSizePrefixedRootAsStorageRow(bb:flatbuffers.ByteBuffer, obj?:StorageRow):StorageRow {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new StorageRow()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 full():boolean {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
@@ -86,82 +77,4 @@ readsFailing():boolean {
   return offset ? !!this.bb!.readInt8(this.bb_pos + offset) : false;
 }
 
-static startStorageRow(builder:flatbuffers.Builder) {
-  builder.startObject(13);
-}
-
-static addFull(builder:flatbuffers.Builder, full:boolean) {
-  builder.addFieldInt8(0, +full, +false);
-}
-
-static addFailed(builder:flatbuffers.Builder, failed:boolean) {
-  builder.addFieldInt8(1, +failed, +false);
-}
-
-static addFileBytes(builder:flatbuffers.Builder, fileBytes:number) {
-  builder.addFieldFloat64(2, fileBytes, 0.0);
-}
-
-static addBusyMs(builder:flatbuffers.Builder, busyMs:number) {
-  builder.addFieldFloat64(3, busyMs, 0.0);
-}
-
-static addCommits(builder:flatbuffers.Builder, commits:number) {
-  builder.addFieldFloat64(4, commits, 0.0);
-}
-
-static addSyncs(builder:flatbuffers.Builder, syncs:number) {
-  builder.addFieldFloat64(5, syncs, 0.0);
-}
-
-static addFailedCommits(builder:flatbuffers.Builder, failedCommits:number) {
-  builder.addFieldFloat64(6, failedCommits, 0.0);
-}
-
-static addStoredBytes(builder:flatbuffers.Builder, storedBytes:number) {
-  builder.addFieldFloat64(7, storedBytes, 0.0);
-}
-
-static addMaxDiskBytes(builder:flatbuffers.Builder, maxDiskBytes:number) {
-  builder.addFieldFloat64(8, maxDiskBytes, 0.0);
-}
-
-static addReads(builder:flatbuffers.Builder, reads:number) {
-  builder.addFieldFloat64(9, reads, 0.0);
-}
-
-static addDamagedMessages(builder:flatbuffers.Builder, damagedMessages:number) {
-  builder.addFieldFloat64(10, damagedMessages, 0.0);
-}
-
-static addShortOfSpace(builder:flatbuffers.Builder, shortOfSpace:boolean) {
-  builder.addFieldInt8(11, +shortOfSpace, +false);
-}
-
-static addReadsFailing(builder:flatbuffers.Builder, readsFailing:boolean) {
-  builder.addFieldInt8(12, +readsFailing, +false);
-}
-
-static endStorageRow(builder:flatbuffers.Builder):flatbuffers.Offset {
-  const offset = builder.endObject();
-  return offset;
-}
-
-static createStorageRow(builder:flatbuffers.Builder, full:boolean, failed:boolean, fileBytes:number, busyMs:number, commits:number, syncs:number, failedCommits:number, storedBytes:number, maxDiskBytes:number, reads:number, damagedMessages:number, shortOfSpace:boolean, readsFailing:boolean):flatbuffers.Offset {
-  StorageRow.startStorageRow(builder);
-  StorageRow.addFull(builder, full);
-  StorageRow.addFailed(builder, failed);
-  StorageRow.addFileBytes(builder, fileBytes);
-  StorageRow.addBusyMs(builder, busyMs);
-  StorageRow.addCommits(builder, commits);
-  StorageRow.addSyncs(builder, syncs);
-  StorageRow.addFailedCommits(builder, failedCommits);
-  StorageRow.addStoredBytes(builder, storedBytes);
-  StorageRow.addMaxDiskBytes(builder, maxDiskBytes);
-  StorageRow.addReads(builder, reads);
-  StorageRow.addDamagedMessages(builder, damagedMessages);
-  StorageRow.addShortOfSpace(builder, shortOfSpace);
-  StorageRow.addReadsFailing(builder, readsFailing);
-  return StorageRow.endStorageRow(builder);
-}
 }

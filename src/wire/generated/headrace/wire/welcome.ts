@@ -16,11 +16,6 @@ static getRootAsWelcome(bb:flatbuffers.ByteBuffer, obj?:Welcome):Welcome {
   return (obj || new Welcome()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
 }
 
-static getSizePrefixedRootAsWelcome(bb:flatbuffers.ByteBuffer, obj?:Welcome):Welcome {
-  bb.setPosition(bb.position() + flatbuffers.SIZE_PREFIX_LENGTH);
-  return (obj || new Welcome()).__init(bb.readInt32(bb.position()) + bb.position(), bb);
-}
-
 version():number {
   const offset = this.bb!.__offset(this.bb_pos, 4);
   return offset ? this.bb!.readUint32(this.bb_pos + offset) : 0;
