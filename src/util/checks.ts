@@ -122,6 +122,8 @@ export const delay = satisfying<number>(
   (ms) => typeof ms === "number" && ms <= MAX_DELAY_MS,
   `expected milliseconds up to ${MAX_DELAY_MS}`,
 );
+/** A checked delay, as the broker takes it. */
+export const wholeDelay = (delayMs: number): number => Math.max(0, Math.ceil(delayMs));
 export const ttl = endless(Number.MAX_SAFE_INTEGER);
 export const timeout = endless(MAX_TIMER_MS);
 export const boolean = satisfying<boolean>(

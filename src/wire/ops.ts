@@ -244,9 +244,9 @@ export function list(of: {
 export const ticketOf = ({ number }: IncomingOp): number => number;
 /** Of a Deliver, Failure, Purged, Revoked, Lapsed, Pull or CancelCall. */
 export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
-/** Of a Reply or CallFailed. */
+/** Of a Settle. */
 export const settledCountOf = ({ amount }: OutgoingOp): number => amount;
-
+/** Of a Reply or CallFailed. */
 export const callIdOf = ({ id }: IncomingOp): number => id;
 
 /** There is a `storingEnd` if the op waits for the disk: with its messages up to there, if it has any. */

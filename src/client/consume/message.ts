@@ -1,7 +1,15 @@
 import type { Message } from "../../api/client";
 import { HeadraceError } from "../../api/errors";
 import type { Failure } from "../../api/jobs";
-import { boolean, delay, milliseconds, object, parseOptions, string } from "../../util/checks";
+import {
+  boolean,
+  delay,
+  milliseconds,
+  object,
+  parseOptions,
+  string,
+  wholeDelay,
+} from "../../util/checks";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
 import { Outcome } from "../../wire/schema";
@@ -60,8 +68,6 @@ interface Ending {
 function replace(message: ReceivedMessage, member: string, value: unknown): void {
   Object.defineProperty(message, member, { value, writable: true, configurable: true });
 }
-
-const wholeDelay = (delayMs: number): number => Math.max(0, Math.ceil(delayMs));
 
 export class ReceivedMessage implements Message<unknown> {
   declare readonly body: unknown;

@@ -1,4 +1,5 @@
 import type { SendOptions } from "../../api/client";
+import { wholeDelay } from "../../util/checks";
 import * as ops from "../../wire/ops";
 import { NO_BYTES, OpKind } from "../../wire/schema";
 
@@ -24,7 +25,7 @@ export class SendTerms {
   ) {
     this.waitsForRoom = wait || !isAwaited;
     this.ttlMs = Math.ceil(ttlMs);
-    this.delayMs = Math.max(0, Math.ceil(delayMs));
+    this.delayMs = wholeDelay(delayMs);
     this.key = key;
     this.replaces = replace;
   }
