@@ -107,5 +107,9 @@ export async function addBundledPackages(stage: string): Promise<void> {
   trimLoader(join(stage, "node_modules/cmake-ts/build"));
   for (const path of UNUSED) fs.rmSync(join(stage, "node_modules", path), { recursive: true });
   // The rest of it is msgpackr's tests, and its builds for browsers.
-  keepOnly(join(stage, "node_modules/msgpackr/dist"), ["node.cjs", "node.cjs.map"]);
+  keepOnly(join(stage, "node_modules/msgpackr/dist"), [
+    "node.cjs",
+    "unpack-no-eval.cjs",
+    "unpack-no-eval.cjs.map",
+  ]);
 }

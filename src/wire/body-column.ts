@@ -1,5 +1,6 @@
 import { markAsUntransferable } from "node:worker_threads";
 import { unpack } from "./body";
+import { BodyReader } from "./body-reader";
 import { EncodedBody } from "./encoded-body";
 import { PACKED, SIZE_MASK } from "./schema";
 
@@ -20,6 +21,7 @@ export class BodyColumn {
   private readonly base: number;
   /** Views made so far, kept only if several ops share messages. */
   private views: (Buffer | undefined)[] | undefined;
+  private reader: BodyReader | undefined;
 
   constructor(
     private readonly frame: Buffer,
@@ -42,8 +44,10 @@ export class BodyColumn {
     const flags = this.flagsOf(index);
     if (flags === 0)
       return this.views ? (this.views[index] ??= this.bytes(index)) : this.bytes(index);
-    if (flags === PACKED)
-      return unpack(this.frame, this.starts[index]!, this.starts[index + 1]!, format);
+    if (flags === PACKED) {
+      this.reader ??= new BodyReader(this.frame);
+      return unpack(this.reader, this.starts[index]!, this.starts[index + 1]!, format);
+    }
     const { payload } = this.encoded(index).parts();
     return flags & PACKED ? unpack(payload, 0, payload.length, format) : payload;
   }

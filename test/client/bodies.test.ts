@@ -3,45 +3,11 @@ import { runInNewContext } from "node:vm";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { pack, unpack } from "#internal/wire/body";
+import { key, sendable, text } from "../support/bodies";
 import { TRANSPORTS } from "../support/brokers";
 import { collect, expectError, range, sendAll, startPair, statsReach } from "../support/messages";
-import { runNode } from "../support/processes";
 
 const SEED = 20_240_611;
-const ODD_KEYS = [
-  "constructor",
-  "toJSON",
-  "hasOwnProperty",
-  "then",
-  "length",
-  "",
-  "0",
-  "\ufeffkey",
-];
-
-const text = fc.oneof(
-  fc.string({ unit: "binary", maxLength: 100, size: "max" }),
-  fc.string({ maxLength: 100, size: "max" }).map((rest) => `\ufeff${rest}`),
-);
-const key = fc.oneof(fc.constantFrom(...ODD_KEYS), text).filter((key) => key !== "__proto__");
-const { sendable } = fc.letrec((tie) => ({
-  sendable: fc.oneof(
-    { maxDepth: 4 },
-    fc.constantFrom(null, true, false, -0, NaN, Infinity, 2 ** 32, -(2 ** 31) - 1, 2 ** 53),
-    fc.integer(),
-    fc.double(),
-    fc.bigInt({ min: -(2n ** 63n), max: 2n ** 64n - 1n }),
-    fc.date({ noInvalidDate: true }),
-    fc.date({ min: new Date(-5000), max: new Date(2 ** 35 * 1000), noInvalidDate: true }),
-    text,
-    fc.uint8Array().map((bytes) => Buffer.from(bytes)),
-    { weight: 3, arbitrary: fc.array(tie("sendable"), { maxLength: 5 }) },
-    {
-      weight: 3,
-      arbitrary: fc.array(fc.tuple(key, tie("sendable")), { maxLength: 5 }).map(Object.fromEntries),
-    },
-  ),
-}));
 
 function roundTrip(body: unknown) {
   const bytes = Buffer.from(pack(body));
@@ -167,19 +133,34 @@ test("another language's keys arrive as text or in a Map, or the error says whic
   );
 });
 
-test("marked text survives without msgpackr's native part", async () => {
-  const program = `
-    const { pack, unpack } = require("#internal/wire/body");
-    for (const length of [0, 61, 62, 100, 70000]) {
-      const text = "\\ufeff" + "x".repeat(length);
-      const body = { [text]: [text, "\\ufeff" + text, Buffer.from(text)] };
-      for (const sent of [text, body]) {
-        const bytes = pack(sent);
-        assert.deepStrictEqual(unpack(bytes, 0, bytes.length), sent);
-      }
-    }`;
-  const env = { ...process.env, MSGPACKR_NATIVE_ACCELERATION_DISABLED: "true" };
-  expect(await runNode(["-e", program], { env }).exited).toMatchObject({ code: 0, stderr: "" });
+test.each([0, 61, 62, 100, 70_000])("marked text of length %i survives", (length) => {
+  const text = `\ufeff${"x".repeat(length)}`;
+  const body = { [text]: [text, `\ufeff${text}`, Buffer.from(text)] };
+  for (const sent of [text, body]) {
+    deepStrictEqual(roundTrip(sent), sent);
+    // With a key of bytes, it is msgpackr that reads.
+    const rare = Buffer.concat([Buffer.from("81c40161", "hex"), pack(sent)]);
+    deepStrictEqual(unpack(rare, 0, rare.length), { a: sent });
+  }
+});
+
+test("a getter may send, and a body that fails half way leaves nothing behind", async () => {
+  const { a, b } = await startPair("tcp");
+  const arrived = await collect(b, "jobs");
+  const sending = (inner: unknown) => ({
+    before: "a",
+    get middle() {
+      return a.post("jobs", inner);
+    },
+    after: "z",
+  });
+  a.post("jobs", sending(sending({ text: "x".repeat(50_000) })));
+  await expectError(() => a.post("jobs", [sending(1), new Map()]), "INVALID_BODY", "body[1] is");
+  await expectError(() => a.post("jobs", sending(new Set())), "INVALID_BODY", "Set");
+  a.post("jobs", { last: true });
+  await statsReach(a, { consumed: 5 });
+  const outer = { before: "a", middle: true, after: "z" };
+  deepStrictEqual(arrived, [{ text: "x".repeat(50_000) }, outer, outer, 1, { last: true }]);
 });
 
 describe.each(TRANSPORTS)("over %s", (transport) => {

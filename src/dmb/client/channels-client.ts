@@ -5,7 +5,7 @@ import type { WaitOptions } from "../../api/client";
 import { clockMs } from "../../util/clock";
 import { Emitter } from "../../util/emitter";
 import { closedError, HeadraceError } from "../../api/errors";
-import { ownCopyOf } from "../../util/bytes";
+import { asBuffer, ownCopyOf } from "../../util/bytes";
 import { encodeName, quote } from "../../util/names";
 import { clearInterval, setInterval, wallClockMs } from "../../util/timers";
 import {
@@ -20,7 +20,7 @@ import {
 import { unpack } from "../../wire/body";
 import { DealerSocket } from "./dealer-socket";
 import { Mailboxes } from "./mailboxes";
-import { asBuffer, isPackedMap } from "../wire/packed-map";
+import { isPackedMap } from "../wire/packed-map";
 import { CENTURY_MS, MAX_BODY_BYTES, messageTtlMsOf, packMap, type Parsed } from "../wire/protocol";
 
 const SWEEP_MS = 1000;

@@ -1,8 +1,9 @@
 // Carries a DMB message through the broker: its map is the body, and the rest an annotation.
 import { randomBytes } from "node:crypto";
+import { asBuffer } from "../../util/bytes";
 import { wallClockMs } from "../../util/timers";
 import { EncodedBody } from "../../wire/encoded-body";
-import { asBuffer, isPackedMap, joinMaps } from "./packed-map";
+import { isPackedMap, joinMaps } from "./packed-map";
 import {
   CENTURY_MS,
   EMPTY_MAP,

@@ -16,10 +16,6 @@ const ARRAY_16 = 0xdc;
 const MAP_16 = 0xde;
 const MAP_32 = 0xdf;
 
-export function asBuffer(bytes: Uint8Array): Buffer {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-}
-
 /** Whether the bytes are one whole map, and nothing more. */
 export function isPackedMap(bytes: Buffer): boolean {
   const first = bytes[0] ?? 0;

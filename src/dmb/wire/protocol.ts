@@ -1,8 +1,9 @@
 // The frames of django-message-broker 0.2.1.
 import { isUtf8 } from "node:buffer";
 import { messageOf } from "../../api/errors";
+import { asBuffer } from "../../util/bytes";
 import { pack, unpack } from "../../wire/body";
-import { asBuffer, isEmptyMap, isPackedMap } from "./packed-map";
+import { isEmptyMap, isPackedMap } from "./packed-map";
 
 export const ID_BYTES = 16;
 export const MAX_BODY_BYTES = 1_024_000;
