@@ -6,9 +6,7 @@ export function ownCopyOf(bytes: Uint8Array): Buffer {
 }
 
 export function asBuffer(bytes: Uint8Array): Buffer {
-  return bytes instanceof Buffer
-    ? bytes
-    : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 export function dataViewOf(bytes: Uint8Array): DataView {
