@@ -2,6 +2,7 @@ import { writeFileSync } from "node:fs";
 import { Command, InvalidArgumentError } from "commander";
 import { drawChart } from "./harness/chart";
 import { describeMachine } from "./harness/machine";
+import { peerNotes } from "./harness/peers";
 import { type Result, runWorkload } from "./harness/run";
 import { formatResult, TABLE_HEAD } from "./harness/table";
 import { preferring, type Transport } from "./harness/transport";
@@ -10,7 +11,8 @@ import { WORKLOADS } from "./workloads";
 import { LATENCY } from "./workloads/latency";
 import { THROUGHPUT } from "./workloads/throughput";
 
-const CHARTED = [...THROUGHPUT, ...LATENCY].map(({ id }) => id);
+const HEADLINE = ["post/64", "post/objects", "durable/keyed", "durable/objects"];
+const CHARTED = new Set([...HEADLINE, ...[...THROUGHPUT, ...LATENCY].map(({ id }) => id)]);
 const README_CHART = "docs/benchmark.svg";
 
 interface Flags {
@@ -58,6 +60,7 @@ async function bench(
   }));
   const machine = describeMachine();
   const versions = Object.entries(machine.versions).map((entry) => entry.join(" "));
+  for (const note of peerNotes()) console.error(note);
   if (!json) console.log(`${machine.hardware}\n${versions.join(", ")}\n\n${TABLE_HEAD}`);
 
   const results: Result[] = [];
@@ -77,10 +80,10 @@ async function bench(
   // The README's chart comes only from a whole run.
   if (quick || alone || transport || names.length > 0) return;
   const captions = [
-    "Seen from Node clients, over Unix sockets and loopback TCP. NATS listens only on TCP.",
+    "Seen from Node clients, over loopback TCP.",
     `${machine.hardware}; ${versions.slice(0, 3).join(", ")}.`,
   ];
-  const charted = results.filter(({ id }) => CHARTED.includes(id));
+  const charted = [...CHARTED].flatMap((id) => results.filter((result) => result.id === id));
   writeFileSync(README_CHART, drawChart(charted, captions));
   console.error(`Wrote ${README_CHART}`);
 }
@@ -101,7 +104,8 @@ const program = new Command("npm run bench --")
   .addHelpText("after", `\nWorkloads:\n${listing.join("\n")}`)
   .addHelpText(
     "after",
-    "\nThe disk rows store 10 million jobs in TMPDIR. BENCH_DISK_JOBS chooses fewer.",
+    "\nThe disk rows store 10 million jobs in TMPDIR. BENCH_DISK_JOBS chooses fewer.\n" +
+      "REDIS_BIN and NATS_BIN name the programs to run as redis-server and nats-server.",
   )
   .action(bench);
 

@@ -91,6 +91,7 @@ trap wait EXIT
 {
   if is_for test node python lint bench; then bash scripts/setup-python.sh; fi
   if is_for lint release platforms && [[ $OSTYPE == linux* ]]; then bash scripts/setup-release.sh; fi
+  if is_for bench; then bash scripts/setup-peers.sh; fi
   if is_for test node; then bash scripts/setup-dmb.sh; fi
   if is_for test node; then bash scripts/setup-nestjs.sh; fi
 } &

@@ -41,9 +41,21 @@ export interface DriverOptions extends Address {
   objects?: boolean;
   acknowledge?: boolean;
   group?: boolean;
+  /** Each `send` has a key of its own. */
+  keyed?: boolean;
+  /** Each `send` is a call of its own, and the consumer is an async function. */
+  asJobs?: boolean;
   /** For a system in which the client chooses where messages are kept. */
   onDisk?: boolean;
 }
+
+/** How many jobs an async worker may run at once. */
+export const CONCURRENCY = 100;
+
+let keyNumber = 1_000_000;
+
+/** BullMQ refuses a colon in a job's id. */
+export const nextKey = (): string => `order-${keyNumber++}`;
 
 interface Codec {
   encode: (body: unknown) => Buffer;

@@ -1,7 +1,8 @@
 import { Broker, type Client, connect, type Message } from "headrace";
-import { type Driver, type DriverOptions, forEach } from "./driver";
+import { CONCURRENCY, type Driver, type DriverOptions, forEach, nextKey } from "./driver";
 
-function driverOf(client: Client, { acknowledge: ack, group, iterate }: DriverOptions): Driver {
+function driverOf(client: Client, options: DriverOptions): Driver {
+  const { acknowledge: ack, asJobs, group, iterate, keyed } = options;
   return {
     copies: true,
     post: group
@@ -9,7 +10,9 @@ function driverOf(client: Client, { acknowledge: ack, group, iterate }: DriverOp
       : (name, body) => client.post(name, body),
     postDelayed: (name, body, delayMs) => client.post(name, body, { delayMs }),
     flush: () => client.confirm(),
-    send: (name, body) => client.send(name, body),
+    send: keyed
+      ? (name, body) => client.send(name, body, { key: nextKey() })
+      : (name, body) => client.send(name, body),
     request: (name, body) => client.request(name, body),
     respond: (name) => client.respond(name, (body: unknown) => body),
     async borrowFirst(name) {
@@ -22,7 +25,11 @@ function driverOf(client: Client, { acknowledge: ack, group, iterate }: DriverOp
     async consume(name, onBody) {
       const channel = group ? client.newChannel() : name;
       const onMessage = (message: Message): void => onBody(message.body);
-      await Promise.all([
+      if (asJobs) {
+        const work = (message: Message): Promise<void> => Promise.resolve(onMessage(message));
+        return client.subscribe(channel, work, { ack, concurrency: CONCURRENCY });
+      }
+      return Promise.all([
         iterate
           ? client.subscribe(channel, { ack }).then((stream) => void forEach(stream, onMessage))
           : client.subscribe(channel, onMessage, { ack }),

@@ -1,11 +1,11 @@
 import type { Result, Row } from "./run";
 import { formatValue } from "./table";
-import { labelOf, preferring } from "./transport";
+import { preferring } from "./transport";
 
 const WIDTH = 900;
 const PANEL_WIDTH = 440;
-const LABEL_WIDTH = 150;
-const BAR_WIDTH = 200;
+const LABEL_WIDTH = 165;
+const BAR_WIDTH = 190;
 const ROW_HEIGHT = 17;
 const COLOURS: Record<Row["role"], string> = {
   subject: "#0969da",
@@ -18,27 +18,27 @@ function text(x: number, y: number, content: string, attributes = ""): string {
   return `<text x="${x}" y="${y}" ${attributes}>${escaped}</text>`;
 }
 
-/** Each panel has its own linear scale from zero. A system's second bar, for TCP, is paler. */
+/** Each panel has its own linear scale from zero. */
 function panel({ title, unit, better, rows }: Result, x: number, y: number): string[] {
   const longest = Math.max(...rows.map((row) => row.figures?.value ?? 0));
   const heading = better === "lower" ? `${title} (lower is better)` : title;
-  const solid = preferring("Unix", rows);
   const bars = rows.flatMap((row, index) => {
-    const { role, figures } = row;
-    const fill = `fill="${COLOURS[role]}"${solid.includes(row) ? "" : ' opacity="0.55"'}`;
+    const { name, role, figures } = row;
     const top = y + 8 + index * ROW_HEIGHT;
     const left = x + LABEL_WIDTH;
     const width = Math.max(1, Math.round(((figures?.value ?? 0) / longest) * BAR_WIDTH));
     return [
-      text(left - 8, top + 11, labelOf(row), 'text-anchor="end"'),
-      `<rect x="${left}" y="${top}" width="${width}" height="13" ${fill}/>`,
+      text(left - 8, top + 11, name, 'text-anchor="end"'),
+      `<rect x="${left}" y="${top}" width="${width}" height="13" fill="${COLOURS[role]}"/>`,
       text(left + width + 6, top + 11, figures ? formatValue(figures.value, unit) : "skipped"),
     ];
   });
   return [text(x, y, heading, 'font-weight="bold" font-size="13"'), ...bars];
 }
 
-export function drawChart(results: Result[], captions: string[]): string {
+/** Draws the rows on TCP, which is the default address. */
+export function drawChart(all: Result[], captions: string[]): string {
+  const results = all.map((result) => ({ ...result, rows: preferring("TCP", result.rows) }));
   const parts: string[] = [];
   let y = 28;
   for (let index = 0; index < results.length; index += 2) {

@@ -3,6 +3,7 @@ import { readFileSync } from "node:fs";
 import { availableParallelism, cpus, release, type } from "node:os";
 import { relative } from "node:path";
 import { addonPath } from "#internal/broker/addon-file";
+import { programOf } from "./peers";
 import { PYTHON } from "./scope";
 
 function programVersion(command: string, args = ["--version"]): string {
@@ -21,8 +22,8 @@ export function describeMachine(): { hardware: string; versions: Record<string, 
     hardware: `${availableParallelism()} cores of ${cpus()[0]?.model}, ${type()} ${parseFloat(release())}`,
     versions: {
       node: process.versions.node,
-      "redis-server": programVersion("redis-server"),
-      "nats-server": programVersion("nats-server"),
+      "redis-server": programVersion(programOf("redis-server")),
+      "nats-server": programVersion(programOf("nats-server")),
       ...Object.fromEntries(clients.map((name) => [name, packageVersion(name)])),
       python: programVersion(PYTHON),
       channels_redis: programVersion(PYTHON, [

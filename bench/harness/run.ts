@@ -62,19 +62,21 @@ function summarise(samples: Sample[]): Figures {
 
 /** A ratio needs a peer: with all of them skipped, there is no verdict. */
 function judge(
-  value: number,
+  own: Figures,
   target: Target,
   better: Workload["better"],
   rows: Row[],
 ): Verdict | undefined {
   const meets = (figure: number, bound: number): boolean =>
     better === "higher" ? figure >= bound : figure <= bound;
-  if ("value" in target) return { target, met: meets(value, target.value) };
+  if ("value" in target) return { target, met: meets(own.value, target.value) };
+  const figureOf = ({ value, details }: Figures): number =>
+    target.detail ? details![target.detail]! : value;
   const peers = rows.flatMap(({ name, role, figures }) =>
-    figures && (target.of ? name === target.of : role === "peer") ? [figures.value] : [],
+    figures && (target.of ? name === target.of : role === "peer") ? [figureOf(figures)] : [],
   );
   if (peers.length === 0) return undefined;
-  const ratio = value / (better === "higher" ? Math.max(...peers) : Math.min(...peers));
+  const ratio = figureOf(own) / (better === "higher" ? Math.max(...peers) : Math.min(...peers));
   return { ratio, target, met: meets(ratio, target.ratio) };
 }
 
@@ -137,10 +139,10 @@ export async function runWorkload(workload: Workload, settings: Settings): Promi
   }
   for (const [index, row] of rows.entries()) {
     if (row.role !== "subject" || !row.figures) continue;
-    const { value } = row.figures;
+    const { figures } = row;
     const targets = [contenders[index]!.target ?? workload.target ?? []].flat();
     const rivals = preferring(row.transport, rows);
-    row.verdicts = targets.flatMap((target) => judge(value, target, better, rivals) ?? []);
+    row.verdicts = targets.flatMap((target) => judge(figures, target, better, rivals) ?? []);
   }
   return { id, title, unit, better, rows };
 }

@@ -96,7 +96,7 @@ export class Scope {
   }
 
   /** Starts a Node process on a module of bench/processes that calls `serveToParent`. */
-  async fork<Api>(module: string): Promise<Child<Api>> {
+  async fork<Api>(module: string, env: NodeJS.ProcessEnv = {}): Promise<Child<Api>> {
     const flags = process.env.BENCH_NODE_FLAGS?.split(" ") ?? [];
     const child = await this.spawn(
       process.execPath,
@@ -104,6 +104,7 @@ export class Scope {
       {
         stdio: ["ignore", 2, 2, "ipc"],
         serialization: "advanced",
+        env: { ...process.env, ...env },
       },
     );
     return handleOf(module, child, {

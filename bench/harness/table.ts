@@ -15,8 +15,9 @@ export function formatValue(value: number, unit: Result["unit"]): string {
 function formatVerdict({ ratio, target, met }: Verdict, { better, unit }: Result): string {
   const bound = "value" in target ? formatValue(target.value, unit) : `${target.ratio}×`;
   const against = "of" in target ? ` ${target.of}` : "";
+  const subject = "detail" in target ? `${target.detail}: ` : "";
   const measured = ratio === undefined ? "" : `${formatNumber(ratio)}×${against}, `;
-  return `${measured}target ${better === "higher" ? "≥" : "≤"} ${bound}: ${met ? "met" : "MISSED"}`;
+  return `${subject}${measured}target ${better === "higher" ? "≥" : "≤"} ${bound}: ${met ? "met" : "MISSED"}`;
 }
 
 function cellsOf(row: Row, result: Result): string[] {

@@ -29,9 +29,9 @@ export interface Contender {
 
 /**
  * A ratio to the best peer, or to the peer that `of` names; or a value. The workload's `better`
- * says which side of it passes.
+ * says which side of it passes. With `detail`, the ratio is of the further figure of that label.
  */
-export type Target = { ratio: number; of?: string } | { value: number };
+export type Target = { ratio: number; of?: string; detail?: string } | { value: number };
 
 export interface Workload {
   /** The command line picks workloads by this, or by the part before a slash. */

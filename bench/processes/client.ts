@@ -54,7 +54,7 @@ let make: (number: number) => unknown;
 let names: string[] = [];
 let sent = 0;
 let allowed = Infinity;
-let onAllowed = (): void => {};
+const waitingForWindow: (() => void)[] = [];
 let received = 0;
 let sum = 0;
 let isProbing = false;
@@ -77,7 +77,7 @@ function takePercentiles(): Percentiles {
 }
 
 async function waitForWindow(): Promise<void> {
-  while (sent >= allowed) await new Promise<void>((resolve) => (onAllowed = resolve));
+  while (sent >= allowed) await new Promise<void>((resolve) => waitingForWindow.push(resolve));
 }
 
 /** Posts up to `run` messages, and returns false if the driver wants a flush. */
@@ -141,10 +141,10 @@ const api = {
 
   allow(consumed: number): void {
     allowed = consumed + traffic.window;
-    onAllowed();
+    for (const resume of waitingForWindow.splice(0)) resume();
   },
 
-  /** `post`, `send` and `postAtRate` return how many messages this process has sent in all. */
+  /** `post`, `send`, `sendFromCallers` and `postAtRate` return how many messages this process has sent in all. */
   async post(seconds: number, limit = Infinity): Promise<number> {
     const end = performance.now() + seconds * 1000;
     const { confirmEvery } = traffic;
@@ -178,6 +178,19 @@ const api = {
       await waitForWindow();
     }
     await earlier;
+    return sent;
+  },
+
+  /** Each caller makes its next send when the last is confirmed. */
+  async sendFromCallers(seconds: number, callers: number): Promise<number> {
+    const driver = drivers[0]!;
+    const end = performance.now() + seconds * 1000;
+    const call = async (): Promise<void> => {
+      while (performance.now() < end) {
+        await (sent < allowed ? driver.send!(names[0]!, make(sent++)) : waitForWindow());
+      }
+    };
+    await Promise.all(Array.from({ length: callers }, call));
     return sent;
   },
 

@@ -1,11 +1,11 @@
 import type { ChannelRule } from "headrace";
 import type { Scope } from "../harness/scope";
-import type { Contender, Sample, Workload } from "../harness/workload";
+import type { Contender, Sample, Target, Workload } from "../harness/workload";
 import { Flow, type FlowOptions } from "./flow";
 import { inFreshScope, ROOMY, ROOMY_LIMITS } from "./footprint";
 import { detailsOf, startPingPong } from "./latency";
 import { scratchFolder, startHeadrace, startNats, startRedis } from "./servers";
-import { overBoth, startClient, type System, system, tcpOnly } from "./systems";
+import { CALLERS, over, overBoth, startClient, type System, system, tcpOnly } from "./systems";
 
 const BACKGROUND_PER_SECOND = 20_000;
 
@@ -35,6 +35,10 @@ const JETSTREAM = tcpOnly(
   system("JetStream, synced on a timer", "reference", "jetstreamOnDisk", startNats),
 );
 const NO_DATA_DIR: System = { ...ROOMY, name: "without dataDir", role: "peer" };
+const IN_MEMORY: System = { ...ROOMY, name: "Headrace, in memory", role: "reference" };
+
+/** The usual window would take it many seconds to drain. */
+const BULLMQ_FLOW = { window: 4000, unordered: true };
 
 const steady = (system: System, options: FlowOptions): Contender => ({
   ...system,
@@ -44,6 +48,26 @@ const steady = (system: System, options: FlowOptions): Contender => ({
     return (seconds) => flow.measure((producer) => producer.post(seconds));
   },
 });
+
+const awaitedJobs = (system: System, options: FlowOptions): Contender => ({
+  ...system,
+  async prepare(scope) {
+    const jobs = { ...options, body: "object", acknowledge: true, asJobs: true } as const;
+    const flow = await Flow.open(scope, system, [await system.start(scope)], jobs);
+    await flow.subscribe();
+    return (seconds) => flow.measure((producer) => producer.sendFromCallers(seconds, CALLERS));
+  },
+});
+
+function jobComparison(id: string, kind: string, keyed: boolean, target: Target): Workload {
+  const contenders = [
+    ...overBoth([HEADRACE]).map((system) => awaitedJobs(system, { keyed })),
+    ...overBoth([BULLMQ]).map((system) => awaitedJobs(system, { keyed, ...BULLMQ_FLOW })),
+    awaitedJobs(over("TCP", IN_MEMORY), { keyed }),
+  ];
+  const title = `${kind}, ${CALLERS} callers that await each send`;
+  return { id, title, unit: "msg/s", better: "higher", target, warmUp: 1.5, contenders };
+}
 
 async function fillThenDrain(scope: Scope, system: System, count: number): Promise<Sample> {
   const options = { acknowledge: true, unordered: system.name === BULLMQ.name };
@@ -106,6 +130,8 @@ const RATE = { unit: "msg/s", better: "higher", optional: true } as const;
 const TIME = { unit: "µs", better: "lower", optional: true, warmUp: 2 } as const;
 
 export const DURABLE: Workload[] = [
+  jobComparison("durable/objects", "Durable objects", false, { ratio: 16 }),
+  jobComparison("durable/keyed", "Keyed durable objects", true, { ratio: 10 }),
   {
     id: "durable/ack",
     title: "Durable, 64 B, to an acknowledging consumer",
@@ -118,10 +144,7 @@ export const DURABLE: Workload[] = [
       ...overBoth([HEADRACE, REDIS, BARE_REDIS]).map((system) =>
         steady(system, { acknowledge: true }),
       ),
-      // The usual window would take these many seconds to drain.
-      ...overBoth([BULLMQ]).map((system) =>
-        steady(system, { acknowledge: true, window: 4000, unordered: true }),
-      ),
+      ...overBoth([BULLMQ]).map((system) => steady(system, { acknowledge: true, ...BULLMQ_FLOW })),
       steady(JETSTREAM, { acknowledge: true, window: 16_000 }),
     ],
   },
@@ -141,7 +164,10 @@ export const DURABLE: Workload[] = [
     id: "durable/send",
     title: "Durable, one awaited send at a time, p50",
     ...TIME,
-    target: { ratio: 1.25, of: REDIS.name },
+    target: [
+      { ratio: 1.25, of: REDIS.name },
+      { ratio: 1.25, detail: "p99" },
+    ],
     contenders: overBoth([HEADRACE, REDIS, BULLMQ, JETSTREAM]).map(oneByOne),
   },
   {

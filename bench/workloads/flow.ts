@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { DriverOptions } from "../drivers/driver";
 import type { ClientProcess, Traffic } from "../processes/client";
 import type { Remote, Scope, Child } from "../harness/scope";
 import type { Server } from "./servers";
@@ -8,7 +9,7 @@ import { ONE_CHANNEL, startClient, type System } from "./systems";
 
 const DRAIN_MS = 60_000;
 
-export interface FlowOptions extends Partial<Traffic> {
+export interface FlowOptions extends Partial<Traffic>, Pick<DriverOptions, "keyed" | "asJobs"> {
   acknowledge?: boolean;
   /** Consumers use a `for await` loop. */
   iterate?: boolean;
@@ -47,13 +48,15 @@ export class Flow {
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
     const start = ({ url, security, tls }: Server): Promise<Child<ClientProcess>> => {
-      const { acknowledge, iterate, members, connections } = options;
+      const { acknowledge, asJobs, iterate, keyed, members, connections } = options;
       const how = {
         url,
         security,
         tls,
         iterate,
         acknowledge,
+        keyed,
+        asJobs,
         objects: traffic.body === "object",
         group: members !== undefined,
       };
@@ -64,6 +67,11 @@ export class Flow {
       Array.from({ length: options.workers ?? 1 }, () => start(servers.at(-1)!)),
     );
     return new Flow(servers, producer, consumers, options);
+  }
+
+  /** Those of its servers and clients. */
+  get pids(): number[] {
+    return [...new Set(this.servers), this.producer, ...this.consumers].map(({ pid }) => pid);
   }
 
   /** Every system gets the same end-to-end window, since some would otherwise drop or buffer. */
@@ -87,7 +95,7 @@ export class Flow {
   /** Deliveries a second, from the first send until the consumers have counted the last. */
   async measure(produce: (producer: Remote<ClientProcess>) => Promise<number>): Promise<Sample> {
     const serverPids = [...new Set(this.servers)].map(({ pid }) => pid);
-    const pids = [...serverPids, ...[this.producer, ...this.consumers].map(({ pid }) => pid)];
+    const { pids } = this;
     const cpuBefore = cpuNs(pids);
     const serverCpuBefore = cpuNs(serverPids);
     const start = performance.now();

@@ -8,7 +8,7 @@ import type { Contender, Workload } from "../harness/workload";
 import { HEADRACE, ONE_CHANNEL, REDIS_LIST, startClient, type System } from "./systems";
 
 const QUEUED = 1_000_000;
-const SETTLE_MS = 300;
+export const SETTLE_MS = 300;
 
 /** Default limits would refuse a backlog of millions. */
 export const ROOMY_LIMITS = {

@@ -6,6 +6,7 @@ import { DURABLE } from "./durable";
 import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { JOBS } from "./jobs";
+import { KEYED } from "./keyed";
 import { LATENCY } from "./latency";
 import { NESTJS } from "./nestjs";
 import { RESTART } from "./restart";
@@ -31,5 +32,6 @@ export const WORKLOADS: Workload[] = [
   ...DURABLE,
   ...RESTART,
   ...JOBS,
+  ...KEYED,
   ...DISK,
 ];

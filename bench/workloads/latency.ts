@@ -8,6 +8,7 @@ import {
   NATS,
   ONE_CHANNEL,
   over,
+  OVER_LIBZMQ,
   overBoth,
   REDIS_LIST,
   REDIS_PUBSUB,
@@ -91,7 +92,7 @@ export const LATENCY: Workload[] = [
       { ...remoteTrip(over("Unix", HEADRACE)), target: { ratio: 0.8 } },
       remoteTrip(over("TCP", HEADRACE)),
       embeddedTrip,
-      ...overBoth([REDIS_PUBSUB, NATS, RELAY]).map(remoteTrip),
+      ...overBoth([REDIS_PUBSUB, NATS, RELAY, OVER_LIBZMQ]).map(remoteTrip),
     ],
   },
   {

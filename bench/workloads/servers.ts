@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { type BrokerOptions, generateKeyPair } from "headrace";
 import type { Address } from "../drivers/driver";
 import type { BrokerProcess } from "../processes/broker";
+import { programOf } from "../harness/peers";
 import type { Scope } from "../harness/scope";
 import type { Transport } from "../harness/transport";
 
@@ -58,8 +59,9 @@ export async function startHeadrace(
   scope: Scope,
   options: BrokerOptions = {},
   transport: Transport = "TCP",
+  env?: NodeJS.ProcessEnv,
 ): Promise<Server & { startMs: number }> {
-  const { pid, call } = await scope.fork<BrokerProcess>("broker.js");
+  const { pid, call } = await scope.fork<BrokerProcess>("broker.js", env);
   const listen = transport === "Unix" ? `ipc://${socketPath(scope)}` : "tcp://127.0.0.1:0";
   if (transport !== "encrypted") return { pid, ...(await call.start({ listen, ...options })) };
   const [server, client] = [generateKeyPair(), generateKeyPair()];
@@ -78,7 +80,7 @@ export async function startNats(
   const files = transport === "encrypted" ? await makeCertificate(scope) : undefined;
   if (files) args.push("--tls", "--tlscert", files.cert, "--tlskey", files.key);
   const ready = /client connections on (\S+)[^]*Server is ready/;
-  const [pid, url] = await scope.start("nats-server", args, ready);
+  const [pid, url] = await scope.start(programOf("nats-server"), args, ready);
   return { pid, url, tls: files?.tls };
 }
 
@@ -112,7 +114,7 @@ export async function startRedis(
     args.push("--auto-aof-rewrite-percentage", "0");
   }
   args.push("--client-output-buffer-limit", "pubsub 0 0 0");
-  const [pid] = await scope.start("redis-server", args, /ready to accept/i);
+  const [pid] = await scope.start(programOf("redis-server"), args, /ready to accept/i);
   return { pid, ...address };
 }
 

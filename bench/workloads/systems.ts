@@ -39,12 +39,21 @@ export const plainRedis: Startable["start"] = (scope, transport) =>
 export const tcpOnly = (item: System): System => ({ ...item, transport: "TCP" });
 
 export const HEADRACE = system("Headrace", "subject", "headrace", plainHeadrace);
+/** Loopback TCP as a listener with keys, or one beyond loopback, is served. */
+export const OVER_LIBZMQ = tcpOnly(
+  system("Headrace over libzmq", "reference", "headrace", (scope) =>
+    startHeadrace(scope, {}, "TCP", { HEADRACE_TCP_SERVER: "libzmq" }),
+  ),
+);
 export const NATS = tcpOnly(system("NATS", "peer", "nats", startNats));
 export const JETSTREAM = tcpOnly(system("JetStream", "peer", "jetstream", startNats));
 export const REDIS_LIST = system("Redis list", "peer", "redisList", plainRedis);
 export const REDIS_PUBSUB = system("Redis pub/sub", "peer", "redisPubSub", plainRedis);
 export const REDIS_STREAMS = system("Redis Streams", "peer", "redisStreams", plainRedis);
 export const RELAY = tcpOnly(system("bare libzmq relay", "reference", "relay", startRelay));
+
+/** In the rows where each caller awaits its own answer. */
+export const CALLERS = 64;
 
 export const ONE_CHANNEL: Traffic = { body: 64, channels: 1, run: 1000, window: 64_000 };
 

@@ -2,10 +2,12 @@ import { cpuNs, peakMiB } from "../harness/usage";
 import type { Contender, Workload } from "../harness/workload";
 import { Flow, type FlowOptions } from "./flow";
 import {
+  CALLERS,
   HEADRACE,
   JETSTREAM,
   NATS,
   over,
+  OVER_LIBZMQ,
   overBoth,
   REDIS_LIST,
   REDIS_PUBSUB,
@@ -35,8 +37,6 @@ function comparison(
   return { id, title, unit: "msg/s", better: "higher", target, contenders };
 }
 
-const CALLERS = 64;
-
 const requesting = (system: System): Contender => ({
   ...system,
   async prepare(scope) {
@@ -64,12 +64,12 @@ const CONFIRMED = { confirmEvery: 5000 };
 const LARGE = { body: 65_536, run: 16, batchRuns: 1, window: 256, reuseBuffers: true };
 
 export const THROUGHPUT: Workload[] = [
-  comparison("post/64", "1 → 1, 64 B", { ratio: 4 }, [...ONE_TO_ONE, RELAY], {}),
-  comparison("post/1k", "1 → 1, 1 KiB", { ratio: 2 }, [...ONE_TO_ONE, RELAY], {
+  comparison("post/64", "1 → 1, 64 B", { ratio: 6 }, [...ONE_TO_ONE, RELAY, OVER_LIBZMQ], {}),
+  comparison("post/1k", "1 → 1, 1 KiB", { ratio: 2.5 }, [...ONE_TO_ONE, RELAY], {
     body: 1024,
     window: 16_000,
   }),
-  comparison("post/64k", "1 → 1, 64 KiB", { ratio: 1 }, ONE_TO_ONE, LARGE),
+  comparison("post/64k", "1 → 1, 64 KiB", { ratio: 1.5 }, ONE_TO_ONE, LARGE),
   comparison("post/objects", "1 → 1, small objects", { ratio: 3 }, ONE_TO_ONE, { body: "object" }),
   comparison(
     "post/confirm",
@@ -97,7 +97,7 @@ export const THROUGHPUT: Workload[] = [
     title: `Requests, ${CALLERS} at a time`,
     unit: "msg/s",
     better: "higher",
-    target: { ratio: 4 },
+    target: { ratio: 5 },
     warmUp: 1.5,
     contenders: overBoth([HEADRACE, NATS]).map(requesting),
   },
@@ -119,7 +119,7 @@ export const THROUGHPUT: Workload[] = [
   comparison(
     "group",
     "Group of 100 in one process, deliveries",
-    { ratio: 1.2 },
+    { ratio: 1.3 },
     [HEADRACE, REDIS_PUBSUB, NATS],
     { members: 100, run: 100, window: 12_000 },
   ),
@@ -129,7 +129,7 @@ const ENCRYPTED = ONE_TO_ONE.map((system) => over("encrypted", system));
 
 export const KEYS: Workload[] = [
   comparison("keys/64", "CURVE against TLS, on TCP, 64 B", { ratio: 1 }, ENCRYPTED, {}),
-  comparison("keys/1k", "CURVE against TLS, on TCP, 1 KiB", { ratio: 1 }, ENCRYPTED, {
+  comparison("keys/1k", "CURVE against TLS, on TCP, 1 KiB", { ratio: 1.3 }, ENCRYPTED, {
     body: 1024,
     window: 16_000,
   }),

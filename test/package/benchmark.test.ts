@@ -4,16 +4,21 @@ import { expect, test } from "vitest";
 import { scratchFile } from "../support/cli";
 import { run, runNode } from "../support/processes";
 
+// Named, so that those in build/peers are not used.
+const NO_PEERS = { PATH: "/nonexistent", REDIS_BIN: "redis-server", NATS_BIN: "nats-server" };
+
 test("the benchmark counts messages through three processes, and names a missing peer", async () => {
   const built = await run("bash", ["scripts/bench.sh", "--help"]).exited;
   expect(built.stdout).toContain("post/64");
 
   const args = ["build/bench/main.js", "--quick", "--json", "--transport", "tcp", "post/64"];
-  const { code, stdout } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
+  const { code, stdout } = await runNode(args, { env: NO_PEERS }).exited;
   expect(code).toBe(0);
-  const [headrace, redis, nats, relay] = JSON.parse(stdout).results[0].rows;
+  const [headrace, redis, nats, relay, libzmq] = JSON.parse(stdout).results[0].rows;
   expect(headrace.figures.value).toBeGreaterThan(0);
   expect(relay.figures.value).toBeGreaterThan(0);
+  expect(libzmq).toMatchObject({ name: "Headrace over libzmq", role: "reference" });
+  expect(libzmq.figures.value).toBeGreaterThan(0);
   expect(redis.skipped).toBe("redis-server is not installed");
   expect(nats.skipped).toBe("nats-server is not installed");
   expect(headrace.transport).toBe("TCP");
@@ -43,10 +48,29 @@ test.runIf(process.platform === "linux")(
   },
 );
 
+test.runIf(process.platform === "linux")(
+  "the keyed rows count their jobs, and compare a further figure",
+  async () => {
+    await run("bash", ["scripts/bench.sh", "--help"]).exited;
+    const rows = ["--transport", "tcp", "durable/keyed", "keyed/cost"];
+    const args = ["build/bench/main.js", "--quick", "--json", ...rows];
+    const { code, stdout, stderr } = await runNode(args, { env: NO_PEERS }).exited;
+    expect(code, stderr).toBe(0);
+    const [rate, cost] = JSON.parse(stdout).results;
+    expect(rate.rows[0].figures.value).toBeGreaterThan(0);
+    const [keyed, plain] = cost.rows;
+    const inAll = ({ figures }) => figures.details["ns in all processes"];
+    expect(keyed.verdicts).toMatchObject([
+      { ratio: keyed.figures.value / plain.figures.value },
+      { ratio: inAll(keyed) / inAll(plain) },
+    ]);
+  },
+);
+
 test("the Django workloads drive the layer, and name a missing peer", async () => {
   await run("bash", ["scripts/bench.sh", "--help"]).exited;
   const args = ["build/bench/main.js", "--quick", "--json", "--transport", "unix", "django"];
-  const { code, stdout, stderr } = await runNode(args, { env: { PATH: "/nonexistent" } }).exited;
+  const { code, stdout, stderr } = await runNode(args, { env: NO_PEERS }).exited;
   expect(code, stderr).toBe(0);
   const { results } = JSON.parse(stdout);
   expect(results).toHaveLength(3);
