@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -70,13 +70,18 @@ export async function startHeadrace(
   return { pid, ...started, security: { serverKey: server.publicKey, ...client } };
 }
 
-/** nats-server cannot listen on a Unix socket. */
+/**
+ * It cannot listen on a Unix socket. By default it would cut off a subscriber that is 64 MiB behind,
+ * which is less than a group's window.
+ */
 export async function startNats(
   scope: Scope,
   transport: Transport = "TCP",
   storeFolder = scratchFolder(scope),
 ): Promise<Server> {
-  const args = ["-a", "127.0.0.1", "-p", "-1", "-js", "-sd", storeFolder];
+  const config = join(scratchFolder(scope), "nats.conf");
+  writeFileSync(config, "max_pending: 1GB\n");
+  const args = ["-c", config, "-a", "127.0.0.1", "-p", "-1", "-js", "-sd", storeFolder];
   const files = transport === "encrypted" ? await makeCertificate(scope) : undefined;
   if (files) args.push("--tls", "--tlscert", files.cert, "--tlskey", files.key);
   const ready = /client connections on (\S+)[^]*Server is ready/;
