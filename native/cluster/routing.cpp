@@ -105,6 +105,8 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::Failure:
     case OpKind::Revoked:
     case OpKind::TooLate:
+    case OpKind::Duplicates:
+    case OpKind::Keys:
       break;
   }
   throw ops::unknownKind(command);

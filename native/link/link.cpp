@@ -48,8 +48,9 @@ void Link::attach(const Origin& origin, bool clustered) {
   state_ = State::Connected;
   last_frame_at_ = core_.now;
   ping_answered_ = ping_sent_;
-  client_->tracks_attempts = revision >= 3;
-  client_->can_return = revision >= 3 && network_.isRemote() && core_.config.reclaim_ms > 0;
+  client_->tracks_attempts = revision >= kJobControlRevision;
+  client_->can_return =
+      revision >= kJobControlRevision && network_.isRemote() && core_.config.reclaim_ms > 0;
   transmit(welcomeFrame(core_.config, clustered, number_, core_.now));
   for (const Frame& frame : unconfirmed_) transmit(frame);
   requestConfirm();
@@ -169,21 +170,38 @@ bool Link::hasRoomForReplies() const {
 }
 
 void Link::deliver(SubscriptionId id, const Span& span) {
-  if (span.details && span.details->failure && revision >= 1) {
-    writer().add(ops::failure(id, *span.details->failure),
+  const bool has_several_keys = span.keys && span.count > 1;
+  if (has_several_keys && revision == kJobControlRevision) return deliverSingly(id, span);
+  BatchWriter& gathered = writer();
+  if (span.details && span.details->failure && revision >= kFailuresRevision) {
+    gathered.add(ops::failure(id, *span.details->failure),
                  textOfError(span.details->failure->error));
   }
-
-  BatchWriter& gathered = writer();
-  if (revision < 3) return gathered.add(ops::deliver(id, span), span);
+  if (revision < kJobControlRevision) return gathered.add(ops::deliver(id, span), span);
+  if (has_several_keys) {
+    std::string keys;
+    forEachNumber(keySetOf(span), [&](std::uint32_t at) { Keys::pack(keys, span.keys->key(at)); });
+    gathered.add(ops::keys(id, span), keys);
+  }
   const Millis sent_at = core_.sentAt(span, RecordCursor(span).header().stamp);
   gathered.add(ops::deliverWithDetails(id, span, gathered.addSentTime(sent_at)), span);
+}
+
+// For a client that takes a key only in a Deliver of one message.
+void Link::deliverSingly(SubscriptionId id, const Span& span) {
+  Span one = span;
+  one.count = 1;
+  for (; one.number < span.number + span.count; ++one.number, ++one.first_key) {
+    one.bytes = measureByKeys(one, 1).bytes;
+    deliver(id, one);
+    one.offset += storedBytes(whole(one));
+  }
 }
 
 void Link::waiting(Ticket ticket, std::uint32_t done) { write(ops::waiting(ticket, done)); }
 
 void Link::storing(Ticket ticket, std::uint32_t end, bool is_repeat) {
-  if (revision >= 2) return write(ops::storing(ticket, end));
+  if (revision >= kDiskWaitsRevision) return write(ops::storing(ticket, end));
   if (!is_repeat) waiting(ticket, 0);
 }
 
@@ -192,14 +210,17 @@ void Link::refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
   writer().add(ops::refused(ticket, first, count, refusal.code()), refusal.what());
 }
 
-void Link::duplicate(Ticket ticket) { result(ticket, {}); }
+void Link::duplicates(Ticket ticket, std::uint32_t first, std::uint32_t count) {
+  if (revision < kKeyedRunsRevision) return result(ticket, {});
+  write(ops::duplicates(ticket, first, count));
+}
 
 void Link::replaced(Ticket ticket) { result(ticket, ops::kReplacedReport); }
 
 void Link::purged(SubscriptionId id) { write(ops::purged(id)); }
 
 void Link::revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) {
-  if (revision >= 3) write(ops::revoked(id, range, reason));
+  if (revision >= kJobControlRevision) write(ops::revoked(id, range, reason));
 }
 
 void Link::tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) {

@@ -71,7 +71,7 @@ class Link final : public ClientSink, public Timer {
   void storing(Ticket ticket, std::uint32_t end, bool is_repeat) override;
   void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                const Refusal& refusal) override;
-  void duplicate(Ticket ticket) override;
+  void duplicates(Ticket ticket, std::uint32_t first, std::uint32_t count) override;
   void replaced(Ticket ticket) override;
   void purged(SubscriptionId id) override;
   void revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) override;
@@ -105,6 +105,7 @@ class Link final : public ClientSink, public Timer {
  private:
   enum class State : std::uint8_t { Connected, Suspect, Detached };
 
+  void deliverSingly(SubscriptionId id, const Span& span);
   BatchWriter& writer();
   void transmit(const Frame& frame);
   bool wantsConfirmation() const;

@@ -125,10 +125,14 @@ class Checker {
  private:
   void checkJob() const {
     const ops::Send op{command_};
-    if (!op.key().empty() && command_.messages.count() != 1)
-      throw Violation("a send with a key has not one message");
+    const Keys keys = op.keys();
+    const std::uint32_t count = command_.messages.count();
+    if (keys.empty() ? !keys.later.empty() : count == 0 || !keys.hasLater(count - 1))
+      throw Violation("a send with a key has not one message for each");
+    if (!keys.later.empty() && (op.replacement() > 0 || link_.revision < kKeyedRunsRevision))
+      throw Violation("a send has several keys where it may have one");
     requireKnownOptions();
-    if (op.replacement() > 0 && op.key().empty()) throw Violation("a replacement has no key");
+    if (op.replacement() > 0 && keys.empty()) throw Violation("a replacement has no key");
   }
 
   void requireKnownOptions() const {

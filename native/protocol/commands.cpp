@@ -113,7 +113,7 @@ class Executor {
                      .wait = op.waits(),
                      .capacity = op.capacity(),
                      .delay_ms = op.delayMs(),
-                     .key = op.key(),
+                     .keys = op.keys(),
                      .replacement = op.replacement(),
                      .repeat_ms = op.repeatMs(),
                      .failure = op.waits() ? nullptr : failure_.get()});
@@ -214,6 +214,8 @@ class Executor {
       case OpKind::Failure:
       case OpKind::Revoked:
       case OpKind::TooLate:
+      case OpKind::Duplicates:
+      case OpKind::Keys:
         break;
     }
     throw ops::unknownKind(command_);

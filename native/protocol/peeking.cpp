@@ -5,6 +5,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "core/operations/paging.h"
@@ -67,7 +68,8 @@ class MessagePage {
   struct Shown {
     SpanView span;
     MessageState state;
-    std::string key;
+    // Empty, or one for each message.
+    std::vector<std::string> keys;
     // Of its first message.
     Millis due;
   };
@@ -80,8 +82,10 @@ class MessagePage {
     std::uint64_t count = 0;
     std::uint64_t bytes = 0;
     if (!key_.empty()) {
-      if (const Span* span = latestWith(core_, channel_, key_)) show(*span);
-      return;
+      const KeyRef latest = latestWith(core_, channel_, key_);
+      if (!latest) return;
+      cursor_ = latest.span().position + latest.indexInSpan();
+      return show(latest.span());
     }
     for (const Span* span : spansFrom(*channel, cursor_, limit_, state_)) {
       if (count >= limit_ || bytes >= kBytesPerPage) {
@@ -98,8 +102,11 @@ class MessagePage {
     const MessageState state = stateOf(span);
     Millis due = span.scheduled ? span.accepted_at : core_.timers.dueOf(span);
     if (state != MessageState::Delayed) due = kNever;
-    spans_.push_back({viewOf(core_.pool, span), state,
-                      std::string(span.keyed ? span.keyed->key() : std::string_view()), due});
+    std::vector<std::string> keys;
+    if (span.keys)
+      forEachNumber(keySetOf(span),
+                    [&](std::uint32_t at) { keys.emplace_back(span.keys->key(at)); });
+    spans_.push_back({viewOf(core_.pool, span), state, std::move(keys), due});
   }
 
   // The last one that is requested is read first.
@@ -121,6 +128,7 @@ class MessagePage {
       cursor_ = position;
       if (rows_.size() == limit_ || builder_.GetSize() >= kBytesPerPage) return false;
       addRow(shown, record, has_own_times ? record.header().stamp - first_stamp : 0);
+      if (!key_.empty()) break;
       ++cursor_;
     }
     return true;
@@ -140,8 +148,10 @@ class MessagePage {
     const RecordHeader header = record.header();
     const auto body = builder_.CreateVector(record.body(), sizeOf(header.length));
     const auto error = last_error ? sharedText(last_error) : 0;
-    const auto* key_bytes = reinterpret_cast<const std::uint8_t*>(shown.key.data());
-    const auto key = shown.key.empty() ? 0 : builder_.CreateVector(key_bytes, shown.key.size());
+    const std::string_view text =
+        shown.keys.empty() ? std::string_view() : shown.keys[cursor_ - span.position];
+    const auto* key_bytes = reinterpret_cast<const std::uint8_t*>(text.data());
+    const auto key = text.empty() ? 0 : builder_.CreateVector(key_bytes, text.size());
     const Millis due_at = shown.due == kNever ? 0 : core_.toWallClock(shown.due + later_ms);
     const wire::MessageId id(static_cast<double>(cursor_), header.stamp, span.scheduled);
     rows_.push_back(wire::CreateMessageRow(

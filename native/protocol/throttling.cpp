@@ -1,7 +1,9 @@
 #include "protocol/throttling.h"
 
 #include "core/operations/channels.h"
+#include "core/operations/keys.h"
 #include "core/operations/paging.h"
+#include "wire/ops.h"
 
 namespace headrace {
 namespace {
@@ -45,7 +47,8 @@ std::unique_ptr<LongOp> throttle(Core& core, const Command& command) {
   // A block's buffer may be twice its records, and is copied as it grows.
   const std::uint64_t bytes =
       kMaxChunkBytes +
-      std::uint64_t{2} * storedBytes({command.messages.count(), command.messages.bytes()});
+      std::uint64_t{2} * storedBytes({command.messages.count(), command.messages.bytes()}) +
+      2 * memoryFor(ops::Send{command}.keys(), command.messages);
   if (bytes <= core.freeMemory() || !isDurableSend(core, command)) return nullptr;
   freeMemoryFor(core, bytes);
   const Millis until = (running ? running->began_at : core.now) + kMaxThrottleMs;

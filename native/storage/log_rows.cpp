@@ -1,8 +1,10 @@
 #include "storage/log_rows.h"
 
+#include <optional>
 #include <type_traits>
 #include <utility>
 
+#include "core/values/varint.h"
 #include "storage/storage_error.h"
 
 namespace headrace {
@@ -25,7 +27,7 @@ void forFields(RecordOf<SpanRecord> auto& span, auto& field) {
   field.numbers(span.failure_reason, span.ttl_ms, span.scheduled, span.maybe_poison,
                 span.failed_in_group_queue, span.stamp_origin);
   field.name(span.holder);
-  field.numbers(span.subscription, span.delivery, span.replacement);
+  field.numbers(span.subscription, span.delivery, span.replacement, span.key_page, span.first_key);
 }
 void forFields(RecordOf<BlockRecord> auto& block, auto& field) {
   field.numbers(block.id, block.bytes);
@@ -41,6 +43,11 @@ void forFields(RecordOf<KeyRecord> auto& key, auto& field) {
   field.text(key.key);
   field.numbers(key.replacement);
 }
+void forFields(RecordOf<KeyPageRecord> auto& page, auto& field) {
+  field.numbers(page.id, page.numbers);
+  field.name(page.channel);
+  field.text(page.data);
+}
 void forFields(RecordOf<MembershipRecord> auto& membership, auto& field) {
   field.numbers(membership.id, membership.expires_at, membership.capacity);
   field.name(membership.group);
@@ -54,20 +61,6 @@ void forFields(RecordOf<RemovalRecord> auto& removal, auto& field) { field.numbe
 void forFields(RecordOf<CommitRecord> auto& commit, auto& field) {
   field.numbers(commit.number, commit.keep_from, commit.next_id, commit.time, commit.wall_time);
 }
-
-constexpr std::size_t kMaxVarintBytes = 10;
-
-char* putVarint(char* at, std::uint64_t number) {
-  for (; number >= 0x80; number >>= 7U) *at++ = static_cast<char>(number | 0x80U);
-  *at++ = static_cast<char>(number);
-  return at;
-}
-
-// Small differences of either sign become small numbers.
-std::uint64_t zigzag(std::uint64_t difference) {
-  return difference << 1U ^ (0 - (difference >> 63U));
-}
-std::uint64_t unzigzag(std::uint64_t number) { return number >> 1U ^ (0 - (number & 1U)); }
 
 [[noreturn]] void failAsNewer() {
   throw StorageError(StorageError::Kind::NewerFormat, "it uses a feature that this broker lacks");
@@ -132,13 +125,9 @@ class RowReader {
   }
 
   std::uint64_t varint() {
-    std::uint64_t number = 0;
-    for (unsigned shift = 0;; shift += 7) {
-      requireWellFormed(shift < 64);
-      const auto byte = static_cast<std::uint8_t>(take(1).front());
-      number |= std::uint64_t{byte & 0x7FU} << shift;
-      if (byte < 0x80) return number;
-    }
+    const std::optional<std::uint64_t> number = takeVarint(rest_);
+    requireWellFormed(number.has_value());
+    return number.value_or(0);
   }
 
   std::string_view rest_;
@@ -159,11 +148,7 @@ class RowWriter::FieldEncoder {
   void numbers(const Numbers&... fields) {
     (put(static_cast<std::uint64_t>(fields)), ...);
   }
-  // A key's record comes just before its message's.
-  void text(std::string_view field) {
-    const std::uint64_t latest = row_.texts_.size();
-    put(field.empty() ? 0 : row_.isText(latest, field) ? latest : row_.addText(field));
-  }
+  void text(std::string_view field) { put(field.empty() ? 0 : row_.addText(field)); }
   void name(std::string_view field) {
     put(field.empty()                       ? 0
         : row_.isText(last_[index_], field) ? last_[index_]

@@ -4,6 +4,7 @@
 #include <set>
 #include <tuple>
 
+#include "core/model/stored_keys.h"
 #include "storage/block_rows.h"
 
 namespace headrace {
@@ -18,6 +19,7 @@ struct LogState {
   void apply(const BlockRecord& block) { blocks[block.id].clear(); }
   void apply(const PieceRecord& piece) { blocks[piece.id].push_back(piece); }
   void apply(const KeyRecord& key) { keys[key.id] = key; }
+  void apply(const KeyPageRecord& page) { key_pages[page.id] = page; }
   void apply(const MembershipRecord& membership) { memberships[membership.id] = membership; }
   void apply(const ErrorRecord& error) { errors[error.id] = error.text; }
   void apply(const CommitRecord& /*commit*/) {}
@@ -25,6 +27,7 @@ struct LogState {
     spans.erase(removal.id);
     blocks.erase(removal.id);
     keys.erase(removal.id);
+    key_pages.erase(removal.id);
     memberships.erase(removal.id);
   }
 
@@ -37,6 +40,7 @@ struct LogState {
   // With the pieces of those that are not sealed.
   std::map<StoredId, std::vector<PieceRecord>> blocks;
   std::map<StoredId, KeyRecord> keys;
+  std::map<StoredId, KeyPageRecord> key_pages;
   std::map<StoredId, MembershipRecord> memberships;
   std::map<StoredId, std::string_view> errors;
 };
@@ -82,6 +86,7 @@ class LogSalvage {
     for (const SpanRecord& span : spans_) copy(span);
     report_.bad_rows = bad_blocks_.size();
     for (const auto& entry : state_.keys) importer_.add(entry.second);
+    for (const auto& entry : state_.key_pages) copyWindows(entry.second);
     for (const auto& entry : state_.memberships) importer_.add(entry.second);
   }
 
@@ -199,6 +204,26 @@ class LogSalvage {
     }
   }
 
+  void copyWindows(const KeyPageRecord& page) {
+    forEachStoredKey(page, [&](std::uint32_t /*number*/, const StoredKey& key) {
+      if (key.window_end != 0) importer_.add(KeyRecord{0, page.channel, key.text, key.window_end});
+    });
+  }
+
+  // By the offsets of their messages. A page that is lost or out of date leaves some without.
+  std::map<std::uint32_t, std::string_view> keysOf(const SpanRecord& span) const {
+    std::map<std::uint32_t, std::string_view> keys;
+    const auto page = state_.key_pages.find(span.key_page);
+    if (page == state_.key_pages.end()) return keys;
+    std::uint32_t offset = span.offset;
+    forEachStoredKey(page->second, [&](std::uint32_t number, const StoredKey& key) {
+      if (number != span.first_key + keys.size() || keys.size() == span.count) return;
+      keys[offset] = key.text;
+      offset += kRecordBytes + sizeOf(key.header.length);
+    });
+    return keys;
+  }
+
   void copy(const SpanRecord& span) {
     const FoundBlock& block = blockWith(span.block);
     ImportedHeader header{span, block.group(), state_.errorWith(span.last_error),
@@ -206,6 +231,8 @@ class LogSalvage {
     // With messages missing, the numbers that a holder knows them by would be wrong.
     header.span.holder = {};
     header.span.delivery = header.span.subscription = 0;
+    header.span.key_page = header.span.first_key = 0;
+    std::map<std::uint32_t, std::string_view> keys = keysOf(span);
     // A record that is out of date may cover what a later one covers too.
     if (std::tie(copied_.channel, copied_.block) != std::tie(span.channel, span.block) ||
         span.id == 0 || span.position >= copied_.position + copied_.count) {
@@ -225,6 +252,8 @@ class LogSalvage {
         header.span.stamp_origin =
             span.stamp_origin + record.stamp - static_cast<std::uint32_t>(accepted_at);
       }
+      if (span.key_page != 0) header.span.key = keys[*at];
+      if (header.span.key.empty()) header.span.replacement = Replacement::None;
       importer_.add(header, accepted_at, record.length,
                     ByteSpan(block.data).subspan(*at + kRecordBytes, sizeOf(record.length)));
     }

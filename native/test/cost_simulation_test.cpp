@@ -41,7 +41,7 @@ class CostSimulation {
  public:
   explicit CostSimulation(std::uint64_t seed)
       : random_(seed), load_{pick({1, 3, 40}),          pick({200, 1000, 9000, 50'000}),
-                             pick({10, 50, 1'000'000}), pick({3, 1'000'000}),
+                             pick({10, 50, 1'000'000}), pick({1, 3, 1'000'000}),
                              pick({2, 20, 1'000'000}),  static_cast<int>(pick({0, 10, 60})),
                              pick({4, 1'000'000})} {
     config_.max_memory_bytes = std::uint64_t{pick({4, 16})} * kMiB;

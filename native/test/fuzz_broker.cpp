@@ -209,6 +209,7 @@ class Script {
                                   input_.ConsumeBool());
     if (below(4) == 0) chosen.failed_in = name();
     if (below(4) == 0) chosen.state = static_cast<wire::MessageState>(below(4));
+    for (std::uint32_t count = below(3); count > 0; --count) chosen.later_keys.push_back(name());
     return chosen;
   }
 

@@ -11,14 +11,6 @@ class Backlogs : public DurableBrokerTest {
   }
 
   std::uint64_t reads() { return storage->usage.reads; }
-
-  // Flips a bit of every copy of the text that the files have.
-  void damage(const std::string& text, std::ptrdiff_t offset = 0) {
-    std::string& content = disk.contentOf(SimulatedStorage::kPath);
-    for (std::size_t at = content.find(text); at != std::string::npos;
-         at = content.find(text, at + 1))
-      content[at + offset] ^= 1;
-  }
 };
 
 TEST_F(Backlogs, ABacklogComesBackWholeAndAStartReadsNoneOfIt) {

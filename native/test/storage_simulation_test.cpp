@@ -107,8 +107,10 @@ class StorageSimulation {
     return bodies;
   }
 
-  Ticket submit(JobClient& client, const OpFields& fields, const Texts& bodies) {
-    const Ticket ticket = client.link.run(fields, bodies);
+  Ticket submit(JobClient& client, const OpFields& fields, const Texts& bodies,
+                const OpOptions& options = {}) {
+    const Ticket ticket = options.later_keys.empty() ? client.link.run(fields, bodies)
+                                                     : client.link.run(fields, bodies, options);
     for (const std::string& body : bodies) {
       client.sends[ticket].labels.push_back(labelOf(body));
       if (fields.ms != 0) promises_.mayEnd(labelOf(body));
@@ -116,32 +118,49 @@ class StorageSimulation {
     return ticket;
   }
 
+  // A few keys come often, and so are shared. The others mostly stay in their runs.
+  std::string anyKey() { return std::to_string(below(oneIn(2) ? 4 : 40)); }
+
   void send(JobClient& client) {
-    const std::string key = oneIn(3) ? std::to_string(below(4)) : "";
+    const bool has_keys = oneIn(2);
+    const bool has_runs = !has_keys || client.link.revision >= kKeyedRunsRevision;
+    const Texts bodies = newBodies(has_runs ? 1 + below(5) : 1);
     const char* channel = anyChannel();
-    const std::size_t before = messagesWith(findKey(core(), channel, key)).size();
-    const std::uint64_t duplicates = core().counters.duplicates;
-    const Ticket ticket = submit(client,
-                                 {.kind = OpKind::SendJob,
-                                  .mode = byteOf(client.sends.size() < 4 && oneIn(3)),
-                                  .name = channel,
-                                  .other = key,
-                                  .number = oneIn(4) ? below(3000) : 0,
-                                  .ms = oneIn(5) ? 1 + below(2000) : 0},
-                                 newBodies(key.empty() ? 1 + below(5) : 1));
-    if (!key.empty()) labels_by_key_[key].push_back(client.sends[ticket].labels.front());
-    check(before == 0 || client.isHeldUp() || core().counters.duplicates > duplicates,
-          "no key is queued twice");
+    Texts keys;
+    std::uint64_t duplicates = core().counters.duplicates;
+    for (std::size_t index = 0; has_keys && index < bodies.size(); ++index) {
+      const std::string& key = keys.emplace_back(anyKey());
+      if (findKey(core(), channel, key)) ++duplicates;
+      noteKey(labelOf(bodies[index]), key);
+    }
+    const bool waits = client.sends.size() < 4 && oneIn(3);
+    submit(client,
+           {.kind = OpKind::SendJob,
+            .mode = byteOf(waits),
+            .name = channel,
+            .other = has_keys ? keys.front() : "",
+            .number = oneIn(4) ? below(3000) : 0,
+            .ms = oneIn(5) ? 1 + below(2000) : 0},
+           bodies, {.later_keys = {keys.begin() + (has_keys ? 1 : 0), keys.end()}});
+    // One may be waiting behind a message that lacks room.
+    check(
+        (waits && keys.size() > 1) || client.isHeldUp() || core().counters.duplicates >= duplicates,
+        "no key is queued twice");
+  }
+
+  void noteKey(const std::string& label, const std::string& key) {
+    labels_by_key_[key].push_back(label);
+    keys_by_label_[label] = key;
   }
 
   void replace(JobClient& client) {
-    const std::string key = std::to_string(below(4));
+    const std::string key = anyKey();
     const std::string body = newBodies(1).front();
     const Ticket ticket = client.link.replace(anyChannel(), body,
                                               {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
                                               ++client.replacements);
     client.sends[ticket] = {.labels = {labelOf(body)}, .replaces = key};
-    labels_by_key_[key].push_back(labelOf(body));
+    noteKey(labelOf(body), key);
   }
 
   // A replacement that is refused has removed nothing.
@@ -153,7 +172,7 @@ class StorageSimulation {
 
   void remove(JobClient& client) {
     const char* channel = anyChannel();
-    OpOptions choice{.key = std::to_string(below(4))};
+    OpOptions choice{.key = anyKey()};
     Texts labels = labels_by_key_[choice.key];
     if (!peeked_.empty() && oneIn(2)) {
       const Peeked& row =
@@ -302,8 +321,7 @@ class StorageSimulation {
                      .name = anyChannel(),
                      .other = oneIn(3) ? anyChannel() : "",
                      .number = below(4)});
-    OpOptions choice{.key = oneIn(4) ? std::to_string(below(4)) : "",
-                     .failed_in = oneIn(4) ? anyChannel() : ""};
+    OpOptions choice{.key = oneIn(4) ? anyKey() : "", .failed_in = oneIn(4) ? anyChannel() : ""};
     if (!peeked_.empty() && oneIn(4)) choice.id = peeked_.back().id;
     client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))}, {}, choice);
   }
@@ -326,6 +344,7 @@ class StorageSimulation {
       const std::string label = labelOf(textOf(row->body()));
       check(labels.contains(label), "a peek shows what was there when it was asked");
       checkSentAt(label, static_cast<Millis>(row->sent_at()));
+      check(textOf(row->key()) == keys_by_label_[label], "a peek shows a message's own key");
       peeked_.push_back({channel, *row->id(), label});
       ++tally_["peeked"];
     }
@@ -383,11 +402,17 @@ class StorageSimulation {
     for (const std::string& body : event.bodies) {
       const std::string label = labelOf(body);
       promises_.arrived(label);
-      if (!client.isReleased()) checkSentAt(label, event.sent_at);
+      if (!client.isReleased()) {
+        checkSentAt(label, event.sent_at);
+        check((event.keys.empty() ? "" : event.keys.at(number - event.number())) ==
+                  keys_by_label_[label],
+              "a message comes with its own key");
+      }
       client.deliveries.push_back(
           {event.op.id(), number++, label, !event.name.empty(), is_subscribed});
       if (event.name.empty()) started.push_back(label);
     }
+    if (event.keys.size() > 1) ++tally_["keyed run"];
     if (is_subscribed) source->second.next_number = number;
   }
 
@@ -405,8 +430,8 @@ class StorageSimulation {
     if (kind == OpKind::Result && client.reclaims.contains(event.number()))
       return hearReclaim(client, event.number(), event.bodies.at(0));
     const auto found = client.sends.find(event.number());
-    if (found == client.sends.end() ||
-        (kind != OpKind::Waiting && kind != OpKind::Refused && kind != OpKind::Result))
+    if (found == client.sends.end() || (kind != OpKind::Waiting && kind != OpKind::Refused &&
+                                        kind != OpKind::Result && kind != OpKind::Duplicates))
       return;
     auto& [labels, answered, replaces] = found->second;
     const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
@@ -419,9 +444,11 @@ class StorageSimulation {
     if (has_replaced) {
       promises_.confirmed(labels.at(answered++), wallClock());
       ++tally_["replaced"];
-    } else if (kind == OpKind::Result) {
-      promises_.refused(labels.at(answered++));
-      ++tally_["duplicate"];
+    } else if (kind == OpKind::Result || kind == OpKind::Duplicates) {
+      check(answered == event.op.amount(), "a send's answers come in order");
+      for (std::uint32_t left = std::max(1U, event.op.extra()); left > 0;
+           --left, ++tally_["duplicate"])
+        promises_.refused(labels.at(answered++));
     } else if (kind == OpKind::Refused) {
       check(answered == event.op.amount(), "a send's answers come in order");
       ++tally_[wire::EnumNameCode(static_cast<wire::Code>(event.code()))];
@@ -598,6 +625,7 @@ class StorageSimulation {
   Promises promises_;
   CommitHistory history_;
   std::map<std::string, Texts> labels_by_key_;
+  std::map<std::string, std::string> keys_by_label_;
   // The replacements of clients that have gone.
   std::vector<JobClient::Send> unanswered_;
   std::vector<Peeked> peeked_;
@@ -623,6 +651,7 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
   for (const char* path : {"confirmed",
                            "consumed",
                            "duplicate",
+                           "keyed run",
                            "expired",
                            "dead letter",
                            "CHANNEL_FULL",

@@ -51,9 +51,14 @@ constexpr std::uint8_t modeOf(Enum value) {
 
 constexpr Millis zeroAsNever(Millis ms) { return ms == 0 ? kNever : ms; }
 
+inline std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* bytes) {
+  if (!bytes) return {};
+  return {reinterpret_cast<const char*>(bytes->data()), bytes->size()};
+}
+
 // Readers. Each is a view of a command whose kind the caller has checked.
 
-// Also SendJob, which has a delay and a key besides.
+// Also SendJob, which has a delay and keys besides.
 struct Send {
   const Command& command;
   std::string_view channel() const { return command.name; }
@@ -61,7 +66,10 @@ struct Send {
   bool waits() const { return readMode(command, wire::SendMode::Wait) == wire::SendMode::Wait; }
   std::uint32_t capacity() const { return command.op.amount(); }
   Millis delayMs() const { return isJob() ? static_cast<Millis>(command.number()) : 0; }
-  std::string_view key() const { return isJob() ? command.other : std::string_view(); }
+  Keys keys() const {
+    if (!isJob()) return {};
+    return {command.other, command.options ? textOf(command.options->later_keys()) : ""};
+  }
   std::uint64_t replacement() const {
     return command.options ? static_cast<std::uint64_t>(command.options->replacement()) : 0;
   }
@@ -199,11 +207,6 @@ struct Choice {
     if (!command.options || !command.options->state()) return std::nullopt;
     return static_cast<MessageState>(*command.options->state());
   }
-
-  static std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* bytes) {
-    if (!bytes) return {};
-    return {reinterpret_cast<const char*>(bytes->data()), bytes->size()};
-  }
 };
 
 struct Peek {
@@ -242,9 +245,14 @@ inline OpFields deliver(SubscriptionId id, const Span& span) {
 // From revision 3 on. `sent_time` counts from 1 in the batch's column.
 inline OpFields deliverWithDetails(SubscriptionId id, const Span& span, std::uint32_t sent_time) {
   OpFields fields = deliver(id, span);
-  if (span.keyed) fields.other = span.keyed->key();
+  if (span.keys && span.count == 1) fields.other = span.keys->key(span.first_key);
   fields.extra = sent_time;
   return fields;
+}
+
+// Its one message is the keys of the Deliver that follows.
+inline OpFields keys(SubscriptionId id, const Span& span) {
+  return {.kind = wire::OpKind::Keys, .id = id, .number = span.number};
 }
 
 // Describes the Deliver that follows. Its one message is the error.
@@ -276,9 +284,13 @@ inline OpFields refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
           .number = ticket};
 }
 
+inline OpFields duplicates(Ticket ticket, std::uint32_t first, std::uint32_t count) {
+  return {.kind = wire::OpKind::Duplicates, .amount = first, .extra = count, .number = ticket};
+}
+
 inline OpFields result(Ticket ticket) { return {.kind = wire::OpKind::Result, .number = ticket}; }
 
-// The message of a replacement's Result. That of a duplicate is empty.
+// The message of a replacement's Result. Before revision 4, that of a duplicate is empty.
 inline constexpr std::string_view kReplacedReport = "\x01";
 
 inline OpFields missed(std::string_view group, std::uint64_t copies) {

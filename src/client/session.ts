@@ -296,6 +296,7 @@ export class Session implements LinkListener, ConsumerHost {
       case OpKind.Waiting:
       case OpKind.Refused:
       case OpKind.Result:
+      case OpKind.Duplicates:
         return this.answer(batch, op);
       case OpKind.Reply:
       case OpKind.CallFailed:
@@ -310,6 +311,7 @@ export class Session implements LinkListener, ConsumerHost {
         return this.warn(tooLateWarning(op));
       case OpKind.Deliver:
       case OpKind.Failure:
+      case OpKind.Keys:
       case OpKind.Lapsed:
       case OpKind.Pull:
       case OpKind.CancelCall:
@@ -328,6 +330,9 @@ export class Session implements LinkListener, ConsumerHost {
     } else if (op.kind === OpKind.Refused) {
       const { code, firstIndex, count } = ops.readRefused(op);
       this.outbox.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);
+    } else if (op.kind === OpKind.Duplicates) {
+      const { firstIndex, count } = ops.readDuplicates(op);
+      this.outbox.duplicate(asked, firstIndex, count);
     } else if (op.count === 1) {
       this.outbox.answer(asked, batch.bodies.bytes(op.first));
     }

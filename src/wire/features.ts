@@ -4,6 +4,8 @@ export const FIRST_REVISION = {
   jobs: 1,
   /** Reclaiming, a message's key and time, `defer`, `remove`, and every option in an op's table. */
   jobControl: 3,
+  /** Several messages with keys in one op. */
+  keyedRuns: 4,
 } as const;
 
 export type Feature = keyof typeof FIRST_REVISION;

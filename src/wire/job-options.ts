@@ -15,17 +15,20 @@ export interface JobOptionFields {
   id?: MessageId;
   failedIn?: string;
   state?: MessageState;
+  laterKeys?: Uint8Array;
 }
 
 /** Undefined if nothing is asked for, so that an older broker takes the op too. */
 export function writeJobOptions(fields: JobOptionFields): Uint8Array | undefined {
   if (Object.values(fields).every((value) => value === undefined)) return undefined;
-  const { replacement = 0, repeatMs = 0, id, state } = fields;
-  const builder = new Builder(64);
+  const { replacement = 0, repeatMs = 0, id, state, laterKeys } = fields;
+  const builder = new Builder(64 + (laterKeys?.length ?? 0));
   const [key, failedIn] = [fields.key, fields.failedIn].map((text) =>
     text === undefined ? 0 : builder.createByteVector(Buffer.from(text)),
   );
+  const later = laterKeys ? builder.createByteVector(laterKeys) : 0;
   JobOptions.startJobOptions(builder);
+  JobOptions.addLaterKeys(builder, later);
   JobOptions.addReplacement(builder, replacement);
   JobOptions.addRepeatMs(builder, repeatMs);
   JobOptions.addKey(builder, key!);

@@ -1,6 +1,7 @@
 // Every op has the same few fields on the wire. These functions give them each op's own names:
 // constructors for what a client sends, and readers for what it gets. docs/protocol.md explains them.
 import type { Failure } from "../api/jobs";
+import { PackedKeys } from "./packed-keys";
 import type { IncomingOp } from "./read-batch";
 import {
   AckMode,
@@ -49,7 +50,7 @@ export function send(of: {
   return op(of.kind, of.name, 0, of.wait ? SendMode.Wait : SendMode.Refuse, 0, 0, of.ttlMs);
 }
 
-/** An empty `key` means none. With a key, it has one message. */
+/** An empty `key` means none. It is that of the first message, and the options have any others. */
 export function sendJob(of: {
   name: Uint8Array;
   wait: boolean;
@@ -276,6 +277,17 @@ export function readDeliver({ name, other, number, amount, ms }: IncomingOp): {
   const group = name === "" ? undefined : name;
   const key = other === "" ? undefined : other;
   return { group, key, firstDelivery: number, attempt: amount, expiresAt: ms };
+}
+
+export function readKeys({ number }: IncomingOp, packed: Uint8Array): PackedKeys {
+  return new PackedKeys(packed, number);
+}
+
+export function readDuplicates({ amount, extra }: IncomingOp): {
+  firstIndex: number;
+  count: number;
+} {
+  return { firstIndex: amount, count: extra };
 }
 
 export function readRevoked({ mode, number, amount }: IncomingOp): {

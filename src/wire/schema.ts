@@ -33,7 +33,7 @@ export import Welcome = welcome.Welcome;
 
 export const PROTOCOL_VERSION = 1;
 /** Counts the additions to it. Each side sends only what the other's revision has. */
-export const PROTOCOL_REVISION = 3;
+export const PROTOCOL_REVISION = 4;
 /** The bit of a length that marks a MessagePack body. */
 export const PACKED = 1 << 31;
 /** The bit that marks a body which starts with an annotation: a 32-bit size, and that many bytes. */

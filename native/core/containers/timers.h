@@ -15,7 +15,8 @@ enum class TimerKind : std::uint8_t {
   Subscription,
   Membership,
   ClientIdentity,
-  KeyedMessage,
+  KeyPage,
+  ReplacementSerial,
   Link
 };
 

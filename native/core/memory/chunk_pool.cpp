@@ -32,7 +32,9 @@ std::uint32_t nextCapacity(const Appender& appender, const Messages& messages) {
       std::clamp<std::uint64_t>(std::max(run, doubled), kMinChunkBytes, kMaxChunkBytes)));
 }
 
-std::uint32_t stampOf(const Span& span) { return RecordCursor(span).header().stamp; }
+std::uint32_t stampOf(const Span& span) {
+  return (hasBodies(span) ? RecordCursor(span).header() : span.keys->header(span.first_key)).stamp;
+}
 
 void attach(Span& span, Chunk& chunk) {
   span.chunk = &chunk;
@@ -150,19 +152,23 @@ Span& ChunkPool::share(const Span& span, Portion prefix) {
   Span& copy = copyOf(span, prefix);
   copy.state = SpanState::Loose;
   copy.holder = nullptr;
-  copy.keyed = nullptr;
+  copy.keys = nullptr;
   return copy;
 }
 
 Span& ChunkPool::split(Span& span, Portion prefix) {
-  assert(prefix.count > 0 && prefix.count < span.count && !span.keyed);
+  assert(prefix.count > 0 && prefix.count < span.count);
   Span& front = copyOf(span, prefix);
   span.chunk->live_bytes -= storedBytes(prefix);
   span.offset += storedBytes(prefix);
   span.count -= prefix.count;
   span.bytes -= prefix.bytes;
   span.position += prefix.count;
-  span.number += prefix.count;
+  if (span.state != SpanState::Storing) span.number += prefix.count;
+  if (span.keys) {
+    span.first_key = static_cast<std::uint8_t>(span.first_key + prefix.count);
+    span.keys->spans.push_back(&front);
+  }
   if (span.spread_ms > 0) {
     const std::uint32_t gap_ms = stampOf(span) - stampOf(front);
     span.accepted_at += gap_ms;
@@ -277,6 +283,7 @@ void ChunkPool::recycle(Span& span) {
   counters_.memory_bytes -= kSpanBytes;
   span.chunk->spans.remove(span);
   span.details.reset();
+  if (span.keys) dropKeys(span);
   removeEntry(span);
   std::unique_ptr<Span> owned(&span);
   if (spare_spans_.size() < kMaxSpareSpans) spare_spans_.push_back(std::move(owned));

@@ -2,22 +2,18 @@
 
 #include <cstddef>
 #include <cstdint>
-#include <list>
 #include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
 
-#include "core/containers/timers.h"
 #include "core/memory/entries.h"
 #include "core/values/counters.h"
 #include "core/values/millis.h"
 
 // What only some messages carry.
 namespace headrace {
-
-struct Span;
 
 inline constexpr std::size_t kMaxErrorBytes = 1024;
 
@@ -67,34 +63,6 @@ struct Failure {
   std::uint32_t deliveries = 0;
   // On the wall clock.
   Millis at = 0;
-};
-
-// The lasting identity of a message with a key. It makes further sends with that key duplicates,
-// and may outlive the message: its timer is the end of `dedupe_ms`, and its entry stores that.
-//
-// A replacement, a dead letter or a redrive can give a channel several messages with one key.
-struct KeyedMessage : Timer, Entry {
-  KeyedMessage(Counters& counters, std::string channel_and_key)
-      : Timer(TimerKind::KeyedMessage),
-        Entry(EntryKind::Key),
-        name(std::move(channel_and_key)),
-        charge(counters, sizeof(KeyedMessage) + kIndexedBytes + name.size()) {}
-
-  // No channel's name contains the separator.
-  static std::string nameOf(std::string_view channel, std::string_view key) {
-    return std::string(channel).append("*").append(key);
-  }
-  std::string_view channel() const { return std::string_view(name).substr(0, name.find('*')); }
-  std::string_view key() const { return std::string_view(name).substr(name.find('*') + 1); }
-
-  std::string name;
-  std::uint32_t slot = 0;
-  // Null once no message in its channel has the key. Each holds one message, and so is never split.
-  Span* span = nullptr;
-  std::unique_ptr<std::list<Span*>> later_spans;
-  // Only in a key that stands for one client's replacements: the number of its latest.
-  std::uint64_t replacement = 0;
-  MemoryCharge charge;
 };
 
 // Spans share it, so a change makes a new one.

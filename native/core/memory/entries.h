@@ -18,7 +18,7 @@ struct LogPlace {
 };
 
 // Names the type that derives from an Entry.
-enum class EntryKind : std::uint8_t { Span, Block, Key, Membership, Error };
+enum class EntryKind : std::uint8_t { Span, Block, KeyPage, ReplacementSerial, Membership, Error };
 // Which list of Entries has it.
 enum class EntryState : std::uint8_t { None, Changed, Written, Postponed };
 
@@ -80,6 +80,8 @@ class Entries {
   void setLogBytes(Entry& entry, std::uint32_t bytes) {
     if (entry.entry_kind != EntryKind::Block)
       header_bytes_ += std::uint64_t{bytes} - entry.log_bytes;
+    if (entry.entry_kind == EntryKind::KeyPage)
+      key_bytes_ += std::uint64_t{bytes} - entry.log_bytes;
     live_bytes_ -= std::exchange(entry.log_bytes, bytes);
     live_bytes_ += bytes;
   }
@@ -105,6 +107,8 @@ class Entries {
   std::uint64_t liveBytes() const { return live_bytes_; }
   // The same, without the records of blocks, which may hold bodies.
   std::uint64_t headerBytes() const { return header_bytes_; }
+  // The part of that which is pages of keys.
+  std::uint64_t keyBytes() const { return key_bytes_; }
 
   StoredId next_id = 1;
   std::vector<StoredId> removed;
@@ -120,6 +124,7 @@ class Entries {
   EntryList postponed_;
   std::uint64_t live_bytes_ = 0;
   std::uint64_t header_bytes_ = 0;
+  std::uint64_t key_bytes_ = 0;
 };
 
 }  // namespace headrace

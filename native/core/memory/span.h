@@ -5,11 +5,14 @@
 #include <cstring>
 #include <memory>
 #include <string>
+#include <utility>
+#include <vector>
 
 #include "core/containers/list.h"
 #include "core/containers/timers.h"
 #include "core/memory/details.h"
 #include "core/memory/entries.h"
+#include "core/memory/key_page.h"
 #include "core/values/config.h"
 #include "core/values/messages.h"
 
@@ -81,12 +84,15 @@ struct Span : Timer {
   // At most how long after the first message the last one came. With 0, stamps do not count.
   std::uint32_t spread_ms = 0;
   // Its records' stamps tell when each came, relative to the others. A move ends that.
-  bool has_true_stamps = true;
+  bool has_true_stamps : 1 = true;
+  // A subscriber has had it, and so may still refer to its position.
+  bool was_held : 1 = false;
   // OrderedSpans has it in its index.
   bool is_indexed = false;
+  // Only a span of one message has another value.
   Replacement replacement = Replacement::None;
-  // A subscriber has had it, and so may still refer to its position.
-  bool was_held = false;
+  // The number of its first message's key in `keys`.
+  std::uint8_t first_key = 0;
 
   Channel* channel = nullptr;
   Subscription* holder = nullptr;
@@ -104,7 +110,8 @@ struct Span : Timer {
   // The call that a request belongs to; 0 for other messages.
   std::uint64_t call = 0;
   SpanEntry* entry = nullptr;
-  KeyedMessage* keyed = nullptr;
+  // Null unless its messages have keys.
+  KeyPage* keys = nullptr;
   std::shared_ptr<const Details> details;
 };
 
@@ -113,14 +120,10 @@ inline const Failure* failureOf(const Span& span) {
   return span.details && span.details->failure ? &*span.details->failure : nullptr;
 }
 
-// Precedes each body in a chunk.
-struct RecordHeader {
-  std::uint32_t length;
-  // The low bits of the time at which it was sent.
-  std::uint32_t stamp;
-};
+// Of a span that has keys.
+inline KeySet keySetOf(const Span& span) { return keySetOf(span.first_key, span.count); }
 
-inline constexpr std::uint32_t kRecordBytes = sizeof(RecordHeader);
+inline void dropKeys(Span& span) { std::erase(std::exchange(span.keys, nullptr)->spans, &span); }
 
 inline constexpr std::uint32_t kMinChunkBytes = 64;
 // Only a record that is larger by itself gets more.
@@ -146,7 +149,8 @@ struct Chunk {
   bool is_block = false;
 };
 
-// A span without them is cold: it can move and end, but not be read or split.
+// A span without them is cold: it can move and end, but not be read. Nor can it be split, unless
+// it has keys.
 inline bool hasBodies(const Span& span) { return span.chunk->data != nullptr; }
 
 // A subscriber cannot hold it, since settling a part of it would read its records.
@@ -212,6 +216,14 @@ inline Portion measure(const Span& span, std::uint64_t max_count,
     if (bytes > max_bytes || static_cast<Millis>(header.stamp - first_stamp) > within_ms) break;
     portion = {portion.count + 1, bytes};
   }
+  return portion;
+}
+
+// The first messages of a span that has keys, and so need not be in memory.
+inline Portion measureByKeys(const Span& span, std::uint32_t count) {
+  Portion portion{count, 0};
+  for (std::uint32_t index = 0; index < count; ++index)
+    portion.bytes += sizeOf(span.keys->header(span.first_key + index).length);
   return portion;
 }
 

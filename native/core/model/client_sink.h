@@ -64,8 +64,8 @@ class ClientSink {
   virtual void storing(Ticket ticket, std::uint32_t end, bool is_repeat) = 0;
   virtual void refused(Ticket ticket, std::uint32_t first, std::uint32_t count,
                        const Refusal& refusal) = 0;
-  // A send's one message was not queued, since its key is in use.
-  virtual void duplicate(Ticket ticket) = 0;
+  // These messages of a send were not queued, since their keys are in use.
+  virtual void duplicates(Ticket ticket, std::uint32_t first, std::uint32_t count) = 0;
   // A send's one message was queued in place of another with its key.
   virtual void replaced(Ticket ticket) = 0;
   virtual void purged(SubscriptionId id) = 0;

@@ -16,6 +16,7 @@
 
 #include "core/containers/registry.h"
 #include "core/memory/chunk_pool.h"
+#include "core/memory/key_table.h"
 #include "core/model/interest.h"
 #include "core/model/model.h"
 #include "core/model/recent_sends.h"
@@ -39,7 +40,7 @@ struct MembershipHash {
 // and `commit`.
 struct Core {
   explicit Core(Config own_config)
-      : config(std::move(own_config)), pool(counters, entries, now, wall_offset) {}
+      : config(std::move(own_config)), pool(counters, entries, now, wall_offset), keys(counters) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
@@ -101,7 +102,8 @@ struct Core {
   // Where each walk over a group's members goes on. A membership that ends moves them along.
   std::vector<const Membership**> member_cursors;
   RecentSends recent_sends;
-  Registry<KeyedMessage> keys;
+  KeyTable keys;
+  Registry<ReplacementSerial> replacement_serials;
   Transactions transactions;
   Paging paging;
   // The latest that were made, for the next failure to share if it is alike.

@@ -16,6 +16,7 @@
 #include "core/model/client_sink.h"
 #include "core/values/config.h"
 #include "core/values/counters.h"
+#include "core/values/keys.h"
 #include "core/values/rules.h"
 
 namespace headrace {
@@ -80,9 +81,9 @@ struct SendOptions {
   // A lower limit than the rule's, for a send that does not wait. 0 means none.
   std::uint32_t capacity = 0;
   Millis delay_ms = 0;
-  // A send with a key has one message.
-  std::string_view key = {};
-  // Unless it is 0, the message replaces those with its key. It rises with each of a client's.
+  // None, or one for each message that is left.
+  Keys keys = {};
+  // Unless it is 0, the one message replaces those with its key. It rises with each of a client's.
   std::uint64_t replacement = 0;
   // For how long the client may repeat a replacement.
   Millis repeat_ms = 0;
@@ -105,26 +106,50 @@ struct BlockedSend : Timer {
       : Timer(TimerKind::BlockedSend),
         client(sender),
         channel(target),
-        key(own_options.key),
+        keys(std::string(own_options.keys.first).append(own_options.keys.later)),
         options(own_options),
         lengths(messages.lengths.begin(), messages.lengths.end()),
         bodies(messages.bodies.begin(), messages.bodies.end()),
         rest{lengths, bodies},
         charge(counters, sizeof(BlockedSend) + kIndexedBytes + messages.lengths.size_bytes() +
-                             messages.bytes() + key.size()) {
-    options.key = key;
+                             messages.bytes() + keys.size()) {
+    const std::size_t first_size = own_options.keys.first.size();
+    options.keys = {std::string_view(keys).substr(0, first_size),
+                    std::string_view(keys).substr(first_size)};
   }
 
   Client& client;
   Channel& channel;
   Hook<BlockedSend> in_channel;
   Ticket ticket = 0;
-  std::string key;
+  std::string keys;
   SendOptions options;
   SendProgress progress;
   std::vector<std::uint32_t> lengths;
   std::vector<std::uint8_t> bodies;
   Messages rest;
+  MemoryCharge charge;
+};
+
+// The number of one client's latest replacement of one key, by which a repeat is known. Its timer
+// is the end of the time for repeats.
+struct ReplacementSerial : Timer, Entry {
+  ReplacementSerial(Counters& counters, std::string own_name)
+      : Timer(TimerKind::ReplacementSerial),
+        Entry(EntryKind::ReplacementSerial),
+        name(std::move(own_name)),
+        charge(counters, sizeof(ReplacementSerial) + kIndexedBytes + name.size()) {}
+
+  // Both are as in its KeyRecord. No channel's name contains the separator.
+  static std::string nameOf(std::string_view channel, std::string_view key) {
+    return std::string(channel).append("*").append(key);
+  }
+  std::string_view channel() const { return std::string_view(name).substr(0, name.find('*')); }
+  std::string_view key() const { return std::string_view(name).substr(name.find('*') + 1); }
+
+  std::string name;
+  std::uint32_t slot = 0;
+  std::uint64_t serial = 0;
   MemoryCharge charge;
 };
 
@@ -172,6 +197,8 @@ struct Channel {
   // How many transactions list it.
   std::uint32_t transactions = 0;
   std::uint32_t slot = 0;
+  // The slot of the page that it last added keys to.
+  std::uint32_t key_page = 0;
 
   SpanQueue storing;
   SpanQueue queue;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <stdexcept>
 #include <string_view>
 #include <variant>
 
@@ -26,6 +27,7 @@ struct SpanRecord {
   Millis accepted_at = 0;
   std::uint32_t spread_ms = 0;
   std::string_view channel = {};
+  // Of its one message, if that is in no page.
   std::string_view key = {};
   Millis ttl_ms = kNever;
   bool scheduled = false;
@@ -53,6 +55,9 @@ struct SpanRecord {
   std::uint32_t subscription = 0;
   std::uint64_t delivery = 0;
   Replacement replacement = Replacement::None;
+  // The page that has its keys, or 0, and the number of the first.
+  StoredId key_page = 0;
+  std::uint32_t first_key = 0;
 };
 
 // A block is sealed, and has a row.
@@ -69,6 +74,17 @@ struct PieceRecord {
   std::string_view data = {};
 };
 
+// The keys of a page that are in use.
+struct KeyPageRecord {
+  StoredId id = 0;
+  // A bit for each.
+  std::uint64_t numbers = 0;
+  std::string_view channel = {};
+  // See stored_keys.h.
+  std::string_view data = {};
+};
+
+// A dedupe window that is in no page or, with a `replacement`, a ReplacementSerial.
 struct KeyRecord {
   StoredId id = 0;
   std::string_view channel = {};
@@ -108,7 +124,17 @@ struct CommitRecord {
 
 // The order gives each its number in the log.
 using Record = std::variant<SpanRecord, BlockRecord, PieceRecord, KeyRecord, MembershipRecord,
-                            ErrorRecord, RemovalRecord, CommitRecord>;
+                            ErrorRecord, RemovalRecord, CommitRecord, KeyPageRecord>;
+
+// The records are intact, and do not fit together.
+class InconsistentLog : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+inline void requireConsistent(bool holds) {
+  if (!holds) throw InconsistentLog("its records do not fit together");
+}
 
 // A block's origin is the channel that its messages were sent to, or this and their group.
 inline constexpr char kGroupOrigin = '*';

@@ -36,12 +36,17 @@ struct BlockWrite {
 // A client's serial, and the id of one of its subscriptions. Either may be gone.
 using SubscriptionKey = std::pair<std::uint32_t, SubscriptionId>;
 
-// A key as it was before a send, to which it returns if that is refused.
-struct FormerKey {
+// These two are as they were before a replacement, and become so again if that is refused.
+struct FormerWindow {
+  std::string channel;
+  std::string key;
+  Millis end = 0;
+};
+struct FormerSerial {
   std::string name;
-  // kNever if it had no window.
+  // kNever if there was none.
   Millis ends_at = kNever;
-  std::uint64_t replacement = 0;
+  std::uint64_t serial = 0;
 };
 
 // All that waits for one commit.
@@ -54,8 +59,8 @@ struct Transaction {
   std::vector<Channel*> channels;
   // Those with reserved spans.
   std::vector<SubscriptionKey> subscriptions;
-  // Those that its sends have claimed.
-  std::vector<FormerKey> keys;
+  std::vector<FormerWindow> windows;
+  std::vector<FormerSerial> serials;
   std::vector<DeferredAnswer> answers;
   std::vector<BlockWrite> blocks;
 

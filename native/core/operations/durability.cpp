@@ -9,6 +9,7 @@
 #include "core/operations/log_writing.h"
 #include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
+#include "core/operations/replacing.h"
 #include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 
@@ -43,8 +44,10 @@ void tell(Core& core, const DeferredAnswer& answer, const Refusal* failure) {
 // Refuses every send that is not stored, those made since the commit began too.
 void undo(Core& core, Transaction& failed) {
   Transaction& open = core.transactions.open;
-  unclaimKeys(core, open);
-  unclaimKeys(core, failed);
+  for (Transaction* transaction : {&open, &failed}) {
+    restoreWindows(core, *transaction);
+    restoreSerials(core, *transaction);
+  }
   refuseStoring(core, failed);
   refuseStoring(core, open);
   noteNotWritten(core, failed);

@@ -4,6 +4,7 @@
 #include <string>
 #include <utility>
 
+#include "core/model/stored_keys.h"
 #include "core/operations/reclaiming.h"
 #include "core/operations/storing.h"
 
@@ -33,14 +34,21 @@ std::string originOf(const Block& block) {
   return channel ? channel->name : std::string();
 }
 
+bool waitsForItsBlock(const Span& span) {
+  return span.chunk->is_block && blockOf(span).is_postponable &&
+         blockOf(span).entry_state != EntryState::Written;
+}
+
 bool isLogWasteful(const Core& core, std::uint64_t log_bytes, std::uint64_t unsealed_bytes) {
   return log_bytes > 2 * core.entries.liveBytes() + kLogSlackBytes ||
          unsealed_bytes > std::max(kUnsealedSlackBytes, core.pool.blocks().usedBytes() / 4);
 }
 
+// A dead letter's key is stored again, while its window keeps the first copy.
 std::uint64_t reserveOf(const Core& core) {
   return kLogSlackBytes + 4 * kUpkeepSliceBytes + core.pool.blocks().unsealedBytes() +
-         core.entries.headerBytes() * 3 / 2 + kReservePerMessageBytes * core.transactions.messages;
+         (core.entries.headerBytes() + core.entries.keyBytes()) * 3 / 2 +
+         kReservePerMessageBytes * core.transactions.messages;
 }
 
 // With its checksums, or its part of the reserve.
@@ -183,10 +191,12 @@ class TransactionWriter {
         return writeSpan(static_cast<SpanEntry&>(entry).span);
       case EntryKind::Block:
         return writeBlock(static_cast<Block&>(entry));
-      case EntryKind::Key: {
-        const auto& key = static_cast<KeyedMessage&>(entry);
-        return put(entry,
-                   KeyRecord{key.stored_id, key.channel(), key.key(), dueOf(key), key.replacement});
+      case EntryKind::KeyPage:
+        return writeKeys(static_cast<KeyPage&>(entry));
+      case EntryKind::ReplacementSerial: {
+        const auto& taken = static_cast<ReplacementSerial&>(entry);
+        return put(entry, KeyRecord{taken.stored_id, taken.channel(), taken.key(), dueOf(taken),
+                                    taken.serial});
       }
       case EntryKind::Membership: {
         const auto& member = static_cast<Membership&>(entry);
@@ -238,14 +248,38 @@ class TransactionWriter {
     return error ? error->stored_id : 0;
   }
 
+  StoredId idOf(KeyPage* page) {
+    if (!page) return 0;
+    if (!page->isStored()) entries_.add(*page);
+    if (page->entry_state == EntryState::None) entries_.change(*page);
+    return page->stored_id;
+  }
+
+  void writeKeys(KeyPage& page) {
+    KeySet numbers = 0;
+    bool has_window = false;
+    stored_keys_.clear();
+    forEachNumber(page.kept(), [&](std::uint32_t number) {
+      const KeyRef key{&page, number};
+      const bool is_open = key.windowEnd() > core_.now;
+      if (!is_open && !key.hasMessage()) return;
+      has_window = has_window || is_open;
+      numbers |= keySetOf(number);
+      stored_keys_.add({key.text(), is_open ? core_.toStoredClock(key.windowEnd()) : 0,
+                        key.hasMessage() ? page.header(number) : RecordHeader{}});
+    });
+    // Its spans bring it along. Such a page has those of one block.
+    if (!has_window && !page.spans.empty() && waitsForItsBlock(*page.spans.front()))
+      return entries_.moveTo(page, EntryState::None);
+    put(page, KeyPageRecord{page.stored_id, numbers, page.channel, stored_keys_.data()});
+  }
+
   void writeSpan(const Span& span) {
-    const Block& block = blockOf(span);
     // Its block brings it along.
-    if (block.is_postponable && block.entry_state != EntryState::Written)
-      return entries_.moveTo(*span.entry, EntryState::None);
+    if (waitsForItsBlock(span)) return entries_.moveTo(*span.entry, EntryState::None);
     const bool backs_off = span.state == SpanState::Delayed && !span.scheduled;
     SpanRecord record{.id = span.entry->stored_id,
-                      .block = block.stored_id,
+                      .block = blockOf(span).stored_id,
                       .offset = span.offset,
                       .count = span.count,
                       .bytes = span.bytes,
@@ -253,7 +287,6 @@ class TransactionWriter {
                       .accepted_at = core_.toStoredClock(span.accepted_at),
                       .spread_ms = span.spread_ms,
                       .channel = span.channel->name,
-                      .key = span.keyed ? span.keyed->key() : std::string_view(),
                       .ttl_ms = span.ttl_ms,
                       .scheduled = span.scheduled,
                       .deliveries = span.deliveries,
@@ -261,7 +294,9 @@ class TransactionWriter {
                       .maybe_poison = span.maybe_poison != Poison::None,
                       .retry_at = backs_off ? dueOf(span) : 0,
                       .stamp_origin = span.stamp_origin,
-                      .replacement = span.replacement};
+                      .replacement = span.replacement,
+                      .key_page = idOf(span.keys),
+                      .first_key = span.first_key};
     if (span.holder) addHolder(record, span);
     if (span.details) addDetails(record, *span.details);
     put(*span.entry, record);
@@ -306,6 +341,7 @@ class TransactionWriter {
   std::uint64_t piece_bytes_ = 0;
   // What a full disk has for the texts of errors.
   std::uint64_t optional_bytes_ = 0;
+  StoredKeyWriter stored_keys_;
 };
 
 void deleteBlocks(Core& core, std::uint32_t count) {

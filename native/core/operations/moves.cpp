@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cassert>
-#include <string>
 #include <utility>
 
 #include "core/operations/calls.h"
@@ -55,13 +54,14 @@ void withListOf(const Span& span, Use use) {
 // A split can make the first message of a span a later one.
 void retime(Core& core, Span& span) {
   if (span.state == SpanState::Queued) core.timers.set(span, span.expiry());
-  if (span.scheduled) setTimer(core, span, span.accepted_at);
+  if (span.scheduled && span.state != SpanState::Storing) setTimer(core, span, span.accepted_at);
 }
 
 // Returns the span of the first messages.
 Span& splitInPlace(Core& core, Span& span, std::uint32_t count) {
   const Millis due = core.timers.dueOf(span);
-  Span& front = core.pool.split(span, measure(span, count));
+  Span& front =
+      core.pool.split(span, span.keys ? measureByKeys(span, count) : measure(span, count));
   withListOf(front, [&](auto& list) { list.insert(front); });
   setTimer(core, front, due);
   retime(core, span);
@@ -129,7 +129,7 @@ void takeOut(Core& core, Span& span) {
 // The one way out of a channel.
 void leave(Core& core, Span& span, Fate fate) {
   takeOut(core, span);
-  if (span.keyed) releaseKey(core, span, fate);
+  if (span.keys) releaseKeys(core, span, fate);
   countFate(core.counters, fate, span.count);
   if (span.call != 0) requestEnded(core, span, fate);
 }
@@ -151,6 +151,13 @@ void restamp(Span& span, Millis accepted_at) {
   span.spread_ms = 0;
 }
 
+// A message whose key is shared keeps a span of its own, since it may replace or be replaced.
+bool canMergeKeys(const Span& span, const Span& next) {
+  if (!span.keys || span.keys != next.keys) return span.keys == next.keys;
+  return span.first_key + span.count == next.first_key &&
+         (span.keys->shared & (keySetOf(span) | keySetOf(next))) == 0;
+}
+
 [[maybe_unused]] bool isLoose(const Span& span) {
   return span.state == SpanState::Loose && span.count > 0 && !span.holder &&
          !span.in_queue.linked() && span.heap_index == Timer::kUnset;
@@ -162,8 +169,9 @@ bool canMerge(const Span& span, const Span& next) {
   return span.position + span.count == next.position && span.ttl_ms == next.ttl_ms &&
          span.deliveries == next.deliveries && span.maybe_poison == next.maybe_poison &&
          span.due_shift == next.due_shift && span.scheduled == next.scheduled &&
-         span.details == next.details && span.call == 0 && next.call == 0 && !span.keyed &&
-         !next.keyed && span.isStored() == next.isStored() && ChunkPool::canAbsorb(span, next);
+         span.details == next.details && span.call == 0 && next.call == 0 &&
+         canMergeKeys(span, next) && span.isStored() == next.isStored() &&
+         ChunkPool::canAbsorb(span, next);
 }
 
 // The newest message stays even when deliveries fill the channel, since those cannot be recalled.
@@ -234,9 +242,12 @@ bool acceptSent(Core& core, Channel& channel, Span& span, Millis ttl_ms) {
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details) {
   assert(isLoose(span));
-  const std::string key(span.keyed ? span.keyed->key() : std::string_view());
+  NewKeys keys = span.keys ? copyKeys(core, span, target) : NewKeys{};
   leave(core, span, Fate::Moved);
-  if (!key.empty()) addMessage(openKey(core, target.name, key), span);
+  if (keys.page) {
+    giveKeys(span, keys);
+    indexKeys(core, span);
+  }
   span.details = std::move(details);
   span.due_shift = span.deliveries = 0;
   span.maybe_poison = Poison::None;
@@ -329,6 +340,8 @@ Span& carve(Core& core, Span& span, std::uint32_t skipped, std::uint32_t count) 
   if (skipped > 0) splitInPlace(core, span, skipped);
   return count < span.count ? splitInPlace(core, span, count) : span;
 }
+
+Span& carve(Core& core, KeyRef key) { return carve(core, key.span(), key.indexInSpan(), 1); }
 
 Span& detach(Core& core, Span& span, Portion prefix) {
   assert(span.in_queue.linked() && prefix.count > 0 && prefix.count <= span.count);

@@ -48,6 +48,8 @@ void hold(Core& core, Span& span, Subscription& subscription, SpanState state);
 Span* firstWaitingFrom(const Channel& channel, std::uint64_t position);
 // Gives some of a listed span's messages a span of their own, and moves none. Returns that span.
 Span& carve(Core& core, Span& span, std::uint32_t skipped, std::uint32_t count);
+// The same for the message of a key. It needs no bodies.
+Span& carve(Core& core, KeyRef key);
 // Takes a prefix of the span, or all of it, out of wherever it is. The result is loose, and still
 // counts against its channel.
 Span& detach(Core& core, Span& span, Portion prefix);

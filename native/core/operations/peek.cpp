@@ -11,11 +11,12 @@ MessageState stateOf(const Span& span) {
   return span.state == SpanState::Delayed ? MessageState::Delayed : MessageState::Queued;
 }
 
-const Span* latestWith(const Core& core, std::string_view channel, std::string_view key) {
-  const Span* latest = nullptr;
-  for (const Span* span : messagesWith(findKey(core, channel, key))) {
-    if (span->replacement == Replacement::Behind) return span;
-    if (span->state != SpanState::Storing) latest = span;
+KeyRef latestWith(const Core& core, std::string_view channel, std::string_view key) {
+  KeyRef latest;
+  for (const KeyRef message : messagesWith(core, findKey(core, channel, key))) {
+    const Span& span = message.span();
+    if (span.replacement == Replacement::Behind) return message;
+    if (span.state != SpanState::Storing) latest = message;
   }
   return latest;
 }

@@ -20,6 +20,6 @@ MessageState stateOf(const Span& span);
 std::vector<Span*> spansFrom(const Channel& channel, std::uint64_t position, std::uint32_t count,
                              std::optional<MessageState> state = {});
 // The latest accepted message with a key, or null.
-const Span* latestWith(const Core& core, std::string_view channel, std::string_view key);
+KeyRef latestWith(const Core& core, std::string_view channel, std::string_view key);
 
 }  // namespace headrace

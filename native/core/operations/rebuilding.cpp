@@ -115,6 +115,10 @@ Span* rescue(Core& core, Span& span, Remains& remains) {
   span.channel->bytes -= span.bytes - part.intact.bytes;
   if (span.isStored()) core.transactions.body_bytes -= span.bytes - part.intact.bytes;
   core.pool.rebase(span, remains.block(), part.offset, part.intact.bytes);
+  if (span.keys) {
+    forEachNumber(keySetOf(span), [&](std::uint32_t number) { span.keys->header(number) = {}; });
+    if (span.keys->isStored()) storeUpkeep(core, *span.keys);
+  }
   // The stamps are no longer whole, and no message may come due or expire early.
   span.accepted_at += std::exchange(span.spread_ms, 0);
   span.has_true_stamps = false;
@@ -128,6 +132,18 @@ Span* rescue(Core& core, Span& span, Remains& remains) {
   }
   if (holder) afterSettling(core, *holder);
   return &span;
+}
+
+// The remains put a span's intact records first, which would part them from their keys. So this
+// returns the span's first messages that are all intact or all damaged.
+Span& carveAlike(Core& core, Span& span, const std::vector<std::uint32_t>& intact) {
+  const auto is_intact = [&](std::uint32_t index) {
+    const std::uint32_t offset = span.offset + storedBytes(measureByKeys(span, index));
+    return std::binary_search(intact.begin(), intact.end(), offset);
+  };
+  std::uint32_t count = 1;
+  while (count < span.count && is_intact(count) == is_intact(0)) ++count;
+  return carve(core, span, 0, count);
 }
 
 // Null if there is none. A view is left to find that its block is damaged.
@@ -195,6 +211,7 @@ void repair(Core& core, Block& block, const std::vector<std::uint32_t>& intact) 
   Remains remains(core, block, intact);
   std::vector<Span*> damaged;
   while (Span* span = firstListedSpan(block)) {
+    if (span->keys) span = &carveAlike(core, *span, intact);
     if (Span* lost = rescue(core, *span, remains)) damaged.push_back(lost);
   }
   core.pool.blocks().unload(block);

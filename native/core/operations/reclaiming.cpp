@@ -26,7 +26,7 @@ class NoSink final : public ClientSink {
   void waiting(Ticket, std::uint32_t) override {}
   void storing(Ticket, std::uint32_t, bool) override {}
   void refused(Ticket, std::uint32_t, std::uint32_t, const Refusal&) override {}
-  void duplicate(Ticket) override {}
+  void duplicates(Ticket, std::uint32_t, std::uint32_t) override {}
   void replaced(Ticket) override {}
   void purged(SubscriptionId) override {}
   void revoked(SubscriptionId, DeliveryRange, RevokeReason) override {}

@@ -22,10 +22,6 @@ namespace {
 // The first consumers have the disk to themselves.
 constexpr Millis kCheckAfterMs = 1000;
 
-void requireConsistent(bool holds) {
-  if (!holds) throw InconsistentLog("its records do not fit together");
-}
-
 template <typename Visit>
 void forEachSubscription(Core& core, Visit visit) {
   for (auto& client : core.clients) {
@@ -35,7 +31,7 @@ void forEachSubscription(Core& core, Visit visit) {
 
 }  // namespace
 
-Recovery::Recovery(Core& core, Journal& journal) : core_(core) {
+Recovery::Recovery(Core& core, Journal& journal) : core_(core), keys_(core) {
   core_.transactions.journal = &journal;
   core_.transactions.clock_offset = core_.wall_offset;
   core_.ignores_limits = true;
@@ -121,9 +117,7 @@ void Recovery::load(const ErrorRecord& record, LogPlace place) {
 
 void Recovery::load(const SpanRecord& record, LogPlace place) {
   if (!isLatest(record.id)) return;
-  requireConsistent(record.count > 0 && (record.key.empty() || record.count == 1));
-  requireConsistent(record.replacement == Replacement::None ||
-                    (record.replacement <= Replacement::Behind && !record.key.empty()));
+  requireConsistent(record.count > 0);
   const bool is_held = !record.holder.empty();
   requireConsistent(!is_held || (record.deliveries > 0 && !record.scheduled));
   const bool has_failed = record.in_flight && !is_held;
@@ -155,17 +149,17 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
   }
   span.details = detailsWith(core_, std::move(failure),
                              has_failed ? broker_died_ : errorWith(record.last_error));
-  // The key gets its messages once they are in their order.
-  if (!record.key.empty()) span.keyed = &openKey(core_, record.channel, record.key);
+  keys_.load(record, span);
+  requireConsistent(record.replacement == Replacement::None ||
+                    (record.replacement <= Replacement::Behind && span.keys && span.count == 1));
 }
 
 void Recovery::load(const KeyRecord& record, LogPlace place) {
-  if (!isLatest(record.id)) return;
-  KeyedMessage& key = openKey(core_, record.channel, record.key);
-  if (key.isStored()) return core_.entries.removed.push_back(record.id);
-  core_.entries.loaded(key, record.id, place);
-  key.replacement = record.replacement;
-  core_.timers.set(key, core_.fromStoredClock(record.expires_at));
+  if (isLatest(record.id)) keys_.load(record, place);
+}
+
+void Recovery::load(const KeyPageRecord& record, LogPlace place) {
+  if (isLatest(record.id)) keys_.load(record, place);
 }
 
 void Recovery::load(const MembershipRecord& record, LogPlace place) {
@@ -201,11 +195,13 @@ void Recovery::restore(std::uint64_t log_end) {
     if (!entry.second->isStored()) entry.second->setText(kErrorNotKept);
   }
   restoreBlocks();
+  keys_.restoreWindows();
   std::sort(spans_.begin(), spans_.end(), [](const LoadedSpan& a, const LoadedSpan& b) {
     return a.span->position > b.span->position;
   });
   for (; !spans_.empty(); spans_.pop_back()) restore(spans_.back());
   spans_.shrink_to_fit();
+  keys_.finish();
   std::exchange(holders_, {});
 }
 
@@ -213,12 +209,12 @@ void Recovery::restore(const LoadedSpan& loaded) {
   Span& span = *loaded.span;
   Channel& channel = *span.channel;
   requireConsistent(span.position >= channel.next_position);
+  if (span.keys) keys_.restore(span);
   channel.next_position = span.position;
   append(core_, channel, span, span.ttl_ms);
   core_.positions_used = std::max(core_.positions_used, channel.next_position);
   core_.counters.accepted += span.count;
   countStored(core_, whole(span));
-  if (span.keyed) addMessage(*span.keyed, span);
   if (span.replacement != Replacement::None) replacements_.emplace_back(&channel, span.position);
   if (const auto holder = holders_.find(&span); holder != holders_.end())
     return holdForAbsentClient(core_, span, holder->second);
@@ -235,7 +231,7 @@ void Recovery::resumeReplacements() {
     if (!span || span->position != position) continue;
     detach(core_, *span, whole(*span));
     if (span->replacement == Replacement::Pending) replaceOthers(core_, *span);
-    releaseReplacement(core_, *span->keyed);
+    releaseReplacement(core_, firstKeyLike(core_, *span));
     enqueue(core_, *span);
   }
 }

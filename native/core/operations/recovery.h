@@ -1,22 +1,16 @@
 #pragma once
 
 #include <cstdint>
-#include <stdexcept>
 #include <unordered_map>
 #include <utility>
 #include <vector>
 
 #include "core/model/core.h"
+#include "core/operations/key_recovery.h"
 #include "core/operations/reclaiming.h"
 
 // The start and the stop of a broker that has a data directory.
 namespace headrace {
-
-// The records are intact, and do not fit together.
-class InconsistentLog : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
 
 // Puts all that was stored into a new core, whatever its limits. It reads no sealed block.
 class Recovery {
@@ -57,6 +51,7 @@ class Recovery {
   void load(const BlockRecord& record, LogPlace place);
   void load(const PieceRecord& record, LogPlace place);
   void load(const KeyRecord& record, LogPlace place);
+  void load(const KeyPageRecord& record, LogPlace place);
   void load(const MembershipRecord& record, LogPlace place);
   void load(const ErrorRecord& record, LogPlace place);
   void load(const RemovalRecord& record, LogPlace place);
@@ -69,6 +64,7 @@ class Recovery {
   void skipPositions();
 
   Core& core_;
+  KeyRecovery keys_;
   SharedError broker_died_;
   bool has_commit_ = false;
   // One bit for each id.

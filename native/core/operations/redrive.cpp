@@ -96,14 +96,15 @@ bool Redrive::findChosen(Core& core, const Channel* source) {
   return true;
 }
 
-Span* Redrive::nextSpan(const Core& core, const Channel& source) const {
+Span* Redrive::nextSpan(Core& core, const Channel& source) const {
   Span* next = nullptr;
   if (key_.empty()) {
     next = firstWaitingFrom(source, position_);
   } else {
-    for (Span* span : messagesWith(findKey(core, source_, key_))) {
-      if (span->holder || span->state == SpanState::Storing || span->position < position_) continue;
-      if (!next || span->position < next->position) next = span;
+    for (const KeyRef key : messagesWith(core, findKey(core, source_, key_))) {
+      if (key.span().holder || key.span().state == SpanState::Storing) continue;
+      Span& span = carve(core, key);
+      if (span.position >= position_ && (!next || span.position < next->position)) next = &span;
     }
   }
   return next && next->position < end_position_ ? next : nullptr;

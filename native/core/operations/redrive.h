@@ -41,7 +41,7 @@ class Redrive {
   void checkTargets(const Core& core, const Channel& source);
   void checkTarget(std::string_view name);
   bool findChosen(Core& core, const Channel* source);
-  Span* nextSpan(const Core& core, const Channel& source) const;
+  Span* nextSpan(Core& core, const Channel& source) const;
   std::string_view targetOf(const Core& core, const Span& span) const;
   bool moveSome(Core& core, Span& span, std::string_view name);
 

@@ -8,7 +8,8 @@ namespace headrace {
 
 bool Removal::step(Core& core) {
   if (!search_) {
-    for (Span* span : messagesWith(findKey(core, channel_, key_))) remove(core, *span);
+    for (const KeyRef key : messagesWith(core, findKey(core, channel_, key_)))
+      remove(core, carve(core, key));
     return true;
   }
   Span* found = nullptr;

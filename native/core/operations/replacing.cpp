@@ -1,7 +1,9 @@
 #include "core/operations/replacing.h"
 
 #include <algorithm>
+#include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "core/operations/keys.h"
@@ -14,33 +16,83 @@ namespace {
 // A client whose event loop is blocked repeats later than it meant to.
 constexpr Millis kMinRepeatMs = 120'000;
 
-// No text starts with this byte.
-std::string keyOfReplacements(const Client& client, const SendOptions& options) {
-  return std::string("\xFF").append(client.identity.name).append(options.key);
+// No key starts with this byte.
+std::string serialNameOf(const Client& client, std::string_view channel,
+                         const SendOptions& options) {
+  return ReplacementSerial::nameOf(channel, "\xFF")
+      .append(client.identity.name)
+      .append(options.keys.first);
 }
+
+ReplacementSerial& openSerial(Core& core, std::string name) {
+  ReplacementSerial* found = core.replacement_serials.find(name);
+  if (found) return *found;
+  return core.replacement_serials.add(
+      std::make_unique<ReplacementSerial>(core.counters, std::move(name)));
+}
+
+void setSerial(Core& core, ReplacementSerial& taken, std::uint64_t serial, Millis ends_at) {
+  taken.serial = serial;
+  core.timers.set(taken, ends_at);
+  if (taken.isStored()) storeUpkeep(core, taken);
+}
+
+bool isShared(const Span& span) { return span.keys && (span.keys->shared & keySetOf(span)) != 0; }
 
 }  // namespace
 
 bool isRepeatedReplacement(const Core& core, const Client& client, std::string_view channel,
                            const SendOptions& options) {
-  const KeyedMessage* taken = findKey(core, channel, keyOfReplacements(client, options));
-  return taken && taken->replacement >= options.replacement;
+  const ReplacementSerial* taken =
+      core.replacement_serials.find(serialNameOf(client, channel, options));
+  // Timers fire a slice at a time, and so may be late.
+  return taken && core.timers.dueOf(*taken) > core.now && taken->serial >= options.replacement;
 }
 
 void noteReplacement(Core& core, const Client& client, const Channel& channel,
                      const SendOptions& options, Span& span) {
-  KeyedMessage& taken = openKey(core, channel.name, keyOfReplacements(client, options));
-  startDedupeWindow(core, channel, taken,
-                    after(core.now, std::max(kMinRepeatMs, options.repeat_ms)));
-  taken.replacement = options.replacement;
-  if (span.keyed->later_spans) span.replacement = Replacement::Pending;
+  ReplacementSerial& taken = openSerial(core, serialNameOf(client, channel.name, options));
+  if (channel.rule.is_durable) {
+    core.transactions.open.serials.push_back({taken.name, core.timers.dueOf(taken), taken.serial});
+    if (!taken.isStored()) store(core, taken);
+  }
+  setSerial(core, taken, options.replacement,
+            after(core.now, std::max(kMinRepeatMs, options.repeat_ms)));
+  if (isShared(span)) span.replacement = Replacement::Pending;
+}
+
+void restoreSerials(Core& core, Transaction& transaction) {
+  const std::vector<FormerSerial> serials = std::exchange(transaction.serials, {});
+  for (auto former = serials.rbegin(); former != serials.rend(); ++former) {
+    ReplacementSerial* taken = core.replacement_serials.find(former->name);
+    if (!taken) continue;
+    if (former->ends_at == kNever) {
+      forgetSerial(core, *taken);
+    } else {
+      setSerial(core, *taken, former->serial, former->ends_at);
+    }
+  }
+}
+
+void loadSerial(Core& core, const KeyRecord& record, LogPlace place) {
+  ReplacementSerial& taken =
+      openSerial(core, ReplacementSerial::nameOf(record.channel, record.key));
+  if (taken.isStored()) return core.entries.removed.push_back(record.id);
+  setSerial(core, taken, record.replacement, core.fromStoredClock(record.expires_at));
+  core.entries.loaded(taken, record.id, place);
+}
+
+void forgetSerial(Core& core, ReplacementSerial& taken) {
+  core.timers.cancel(taken);
+  unstore(core, taken);
+  core.replacement_serials.erase(taken);
 }
 
 std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
                                   const SendOptions& options) {
   std::optional<std::uint64_t> freed_bytes;
-  for (const Span* span : messagesWith(findKey(core, channel.name, options.key))) {
-    if (!span->holder) freed_bytes = freed_bytes.value_or(0) + span->bytes;
+  for (const KeyRef key : messagesWith(core, findKey(core, channel.name, options.keys.first))) {
+    if (!key.span().holder) freed_bytes = freed_bytes.value_or(0) + key.messageBytes();
   }
   if (!freed_bytes) return std::nullopt;
   const std::uint64_t limit = channel.rule.max_bytes;
@@ -50,7 +102,8 @@ std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
 bool replaceOthers(Core& core, Span& span) {
   bool has_removed = false;
   bool is_behind = false;
-  for (Span* other : messagesWith(span.keyed)) {
+  for (const KeyRef key : messagesWith(core, firstKeyLike(core, span))) {
+    Span* other = &carve(core, key);
     if (other == &span || other->replacement == Replacement::Pending) continue;
     if (other->holder) {
       is_behind = true;
@@ -67,20 +120,22 @@ bool replaceOthers(Core& core, Span& span) {
 }
 
 bool yieldToReplacement(Core& core, Span& span) {
-  if (!span.keyed || !span.keyed->later_spans) return false;
-  const std::vector<Span*> all = messagesWith(span.keyed);
-  const auto is_behind = [](const Span* other) {
-    return other->replacement == Replacement::Behind;
+  if (span.count > 1 || !isShared(span)) return false;
+  const std::vector<KeyRef> all = messagesWith(core, firstKeyLike(core, span));
+  const auto is_behind = [](KeyRef other) {
+    return other.span().replacement == Replacement::Behind;
   };
   if (std::none_of(all.begin(), all.end(), is_behind)) return false;
   finish(core, span, Fate::Purged);
   return true;
 }
 
-void releaseReplacement(Core& core, const KeyedMessage& key) {
-  if (key.span->replacement == Replacement::None) return;
+void releaseReplacement(Core& core, KeyRef first) {
+  const KeyRef oldest = first.hasMessage() ? first : core.keys.laterThan(first).front();
+  if (oldest.span().replacement == Replacement::None) return;
   Span* behind = nullptr;
-  for (Span* span : messagesWith(&key)) {
+  for (const KeyRef key : messagesWith(core, first)) {
+    Span* span = &key.span();
     if (span->replacement == Replacement::None) return;
     if (span->replacement == Replacement::Behind) behind = span;
   }

@@ -19,6 +19,10 @@ bool isRepeatedReplacement(const Core& core, const Client& client, std::string_v
 // For a message that is being sent, and has claimed its key.
 void noteReplacement(Core& core, const Client& client, const Channel& channel,
                      const SendOptions& options, Span& span);
+// The transaction's sends are refused.
+void restoreSerials(Core& core, Transaction& transaction);
+void loadSerial(Core& core, const KeyRecord& record, LogPlace place);
+void forgetSerial(Core& core, ReplacementSerial& taken);
 // Unset if it would replace nothing. Otherwise even a full channel has room for it.
 std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
                                   const SendOptions& options);
@@ -28,6 +32,6 @@ bool replaceOthers(Core& core, Span& span);
 // Ends a loose span whose attempt did not count, if a replacement waits behind it.
 bool yieldToReplacement(Core& core, Span& span);
 // Lets the key's replacement run, if nothing is left for it to wait behind. It changes no list.
-void releaseReplacement(Core& core, const KeyedMessage& key);
+void releaseReplacement(Core& core, KeyRef first);
 
 }  // namespace headrace

@@ -5,6 +5,7 @@
 #include <memory>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
@@ -23,9 +24,15 @@ namespace {
 struct Offer {
   Client& client;
   Ticket ticket;
-  const SendOptions& options;
+  SendOptions& options;
   Messages& rest;
   SendProgress& progress;
+
+  // Some of its messages have an outcome, or will with the next commit.
+  void advance(Portion portion) const {
+    progress.done += rest.take(portion).count();
+    options.keys.drop(portion.count);
+  }
 };
 
 std::uint64_t outboxBytes(const Messages& messages) {
@@ -50,94 +57,134 @@ void refuse(Core& core, const Offer& offer, Portion portion, const Refusal& refu
     tell(offer.client.sink, nullptr);
   }
   core.counters.refused += portion.count;
-  offer.progress.done += offer.rest.take(portion).count();
+  offer.advance(portion);
 }
 
-void refuseRest(Core& core, const Offer& offer, const Refusal& refusal) {
-  refuse(core, offer, {offer.rest.count(), offer.rest.bytes()}, refusal);
+bool isDuplicate(const Core& core, const Client& client, std::string_view channel,
+                 const SendOptions& options) {
+  if (options.replacement > 0) return isRepeatedReplacement(core, client, channel, options);
+  return !options.keys.empty() && findKey(core, channel, options.keys.first);
+}
+
+// The offer's first messages for which `holds` does, given the size and whether it is a duplicate.
+template <typename Holds>
+Portion measureWhile(const Core& core, const Channel& channel, const Offer& offer, Holds holds) {
+  Portion portion;
+  SendOptions options = offer.options;
+  for (const std::uint32_t length : offer.rest.lengths) {
+    if (!holds(sizeOf(length), isDuplicate(core, offer.client, channel.name, options))) break;
+    portion = {portion.count + 1, portion.bytes + sizeOf(length)};
+    options.keys.drop(1);
+  }
+  return portion;
+}
+
+// Passes over the first messages whose keys are in use, and returns whether there were any.
+bool skipDuplicates(Core& core, const Channel& channel, const Offer& offer) {
+  const Portion skipped = measureWhile(
+      core, channel, offer, [](std::uint32_t, bool is_duplicate) { return is_duplicate; });
+  if (skipped.count == 0) return false;
+  const std::uint32_t first = offer.progress.done;
+  Keys keys = offer.options.keys;
+  core.counters.duplicates += skipped.count;
+  offer.advance(skipped);
+  // A message that one repeats may not be stored yet, and may then be refused.
+  if (channel.transactions == 0 && !offer.progress.is_deferred) {
+    offer.client.sink.duplicates(offer.ticket, first, skipped.count);
+    return true;
+  }
+  deferAnswer(offer, offer.progress.done);
+  std::vector<std::string> texts;
+  for (; texts.size() < skipped.count; keys.drop(1)) texts.emplace_back(keys.first);
+  auto tell = [&core, &client = offer.client, ticket = offer.ticket, first, name = channel.name,
+               texts = std::move(texts),
+               replacement = offer.options.replacement](ClientSink& sink, const Refusal* failure) {
+    if (!failure) return sink.duplicates(ticket, first, static_cast<std::uint32_t>(texts.size()));
+    for (std::uint32_t index = 0; index < texts.size(); ++index) {
+      // A key that outlasts the failed commit belongs to a message that was stored before it.
+      if (isDuplicate(core, client, name, {.keys = {texts[index]}, .replacement = replacement})) {
+        sink.duplicates(ticket, first + index, 1);
+      } else {
+        sink.refused(ticket, first + index, 1, *failure);
+      }
+    }
+  };
+  answerOnceStored(core, {.client = offer.client.serial, .tell = std::move(tell), .is_send = true});
+  return true;
+}
+
+// A duplicate needs no room, and so is never refused.
+void refuseRest(Core& core, const Channel& channel, const Offer& offer, const Refusal& refusal) {
+  const auto is_new = [](std::uint32_t, bool is_duplicate) { return !is_duplicate; };
+  while (!offer.rest.empty()) {
+    if (!skipDuplicates(core, channel, offer))
+      refuse(core, offer, measureWhile(core, channel, offer, is_new), refusal);
+  }
 }
 
 // Refuses the first message, and those straight behind it that are over `room_bytes` too. A smaller
 // one may still fit, and one that could never fit has a refusal of its own.
 void refuseLarger(Core& core, const Channel& channel, const Offer& offer, std::uint64_t room_bytes,
                   const Refusal& refusal) {
-  Portion portion{1, offer.rest.firstSize()};
-  for (const std::uint32_t length : offer.rest.lengths.subspan(1)) {
-    if (sizeOf(length) <= room_bytes || sizeOf(length) > channel.rule.max_bytes) break;
-    portion = {portion.count + 1, portion.bytes + sizeOf(length)};
-  }
-  refuse(core, offer, portion, refusal);
-}
-
-bool isDuplicate(const Core& core, const Client& client, std::string_view channel,
-                 const SendOptions& options) {
-  if (options.replacement > 0) return isRepeatedReplacement(core, client, channel, options);
-  return !options.key.empty() && findKey(core, channel, options.key);
-}
-
-// Ends the send if its key is in use.
-bool skipDuplicate(Core& core, const Channel& channel, const Offer& offer) {
-  if (!isDuplicate(core, offer.client, channel.name, offer.options)) return false;
-  ++core.counters.duplicates;
-  offer.progress.done += offer.rest.take({1, offer.rest.bytes()}).count();
-  // The message that it repeats may not be stored yet, and may then be refused.
-  if (channel.transactions == 0) {
-    offer.client.sink.duplicate(offer.ticket);
-    return true;
-  }
-  deferAnswer(offer, offer.progress.done);
-  const auto tell = [&core, &client = offer.client, ticket = offer.ticket, name = channel.name,
-                     key = std::string(offer.options.key), replacement = offer.options.replacement](
-                        ClientSink& sink, const Refusal* failure) {
-    // A key that outlasts the failed commit belongs to a message that was stored before it.
-    if (failure && !isDuplicate(core, client, name, {.key = key, .replacement = replacement}))
-      return sink.refused(ticket, 0, 1, *failure);
-    sink.duplicate(ticket);
+  bool is_first = true;
+  const auto is_larger = [&](std::uint32_t size, bool is_duplicate) {
+    return std::exchange(is_first, false) ||
+           (!is_duplicate && size > room_bytes && size <= channel.rule.max_bytes);
   };
-  answerOnceStored(core, {.client = offer.client.serial, .tell = tell, .is_send = true});
-  return true;
+  refuse(core, offer, measureWhile(core, channel, offer, is_larger), refusal);
 }
 
 void takeReplacement(Core& core, Channel& channel, const Offer& offer, Span& span) {
   noteReplacement(core, offer.client, channel, offer.options, span);
+  // With nothing to replace, it is like any other, and may be merged away.
+  const bool is_pending = span.replacement == Replacement::Pending;
   if (acceptSent(core, channel, span, offer.options.ttl_ms))
     offer.client.sink.replaced(offer.ticket);
-  if (channel.rule.is_durable) confirmReplacementOnceStored(core, offer.client, offer.ticket, span);
+  if (!channel.rule.is_durable) return;
+  if (is_pending) return confirmReplacementOnceStored(core, offer.client, offer.ticket, span);
+  confirmOnceStored(core, offer.client, offer.ticket, 0, 1);
 }
 
-// `run` is a prefix of the offer that has room.
+// `run` is a prefix of the offer that has room. With keys, it may take only a part of that.
 void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   const SendOptions& options = offer.options;
+  NewKeys keys = options.keys.empty() ? NewKeys{} : claimKeys(core, channel, run, options);
+  if (keys.page) run = run.prefix(run.measure(keys.count, UINT64_MAX));
+  const Portion taken{run.count(), run.bytes()};
   if (channel.rule.is_durable) {
     deferAnswer(offer, offer.progress.done + run.count());
     if (options.replacement == 0)
       confirmOnceStored(core, offer.client, offer.ticket, offer.progress.done, run.count());
   }
-  offer.progress.done += offer.rest.take({run.count(), run.bytes()}).count();
   while (!run.empty()) {
     Span& span = channel.rule.is_durable ? writeToStore(core, channel.appender, run)
                                          : core.pool.write(channel.appender, run, core.now);
     span.accepted_at += options.delay_ms;
     span.scheduled = options.delay_ms > 0;
-    if (!options.key.empty()) {
-      claimKey(core, channel, options.key, span);
+    if (keys.page) {
+      giveKeys(span, keys);
     } else if (options.failure) {
       span.details = detailsWith(core, *options.failure, nullptr);
     }
-    if (options.replacement > 0) return takeReplacement(core, channel, offer, span);
-    acceptSent(core, channel, span, options.ttl_ms);
+    if (options.replacement > 0) {
+      takeReplacement(core, channel, offer, span);
+    } else {
+      acceptSent(core, channel, span, options.ttl_ms);
+    }
   }
+  offer.advance(taken);
 }
 
 // Accepts messages until one lacks room, and returns true if it was memory that ran out.
 // A blocked send is first in line, and its memory is already paid for.
 bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
-  if (offer.rest.empty() || skipDuplicate(core, channel, offer)) return false;
+  const bool has_keys = !offer.options.keys.empty();
   while (!offer.rest.empty()) {
+    if (has_keys && skipDuplicates(core, channel, offer)) continue;
     const std::uint32_t size = offer.rest.firstSize();
     const std::uint64_t disk_bytes = channel.rule.is_durable ? roomToStore(core) : UINT64_MAX;
     if (size + kStoredOverheadBytes > disk_bytes) {
-      refuseRest(core, offer, cannotStore(core));
+      refuseRest(core, channel, offer, cannotStore(core));
       break;
     }
     if (size > channel.rule.max_bytes) {
@@ -150,6 +197,7 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
       room = roomToReplace(core, channel, offer.options).value_or(room);
     // A durable channel takes every dead letter.
     if (offer.options.failure && channel.rule.is_durable) room = {UINT64_MAX, UINT64_MAX};
+    if (has_keys) room.count = std::min<std::uint64_t>(room.count, KeyPage::kMaxKeys);
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     run = run.prefix(run.measure(UINT64_MAX, disk_bytes, kStoredOverheadBytes));
@@ -209,7 +257,8 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
   // Room that came earlier in this turn belongs to the blocked sends, and what is left to this
   // send.
   admitBlockedSends(core, channel);
-  if (outboxBytes(messages) > core.freeMemory()) freeMemoryFor(core, outboxBytes(messages));
+  const std::uint64_t bytes = outboxBytes(messages) + memoryFor(options.keys, messages);
+  if (bytes > core.freeMemory()) freeMemoryFor(core, bytes);
   SendProgress progress;
   const Offer offer{client, ticket, options, messages, progress};
   for (;;) {
@@ -222,10 +271,10 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
     } else if (!options.wait) {
       const Room room = roomIn(channel, offer.options.capacity);
       const Refusal full = noRoomFor(channel, messages.firstSize(), offer.options.capacity);
-      if (room.count == 0) return refuseRest(core, offer, full);
+      if (room.count == 0) return refuseRest(core, channel, offer, full);
       refuseLarger(core, channel, offer, room.bytes, full);
     } else if (outboxBytes(messages) > memory) {
-      return refuseRest(core, offer, core.outOfMemory());
+      return refuseRest(core, channel, offer, core.outOfMemory());
     } else {
       return blockSend(core, channel, offer);
     }
@@ -247,7 +296,7 @@ void admitBlockedSends(Core& core, Channel& channel) {
 
 void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal) {
   core.counters.waiting -= blocked.rest.count();
-  refuseRest(core, offerOf(blocked), refusal);
+  refuseRest(core, blocked.channel, offerOf(blocked), refusal);
   remove(core, blocked);
 }
 

@@ -13,6 +13,7 @@
 #include "core/operations/paging.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/reclaiming.h"
+#include "core/operations/replacing.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
 
@@ -60,8 +61,10 @@ void fire(Core& core, Timer& timer) {
       return membershipDue(core, static_cast<Membership&>(timer));
     case TimerKind::ClientIdentity:
       return forgetClient(core, static_cast<ClientIdentity&>(timer));
-    case TimerKind::KeyedMessage:
-      return endDedupeWindow(core, static_cast<KeyedMessage&>(timer));
+    case TimerKind::KeyPage:
+      return tidyKeys(core, static_cast<KeyPage&>(timer));
+    case TimerKind::ReplacementSerial:
+      return forgetSerial(core, static_cast<ReplacementSerial&>(timer));
     case TimerKind::Link:
       return;
   }

@@ -106,6 +106,10 @@ class MemoryCharge {
     bytes_ -= bytes;
     total_ -= bytes;
   }
+  void set(std::uint64_t bytes) {
+    subtract(bytes_);
+    add(bytes);
+  }
 
  private:
   std::uint64_t& total_;

@@ -8,6 +8,15 @@ namespace headrace {
 // A length's top two bits belong to the clients, who mark the body's encoding with them.
 constexpr std::uint32_t sizeOf(std::uint32_t length) { return length & 0x3FFF'FFFFU; }
 
+// Precedes each body in a chunk.
+struct RecordHeader {
+  std::uint32_t length;
+  // The low bits of the time at which it was sent.
+  std::uint32_t stamp;
+};
+
+inline constexpr std::uint32_t kRecordBytes = sizeof(RecordHeader);
+
 // How much of a run of messages is meant.
 struct Portion {
   std::uint32_t count = 0;

@@ -17,20 +17,34 @@ inline void check(bool holds, const char* what) {
   if (!holds) throw std::logic_error(std::string("not true: ") + what);
 }
 
-inline void auditKey(const Span& span) {
-  check(span.keyed || span.replacement == Replacement::None, "a replacement has a key");
-  if (!span.keyed) return;
-  const std::vector<Span*> all = messagesWith(span.keyed);
-  check(span.count == 1 && span.keyed->channel() == span.channel->name &&
-            std::count(all.begin(), all.end(), &span) == 1,
+inline void auditKey(const Core& core, const Span& span, KeyRef key) {
+  const std::vector<KeyRef> all = messagesWith(core, findKey(core, span.channel->name, key.text()));
+  check(std::count(all.begin(), all.end(), key) == 1 && &key.span() == &span,
         "a key finds its message");
   check((span.replacement != Replacement::Pending) || span.state == SpanState::Storing,
         "a replacement is made when it is accepted");
   if (span.replacement != Replacement::Behind) return;
   check(!span.holder, "a replacement does not run beside what it replaces");
   check(std::any_of(all.begin(), all.end(),
-                    [](const Span* other) { return other->replacement == Replacement::None; }),
+                    [](KeyRef other) { return other.span().replacement == Replacement::None; }),
         "a replacement waits for something");
+}
+
+inline void auditKeys(const Core& core, KeyPage& page) {
+  KeySet covered = 0;
+  for (const Span* span : page.spans) {
+    check(span->keys == &page && span->state != SpanState::Loose &&
+              (covered & keySetOf(*span)) == 0 && span->channel->name == page.channel,
+          "a page knows the spans that have its keys");
+    covered |= keySetOf(*span);
+    check(measureByKeys(*span, span->count).bytes == span->bytes,
+          "a page knows the sizes of its messages");
+    forEachNumber(keySetOf(*span), [&](std::uint32_t number) {
+      auditKey(core, *span, {&page, number});
+    });
+  }
+  check(covered == page.with_message, "a page knows which of its keys have messages");
+  check(covered != 0 || page.shared != 0 || core.timers.dueOf(page) != kNever, "a page will end");
 }
 
 template <typename Spans>
@@ -46,7 +60,8 @@ std::uint64_t countSpans(const Spans& spans, SpanState state, std::uint64_t& byt
           "a span that must be read or split is in memory");
     check(span.isStored() || !span.channel->rule.is_durable, "a durable span is stored");
     check(span.holder || span.position >= next_position, "a queue is in order");
-    auditKey(span);
+    check(span.replacement == Replacement::None || (span.keys && span.count == 1),
+          "a replacement is one message with a key");
     next_position = span.position + span.count;
     count += span.count;
     bytes += span.bytes;
@@ -136,6 +151,9 @@ inline void audit(const Core& core) {
     for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
       if (const Channel* channel = table->at(slot)) auditChannel(*channel, sum);
     }
+  }
+  for (std::size_t slot = 0; slot < core.keys.pages().slotCount(); ++slot) {
+    if (KeyPage* page = core.keys.pages().at(slot)) auditKeys(core, *page);
   }
   for (const auto& client : core.clients) {
     if (!static_cast<const Link&>(client.second.sink).internal) ++sum.clients;

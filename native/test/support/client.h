@@ -126,6 +126,17 @@ class TestClient : public LinkEnd {
     return report().number();
   }
 
+  // One key for each body.
+  Ticket sendKeyed(std::string_view channel, const Texts& bodies, const Texts& keys,
+                   const JobOptions& options = {}) {
+    return run({.kind = OpKind::SendJob,
+                .mode = byteOf(options.waits),
+                .name = channel,
+                .other = keys.front(),
+                .number = options.delay_ms,
+                .ms = options.ttl_ms},
+               bodies, {.later_keys = {keys.begin() + 1, keys.end()}});
+  }
   Ticket replace(std::string_view channel, const std::string& body, const JobOptions& options,
                  std::uint64_t serial) {
     return run({.kind = OpKind::SendJob,

@@ -84,6 +84,14 @@ class DurableBrokerTest : public BrokerTest {
     return all;
   }
 
+  // Flips a bit of every copy of the text that the files have.
+  void damage(const std::string& text, std::ptrdiff_t offset = 0) {
+    std::string& content = disk.contentOf(SimulatedStorage::kPath);
+    for (std::size_t at = content.find(text); at != std::string::npos;
+         at = content.find(text, at + 1))
+      content[at + offset] ^= 1;
+  }
+
   SimulatedDisk disk;
   std::unique_ptr<SimulatedStorage> storage;
   // These two count from the next start.

@@ -38,11 +38,19 @@ class DurableState {
       const Channel* channel = core.channels.slots().at(slot);
       if (channel && channel->rule.is_durable) addChannel(core, *channel, is_closing);
     }
-    for (std::size_t slot = 0; slot < core.keys.slots().slotCount(); ++slot) {
-      const KeyedMessage* key = core.keys.slots().at(slot);
-      if (!key) continue;
-      others_.insert("key " + key->name + timeOf(core, core.timers.dueOf(*key)) + " " +
-                     std::to_string(key->replacement));
+    for (std::size_t slot = 0; slot < core.keys.pages().slotCount(); ++slot) {
+      const KeyPage* page = core.keys.pages().at(slot);
+      forEachNumber(page ? page->kept() : 0, [&](std::uint32_t number) {
+        if (page->windowEnd(number) <= core.now) return;
+        windows_.emplace(page->channel + " " + std::string(page->key(number)),
+                         core.toWallClock(page->windowEnd(number)));
+      });
+    }
+    for (std::size_t slot = 0; slot < core.replacement_serials.slots().slotCount(); ++slot) {
+      const ReplacementSerial* taken = core.replacement_serials.slots().at(slot);
+      if (!taken) continue;
+      others_.insert("serial " + taken->name + timeOf(core, core.timers.dueOf(*taken)) + " " +
+                     std::to_string(taken->serial));
     }
   }
 
@@ -55,6 +63,10 @@ class DurableState {
         if (message.retry_at > now) text += " retry " + std::to_string(message.retry_at);
         text += '\n';
       }
+    }
+    for (const auto& [key, end] : windows_) {
+      if (end > now)
+        text.append("key ").append(key).append(" ").append(std::to_string(end)) += '\n';
     }
     for (const std::string& line : others_) text.append(line).append("\n");
     return text;
@@ -96,7 +108,6 @@ class DurableState {
     }
     text += " replacement " + std::to_string(static_cast<int>(span.replacement));
     if (span.scheduled) text += " scheduled";
-    if (span.keyed) text += " key " + span.keyed->name;
     if (details && details->failure) {
       const Failure& failure = *details->failure;
       text += " failed in " + failure.channel + " (" + storedTextOf(failure.error) + ")";
@@ -151,17 +162,20 @@ class DurableState {
                                   sizeOf(cursor.header().length));
       const Millis accepted_at =
           span.accepted_at + (span.spread_ms == 0 ? 0 : cursor.header().stamp - first_stamp);
+      const std::string key =
+          span.keys ? " key " + std::string(span.keys->key(span.first_key + index)) : "";
       channels[span.channel->name].push_back(
           {labelOf(body),
            " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
                timeOf(core, after(accepted_at, span.ttl_ms)) + " sent " +
-               std::to_string(core.sentAt(span, cursor.header().stamp)) + history,
+               std::to_string(core.sentAt(span, cursor.header().stamp)) + history + key,
            backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0, span.holder,
            span.number + index});
     }
   }
 
   SimulatedStorage* storage_ = nullptr;
+  std::multimap<std::string, Millis> windows_;
   std::set<std::string> others_;
 };
 

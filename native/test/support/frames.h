@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "cluster/bridge_ops.h"
+#include "core/values/keys.h"
 #include "wire/batch_reader.h"
 #include "wire/batch_writer.h"
 
@@ -31,6 +32,7 @@ struct Event {
   Texts bodies;
   // Of a Deliver, from revision 3 on.
   Millis sent_at = 0;
+  Texts keys;
 
   std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
   Code code() const { return static_cast<Code>(op.mode()); }
@@ -43,6 +45,7 @@ struct OpOptions {
   std::optional<wire::MessageId> id = {};
   std::string failed_in = {};
   std::optional<wire::MessageState> state = {};
+  Texts later_keys = {};
 };
 
 struct Decoded {
@@ -114,11 +117,15 @@ inline Bytes withOptions(const Bytes& frame, const std::vector<OpOptions>& all) 
   for (const OpOptions& options : all) {
     const Bytes key(options.key.begin(), options.key.end());
     const Bytes failed_in(options.failed_in.begin(), options.failed_in.end());
+    std::string packed;
+    for (const std::string& later : options.later_keys) Keys::pack(packed, later);
+    const Bytes later_keys(packed.begin(), packed.end());
     flatbuffers::Optional<wire::MessageState> state;
     if (options.state) state = *options.state;
     tables.push_back(wire::CreateJobOptionsDirect(builder, static_cast<double>(options.replacement),
                                                   0, &key, options.id ? &*options.id : nullptr,
-                                                  &failed_in, state));
+                                                  &failed_in, state,
+                                                  packed.empty() ? nullptr : &later_keys));
   }
   std::vector<wire::Op> ops;
   for (const wire::Op* op : *batch.ops()) ops.push_back(*op);
@@ -130,6 +137,15 @@ inline Bytes withOptions(const Bytes& frame, const std::vector<OpOptions>& all) 
       wire::CreateBatchDirect(builder, batch.sequence(), batch.received(), batch.ping(),
                               batch.pong(), 0, &ops, &names, &lengths, &bodies, 0, 0, 0, &tables));
   return {builder.GetBufferPointer(), builder.GetBufferPointer() + builder.GetSize()};
+}
+
+inline Texts keysOfLast(const std::vector<Event>& events) {
+  if (!events.back().other.empty()) return {events.back().other};
+  Texts texts;
+  if (events.size() < 2 || events[events.size() - 2].op.kind() != OpKind::Keys) return texts;
+  Keys keys{"before the first", events[events.size() - 2].bodies.at(0)};
+  for (keys.drop(1); !keys.empty(); keys.drop(1)) texts.emplace_back(keys.first);
+  return texts;
 }
 
 // Throws if the broker wrote a frame that a client could not read.
@@ -166,6 +182,7 @@ inline Decoded decode(const Bytes& frame) {
     for (std::size_t index = 0; index < op->count(); ++index) {
       event.bodies.emplace_back(bodies.at(op->first() + index));
     }
+    if (op->kind() == OpKind::Deliver) event.keys = keysOfLast(decoded.events);
   }
   return decoded;
 }

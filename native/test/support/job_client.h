@@ -34,7 +34,7 @@ struct JobClient {
   };
 
   JobClient(Rig& rig, std::uint8_t own_token) : token(own_token), link(rig, own_token) {
-    link.revision = isReleased() ? 1 : kProtocolRevision;
+    link.revision = isReleased() ? 1 : token % 4 == 1 ? kJobControlRevision : kProtocolRevision;
     link.reconnect();
     link.id = newestClientId(rig.core());
   }

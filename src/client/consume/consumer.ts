@@ -8,6 +8,7 @@ import { encodeName, encodePattern, quote } from "../../util/names";
 import { clearTimeout, MAX_TIMER_MS, setTimeout } from "../../util/timers";
 import type { BodyFormat } from "../../wire/body-column";
 import * as ops from "../../wire/ops";
+import type { PackedKeys } from "../../wire/packed-keys";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind, RevokeReason } from "../../wire/schema";
 import type { Operation } from "../link/operation";
@@ -43,6 +44,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   registration!: Registration;
   /** Of the dead letters that are delivered next. */
   nextFailure: Failure | undefined;
+  nextKeys: PackedKeys | undefined;
   isScheduled = false;
   /** Whether the registry lists it among those that may hold messages. */
   isHolding = false;
@@ -139,14 +141,14 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     const delivery = {
       registration,
       group,
-      key,
+      key: this.nextKeys ?? key,
       deliveries: attempt,
       expiresAt,
       sentAt: batch.sentAt(op),
       arrival: host.link.arrival,
       failure: this.nextFailure,
     };
-    this.nextFailure = undefined;
+    this.nextFailure = this.nextKeys = undefined;
     this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
     this.bufferTimeouts?.watch();
     host.scheduler.add(this);

@@ -100,9 +100,10 @@ export class Inbox {
         this.expire(this.shift());
         continue;
       }
-      const { delivery } = run;
       const index = run.index++;
       const number = index + run.numberOffset;
+      const delivery =
+        typeof run.delivery.key === "object" ? { number, ...run.delivery } : run.delivery;
       if (index + 1 === run.end) this.pinnedBytes -= this.shift().pinnedBytes;
       const { registration } = delivery;
       registration.buffered--;

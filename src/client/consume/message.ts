@@ -13,6 +13,7 @@ import {
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
 import { Outcome } from "../../wire/schema";
+import type { PackedKeys } from "../../wire/packed-keys";
 import type { Arrival } from "../link/broker-clock";
 import type { Link } from "../link/link";
 import type { PendingAborts } from "./pending-aborts";
@@ -45,7 +46,7 @@ export interface MessageSource {
 export interface Delivery<Source = MessageSource> {
   readonly registration: Source;
   readonly group: string | undefined;
-  readonly key: string | undefined;
+  readonly key: string | PackedKeys | undefined;
   readonly deliveries: number;
   /** On the broker's clock. */
   readonly expiresAt: number;
@@ -53,6 +54,8 @@ export interface Delivery<Source = MessageSource> {
   readonly sentAt: number;
   readonly arrival: Arrival;
   readonly failure: Failure | undefined;
+  /** With several keys, each message has a copy that says which it is. */
+  readonly number?: number;
 }
 
 /** Whether the broker that holds its messages takes `Defer`, `TimedOut` and `Unseen` for them. */
@@ -149,7 +152,8 @@ export class ReceivedMessage implements Message<unknown> {
   // Accessors, so that `({ ack }) => ack()` works and no message pays for what is not used.
 
   get key(): string | undefined {
-    const { key, registration } = this.#delivery;
+    const { key, registration, number } = this.#delivery;
+    if (typeof key === "object") return key.of(number!);
     if (key === undefined) registration.link.requireFeature("jobControl", "a message's `key`");
     return key;
   }

@@ -1,7 +1,7 @@
 import { HeadraceError } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
-import { readFailure, readRevoked, readTooLate, subscriptionIdOf } from "../../wire/ops";
+import { readFailure, readKeys, readRevoked, readTooLate, subscriptionIdOf } from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind, RevokeReason } from "../../wire/schema";
 import type { Consumer } from "./consumer";
@@ -77,6 +77,8 @@ export class ConsumerRegistry {
       consumer.isHolding = true;
     } else if (op.kind === OpKind.Failure) {
       consumer.nextFailure = readFailure(op, batch.text(op));
+    } else if (op.kind === OpKind.Keys) {
+      consumer.nextKeys = readKeys(op, batch.bodies.bytes(op.first));
     } else if (op.kind === OpKind.Lapsed) {
       consumer.lapsed();
     } else {

@@ -66,6 +66,14 @@ export class Operation implements OpFields {
     return false;
   }
   answered(_report: Uint8Array): void {}
+  /** These of its messages were not queued, since their keys are in use. */
+  duplicated(_first: number, _count: number): void {}
+  /** Its batch takes no more. Only an op with keys has this, and the bodies are only lent. */
+  sealed?(lengths: number[], bodies: Uint8Array): void;
+  /** Ops that stand for it at a broker that takes one key in each. */
+  withOneKeyEach(): Operation[] {
+    return [this];
+  }
   /** No answer came in time, or the client closed. One that was sent may yet take effect. */
   abandoned(_error: HeadraceError): void {}
   /** The disk took too long. Returns whether some of its messages still wait for room. */

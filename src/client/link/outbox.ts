@@ -88,7 +88,9 @@ export class Outbox {
 
   add(op: Operation, urgent = false): void {
     if (this.deferred.length > 0) this.flushDeferred();
-    if (this.open.bytes >= this.openLimit || this.open.ops.length === MAX_OPS) this.sealBatch();
+    // For an older broker, each key needs an op.
+    if (this.open.bytes >= this.openLimit || this.open.ops.length + this.open.keys >= MAX_OPS)
+      this.sealBatch();
     this.firstJoinable = this.open.ops.push(op);
     this.open.urgent ||= urgent;
     this.grow(opBytes(op));
@@ -157,6 +159,12 @@ export class Outbox {
     this.grow(bodies.length + lengths.length * MESSAGE_OVERHEAD_BYTES);
   }
 
+  /** Counts keys of the last op, which keeps them itself until it is sealed. */
+  addKeys(count: number, bytes: number): void {
+    this.open.keys += count;
+    this.grow(bytes);
+  }
+
   defer(deferred: Deferred): void {
     this.deferred.push(deferred);
     this.schedule();
@@ -218,9 +226,13 @@ export class Outbox {
   }
 
   refuse(op: Operation, error: HeadraceError, first: number, count: number): void {
-    this.diskWaits.answered(op, first + count);
     op.refused(error, first, count);
-    if (first + count === op.count) this.waiting.delete(op.ticket);
+    this.answeredUpTo(op, first + count);
+  }
+
+  duplicate(op: Operation, first: number, count: number): void {
+    op.duplicated(first, count);
+    this.answeredUpTo(op, first + count);
   }
 
   confirmUpTo(sequence: number): void {
@@ -273,6 +285,10 @@ export class Outbox {
     restore();
     this.flush();
     for (const batch of later) this.unsent.push(batch);
+    if (!this.link.has("keyedRuns")) {
+      for (const batch of this.unsent.toArray())
+        batch.ops = batch.ops.flatMap((op) => op.withOneKeyEach());
+    }
     if (!this.link.has("jobControl")) this.refuseOptions();
     this.held = false;
     this.resume();
@@ -303,6 +319,11 @@ export class Outbox {
 
   private get isOpen(): boolean {
     return this.link.connected && !this.held;
+  }
+
+  private answeredUpTo(op: Operation, end: number): void {
+    this.diskWaits.answered(op, end);
+    if (end === op.count) this.waiting.delete(op.ticket);
   }
 
   /** Without a connection, ops that only tidy up are not worth waiting for. */
@@ -412,6 +433,7 @@ export class Outbox {
     if (batch.ops.length > 0) {
       batch.bodies = this.scratchUsed > 0 ? this.scratch.subarray(0, this.scratchUsed) : NO_BYTES;
       merged = this.late?.mergeInto(batch);
+      if (batch.keys > 0) batch.seal();
       batch.stalledAtSeal = this.stalledMs;
       this.open = new OutgoingBatch();
       this.openLimit = BATCH_BYTES;

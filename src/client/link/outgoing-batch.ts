@@ -15,10 +15,23 @@ export class OutgoingBatch implements Columns {
   frame: Buffer | undefined;
   bytes = 0;
   requests = 0;
+  keys = 0;
   /** Somebody awaits its confirmation. */
   urgent = false;
   /** The outbox's time without progress when this was sealed; Infinity once it has timed out. */
   stalledAtSeal = 0;
+
+  /** Shows each op that asks for them its messages. */
+  seal(): void {
+    let index = 0;
+    let offset = 0;
+    for (const op of this.ops) {
+      const own = this.lengths.slice(index, (index += op.count));
+      const start = offset;
+      offset += totalSize(own);
+      op.sealed?.(own, this.bodies.subarray(start, offset));
+    }
+  }
 
   /** Removes the withdrawn ops of an unsent batch, with their messages. */
   prune(): void {

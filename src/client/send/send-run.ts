@@ -27,6 +27,7 @@ export type Settle = (outcome?: SendResult | Promise<never>) => void;
 export const QUEUED: SendResult = Object.freeze({ duplicate: false });
 
 export interface SendListener {
+  began(run: SendRun): void;
   waits(run: SendRun): void;
   /** `count` of its messages were refused or, if `lost`, given up on. */
   failed(run: SendRun, error: HeadraceError, count: number, lost: boolean): void;
@@ -42,7 +43,7 @@ export class SendRun extends Operation {
   /** For how long some of its messages have waited for room. */
   blockedMs = 0;
   /** How many of its messages have an outcome. */
-  private done = 0;
+  protected done = 0;
   protected hasEnded = false;
   private wasCancelRequested = false;
   /** What its sends resolve to. */
@@ -55,11 +56,12 @@ export class SendRun extends Operation {
   ) {
     super(terms.opFor(destination.encoded));
     this.settlers = terms.isAwaited ? [] : undefined;
+    listener.began(this);
   }
 
-  /** Whether a message that is sent in this way can join it. A key is for one message. */
+  /** Whether a message that is sent in this way can join it. */
   takes(name: string, terms: SendTerms): boolean {
-    return this.destination.name === name && this.terms.equals(terms) && terms.key === undefined;
+    return this.destination.name === name && this.terms.equals(terms);
   }
 
   /** A message of this cost in the outbox has joined it. */
@@ -128,9 +130,9 @@ export class SendRun extends Operation {
     this.advance(this.count);
   }
 
-  protected acceptUpTo(end: number): void {
+  protected acceptUpTo(end: number, result = this.result): void {
     if (this.settlers)
-      for (let index = this.done; index < end; index++) this.settlers[index]!(this.result);
+      for (let index = this.done; index < end; index++) this.settlers[index]!(result);
     this.advance(end);
   }
 

@@ -39,6 +39,7 @@ export class SendTerms {
     return new SendTerms(this.kind, this.isAwaited, options);
   }
 
+  /** Each message has a key of its own, so keys need not be the same. */
   equals(other: SendTerms): boolean {
     return (
       this === other ||
@@ -47,14 +48,14 @@ export class SendTerms {
         this.waitsForRoom === other.waitsForRoom &&
         this.ttlMs === other.ttlMs &&
         this.delayMs === other.delayMs &&
-        this.key === other.key &&
+        (this.key === undefined) === (other.key === undefined) &&
         this.replaces === other.replaces)
     );
   }
 
   opFor(name: Uint8Array): ops.OutgoingOp {
-    const { kind, waitsForRoom: wait, ttlMs, delayMs, key } = this;
+    const { kind, waitsForRoom: wait, ttlMs, delayMs } = this;
     if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
-    return ops.sendJob({ name, wait, ttlMs, delayMs, key: key ? Buffer.from(key) : NO_BYTES });
+    return ops.sendJob({ name, wait, ttlMs, delayMs, key: NO_BYTES });
   }
 }

@@ -12,7 +12,8 @@ import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { BlockedSends } from "./blocked-sends";
 import { Destinations } from "./destinations";
-import { KeyedSend, Repeats } from "./keyed-send";
+import { KeyedRun } from "./keyed-run";
+import { Repeats } from "./repeats";
 import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
 import type { SendTerms } from "./send-terms";
 
@@ -45,6 +46,10 @@ class ConfirmGroup implements SendListener {
     private readonly sender: Sender,
     private readonly outbox: Outbox,
   ) {}
+
+  began(run: SendRun): void {
+    if (!run.settlers) this.openPosts++;
+  }
 
   waits(run: SendRun): void {
     this.outbox.waitingBytes += run.bytes;
@@ -89,7 +94,7 @@ export class Sender {
     timeoutMs: number,
     readonly warn: (warning: Error) => void,
   ) {
-    this.repeats = new Repeats(outbox, timeoutMs);
+    this.repeats = new Repeats(link, outbox, timeoutMs);
     this.blocked = new BlockedSends(warn);
     this.confirmGroup = new ConfirmGroup(this, outbox);
   }
@@ -197,8 +202,8 @@ export class Sender {
         return earlier;
       }
       run = this.startRun(destination, terms);
-      if (run instanceof KeyedSend) run.keep(bytes, flags, this.repeats);
     }
+    if (terms.key !== undefined) (run as KeyedRun).addKey(terms.key);
     if (settle) run.settlers!.push(settle);
     run.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
     this.outbox.addMessage(bytes, flags);
@@ -226,10 +231,10 @@ export class Sender {
     const { isJob, isAwaited } = terms;
     if (isJob) this.link.requireFeature("jobs", "`delayMs` and `key`");
     if (terms.replaces) this.link.requireFeature("jobControl", "`replace`");
-    const Run = terms.key === undefined ? SendRun : KeyedSend;
-    const run = new Run(terms, destination, this.confirmGroup);
-    if (terms.replaces) run.options = this.repeats.nextReplacement();
-    if (!isAwaited) this.confirmGroup.openPosts++;
+    const run =
+      terms.key === undefined
+        ? new SendRun(terms, destination, this.confirmGroup)
+        : new KeyedRun(terms, destination, this.confirmGroup, this.repeats);
     if (terms.kind === OpKind.Send && !isJob && !isAwaited) {
       destination.postsIndex = this.outbox.addJoinable(run);
       destination.posts = run;

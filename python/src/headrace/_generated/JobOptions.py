@@ -114,7 +114,34 @@ class JobOptions(object):
             return self._tab.Get(flatbuffers.number_types.Uint8Flags, o + self._tab.Pos)
         return None
 
-def JobOptionsStart(builder): builder.StartObject(6)
+    # JobOptions
+    def LaterKeys(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 1))
+        return 0
+
+    # JobOptions
+    def LaterKeysAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint8Flags, o)
+        return 0
+
+    # JobOptions
+    def LaterKeysLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # JobOptions
+    def LaterKeysIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(16))
+        return o == 0
+
+def JobOptionsStart(builder): builder.StartObject(7)
 def Start(builder):
     return JobOptionsStart(builder)
 def JobOptionsAddReplacement(builder, replacement): builder.PrependFloat64Slot(0, replacement, 0.0)
@@ -141,6 +168,12 @@ def StartFailedInVector(builder, numElems):
 def JobOptionsAddState(builder, state): builder.PrependUint8Slot(5, state, None)
 def AddState(builder, state):
     return JobOptionsAddState(builder, state)
+def JobOptionsAddLaterKeys(builder, laterKeys): builder.PrependUOffsetTRelativeSlot(6, flatbuffers.number_types.UOffsetTFlags.py_type(laterKeys), 0)
+def AddLaterKeys(builder, laterKeys):
+    return JobOptionsAddLaterKeys(builder, laterKeys)
+def JobOptionsStartLaterKeysVector(builder, numElems): return builder.StartVector(1, numElems, 1)
+def StartLaterKeysVector(builder, numElems):
+    return JobOptionsStartLaterKeysVector(builder, numElems)
 def JobOptionsEnd(builder): return builder.EndObject()
 def End(builder):
     return JobOptionsEnd(builder)

@@ -48,3 +48,5 @@ class OpKind(object):
     Failure = 138
     Revoked = 139
     TooLate = 140
+    Duplicates = 141
+    Keys = 142

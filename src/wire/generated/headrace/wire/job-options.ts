@@ -70,8 +70,23 @@ state():MessageState|null {
   return offset ? this.bb!.readUint8(this.bb_pos + offset) : null;
 }
 
+laterKeys(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? this.bb!.readUint8(this.bb!.__vector(this.bb_pos + offset) + index) : 0;
+}
+
+laterKeysLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+laterKeysArray():Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 16);
+  return offset ? new Uint8Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
 static startJobOptions(builder:flatbuffers.Builder) {
-  builder.startObject(6);
+  builder.startObject(7);
 }
 
 static addReplacement(builder:flatbuffers.Builder, replacement:number) {
@@ -120,6 +135,22 @@ static startFailedInVector(builder:flatbuffers.Builder, numElems:number) {
 
 static addState(builder:flatbuffers.Builder, state:MessageState) {
   builder.addFieldInt8(5, state, 0);
+}
+
+static addLaterKeys(builder:flatbuffers.Builder, laterKeysOffset:flatbuffers.Offset) {
+  builder.addFieldOffset(6, laterKeysOffset, 0);
+}
+
+static createLaterKeysVector(builder:flatbuffers.Builder, data:number[]|Uint8Array):flatbuffers.Offset {
+  builder.startVector(1, data.length, 1);
+  for (let i = data.length - 1; i >= 0; i--) {
+    builder.addInt8(data[i]!);
+  }
+  return builder.endVector();
+}
+
+static startLaterKeysVector(builder:flatbuffers.Builder, numElems:number) {
+  builder.startVector(1, numElems, 1);
 }
 
 static endJobOptions(builder:flatbuffers.Builder):flatbuffers.Offset {

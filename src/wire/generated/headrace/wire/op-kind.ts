@@ -46,5 +46,7 @@ export enum OpKind {
   Missed = 137,
   Failure = 138,
   Revoked = 139,
-  TooLate = 140
+  TooLate = 140,
+  Duplicates = 141,
+  Keys = 142
 }
