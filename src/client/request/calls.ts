@@ -13,12 +13,12 @@ import { OpKind, ReplyMode } from "../../wire/schema";
 import { Operation } from "../link/operation";
 import type { Outbox } from "../link/outbox";
 import { Destinations } from "../send/destinations";
+import { CallTable } from "./call-table";
 import { CallTimeouts, type SharedTimeout } from "./call-timeouts";
 import { remoteError } from "./remote-error";
 
 /** How many parts of a stream may be ahead of its reader. */
 const STREAM_WINDOW = 16;
-const MAX_ID = 2 ** 30;
 
 /** The caller's side of one request. The first of `end` and `fail` is the last that it hears. */
 interface Caller {
@@ -96,7 +96,7 @@ function noReply(name: string, timeoutMs: number | undefined): HeadraceError {
 
 /** `request` and `requestStream`. */
 export class Calls {
-  private readonly byId = new Map<number, Call>();
+  private readonly byId = new CallTable<Call>();
   private readonly names = new Destinations();
   private readonly timeouts = new CallTimeouts(({ callIds, timeoutMs }) => {
     for (const id of callIds) {
@@ -104,7 +104,6 @@ export class Calls {
       if (call) this.giveUp(call, noReply(call.responderName, timeoutMs));
     }
   });
-  private lastId = 0;
 
   constructor(
     private readonly outbox: Outbox,
@@ -163,11 +162,11 @@ export class Calls {
     const call = this.byId.get(ops.callIdOf(op));
     if (!call) return;
     if (op.kind === OpKind.CallFailed) {
-      this.byId.delete(call.id);
+      this.byId.delete(call);
       return call.caller.fail(errorFrom(ops.readCallFailed(op).code, batch.text(op)));
     }
     const { replyMode } = ops.readReply(op);
-    if (replyMode !== ReplyMode.Part) this.byId.delete(call.id);
+    if (replyMode !== ReplyMode.Part) this.byId.delete(call);
     if (replyMode === ReplyMode.Error) {
       call.caller.fail(remoteError(call.responderName, batch.text(op), ops.readErrorReply(op)));
     } else {
@@ -185,7 +184,7 @@ export class Calls {
 
   /** There is a new link, which knows nothing of the requests that were sent. */
   restart(): void {
-    for (const call of this.byId.values()) {
+    for (const call of this.byId.all()) {
       if (!call.wasSent) continue;
       const message = `The link ended before ${quote(call.responderName)} replied. It may have done the work.`;
       this.giveUp(call, new HeadraceError("OUTCOME_UNKNOWN", message));
@@ -193,7 +192,7 @@ export class Calls {
   }
 
   failAll(error: HeadraceError): void {
-    for (const call of this.byId.values()) this.giveUp(call, error);
+    for (const call of this.byId.all()) this.giveUp(call, error);
   }
 
   giveUp(call: Call, reason: unknown): void {
@@ -202,8 +201,7 @@ export class Calls {
 
   /** Returns whether the call was still open. */
   cancel(call: Call): boolean {
-    if (this.byId.get(call.id) !== call) return false;
-    this.byId.delete(call.id);
+    if (!this.byId.delete(call)) return false;
     if (call.wasSent) this.outbox.add(new Operation(ops.cancelCall({ callId: call.id })));
     else call.withdraw();
     return true;
@@ -266,10 +264,8 @@ export class Calls {
     caller: Caller,
   ): Call {
     this.outbox.requireRoom(body.bytes.length);
-    do this.lastId = (this.lastId % MAX_ID) + 1;
-    while (this.byId.has(this.lastId));
-    const call = new Call(this.lastId, name, encoded, ms, caller, this);
-    this.byId.set(call.id, call);
+    const call = new Call(this.byId.nextId(), name, encoded, ms, caller, this);
+    this.byId.add(call);
     this.outbox.addRequest(call, body.bytes, body.flags);
     return call;
   }
