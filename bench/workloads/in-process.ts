@@ -1,4 +1,4 @@
-import Benchmark from "benchmark";
+import * as Benchmark from "benchmark";
 import { Broker } from "headrace";
 import { loadAddon, nativeSettings } from "#internal/broker/native";
 import { brokerOptions } from "#internal/broker/options";

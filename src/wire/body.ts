@@ -8,8 +8,6 @@ import { BodyReader, safeKey } from "./body-reader";
 import { BodyWriter } from "./body-writer";
 import { isRaw, Unsendable } from "./sendable";
 
-export { isRaw };
-
 /** The writer of a larger body is let go, with its buffer. */
 const LARGE_BODY_BYTES = 256 * 1024;
 /** Undefined while it writes, since a getter or a `toJSON` may send a body of its own. */

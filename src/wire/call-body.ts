@@ -1,6 +1,7 @@
-import { isRaw, pack } from "./body";
+import { pack } from "./body";
 import { EncodedBody } from "./encoded-body";
 import { NO_BYTES, PACKED } from "./schema";
+import { isRaw } from "./sendable";
 
 /** Unlike a message, a request or a reply may be `undefined`. */
 export function encodeCallBody(body: unknown): EncodedBody {

@@ -1,6 +1,7 @@
 // Between ZeroMQ's frames and the bodies that clients see.
 import { HeadraceError, messageOf } from "../api/errors";
-import { isRaw, unpack } from "../wire/body";
+import { unpack } from "../wire/body";
+import { isRaw } from "../wire/sendable";
 import type { EncodedBody } from "../wire/encoded-body";
 import { NO_BYTES } from "../wire/schema";
 
