@@ -23,6 +23,8 @@ case "$suite" in
     native_tests=$!
     build/venv/bin/pytest --quiet python
     vitest run
+    # libzmq serves every listener with keys or beyond loopback, so these run over it too.
+    HEADRACE_TCP_SERVER=libzmq vitest run test/client/ test/faults/
     wait "$native_tests"
     ;;
   quick)

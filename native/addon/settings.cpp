@@ -102,6 +102,7 @@ ClusterConfig readClusterConfig(const Napi::Object& settings) {
 ListenConfig readListenConfig(const Napi::Object& settings) {
   ListenConfig listen;
   listen.addresses = listOf(settings.Get("listen"), textOf);
+  listen.loopback_addresses = listOf(settings.Get("loopback"), textOf);
   read(settings, "ipcMode", listen.ipc.mode);
   listen.secret_key = keyOf(settings.Get("secretKey"));
   listen.clients = listOf(settings.Get("clients"), accessOf);

@@ -27,11 +27,13 @@ inline constexpr const char* kMultipartReason = "a message has more than one par
 // A route's first byte says who serves its connection. Peers choose libzmq's routing ids, and must
 // not be able to name a connection of the other kind.
 inline constexpr char kRouterRoute = 'r';
-inline constexpr char kIpcRoute = 'i';
+inline constexpr char kZmtpRoute = 'z';
 
 struct ListenConfig {
   // tcp:// with a numeric host, or ipc:// with an absolute path.
   std::vector<std::string> addresses;
+  // The tcp:// ones that need no libzmq unless there are keys.
+  std::vector<std::string> loopback_addresses;
   os::IpcOptions ipc;
   // 32 bytes. With one, only the keys of `clients` are admitted.
   std::string secret_key;

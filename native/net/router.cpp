@@ -6,6 +6,8 @@
 #include <iterator>
 #include <zmq_addon.hpp>
 
+#include "os/tcp.h"
+
 namespace headrace {
 namespace {
 
@@ -62,7 +64,7 @@ Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, os::Poll
   router_.set(zmq::sockopt::backlog, os::kMaxBacklog);
   // The broker cannot close one connection, so the kernel must reap the half-open ones.
   router_.set(zmq::sockopt::tcp_keepalive, 1);
-  router_.set(zmq::sockopt::tcp_keepalive_idle, 60);
+  router_.set(zmq::sockopt::tcp_keepalive_idle, os::kKeepaliveSeconds);
 
   // A full monitor would block libzmq's I/O thread.
   monitor_.set(zmq::sockopt::rcvhwm, 0);

@@ -16,8 +16,8 @@
 
 namespace headrace {
 
-// libzmq's sockets, for TCP and for keys: a ROUTER for the clients, its monitor, and the handler
-// that admits connections.
+// libzmq's sockets, for keys and for TCP beyond loopback: a ROUTER for the clients, its monitor,
+// and the handler that admits connections.
 class Router {
  public:
   // Frames are said to come from `network`, and without keys to have `open_access`.

@@ -18,7 +18,7 @@ std::size_t maxFrameBytes(std::uint32_t max_message_bytes) {
 
 Sockets::Sockets(ListenConfig config, std::uint32_t max_message_bytes, os::Poller& poller)
     : config_(std::move(config)),
-      ipc_server_(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_) {
+      zmtp_server_(config_, maxFrameBytes(max_message_bytes), poller, *this, open_access_) {
   os::requireSpareDescriptors(kDescriptorsToStart);
   if (std::any_of(config_.addresses.begin(), config_.addresses.end(),
                   [this](const std::string& address) { return needsRouter(address); })) {
@@ -29,14 +29,16 @@ Sockets::Sockets(ListenConfig config, std::uint32_t max_message_bytes, os::Polle
 }
 
 bool Sockets::needsRouter(const std::string& address) const {
-  return !address.starts_with(kIpcScheme) || !config_.secret_key.empty();
+  if (!config_.secret_key.empty()) return true;
+  const std::vector<std::string>& loopback = config_.loopback_addresses;
+  return !address.starts_with(kIpcScheme) &&
+         std::find(loopback.begin(), loopback.end(), address) == loopback.end();
 }
 
 std::string Sockets::listen(const std::string& address) {
   try {
-    if (needsRouter(address)) return router_->listen(address, path_keeper_);
-    ipc_server_.listen(address, path_keeper_);
-    return address;
+    return needsRouter(address) ? router_->listen(address, path_keeper_)
+                                : zmtp_server_.listen(address, path_keeper_);
   } catch (const zmq::error_t& error) {
     throw ListenError(address, {error.num(), std::generic_category()});
   } catch (const std::system_error& error) {
@@ -46,20 +48,21 @@ std::string Sockets::listen(const std::string& address) {
 
 void Sockets::notice(const os::Poller::Event& event) {
   if (router_) router_->notice(event.descriptor);
-  ipc_server_.notice(event);
+  zmtp_server_.notice(event);
 }
 
 void Sockets::read(LinkManager& link_manager) {
   if (router_) router_->read(link_manager);
-  ipc_server_.read(link_manager);
+  zmtp_server_.read(link_manager);
 }
 
 Millis Sockets::nextDeadline() {
-  return router_ && router_->hasInput() ? 0 : ipc_server_.nextDeadline();
+  return router_ && router_->hasInput() ? 0 : zmtp_server_.nextDeadline();
 }
 
 bool Sockets::send(std::string_view route, const Frame& frame) {
-  return route.front() == kIpcRoute ? ipc_server_.send(route, frame) : router_->send(route, frame);
+  return route.front() == kZmtpRoute ? zmtp_server_.send(route, frame)
+                                     : router_->send(route, frame);
 }
 
 }  // namespace headrace

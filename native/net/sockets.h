@@ -6,10 +6,10 @@
 #include <vector>
 
 #include "link/network.h"
-#include "net/ipc_server.h"
 #include "net/listening.h"
 #include "net/path_keeper.h"
 #include "net/router.h"
+#include "net/zmtp_server.h"
 #include "os/poller.h"
 #include "protocol/link_manager.h"
 
@@ -45,7 +45,7 @@ class Sockets final : public Network {
   const Access open_access_;
   // Only if some address needs it, since libzmq starts threads.
   std::optional<Router> router_;
-  IpcServer ipc_server_;
+  ZmtpServer zmtp_server_;
   PathKeeper path_keeper_;
   std::vector<std::string> endpoints_;
   std::string accept_guard_failure_;

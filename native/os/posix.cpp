@@ -116,6 +116,22 @@ void configureDescriptor(int descriptor) {
   fcntl(descriptor, F_SETFD, FD_CLOEXEC);
 }
 
+Socket openSocket(int family, int type) {
+#ifdef SOCK_CLOEXEC
+  // The host may start a child process at any moment.
+  type |= SOCK_CLOEXEC;
+#endif
+  Socket opened(checked(socket(family, type, 0), "open a socket"));
+  configureDescriptor(opened.get());
+  return opened;
+}
+
+Socket acceptWaiting(const Socket& listener) {
+  const int number = acceptSocket(listener.get(), nullptr, nullptr);
+  if (number < 0 && (errno == EAGAIN || errno == ECONNABORTED)) return {};
+  return Socket(checked(number, "accept"));
+}
+
 void closeSocket(int socket) { close(socket); }
 
 std::ptrdiff_t receiveFrom(int socket, std::span<std::uint8_t> space) {
@@ -136,19 +152,14 @@ std::ptrdiff_t sendTo(int socket, std::span<const Piece> pieces) {
   return mayTryAgain() ? 0 : kEnded;
 }
 
+void finishSending(int socket) { shutdown(socket, SHUT_WR); }
+
 void shutDown(int socket) { shutdown(socket, SHUT_RDWR); }
 
 std::error_code pollAll(std::span<pollfd> entries, int timeout_ms) {
   const int count = poll(entries.data(), static_cast<nfds_t>(entries.size()), timeout_ms);
   if (count < 0 && !mayTryAgain()) return {errno, std::generic_category()};
   return {};
-}
-
-void awaitRoom(std::span<const int> sockets, int timeout_ms) {
-  std::vector<pollfd> entries;
-  for (const int socket : sockets) entries.push_back(pollEntry(socket, POLLOUT));
-  // After a failure the caller only tries its sends sooner.
-  std::ignore = pollAll(entries, timeout_ms);
 }
 
 WakePipe openWakePipe() {

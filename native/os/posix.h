@@ -10,6 +10,7 @@
 #include <system_error>
 
 #include "os/file.h"
+#include "os/socket.h"
 
 namespace headrace::os {
 
@@ -25,6 +26,9 @@ inline int checked(int result, const std::string& action) {
 
 // Makes a new descriptor non-blocking, and keeps it from child processes.
 void configureDescriptor(int descriptor);
+// Both give a configured socket, or throw. The second's is empty if no connection waits.
+Socket openSocket(int family, int type);
+Socket acceptWaiting(const Socket& listener);
 
 inline pollfd pollEntry(int descriptor, short events) { return {descriptor, events, 0}; }
 // An interruption is no failure.

@@ -20,12 +20,6 @@ constexpr int kLockTries = 200;
 // Linux's default holds only two full batches, and that of macOS less than one.
 constexpr int kSocketBufferBytes = 512 * 1024;
 
-Socket unixSocket(int type) {
-  Socket opened(checked(socket(AF_UNIX, type, 0), "open a socket"));
-  configureDescriptor(opened.get());
-  return opened;
-}
-
 // Brokers that start at once take turns, so that none removes a socket that another has just made.
 File lockFolderOf(const std::string& path, const std::string& locked_folder, int max_tries) {
   const std::string folder = std::filesystem::path(path).parent_path();
@@ -42,7 +36,7 @@ File lockFolderOf(const std::string& path, const std::string& locked_folder, int
 // type would not do: macOS also refuses that when a live socket's backlog is full.
 void removeIfDead(const sockaddr_un& address) {
   if (!isIpcPath(address.sun_path)) return;
-  const Socket probe = unixSocket(SOCK_DGRAM);
+  const Socket probe = openSocket(AF_UNIX, SOCK_DGRAM);
   if (connect(probe.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 &&
       errno == ECONNREFUSED) {
     unlink(address.sun_path);
@@ -67,7 +61,7 @@ struct IpcListener::State {
 };
 
 void IpcListener::State::listenAtPath(int lock_tries) {
-  Socket opened = unixSocket(SOCK_STREAM);
+  Socket opened = openSocket(AF_UNIX, SOCK_STREAM);
   sockaddr_un address{};
   address.sun_family = AF_UNIX;
   if (path.size() >= sizeof address.sun_path) throw systemError("bind", ENAMETOOLONG);
@@ -99,10 +93,8 @@ IpcListener::~IpcListener() { removePath(); }
 int IpcListener::descriptor() const { return state_->socket.get(); }
 
 Socket IpcListener::accept() {
-  const int number = acceptSocket(descriptor(), nullptr, nullptr);
-  if (number < 0 && (errno == EAGAIN || errno == ECONNABORTED)) return {};
-  Socket accepted(checked(number, "accept"));
-  setBufferBytes(number, kSocketBufferBytes);
+  Socket accepted = acceptWaiting(state_->socket);
+  if (accepted) setBufferBytes(accepted.get(), kSocketBufferBytes);
   return accepted;
 }
 

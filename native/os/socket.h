@@ -27,10 +27,10 @@ struct Piece {
 // Both return how many bytes they moved, which may be none, or `kEnded`.
 std::ptrdiff_t receiveFrom(int socket, std::span<std::uint8_t> space);
 std::ptrdiff_t sendTo(int socket, std::span<const Piece> pieces);
+// The peer reads the end after all that was sent, and may still send.
+void finishSending(int socket);
 // What the peer has already sent can still be read, and then the end.
 void shutDown(int socket);
-// Waits until one of them can be written to.
-void awaitRoom(std::span<const int> sockets, int timeout_ms);
 
 // What one thread wakes another's Poller with. It carries bytes that mean nothing.
 struct WakePipe {

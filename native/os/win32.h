@@ -42,9 +42,8 @@ class PrivateAccess {
   SECURITY_ATTRIBUTES attributes_{sizeof attributes_, nullptr, FALSE};
 };
 
-// These three throw std::system_error.
+// These two throw std::system_error.
 Socket listenOnLoopback();
-int portOf(const Socket& socket);
 // The first never blocks, and the second is for overlapped calls.
 std::pair<Socket, Socket> openSocketPair();
 

@@ -1,8 +1,7 @@
 // Files, sockets and the process on Windows.
 #include "os/win32.h"
-// These need what winsock2.h defines.
+// This needs what winsock2.h defines.
 #include <sddl.h>
-#include <ws2tcpip.h>
 
 #include <array>
 #include <tuple>
@@ -63,41 +62,6 @@ std::wstring userId() {
   std::wstring id = text;
   LocalFree(text);
   return id;
-}
-
-void checkSocketCall(int result, const char* action) {
-  if (result == SOCKET_ERROR) throw systemError(action);
-}
-
-Socket openTcpSocket() {
-  // Never cleaned up, since the addon stays loaded.
-  static const int started = [] {
-    WSADATA data;
-    return WSAStartup(MAKEWORD(2, 2), &data);
-  }();
-  if (started != 0) throw systemError("start Winsock", started);
-  Socket opened(static_cast<int>(WSASocketW(AF_INET, SOCK_STREAM, 0, nullptr, 0,
-                                            WSA_FLAG_OVERLAPPED | WSA_FLAG_NO_HANDLE_INHERIT)));
-  if (!opened) throw systemError("open a socket");
-  return opened;
-}
-
-void turnOn(const Socket& socket, int level, int option) {
-  const BOOL on = TRUE;
-  setsockopt(socket.get(), level, option, reinterpret_cast<const char*>(&on), sizeof on);
-}
-
-void makeNonBlocking(const Socket& socket) {
-  u_long on = 1;
-  checkSocketCall(ioctlsocket(socket.get(), static_cast<long>(FIONBIO), &on), "set up a socket");
-}
-
-sockaddr_in loopbackAt(int port) {
-  sockaddr_in address{};
-  address.sin_family = AF_INET;
-  address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
-  address.sin_port = htons(static_cast<u_short>(port));
-  return address;
 }
 
 }  // namespace
@@ -222,47 +186,6 @@ bool isDiskFull(const std::error_code& error) {
 
 void closeSocket(int socket) { closesocket(socket); }
 
-Socket listenOnLoopback() {
-  Socket listener = openTcpSocket();
-  turnOn(listener, SOL_SOCKET, SO_EXCLUSIVEADDRUSE);
-  const sockaddr_in address = loopbackAt(0);
-  checkSocketCall(bind(listener.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address),
-                  "bind");
-  checkSocketCall(listen(listener.get(), kMaxBacklog), "listen");
-  return listener;
-}
-
-int portOf(const Socket& socket) {
-  sockaddr_in address{};
-  int size = sizeof address;
-  checkSocketCall(getsockname(socket.get(), reinterpret_cast<sockaddr*>(&address), &size),
-                  "read a socket's port");
-  return ntohs(address.sin_port);
-}
-
-std::pair<Socket, Socket> openSocketPair() {
-  const Socket listener = listenOnLoopback();
-  const sockaddr_in target = loopbackAt(portOf(listener));
-  Socket second = openTcpSocket();
-  checkSocketCall(connect(second.get(), reinterpret_cast<const sockaddr*>(&target), sizeof target),
-                  "connect");
-  const sockaddr_in own = loopbackAt(portOf(second));
-  for (;;) {
-    sockaddr_in peer{};
-    int size = sizeof peer;
-    Socket first(
-        static_cast<int>(::accept(listener.get(), reinterpret_cast<sockaddr*>(&peer), &size)));
-    if (!first) throw systemError("accept");
-    // Any program may have connected in that moment.
-    if (peer.sin_port != own.sin_port || peer.sin_addr.s_addr != own.sin_addr.s_addr) continue;
-    SetHandleInformation(handleOf(first), HANDLE_FLAG_INHERIT, 0);
-    turnOn(first, IPPROTO_TCP, TCP_NODELAY);
-    turnOn(second, IPPROTO_TCP, TCP_NODELAY);
-    makeNonBlocking(first);
-    return {std::move(first), std::move(second)};
-  }
-}
-
 std::ptrdiff_t receiveFrom(int socket, std::span<std::uint8_t> space) {
   const int count =
       recv(socket, reinterpret_cast<char*>(space.data()), static_cast<int>(space.size()), 0);
@@ -283,19 +206,14 @@ std::ptrdiff_t sendTo(int socket, std::span<const Piece> pieces) {
   return WSAGetLastError() == WSAEWOULDBLOCK ? 0 : kEnded;
 }
 
+void finishSending(int socket) { shutdown(socket, SD_SEND); }
+
 // Shutting both ways would throw away what has been received.
-void shutDown(int socket) { shutdown(socket, SD_SEND); }
+void shutDown(int socket) { finishSending(socket); }
 
 std::error_code pollAll(std::span<pollfd> entries, int timeout_ms) {
   const int count = WSAPoll(entries.data(), static_cast<ULONG>(entries.size()), timeout_ms);
   return {count == SOCKET_ERROR ? WSAGetLastError() : 0, std::system_category()};
-}
-
-void awaitRoom(std::span<const int> sockets, int timeout_ms) {
-  std::vector<pollfd> entries;
-  for (const int socket : sockets) entries.push_back(pollEntry(socket, POLLOUT));
-  // After a failure the caller only tries its sends sooner.
-  std::ignore = pollAll(entries, timeout_ms);
 }
 
 // Only sockets can be polled. The writer blocks, which it never does for long with so few bytes:

@@ -8,6 +8,7 @@
 #include <string_view>
 
 #include "os/ipc_listener.h"
+#include "os/tcp.h"
 #include "os/windows_pipe_relay.h"
 
 namespace headrace::os {
@@ -96,7 +97,7 @@ IpcListener::IpcListener(const std::string& path, const IpcOptions& /*options*/,
   std::string content(kIpcFileStart);
   if (acceptor == Acceptor::Libzmq) {
     state_->socket = listenOnLoopback();
-    content += "port " + std::to_string(portOf(state_->socket));
+    content += "port " + std::to_string(addressOf(state_->socket).port);
   } else {
     const std::string id = randomHex();
     state_->relay.emplace(LR"(\\.\pipe\headrace-)" + std::wstring(id.begin(), id.end()));
@@ -130,7 +131,7 @@ bool IpcListener::restorePath() {
 }
 
 std::string IpcListener::libzmqAddress() const {
-  return "tcp://127.0.0.1:" + std::to_string(portOf(state_->socket));
+  return "tcp://127.0.0.1:" + std::to_string(addressOf(state_->socket).port);
 }
 
 void IpcListener::releaseDescriptor() { state_->socket.release(); }

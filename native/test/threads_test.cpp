@@ -1,6 +1,7 @@
 // The real server on its own thread, with embedded clients and ZeroMQ sockets on loopback.
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <chrono>
 #include <condition_variable>
 #include <filesystem>
@@ -17,6 +18,12 @@ namespace {
 using Clock = std::chrono::steady_clock;
 constexpr std::chrono::seconds kPatience{30};
 constexpr std::uint64_t kEndlessCredit = 1ULL << 40U;
+constexpr std::string_view kProducers = "abc";
+
+bool hasEach(std::map<char, std::uint64_t>& heard, std::uint64_t count) {
+  return std::all_of(kProducers.begin(), kProducers.end(),
+                     [&](char name) { return heard[name] >= count; });
+}
 
 std::string newScratchPath() {
   std::random_device random;
@@ -36,7 +43,9 @@ class Host {
       core.default_rule = durable({});
       core.max_memory_bytes = std::uint64_t{8} * kMiB;
     }
-    listen.addresses = {"tcp://127.0.0.1:0", newIpcAddress()};
+    // libzmq serves the first, and the broker's own thread the others. The last is spelled apart.
+    listen.addresses = {"tcp://127.0.0.1:0", newIpcAddress(), "tcp://127.0.0.1:00"};
+    listen.loopback_addresses = {listen.addresses.back()};
     server = std::make_unique<Server>(
         ServerConfig{std::move(core), std::move(cluster), std::move(listen), {directory}}, [this] {
           const std::lock_guard lock(mutex_);
@@ -112,12 +121,12 @@ class Remote {
   std::uint64_t received_ = 0;
 };
 
-// Two remote producers, "a" on TCP and "b" on ipc, each on a thread of its own.
+// A remote producer at each endpoint, on a thread of its own.
 class Load {
  public:
   explicit Load(const std::vector<std::string>& endpoints) {
-    for (const char name : {'a', 'b'}) {
-      const std::string& endpoint = endpoints.at(name == 'a' ? 0 : 1);
+    for (const char name : kProducers) {
+      const std::string& endpoint = endpoints.at(kProducers.find(name));
       threads_.emplace_back(
           [this, endpoint, name] { Remote(endpoint, byteOf(name)).produce({name}, stop_); });
     }
@@ -142,7 +151,7 @@ void consume(Host& host, std::uint64_t count) {
   const auto deadline = Clock::now() + kPatience;
   host.server->submit(1, helloFrame({}));
   writer.add({.kind = OpKind::Subscribe, .name = "jobs", .number = kEndlessCredit});
-  while (heard['a'] < count || heard['b'] < count) {
+  while (!hasEach(heard, count)) {
     ASSERT_TRUE(Clock::now() < deadline);
     ++header.sequence;
     host.server->submit(1, bytesOf(writer.finish(header)));
@@ -172,7 +181,7 @@ class EmbeddedBridge {
   // Until each producer has been heard `count` times.
   void serve(std::uint64_t count) {
     const auto deadline = Clock::now() + kPatience;
-    while (with_frames_['a'] < count || with_frames_['b'] < count) {
+    while (!hasEach(with_frames_, count)) {
       ASSERT_TRUE(Clock::now() < deadline);
       exchange();
     }

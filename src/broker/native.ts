@@ -2,6 +2,8 @@ import { resolve } from "node:path";
 import type { ClientKey } from "../api/broker";
 import type { PathListener, RuleInForce } from "../api/extension";
 import type { StorageStatus } from "../monitoring/storage-monitor";
+import { parseAddress } from "../util/address";
+import { isLoopback } from "../util/listen-address";
 import { quote } from "../util/names";
 import { requireAddon } from "./addon-file";
 import type { ResolvedOptions } from "./options";
@@ -9,6 +11,8 @@ import { type CompleteRule, completeRules } from "./rules";
 
 /** What native/addon/settings.cpp reads. */
 export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {
+  /** The TCP addresses of `listen` that need no libzmq unless there are keys. */
+  loopback: string[];
   rules: CompleteRule[];
   defaultRule: CompleteRule;
   /** An absolute path, or empty. */
@@ -87,10 +91,16 @@ interface Addon {
   syncFolder(path: string): void;
 }
 
+function isLoopbackTcp(url: string): boolean {
+  const address = parseAddress(url);
+  return address.scheme === "tcp" && isLoopback(address.host);
+}
+
 export function nativeSettings(options: ResolvedOptions, listen: string[]): NativeSettings {
   return {
     ...options,
     listen,
+    loopback: process.env.HEADRACE_TCP_SERVER === "libzmq" ? [] : listen.filter(isLoopbackTcp),
     groupTtlMs: Math.ceil(options.groupTtlMs),
     // No worker can return to a broker that does not listen.
     reclaimMs: options.dataDir && options.listen.length > 0 ? Math.ceil(options.reclaimMs) : 0,

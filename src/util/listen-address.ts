@@ -10,7 +10,12 @@ loopback.addAddress("::1", "ipv6");
 
 const TRUST = "`insecure: true` if the network is trusted.";
 
-/** Turns an address to listen on into the numeric form that libzmq takes. */
+/** `host` is numeric. */
+export function isLoopback(host: string): boolean {
+  return loopback.check(host, isIPv6(host) ? "ipv6" : "ipv4");
+}
+
+/** Turns an address to listen on into the numeric form that the addon takes. */
 export async function resolveListener(url: string, mayBePublic: boolean): Promise<string> {
   return formatAddress(await resolve(url, mayBePublic, `Set \`security\`, or ${TRUST}`));
 }
@@ -35,7 +40,7 @@ async function resolve(url: string, mayBePublic: boolean, remedy: string): Promi
   const { address: host } = await lookup(address.host).catch(() => {
     throw malformedAddress(url, "its host name does not resolve");
   });
-  if (!mayBePublic && !loopback.check(host, isIPv6(host) ? "ipv6" : "ipv4")) {
+  if (!mayBePublic && !isLoopback(host)) {
     throw new HeadraceError(
       "INVALID_OPTION",
       `Listening on ${url} would let other machines in unchecked. ${remedy}`,

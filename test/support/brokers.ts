@@ -1,8 +1,10 @@
 import { Broker, type BrokerOptions, type ClientOptions, connect } from "headrace";
 import { expect, onTestFinished, vi } from "vitest";
 
-export const TRANSPORTS = ["tcp", "embedded"] as const;
-export type TransportName = (typeof TRANSPORTS)[number];
+export type TransportName = "tcp" | "embedded";
+/** The run over libzmq need not repeat what has no socket. */
+export const TRANSPORTS: readonly TransportName[] =
+  process.env.HEADRACE_TCP_SERVER === "libzmq" ? ["tcp"] : ["tcp", "embedded"];
 
 /** Closes a handle when the test ends. A test that cares about losses calls `close` itself. */
 export function closing<Handle extends { close(options?: object): Promise<void> }>(handle: Handle) {

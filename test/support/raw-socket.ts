@@ -1,4 +1,5 @@
 import { onTestFinished } from "vitest";
+import { parseAddress } from "#internal/util/address";
 import { IncomingBatch } from "#internal/wire/read-batch";
 import { frameStart, GREETING, openSocket, readyCommand, ZmtpReader } from "#internal/wire/zmtp";
 import { eventually } from "./brokers";
@@ -15,7 +16,7 @@ export function command(text: string) {
   return framed(Buffer.from(text, "latin1"), 4);
 }
 
-/** A connection to a test's own ipc listener, on which the test writes ZMTP by hand. */
+/** A connection to a test's own listener, on which the test writes ZMTP by hand. */
 export function rawSocket(url: string) {
   const batches: IncomingBatch[] = [];
   const commands: string[] = [];
@@ -25,7 +26,7 @@ export function rawSocket(url: string) {
     command: (name, data) => commands.push(`${name} ${data.toString("latin1")}`),
     frame: (body) => batches.push(new IncomingBatch(Buffer.from(body))),
   });
-  const socket = openSocket({ scheme: "ipc", path: url.slice("ipc://".length) });
+  const socket = openSocket(parseAddress(url));
   socket.on("error", () => {}).on("data", (chunk) => reader.push(chunk));
   onTestFinished(() => void socket.destroy());
 

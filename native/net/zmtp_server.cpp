@@ -1,7 +1,7 @@
-#include "net/ipc_server.h"
+#include "net/zmtp_server.h"
 
 #include <algorithm>
-#include <vector>
+#include <utility>
 
 #include "net/clock.h"
 
@@ -13,21 +13,40 @@ constexpr Millis kAcceptPauseMs = 50;
 // After this many frames, the other connections that have input go first.
 constexpr int kFramesInARow = 16;
 
+constexpr std::string_view kTcpScheme = "tcp://";
+
+os::TcpAddress parseTcp(std::string_view address) {
+  address.remove_prefix(kTcpScheme.size());
+  const std::size_t colon = address.rfind(':');
+  std::string_view host = address.substr(0, colon);
+  // A zone means nothing on loopback.
+  if (host.starts_with('[')) host = host.substr(1, host.find_first_of("%]") - 1);
+  return {std::string(host),
+          static_cast<std::uint16_t>(std::stoi(std::string(address.substr(colon + 1))))};
+}
+
+std::string formatTcp(const os::TcpAddress& address) {
+  const bool is_v6 = address.host.find(':') != std::string::npos;
+  return std::string(kTcpScheme) + (is_v6 ? '[' + address.host + ']' : address.host) + ':' +
+         std::to_string(address.port);
+}
+
 }  // namespace
 
-IpcServer::IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
-                     Network& network, const Access& access)
+ZmtpServer::ZmtpServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
+                       Network& network, const Access& access)
     : config_(config),
       max_frame_bytes_(max_frame_bytes),
       poller_(poller),
       network_(network),
       access_(access) {}
 
-IpcServer::~IpcServer() {
+ZmtpServer::~ZmtpServer() {
   // A client that is told goodbye must not reach this broker again.
   for (Listener& listener : listeners_) {
     poller_.remove(listener.descriptor());
-    listener.ipc.removePath();
+    if (listener.ipc) listener.ipc->removePath();
+    listener.tcp = {};
   }
   try {
     linger();
@@ -35,19 +54,28 @@ IpcServer::~IpcServer() {
   }
 }
 
-void IpcServer::listen(const std::string& address, PathKeeper& keeper) {
-  Listener& listener = listeners_.emplace_back(address.substr(kIpcScheme.size()), config_);
+std::string ZmtpServer::listen(const std::string& address, PathKeeper& keeper) {
+  Listener opened;
+  if (address.starts_with(kIpcScheme)) {
+    opened.ipc = std::make_unique<os::IpcListener>(address.substr(kIpcScheme.size()), config_.ipc,
+                                                   os::IpcListener::Acceptor::Broker);
+  } else {
+    opened.tcp = os::listenOnTcp(parseTcp(address));
+  }
+  Listener& listener = listeners_.emplace_back(std::move(opened));
   poller_.add(listener.descriptor());
-  keeper.keep(address, listener.ipc, [this, &listener] { restorePath(listener); });
+  if (!listener.ipc) return formatTcp(os::addressOf(listener.tcp));
+  keeper.keep(address, *listener.ipc, [this, &listener] { restorePath(listener); });
+  return address;
 }
 
 // A pause that is over already, after which `accept` polls whichever descriptor it then has.
-void IpcServer::restorePath(Listener& listener) {
+void ZmtpServer::restorePath(Listener& listener) {
   if (std::exchange(listener.paused_until, 0) == kNever) poller_.remove(listener.descriptor());
-  listener.ipc.restorePath();
+  listener.ipc->restorePath();
 }
 
-void IpcServer::notice(const os::Poller::Event& event) {
+void ZmtpServer::notice(const os::Poller::Event& event) {
   const auto found = connections_.find(event.descriptor);
   if (found == connections_.end()) {
     for (Listener& listener : listeners_) {
@@ -55,16 +83,16 @@ void IpcServer::notice(const os::Poller::Event& event) {
     }
     return;
   }
-  IpcConnection& connection = found->second;
+  ZmtpConnection& connection = found->second;
   if (event.is_writable) connection.flush();
   if (!event.is_readable) return;
   connection.markReadable();
   if (!connection.in_read_queue.linked()) read_queue_.pushBack(connection);
 }
 
-void IpcServer::read(LinkManager& link_manager) {
+void ZmtpServer::read(LinkManager& link_manager) {
   for (Intake intake; !read_queue_.empty() && !intake.isFull();) {
-    IpcConnection& connection = *read_queue_.front();
+    ZmtpConnection& connection = *read_queue_.front();
     read_queue_.remove(connection);
     if (!readFrom(connection, link_manager, intake)) {
       close(connection, link_manager);
@@ -83,32 +111,32 @@ void IpcServer::read(LinkManager& link_manager) {
   }
 }
 
-Millis IpcServer::nextDeadline() const {
+Millis ZmtpServer::nextDeadline() const {
   if (!read_queue_.empty()) return 0;
   Millis due = handshakes_.empty() ? kNever : handshakes_.front()->handshake_ends_at;
   for (const Listener& listener : listeners_) due = std::min(due, listener.paused_until);
   return due;
 }
 
-bool IpcServer::send(std::string_view route, const Frame& frame) {
-  const auto found = connections_.find(IpcConnection::descriptorOf(route));
+bool ZmtpServer::send(std::string_view route, const Frame& frame) {
+  const auto found = connections_.find(ZmtpConnection::descriptorOf(route));
   if (found == connections_.end() || found->second.route() != route) return false;
   found->second.send(zmtp::messageHeader(frame->size()), frame);
   return true;
 }
 
-void IpcServer::accept(Listener& listener, Millis now) {
+void ZmtpServer::accept(Listener& listener, Millis now) {
   listener.is_readable = false;
   try {
     if (std::exchange(listener.paused_until, kNever) != kNever) poller_.add(listener.descriptor());
     for (int count = 0; count < kAcceptsPerTurn; ++count) {
-      os::Socket socket = listener.ipc.accept();
+      os::Socket socket = listener.accept();
       if (!socket) return;
       const int number = socket.get();
-      IpcConnection& connection = connections_
-                                      .try_emplace(number, std::move(socket), ++last_serial_,
-                                                   poller_, spare_buffers_, max_frame_bytes_)
-                                      .first->second;
+      ZmtpConnection& connection = connections_
+                                       .try_emplace(number, std::move(socket), ++last_serial_,
+                                                    poller_, spare_buffers_, max_frame_bytes_)
+                                       .first->second;
       connection.handshake_ends_at = now + config_.handshake_ms;
       handshakes_.pushBack(connection);
       connection.send(zmtp::greeting());
@@ -121,7 +149,7 @@ void IpcServer::accept(Listener& listener, Millis now) {
 }
 
 // Returns false if the connection has ended.
-bool IpcServer::readFrom(IpcConnection& connection, LinkManager& link_manager, Intake& intake) {
+bool ZmtpServer::readFrom(ZmtpConnection& connection, LinkManager& link_manager, Intake& intake) {
   for (int count = 0; count < kFramesInARow && !intake.isFull(); ++count) {
     const zmtp::Input input = connection.next();
     // A read that completes no frame is work too.
@@ -134,8 +162,8 @@ bool IpcServer::readFrom(IpcConnection& connection, LinkManager& link_manager, I
   return true;
 }
 
-void IpcServer::handle(IpcConnection& connection, const zmtp::Input& input,
-                       LinkManager& link_manager) {
+void ZmtpServer::handle(ZmtpConnection& connection, const zmtp::Input& input,
+                        LinkManager& link_manager) {
   using Kind = zmtp::Input::Kind;
   const Origin origin{network_, connection.route(), access_, connection.descriptor()};
   switch (input.kind) {
@@ -158,7 +186,7 @@ void IpcServer::handle(IpcConnection& connection, const zmtp::Input& input,
   }
 }
 
-void IpcServer::close(IpcConnection& connection, LinkManager& link_manager) {
+void ZmtpServer::close(ZmtpConnection& connection, LinkManager& link_manager) {
   const int descriptor = connection.descriptor();
   if (!connection.has_sent_message) ++link_manager.core().counters.failed_handshakes;
   if (connection.in_read_queue.linked()) read_queue_.remove(connection);
@@ -168,16 +196,22 @@ void IpcServer::close(IpcConnection& connection, LinkManager& link_manager) {
   link_manager.suspect(descriptor);
 }
 
-void IpcServer::linger() {
+// A TCP socket that is closed while its peer still sends is reset, which may discard the goodbye.
+void ZmtpServer::linger() {
+  for (auto& [descriptor, connection] : connections_) connection.finishSending();
   const Millis end = clockMs() + kLingerMs;
-  for (Millis left = kLingerMs; left > 0; left = end - clockMs()) {
-    std::vector<int> unfinished;
-    for (const auto& [descriptor, connection] : connections_) {
-      if (connection.hasOutput()) unfinished.push_back(descriptor);
+  for (Millis left = kLingerMs; left > 0 && !connections_.empty(); left = end - clockMs()) {
+    if (poller_.wait(static_cast<int>(left))) return;
+    for (const os::Poller::Event& event : poller_.events()) {
+      const auto found = connections_.find(event.descriptor);
+      if (found == connections_.end()) {
+        // Nobody serves it any more, so it would stay ready.
+        poller_.remove(event.descriptor);
+        continue;
+      }
+      if (event.is_writable) found->second.flush();
+      if (event.is_readable && !found->second.discardInput()) connections_.erase(found);
     }
-    if (unfinished.empty()) return;
-    os::awaitRoom(unfinished, static_cast<int>(left));
-    for (const int descriptor : unfinished) connections_.at(descriptor).flush();
   }
 }
 

@@ -3,35 +3,37 @@
 #include <cstddef>
 #include <cstdint>
 #include <list>
+#include <memory>
 #include <string>
 #include <string_view>
 #include <unordered_map>
 
 #include "core/containers/list.h"
 #include "link/network.h"
-#include "net/ipc_connection.h"
 #include "net/listening.h"
 #include "net/path_keeper.h"
+#include "net/zmtp_connection.h"
 #include "os/ipc_listener.h"
 #include "os/poller.h"
+#include "os/tcp.h"
 #include "protocol/link_manager.h"
 
 namespace headrace {
 
-// Serves ipc listeners without keys on the broker's own thread, which saves the two wake-ups of
-// libzmq's I/O thread. To a peer it is a ROUTER.
-class IpcServer {
+// Serves ipc and loopback TCP without keys on the broker's own thread, which saves the two wake-ups
+// of libzmq's I/O thread. To a peer it is a ROUTER.
+class ZmtpServer {
  public:
   // Frames are said to come from `network`, with `access`.
-  IpcServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
-            Network& network, const Access& access);
-  IpcServer(const IpcServer&) = delete;
-  IpcServer& operator=(const IpcServer&) = delete;
-  // Goes on writing for `kLingerMs` at most.
-  ~IpcServer();
+  ZmtpServer(const ListenConfig& config, std::size_t max_frame_bytes, os::Poller& poller,
+             Network& network, const Access& access);
+  ZmtpServer(const ZmtpServer&) = delete;
+  ZmtpServer& operator=(const ZmtpServer&) = delete;
+  // Gives its peers `kLingerMs` to read the rest and hang up.
+  ~ZmtpServer();
 
-  // Throws std::system_error.
-  void listen(const std::string& address, PathKeeper& keeper);
+  // Returns the endpoint. Throws std::system_error.
+  std::string listen(const std::string& address, PathKeeper& keeper);
   // Ignores a descriptor that is not its own.
   void notice(const os::Poller::Event& event);
   // Reads a bounded amount.
@@ -42,12 +44,12 @@ class IpcServer {
 
  private:
   struct Listener {
-    Listener(const std::string& path, const ListenConfig& config)
-        : ipc(path, config.ipc, os::IpcListener::Acceptor::Broker) {}
+    int descriptor() const { return ipc ? ipc->descriptor() : tcp.get(); }
+    os::Socket accept() { return ipc ? ipc->accept() : os::acceptTcp(tcp); }
 
-    int descriptor() const { return ipc.descriptor(); }
-
-    os::IpcListener ipc;
+    // It has one of these two.
+    std::unique_ptr<os::IpcListener> ipc;
+    os::Socket tcp;
     bool is_readable = false;
     // Unless this is `kNever`, it is out of the poller until then.
     Millis paused_until = kNever;
@@ -62,9 +64,9 @@ class IpcServer {
 
   void restorePath(Listener& listener);
   void accept(Listener& listener, Millis now);
-  bool readFrom(IpcConnection& connection, LinkManager& link_manager, Intake& intake);
-  void handle(IpcConnection& connection, const zmtp::Input& input, LinkManager& link_manager);
-  void close(IpcConnection& connection, LinkManager& link_manager);
+  bool readFrom(ZmtpConnection& connection, LinkManager& link_manager, Intake& intake);
+  void handle(ZmtpConnection& connection, const zmtp::Input& input, LinkManager& link_manager);
+  void close(ZmtpConnection& connection, LinkManager& link_manager);
   void linger();
 
   const ListenConfig& config_;
@@ -76,11 +78,11 @@ class IpcServer {
   // Before the connections, which must close first.
   std::list<Listener> listeners_;
   // By descriptor.
-  std::unordered_map<int, IpcConnection> connections_;
+  std::unordered_map<int, ZmtpConnection> connections_;
   // Those that may have input, in the order of their turns.
-  List<IpcConnection, &IpcConnection::in_read_queue> read_queue_;
+  List<ZmtpConnection, &ZmtpConnection::in_read_queue> read_queue_;
   // Oldest first.
-  List<IpcConnection, &IpcConnection::in_handshakes> handshakes_;
+  List<ZmtpConnection, &ZmtpConnection::in_handshakes> handshakes_;
   std::uint64_t last_serial_ = 0;
 };
 

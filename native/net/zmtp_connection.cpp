@@ -1,5 +1,6 @@
-#include "net/ipc_connection.h"
+#include "net/zmtp_connection.h"
 
+#include <array>
 #include <cstring>
 #include <utility>
 
@@ -10,15 +11,16 @@ namespace {
 
 // With the largest frame, more than a link may have unconfirmed.
 constexpr std::uint64_t kSendLimitBytes = std::uint64_t{320} * kMiB;
+constexpr std::size_t kDiscardBytes = std::size_t{16} * kKiB;
 
 }  // namespace
 
-IpcConnection::IpcConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
-                             zmtp::SpareBuffers& spares, std::size_t max_frame_bytes)
+ZmtpConnection::ZmtpConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
+                               zmtp::SpareBuffers& spares, std::size_t max_frame_bytes)
     : socket_(std::move(socket)),
       poller_(poller),
       max_output_bytes_(kSendLimitBytes + max_frame_bytes),
-      route_(1, kIpcRoute),
+      route_(1, kZmtpRoute),
       reader_(spares, max_frame_bytes) {
   const int number = descriptor();
   route_.append(reinterpret_cast<const char*>(&number), sizeof number);
@@ -26,13 +28,13 @@ IpcConnection::IpcConnection(os::Socket socket, std::uint64_t serial, os::Poller
   poller_.add(number);
 }
 
-int IpcConnection::descriptorOf(std::string_view route) {
+int ZmtpConnection::descriptorOf(std::string_view route) {
   int number = 0;
   std::memcpy(&number, route.data() + 1, sizeof number);
   return number;
 }
 
-zmtp::Input IpcConnection::next() {
+zmtp::Input ZmtpConnection::next() {
   using Kind = zmtp::Input::Kind;
   zmtp::Input input = reader_.next();
   if (input.kind == Kind::Incomplete && is_readable_) {
@@ -44,7 +46,7 @@ zmtp::Input IpcConnection::next() {
 }
 
 // Returns false if the connection has ended.
-bool IpcConnection::fill() {
+bool ZmtpConnection::fill() {
   const std::span<std::uint8_t> space = reader_.space();
   if (space.empty()) return false;
   const std::ptrdiff_t count = os::receiveFrom(descriptor(), space);
@@ -55,7 +57,7 @@ bool IpcConnection::fill() {
   return true;
 }
 
-void IpcConnection::send(std::string header, Frame frame) {
+void ZmtpConnection::send(std::string header, Frame frame) {
   if (is_shut_down_) return;
   if (output_.frames() >= kSendLimitFrames || output_.bytes() >= max_output_bytes_) {
     return shutDown();
@@ -64,23 +66,34 @@ void IpcConnection::send(std::string header, Frame frame) {
   if (!awaits_room_) flush();
 }
 
-void IpcConnection::flush() {
+void ZmtpConnection::flush() {
   if (!output_.writeTo(descriptor())) return shutDown();
   watchOutput();
+  if (is_finishing_ && output_.empty()) os::finishSending(descriptor());
+}
+
+void ZmtpConnection::finishSending() {
+  is_finishing_ = true;
+  flush();
+}
+
+bool ZmtpConnection::discardInput() {
+  std::array<std::uint8_t, kDiscardBytes> space;
+  return os::receiveFrom(descriptor(), space) != os::kEnded;
 }
 
 // What the peer has already sent is still read, and the end of it closes the connection. So a
 // client that writes and exits loses nothing.
-void IpcConnection::shutDown() {
+void ZmtpConnection::shutDown() {
   os::shutDown(descriptor());
   is_shut_down_ = true;
   output_ = {};
   watchOutput();
 }
 
-void IpcConnection::watchOutput() {
-  if (awaits_room_ == hasOutput()) return;
-  awaits_room_ = hasOutput();
+void ZmtpConnection::watchOutput() {
+  if (awaits_room_ != output_.empty()) return;
+  awaits_room_ = !output_.empty();
   poller_.watchOutput(descriptor(), awaits_room_);
 }
 

@@ -14,15 +14,15 @@
 
 namespace headrace {
 
-// One accepted ipc connection, with what has been read from it and what waits to be written.
-class IpcConnection {
+// One accepted connection, with what has been read from it and what waits to be written.
+class ZmtpConnection {
  public:
   // No other connection may ever have the same `serial`. Throws std::system_error.
-  IpcConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
-                zmtp::SpareBuffers& spares, std::size_t max_frame_bytes);
-  IpcConnection(const IpcConnection&) = delete;
-  IpcConnection& operator=(const IpcConnection&) = delete;
-  ~IpcConnection() { poller_.remove(socket_.get()); }
+  ZmtpConnection(os::Socket socket, std::uint64_t serial, os::Poller& poller,
+                 zmtp::SpareBuffers& spares, std::size_t max_frame_bytes);
+  ZmtpConnection(const ZmtpConnection&) = delete;
+  ZmtpConnection& operator=(const ZmtpConnection&) = delete;
+  ~ZmtpConnection() { poller_.remove(socket_.get()); }
 
   static int descriptorOf(std::string_view route);
   int descriptor() const { return socket_.get(); }
@@ -39,10 +39,14 @@ class IpcConnection {
   // Writes at once if the socket has room. `frame` may be null.
   void send(std::string header, Frame frame = nullptr);
   void flush();
-  bool hasOutput() const { return !output_.empty(); }
 
-  Hook<IpcConnection> in_read_queue;
-  Hook<IpcConnection> in_handshakes;
+  // For a broker that is closing. The peer reads the end after all that waits to be written.
+  void finishSending();
+  // Returns false if the connection has ended.
+  bool discardInput();
+
+  Hook<ZmtpConnection> in_read_queue;
+  Hook<ZmtpConnection> in_handshakes;
   Millis handshake_ends_at = 0;
   bool has_sent_message = false;
 
@@ -60,6 +64,7 @@ class IpcConnection {
   bool is_readable_ = false;
   bool needs_bytes_ = true;
   bool awaits_room_ = false;
+  bool is_finishing_ = false;
   bool is_shut_down_ = false;
 };
 
