@@ -36,7 +36,7 @@ export function addFlags(command: Command, table: readonly Setting[]): Command {
 export function warnOfUnknownVariables(): void {
   const known = [...BROKER_SETTINGS, ...CLIENT_SETTINGS]
     .flatMap((setting) => variableOf(setting) ?? [])
-    .concat("HEADRACE_CONFIG", "HEADRACE_ADDON");
+    .concat("HEADRACE_CONFIG", "HEADRACE_ADDON", "HEADRACE_TCP_SERVER");
   const unprefixed = (name: string): string => name.slice("HEADRACE_".length);
   for (const name of Object.keys(process.env)) {
     if (!name.startsWith("HEADRACE_") || known.includes(name)) continue;
