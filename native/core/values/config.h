@@ -56,6 +56,8 @@ struct Config {
   Millis silence_ms = 30'000;
   // How long a stored message waits after a start for the client that held it. 0 without storage.
   Millis reclaim_ms = 0;
+  // How long the server may poll for input before it sleeps.
+  std::uint32_t busy_poll_us = 0;
 };
 
 }  // namespace headrace
