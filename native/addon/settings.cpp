@@ -91,6 +91,7 @@ Config readConfig(const Napi::Object& settings) {
   read(settings, "graceMs", config.grace_ms);
   read(settings, "silenceMs", config.silence_ms);
   read(settings, "reclaimMs", config.reclaim_ms);
+  read(settings, "busyPollUs", config.busy_poll_us);
   return config;
 }
 

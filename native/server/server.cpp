@@ -39,7 +39,9 @@ std::uint64_t randomLinkNumber() {
 }  // namespace
 
 Server::Server(ServerConfig config, std::function<void()> notify)
-    : notify_(std::move(notify)), embedded_(notify_) {
+    : notify_(std::move(notify)),
+      embedded_(notify_),
+      busy_poll_(BusyPoll::Micros(config.core.busy_poll_us)) {
   if (!config.storage.directory.empty()) {
     storage_ = std::make_unique<Storage>(config.storage, [this] { doorbell_.ring(); });
   }
@@ -224,7 +226,7 @@ bool Server::sleep(Millis at_most_ms) {
   asleep_until_ = due;
   const Millis ms = std::max<Millis>(due - clockMs(), 0);
   turn_mutex_.unlock();
-  const std::error_code error = poller_->wait(static_cast<int>(ms));
+  const std::error_code error = awaitEvents(ms);
   turn_mutex_.lock();
   asleep_until_ = 0;
   if (host_failure_) std::rethrow_exception(host_failure_);
@@ -242,6 +244,18 @@ bool Server::sleep(Millis at_most_ms) {
     }
   }
   return was_rung;
+}
+
+std::error_code Server::awaitEvents(Millis at_most_ms) {
+  if (at_most_ms == 0) return poller_->wait(0);
+  std::error_code error;
+  const auto wait = [&](Millis ms) {
+    error = poller_->wait(static_cast<int>(ms));
+    return error || !poller_->events().empty();
+  };
+  pollThenSleep(
+      busy_poll_, [&] { return wait(0); }, [&] { wait(at_most_ms); });
+  return error;
 }
 
 Millis Server::wakeAt() const { return std::min(link_manager_->nextDeadline(), return_memory_at_); }

@@ -9,9 +9,11 @@
 #include <optional>
 #include <span>
 #include <string>
+#include <system_error>
 #include <thread>
 #include <vector>
 
+#include "net/busy_poll.h"
 #include "net/doorbell.h"
 #include "net/sockets.h"
 #include "os/poller.h"
@@ -83,6 +85,7 @@ class Server {
   bool turnInPlace();
   // Returns whether the doorbell was rung.
   bool sleep(Millis at_most_ms);
+  std::error_code awaitEvents(Millis at_most_ms);
   Millis wakeAt() const;
   void returnMemory();
 
@@ -91,6 +94,7 @@ class Server {
   Embedded embedded_;
   std::unique_ptr<Storage> storage_;
   std::optional<os::Poller> poller_;
+  BusyPoll busy_poll_;
   // Null without listeners.
   std::unique_ptr<Sockets> sockets_;
   std::unique_ptr<LinkManager> link_manager_;
@@ -100,7 +104,7 @@ class Server {
   std::vector<PathNews> path_news_;
   // Spares each collection the mutex.
   std::atomic<bool> has_path_news_ = false;
-  // Whoever holds it may use the link manager. The loop lets go only while it sleeps.
+  // Whoever holds it may use the link manager. The loop lets go only while it waits.
   std::mutex turn_mutex_;
   Millis asleep_until_ = 0;
   std::uint64_t peak_memory_ = 0;

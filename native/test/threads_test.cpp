@@ -39,6 +39,7 @@ class Host {
   explicit Host(ClusterConfig cluster = {}, const std::string& directory = {},
                 ListenConfig listen = {}) {
     Config core;
+    core.busy_poll_us = 60;
     if (!directory.empty()) {
       core.default_rule = durable({});
       core.max_memory_bytes = std::uint64_t{8} * kMiB;

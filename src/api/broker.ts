@@ -285,6 +285,12 @@ export interface BrokerOptions {
    * @defaultValue 5 s
    */
   reclaimMs?: number;
+  /**
+   * For how many microseconds, up to 1,000, the broker polls for input before it sleeps. That shortens
+   * round trips and costs CPU time. It polls only while input keeps coming that soon, and never with 0.
+   * @defaultValue 60, or 0 with one core or a CPU quota
+   */
+  busyPollUs?: number;
   /** `{ secretKey, clients }`: encrypts the traffic, and admits only the listed keys. See docs/security.md. */
   security?: BrokerSecurity;
   /**

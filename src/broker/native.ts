@@ -8,11 +8,15 @@ import { quote } from "../util/names";
 import { requireAddon } from "./addon-file";
 import type { ResolvedOptions } from "./options";
 import { type CompleteRule, completeRules } from "./rules";
+import { hasSpareCpu } from "./spare-cpu";
+
+const BUSY_POLL_US = 60;
 
 /** What native/addon/settings.cpp reads. */
 export interface NativeSettings extends Omit<ResolvedOptions, "channels" | "security"> {
   /** The TCP addresses of `listen` that need no libzmq unless there are keys. */
   loopback: string[];
+  busyPollUs: number;
   rules: CompleteRule[];
   defaultRule: CompleteRule;
   /** An absolute path, or empty. */
@@ -104,6 +108,7 @@ export function nativeSettings(options: ResolvedOptions, listen: string[]): Nati
     groupTtlMs: Math.ceil(options.groupTtlMs),
     // No worker can return to a broker that does not listen.
     reclaimMs: options.dataDir && options.listen.length > 0 ? Math.ceil(options.reclaimMs) : 0,
+    busyPollUs: options.busyPollUs ?? (hasSpareCpu() ? BUSY_POLL_US : 0),
     ...completeRules(options),
     dataDir: options.dataDir === undefined ? "" : resolve(options.dataDir),
     sync: options.sync ?? "always",

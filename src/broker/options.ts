@@ -141,6 +141,8 @@ export const brokerOptions = optionsObject({
   graceMs: milliseconds(0).default(2000),
   silenceMs: milliseconds(1000).default(30_000),
   reclaimMs: milliseconds(0).default(5000),
+  // Its default depends on the machine.
+  busyPollUs: wholeNumber(0, 1000).optional(),
   maxOutboxBytes: wholeNumber(64 * 1024, 1024 * MIB).optional(),
   maxClients: count.default(10_000),
   maxChannels: count.default(10_000_000),

@@ -80,6 +80,7 @@ export const BROKER_SETTINGS: readonly Setting[] = [
   { key: "graceMs", kind: of(duration), help: "how long a link outlives a broken connection" },
   { key: "silenceMs", kind: of(duration), help: "how long a connected client may be silent" },
   { key: "reclaimMs", kind: of(duration), help: "how long a job waits for its worker after a restart" },
+  { key: "busyPollUs", kind: number, help: "microseconds of polling before a sleep, or 0 for none" },
   { key: "ipcMode", kind: of(mode), help: "the permissions of ipc sockets (default: 600)" },
   { key: "insecure", kind: toggle, help: "allow addresses beyond loopback, open to all who reach them" },
   { key: "security.secretKey", name: "secret-key-file", kind: secretKeyFile, help: "the broker's key, from `headrace keygen`" },
