@@ -10,7 +10,13 @@ test("terms that are made from the same options are equal", () => {
 });
 
 // A field that `equals` forgot would let unlike messages share an op.
-test.each(Object.keys(terms))("terms that differ only in %s are not equal", (field) => {
+const shared = Object.keys(terms).filter((field) => field !== "key");
+test.each(shared)("terms that differ only in %s are not equal", (field) => {
   const other = Object.assign(SendTerms.SEND.with(options), { [field]: Symbol() });
   expect(terms.equals(other)).toBe(false);
+});
+
+test("messages with any keys may share an op, but not with one that has none", () => {
+  expect(terms.equals(SendTerms.SEND.with({ ...options, key: "b" }))).toBe(true);
+  expect(terms.equals(SendTerms.SEND.with({ ...options, key: undefined }))).toBe(false);
 });
