@@ -302,6 +302,8 @@ void Database::tidy(Millis now) {
     tidy_at_ = is_idle ? now : now + kBusyTidyEveryMs;
   } else if (is_idle && file_.needsTrim() && !file_.trim(false)) {
     tidy_at_ = now + kIdleAfterMs;
+  } else if (file_.needsCheckpoint(is_idle)) {
+    file_.checkpoint();
   }
 }
 

@@ -17,7 +17,6 @@ constexpr int kCheckpointPages = 8 * kMiB / kPageBytes;
 constexpr std::uint64_t kReservedLogBytes = kMiB;
 constexpr int kReservedLogPages = kReservedLogBytes / kPageBytes;
 constexpr std::uint64_t kMaxKeptLogBytes = std::uint64_t{16} * kMiB;
-constexpr int kSmallTransactionPages = 4;
 // The second of each fits the log's own room.
 constexpr std::array kVacuumSlicePages{1024, 24};
 constexpr std::array kClearSliceRows{256, 8};
@@ -148,7 +147,6 @@ void DatabaseFile::tryTransaction(const std::function<void()>& work, std::uint64
     throw;
   }
   ++transactions_;
-  ++log_transactions_;
 }
 
 // Tries a large slice of some work, and small ones for a while if the disk has no room for that.
@@ -211,13 +209,11 @@ void DatabaseFile::reserveLog() {
 
 void DatabaseFile::sync() { sqlite::sync(logFile(), SQLITE_SYNC_DATAONLY); }
 
-// A sync that lengthens the log takes half as long again, so small transactions stay within its
-// reserved room. Large ones gain more from fewer checkpoints.
-bool DatabaseFile::needsCheckpoint() const {
+// A commit may have to wait for a checkpoint's three syncs, so a busy broker makes few. An idle one
+// keeps the log within its reserved room, since a sync that lengthens it takes half as long again.
+bool DatabaseFile::needsCheckpoint(bool is_idle) const {
   if (blocked_at_pages_ > 0) return log_pages_ >= blocked_at_pages_ + kReservedLogPages;
-  const bool are_small = log_pages_ <= kSmallTransactionPages * log_transactions_;
-  return log_pages_ >=
-         (are_small ? kReservedLogPages - 2 * kSmallTransactionPages : kCheckpointPages);
+  return log_pages_ >= (is_idle ? kReservedLogPages / 2 : kCheckpointPages);
 }
 
 void DatabaseFile::checkpoint() {
@@ -232,7 +228,7 @@ bool DatabaseFile::checkpoint(int mode, bool waits) {
   file_bytes_ = sqlite::sizeOf(databaseFile());
   if (code == SQLITE_BUSY) return false;
   sqlite::check(code);
-  log_pages_ = log_transactions_ = blocked_at_pages_ = 0;
+  log_pages_ = blocked_at_pages_ = 0;
   return true;
 }
 

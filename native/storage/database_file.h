@@ -49,7 +49,7 @@ class DatabaseFile {
   std::uint64_t roomBytes() const;
 
   void sync();
-  bool needsCheckpoint() const;
+  bool needsCheckpoint(bool is_idle = false) const;
   // Gives up soon if a reader is in the way.
   void checkpoint();
   // Gives a slice of the unused pages back to the file system. Returns false if there are few.
@@ -89,7 +89,6 @@ class DatabaseFile {
   bool has_log_room_ = false;
   int small_slices_ = 0;
   int log_pages_ = 0;
-  int log_transactions_ = 0;
   // The log's size when a reader was last in the way of a checkpoint.
   int blocked_at_pages_ = 0;
   bool waits_for_readers_ = false;

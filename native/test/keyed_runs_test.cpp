@@ -88,6 +88,16 @@ TEST_F(KeyedRuns, ARunThatWaitsForRoomKeepsEachKeyWithItsMessage) {
   EXPECT_EQ(keysDeliveredTo(worker), keysFrom(0, 5));
 }
 
+TEST_F(KeyedRuns, ADuplicateThatWaitsBehindAnotherMessageStaysOne) {
+  config.default_rule = durable({.capacity = 1, .dedupe_ms = 0});
+  start();
+  TestClient& client = connect();
+  client.sendKeyed("jobs", {"1"}, {"a"});
+  client.sendKeyed("jobs", {"2", "3", "4"}, {"b", "a", "c"}, {.waits = true});
+  EXPECT_EQ(drain("jobs"), (Texts{"1", "2", "4"}));
+  EXPECT_EQ(rangesOf(client.take(OpKind::Duplicates)), (Ranges{{1, 1}}));
+}
+
 TEST_F(KeyedRuns, KeysThatDoNotMatchTheMessagesEndTheLink) {
   start();
   for (const Texts& keys :

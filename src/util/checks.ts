@@ -25,10 +25,11 @@ export class Check<Output> implements Schema<Output> {
   constructor(
     /** What it returns counts only if it has added no issue. */
     readonly read: (given: unknown, issues: Issue[]) => Output,
+    readonly isOptional = false,
   ) {}
 
   optional(): Check<Output | undefined> {
-    return this.default(undefined);
+    return new Check(this.default(undefined).read, true);
   }
 
   default<Fallback extends Output | undefined>(fallback: Fallback): Check<Output | Fallback> {
@@ -78,8 +79,11 @@ export function object<Output>(shape: {
       return output as Output;
     }
     for (const [key, check] of fields) {
+      const value = (given as Record<string, unknown>)[key];
+      // Sends are checked here, and leave out most of their options.
+      if (value === undefined && check.isOptional) continue;
       let index = issues.length;
-      output[key] = check.read((given as Record<string, unknown>)[key], issues);
+      output[key] = check.read(value, issues);
       for (; index < issues.length; index++) issues[index]!.path.unshift(key);
     }
     for (const key in given) {

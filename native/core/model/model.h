@@ -97,6 +97,9 @@ struct SendProgress {
   std::uint32_t done = 0;
   // Some wait for a commit, and so must all that the sender is told from then on.
   bool is_deferred = false;
+  // The indexes of those that were duplicates when the send began to wait, in their order. They
+  // stay so, though their keys may be free by their turn.
+  std::vector<std::uint32_t> duplicates;
 };
 
 // The part of a send that found its channel full.

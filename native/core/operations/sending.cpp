@@ -66,13 +66,32 @@ bool isDuplicate(const Core& core, const Client& client, std::string_view channe
   return !options.keys.empty() && findKey(core, channel, options.keys.first);
 }
 
+std::uint32_t nextKnownDuplicate(const SendProgress& progress, std::uint32_t index) {
+  const auto next = std::lower_bound(progress.duplicates.begin(), progress.duplicates.end(), index);
+  return next == progress.duplicates.end() ? UINT32_MAX : *next;
+}
+
+// One whose key's message is still being stored is not known to be a duplicate: that may be
+// refused.
+void noteDuplicates(const Core& core, const Channel& channel, const Offer& offer) {
+  Keys keys = offer.options.replacement == 0 ? offer.options.keys : Keys{};
+  for (std::uint32_t index = offer.progress.done; !keys.empty(); ++index, keys.drop(1)) {
+    const KeyRef key = findKey(core, channel.name, keys.first);
+    if (key && !(key.hasMessage() && key.span().state == SpanState::Storing))
+      offer.progress.duplicates.push_back(index);
+  }
+}
+
 // The offer's first messages for which `holds` does, given the size and whether it is a duplicate.
 template <typename Holds>
 Portion measureWhile(const Core& core, const Channel& channel, const Offer& offer, Holds holds) {
   Portion portion;
   SendOptions options = offer.options;
   for (const std::uint32_t length : offer.rest.lengths) {
-    if (!holds(sizeOf(length), isDuplicate(core, offer.client, channel.name, options))) break;
+    const std::uint32_t index = offer.progress.done + portion.count;
+    if (!holds(sizeOf(length), nextKnownDuplicate(offer.progress, index) == index ||
+                                   isDuplicate(core, offer.client, channel.name, options)))
+      break;
     portion = {portion.count + 1, portion.bytes + sizeOf(length)};
     options.keys.drop(1);
   }
@@ -197,7 +216,11 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
       room = roomToReplace(core, channel, offer.options).value_or(room);
     // A durable channel takes every dead letter.
     if (offer.options.failure && channel.rule.is_durable) room = {UINT64_MAX, UINT64_MAX};
-    if (has_keys) room.count = std::min<std::uint64_t>(room.count, KeyPage::kMaxKeys);
+    if (has_keys) {
+      const std::uint32_t done = offer.progress.done;
+      room.count = std::min<std::uint64_t>(
+          {room.count, KeyPage::kMaxKeys, nextKnownDuplicate(offer.progress, done) - done});
+    }
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     run = run.prefix(run.measure(UINT64_MAX, disk_bytes, kStoredOverheadBytes));
@@ -221,6 +244,7 @@ void blockSend(Core& core, Channel& channel, const Offer& offer) {
           .first->second;
   blocked.ticket = offer.ticket;
   if (blocked.options.ttl_ms == 0) blocked.options.ttl_ms = channel.rule.ttl_ms;
+  noteDuplicates(core, channel, offer);
   blocked.progress = offer.progress;
   channel.blocked_sends.pushBack(blocked);
   core.timers.set(blocked, after(core.now, blocked.options.ttl_ms));

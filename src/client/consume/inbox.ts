@@ -21,6 +21,12 @@ export interface Run {
   readonly pinnedBytes: number;
 }
 
+/** A spread would take several times as long. */
+function numbered(of: Delivery<Registration>, number: number): Delivery<Registration> {
+  const { registration, group, key, deliveries, expiresAt, sentAt, arrival, failure } = of;
+  return { registration, group, key, deliveries, expiresAt, sentAt, arrival, failure, number };
+}
+
 export const nextNumberOf = (run: Run): number => run.index + run.numberOffset;
 
 /** One subscription's fetched messages, still undecoded in their frames. */
@@ -103,7 +109,7 @@ export class Inbox {
       const index = run.index++;
       const number = index + run.numberOffset;
       const delivery =
-        typeof run.delivery.key === "object" ? { number, ...run.delivery } : run.delivery;
+        typeof run.delivery.key === "object" ? numbered(run.delivery, number) : run.delivery;
       if (index + 1 === run.end) this.pinnedBytes -= this.shift().pinnedBytes;
       const { registration } = delivery;
       registration.buffered--;
