@@ -40,10 +40,14 @@ export class BodyColumn {
   }
 
   read(index: number, format: BodyFormat): unknown {
+    return (format !== "encoded" && this.views?.[index]) || this.decode(index, format);
+  }
+
+  private decode(index: number, format: BodyFormat): unknown {
     if (format === "encoded") return this.encoded(index);
     const flags = this.flagsOf(index);
     if (flags === 0)
-      return this.views ? (this.views[index] ??= this.bytes(index)) : this.bytes(index);
+      return this.views ? (this.views[index] = this.bytes(index)) : this.bytes(index);
     if (flags === PACKED) {
       this.reader ??= new BodyReader(this.frame);
       return unpack(this.reader, this.starts[index]!, this.starts[index + 1]!, format);

@@ -29,6 +29,8 @@ function numbered(of: Delivery<Registration>, number: number): Delivery<Registra
 
 export const nextNumberOf = (run: Run): number => run.index + run.numberOffset;
 
+const { NO_ACK } = ReceivedMessage;
+
 /** One subscription's fetched messages, still undecoded in their frames. */
 export class Inbox {
   /** The first of `runs`. */
@@ -99,37 +101,30 @@ export class Inbox {
 
   /** The next message that is readable and has not expired. */
   take(clock: DeliveryClock): ReceivedMessage | undefined {
-    for (let run = this.head; run; run = this.head) {
-      if ((clock.isExact || run !== this.farFromExpiry) && !this.isLive(run, clock)) {
-        const { arrival, expiresAt } = run.delivery;
-        if (!arrival.hasSurelyPassed(expiresAt, clock.now)) break;
-        this.expire(this.shift());
-        continue;
-      }
+    for (;;) {
+      let run = this.head;
+      if (clock.isExact || run !== this.farFromExpiry) run = this.liveHead(clock);
+      if (run === undefined) return undefined;
       const index = run.index++;
       const number = index + run.numberOffset;
-      const delivery =
-        typeof run.delivery.key === "object" ? numbered(run.delivery, number) : run.delivery;
-      if (index + 1 === run.end) this.pinnedBytes -= this.shift().pinnedBytes;
+      let { delivery } = run;
+      if (typeof delivery.key === "object") delivery = numbered(delivery, number);
+      if (index + 1 === run.end) this.finishHead();
       const { registration } = delivery;
       registration.buffered--;
       let body: unknown;
       try {
         body = run.bodies.read(index, this.format);
       } catch (error) {
-        registration.settle(number, 1, Outcome.Unreadable);
-        this.warn(error as Error);
+        this.passOver(registration, number, error);
         continue;
       }
-      if (this.settlesLater) {
-        const message = new ReceivedMessage(body, delivery, number);
-        registration.handedOver(message);
-        return message;
-      }
-      registration.settle(number, 1, Outcome.Consumed);
-      return new ReceivedMessage(body, delivery, ReceivedMessage.NO_ACK);
+      const { settlesLater } = this;
+      const message = new ReceivedMessage(body, delivery, settlesLater ? number : NO_ACK);
+      if (settlesLater) registration.handedOver(message);
+      else registration.consumed(number);
+      return message;
     }
-    return undefined;
   }
 
   dropExpired(now: number): void {
@@ -176,6 +171,25 @@ export class Inbox {
       registration.delivered = Math.min(registration.delivered, nextNumberOf(run));
     }
     return runs;
+  }
+
+  /** Undefined too if it may have expired, and only a check of the broker's clock can tell. */
+  private liveHead(clock: DeliveryClock): Run | undefined {
+    while (this.head && !this.isLive(this.head, clock)) {
+      const { arrival, expiresAt } = this.head.delivery;
+      if (!arrival.hasSurelyPassed(expiresAt, clock.now)) return undefined;
+      this.expire(this.shift());
+    }
+    return this.head;
+  }
+
+  private finishHead(): void {
+    this.pinnedBytes -= this.shift().pinnedBytes;
+  }
+
+  private passOver(registration: Registration, number: number, error: unknown): void {
+    registration.settle(number, 1, Outcome.Unreadable);
+    this.warn(error as Error);
   }
 
   private isLive(run: Run, clock: DeliveryClock): boolean {

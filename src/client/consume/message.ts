@@ -163,7 +163,7 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   get sentAt(): Date {
-    this.#requireJobControl("`sentAt`");
+    ReceivedMessage.#requireJobControl(this, "`sentAt`");
     return new Date(this.#delivery.sentAt);
   }
 
@@ -194,11 +194,11 @@ export class ReceivedMessage implements Message<unknown> {
 
   get nack(): Message["nack"] {
     return (options) => {
-      this.#requireAck("nack");
+      ReceivedMessage.#requireAck(this, "nack");
       const { delayMs, final, reason } = parseOptions(nackOptions, options, "nack");
       if (final || reason)
         this.#delivery.registration.link.requireFeature("jobs", "a nack's `final` and `reason`");
-      this.#warnIfReturned("nack");
+      ReceivedMessage.#warnIfReturned(this, "nack");
       const outcome = final ? Outcome.Final : Outcome.Retry;
       ReceivedMessage.settle(this, outcome, reason, delayMs && wholeDelay(delayMs));
     };
@@ -210,10 +210,10 @@ export class ReceivedMessage implements Message<unknown> {
 
   get defer(): Message["defer"] {
     return (delayMs) => {
-      this.#requireAck("defer");
+      ReceivedMessage.#requireAck(this, "defer");
       parseOptions(deferArguments, { delayMs }, "defer");
-      this.#requireJobControl("`defer`");
-      this.#warnIfReturned("defer");
+      ReceivedMessage.#requireJobControl(this, "`defer`");
+      ReceivedMessage.#warnIfReturned(this, "defer");
       ReceivedMessage.settle(this, Outcome.Defer, "", wholeDelay(delayMs));
     };
   }
@@ -224,7 +224,7 @@ export class ReceivedMessage implements Message<unknown> {
 
   get extend(): Message["extend"] {
     return (timeoutMs) => {
-      this.#requireAck("extend");
+      ReceivedMessage.#requireAck(this, "extend");
       parseOptions(extendArguments, { timeoutMs }, "extend");
       if (this.#number >= 0 && !this.#ending?.reason)
         this.#delivery.registration.extend(this, Math.ceil(timeoutMs ?? 0));
@@ -235,17 +235,19 @@ export class ReceivedMessage implements Message<unknown> {
     replace(this, "extend", replacement);
   }
 
-  #requireAck(method: string): void {
-    if (this.#number !== ReceivedMessage.NO_ACK) return;
+  // Static, since private methods would cost every message a field.
+
+  static #requireAck(message: ReceivedMessage, method: string): void {
+    if (message.#number !== ReceivedMessage.NO_ACK) return;
     throw new HeadraceError(
       "INVALID_OPTION",
       `${method}() needs a subscription with \`ack: true\`.`,
     );
   }
 
-  #requireJobControl(use: string): void {
-    if (hasJobControl(this.#delivery)) return;
-    const { link, channel } = this.#delivery.registration;
+  static #requireJobControl(message: ReceivedMessage, use: string): void {
+    if (hasJobControl(message.#delivery)) return;
+    const { link, channel } = message.#delivery.registration;
     if (!link.has("jobControl") || !link.isClustered) throw link.tooOldFor(use);
     throw new HeadraceError(
       "INVALID_OPTION",
@@ -254,14 +256,16 @@ export class ReceivedMessage implements Message<unknown> {
   }
 
   /** It comes from a callback, where a throw would end the process. */
-  #warnIfReturned(method: string): void {
-    if (this.#number !== ReceivedMessage.#RETURNED) return;
-    this.#number = ReceivedMessage.#SETTLED;
-    const { channel, group, deliveries, body } = this;
+  static #warnIfReturned(message: ReceivedMessage, method: string): void {
+    if (message.#number !== ReceivedMessage.#RETURNED) return;
+    message.#number = ReceivedMessage.#SETTLED;
+    const { channel, group, deliveries, body } = message;
     const text =
       `${method}() came after the handler for ${quote(channel)} had returned, which acknowledged the ` +
       "job. It will not run again. Have the handler return a promise of its work.";
     const warning = new HeadraceError("CLOSED", text);
-    this.#delivery.registration.warn(Object.assign(warning, { channel, group, deliveries, body }));
+    message.#delivery.registration.warn(
+      Object.assign(warning, { channel, group, deliveries, body }),
+    );
   }
 }

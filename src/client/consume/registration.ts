@@ -60,6 +60,8 @@ export interface RegistrationOwner {
   attemptEnded(message: ReceivedMessage): void;
 }
 
+const CONSUMED = Outcome.Consumed;
+
 /**
  * A subscription's registration at the broker: its id, its counts, its running attempts, and the
  * settlements that are yet to be sent. A restored subscription gets a new registration, and its old
@@ -140,6 +142,14 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
   forget(message: ReceivedMessage): void {
     ReceivedMessage.removeFrom(this.open, message);
     if (this.onUnused) this.touch();
+  }
+
+  /** Handing this message over has settled it. Mostly it just follows the one before. */
+  consumed(number: number): void {
+    const { last } = this;
+    const follows = last?.outcome === CONSUMED && last.firstDelivery + last.count === number;
+    if (follows && this.outbox.last === undefined) last.count++;
+    else this.settle(number, 1, CONSUMED);
   }
 
   /** For messages that the application does not settle itself. */
