@@ -103,25 +103,30 @@ export class BodyWriter {
 
   private text(text: string): void {
     const { length } = text;
-    this.reserve(3 * length);
+    if (length > MAX_LOOPED_TEXT) return this.otherText(text);
+    this.reserve(length);
     const { view, at } = this;
-    let size = 0;
-    let index = 0;
-    if (length <= MAX_LOOPED_TEXT) {
-      for (let code; index < length && (code = text.charCodeAt(index)) < 0x800; index++) {
-        if (code < 0x80) view.setUint8(at + ++size, code);
-        else view.setUint16(at + (size += 2) - 1, 0xc080 | ((code >> 6) << 8) | (code & 0x3f));
-      }
+    let bits = 0;
+    for (let index = 0; index < length; index++) {
+      const code = text.charCodeAt(index);
+      bits |= code;
+      view.setUint8(at + 1 + index, code);
     }
-    if (index < length || size > 31) return this.longText(text);
-    view.setUint8(at, 0xa0 | size);
-    this.at = at + 1 + size;
+    if (bits >= 0x80) return this.otherText(text, bits < 0x800);
+    view.setUint8(at, 0xa0 | length);
+    this.at = at + 1 + length;
   }
 
-  /** Half of a surrogate pair becomes U+FFFD. */
-  private longText(text: string): void {
+  /** Half of a surrogate pair becomes U+FFFD. With `isLooped`, no character takes over two bytes. */
+  private otherText(text: string, isLooped = false): void {
+    this.reserve(3 * text.length);
     const from = this.at + 1 + (text.length < 32 ? 0 : widthOf(text.length));
-    const size = this.bytes.write(text, from);
+    let size = isLooped ? 0 : this.bytes.write(text, from);
+    for (let index = 0; isLooped && index < text.length; index++) {
+      const code = text.charCodeAt(index);
+      if (code < 0x80) this.view.setUint8(from + size++, code);
+      else this.view.setUint16(from + (size += 2) - 2, 0xc080 | ((code >> 6) << 8) | (code & 0x3f));
+    }
     const width = size < 32 ? 0 : widthOf(size);
     if (this.at + 1 + width > from) this.bytes.copyWithin(this.at + 1 + width, from, from + size);
     this.head(width === 0 ? 0xa0 | size : 0xd9 + (width >> 1), width, size);
