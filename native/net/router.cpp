@@ -16,6 +16,9 @@ constexpr const char* kMonitorAddress = "inproc://monitor";
 // ZMQ_ZAP_ENFORCE_DOMAIN: the header hides it as a draft, but every build honours it.
 constexpr int kEnforceDomain = 93;
 constexpr int kReceiveLimitFrames = 256;
+// They run the cipher, so with one a sender's connection and a receiver's would wait for each
+// other.
+constexpr int kIoThreads = 2;
 
 std::vector<zmq::message_t> receiveParts(zmq::socket_t& socket) {
   std::vector<zmq::message_t> parts;
@@ -36,6 +39,7 @@ Router::Router(const ListenConfig& config, std::size_t max_frame_bytes, os::Poll
     : config_(config),
       network_(network),
       open_access_(open_access),
+      context_(kIoThreads),
       zap_handler_(context_, zmq::socket_type::rep),
       monitor_(context_, zmq::socket_type::pair),
       router_(context_, zmq::socket_type::router),
