@@ -23,8 +23,10 @@ case "$suite" in
     native_tests=$!
     build/venv/bin/pytest --quiet python
     vitest run
-    # libzmq serves every listener with keys or beyond loopback, so these run over it too.
-    HEADRACE_TCP_SERVER=libzmq vitest run test/client/ test/faults/
+    # libzmq serves every listener with keys or beyond loopback, so these run over it too. The
+    # files left out are slow, and not about TCP.
+    HEADRACE_TCP_SERVER=libzmq vitest run test/client/ test/faults/ \
+      --exclude 'test/faults/{deleted-sockets,storage-health,warnings}.test.ts'
     wait "$native_tests"
     ;;
   quick)

@@ -158,13 +158,13 @@ describe.each(["ipc", "tcp"])("on %s", (scheme) => {
     expect(peer.batches.at(-1).goodbye().reason()).toBe("The broker has closed.");
   });
 
-  test("a peer that is still writing when the broker closes gets the goodbye, and no reset", async () => {
+  test("a peer with frames unread when the broker closes gets the goodbye, and no reset", async () => {
     const { broker, url } = await start();
     const peer = rawSocket(url);
     await peer.greet();
     const ignored = command("\x05OTHER");
-    // More than the broker reads before it has closed.
-    void peer.write(Buffer.alloc(100_000 * ignored.length, ignored));
+    // The system takes these much faster than the broker goes through them.
+    await peer.write(Buffer.alloc(250_000 * ignored.length, ignored));
     await broker.close();
     expect({ hadError: await peer.closed }).toEqual({ hadError: false });
     expect(peer.batches.at(-1).goodbye().reason()).toBe("The broker has closed.");

@@ -3,6 +3,8 @@ import { randomBytes } from "node:crypto";
 import { networkInterfaces } from "node:os";
 import { Broker, type BrokerOptions, connect } from "headrace";
 import { afterEach, describe, expect, test, vi } from "vitest";
+import { nativeSettings } from "#internal/broker/native";
+import { brokerOptions } from "#internal/broker/options";
 import { closing, eventually, startBroker } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { expectError } from "../support/messages";
@@ -16,6 +18,14 @@ const HAS_IPV6 = Object.values(networkInterfaces())
   .some((each) => each?.address === "::1");
 
 afterEach(() => void vi.unstubAllEnvs());
+
+test("libzmq keeps the addresses beyond loopback", () => {
+  vi.stubEnv("HEADRACE_TCP_SERVER", undefined);
+  const urls = (...hosts: string[]) => hosts.map((host) => `tcp://${host}:5555`);
+  const own = urls("127.0.0.1", "127.255.0.1", "[::1]", "[::ffff:127.0.0.1]");
+  const others = urls("0.0.0.0", "[::]", "128.0.0.1", "[::ffff:10.0.0.1]");
+  expect(nativeSettings(brokerOptions.parse({}), [...others, ...own]).loopback).toEqual(own);
+});
 
 describe.each(["own", "libzmq"])("served by %s", (server) => {
   const start = (listen: BrokerOptions["listen"]) => {
