@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <initializer_list>
 
 namespace headrace::test {
@@ -13,7 +14,8 @@ int pollsIn(BusyPoll& policy, int times, std::initializer_list<int> waits) {
   for (int round = 0; round < times; ++round) {
     for (const int waited : waits) {
       if (policy.nextPoll().count() > 0) ++polls;
-      policy.record(BusyPoll::Micros(waited));
+      policy.record(BusyPoll::Micros(waited),
+                    std::min(BusyPoll::Micros(waited), policy.nextPoll()));
     }
   }
   return polls;
@@ -53,6 +55,13 @@ TEST(BusyPoll, ItPollsAgainSoonAfterTheTrafficQuickens) {
   pollsIn(policy, 100'000, {100});
   pollsIn(policy, BusyPoll::kMaxSkips, {40});
   EXPECT_EQ(pollsIn(policy, 100, {40}), 100);
+}
+
+TEST(BusyPoll, LosingTheCoreOnceStopsThePollingForLong) {
+  BusyPoll policy(kPollLimit);
+  pollsIn(policy, 100, {40});
+  policy.record(std::chrono::milliseconds(3), std::chrono::milliseconds(3));
+  EXPECT_EQ(pollsIn(policy, BusyPoll::kMaxSkips + 1, {40}), 1);
 }
 
 TEST(BusyPoll, ALimitOfZeroTurnsItOff) {
