@@ -59,7 +59,9 @@ class KeyPage : public Timer, public Entry {
     return {text_.data() + start, slots_[at].text_end - start};
   }
   // 0 if it has no dedupe window.
-  Millis windowEnd(std::uint32_t number) const { return slots_[indexOf(number)].window_end; }
+  Millis windowEnd(std::uint32_t number) const {
+    return static_cast<Millis>(slots_[indexOf(number)].window_end);
+  }
   void setWindowEnd(std::uint32_t number, Millis end) {
     slots_[indexOf(number)].window_end = clampWindowEnd(end);
   }
