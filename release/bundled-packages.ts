@@ -1,15 +1,11 @@
 // The packages that the tarball carries inside it, cut down to what runs on the release's platforms.
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
-import { readJson, ROOT, run, WORK } from "./commands";
-import { TARGETS } from "./targets";
+import { readJson, ROOT } from "./commands";
 
 interface Locked {
-  version: string;
-  integrity: string;
   inBundle?: boolean;
-  os?: string[];
-  cpu?: string[];
+  optional?: boolean;
 }
 
 /**
@@ -37,22 +33,6 @@ function keepOnly(folder: string, names: string[]): void {
   }
 }
 
-function isForATarget({ os, cpu }: Locked): boolean {
-  return !os || TARGETS.some(({ name }) => name.startsWith(`${os[0]}-${cpu?.[0]}`));
-}
-
-/** For one that npm does not install here, since it holds another platform's binary. */
-async function download(path: string, locked: Locked, target: string): Promise<void> {
-  const name = `${path.slice("node_modules/".length)}@${locked.version}`;
-  const packed = await run(["npm", "pack", "--json", "--prefer-offline", name], WORK);
-  const [{ filename, integrity }] = JSON.parse(packed) as [{ filename: string; integrity: string }];
-  if (integrity !== locked.integrity)
-    throw new Error(`${name} is not as package-lock.json has it.`);
-  fs.mkdirSync(target, { recursive: true });
-  await run(["tar", "-xzf", join(WORK, filename), "--strip-components=1"], target);
-  fs.rmSync(join(WORK, filename));
-}
-
 /** Each only checks for a binary that is there already. npm takes a binding.gyp for one too. */
 function removeScripts(folder: string): void {
   const file = join(folder, "package.json");
@@ -61,6 +41,7 @@ function removeScripts(folder: string): void {
     scripts: undefined,
     gypfile: undefined,
     bin: undefined,
+    optionalDependencies: undefined,
   };
   fs.writeFileSync(file, JSON.stringify(manifest, undefined, 2));
   fs.rmSync(join(folder, "binding.gyp"), { force: true });
@@ -94,13 +75,13 @@ function trimLoader(build: string): void {
   fs.writeFileSync(file, code.replace(alpineTest, ownTest));
 }
 
-export async function addBundledPackages(stage: string): Promise<void> {
+export function addBundledPackages(stage: string): void {
   const lock = readJson<{ packages: Record<string, Locked> }>(join(ROOT, "package-lock.json"));
   for (const [path, locked] of Object.entries(lock.packages)) {
-    if (!locked.inBundle || !isForATarget(locked)) continue;
+    // The optional ones are msgpackr's native decoder, which its rare use does without.
+    if (!locked.inBundle || locked.optional) continue;
     const target = join(stage, path);
-    if (locked.os) await download(path, locked, target);
-    else fs.cpSync(join(ROOT, path), target, { recursive: true });
+    fs.cpSync(join(ROOT, path), target, { recursive: true });
     removeScripts(target);
   }
   trimZeromq(join(stage, "node_modules/zeromq/build"));

@@ -34,7 +34,7 @@ export async function packTarball(): Promise<string> {
     fs.cpSync(addonOf(target), join(STAGE, "prebuilds", target.name, "headrace.node"));
   }
   writeNotices(join(STAGE, "prebuilds"));
-  await addBundledPackages(STAGE);
+  addBundledPackages(STAGE);
 
   const packed = await run(["npm", "pack", "--json", "--pack-destination", ROOT], STAGE);
   const [{ filename, size }] = JSON.parse(packed) as [{ filename: string; size: number }];
