@@ -5,7 +5,7 @@
 #include <random>
 
 #include "core/operations/storing.h"
-#include "test/support/job_client.h"
+#include "test/support/job_workload.h"
 #include "test/support/promises.h"
 #include "test/support/seeds.h"
 #include "test/support/simulated_storage.h"
@@ -14,13 +14,10 @@ namespace headrace::test {
 namespace {
 
 using Fault = SimulatedDisk::Fault;
-// How often each path was reached.
-using Tally = std::map<std::string, std::uint64_t>;
 
 constexpr int kStorageSteps = 500;
 constexpr Millis kSyncedWithinMs = 1000;
 constexpr Millis kReclaimMs = 300;
-constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 
 RigConfig jobsConfig(std::uint64_t seed) {
   RigConfig config;
@@ -43,16 +40,10 @@ RigConfig jobsConfig(std::uint64_t seed) {
   return config;
 }
 
-struct Peeked {
-  const char* channel;
-  wire::MessageId id;
-  std::string label;
-};
-
-class StorageSimulation {
+class StorageSimulation : JobWorkload {
  public:
   StorageSimulation(std::uint64_t seed, Tally& tally)
-      : random_(seed), tally_(tally), config_(jobsConfig(seed)), syncs_always_(seed % 3 != 0) {}
+      : JobWorkload(seed, tally), config_(jobsConfig(seed)), syncs_always_(seed % 3 != 0) {}
 
   void run() {
     start(false, false);
@@ -68,12 +59,6 @@ class StorageSimulation {
   }
 
  private:
-  std::uint32_t below(std::size_t limit) { return static_cast<std::uint32_t>(random_() % limit); }
-  bool oneIn(std::size_t count) { return below(count) == 0; }
-  const char* anyChannel() { return kJobChannels.at(below(oneIn(3) ? 4 : 2)); }
-  Core& core() { return rig_->core(); }
-  Millis wallClock() { return core().toWallClock(core().now); }
-
   void step() {
     JobClient& client = *clients_.at(below(clients_.size()));
     // The steps of a client take for granted that its ops are applied at once.
@@ -98,274 +83,6 @@ class StorageSimulation {
     restart(choice < 198);
   }
 
-  Texts newBodies(std::uint32_t count) {
-    Texts bodies(count);
-    for (std::string& body : bodies) {
-      body = std::to_string(++last_label_) + ' ';
-      body.append(below(oneIn(6) ? 120'000 : 200), static_cast<char>(random_()));
-    }
-    return bodies;
-  }
-
-  Ticket submit(JobClient& client, const OpFields& fields, const Texts& bodies,
-                const OpOptions& options = {}) {
-    const Ticket ticket = options.later_keys.empty() ? client.link.run(fields, bodies)
-                                                     : client.link.run(fields, bodies, options);
-    for (const std::string& body : bodies) {
-      client.sends[ticket].labels.push_back(labelOf(body));
-      if (fields.ms != 0) promises_.mayEnd(labelOf(body));
-    }
-    return ticket;
-  }
-
-  // A few keys come often, and so are shared. The others mostly stay in their runs.
-  std::string anyKey() { return std::to_string(below(oneIn(2) ? 4 : 40)); }
-
-  void send(JobClient& client) {
-    const bool has_keys = oneIn(2);
-    const bool has_runs = !has_keys || client.link.revision >= kKeyedRunsRevision;
-    const Texts bodies = newBodies(has_runs ? 1 + below(5) : 1);
-    const char* channel = anyChannel();
-    Texts keys;
-    std::uint64_t duplicates = core().counters.duplicates;
-    for (std::size_t index = 0; has_keys && index < bodies.size(); ++index) {
-      const std::string& key = keys.emplace_back(anyKey());
-      if (findKey(core(), channel, key)) ++duplicates;
-      noteKey(labelOf(bodies[index]), key);
-    }
-    const bool waits = client.sends.size() < 4 && oneIn(3);
-    submit(client,
-           {.kind = OpKind::SendJob,
-            .mode = byteOf(waits),
-            .name = channel,
-            .other = has_keys ? keys.front() : "",
-            .number = oneIn(4) ? below(3000) : 0,
-            .ms = oneIn(5) ? 1 + below(2000) : 0},
-           bodies, {.later_keys = {keys.begin() + (has_keys ? 1 : 0), keys.end()}});
-    // One may be waiting behind a message that lacks room.
-    check(
-        (waits && keys.size() > 1) || client.isHeldUp() || core().counters.duplicates >= duplicates,
-        "no key is queued twice");
-  }
-
-  void noteKey(const std::string& label, const std::string& key) {
-    labels_by_key_[key].push_back(label);
-    keys_by_label_[label] = key;
-  }
-
-  void replace(JobClient& client) {
-    const std::string key = anyKey();
-    const std::string body = newBodies(1).front();
-    const Ticket ticket = client.link.replace(anyChannel(), body,
-                                              {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
-                                              ++client.replacements);
-    client.sends[ticket] = {.labels = {labelOf(body)}, .replaces = key};
-    noteKey(labelOf(body), key);
-  }
-
-  // A replacement that is refused has removed nothing.
-  void mayHaveReplaced(const JobClient::Send& send) {
-    for (const std::string& label : labels_by_key_[send.replaces]) {
-      if (label != send.labels.front()) promises_.mayEnd(label);
-    }
-  }
-
-  void remove(JobClient& client) {
-    const char* channel = anyChannel();
-    OpOptions choice{.key = anyKey()};
-    Texts labels = labels_by_key_[choice.key];
-    if (!peeked_.empty() && oneIn(2)) {
-      const Peeked& row =
-          peeked_.at(peeked_.size() - 1 - below(std::min<std::size_t>(10, peeked_.size())));
-      channel = row.channel;
-      choice = {.id = row.id};
-      labels = {row.label};
-    }
-    for (const std::string& label : labels) promises_.mayEnd(label);
-    const std::uint64_t purged = core().counters.purged;
-    client.link.run({.kind = OpKind::Remove, .name = channel}, {}, choice);
-    tally_[choice.id ? "removed by id" : "removed by key"] += core().counters.purged - purged;
-  }
-
-  void groupSend(JobClient& client) {
-    const auto unreached = [this] { return core().counters.missed + core().counters.unheard; };
-    const std::uint64_t before = unreached();
-    const Ticket ticket = submit(client, {.kind = OpKind::GroupSend, .name = oneIn(2) ? "g" : "h"},
-                                 newBodies(1 + below(3)));
-    if (unreached() == before && !client.isHeldUp()) return;
-    for (const std::string& label : client.sends[ticket].labels) promises_.mayEnd(label);
-  }
-
-  void changeMembership(JobClient& client) {
-    client.link.run({.kind = oneIn(4) ? OpKind::GroupDiscard : OpKind::GroupAdd,
-                     .name = oneIn(2) ? "g" : "h",
-                     .other = anyChannel(),
-                     .amount = oneIn(4) ? 5U : 0U,
-                     .ms = oneIn(3) ? 1500 : 0});
-  }
-
-  void subscribe(JobClient& client, std::string_view channel, std::uint64_t credit) {
-    const std::uint32_t timeout_ms = oneIn(2) ? 400U : 0U;
-    client.subscriptions[++client.last_subscription] = {std::string(channel), timeout_ms};
-    client.link.run({.kind = OpKind::Subscribe,
-                     .mode = 1,
-                     .name = channel,
-                     .id = client.last_subscription,
-                     .amount = timeout_ms,
-                     .number = credit});
-  }
-
-  void changeSubscription(JobClient& client) {
-    auto& all = client.subscriptions;
-    const auto is_active = [](const auto& entry) { return entry.second.is_active; };
-    if (std::count_if(all.begin(), all.end(), is_active) < 2)
-      return subscribe(client, anyChannel(), 1 + below(30));
-    const SubscriptionId id = all.begin()->first;
-    const std::uint64_t next = all.extract(id).mapped().next_number;
-    client.endAttempts(id, [](std::uint64_t) { return true; });
-    client.link.run({.kind = OpKind::Unsubscribe, .id = id, .number = next - below(next + 1)});
-  }
-
-  // `is_sure` says that the disk has every attempt, and the worker is back in time.
-  void comeBack(JobClient& former, bool is_sure) {
-    JobClient& client = *clients_.emplace_back(std::make_unique<JobClient>(*rig_, former.token));
-    client.deliveries = former.deliveries;
-    client.subscriptions = former.subscriptions;
-    client.last_subscription = former.last_subscription;
-    client.replacements = former.replacements;
-    is_sure = is_sure && former.link.stored >= former.late_reclaims_end &&
-              former.reclaims.empty() && !former.isHeldUp();
-    for (auto& [id, source] : client.subscriptions) {
-      source.is_active = false;
-      const Ticket ticket = client.link.add({.kind = OpKind::Reclaim,
-                                             .mode = 1,
-                                             .name = source.channel,
-                                             .id = id,
-                                             .amount = source.timeout_ms,
-                                             .number = source.next_number});
-      client.reclaims[ticket] = {id, is_sure};
-      if (!is_sure) client.late_reclaims_end = ticket + 1;
-    }
-    client.link.exchange();
-    if (client.isHeldUp()) ++tally_["reclaim from the disk"];
-    while (is_sure && client.isHeldUp() && storage_->isLoading()) {
-      storage_->finishLoad();
-      client.link.exchange();
-    }
-  }
-
-  void hearReclaim(JobClient& client, Ticket ticket, const std::string& answer) {
-    const auto [id, is_sure] = client.reclaims.extract(ticket).mapped();
-    const Bytes aligned(answer.begin(), answer.end());
-    const auto bounds = copyOf(flatbuffers::GetRoot<wire::Report>(aligned.data())->ranges());
-    const DurableState state(core(), *storage_);
-    for (JobClient::Delivery& delivery : client.deliveries) {
-      if (delivery.subscription != id) continue;
-      const auto above = std::upper_bound(bounds.begin(), bounds.end(), delivery.number);
-      if ((above - bounds.begin()) % 2 == 0) {
-        check(!is_sure || !delivery.is_running || disk_.has_failed_to_read,
-              "a worker that is back in time keeps its job");
-        tally_["not reclaimed"] += std::exchange(delivery.is_running, false) ? 1 : 0;
-        continue;
-      }
-      ++tally_["reclaimed"];
-      for (const auto& message : state.channels.at(client.subscriptions.at(id).channel)) {
-        const bool is_it = message.holder && message.holder->id == id &&
-                           message.holder->client.identity.name == client.link.id &&
-                           message.delivery == delivery.number;
-        check(!is_it || message.label == delivery.label, "a worker reclaims only what it held");
-      }
-    }
-  }
-
-  void settle(JobClient& client, bool consumes) {
-    if (client.deliveries.empty()) return;
-    const auto chosen = client.deliveries.begin() + below(client.deliveries.size());
-    const JobClient::Delivery delivery = *chosen;
-    client.deliveries.erase(chosen);
-    const Outcome failure = std::array{Outcome::Final, Outcome::Retry, Outcome::Retry,
-                                       Outcome::Defer, Outcome::TimedOut}
-                                .at(below(client.isReleased() ? 3 : 5));
-    // Its handler goes on.
-    if (!consumes && failure == Outcome::TimedOut)
-      client.deliveries.emplace_back(delivery).is_running = false;
-    const std::uint64_t consumed = core().counters.consumed;
-    const Ticket ticket = client.link.run(
-        {.kind = OpKind::Settle,
-         .mode = byteOf(consumes ? Outcome::Consumed : failure),
-         .id = delivery.subscription,
-         .amount = 1,
-         .extra = below(2),
-         .number = delivery.number,
-         .ms = oneIn(3) ? below(2000) : 0},
-        consumes || oneIn(3) ? Texts{} : Texts{"error " + std::to_string(below(3))});
-    // It may have timed out, or wait for its body to be read.
-    if (consumes && client.isHeldUp()) promises_.mayEnd(delivery.label);
-    if (core().counters.consumed == consumed) return;
-    if (!delivery.is_running) ++tally_["late acknowledgement"];
-    promises_.mayEnd(delivery.label);
-    if (delivery.is_from_group) return;
-    promises_.finished(delivery.label);
-    client.acknowledged[ticket] = delivery.label;
-  }
-
-  void purge(JobClient& client) {
-    const char* channel = anyChannel();
-    DurableState state(core(), *storage_);
-    for (const auto& message : state.channels[channel]) promises_.mayEnd(message.label);
-    client.link.run({.kind = OpKind::Purge, .name = channel});
-  }
-
-  void redrive(JobClient& client) {
-    client.link.run({.kind = OpKind::Redrive,
-                     .name = anyChannel(),
-                     .other = oneIn(3) ? anyChannel() : "",
-                     .number = below(4)});
-    OpOptions choice{.key = oneIn(4) ? anyKey() : "", .failed_in = oneIn(4) ? anyChannel() : ""};
-    if (!peeked_.empty() && oneIn(4)) choice.id = peeked_.back().id;
-    client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))}, {}, choice);
-  }
-
-  void peek(JobClient& client) {
-    const char* channel = anyChannel();
-    std::set<std::string> labels;
-    DurableState state(core(), *storage_);
-    for (const auto& message : state.channels[channel]) labels.insert(message.label);
-    const Ticket ticket =
-        client.link.run({.kind = OpKind::Peek, .name = channel, .amount = 1 + below(20)});
-    client.peeks[ticket] = {channel, std::move(labels)};
-  }
-
-  void hearPeek(const char* channel, const std::set<std::string>& labels,
-                const std::string& answer) {
-    const Bytes aligned(answer.begin(), answer.end());
-    for (const wire::MessageRow* row :
-         *flatbuffers::GetRoot<wire::Report>(aligned.data())->messages()) {
-      const std::string label = labelOf(textOf(row->body()));
-      check(labels.contains(label), "a peek shows what was there when it was asked");
-      checkSentAt(label, static_cast<Millis>(row->sent_at()));
-      check(textOf(row->key()) == keys_by_label_[label], "a peek shows a message's own key");
-      peeked_.push_back({channel, *row->id(), label});
-      ++tally_["peeked"];
-    }
-  }
-
-  void checkSentAt(const std::string& label, Millis sent_at) {
-    check(
-        sent_at <= wallClock() && sent_times_.try_emplace(label, sent_at).first->second == sent_at,
-        "the time at which a message was sent never changes");
-  }
-
-  // Its sends get no more answers.
-  void abandon(const JobClient& client) {
-    for (const auto& entry : client.sends) {
-      if (!entry.second.replaces.empty()) mayHaveReplaced(entry.second);
-    }
-    for (const auto& [ticket, label] : client.acknowledged) {
-      if (ticket < client.link.stored) stored_as_finished_.insert(label);
-    }
-  }
-
   void replaceClient() {
     std::unique_ptr<JobClient>& client = clients_.at(below(clients_.size()));
     client->link.cut();
@@ -374,89 +91,6 @@ class StorageSimulation {
       if (!entry.second.replaces.empty()) unanswered_.push_back(entry.second);
     }
     client = std::make_unique<JobClient>(*rig_, ++last_token_);
-  }
-
-  void exchangeAll() {
-    rig_->run();
-    for (const auto& client : clients_) {
-      if (client->link.readOne()) client->link.exchange();
-    }
-    // A worker is told that it has lost a job no later than another is given it.
-    std::vector<std::string> started;
-    for (const auto& client : clients_) {
-      while (client->link.readOne()) continue;
-      for (const Event& event : std::exchange(client->link.events, {}))
-        hear(*client, event, started);
-    }
-    for (const std::string& label : started) {
-      std::ptrdiff_t attempts = 0;
-      for (const auto& client : clients_) attempts += client->attemptsAt(label);
-      check(attempts <= 1, "no job has two attempts running at once");
-    }
-  }
-
-  void hearDelivery(JobClient& client, const Event& event, std::vector<std::string>& started) {
-    const auto source = client.subscriptions.find(event.op.id());
-    const bool is_subscribed = source != client.subscriptions.end();
-    std::uint64_t number = event.number();
-    for (const std::string& body : event.bodies) {
-      const std::string label = labelOf(body);
-      promises_.arrived(label);
-      if (!client.isReleased()) {
-        checkSentAt(label, event.sent_at);
-        check((event.keys.empty() ? "" : event.keys.at(number - event.number())) ==
-                  keys_by_label_[label],
-              "a message comes with its own key");
-      }
-      client.deliveries.push_back(
-          {event.op.id(), number++, label, !event.name.empty(), is_subscribed});
-      if (event.name.empty()) started.push_back(label);
-    }
-    if (event.keys.size() > 1) ++tally_["keyed run"];
-    if (is_subscribed) source->second.next_number = number;
-  }
-
-  void hear(JobClient& client, const Event& event, std::vector<std::string>& started) {
-    if (event.op.kind() == OpKind::Deliver) return hearDelivery(client, event, started);
-    if (event.op.kind() == OpKind::Purged || event.op.kind() == OpKind::Revoked) {
-      return client.endAttempts(event.op.id(), [&](std::uint64_t number) {
-        return event.op.kind() == OpKind::Purged || number - event.number() < event.op.amount();
-      });
-    }
-    const OpKind kind = event.op.kind();
-    if (kind == OpKind::Result && client.peeks.contains(event.number()))
-      return hearPeek(client.peeks.at(event.number()).first, client.peeks.at(event.number()).second,
-                      event.bodies.at(0));
-    if (kind == OpKind::Result && client.reclaims.contains(event.number()))
-      return hearReclaim(client, event.number(), event.bodies.at(0));
-    const auto found = client.sends.find(event.number());
-    if (found == client.sends.end() || (kind != OpKind::Waiting && kind != OpKind::Refused &&
-                                        kind != OpKind::Result && kind != OpKind::Duplicates))
-      return;
-    auto& [labels, answered, replaces] = found->second;
-    const bool has_replaced = kind == OpKind::Result && !event.bodies.at(0).empty();
-    // One that found its job just starting replaces it after all, if a crash forgets that start.
-    const bool is_taken = has_replaced || event.op.amount() > 0 ||
-                          (kind == OpKind::Refused && event.code() == Code::OutcomeUnknown);
-    if (!replaces.empty() && is_taken) mayHaveReplaced(found->second);
-    for (; answered < event.op.amount(); ++answered, ++tally_["confirmed"])
-      promises_.confirmed(labels.at(answered), wallClock());
-    if (has_replaced) {
-      promises_.confirmed(labels.at(answered++), wallClock());
-      ++tally_["replaced"];
-    } else if (kind == OpKind::Result || kind == OpKind::Duplicates) {
-      check(answered == event.op.amount(), "a send's answers come in order");
-      for (std::uint32_t left = std::max(1U, event.op.extra()); left > 0;
-           --left, ++tally_["duplicate"])
-        promises_.refused(labels.at(answered++));
-    } else if (kind == OpKind::Refused) {
-      check(answered == event.op.amount(), "a send's answers come in order");
-      ++tally_[wire::EnumNameCode(static_cast<wire::Code>(event.code()))];
-      for (std::uint32_t left = event.op.extra(); left > 0; --left, ++answered) {
-        if (event.code() != Code::OutcomeUnknown) promises_.refused(labels.at(answered));
-      }
-    }
-    if (answered == labels.size()) client.sends.erase(found);
   }
 
   void advance(Millis ms) {
@@ -614,29 +248,16 @@ class StorageSimulation {
     check(disk_.usedBytes() < 5 * kMiB, "the files of an empty broker are small");
   }
 
-  std::mt19937_64 random_;
-  Tally& tally_;
   const RigConfig config_;
   const bool syncs_always_;
-  SimulatedDisk disk_;
-  std::unique_ptr<Rig> rig_;
-  std::unique_ptr<SimulatedStorage> storage_;
-  std::vector<std::unique_ptr<JobClient>> clients_;
-  Promises promises_;
   CommitHistory history_;
-  std::map<std::string, Texts> labels_by_key_;
-  std::map<std::string, std::string> keys_by_label_;
   // The replacements of clients that have gone.
   std::vector<JobClient::Send> unanswered_;
-  std::vector<Peeked> peeked_;
-  std::map<std::string, Millis> sent_times_;
-  std::set<std::string> stored_as_finished_;
   // No commit of this broker has failed.
   bool has_every_attempt_ = true;
   bool is_closing_ = false;
   Millis wall_clock_ = 1'800'000'000'000;
   Millis synced_until_ = 0;
-  std::uint64_t last_label_ = 0;
   std::uint8_t last_token_ = 0;
 };
 
