@@ -98,6 +98,33 @@ TEST_F(KeyedRuns, ADuplicateThatWaitsBehindAnotherMessageStaysOne) {
   EXPECT_EQ(rangesOf(client.take(OpKind::Duplicates)), (Ranges{{1, 1}}));
 }
 
+TEST_F(KeyedRuns, ARepeatWithinARunThatWaitsIsOneOnlyIfTheFirstIsStored) {
+  config.default_rule = durable({.capacity = 1, .dedupe_ms = 0});
+  start();
+  TestClient& client = connect();
+  client.sendKeyed("jobs", {"1", "2", "3"}, {"a", "b", "a"}, {.waits = true});
+  EXPECT_EQ(drain("jobs"), (Texts{"1", "2"}));
+  EXPECT_EQ(rangesOf(client.take(OpKind::Duplicates)), (Ranges{{2, 1}}));
+
+  disk.capacity = disk.usedBytes();
+  client.sendKeyed("jobs", {std::string(4 * kMiB, '4'), "5", "6"}, {"c", "d", "c"},
+                   {.waits = true});
+  EXPECT_EQ(rangesOf(client.take(OpKind::Duplicates)), Ranges{});
+  EXPECT_EQ(client.refusals().front(), Code::BrokerFull);
+  disk.capacity = UINT64_MAX;
+}
+
+TEST_F(KeyedRuns, AReplacementKeepsThePlaceOfAJobBehindOneThatWasGivenBack) {
+  start();
+  TestClient& client = connect();
+  client.sendKeyed("jobs", {"x"}, {"x"});
+  client.subscribe("jobs");
+  client.unsubscribe(0);
+  client.sendKeyed("jobs", {"a", "b"}, {"a", "b"});
+  client.replace("jobs", "new", {.key = "a"}, 1);
+  EXPECT_EQ(drain("jobs"), (Texts{"x", "new", "b"}));
+}
+
 TEST_F(KeyedRuns, KeysThatDoNotMatchTheMessagesEndTheLink) {
   start();
   for (const Texts& keys :

@@ -10,6 +10,7 @@
 #include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/replacing.h"
+#include "core/operations/sending.h"
 #include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 
@@ -32,8 +33,10 @@ void takeStoring(Core& core, Transaction& transaction, std::uint64_t end_number,
 }
 
 void refuseStoring(Core& core, Transaction& transaction) {
+  const std::vector<Channel*> channels = transaction.channels;
   takeStoring(core, transaction, UINT64_MAX,
               [&](Span& span) { finish(core, span, Fate::Refused); });
+  for (Channel* channel : channels) reviewDuplicates(core, *channel);
 }
 
 void tell(Core& core, const DeferredAnswer& answer, const Refusal* failure) {

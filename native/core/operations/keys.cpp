@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <bit>
+#include <cassert>
 #include <string>
 #include <utility>
 
@@ -74,6 +75,7 @@ void shortenWindow(Core& core, KeyRef key, const Channel& channel, Fate fate) {
 
 void releaseShared(Core& core, KeyRef key, const Channel& channel, Fate fate) {
   const KeyRef first = findKey(core, channel.name, key.text());
+  assert(first);
   if (key != first) core.keys.removeLater(first, key);
   if (first.hasMessage() || first.isShared()) return releaseReplacement(core, first);
   shortenWindow(core, first, channel, fate);

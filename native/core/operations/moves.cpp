@@ -151,10 +151,11 @@ void restamp(Span& span, Millis accepted_at) {
   span.spread_ms = 0;
 }
 
-// A message whose key is shared keeps a span of its own, since it may replace or be replaced.
+// A message whose key is shared keeps a span of its own, since it may replace or be replaced. A
+// replacement also asks whether the message was ever held.
 bool canMergeKeys(const Span& span, const Span& next) {
   if (!span.keys || span.keys != next.keys) return span.keys == next.keys;
-  return span.first_key + span.count == next.first_key &&
+  return span.first_key + span.count == next.first_key && span.was_held == next.was_held &&
          (span.keys->shared & (keySetOf(span) | keySetOf(next))) == 0;
 }
 

@@ -71,14 +71,12 @@ std::uint32_t nextKnownDuplicate(const SendProgress& progress, std::uint32_t ind
   return next == progress.duplicates.end() ? UINT32_MAX : *next;
 }
 
-// One whose key's message is still being stored is not known to be a duplicate: that may be
-// refused.
-void noteDuplicates(const Core& core, const Channel& channel, const Offer& offer) {
-  Keys keys = offer.options.replacement == 0 ? offer.options.keys : Keys{};
-  for (std::uint32_t index = offer.progress.done; !keys.empty(); ++index, keys.drop(1)) {
-    const KeyRef key = findKey(core, channel.name, keys.first);
-    if (key && !(key.hasMessage() && key.span().state == SpanState::Storing))
-      offer.progress.duplicates.push_back(index);
+void noteDuplicates(const Core& core, BlockedSend& blocked) {
+  blocked.progress.duplicates.clear();
+  Keys keys = blocked.options.replacement == 0 ? blocked.options.keys : Keys{};
+  for (std::uint32_t index = blocked.progress.done; !keys.empty(); ++index, keys.drop(1)) {
+    if (findKey(core, blocked.channel.name, keys.first))
+      blocked.progress.duplicates.push_back(index);
   }
 }
 
@@ -244,8 +242,8 @@ void blockSend(Core& core, Channel& channel, const Offer& offer) {
           .first->second;
   blocked.ticket = offer.ticket;
   if (blocked.options.ttl_ms == 0) blocked.options.ttl_ms = channel.rule.ttl_ms;
-  noteDuplicates(core, channel, offer);
   blocked.progress = offer.progress;
+  noteDuplicates(core, blocked);
   channel.blocked_sends.pushBack(blocked);
   core.timers.set(blocked, after(core.now, blocked.options.ttl_ms));
   client.waiting_bytes += outboxBytes(blocked.rest);
@@ -316,6 +314,10 @@ void admitBlockedSends(Core& core, Channel& channel) {
     if (!blocked->rest.empty()) return;
     remove(core, *blocked);
   }
+}
+
+void reviewDuplicates(const Core& core, Channel& channel) {
+  for (BlockedSend& blocked : channel.blocked_sends) noteDuplicates(core, blocked);
 }
 
 void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal) {

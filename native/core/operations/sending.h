@@ -12,6 +12,8 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
           SendOptions options);
 // Gives the channel's room to its blocked sends, first come first served.
 void admitBlockedSends(Core& core, Channel& channel);
+// A commit has failed, so what a waiting message repeated may have been refused.
+void reviewDuplicates(const Core& core, Channel& channel);
 // Refuses all that a blocked send still holds, and removes it.
 void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal);
 void cancelSend(Core& core, Client& client, Ticket ticket);

@@ -162,13 +162,13 @@ class DurableState {
                                   sizeOf(cursor.header().length));
       const Millis accepted_at =
           span.accepted_at + (span.spread_ms == 0 ? 0 : cursor.header().stamp - first_stamp);
-      const std::string key =
-          span.keys ? " key " + std::string(span.keys->key(span.first_key + index)) : "";
+      std::string own = history;
+      if (span.keys) own.append(" key ").append(span.keys->key(span.first_key + index));
       channels[span.channel->name].push_back(
           {labelOf(body),
            " #" + std::to_string(std::hash<std::string_view>()(body)) + timeOf(core, accepted_at) +
                timeOf(core, after(accepted_at, span.ttl_ms)) + " sent " +
-               std::to_string(core.sentAt(span, cursor.header().stamp)) + history + key,
+               std::to_string(core.sentAt(span, cursor.header().stamp)) + own,
            backs_off ? core.toWallClock(core.timers.dueOf(span)) : 0, span.holder,
            span.number + index});
     }
