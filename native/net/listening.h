@@ -19,7 +19,7 @@ inline constexpr int kSendLimitFrames = 65'536;
 inline constexpr int kLingerMs = 100;
 // A turn takes in about this much from each kind of socket before it dispatches and sends.
 inline constexpr int kFramesPerTurn = 64;
-inline constexpr std::size_t kBytesPerTurn = std::size_t{128} * kKiB;
+inline constexpr std::size_t kBytesPerTurn = std::size_t{512} * kKiB;
 
 inline constexpr std::string_view kIpcScheme = "ipc://";
 inline constexpr const char* kMultipartReason = "a message has more than one part";
