@@ -68,7 +68,8 @@ export async function redisPubSub(options: DriverOptions): Promise<Driver> {
     const body = codec.decode(bytes);
     for (const member of members.get(name.toString())!) member(body);
   });
-  await redis.ping();
+  // ioredis fails for good if it subscribes before its own first command is answered.
+  await Promise.all([redis.ping(), subscriber.ping()]);
   // Each command names its own channel, so one pipeline serves them all.
   const batches = batching(
     (command) => command as (string | Buffer)[],
