@@ -1,7 +1,7 @@
 // A bundle holds the client's code, but no addon and no file to start a process from. Those come
 // from the installed package, which is the same search with or without a bundler.
 import { existsSync } from "node:fs";
-import * as Module from "node:module";
+import { Module } from "node:module";
 import { dirname, join, sep } from "node:path";
 import { fileURLToPath } from "node:url";
 import { HeadraceError } from "../api/errors";

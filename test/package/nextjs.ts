@@ -56,9 +56,7 @@ async function startServer(cwd: string, args: string[], DATA_DIR: string) {
 
   async function post(route: string, body = {}) {
     const url = `http://127.0.0.1:${port}/api/${route}`;
-    // A server that has been compiling for seconds closes a kept connection with the request unread.
-    const headers = { connection: "close" };
-    const response = await fetch(url, { method: "POST", headers, body: JSON.stringify(body) });
+    const response = await fetch(url, { method: "POST", body: JSON.stringify(body) });
     const text = await response.text();
     expect(response.ok, server.output.stdout + server.output.stderr).toBe(true);
     return text && JSON.parse(text);
