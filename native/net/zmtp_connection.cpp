@@ -92,8 +92,9 @@ void ZmtpConnection::shutDown() {
 }
 
 void ZmtpConnection::watchOutput() {
-  if (awaits_room_ != output_.empty()) return;
-  awaits_room_ = !output_.empty();
+  const bool needs_room = !output_.empty();
+  if (awaits_room_ == needs_room) return;
+  awaits_room_ = needs_room;
   poller_.watchOutput(descriptor(), awaits_room_);
 }
 

@@ -326,15 +326,15 @@ export class Session implements LinkListener, ConsumerHost {
     if (!asked) return;
     if (op.kind === OpKind.Waiting) {
       const { done, storingEnd } = ops.readWaiting(op);
-      this.outbox.progress(asked, done, storingEnd);
+      this.outbox.waiting.progress(asked, done, storingEnd);
     } else if (op.kind === OpKind.Refused) {
       const { code, firstIndex, count } = ops.readRefused(op);
-      this.outbox.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);
+      this.outbox.waiting.refuse(asked, errorFrom(code, batch.text(op)), firstIndex, count);
     } else if (op.kind === OpKind.Duplicates) {
       const { firstIndex, count } = ops.readDuplicates(op);
-      this.outbox.duplicate(asked, firstIndex, count);
+      this.outbox.waiting.duplicate(asked, firstIndex, count);
     } else if (op.count === 1) {
-      this.outbox.answer(asked, batch.bodies.bytes(op.first));
+      this.outbox.waiting.answer(asked, batch.bodies.bytes(op.first));
     }
   }
 }

@@ -50,19 +50,15 @@ export function send(of: {
   return op(of.kind, of.name, 0, of.wait ? SendMode.Wait : SendMode.Refuse, 0, 0, of.ttlMs);
 }
 
-/** An empty `key` means none. It is that of the first message, and the options have any others. */
+/** Its keys are added once its batch is sealed: the first as `other`, and the rest in `options`. */
 export function sendJob(of: {
   name: Uint8Array;
   wait: boolean;
   ttlMs: number;
   delayMs: number;
-  key: Uint8Array;
-  options?: Uint8Array;
 }): OutgoingOp {
   const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
-  const sending = op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs, of.key);
-  sending.options = of.options;
-  return sending;
+  return op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs);
 }
 
 export function cancelSend(of: { ticket: number }): OutgoingOp {

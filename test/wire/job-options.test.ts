@@ -4,7 +4,7 @@ import { SessionClient } from "#internal/client/client";
 import { AwaitedOperation } from "#internal/client/link/operation";
 import { sendJob } from "#internal/wire/ops";
 import { errorFrom } from "#internal/wire/read-batch";
-import { Batch, NO_BYTES, OpKind } from "#internal/wire/schema";
+import { Batch, OpKind } from "#internal/wire/schema";
 import { writeBatch } from "#internal/wire/write-batch";
 import { eventually, startBroker } from "../support/brokers";
 import { bodiesIn } from "../support/durability";
@@ -23,8 +23,10 @@ function optionsWith(value: number) {
   return builder.asUint8Array();
 }
 
-const jobWith = (options?: Uint8Array) =>
-  sendJob({ name: Buffer.from("jobs"), wait: false, ttlMs: 0, delayMs: 0, key: NO_BYTES, options });
+const jobWith = (options?: Uint8Array) => ({
+  ...sendJob({ name: Buffer.from("jobs"), wait: false, ttlMs: 0, delayMs: 0 }),
+  options,
+});
 
 /** One SendJob for each, whose one-byte body is its position. */
 const frameOf = (...options: (Uint8Array | undefined)[]) =>

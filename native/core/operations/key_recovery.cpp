@@ -96,6 +96,7 @@ void KeyRecovery::restore(const Span& span) {
   KeyPage& page = *span.keys;
   const KeySet numbers = keySetOf(span);
   requireConsistent((page.kept() & ~page.with_message & numbers) == numbers);
+  // The lengths are not checked yet, and could overflow the sum of `measureByKeys`.
   std::uint64_t bytes = 0;
   forEachNumber(numbers,
                 [&](std::uint32_t number) { bytes += sizeOf(page.header(number).length); });

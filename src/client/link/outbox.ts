@@ -4,12 +4,12 @@ import { nextTick } from "../../util/timers";
 import { recycleFrame } from "../../wire/frame-pool";
 import { cancelSend } from "../../wire/ops";
 import { NO_BYTES } from "../../wire/schema";
-import { DiskWaits } from "./disk-waits";
 import { LateMessages } from "./late-messages";
 import type { Link } from "./link";
 import { Operation } from "./operation";
 import { OutgoingBatch, MESSAGE_OVERHEAD_BYTES, opBytes } from "./outgoing-batch";
 import { SendWindow } from "./send-window";
+import { outcomeUnknown, WaitingOps } from "./waiting-ops";
 
 const BATCH_BYTES = 96 * 1024;
 /** Posts to many channels make a batch larger, so that each channel's can gather into one op. */
@@ -44,6 +44,7 @@ export class Outbox {
   waitingBytes = 0;
   /** The last op of the open batch, to which messages may be added. */
   last: Operation | undefined;
+  readonly waiting: WaitingOps;
 
   private open = new OutgoingBatch();
   private openLimit = BATCH_BYTES;
@@ -54,8 +55,6 @@ export class Outbox {
   private scratchUsed = 0;
   private readonly unsent = new Fifo<OutgoingBatch>();
   private window: SendWindow;
-  private readonly waiting = new Map<number, Operation>();
-  private readonly diskWaits: DiskWaits;
   private deferred: Deferred[] = [];
   private scheduled = false;
   /** Nothing is sent while the queue is being put in order for a new link. */
@@ -71,7 +70,7 @@ export class Outbox {
     private readonly timeoutMs: number,
   ) {
     this.window = new SendWindow(link);
-    this.diskWaits = new DiskWaits(timeoutMs);
+    this.waiting = new WaitingOps(link, timeoutMs);
   }
 
   /** Throws unless a message of this size may be added. */
@@ -196,43 +195,13 @@ export class Outbox {
     this.wantsConfirm = false;
   }
 
-  /** The ops that the broker has applied, and is yet to answer. */
-  waitingOps(): Iterable<Operation> {
-    return this.waiting.values();
-  }
-
   /** The ops that the broker has not confirmed, whether or not they were sent. */
   unconfirmedOps(): Operation[] {
     return [...this.sealedBatches(), this.open].flatMap((batch) => batch.ops);
   }
 
   find(ticket: number): Operation | undefined {
-    return this.waiting.get(ticket) ?? this.window.find(ticket);
-  }
-
-  /** The broker has queued or refused the first `done` messages of a send. */
-  progress(op: Operation, done: number, storingEnd?: number): void {
-    if (storingEnd === undefined) this.diskWaits.answered(op, done);
-    // The broker's own clients hold back their peers by waiting, and have nobody to tell.
-    else if (!this.link.internal || op.count === 0) this.diskWaits.began(op, storingEnd);
-    if (op.progressed(done)) this.waiting.set(op.ticket, op);
-    else this.waiting.delete(op.ticket);
-  }
-
-  answer(op: Operation, report: Uint8Array): void {
-    this.diskWaits.answered(op, op.count);
-    op.answered(report);
-    this.waiting.delete(op.ticket);
-  }
-
-  refuse(op: Operation, error: HeadraceError, first: number, count: number): void {
-    op.refused(error, first, count);
-    this.answeredUpTo(op, first + count);
-  }
-
-  duplicate(op: Operation, first: number, count: number): void {
-    op.duplicated(first, count);
-    this.answeredUpTo(op, first + count);
+    return this.waiting.find(ticket) ?? this.window.find(ticket);
   }
 
   confirmUpTo(sequence: number): void {
@@ -266,11 +235,8 @@ export class Outbox {
   restart(restore: () => void): void {
     this.held = true;
     this.flush();
-    const error = this.outcomeUnknown("The link to the broker ended");
-    for (const op of this.takeSent()) {
-      this.diskWaits.end(op);
-      op.lost(error);
-    }
+    const error = outcomeUnknown("The link to the broker ended");
+    this.waiting.linkEnded(this.takeUnconfirmed(), error);
 
     const { maxMessageBytes } = this.link.limits;
     this.flush();
@@ -305,8 +271,8 @@ export class Outbox {
     const cause = `The broker at ${this.link.transport.name} did not answer for ${this.timeoutMs} ms`;
     if (overdue.length > 0) this.abandon(overdue, cause);
     this.disconnectedMs = this.link.connected ? 0 : this.disconnectedMs + elapsedMs;
-    if (this.disconnectedMs > this.timeoutMs) this.abandonWaiting(cause);
-    if (this.link.connected) this.abandonStoring(elapsedMs);
+    if (this.disconnectedMs > this.timeoutMs) this.cancelBlocked(this.waiting.abandon(cause));
+    if (this.link.connected) this.waiting.tick(elapsedMs);
     if (this.onDrained && this.isDrained()) this.onDrained();
   }
 
@@ -314,21 +280,16 @@ export class Outbox {
   abandonAll(cause: string): void {
     this.flush();
     this.abandon(this.sealedBatches(), cause);
-    this.abandonWaiting(cause);
+    this.cancelBlocked(this.waiting.abandon(cause));
   }
 
   private get isOpen(): boolean {
     return this.link.connected && !this.held;
   }
 
-  private answeredUpTo(op: Operation, end: number): void {
-    this.diskWaits.answered(op, end);
-    if (end === op.count) this.waiting.delete(op.ticket);
-  }
-
   /** Without a connection, ops that only tidy up are not worth waiting for. */
   private isDrained(): boolean {
-    if (this.waiting.size > 0) return false;
+    if (!this.waiting.isEmpty) return false;
     if (this.link.connected) return this.bytes === 0;
     const batches = [this.open, ...this.sealedBatches()];
     return !batches.some((batch) => batch.ops.some((op) => op.mustBeDelivered));
@@ -339,7 +300,7 @@ export class Outbox {
   }
 
   private abandon(batches: OutgoingBatch[], cause: string): void {
-    const unknown = this.outcomeUnknown(cause);
+    const unknown = outcomeUnknown(cause);
     const unsent = new HeadraceError("TIMEOUT", `${cause}. This never left, and is safe to retry.`);
     for (const batch of batches) {
       batch.stalledAtSeal = Infinity;
@@ -356,29 +317,6 @@ export class Outbox {
     }
   }
 
-  private abandonWaiting(cause: string): void {
-    if (this.waiting.size === 0) return;
-    const error = this.outcomeUnknown(cause);
-    const ops = [...this.waiting.values()];
-    this.waiting.clear();
-    for (const op of ops) op.abandoned(error);
-    this.cancelBlocked(ops);
-  }
-
-  private abandonStoring(elapsedMs: number): void {
-    let timedOut: HeadraceError | undefined;
-    for (const op of this.diskWaits.tick(elapsedMs, this.waiting.values())) {
-      const disk = `the disk of the broker at ${this.link.transport.name}`;
-      const error = op.isAborted
-        ? this.outcomeUnknown(`The call was aborted while it waited for ${disk}`)
-        : (timedOut ??= this.outcomeUnknown(
-            `No answer came from ${disk} for ${this.timeoutMs} ms`,
-          ));
-      if (!op.storingAbandoned(error)) this.waiting.delete(op.ticket);
-      this.diskWaits.end(op);
-    }
-  }
-
   /** Sends that were given up on no longer count here, so the broker must not go on holding them. */
   private cancelBlocked(abandoned: Operation[]): void {
     for (const { wasSent, mayBlock, ticket } of abandoned) {
@@ -386,16 +324,8 @@ export class Outbox {
     }
   }
 
-  private outcomeUnknown(cause: string): HeadraceError {
-    return new HeadraceError(
-      "OUTCOME_UNKNOWN",
-      `${cause}. This had left, and may have taken effect: retry only what is safe to repeat.`,
-    );
-  }
-
-  private takeSent(): Operation[] {
-    const ops = [...this.waiting.values(), ...this.window.batches().flatMap((batch) => batch.ops)];
-    this.waiting.clear();
+  private takeUnconfirmed(): Operation[] {
+    const ops = this.window.batches().flatMap((batch) => batch.ops);
     this.bytes -= this.window.bytes;
     this.window = new SendWindow(this.link);
     return ops;

@@ -23,46 +23,37 @@ export class OutgoingBatch implements Columns {
 
   /** Shows each op that asks for them its messages. */
   seal(): void {
-    let index = 0;
-    let offset = 0;
-    for (const op of this.ops) {
-      const own = this.lengths.slice(index, (index += op.count));
-      const start = offset;
-      offset += totalSize(own);
-      op.sealed?.(own, this.bodies.subarray(start, offset));
-    }
+    for (const { op, lengths, bodies } of this.parts()) op.sealed?.(lengths, bodies);
   }
 
   /** Removes the withdrawn ops of an unsent batch, with their messages. */
   prune(): void {
     if (!this.ops.some(isWithdrawn)) return;
-    const { ops, lengths, bodies } = this;
-    const parts: Uint8Array[] = [];
-    this.ops = [];
-    this.lengths = [];
-    this.bytes = 0;
-    let index = 0;
-    let offset = 0;
-    for (const op of ops) {
-      const own = lengths.slice(index, (index += op.count));
-      const part = bodies.subarray(offset, (offset += totalSize(own)));
-      if (isWithdrawn(op)) continue;
-      this.ops.push(op);
-      this.lengths.push(...own);
-      this.bytes += opBytes(op) + part.length + own.length * MESSAGE_OVERHEAD_BYTES;
-      parts.push(part);
-    }
-    this.bodies = Buffer.concat(parts);
+    const kept = this.parts().filter(({ op }) => !isWithdrawn(op));
+    this.ops = kept.map(({ op }) => op);
+    this.lengths = kept.flatMap(({ lengths }) => lengths);
+    this.bodies = Buffer.concat(kept.map(({ bodies }) => bodies));
+    this.bytes = this.ops.reduce(
+      (sum, op) => sum + opBytes(op),
+      this.bodies.length + this.lengths.length * MESSAGE_OVERHEAD_BYTES,
+    );
   }
 
   /** The ops of an unsent batch that hold a message over the limit. */
   oversized(maxMessageBytes: number): Operation[] {
+    return this.parts()
+      .filter(({ lengths }) => lengths.some((length) => (length & SIZE_MASK) > maxMessageBytes))
+      .map(({ op }) => op);
+  }
+
+  /** Each op with its own messages. */
+  private parts(): { op: Operation; lengths: number[]; bodies: Uint8Array }[] {
     let index = 0;
-    return this.ops.filter((op) =>
-      this.lengths
-        .slice(index, (index += op.count))
-        .some((length) => (length & SIZE_MASK) > maxMessageBytes),
-    );
+    let offset = 0;
+    return this.ops.map((op) => {
+      const lengths = this.lengths.slice(index, (index += op.count));
+      return { op, lengths, bodies: this.bodies.subarray(offset, (offset += totalSize(lengths))) };
+    });
   }
 }
 

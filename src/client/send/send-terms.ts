@@ -1,7 +1,7 @@
 import type { SendOptions } from "../../api/client";
 import { wholeDelay } from "../../util/checks";
 import * as ops from "../../wire/ops";
-import { NO_BYTES, OpKind } from "../../wire/schema";
+import { OpKind } from "../../wire/schema";
 
 /** How a message is sent, apart from where to. Only messages with equal terms share an op. */
 export class SendTerms {
@@ -56,6 +56,6 @@ export class SendTerms {
   opFor(name: Uint8Array): ops.OutgoingOp {
     const { kind, waitsForRoom: wait, ttlMs, delayMs } = this;
     if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
-    return ops.sendJob({ name, wait, ttlMs, delayMs, key: NO_BYTES });
+    return ops.sendJob({ name, wait, ttlMs, delayMs });
   }
 }

@@ -171,7 +171,7 @@ export class Sender {
     this.groups.tick(elapsedMs);
     // For a gateway, waiting is how it holds back its peers.
     if (this.link.connected && !this.link.internal)
-      this.blocked.tick(elapsedMs, this.outbox.waitingOps());
+      this.blocked.tick(elapsedMs, this.outbox.waiting.values());
   }
 
   private write(
