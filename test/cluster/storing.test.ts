@@ -22,6 +22,8 @@ import {
 import { startProxy } from "../support/proxy";
 
 const channels = ["jobs.*"];
+/** A limit for a hang. NATS can need several elections to recover, which have taken 35 s. */
+const ELECTIONS_MS = 75_000;
 
 async function startOne(url: string, rule: Partial<ChannelRule> = {}, cluster = {}) {
   const options = { channels: [{ match: "jobs.*", ...rule }] };
@@ -175,28 +177,40 @@ test("a NATS user that may not acknowledge is refused at the start", async () =>
   await expectError(starting, "UNAUTHORIZED", "$JS.ACK");
 });
 
-test("replicas are raised, a channel starts with a node down, and health needs a majority", async () => {
-  const nodes = await startNatsCluster();
-  const { infoOf } = await streamsAt(nodes[0].url);
-  const hasReplicas = (channel: string) =>
-    eventually(async () => expect((await infoOf(channel)).config.num_replicas).toBe(3), 30_000);
-  const before = await startOne(nodes[0].url, {}, { replicas: 1 });
+async function expectThreeReplicas(url: string, channel: string) {
+  const { infoOf } = await streamsAt(url);
+  await eventually(
+    async () => expect((await infoOf(channel)).config.num_replicas).toBe(3),
+    ELECTIONS_MS,
+  );
+}
+
+// No node is killed here: docs/cluster.md tells what that does to NATS 2.9 at this moment.
+test("replicas are raised, and the channel keeps its messages", async () => {
+  const [{ url }] = await startNatsCluster();
+  const before = await startOne(url, {}, { replicas: 1 });
   await before.a.send("jobs.a", 1);
   await before.broker.close();
-  const { a, broker } = await startOne(nodes[0].url, {}, { replicas: 3 });
+  const { a } = await startOne(url, {}, { replicas: 3 });
   await a.send("jobs.a", 2);
-  await hasReplicas("jobs.a");
+  await expectThreeReplicas(url, "jobs.a");
+  expect(await receiveBodies(a, "jobs.a", 2)).toEqual([1, 2]);
+});
+
+test("a channel starts with a node down, and health needs a majority", async () => {
+  const nodes = await startNatsCluster();
+  const { a, broker } = await startOne(nodes[0].url, {}, { replicas: 3 });
+  const expectHealth = (health: object) =>
+    eventually(async () => expect(await broker.health()).toEqual(health), ELECTIONS_MS);
+  await sendAll(a, "jobs.a", [1, 2]);
 
   await nodes[2].kill();
   await a.send("jobs.b", 1);
   await nodes[1].kill();
-  await eventually(
-    async () => expect(JSON.stringify(await broker.health())).toContain("JetStream cannot"),
-    30_000,
-  );
+  await expectHealth({ healthy: false, reasons: [expect.stringContaining("JetStream cannot")] });
   await Promise.all([nodes[1].start(), nodes[2].start()]);
-  await hasReplicas("jobs.b");
-  await eventually(async () => expect((await broker.health()).healthy).toBe(true), 30_000);
+  await expectThreeReplicas(nodes[0].url, "jobs.b");
+  await expectHealth({ healthy: true, reasons: [] });
   expect(await receiveBodies(a, "jobs.a", 2)).toEqual([1, 2]);
   expect(await receiveBodies(a, "jobs.b", 1)).toEqual([1]);
-}, 120_000);
+}, 180_000);
