@@ -51,8 +51,9 @@ bool ZmtpConnection::fill() {
   if (space.empty()) return false;
   const std::ptrdiff_t count = os::receiveFrom(descriptor(), space);
   // A short read has emptied the socket, so no call is spent on finding that out.
-  is_readable_ = count == std::ssize(space);
-  if (count <= 0) return count != os::kEnded;
+  is_readable_ = count == std::ssize(space) || is_shut_down_;
+  // After a shutdown, running out of input is the end. Windows would wait for the peer to close.
+  if (count <= 0) return count != os::kEnded && !is_shut_down_;
   reader_.filled(static_cast<std::size_t>(count));
   return true;
 }

@@ -29,7 +29,7 @@ std::ptrdiff_t receiveFrom(int socket, std::span<std::uint8_t> space);
 std::ptrdiff_t sendTo(int socket, std::span<const Piece> pieces);
 // The peer reads the end after all that was sent, and may still send.
 void finishSending(int socket);
-// What the peer has already sent can still be read, and then the end.
+// What the peer has already sent can still be read, and then the end, except on Windows.
 void shutDown(int socket);
 
 // What one thread wakes another's Poller with. It carries bytes that mean nothing.
