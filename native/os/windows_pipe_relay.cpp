@@ -155,15 +155,21 @@ void PipeRelay::start(Connection& connection, Flow& flow, Flow::Step step) {
   static_cast<OVERLAPPED&>(flow) = {};
   flow.step = step;
   const bool is_on_pipe = (&flow == &connection.to_broker) != (step == Flow::Step::Writing);
-  HANDLE handle = is_on_pipe ? handleOf(connection.pipe) : handleOf(connection.socket);
-  BOOL is_done = FALSE;
+  HANDLE pipe = handleOf(connection.pipe);
+  const int socket = connection.socket.get();
+  bool is_done = false;
   if (step == Flow::Step::Connecting) {
-    is_done = ConnectNamedPipe(handle, &flow);
+    is_done = ConnectNamedPipe(pipe, &flow);
   } else if (step == Flow::Step::Reading) {
-    is_done = ReadFile(handle, flow.buffer.data(), sizeof flow.buffer, nullptr, &flow);
+    WSABUF space{sizeof flow.buffer, flow.buffer.data()};
+    DWORD flags = 0;
+    is_done = is_on_pipe ? ReadFile(pipe, space.buf, space.len, nullptr, &flow)
+                         : WSARecv(socket, &space, 1, nullptr, &flags, &flow, nullptr) == 0;
   } else {
-    is_done =
-        WriteFile(handle, &flow.buffer[flow.written], flow.size - flow.written, nullptr, &flow);
+    WSABUF rest{flow.size - flow.written, &flow.buffer[flow.written]};
+    // Under wine, WriteFile on a socket never ends once it has had to wait.
+    is_done = is_on_pipe ? WriteFile(pipe, rest.buf, rest.len, nullptr, &flow)
+                         : WSASend(socket, &rest, 1, nullptr, 0, &flow, nullptr) == 0;
   }
   if (is_done || GetLastError() == ERROR_IO_PENDING) return;
   // A call that fails at once has no completion, so one is made for it.

@@ -9,6 +9,7 @@ import { securityOptions } from "../fixtures/keys.mjs";
 import { closing, eventually, startBroker } from "../support/brokers";
 import { socketPath } from "../support/faults";
 import { collect, statsReach } from "../support/messages";
+import { IS_WINDOWS } from "../support/platform";
 import { serve } from "../support/processes";
 import { helloFrame, opFrame, rawPeer } from "../support/raw-peer";
 import { command, framed, HANDSHAKE, rawSocket } from "../support/raw-socket";
@@ -29,18 +30,24 @@ describe.each(["ipc", "tcp"])("on %s", (scheme) => {
   const address = () => (scheme === "tcp" ? "tcp://127.0.0.1:0" : `ipc://${socketPath()}`);
   const start = (options: BrokerOptions = {}) =>
     startBroker("tcp", { listen: address(), ...options });
+  // On Windows, an ipc address is a named pipe, which libzmq cannot open.
+  const testWithLibzmq = test.skipIf(IS_WINDOWS && scheme === "ipc");
+  const testWithSignals = test.skipIf(IS_WINDOWS);
 
-  test("bodies of every size pass from libzmq's DEALER to a client, whole and in order", async () => {
-    const { url, client } = await start();
-    const received = await collect(await client(), "jobs");
-    const sizes = [0, 1, 255, 256, 30_000, 65_536, 65_536, 98_304, 131_072, 262_144, 4 * MIB, 7];
-    const bodies = sizes.map((size) => randomBytes(size));
-    const peer = rawPeer(url);
-    await peer.greet();
-    for (const [index, body] of bodies.entries()) await peer.send(send(index + 1, body));
-    await eventually(() => expect(received).toHaveLength(bodies.length));
-    expect(bodies.filter((body, index) => !body.equals(received[index]))).toHaveLength(0);
-  });
+  testWithLibzmq(
+    "bodies of every size pass from libzmq's DEALER to a client, whole and in order",
+    async () => {
+      const { url, client } = await start();
+      const received = await collect(await client(), "jobs");
+      const sizes = [0, 1, 255, 256, 30_000, 65_536, 65_536, 98_304, 131_072, 262_144, 4 * MIB, 7];
+      const bodies = sizes.map((size) => randomBytes(size));
+      const peer = rawPeer(url);
+      await peer.greet();
+      for (const [index, body] of bodies.entries()) await peer.send(send(index + 1, body));
+      await eventually(() => expect(received).toHaveLength(bodies.length));
+      expect(bodies.filter((body, index) => !body.equals(received[index]))).toHaveLength(0);
+    },
+  );
 
   test("connections with one routing id have a link each, up to maxClients", async () => {
     const { broker, url } = await start({ maxClients: 100 });
@@ -104,7 +111,7 @@ describe.each(["ipc", "tcp"])("on %s", (scheme) => {
     await eventually(() => expect(peer.commands.slice(1)).toEqual(["PONG 0123456789abcdef"]));
   });
 
-  test("libzmq's DEALER sees the broker close", async () => {
+  testWithLibzmq("libzmq's DEALER sees the broker close", async () => {
     const { broker, url } = await start();
     const dealer = new Dealer({ linger: 0, reconnectInterval: -1 });
     onTestFinished(() => dealer.close());
@@ -126,7 +133,7 @@ describe.each(["ipc", "tcp"])("on %s", (scheme) => {
     await statsReach(broker, { accepted: 500, clients: 0, clientsLost: 1, protocolErrors: 0 });
   });
 
-  test("a peer with one frame does not wait for all of another's", async () => {
+  testWithSignals("a peer with one frame does not wait for all of another's", async () => {
     const server = await serve(address());
     const [busy, quiet] = [rawSocket(server.url), rawSocket(server.url)];
     await Promise.all([busy.greet(), quiet.greet()]);

@@ -11,7 +11,13 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { MACHINES, MACOS_ON_LINUX, ROOT, THIS_MACHINE } from "./machines.mjs";
 
-const SUITES = ["test/client/", "test/durability/", "test/shared/", "test/platforms/"];
+const SUITES = [
+  "test/broker/zmtp-peers",
+  "test/client/",
+  "test/durability/",
+  "test/shared/",
+  "test/platforms/",
+];
 const PEERS = ["@nats-io/jetstream", "@nats-io/transport-node", "socket.io-adapter"];
 const TEST_TOOLS = ["vitest", "vite", "fast-check", "pm2", ...PEERS];
 const PATIENCE_MS = 3_600_000;
