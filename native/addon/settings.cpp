@@ -39,6 +39,15 @@ auto listOf(const Napi::Value& value, Read read_item) {
   return items;
 }
 
+StartLimits startLimitsOf(const Napi::Value& value) {
+  const auto object = value.As<Napi::Object>();
+  StartLimits limits;
+  read(object, "concurrency", limits.concurrency);
+  read(object, "rateMax", limits.rate_max);
+  read(object, "ratePerMs", limits.rate_per_ms);
+  return limits;
+}
+
 Rule ruleOf(const Napi::Value& value) {
   const auto object = value.As<Napi::Object>();
   Rule rule;
@@ -52,6 +61,9 @@ Rule ruleOf(const Napi::Value& value) {
   read(object, "backoffFirstMs", rule.backoff_first_ms);
   read(object, "backoffMaxMs", rule.backoff_max_ms);
   read(object, "dedupeMs", rule.dedupe_ms);
+  rule.starts = startLimitsOf(object.Get("starts"));
+  rule.lane_starts = startLimitsOf(object.Get("laneStarts"));
+  read(object, "laneCapacity", rule.lane_capacity);
   rule.sets_ttl = object.Get("setsTtl").As<Napi::Boolean>().Value();
   rule.stores_only_dead_letters = object.Get("storesOnlyDeadLetters").As<Napi::Boolean>().Value();
   if (const Napi::Value if_durable = object.Get("ifDurable"); if_durable.IsObject()) {

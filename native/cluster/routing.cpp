@@ -39,6 +39,9 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
       if (command.messages.empty()) return Routing::Local;
       return by_channel(ops::Send{command}.channel(), Routing::Local);
     case OpKind::SendJob:
+    case OpKind::SendInLane:
+    case OpKind::Pause:
+    case OpKind::Resume:
     case OpKind::Peek:
     case OpKind::Redrive:
     case OpKind::Remove:
@@ -107,6 +110,7 @@ Routing routingOf(const Core& core, const ClusterConfig& cluster, const Client& 
     case OpKind::TooLate:
     case OpKind::Duplicates:
     case OpKind::Keys:
+    case OpKind::Prefetch:
       break;
   }
   throw ops::unknownKind(command);

@@ -49,6 +49,7 @@ void Link::attach(const Origin& origin, bool clustered) {
   last_frame_at_ = core_.now;
   ping_answered_ = ping_sent_;
   client_->tracks_attempts = revision >= kJobControlRevision;
+  client_->limits_prefetch = revision >= kLanesRevision;
   client_->can_return =
       revision >= kJobControlRevision && network_.isRemote() && core_.config.reclaim_ms > 0;
   transmit(welcomeFrame(core_.config, clustered, number_, core_.now));
@@ -184,7 +185,9 @@ void Link::deliver(SubscriptionId id, const Span& span) {
     gathered.add(ops::keys(id, span), keys);
   }
   const Millis sent_at = core_.sentAt(span, RecordCursor(span).header().stamp);
-  gathered.add(ops::deliverWithDetails(id, span, gathered.addSentTime(sent_at)), span);
+  const OpFields delivery = ops::deliverWithDetails(id, span, gathered.addSentTime(sent_at));
+  const bool shows_lane = span.lane_queue && revision >= kLanesRevision;
+  gathered.add(shows_lane ? ops::withLane(delivery, laneOf(span)) : delivery, span);
 }
 
 // For a client that takes a key only in a Deliver of one message.
@@ -228,6 +231,10 @@ void Link::tooLate(SubscriptionId id, std::string_view channel, std::uint64_t co
 }
 
 void Link::lapsed(SubscriptionId id) { write(ops::lapsed(id)); }
+
+void Link::limitPrefetch(SubscriptionId id, PrefetchLimit limit) {
+  write(ops::prefetch(id, limit));
+}
 
 void Link::membershipChanged(std::uint64_t serial, const MembershipChange& change) {
   write(ops::membershipChanged(serial, change));

@@ -77,6 +77,7 @@ class Link final : public ClientSink, public Timer {
   void revoked(SubscriptionId id, DeliveryRange range, RevokeReason reason) override;
   void tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) override;
   void lapsed(SubscriptionId id) override;
+  void limitPrefetch(SubscriptionId id, PrefetchLimit limit) override;
   void membershipChanged(std::uint64_t serial, const MembershipChange& change) override;
   void reply(CallId call, const Reply& answer) override;
   void callFailed(CallId call, const Refusal& refusal) override;

@@ -52,6 +52,7 @@ class Checker {
     using wire::OpKind;
     switch (command_.kind()) {
       case OpKind::SendJob:
+      case OpKind::SendInLane:
         checkJob();
         [[fallthrough]];
       case OpKind::Send:
@@ -100,10 +101,14 @@ class Checker {
         return checkRedrive();
       case OpKind::Purge:
         requireRoomForResult(link_);
-        return requireAdmin(validName(command_.name));
+        return requireAdmin("purge", validName(command_.name));
+      case OpKind::Pause:
+      case OpKind::Resume:
+        requireRoomForResult(link_);
+        return requireAdmin("pause or resume", validName(command_.name));
       case OpKind::PurgeAll:
         requireRoomForResult(link_);
-        return requireAdmin(validPattern(command_.name));
+        return requireAdmin("purge", validPattern(command_.name));
       // These name nothing, and reach only what is the client's own.
       case OpKind::Skip:
       case OpKind::Announce:
@@ -129,6 +134,7 @@ class Checker {
     const std::uint32_t count = command_.messages.count();
     if (keys.empty() ? !keys.later.empty() : count == 0 || !keys.hasLater(count - 1))
       throw Violation("a send with a key has not one message for each");
+    if (keys.first.size() > kMaxNameBytes) throw Violation("a key is too long");
     if (!keys.later.empty() && (op.replacement() > 0 || link_.revision < kKeyedRunsRevision))
       throw Violation("a send has several keys where it may have one");
     requireKnownOptions();
@@ -189,8 +195,8 @@ class Checker {
                    "a `subscribe` pattern");
   }
 
-  void requireAdmin(std::string_view name) const {
-    requireAllowed(link_.access().admin, "purge", name, "`admin: true`");
+  void requireAdmin(const char* action, std::string_view name) const {
+    requireAllowed(link_.access().admin, action, name, "`admin: true`");
   }
 
   const Config& config_;

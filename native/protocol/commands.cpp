@@ -9,6 +9,7 @@
 #include "core/operations/channels.h"
 #include "core/operations/dispatch.h"
 #include "core/operations/ended_attempts.h"
+#include "core/operations/gates.h"
 #include "core/operations/group_sending.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
@@ -30,11 +31,12 @@ namespace {
 using wire::OpKind;
 
 Refusal notInCluster(std::string_view channel) {
-  return {Code::InvalidOption,
-          "Channel " + inQuotes(channel) +
-              " is a cluster channel, or belongs to a client of another broker. "
-              "`delayMs`, `key`, `peek`, `get`, `remove` and `redrive` work only on this broker's "
-              "own channels."};
+  return {
+      Code::InvalidOption,
+      "Channel " + inQuotes(channel) +
+          " is a cluster channel, or belongs to a client of another broker. "
+          "`delayMs`, `key`, `lane`, `priority`, `pause`, `resume`, `peek`, `get`, `remove` and "
+          "`redrive` work only on this broker's own channels."};
 }
 
 class Executor {
@@ -106,7 +108,8 @@ class Executor {
     const Messages& messages = command_.messages;
     switch (command_.kind()) {
       case OpKind::Send:
-      case OpKind::SendJob: {
+      case OpKind::SendJob:
+      case OpKind::SendInLane: {
         const ops::Send op{command_};
         return send(core_, client_, ticket_, op.channel(), messages,
                     {.ttl_ms = op.ttlMs(),
@@ -116,7 +119,8 @@ class Executor {
                      .keys = op.keys(),
                      .replacement = op.replacement(),
                      .repeat_ms = op.repeatMs(),
-                     .failure = op.waits() ? nullptr : failure_.get()});
+                     .failure = op.waits() ? nullptr : failure_.get(),
+                     .lane = op.lane()});
       }
       case OpKind::GroupSend:
         if (!sendToGroup(messages)) sendToGroupSingly();
@@ -193,6 +197,9 @@ class Executor {
         answer.watch([&] { removed = purge(core_, command_.name); });
         return answer.give(numberReport(removed));
       }
+      case OpKind::Pause:
+      case OpKind::Resume:
+        return pauseOrResume();
       case OpKind::PurgeAll:
         return start(startPurgeAll(core_, link_, ticket_, command_.name));
       // These ask nothing of the core.
@@ -216,6 +223,7 @@ class Executor {
       case OpKind::TooLate:
       case OpKind::Duplicates:
       case OpKind::Keys:
+      case OpKind::Prefetch:
         break;
     }
     throw ops::unknownKind(command_);
@@ -274,6 +282,16 @@ class Executor {
     });
   }
 
+  void pauseOrResume() {
+    Answer answer(core_, link_, ticket_);
+    answer.awaitEarlierChangesTo(command_.name);
+    answer.watch([&] {
+      if (command_.kind() == OpKind::Pause) return pause(core_, command_.name);
+      if (Channel* channel = core_.channels.find(command_.name)) resume(core_, *channel);
+    });
+    answer.give({});
+  }
+
   void redrive() {
     const ops::Redrive op{command_};
     const auto check = [&core = core_, &bridge = bridge_, &link = link_](std::string_view target) {
@@ -312,8 +330,10 @@ class Executor {
       return;
     }
     switch (command_.kind()) {
-      case OpKind::Credit:
-        return setCredit(core_, *subscription, ops::Credit{command_}.credit());
+      case OpKind::Credit: {
+        const ops::Credit op{command_};
+        return setCredit(core_, *subscription, op.credit(), op.isDemand());
+      }
       case OpKind::Settle:
         return settle(core_, *subscription, ops::Settle{command_}.settlement());
       case OpKind::Renew:

@@ -10,6 +10,7 @@
 
 #include "core/operations/paging.h"
 #include "core/operations/peek.h"
+#include "core/operations/turns.h"
 #include "protocol/checks.h"
 
 namespace headrace {
@@ -72,6 +73,9 @@ class MessagePage {
     std::vector<std::string> keys;
     // Of its first message.
     Millis due;
+    std::string lane;
+    int priority;
+    Limit limit;
   };
 
   void findSpans() {
@@ -106,7 +110,9 @@ class MessagePage {
     if (span.keys)
       forEachNumber(keySetOf(span),
                     [&](std::uint32_t at) { keys.emplace_back(span.keys->key(at)); });
-    spans_.push_back({viewOf(core_.pool, span), state, std::move(keys), due});
+    const LaneChoice lane = laneOf(span);
+    spans_.push_back({viewOf(core_.pool, span), state, std::move(keys), due, std::string(lane.name),
+                      lane.priority, limitOn(span)});
   }
 
   // The last one that is requested is read first.
@@ -148,16 +154,19 @@ class MessagePage {
     const RecordHeader header = record.header();
     const auto body = builder_.CreateVector(record.body(), sizeOf(header.length));
     const auto error = last_error ? sharedText(last_error) : 0;
-    const std::string_view text =
-        shown.keys.empty() ? std::string_view() : shown.keys[cursor_ - span.position];
-    const auto* key_bytes = reinterpret_cast<const std::uint8_t*>(text.data());
-    const auto key = text.empty() ? 0 : builder_.CreateVector(key_bytes, text.size());
+    const auto key = shown.keys.empty() ? 0 : bytesOf(shown.keys[cursor_ - span.position]);
+    const auto lane = shown.lane.empty() ? 0 : bytesOf(shown.lane);
     const Millis due_at = shown.due == kNever ? 0 : core_.toWallClock(shown.due + later_ms);
     const wire::MessageId id(static_cast<double>(cursor_), header.stamp, span.scheduled);
     rows_.push_back(wire::CreateMessageRow(
         builder_, header.length, body, static_cast<wire::MessageState>(shown.state),
         span.deliveries, static_cast<double>(due_at), failure_row, &id, key,
-        static_cast<double>(core_.sentAt(span, header.stamp)), error));
+        static_cast<double>(core_.sentAt(span, header.stamp)), error, lane,
+        static_cast<std::int8_t>(shown.priority), static_cast<wire::Limit>(shown.limit)));
+  }
+
+  flatbuffers::Offset<flatbuffers::Vector<std::uint8_t>> bytesOf(std::string_view text) {
+    return builder_.CreateVector(reinterpret_cast<const std::uint8_t*>(text.data()), text.size());
   }
 
   flatbuffers::Offset<flatbuffers::String> sharedText(const SharedError& error) {

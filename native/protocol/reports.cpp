@@ -1,7 +1,10 @@
 #include "protocol/reports.h"
 
 #include <algorithm>
+#include <utility>
 #include <vector>
+
+#include "core/operations/gates.h"
 
 namespace headrace {
 namespace {
@@ -19,6 +22,17 @@ std::string encode(FlatBufferBuilder& builder, Offset<wire::Report> report) {
 
 bool isDeadLetter(const Span* span) { return span && failureOf(*span); }
 
+// How many queued messages cannot start now, and what holds back most of them.
+std::pair<std::uint32_t, Limit> heldBackIn(const Channel& channel) {
+  const Limit limit = limitOn(channel);
+  if (limit != Limit::None) return {channel.queued_count, limit};
+  const LaneIndex* index = channel.lane_index.get();
+  if (!index) return {0, Limit::None};
+  const bool is_rate = index->held_back_by_rate > index->held_back_by_concurrency;
+  return {index->held_back_by_rate + index->held_back_by_concurrency,
+          is_rate ? Limit::LaneRate : Limit::LaneConcurrency};
+}
+
 Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channel, Millis now) {
   Millis oldest = channel.queue.empty() ? now : channel.queue.front()->accepted_at;
   if (const Span* withheld = channel.withheld.front())
@@ -30,10 +44,13 @@ Offset<wire::ChannelRow> rowOf(FlatBufferBuilder& builder, const Channel& channe
     has_dead_letters = has_dead_letters || isDeadLetter(subscription.held.front());
     if (const Span* held = subscription.held.front()) oldest = std::min(oldest, held->accepted_at);
   }
+  const auto [held_back, limit] = heldBackIn(channel);
   return wire::CreateChannelRowDirect(
       builder, channel.name.c_str(), channel.count - channel.in_flight_count,
       channel.in_flight_count, static_cast<double>(channel.bytes), channel.subscriber_count,
-      static_cast<double>(now - oldest), channel.delayed_count, has_dead_letters);
+      static_cast<double>(now - oldest), channel.delayed_count, has_dead_letters,
+      channel.isPaused(), channel.lane_index ? channel.lane_index->occupied_count : 0, held_back,
+      held_back > 0 ? static_cast<wire::Limit>(limit) : wire::Limit::None);
 }
 
 Offset<wire::StorageRow> rowOf(FlatBufferBuilder& builder, const StorageStatus& status,

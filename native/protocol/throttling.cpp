@@ -34,7 +34,7 @@ bool isDurableSend(const Core& core, const Command& command) {
     const Group* group = core.groups.find(command.name);
     return group && group->durable_members > 0;
   }
-  return (command.kind() == wire::OpKind::Send || command.kind() == wire::OpKind::SendJob) &&
+  return (command.kind() == wire::OpKind::Send || ops::Send{command}.isJob()) &&
          ruleFor(core.config, command.name, ChannelKind::Queue).is_durable;
 }
 

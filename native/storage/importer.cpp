@@ -59,6 +59,7 @@ void Importer::add(const ImportedHeader& header, Millis accepted_at, std::uint32
     span.count = span.bytes = 0;
     span.key = block.key = next.key;
     span.failed_in = block.failed_in = next.failed_in;
+    span.lane = block.lane = next.lane;
   }
   ++span.count;
   span.bytes += static_cast<std::uint32_t>(body.size());
@@ -82,6 +83,12 @@ void Importer::add(MembershipRecord membership) {
   membership.id = next_id_++;
   write(membership);
   ++memberships;
+  commitIfLarge();
+}
+
+void Importer::add(GateRecord gate) {
+  gate.id = next_id_++;
+  write(gate);
   commitIfLarge();
 }
 

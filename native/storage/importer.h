@@ -31,6 +31,7 @@ class Importer final : private ChangeLog {
   void add(const ImportedHeader& header, Millis accepted_at, std::uint32_t length, ByteSpan body);
   void add(KeyRecord key);
   void add(MembershipRecord membership);
+  void add(GateRecord gate);
   // The times are on the stored clock of this commit. Returns its new record.
   CommitRecord finish(CommitRecord clock);
 
@@ -47,6 +48,7 @@ class Importer final : private ChangeLog {
     SpanRecord span;
     std::string key;
     std::string failed_in;
+    std::string lane;
   };
 
   StoredId idOfError(std::string_view text);

@@ -28,6 +28,8 @@ void forFields(RecordOf<SpanRecord> auto& span, auto& field) {
                 span.failed_in_group_queue, span.stamp_origin);
   field.name(span.holder);
   field.numbers(span.subscription, span.delivery, span.replacement, span.key_page, span.first_key);
+  field.name(span.lane);
+  field.numbers(span.priority);
 }
 void forFields(RecordOf<BlockRecord> auto& block, auto& field) {
   field.numbers(block.id, block.bytes);
@@ -52,6 +54,13 @@ void forFields(RecordOf<MembershipRecord> auto& membership, auto& field) {
   field.numbers(membership.id, membership.expires_at, membership.capacity);
   field.name(membership.group);
   field.name(membership.channel);
+}
+void forFields(RecordOf<GateRecord> auto& gate, auto& field) {
+  field.numbers(gate.id);
+  field.name(gate.channel);
+  field.name(gate.lane);
+  field.numbers(gate.is_paused);
+  field.text(gate.starts);
 }
 void forFields(RecordOf<ErrorRecord> auto& error, auto& field) {
   field.numbers(error.id);

@@ -21,6 +21,7 @@ struct LogState {
   void apply(const KeyRecord& key) { keys[key.id] = key; }
   void apply(const KeyPageRecord& page) { key_pages[page.id] = page; }
   void apply(const MembershipRecord& membership) { memberships[membership.id] = membership; }
+  void apply(const GateRecord& gate) { gates[gate.id] = gate; }
   void apply(const ErrorRecord& error) { errors[error.id] = error.text; }
   void apply(const CommitRecord& /*commit*/) {}
   void apply(const RemovalRecord& removal) {
@@ -29,6 +30,7 @@ struct LogState {
     keys.erase(removal.id);
     key_pages.erase(removal.id);
     memberships.erase(removal.id);
+    gates.erase(removal.id);
   }
 
   std::string_view errorWith(StoredId id) const {
@@ -42,6 +44,7 @@ struct LogState {
   std::map<StoredId, KeyRecord> keys;
   std::map<StoredId, KeyPageRecord> key_pages;
   std::map<StoredId, MembershipRecord> memberships;
+  std::map<StoredId, GateRecord> gates;
   std::map<StoredId, std::string_view> errors;
 };
 
@@ -88,6 +91,7 @@ class LogSalvage {
     for (const auto& entry : state_.keys) importer_.add(entry.second);
     for (const auto& entry : state_.key_pages) copyWindows(entry.second);
     for (const auto& entry : state_.memberships) importer_.add(entry.second);
+    for (const auto& entry : state_.gates) importer_.add(entry.second);
   }
 
  private:

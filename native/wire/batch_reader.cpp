@@ -44,8 +44,8 @@ Messages takeMessages(Messages& rest, std::uint32_t count) {
 
 bool takesOptions(wire::OpKind kind) {
   using wire::OpKind;
-  return kind == OpKind::SendJob || kind == OpKind::Peek || kind == OpKind::Redrive ||
-         kind == OpKind::Remove;
+  return kind == OpKind::SendJob || kind == OpKind::SendInLane || kind == OpKind::Peek ||
+         kind == OpKind::Redrive || kind == OpKind::Remove;
 }
 
 const wire::JobOptions* optionsOf(const wire::Op& op, const wire::Batch& batch) {

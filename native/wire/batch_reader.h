@@ -13,12 +13,13 @@ namespace headrace {
 
 inline constexpr std::uint32_t kProtocolVersion = 1;
 // Counts the additions to it. Each side sends only what the other's revision has.
-inline constexpr std::uint32_t kProtocolRevision = 4;
+inline constexpr std::uint32_t kProtocolRevision = 5;
 // The revision that added each of these.
 inline constexpr std::uint32_t kFailuresRevision = 1;
 inline constexpr std::uint32_t kDiskWaitsRevision = 2;
 inline constexpr std::uint32_t kJobControlRevision = 3;
 inline constexpr std::uint32_t kKeyedRunsRevision = 4;
+inline constexpr std::uint32_t kLanesRevision = 5;
 // How many of the fields of wire::JobOptions the broker acts on.
 inline constexpr flatbuffers::voffset_t kKnownJobOptions = 7;
 

@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "core/model/client_sink.h"
+#include "core/model/lanes.h"
 #include "core/operations/peek.h"
 #include "core/operations/reclaiming.h"
 #include "core/operations/search.h"
@@ -28,6 +29,9 @@ static_assert(static_cast<int>(MessageState::InFlight) ==
               static_cast<int>(wire::MessageState::InFlight));
 static_assert(static_cast<int>(FailureReason::Unreadable) ==
               static_cast<int>(wire::FailureReason::Unreadable));
+static_assert(static_cast<int>(Limit::LaneRate) == static_cast<int>(wire::Limit::LaneRate));
+static_assert(static_cast<int>(PrefetchLimit::Return) ==
+              static_cast<int>(wire::PrefetchMode::Return));
 static_assert(static_cast<int>(ReplyMode::Error) == static_cast<int>(wire::ReplyMode::Error));
 
 // `last` is the highest value that the op's enum has. Throws Violation.
@@ -56,9 +60,12 @@ inline std::string_view textOf(const flatbuffers::Vector<std::uint8_t>* bytes) {
   return {reinterpret_cast<const char*>(bytes->data()), bytes->size()};
 }
 
+// A priority travels as a rank from 1 to kPriorities.
+inline constexpr int kRankOfPriority0 = kMaxPriority + 1;
+
 // Readers. Each is a view of a command whose kind the caller has checked.
 
-// Also SendJob, which has a delay and keys besides.
+// Also SendJob, which has a delay and keys besides, and SendInLane, which adds a lane to those.
 struct Send {
   const Command& command;
   std::string_view channel() const { return command.name; }
@@ -68,7 +75,15 @@ struct Send {
   Millis delayMs() const { return isJob() ? static_cast<Millis>(command.number()) : 0; }
   Keys keys() const {
     if (!isJob()) return {};
-    return {command.other, command.options ? textOf(command.options->later_keys()) : ""};
+    if (!command.options) return {isInLane() ? "" : command.other};
+    return {isInLane() ? textOf(command.options->key()) : command.other,
+            textOf(command.options->later_keys())};
+  }
+  LaneChoice lane() const {
+    if (!isInLane()) return {};
+    if (command.op.id() == 0 || command.op.id() > kPriorities)
+      throw Refusal(Code::InvalidOption, "A priority must be a whole number from -10 to 10.");
+    return {command.other, static_cast<int>(command.op.id()) - kRankOfPriority0};
   }
   std::uint64_t replacement() const {
     return command.options ? static_cast<std::uint64_t>(command.options->replacement()) : 0;
@@ -76,7 +91,8 @@ struct Send {
   Millis repeatMs() const {
     return command.options ? static_cast<Millis>(command.options->repeat_ms()) : 0;
   }
-  bool isJob() const { return command.kind() == wire::OpKind::SendJob; }
+  bool isJob() const { return command.kind() == wire::OpKind::SendJob || isInLane(); }
+  bool isInLane() const { return command.kind() == wire::OpKind::SendInLane; }
 };
 
 struct GroupSend {
@@ -121,6 +137,7 @@ inline SubscriptionId subscriptionOf(const Command& command) { return command.op
 struct Credit {
   const Command& command;
   std::uint64_t credit() const { return command.number(); }
+  bool isDemand() const { return command.op.mode() == modeOf(wire::CreditMode::OnDemand); }
 };
 
 struct Settle {
@@ -250,6 +267,13 @@ inline OpFields deliverWithDetails(SubscriptionId id, const Span& span, std::uin
   return fields;
 }
 
+// From revision 5 on. A message with a lane or a priority has no group, whose place the lane takes.
+inline OpFields withLane(OpFields delivery, LaneChoice lane) {
+  delivery.name = lane.name;
+  delivery.mode = static_cast<std::uint8_t>(lane.priority + kRankOfPriority0);
+  return delivery;
+}
+
 // Its one message is the keys of the Deliver that follows.
 inline OpFields keys(SubscriptionId id, const Span& span) {
   return {.kind = wire::OpKind::Keys, .id = id, .number = span.number};
@@ -312,6 +336,10 @@ inline OpFields tooLate(SubscriptionId id, std::string_view channel, std::uint64
 }
 
 inline OpFields lapsed(SubscriptionId id) { return {.kind = wire::OpKind::Lapsed, .id = id}; }
+
+inline OpFields prefetch(SubscriptionId id, PrefetchLimit limit) {
+  return {.kind = wire::OpKind::Prefetch, .mode = modeOf(limit), .id = id};
+}
 
 inline OpFields membershipChanged(std::uint64_t serial, const MembershipChange& change) {
   return {.kind = change.joined ? wire::OpKind::Joined : wire::OpKind::Left,

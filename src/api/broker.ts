@@ -1,3 +1,31 @@
+/** A limit on how often messages start. */
+export interface RateLimit {
+  /** The most messages that start in any stretch of `perMs`. It is required. */
+  max: number;
+  /** The length of that stretch. It is required. */
+  perMs: number;
+}
+
+/** Limits that each lane of a channel has for itself. Messages without a lane have none of them. */
+export interface LaneLimits {
+  /**
+   * The most messages of one lane that run at once, over all subscribers. With 1, they start in order.
+   * See docs/lanes.md#order.
+   * @defaultValue no limit
+   */
+  concurrency?: number;
+  /**
+   * `{ max, perMs }`: how often one lane's messages may start, over all subscribers.
+   * @defaultValue no limit
+   */
+  rate?: RateLimit;
+  /**
+   * The most messages in one lane. A full lane refuses or holds back only its own sends.
+   * @defaultValue no limit
+   */
+  capacity?: number;
+}
+
 /** Settings for the channels whose names match. What it leaves out comes from the broker's options. */
 export interface ChannelRule {
   /** The channels that it covers: a name, or a prefix and `*`. It is required. */
@@ -52,6 +80,22 @@ export interface ChannelRule {
    * @defaultValue `true` with `dataDir`
    */
   durable?: boolean;
+  /**
+   * The most messages of each channel that run at once, over all subscribers. See docs/lanes.md#limits.
+   * @defaultValue no limit
+   */
+  concurrency?: number;
+  /**
+   * `{ max, perMs }`: at most `max` messages of each channel start in any stretch of `perMs`, over all
+   * subscribers. See docs/lanes.md#limits.
+   * @defaultValue no limit
+   */
+  rate?: RateLimit;
+  /**
+   * `{ concurrency, rate, capacity }`: limits that each lane has for itself. See docs/lanes.md#limits.
+   * @defaultValue no limits
+   */
+  lanes?: LaneLimits;
 }
 
 /** A client that may connect, and what it may do. See docs/security.md#permissions. */
@@ -69,7 +113,7 @@ export interface ClientKey {
    */
   subscribe?: readonly string[];
   /**
-   * Whether it may purge.
+   * Whether it may purge, pause and resume.
    * @defaultValue `false`
    */
   admin?: boolean;

@@ -36,6 +36,10 @@ export interface Message<Body = Untyped> {
   readonly deliveries: number;
   /** The key that it was sent with, or `undefined`. */
   readonly key: string | undefined;
+  /** The lane that it was sent in, or `undefined`. */
+  readonly lane: string | undefined;
+  /** The priority that it was sent with, or 0. */
+  readonly priority: number;
   /** The `Date` when the broker got it from its sender. Delays, retries and redrives do not change it. */
   readonly sentAt: Date;
   /**
@@ -142,7 +146,7 @@ export interface GroupSendOptions extends PostOptions {
   signal?: AbortSignal;
 }
 
-/** What `send` and `post` take for a job. A message to a group has neither. */
+/** What `send` and `post` take for a job. A message to a group has none of these. */
 export interface JobOptions {
   /**
    * The message joins the end of the queue after this time, and its TTL starts then. One that is below 0
@@ -160,12 +164,22 @@ export interface JobOptions {
    * @defaultValue `false`
    */
   replace?: boolean;
+  /**
+   * Whose work this is, such as a tenant's id: 1 to 255 bytes of text. A channel's lanes take turns. See
+   * docs/lanes.md#lanes.
+   */
+  lane?: string;
+  /**
+   * A whole number from -10 to 10. Higher goes first. See docs/lanes.md#priorities.
+   * @defaultValue 0
+   */
+  priority?: number;
 }
 
 /** The options of `send`. */
 export interface SendOptions extends GroupSendOptions, JobOptions {
   /**
-   * If the channel is full, the message waits for room instead of being refused. If there is none
+   * If the channel or the lane is full, the message waits for room instead of being refused. If there is none
    * within its TTL, the call rejects with `EXPIRED`.
    * @defaultValue `false`
    */
@@ -430,6 +444,10 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
     channel: ChannelName<Channels>,
     options?: RedriveOptions<ChannelName<Channels>>,
   ): Promise<number>;
+  /** Stops a channel's deliveries until `resume`. Sends go on, and running jobs finish. See docs/lanes.md#pausing. */
+  pause(channel: ChannelName<Channels>): Promise<void>;
+  /** Ends a channel's pause, if it has one. */
+  resume(channel: ChannelName<Channels>): Promise<void>;
   /** Removes a channel's messages, those that subscribers have fetched ahead included, and counts them. */
   purge(channel: ChannelName<Channels>): Promise<number>;
   /** Removes every message and group, or those whose names match, and counts the messages. Subscriptions stay. */

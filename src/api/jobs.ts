@@ -18,6 +18,9 @@ export type KeyOrMessage = string | Pick<PeekedMessage, "id">;
 /** Whether a message waits for a subscriber, waits for its time, or is held by a subscriber. */
 export type MessageState = "queued" | "delayed" | "inFlight";
 
+/** What keeps a queued message from starting: a pause, or this option of its channel's rule. */
+export type Limit = "pause" | "concurrency" | "rate" | "lanes.concurrency" | "lanes.rate";
+
 /** The options of `message.nack`. */
 export interface NackOptions {
   /** The wait before its next attempt, in place of the channel's backoff. One that is below 0 means at once. */
@@ -84,6 +87,12 @@ export interface PeekedMessage<Body = Untyped> {
   error: string | undefined;
   /** For a dead letter, where and why it failed. */
   failure: Failure | undefined;
+  /** The lane that it was sent in. It is absent if there is none. */
+  lane?: string;
+  /** The priority that it was sent with. It is absent if that is 0. */
+  priority?: number;
+  /** For a queued message, the pause or the limit that keeps it from starting now, if there is one. */
+  heldBackBy?: Limit;
 }
 
 /** One page of a channel's messages. */

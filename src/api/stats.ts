@@ -1,3 +1,5 @@
+import type { Limit } from "./jobs";
+
 /** One row of `listChannels`. */
 export interface ChannelInfo {
   /** The channel's name. */
@@ -14,6 +16,14 @@ export interface ChannelInfo {
   subscribers: number;
   /** The age of the oldest message that is not delayed, or 0. */
   oldestAgeMs: number;
+  /** Whether `pause` has stopped its deliveries. It is enumerable only while it is true. */
+  paused: boolean;
+  /** How many lanes have messages in it. It is absent if there are none. */
+  lanes?: number;
+  /** Queued messages that a pause or a limit keeps from starting now. It is absent if there are none. */
+  heldBack?: number;
+  /** With `heldBack`: what holds back most of them. */
+  heldBackBy?: Limit;
 }
 
 /** What `listChannels` resolves to. */
@@ -39,7 +49,7 @@ export interface GroupPage {
 export interface Stats {
   /** Clients now, counting those whose connection broke within `graceMs`. */
   clients: number;
-  /** Channels that now have messages, subscribers or sends that wait for room. */
+  /** Channels that now have messages, subscribers or sends that wait for room, or are paused. */
   channels: number;
   /** Groups that now have members. A `subscribeGroup` is not a member. */
   groups: number;

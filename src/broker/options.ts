@@ -38,6 +38,9 @@ const backoff = optionsObject({
   error: "expected at least firstMs",
 });
 
+const rate = optionsObject({ max: count, perMs: milliseconds(1, MAX_WAIT_MS) });
+const startLimits = { concurrency: count.optional(), rate: rate.optional() };
+
 const rule = optionsObject({
   match: pattern,
   capacity: count.optional(),
@@ -49,6 +52,8 @@ const rule = optionsObject({
   backoff: orFalse(backoff).optional(),
   dedupeMs: milliseconds(0, MAX_WAIT_MS).optional(),
   durable: z.boolean().optional(),
+  ...startLimits,
+  lanes: optionsObject({ ...startLimits, capacity: count.optional() }).optional(),
 }).refine(({ match, deadLetter }) => match !== deadLetter, {
   path: ["deadLetter"],
   error: "a channel cannot be its own dead-letter channel",

@@ -1,5 +1,5 @@
 // Fills in the defaults of the rules that users write. Only the core matches them to channels.
-import type { ChannelRule } from "../api/broker";
+import type { ChannelRule, LaneLimits } from "../api/broker";
 import type { RuleInForce } from "../api/extension";
 import type { ResolvedOptions } from "./options";
 
@@ -10,6 +10,13 @@ const MAX_DELIVERIES = 5;
 const DEDUPE_MS = 120_000;
 const DURABLE_BACKOFF = { firstMs: 1000, maxMs: 3_600_000 };
 
+/** Limits on starts, as the core reads them. No limit is `Infinity`. */
+interface CompleteStartLimits {
+  concurrency: number;
+  rateMax: number;
+  ratePerMs: number;
+}
+
 /** A rule as native/addon/settings.cpp reads it. */
 export interface CompleteRule extends Omit<RuleInForce, "isDurable"> {
   match: string;
@@ -19,6 +26,13 @@ export interface CompleteRule extends Omit<RuleInForce, "isDurable"> {
   ifDurable: CompleteRule | undefined;
   /** `ifDurable` applies only to the default dead-letter channels of durable ones. */
   storesOnlyDeadLetters: boolean;
+  starts: CompleteStartLimits;
+  laneStarts: CompleteStartLimits;
+  laneCapacity: number;
+}
+
+function startLimitsOf({ concurrency = Infinity, rate }: LaneLimits = {}): CompleteStartLimits {
+  return { concurrency, rateMax: rate?.max ?? Infinity, ratePerMs: Math.ceil(rate?.perMs ?? 0) };
 }
 
 function limitsOf(rule: ChannelRule, options: ResolvedOptions, isDurable: boolean): typeof LIMITS {
@@ -51,6 +65,9 @@ function complete(rule: ChannelRule, options: ResolvedOptions, isDurable: boolea
     dedupeMs: Math.ceil(rule.dedupeMs ?? DEDUPE_MS),
     ifDurable: canBeDurable ? complete(rule, options, true) : undefined,
     storesOnlyDeadLetters,
+    starts: startLimitsOf(rule),
+    laneStarts: startLimitsOf(rule.lanes),
+    laneCapacity: rule.lanes?.capacity ?? Infinity,
   };
 }
 

@@ -279,6 +279,16 @@ export class SessionClient extends Emitter {
     );
   }
 
+  async pause(channel: string): Promise<void> {
+    this.#session.link.requireFeature("lanes", "`pause`");
+    await this.#session.perform(ops.pause(encodeName(channel)));
+  }
+
+  async resume(channel: string): Promise<void> {
+    this.#session.link.requireFeature("lanes", "`resume`");
+    await this.#session.perform(ops.resume(encodeName(channel)));
+  }
+
   async purge(channel: string): Promise<number> {
     return messageCountOf(await this.#query(ops.purge(encodeName(channel))));
   }

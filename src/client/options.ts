@@ -48,7 +48,13 @@ const keyOrMessage = satisfying<KeyOrMessage>(
   (given) => isKey(given) || isMessageId((given as { id?: unknown } | null | undefined)?.id),
   `expected a key of 1 to ${MAX_KEY_BYTES} bytes, or a message with an \`id\` from peek or get`,
 );
-const job = { delayMs: delay.optional(), key: key.optional(), replace: boolean.optional() };
+const job = {
+  delayMs: delay.optional(),
+  key: key.optional(),
+  replace: boolean.optional(),
+  lane: key.optional(),
+  priority: wholeNumber(-10, 10).optional(),
+};
 const REPLACE_NEEDS_KEY = "`replace` needs a `key`";
 const hasKeyToReplace = (options: { key?: string; replace?: boolean }): boolean =>
   !options.replace || options.key !== undefined;

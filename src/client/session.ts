@@ -313,6 +313,7 @@ export class Session implements LinkListener, ConsumerHost {
       case OpKind.Failure:
       case OpKind.Keys:
       case OpKind.Lapsed:
+      case OpKind.Prefetch:
       case OpKind.Pull:
       case OpKind.CancelCall:
         return this.consumers.handle(batch, op);

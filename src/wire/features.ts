@@ -6,6 +6,8 @@ export const FIRST_REVISION = {
   jobControl: 3,
   /** Several messages with keys in one op. */
   keyedRuns: 4,
+  /** Lanes, priorities and `pause`. */
+  lanes: 5,
 } as const;
 
 export type Feature = keyof typeof FIRST_REVISION;

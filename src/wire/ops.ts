@@ -6,10 +6,12 @@ import type { IncomingOp } from "./read-batch";
 import {
   AckMode,
   type Code,
+  CreditMode,
   LeaveMode,
   NO_BYTES,
   OpKind,
   type Outcome,
+  type PrefetchMode,
   ReplyMode,
   type RevokeReason,
   SendMode,
@@ -22,6 +24,9 @@ export type OutgoingOp = Omit<OpFields, "count">;
 
 export type SendKind = OpKind.Send | OpKind.GroupSend;
 export type SubscribeKind = OpKind.Subscribe | OpKind.SubscribeGroup | OpKind.Respond;
+
+/** A priority travels as a rank from 1 to 21. */
+const RANK_OF_PRIORITY_0 = 11;
 
 /** Gives every op one shape, which keeps the code that reads them fast. */
 function op(
@@ -61,6 +66,20 @@ export function sendJob(of: {
   return op(OpKind.SendJob, of.name, 0, mode, of.delayMs, 0, of.ttlMs);
 }
 
+/** All of its keys are added in `options`. `lane` is empty for none. */
+export function sendInLane(of: {
+  name: Uint8Array;
+  wait: boolean;
+  ttlMs: number;
+  delayMs: number;
+  lane: Uint8Array;
+  priority: number;
+}): OutgoingOp {
+  const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
+  const rank = of.priority + RANK_OF_PRIORITY_0;
+  return op(OpKind.SendInLane, of.name, rank, mode, of.delayMs, 0, of.ttlMs, of.lane);
+}
+
 export function cancelSend(of: { ticket: number }): OutgoingOp {
   return op(OpKind.CancelSend, NO_BYTES, 0, 0, of.ticket);
 }
@@ -93,8 +112,14 @@ export function reclaim(of: {
   return op(OpKind.Reclaim, of.name, of.subscriptionId, mode, of.firstUnseen, of.ackTimeoutMs);
 }
 
-export function credit(of: { subscriptionId: number; credit: number }): OutgoingOp {
-  return op(OpKind.Credit, NO_BYTES, of.subscriptionId, 0, of.credit);
+/** With `isDemand`, the application will start at once on all that it is given. */
+export function credit(of: {
+  subscriptionId: number;
+  credit: number;
+  isDemand?: boolean;
+}): OutgoingOp {
+  const mode = of.isDemand ? CreditMode.OnDemand : CreditMode.Ahead;
+  return op(OpKind.Credit, NO_BYTES, of.subscriptionId, mode, of.credit);
 }
 
 /** Consecutive deliveries with one outcome. */
@@ -200,6 +225,8 @@ export function cancelCall(of: { callId: number }): OutgoingOp {
 export const stats = (): OutgoingOp => op(OpKind.Stats);
 export const groupMembers = (group: Uint8Array): OutgoingOp => op(OpKind.GroupMembers, group);
 export const purge = (channel: Uint8Array): OutgoingOp => op(OpKind.Purge, channel);
+export const pause = (channel: Uint8Array): OutgoingOp => op(OpKind.Pause, channel);
+export const resume = (channel: Uint8Array): OutgoingOp => op(OpKind.Resume, channel);
 export const purgeAll = (pattern: Uint8Array): OutgoingOp => op(OpKind.PurgeAll, pattern);
 
 export function peek(of: {
@@ -239,7 +266,7 @@ export function list(of: {
 
 /** Of a Waiting, Refused or Result. */
 export const ticketOf = ({ number }: IncomingOp): number => number;
-/** Of a Deliver, Failure, Purged, Revoked, Lapsed, Pull or CancelCall. */
+/** Of a Deliver, Failure, Purged, Revoked, Lapsed, Prefetch, Pull or CancelCall. */
 export const subscriptionIdOf = ({ id }: IncomingOp): number => id;
 /** Of a Settle. */
 export const settledCountOf = ({ amount }: OutgoingOp): number => amount;
@@ -263,17 +290,24 @@ export function readRefused({ mode, amount, extra }: IncomingOp): {
 }
 
 /** `expiresAt` is on the broker's clock. */
-export function readDeliver({ name, other, number, amount, ms }: IncomingOp): {
+export function readDeliver({ mode, name, other, number, amount, ms }: IncomingOp): {
   group: string | undefined;
+  lane: string | undefined;
+  priority: number;
   key: string | undefined;
   firstDelivery: number;
   attempt: number;
   expiresAt: number;
 } {
-  const group = name === "" ? undefined : name;
+  // A message to a group has no lane or priority, so the name is one or the other.
+  const group = name === "" || mode !== 0 ? undefined : name;
+  const lane = name === "" || mode === 0 ? undefined : name;
+  const priority = mode === 0 ? 0 : mode - RANK_OF_PRIORITY_0;
   const key = other === "" ? undefined : other;
-  return { group, key, firstDelivery: number, attempt: amount, expiresAt: ms };
+  return { group, lane, priority, key, firstDelivery: number, attempt: amount, expiresAt: ms };
 }
+
+export const prefetchModeOf = ({ mode }: IncomingOp): PrefetchMode => mode;
 
 export function readKeys({ number }: IncomingOp, packed: Uint8Array): PackedKeys {
   return new PackedKeys(packed, number);

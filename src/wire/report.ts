@@ -1,6 +1,6 @@
 import { ByteBuffer, Encoding } from "flatbuffers";
 import type { Failure, PeekedMessage } from "../api/jobs";
-import type { StorageStats } from "../api/stats";
+import type { ChannelInfo, StorageStats } from "../api/stats";
 import { BodyColumn, type BodyFormat } from "./body-column";
 import type { FailureRow } from "./generated/headrace/wire/failure-row";
 import type { MessageRow } from "./generated/headrace/wire/message-row";
@@ -9,15 +9,15 @@ import { formatMessageId, markOf } from "./message-id";
 import { FAILURE_REASONS } from "./ops";
 import { Report } from "./schema";
 
-interface ChannelRow {
-  name: string;
-  depth: number;
-  inFlight: number;
-  delayed?: number;
-  bytes: number;
-  subscribers: number;
-  oldestAgeMs: number;
-}
+/** By their numbers on the wire. */
+const LIMITS = [
+  undefined,
+  "pause",
+  "concurrency",
+  "rate",
+  "lanes.concurrency",
+  "lanes.rate",
+] as const;
 
 export function readReport(bytes: Uint8Array): Report {
   return Report.getRootAsReport(new ByteBuffer(bytes));
@@ -74,10 +74,10 @@ export function storageOf(report: Report): StorageRow | undefined {
 export const hasDeadLetters = (report: Report, index: number): boolean =>
   report.channels(index)!.hasDeadLetters();
 
-export function channelsOf(report: Report): ChannelRow[] {
+export function channelsOf(report: Report): ChannelInfo[] {
   return Array.from({ length: report.channelsLength() }, (_, index) => {
     const row = report.channels(index)!;
-    return {
+    const info = {
       name: textOf(row.name(Encoding.UTF8_BYTES)),
       depth: row.queued() + row.inFlight(),
       inFlight: row.inFlight(),
@@ -85,7 +85,12 @@ export function channelsOf(report: Report): ChannelRow[] {
       bytes: row.bytes(),
       subscribers: row.subscribers(),
       oldestAgeMs: row.oldestMs(),
+      paused: row.paused(),
+      ...(row.lanes() > 0 && { lanes: row.lanes() }),
+      ...(row.heldBack() > 0 && { heldBack: row.heldBack(), heldBackBy: LIMITS[row.heldBackBy()] }),
     };
+    // Programs that print or compare whole rows see nothing new on a plain channel.
+    return Object.defineProperty(info, "paused", { enumerable: info.paused });
   });
 }
 
@@ -147,6 +152,8 @@ export function messagesOf(
   return Array.from({ length: report.messagesLength() }, (_, index) => {
     const row = report.messages(index)!;
     const failure = row.failure();
+    const lane = textOf(row.laneArray());
+    const heldBackBy = LIMITS[row.heldBackBy()];
     return {
       body: bodyOf(row, format),
       ...identityOf(row, mark),
@@ -156,6 +163,9 @@ export function messagesOf(
       dueAt: row.dueAt() === 0 ? undefined : new Date(row.dueAt()),
       error: textOf(row.error(Encoding.UTF8_BYTES)) || undefined,
       failure: failure ? failureOf(failure) : undefined,
+      ...(lane !== "" && { lane }),
+      ...(row.priority() !== 0 && { priority: row.priority() }),
+      ...(heldBackBy && { heldBackBy }),
     };
   });
 }

@@ -3,7 +3,9 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <optional>
+#include <string_view>
 #include <utility>
 #include <vector>
 
@@ -19,6 +21,14 @@ class HashIndex {
   static constexpr unsigned kValueBits = 38;
 
   explicit HashIndex(Counters& counters) : charge_(counters, 0) {}
+
+  // The index reads both ends of a hash, and not every standard library mixes its own well.
+  static std::uint64_t hashOf(std::string_view text, std::uint64_t seed) {
+    const std::uint64_t hash =
+        (std::hash<std::string_view>()(text) ^ seed * 0x9E37'79B9'7F4A'7C15U) *
+        0xFF51'AFD7'ED55'8CCDU;
+    return hash ^ (hash >> 32U);
+  }
 
   // The value with this hash for which `matches` holds.
   template <typename Matches>

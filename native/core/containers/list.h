@@ -70,6 +70,9 @@ class List {
     --size_;
   }
 
+  // Moves the first item to the end. There must be one.
+  void rotate() { head_ = (head_->*hook).next; }
+
   T* popFront() {
     T* item = head_;
     if (item) remove(*item);

@@ -140,8 +140,8 @@ Span& ChunkPool::copyOf(const Span& span, Portion prefix) {
   copy = span;
   copy.entry = nullptr;
   copy.heap_index = Timer::kUnset;
-  copy.in_queue = {};
-  copy.is_indexed = false;
+  copy.in_queue = copy.in_lane_queue = {};
+  copy.indexed_in = 0;
   copy.count = prefix.count;
   copy.bytes = prefix.bytes;
   attach(copy, *span.chunk);
@@ -153,6 +153,7 @@ Span& ChunkPool::share(const Span& span, Portion prefix) {
   copy.state = SpanState::Loose;
   copy.holder = nullptr;
   copy.keys = nullptr;
+  copy.lane_queue = nullptr;
   return copy;
 }
 

@@ -52,7 +52,7 @@ class ChunkPool {
   Block& blankBlock() { return blocks_.make(++chunks_made_); }
   // A span over records that are there already.
   Span& spanOver(Chunk& chunk, std::uint32_t offset, Portion portion);
-  // A second span over a prefix of the same records: loose, and neither stored nor keyed.
+  // A second span over a prefix of the same records: loose, not stored, with no key or lane.
   Span& share(const Span& span, Portion prefix);
   // Moves a proper prefix into a new span, in no queue and with no timer.
   Span& split(Span& span, Portion prefix);

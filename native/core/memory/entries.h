@@ -18,7 +18,15 @@ struct LogPlace {
 };
 
 // Names the type that derives from an Entry.
-enum class EntryKind : std::uint8_t { Span, Block, KeyPage, ReplacementSerial, Membership, Error };
+enum class EntryKind : std::uint8_t {
+  Span,
+  Block,
+  KeyPage,
+  ReplacementSerial,
+  Membership,
+  Error,
+  Gate
+};
 // Which list of Entries has it.
 enum class EntryState : std::uint8_t { None, Changed, Written, Postponed };
 

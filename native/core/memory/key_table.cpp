@@ -19,12 +19,10 @@ Span& KeyRef::span() const {
 }
 
 KeyTable::Namer::Namer(std::string_view channel)
-    : channel_(channel), seed_(std::hash<std::string_view>()(channel) * 0x9E37'79B9'7F4A'7C15U) {}
+    : channel_(channel), seed_(std::hash<std::string_view>()(channel)) {}
 
-// The index reads both ends of a hash, and not every standard library mixes its own well.
 KeyTable::Name KeyTable::Namer::operator()(std::string_view text) const {
-  const std::uint64_t hash = (std::hash<std::string_view>()(text) ^ seed_) * 0xFF51'AFD7'ED55'8CCDU;
-  return {channel_, text, hash ^ (hash >> 32U)};
+  return {channel_, text, HashIndex::hashOf(text, seed_)};
 }
 
 KeyPage& KeyTable::addPage(std::string_view channel) {

@@ -15,7 +15,7 @@ namespace headrace {
 //
 // Work at either end costs what it does in a list. A search that walks far leaves some of the spans
 // that it passed in an index, from which later searches start.
-template <std::uint64_t Span::*key>
+template <std::uint64_t Span::*key, Hook<Span> Span::*hook = &Span::in_queue>
 class OrderedSpans {
  public:
   bool empty() const { return list_.empty(); }
@@ -32,8 +32,8 @@ class OrderedSpans {
   }
 
   void remove(Span& span) {
-    if (span.is_indexed) {
-      span.is_indexed = false;
+    if ((span.indexed_in & kIndexBit) != 0) {
+      span.indexed_in ^= kIndexBit;
       index_->erase(&span);
       if (index_->empty()) index_.reset();
     }
@@ -51,13 +51,14 @@ class OrderedSpans {
       if (steps % kStepsPerEntry != 0) continue;
       if (!index_) index_ = std::make_unique<Index>();
       index_->insert(span);
-      span->is_indexed = true;
+      span->indexed_in |= kIndexBit;
     }
     return span;
   }
 
  private:
   static constexpr int kStepsPerEntry = 16;
+  static constexpr std::uint8_t kIndexBit = hook == &Span::in_queue ? 1 : 2;
 
   struct ByKey {
     using is_transparent = void;
@@ -67,7 +68,7 @@ class OrderedSpans {
   };
   using Index = std::set<Span*, ByKey>;
 
-  List<Span, &Span::in_queue> list_;
+  List<Span, hook> list_;
   mutable std::unique_ptr<Index> index_;
 };
 

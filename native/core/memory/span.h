@@ -21,6 +21,7 @@ namespace headrace {
 struct Appender;
 struct Channel;
 struct Chunk;
+struct LaneQueue;
 struct Subscription;
 
 // It is apart from its span, so that one which is not stored pays only for a pointer.
@@ -87,8 +88,8 @@ struct Span : Timer {
   bool has_true_stamps : 1 = true;
   // A subscriber has had it, and so may still refer to its position.
   bool was_held : 1 = false;
-  // OrderedSpans has it in its index.
-  bool is_indexed = false;
+  // A bit for each OrderedSpans that has it in its index.
+  std::uint8_t indexed_in = 0;
   // Only a span of one message has another value.
   Replacement replacement = Replacement::None;
   // The number of its first message's key in `keys`.
@@ -113,6 +114,11 @@ struct Span : Timer {
   // Null unless its messages have keys.
   KeyPage* keys = nullptr;
   std::shared_ptr<const Details> details;
+  // Null unless its messages have a lane or a priority.
+  LaneQueue* lane_queue = nullptr;
+  Hook<Span> in_lane_queue;
+  // When a rate counted the attempt that is running, or kNever.
+  Millis started_at = kNever;
 };
 
 // Null unless they are dead letters.

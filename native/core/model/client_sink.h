@@ -22,6 +22,16 @@ enum class ReplyMode : std::uint8_t { Last, Part, End, Error };
 // The values travel on the wire.
 enum class RevokeReason : std::uint8_t { Removed, TimedOut };
 
+// What a subscriber is asked to do about fetching ahead. The values travel on the wire.
+enum class PrefetchLimit : std::uint8_t {
+  // No more than a moment's work, since an urgent message may come.
+  Brief,
+  // Nothing, since each delivery counts as a start.
+  None,
+  // It is to give back what it has now.
+  Return,
+};
+
 // Consecutive deliveries to one subscription.
 struct DeliveryRange {
   std::uint64_t first = 0;
@@ -74,6 +84,7 @@ class ClientSink {
   // This many were settled after their attempts had ended, and had started again or left by then.
   virtual void tooLate(SubscriptionId id, std::string_view channel, std::uint64_t count) = 0;
   virtual void lapsed(SubscriptionId id) = 0;
+  virtual void limitPrefetch(SubscriptionId id, PrefetchLimit limit) = 0;
   virtual void membershipChanged(std::uint64_t serial, const MembershipChange& change) = 0;
 
   // To a caller.

@@ -18,6 +18,7 @@
 #include "core/memory/chunk_pool.h"
 #include "core/memory/key_table.h"
 #include "core/model/interest.h"
+#include "core/model/lane_table.h"
 #include "core/model/model.h"
 #include "core/model/recent_sends.h"
 #include "core/model/transactions.h"
@@ -40,7 +41,10 @@ struct MembershipHash {
 // and `commit`.
 struct Core {
   explicit Core(Config own_config)
-      : config(std::move(own_config)), pool(counters, entries, now, wall_offset), keys(counters) {}
+      : config(std::move(own_config)),
+        pool(counters, entries, now, wall_offset),
+        keys(counters),
+        lanes(counters) {}
   Core(const Core&) = delete;
   Core& operator=(const Core&) = delete;
   ~Core();
@@ -103,6 +107,7 @@ struct Core {
   std::vector<const Membership**> member_cursors;
   RecentSends recent_sends;
   KeyTable keys;
+  LaneTable lanes;
   Registry<ReplacementSerial> replacement_serials;
   Transactions transactions;
   Paging paging;

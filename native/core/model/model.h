@@ -14,9 +14,10 @@
 #include "core/containers/timers.h"
 #include "core/memory/ordered_spans.h"
 #include "core/model/client_sink.h"
+#include "core/model/lanes.h"
+#include "core/model/sends.h"
 #include "core/values/config.h"
 #include "core/values/counters.h"
-#include "core/values/keys.h"
 #include "core/values/rules.h"
 
 namespace headrace {
@@ -70,69 +71,6 @@ struct Subscription : Timer {
 };
 
 using Rotation = List<Subscription, &Subscription::in_rotation>;
-
-// What a message counts for in a client's outbox, beyond its body.
-inline constexpr std::uint64_t kOutboxOverheadBytes = 16;
-
-struct SendOptions {
-  // 0 means the rule's.
-  Millis ttl_ms = 0;
-  bool wait = false;
-  // A lower limit than the rule's, for a send that does not wait. 0 means none.
-  std::uint32_t capacity = 0;
-  Millis delay_ms = 0;
-  // None, or one for each message that is left.
-  Keys keys = {};
-  // Unless it is 0, the one message replaces those with its key. It rises with each of a client's.
-  std::uint64_t replacement = 0;
-  // For how long the client may repeat a replacement.
-  Millis repeat_ms = 0;
-  // Makes its messages dead letters. Such a send does not wait, so this need not outlast the call.
-  const Failure* failure = nullptr;
-};
-
-// How far a send has come.
-struct SendProgress {
-  // How many of its messages are taken or refused.
-  std::uint32_t done = 0;
-  // Some wait for a commit, and so must all that the sender is told from then on.
-  bool is_deferred = false;
-  // The indexes of those that were duplicates when the send began to wait, in their order. They
-  // stay so, though their keys may be free by their turn.
-  std::vector<std::uint32_t> duplicates;
-};
-
-// The part of a send that found its channel full.
-struct BlockedSend : Timer {
-  BlockedSend(Counters& counters, Client& sender, Channel& target, const Messages& messages,
-              const SendOptions& own_options)
-      : Timer(TimerKind::BlockedSend),
-        client(sender),
-        channel(target),
-        keys(std::string(own_options.keys.first).append(own_options.keys.later)),
-        options(own_options),
-        lengths(messages.lengths.begin(), messages.lengths.end()),
-        bodies(messages.bodies.begin(), messages.bodies.end()),
-        rest{lengths, bodies},
-        charge(counters, sizeof(BlockedSend) + kIndexedBytes + messages.lengths.size_bytes() +
-                             messages.bytes() + keys.size()) {
-    const std::size_t first_size = own_options.keys.first.size();
-    options.keys = {std::string_view(keys).substr(0, first_size),
-                    std::string_view(keys).substr(first_size)};
-  }
-
-  Client& client;
-  Channel& channel;
-  Hook<BlockedSend> in_channel;
-  Ticket ticket = 0;
-  std::string keys;
-  SendOptions options;
-  SendProgress progress;
-  std::vector<std::uint32_t> lengths;
-  std::vector<std::uint8_t> bodies;
-  Messages rest;
-  MemoryCharge charge;
-};
 
 // The number of one client's latest replacement of one key, by which a repeat is known. Its timer
 // is the end of the time for repeats.
@@ -188,6 +126,12 @@ struct Channel {
   std::array<SpanQueue*, 3> waitingLists() { return {&queue, &delayed, &withheld}; }
   std::array<const SpanQueue*, 3> waitingLists() const { return {&queue, &delayed, &withheld}; }
 
+  // Each delivery counts as a start, so its subscribers fetch nothing ahead.
+  bool isLimited() const {
+    return kind == ChannelKind::Queue && (rule.starts.any() || rule.lane_starts.any());
+  }
+  bool isPaused() const { return gate && gate->is_paused; }
+
   std::string name;
   const Rule& rule;
   ChannelKind kind;
@@ -195,6 +139,8 @@ struct Channel {
   bool visible = false;
   // It is over its limits until its oldest messages are read, and can be dropped.
   bool awaits_drop = false;
+  // It has had a message with a priority, and its subscribers have been told.
+  bool has_priorities = false;
   // How often its read-ahead has doubled.
   std::uint8_t read_ahead_doublings = 0;
   // How many transactions list it.
@@ -217,12 +163,15 @@ struct Channel {
   std::uint32_t subscriber_count = 0;
   std::uint64_t bytes = 0;
   std::uint64_t next_position = 0;
-  // It reads ahead again once its head has come this far.
+  // It reads ahead again once its head has come this far or, with lanes, after this many turns.
   std::uint64_t read_ahead_at = 0;
+  // Null unless its rule limits its starts, or it has been paused.
+  std::unique_ptr<Gate> gate;
+  std::unique_ptr<LaneIndex> lane_index;
 
   List<Subscription, &Subscription::in_channel> subscriptions;
   Rotation ready;
-  List<BlockedSend, &BlockedSend::in_channel> blocked_sends;
+  BlockedSends blocked_sends;
   List<Membership, &Membership::in_channel> memberships;
   ClientIdentity* owner = nullptr;
   Hook<Channel> in_owner;
@@ -280,6 +229,8 @@ struct Client {
   bool tracks_attempts = false;
   // It can outlive the broker, and so is stored with the messages that it holds.
   bool can_return = false;
+  // It fetches less ahead when it is told to.
+  bool limits_prefetch = false;
   Suspects suspects;
   std::unordered_map<SubscriptionId, Subscription> subscriptions;
   // Subscriptions that wait for the sink to have room.
@@ -303,6 +254,7 @@ struct EndedAttempts {
   std::uint32_t attempt = 0;
   std::uint32_t deliveries = 0;
   std::shared_ptr<const Details> former_details;
+  Millis ended_at = 0;
   // The worker was not told, and so may take them back.
   bool is_reclaimable = false;
   // They are in `channel` as dead letters.

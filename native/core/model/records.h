@@ -58,6 +58,8 @@ struct SpanRecord {
   // The page that has its keys, or 0, and the number of the first.
   StoredId key_page = 0;
   std::uint32_t first_key = 0;
+  std::string_view lane = {};
+  int priority = 0;
 };
 
 // A block is sealed, and has a row.
@@ -101,6 +103,16 @@ struct MembershipRecord {
   std::uint32_t capacity = 0;
 };
 
+// A channel's pause, and the starts that count against its rate or against that of one lane.
+struct GateRecord {
+  StoredId id = 0;
+  std::string_view channel = {};
+  std::string_view lane = {};
+  bool is_paused = false;
+  // See stored_starts.h.
+  std::string_view starts = {};
+};
+
 // It needs no removal: a start drops one that no span refers to.
 struct ErrorRecord {
   StoredId id = 0;
@@ -124,7 +136,7 @@ struct CommitRecord {
 
 // The order gives each its number in the log.
 using Record = std::variant<SpanRecord, BlockRecord, PieceRecord, KeyRecord, MembershipRecord,
-                            ErrorRecord, RemovalRecord, CommitRecord, KeyPageRecord>;
+                            ErrorRecord, RemovalRecord, CommitRecord, KeyPageRecord, GateRecord>;
 
 // The records are intact, and do not fit together.
 class InconsistentLog : public std::runtime_error {

@@ -120,6 +120,8 @@ struct Transactions {
   // In stored spans.
   std::uint64_t messages = 0;
   std::uint64_t body_bytes = 0;
+  // The name of each one's lane.
+  std::uint64_t lane_bytes = 0;
 
   // What compaction may still copy before the next commit.
   std::uint64_t compactable_bytes = 0;

@@ -3,7 +3,10 @@
 #include <algorithm>
 #include <utility>
 
+#include "core/operations/gates.h"
 #include "core/operations/identities.h"
+#include "core/operations/lanes.h"
+#include "core/operations/storing.h"
 
 namespace headrace {
 namespace {
@@ -20,6 +23,7 @@ Channel& makeChannel(Core& core, std::string_view name, ChannelKind kind) {
   made->next_position = core.positions_used;
   if (kind == ChannelKind::GroupQueue) return core.group_queues.add(std::move(made));
   Channel& channel = registryOf(core, kind).add(std::move(made));
+  if (kind == ChannelKind::Queue && channel.rule.starts.any()) openGate(core, channel);
   if (kind == ChannelKind::Queue) core.notifyInterest({InterestKind::Channel, name, true});
   if (kind == ChannelKind::Queue && !ownerOf(name).empty()) {
     channel.owner = &openIdentity(core, ownerOf(name));
@@ -55,14 +59,18 @@ void touch(Core& core, Channel& channel) {
 }
 
 void removeIfUnused(Core& core, Channel& channel) {
-  const bool in_use =
-      channel.count > 0 || !channel.subscriptions.empty() || !channel.blocked_sends.empty();
+  if (channel.lane_index) removeUnusedLaneIndex(channel);
+  const bool in_use = channel.count > 0 || !channel.subscriptions.empty() ||
+                      !channel.blocked_sends.empty() || channel.isPaused();
   const bool visible = in_use && channel.kind == ChannelKind::Queue;
   if (visible && !channel.visible) ++core.counters.channels;
   if (!visible && channel.visible) --core.counters.channels;
   channel.visible = visible;
   if (in_use || !channel.memberships.empty() || channel.transactions > 0) return;
+  // A rate has starts to remember.
+  if (channel.lane_index || (channel.gate && isInUse(*channel.gate))) return;
 
+  if (channel.gate) unstore(core, *channel.gate);
   if (channel.in_touched.linked()) core.touched.remove(channel);
   if (ClientIdentity* owner = channel.owner) {
     owner->channels.remove(channel);

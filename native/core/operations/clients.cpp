@@ -1,6 +1,7 @@
 #include "core/operations/clients.h"
 
 #include "core/operations/calls.h"
+#include "core/operations/gates.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
 #include "core/operations/moves.h"
@@ -10,13 +11,19 @@
 namespace headrace {
 namespace {
 
+BlockedSend* anyBlockedSend(const Channel& channel) {
+  if (!channel.blocked_sends.empty()) return channel.blocked_sends.front();
+  return channel.lane_index ? channel.lane_index->blocked_sends.front() : nullptr;
+}
+
 void endOwnChannel(Core& core, Channel& channel) {
   leaveAllGroups(core, channel);
-  while (BlockedSend* blocked = channel.blocked_sends.front()) {
+  while (BlockedSend* blocked = anyBlockedSend(channel)) {
     refuseBlockedSend(
         core, *blocked,
         {Code::Closed, "Channel " + inQuotes(channel.name) + " ended with its client."});
   }
+  resume(core, channel);
   finishWaiting(core, channel, Fate::Dropped);
 }
 

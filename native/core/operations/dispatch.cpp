@@ -7,12 +7,14 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
+#include "core/operations/gates.h"
 #include "core/operations/isolation.h"
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
 #include "core/operations/subscriptions.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -56,6 +58,7 @@ void deliver(Core& core, Subscription& subscription, Span& span) {
   core.counters.delivered += span.count;
   if (span.deliveries > 1) core.counters.redelivered += span.count;
   hold(core, span, subscription, SpanState::InFlight);
+  if (isGated(span)) countStarts(core, span);
   subscription.client.sink.deliver(subscription.id, span);
   if (span.call != 0) requestDelivered(core, span);
 }
@@ -87,16 +90,18 @@ void startAttempt(Core& core, Subscription& subscription, Span& span) {
 
 // Returns false if the subscriber can take no more until it settles something.
 bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
+  Channel& channel = subscription.channel;
   std::uint64_t delivered_bytes = 0;
   for (int spans = 0; spans < kShareSpans && count > 0 && delivered_bytes < kShareBytes; ++spans) {
-    Span* head = subscription.channel.queue.front();
+    Span* head = nextToStart(channel);
     const Room room = roomOf(subscription);
     if (!head || !hasBodies(*head) || room.count == 0) break;
     if (head->expiry() <= core.now) {
       expire(core, *head);
     } else {
       if (head->maybe_poison != Poison::None && !mayStart(core, subscription.client, *head)) break;
-      const std::uint64_t most = isSuspectsLastAttempt(*head) ? 1 : std::min(count, room.count);
+      std::uint64_t most = isSuspectsLastAttempt(*head) ? 1 : std::min(count, room.count);
+      if (channel.lane_index) most = std::min<std::uint64_t>(most, takeTurn(*channel.lane_index));
       Portion portion = measure(*head, most, room.bytes, 0);
       if (portion.count == 0) portion = measure(*head, 1);
       if (!head->has_true_stamps) portion = measureOneStamp(*head, portion.count);
@@ -111,10 +116,19 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
   return roomOf(subscription).count > 0;
 }
 
+// It may be too high by what a lane's priorities would have to share.
+std::uint32_t countStartable(const Channel& channel) {
+  const std::uint32_t count =
+      channel.lane_index ? channel.lane_index->startable_count : channel.queued_count;
+  if (!channel.gate) return count;
+  return static_cast<std::uint32_t>(std::min<std::uint64_t>(count, roomIn(*channel.gate)));
+}
+
 // Equal shares, each in one piece. Those who take the remainder go to the back.
 void dispatchChannel(Core& core, Channel& channel) {
-  const std::uint32_t share = channel.queued_count / channel.ready.size();
-  const std::uint32_t remainder = channel.queued_count % channel.ready.size();
+  const std::uint32_t startable = countStartable(channel);
+  const std::uint32_t share = startable / channel.ready.size();
+  const std::uint32_t remainder = startable % channel.ready.size();
   const std::uint32_t takers = share > 0 ? channel.ready.size() : remainder;
   Subscription* next = channel.ready.front();
   for (std::uint32_t taker = 0; taker < takers; ++taker) {
@@ -136,12 +150,12 @@ void dispatchChannel(Core& core, Channel& channel) {
 }
 
 bool canDispatch(Core& core, Channel& channel) {
-  if (channel.queued_count == 0 || channel.ready.empty() || core.is_stopping) return false;
-  if (channel.queue.front()->maybe_poison != Poison::None) withholdSuspects(core, channel);
-  if (channel.queued_count == 0) return false;
-  const Span& head = *channel.queue.front();
-  if (head.chunk->is_block) readAhead(core, channel);
-  return hasBodies(head);
+  if (channel.ready.empty() || countStartable(channel) == 0 || core.is_stopping) return false;
+  if (nextToStart(channel)->maybe_poison != Poison::None) withholdSuspects(core, channel);
+  const Span* head = nextToStart(channel);
+  if (!head) return false;
+  if (head->chunk->is_block) readAhead(core, channel);
+  return hasBodies(*head);
 }
 
 }  // namespace

@@ -79,7 +79,9 @@ void forEachWaiting(const Channel* channel, const EndedAttempts& ended, Visit vi
     if (!span || span->position >= end) return;
     const std::uint64_t first = std::max(position, span->position);
     position = std::min(end, span->position + span->count);
-    if (span->deliveries == ended.deliveries && !span->scheduled) visit(*span, first, position);
+    // One that was deferred since has its deliveries back, and a later time.
+    const bool was_deferred = span->scheduled || span->accepted_at > ended.ended_at;
+    if (span->deliveries == ended.deliveries && !was_deferred) visit(*span, first, position);
   }
 }
 
@@ -109,7 +111,8 @@ void endAttempts(Core& core, const Subscription& subscription, Span& span, const
   EndedAttempts ended{.channel = {},
                       .count = span.count,
                       .attempt = std::exchange(span.deliveries, end.deliveries),
-                      .former_details = span.details};
+                      .former_details = span.details,
+                      .ended_at = core.now};
   const std::uint64_t number = span.number;
   const Channel& source = subscription.channel;
   // Such a channel ends with the link.

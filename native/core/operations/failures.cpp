@@ -103,6 +103,7 @@ void defer(Core& core, Span& span, Millis delay_ms) {
   if (yieldToReplacement(core, span)) return;
   --span.deliveries;
   schedule(span, retryTimeOf(core, span, delay_ms));
+  span.scheduled = !keepsOrder(span);
   storeChange(core, span);
   delay(core, span, span.accepted_at);
 }

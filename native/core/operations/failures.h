@@ -24,6 +24,7 @@ std::shared_ptr<const Details> detailsWith(Core& core, std::optional<Failure> fa
 // An attempt at a loose span has failed. Without a `delay_ms`, the rule's backoff applies.
 Place retry(Core& core, Span& span, std::string_view error, std::optional<Millis> delay_ms);
 // The attempt does not count, and the loose span starts again as if it were sent with this delay.
+// But in a lane that keeps its order, it keeps its place.
 void defer(Core& core, Span& span, Millis delay_ms);
 // Moves as much of a loose span as fits to its dead-letter channel, and ends the rest.
 Place deadLetter(Core& core, Span& span, FailureReason reason, std::string_view error);

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "core/operations/moves.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -60,10 +61,10 @@ bool mayStart(const Core& core, const Client& client, const Span& suspect) {
 }
 
 void withholdSuspects(Core& core, Channel& channel) {
-  for (Span* head = channel.queue.front();
+  for (Span* head = nextToStart(channel);
        head && head->maybe_poison != Poison::None && head->expiry() > core.now &&
        !mayAnyStart(core, channel, *head);
-       head = channel.queue.front()) {
+       head = nextToStart(channel)) {
     const Millis until = std::min(core.now + kTryAgainMs, head->expiry());
     withhold(core, detach(core, *head, whole(*head)), until);
     core.awaiting_isolation.insert(channel.name);

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "core/model/stored_keys.h"
+#include "core/model/stored_starts.h"
 #include "core/operations/reclaiming.h"
 #include "core/operations/storing.h"
 
@@ -48,7 +49,7 @@ bool isLogWasteful(const Core& core, std::uint64_t log_bytes, std::uint64_t unse
 std::uint64_t reserveOf(const Core& core) {
   return kLogSlackBytes + 4 * kUpkeepSliceBytes + core.pool.blocks().unsealedBytes() +
          (core.entries.headerBytes() + core.entries.keyBytes()) * 3 / 2 +
-         kReservePerMessageBytes * core.transactions.messages;
+         kReservePerMessageBytes * core.transactions.messages + 2 * core.transactions.lane_bytes;
 }
 
 // With its checksums, or its part of the reserve.
@@ -205,6 +206,8 @@ class TransactionWriter {
       }
       case EntryKind::Error:
         return writeError(static_cast<ErrorText&>(entry));
+      case EntryKind::Gate:
+        return writeGate(static_cast<Gate&>(entry));
     }
   }
 
@@ -233,11 +236,34 @@ class TransactionWriter {
     transaction_.blocks.push_back({{blocks_, block}, block.used, true});
   }
 
+  // For what the reserve does not cover. Returns false if a full disk has no room for it.
+  bool takeOptionalRoom(std::uint64_t bytes) {
+    if (!canStore(core_) && bytes > optional_bytes_) return false;
+    optional_bytes_ -= std::min(optional_bytes_, bytes);
+    return true;
+  }
+
+  void writeGate(Gate& gate) {
+    constexpr std::uint64_t kNumbersBytes = 16;
+    StoredStartsWriter starts;
+    for (const RecentStarts::Slice& slice : gate.starts.slices())
+      starts.add({core_.toStoredClock(slice.at), slice.count});
+    // They are delivered when this commit ends, which may be the last.
+    if (gate.limits.hasRate() && gate.reserved > 0)
+      starts.add({core_.toStoredClock(core_.now), gate.reserved});
+    // Its next start tries again.
+    if (!gate.name.empty() &&
+        !takeOptionalRoom(kNumbersBytes + gate.name.size() + starts.data().size())) {
+      return entries_.moveTo(gate, EntryState::None);
+    }
+    put(gate,
+        GateRecord{gate.stored_id, gate.channel.name, gate.name, gate.is_paused, starts.data()});
+  }
+
   void writeError(ErrorText& error) {
     if (!error.is_confirmed) {
-      if (!canStore(core_) && error.text.size() > optional_bytes_)
+      if (!takeOptionalRoom(error.text.size()))
         return entries_.moveTo(error, EntryState::Postponed);
-      optional_bytes_ -= std::min<std::uint64_t>(optional_bytes_, error.text.size());
       transaction_.errors.push_back(error.shared_from_this());
     }
     put(error, ErrorRecord{error.stored_id, error.text});
@@ -296,7 +322,9 @@ class TransactionWriter {
                       .stamp_origin = span.stamp_origin,
                       .replacement = span.replacement,
                       .key_page = idOf(span.keys),
-                      .first_key = span.first_key};
+                      .first_key = span.first_key,
+                      .lane = laneOf(span).name,
+                      .priority = laneOf(span).priority};
     if (span.holder) addHolder(record, span);
     if (span.details) addDetails(record, *span.details);
     put(*span.entry, record);
@@ -339,7 +367,7 @@ class TransactionWriter {
   std::uint64_t sealed_bytes_ = 0;
   // They count as unsealed only once this commit is stored.
   std::uint64_t piece_bytes_ = 0;
-  // What a full disk has for the texts of errors.
+  // What a full disk has for the texts of errors, and the starts of lanes.
   std::uint64_t optional_bytes_ = 0;
   StoredKeyWriter stored_keys_;
 };

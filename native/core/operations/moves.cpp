@@ -7,13 +7,16 @@
 #include "core/operations/calls.h"
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
+#include "core/operations/gates.h"
 #include "core/operations/isolation.h"
 #include "core/operations/keys.h"
+#include "core/operations/lanes.h"
 #include "core/operations/paging.h"
 #include "core/operations/replacing.h"
 #include "core/operations/room.h"
 #include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -25,6 +28,7 @@ void mergeDelayed(Core& core, Span& span) {
     if (!first || !second || !canMerge(*first, *second)) return;
     if (!first->scheduled && core.timers.dueOf(*first) != core.timers.dueOf(*second)) return;
     delayed.remove(*second);
+    if (second->in_lane_queue.linked()) removeFromTurns(*second, second->count);
     core.timers.cancel(*second);
     core.pool.absorb(*first, *second);
   };
@@ -63,6 +67,7 @@ Span& splitInPlace(Core& core, Span& span, std::uint32_t count) {
   Span& front =
       core.pool.split(span, span.keys ? measureByKeys(span, count) : measure(span, count));
   withListOf(front, [&](auto& list) { list.insert(front); });
+  if (span.in_lane_queue.linked()) queueOf(span).spans.insert(front);
   setTimer(core, front, due);
   retime(core, span);
   return front;
@@ -78,6 +83,7 @@ void uncount(Core& core, const Span& span, Portion part) {
     channel.in_flight_count -= part.count;
     core.counters.in_flight -= part.count;
     if (span.maybe_poison != Poison::None) uncountSuspects(core, span, part.count);
+    if (isGated(span)) uncountRunning(core, span, part.count);
     if (span.state != SpanState::Reserved) return;
     span.holder->reserved_count -= part.count;
     span.holder->client.reserved_bytes -= storedBytes(part);
@@ -159,9 +165,17 @@ bool canMergeKeys(const Span& span, const Span& next) {
          (span.keys->shared & (keySetOf(span) | keySetOf(next))) == 0;
 }
 
+// For a span that has just been put in the waiting list that `state` names.
+void startWaiting(Span& span, SpanState state) {
+  span.state = state;
+  span.started_at = kNever;
+  if (span.channel->lane_index) addToTurns(span);
+}
+
 [[maybe_unused]] bool isLoose(const Span& span) {
   return span.state == SpanState::Loose && span.count > 0 && !span.holder &&
-         !span.in_queue.linked() && span.heap_index == Timer::kUnset;
+         !span.in_queue.linked() && !span.in_lane_queue.linked() &&
+         span.heap_index == Timer::kUnset;
 }
 
 }  // namespace
@@ -170,8 +184,8 @@ bool canMerge(const Span& span, const Span& next) {
   return span.position + span.count == next.position && span.ttl_ms == next.ttl_ms &&
          span.deliveries == next.deliveries && span.maybe_poison == next.maybe_poison &&
          span.due_shift == next.due_shift && span.scheduled == next.scheduled &&
-         span.details == next.details && span.call == 0 && next.call == 0 &&
-         canMergeKeys(span, next) && span.isStored() == next.isStored() &&
+         span.lane_queue == next.lane_queue && span.details == next.details && span.call == 0 &&
+         next.call == 0 && canMergeKeys(span, next) && span.isStored() == next.isStored() &&
          ChunkPool::canAbsorb(span, next);
 }
 
@@ -218,6 +232,7 @@ void enqueue(Core& core, Span& span) {
     withhold(core, span, kNever);
   } else if (tail && canMerge(*tail, span)) {
     core.pool.absorb(*tail, span);
+    if (channel.lane_index) growInTurns(*tail, count);
     channel.queued_count += count;
     core.counters.queued += count;
   } else {
@@ -245,6 +260,7 @@ void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
   assert(isLoose(span));
   NewKeys keys = span.keys ? copyKeys(core, span, target) : NewKeys{};
   leave(core, span, Fate::Moved);
+  if (span.lane_queue) joinLane(core, target, span, laneOf(span));
   if (keys.page) {
     giveKeys(span, keys);
     indexKeys(core, span);
@@ -277,7 +293,7 @@ void requeue(Core& core, Span& span) {
   assert(isLoose(span));
   Channel& channel = *span.channel;
   channel.queue.insert(span);
-  span.state = SpanState::Queued;
+  startWaiting(span, SpanState::Queued);
   channel.queued_count += span.count;
   core.counters.queued += span.count;
   core.timers.set(span, span.expiry());
@@ -287,7 +303,7 @@ void requeue(Core& core, Span& span) {
 void delay(Core& core, Span& span, Millis until) {
   assert(isLoose(span));
   span.channel->delayed.insert(span);
-  span.state = SpanState::Delayed;
+  startWaiting(span, SpanState::Delayed);
   span.channel->delayed_count += span.count;
   core.counters.delayed += span.count;
   core.counters.queued += span.count;
@@ -298,7 +314,7 @@ void delay(Core& core, Span& span, Millis until) {
 void withhold(Core& core, Span& span, Millis until) {
   assert(isLoose(span));
   span.channel->withheld.insert(span);
-  span.state = SpanState::Withheld;
+  startWaiting(span, SpanState::Withheld);
   core.counters.queued += span.count;
   setTimer(core, span, until);
 }
@@ -315,6 +331,7 @@ void hold(Core& core, Span& span, Subscription& subscription, SpanState state) {
   span.channel->in_flight_count += span.count;
   core.counters.in_flight += span.count;
   if (span.maybe_poison != Poison::None) countSuspects(core, span);
+  if (isGated(span)) countRunning(core, span);
   if (state == SpanState::Reserved) {
     span.number = subscription.next_number + subscription.reserved_count;
     subscription.reserved.insert(span);
@@ -347,6 +364,7 @@ Span& carve(Core& core, KeyRef key) { return carve(core, key.span(), key.indexIn
 Span& detach(Core& core, Span& span, Portion prefix) {
   assert(span.in_queue.linked() && prefix.count > 0 && prefix.count <= span.count);
   uncount(core, span, prefix);
+  if (span.in_lane_queue.linked()) removeFromTurns(span, prefix.count);
   Span* taken = &span;
   if (prefix.count == span.count) {
     withListOf(span, [&](auto& list) { list.remove(span); });
@@ -364,6 +382,7 @@ void finish(Core& core, Span& span, Fate fate) {
   assert(isLoose(span));
   leave(core, span, fate);
   unstore(core, span);
+  if (span.lane_queue) leaveLane(core, span);
   core.pool.release(span);
 }
 

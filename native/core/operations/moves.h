@@ -25,8 +25,8 @@ void enqueue(Core& core, Span& span);
 bool accept(Core& core, Span& span);
 // Takes a span that a client has sent: appends it, and accepts it now or once it is stored.
 bool acceptSent(Core& core, Channel& channel, Span& span, Millis ttl_ms);
-// A loose span starts afresh at the end of a channel, and keeps its key and its schedule. If either
-// channel is durable, that is one transaction.
+// A loose span starts afresh at the end of a channel, and keeps its key, lane and schedule. If
+// either channel is durable, that is one transaction.
 void moveTo(Core& core, Span& span, Channel& target, Millis ttl_ms,
             std::shared_ptr<const Details> details);
 // Makes a loose span one that was sent with a delay.

@@ -8,6 +8,7 @@
 #include "core/operations/moves.h"
 #include "core/operations/rebuilding.h"
 #include "core/operations/storing.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -21,7 +22,7 @@ constexpr std::uint64_t kMaxLoadBytes = kMiB;
 // A channel's read-ahead doubles whenever a consumer has to wait.
 constexpr std::uint64_t kMinReadAheadBytes = std::uint64_t{2} * kMaxChunkBytes;
 constexpr std::uint8_t kMaxReadAheadDoublings = 6;
-constexpr int kMaxReadAheadSpans = 8192;
+constexpr std::uint32_t kMaxReadAheadSpans = 8192;
 constexpr Millis kRetryReadMs = 250;
 // The check of a large directory reads one load in this time, while no other read is needed.
 constexpr Millis kCheckEveryMs = 20;
@@ -48,7 +49,7 @@ bool mustStayInMemory(const Block& block, bool keeps_heads) {
         break;
       case SpanState::Queued:
         if (keeps_heads && span.channel->subscriber_count > 0 &&
-            span.channel->queue.front() == &span) {
+            nextToStart(*span.channel) == &span) {
           return true;
         }
         break;
@@ -170,7 +171,8 @@ void requireReadable(const Core& core, const Span& span) {
 
 void readAhead(Core& core, Channel& channel) {
   Blocks& blocks = core.pool.blocks();
-  const Span& head = *channel.queue.front();
+  const Span& head = *nextToStart(channel);
+  const LaneIndex* lane_index = channel.lane_index.get();
   Block& first = blockOf(head);
   // It was read too late, or has been asked for by nobody.
   const bool is_new_wait =
@@ -180,7 +182,7 @@ void readAhead(Core& core, Channel& channel) {
   if (is_new_wait) {
     if (channel.read_ahead_doublings < kMaxReadAheadDoublings) ++channel.read_ahead_doublings;
     requestBodies(core, head);
-  } else if (head.position < channel.read_ahead_at) {
+  } else if ((lane_index ? lane_index->turns_taken : head.position) < channel.read_ahead_at) {
     return;
   }
 
@@ -188,24 +190,27 @@ void readAhead(Core& core, Channel& channel) {
   const std::uint64_t max_read_ahead_bytes = cacheLimitOf(core) / 2;
   std::uint64_t bytes = 0;
   const Chunk* previous = nullptr;
-  const Span* span = &head;
-  for (int spans = 0;
-       span && span->chunk->is_block && spans < kMaxReadAheadSpans && bytes < window_bytes;
-       ++spans, span = channel.queue.next(*span)) {
+  std::uint32_t spans = 0;
+  const auto visit = [&](const Span& span) {
+    if (!span.chunk->is_block || spans >= kMaxReadAheadSpans || bytes >= window_bytes) return false;
     if (2 * bytes < window_bytes && 2 * spans < kMaxReadAheadSpans)
-      channel.read_ahead_at = span->position + 1;
-    if (std::exchange(previous, span->chunk) == span->chunk) continue;
-    Block& block = blockOf(*span);
+      channel.read_ahead_at = (lane_index ? lane_index->turns_taken + spans : span.position) + 1;
+    ++spans;
+    if (std::exchange(previous, span.chunk) == span.chunk) return true;
+    Block& block = blockOf(span);
     bytes += block.used;
     block.is_first_to_go = false;
     if (block.list == BlockList::Cached) {
       blocks.moveTo(block, BlockList::Cached);
     } else if (canBeRequested(block) && block.list != BlockList::Wanted) {
-      if (blocks.readAheadBytes() + block.used > max_read_ahead_bytes) return;
+      if (blocks.readAheadBytes() + block.used > max_read_ahead_bytes) return false;
       blocks.moveTo(block, BlockList::Wanted);
       blocks.setReadAhead(block, true);
     }
-  }
+    return true;
+  };
+  if (lane_index) return forEachUpcoming(*lane_index, visit);
+  for (const Span* span = &head; span && visit(*span);) span = channel.queue.next(*span);
 }
 
 void workWithBodies(Core& core, std::function<bool()> work) {

@@ -13,7 +13,7 @@ namespace headrace {
 void requestBodies(Core& core, const Span& span);
 // Throws BROKER_FULL if the last try to read the span's block failed.
 void requireReadable(const Core& core, const Span& span);
-// For a channel that has a consumer with room, and whose first span is in a block.
+// For a channel that has a consumer with room, and whose next span is in a block.
 void readAhead(Core& core, Channel& channel);
 // Calls `work` now if no other waits, and after each load until it returns true.
 void workWithBodies(Core& core, std::function<bool()> work);

@@ -32,6 +32,7 @@ class NoSink final : public ClientSink {
   void revoked(SubscriptionId, DeliveryRange, RevokeReason) override {}
   void tooLate(SubscriptionId, std::string_view, std::uint64_t) override {}
   void lapsed(SubscriptionId) override {}
+  void limitPrefetch(SubscriptionId, PrefetchLimit) override {}
   void membershipChanged(std::uint64_t, const MembershipChange&) override {}
   void reply(CallId, const Reply&) override {}
   void callFailed(CallId, const Refusal&) override {}

@@ -9,8 +9,10 @@
 #include "core/operations/channels.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
+#include "core/operations/gates.h"
 #include "core/operations/groups.h"
 #include "core/operations/keys.h"
+#include "core/operations/lanes.h"
 #include "core/operations/moves.h"
 #include "core/operations/replacing.h"
 #include "core/operations/storing.h"
@@ -140,6 +142,10 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
   span.deliveries = record.deliveries;
   span.stamp_origin = record.stamp_origin;
   span.replacement = record.replacement;
+  const LaneChoice lane{record.lane, record.priority};
+  requireConsistent(lane.name.size() <= kMaxNameBytes && lane.priority >= -kMaxPriority &&
+                    lane.priority <= kMaxPriority);
+  if (!lane.isPlain()) joinLane(core_, channel, span, lane);
   if (has_failed || record.maybe_poison) span.maybe_poison = Poison::Broker;
 
   std::optional<Failure> failure;
@@ -164,6 +170,10 @@ void Recovery::load(const KeyPageRecord& record, LogPlace place) {
 
 void Recovery::load(const MembershipRecord& record, LogPlace place) {
   if (isLatest(record.id)) groupLoad(core_, record, place);
+}
+
+void Recovery::load(const GateRecord& record, LogPlace place) {
+  if (isLatest(record.id)) loadGate(core_, record, place);
 }
 
 void Recovery::restoreBlocks() {
@@ -214,7 +224,7 @@ void Recovery::restore(const LoadedSpan& loaded) {
   append(core_, channel, span, span.ttl_ms);
   core_.positions_used = std::max(core_.positions_used, channel.next_position);
   core_.counters.accepted += span.count;
-  countStored(core_, whole(span));
+  countStored(core_, span);
   if (span.replacement != Replacement::None) replacements_.emplace_back(&channel, span.position);
   if (const auto holder = holders_.find(&span); holder != holders_.end())
     return holdForAbsentClient(core_, span, holder->second);

@@ -53,6 +53,7 @@ class Recovery {
   void load(const KeyRecord& record, LogPlace place);
   void load(const KeyPageRecord& record, LogPlace place);
   void load(const MembershipRecord& record, LogPlace place);
+  void load(const GateRecord& record, LogPlace place);
   void load(const ErrorRecord& record, LogPlace place);
   void load(const RemovalRecord& record, LogPlace place);
   void load(const CommitRecord& record, LogPlace place);

@@ -7,6 +7,7 @@
 #include "core/operations/channels.h"
 #include "core/operations/failures.h"
 #include "core/operations/keys.h"
+#include "core/operations/lanes.h"
 #include "core/operations/moves.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
@@ -122,6 +123,15 @@ std::string_view Redrive::targetOf(const Core& core, const Span& span) const {
   return owner && owner->client ? name : std::string_view();
 }
 
+std::uint64_t Redrive::roomInLaneOf(const Core& core, const Span& span, const Channel& target) {
+  const std::string_view lane = laneOf(span).name;
+  if (!hasCapacity(target, lane)) return UINT64_MAX;
+  std::pair<std::string, std::string> name(target.name, lane);
+  const std::uint64_t room = full_lanes_.contains(name) ? 0 : roomInLane(core, target, lane);
+  if (room == 0) full_lanes_.insert(std::move(name));
+  return room;
+}
+
 // Returns false if the target takes none.
 bool Redrive::moveSome(Core& core, Span& span, std::string_view name) {
   if (target_.empty()) checkTarget(name);
@@ -130,11 +140,16 @@ bool Redrive::moveSome(Core& core, Span& span, std::string_view name) {
   if (!target) return false;
   admitBlockedSends(core, *target);
   if (!target->blocked_sends.empty() || (target->rule.is_durable && !canStore(core))) return false;
+  const std::uint64_t room_in_lane = roomInLaneOf(core, span, *target);
+  if (room_in_lane == 0) {
+    position_ = span.position + span.count;
+    return true;
+  }
   Room room = roomWithinLimits(*target);
   if (target->rule.is_durable && !span.isStored())
     room.bytes = std::min(room.bytes, roomToStore(core));
   const std::uint64_t count =
-      std::min({room.count, limit_ - moved_, end_position_ - span.position});
+      std::min({room.count, room_in_lane, limit_ - moved_, end_position_ - span.position});
   if (count > 0 && !hasBodies(span) && (span.count > count || span.bytes > room.bytes)) {
     awaited_.await(core, span);
     return true;

@@ -3,8 +3,10 @@
 #include <cstdint>
 #include <functional>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include "core/model/core.h"
 #include "core/operations/search.h"
@@ -12,7 +14,8 @@
 namespace headrace {
 
 // Moves the messages that wait in a channel to another, or each back to where it failed, a bounded
-// number at a time. It leaves those that come after its start, and those with nowhere to go.
+// number at a time. It leaves those that come after its start, those with nowhere to go, and those
+// whose lane is full there.
 class Redrive {
  public:
   // Throws a Refusal if no message may be moved to the channel.
@@ -43,6 +46,7 @@ class Redrive {
   bool findChosen(Core& core, const Channel* source);
   Span* nextSpan(Core& core, const Channel& source) const;
   std::string_view targetOf(const Core& core, const Span& span) const;
+  std::uint64_t roomInLaneOf(const Core& core, const Span& span, const Channel& target);
   bool moveSome(Core& core, Span& span, std::string_view name);
 
   std::string source_;
@@ -55,6 +59,8 @@ class Redrive {
   TargetCheck check_;
   // The last target that passed it.
   std::string checked_;
+  // By target and name. None of a lane's later messages may pass one that was left.
+  std::set<std::pair<std::string, std::string>> full_lanes_;
   AwaitedSpan awaited_;
   std::uint64_t position_ = 0;
   std::uint64_t end_position_;

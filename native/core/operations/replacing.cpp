@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/operations/keys.h"
+#include "core/operations/lanes.h"
 #include "core/operations/moves.h"
 #include "core/operations/storing.h"
 
@@ -91,10 +92,13 @@ void forgetSerial(Core& core, ReplacementSerial& taken) {
 std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
                                   const SendOptions& options) {
   std::optional<std::uint64_t> freed_bytes;
+  bool has_room_in_lane = roomInLane(core, channel, options.lane.name) > 0;
   for (const KeyRef key : messagesWith(core, findKey(core, channel.name, options.keys.first))) {
-    if (!key.span().holder) freed_bytes = freed_bytes.value_or(0) + key.messageBytes();
+    if (key.span().holder) continue;
+    freed_bytes = freed_bytes.value_or(0) + key.messageBytes();
+    has_room_in_lane = has_room_in_lane || laneOf(key.span()).name == options.lane.name;
   }
-  if (!freed_bytes) return std::nullopt;
+  if (!freed_bytes || !has_room_in_lane) return std::nullopt;
   const std::uint64_t limit = channel.rule.max_bytes;
   return Room{1, limit - std::min(limit, channel.bytes - *freed_bytes)};
 }
@@ -109,7 +113,8 @@ bool replaceOthers(Core& core, Span& span) {
       is_behind = true;
       continue;
     }
-    if (other->state == SpanState::Queued && !other->was_held && !span.scheduled)
+    if (other->state == SpanState::Queued && !other->was_held && !span.scheduled &&
+        other->lane_queue == span.lane_queue)
       span.position = std::min(span.position, other->position);
     finish(core, detach(core, *other, whole(*other)), Fate::Purged);
     has_removed = true;

@@ -11,6 +11,7 @@
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
 #include "core/operations/keys.h"
+#include "core/operations/lanes.h"
 #include "core/operations/moves.h"
 #include "core/operations/paging.h"
 #include "core/operations/replacing.h"
@@ -178,6 +179,7 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
                                          : core.pool.write(channel.appender, run, core.now);
     span.accepted_at += options.delay_ms;
     span.scheduled = options.delay_ms > 0;
+    if (!options.lane.isPlain()) joinLane(core, channel, span, options.lane);
     if (keys.page) {
       giveKeys(span, keys);
     } else if (options.failure) {
@@ -192,9 +194,21 @@ void take(Core& core, Channel& channel, const Offer& offer, Messages run) {
   offer.advance(taken);
 }
 
-// Accepts messages until one lacks room, and returns true if it was memory that ran out.
-// A blocked send is first in line, and its memory is already paid for.
-bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
+Room roomForNewSend(const Core& core, const Channel& channel, const SendOptions& options) {
+  const Room room = roomIn(channel, options.capacity);
+  return {std::min(room.count, roomInLane(core, channel, options.lane.name)), room.bytes};
+}
+
+// It is first in line.
+Room roomFor(const BlockedSend& blocked) {
+  Room room = roomIgnoringBlockedSends(blocked.channel);
+  if (blocked.lane) room.count = std::min(room.count, roomIgnoringBlockedSends(*blocked.lane));
+  return room;
+}
+
+// Accepts messages until one lacks room, and returns true if it was memory that ran out. The memory
+// of a send that was `blocked` is already paid for.
+bool admit(Core& core, Channel& channel, const Offer& offer, const BlockedSend* blocked) {
   const bool has_keys = !offer.options.keys.empty();
   while (!offer.rest.empty()) {
     if (has_keys && skipDuplicates(core, channel, offer)) continue;
@@ -208,8 +222,7 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
       refuse(core, offer, {1, size}, noRoomFor(channel, size));
       continue;
     }
-    Room room =
-        was_blocked ? roomIgnoringBlockedSends(channel) : roomIn(channel, offer.options.capacity);
+    Room room = blocked ? roomFor(*blocked) : roomForNewSend(core, channel, offer.options);
     if (offer.options.replacement > 0 && !channel.rule.drop_oldest)
       room = roomToReplace(core, channel, offer.options).value_or(room);
     // A durable channel takes every dead letter.
@@ -222,7 +235,7 @@ bool admit(Core& core, Channel& channel, const Offer& offer, bool was_blocked) {
     Messages run = offer.rest.prefix(offer.rest.measure(room.count, room.bytes));
     if (run.empty()) return false;
     run = run.prefix(run.measure(UINT64_MAX, disk_bytes, kStoredOverheadBytes));
-    if (!was_blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
+    if (!blocked) run = run.prefix(run.measure(UINT64_MAX, core.freeMemory(), kRecordBytes));
     if (run.empty()) return true;
     take(core, channel, offer, run);
   }
@@ -245,6 +258,12 @@ void blockSend(Core& core, Channel& channel, const Offer& offer) {
   blocked.progress = offer.progress;
   noteDuplicates(core, blocked);
   channel.blocked_sends.pushBack(blocked);
+  if (hasCapacity(channel, blocked.lane_name)) {
+    blocked.lane = &openLane(core, channel, blocked.lane_name);
+    blocked.lane->blocked_sends.pushBack(blocked);
+    awaitLane(blocked);
+    reviewLane(core, *blocked.lane);
+  }
   core.timers.set(blocked, after(core.now, blocked.options.ttl_ms));
   client.waiting_bytes += outboxBytes(blocked.rest);
   core.counters.waiting += blocked.rest.count();
@@ -257,9 +276,14 @@ Offer offerOf(BlockedSend& blocked) {
 
 void remove(Core& core, BlockedSend& blocked) {
   blocked.client.waiting_bytes -= outboxBytes({blocked.lengths, blocked.bodies});
-  blocked.channel.blocked_sends.remove(blocked);
+  Channel& channel = blocked.channel;
+  (blocked.awaits_lane ? channel.lane_index->blocked_sends : channel.blocked_sends).remove(blocked);
+  if (Lane* lane = blocked.lane) {
+    lane->blocked_sends.remove(blocked);
+    reviewLane(core, *lane);
+  }
   core.timers.cancel(blocked);
-  touch(core, blocked.channel);
+  touch(core, channel);
   blocked.client.blocked_sends.erase(Ticket{blocked.ticket});
 }
 
@@ -268,6 +292,19 @@ template <typename Integer>
 std::string amountOfLimit(Integer amount, Integer limit) {
   if (limit == std::numeric_limits<Integer>::max()) return std::to_string(amount);
   return std::to_string(amount) + " of " + std::to_string(limit);
+}
+
+// Why a new send's next message, which is of this size, finds no room.
+Refusal noRoomFor(const Core& core, const Channel& channel, const SendOptions& options,
+                  std::uint32_t size) {
+  const std::string_view name = options.lane.name;
+  const Lane* lane = hasCapacity(channel, name) ? core.lanes.find(channel, name) : nullptr;
+  if (!lane || roomIgnoringBlockedSends(*lane) > 0)
+    return noRoomFor(channel, size, options.capacity);
+  return {Code::ChannelFull,
+          "Lane " + inQuotes(name) + " of channel " + inQuotes(channel.name) +
+              " is full: it holds " + amountOfLimit(lane->count, channel.rule.lane_capacity) +
+              " messages. Consume faster, send with `wait: true`, or raise lanes.capacity."};
 }
 
 }  // namespace
@@ -284,15 +321,15 @@ void send(Core& core, Client& client, Ticket ticket, std::string_view name, Mess
   SendProgress progress;
   const Offer offer{client, ticket, options, messages, progress};
   for (;;) {
-    const bool out_of_memory = admit(core, channel, offer, false);
+    const bool out_of_memory = admit(core, channel, offer, nullptr);
     if (messages.empty()) return;
     const std::uint64_t memory = core.freeMemory();
     if (out_of_memory) {
       refuseLarger(core, channel, offer, memory - std::min<std::uint64_t>(memory, kRecordBytes),
                    core.outOfMemory());
     } else if (!options.wait) {
-      const Room room = roomIn(channel, offer.options.capacity);
-      const Refusal full = noRoomFor(channel, messages.firstSize(), offer.options.capacity);
+      const Room room = roomForNewSend(core, channel, options);
+      const Refusal full = noRoomFor(core, channel, options, messages.firstSize());
       if (room.count == 0) return refuseRest(core, channel, offer, full);
       refuseLarger(core, channel, offer, room.bytes, full);
     } else if (outboxBytes(messages) > memory) {
@@ -307,17 +344,24 @@ void admitBlockedSends(Core& core, Channel& channel) {
   while (BlockedSend* blocked = channel.blocked_sends.front()) {
     const SendProgress& progress = blocked->progress;
     const std::uint32_t done_before = progress.done;
-    admit(core, channel, offerOf(*blocked), true);
-    if (progress.done == done_before) return;
+    admit(core, channel, offerOf(*blocked), blocked);
     core.counters.waiting -= progress.done - done_before;
-    if (!progress.is_deferred) blocked->client.sink.waiting(blocked->ticket, progress.done);
-    if (!blocked->rest.empty()) return;
-    remove(core, *blocked);
+    if (progress.done > done_before && !progress.is_deferred)
+      blocked->client.sink.waiting(blocked->ticket, progress.done);
+    if (blocked->rest.empty()) {
+      remove(core, *blocked);
+    } else if (blocked->lane && roomIgnoringBlockedSends(*blocked->lane) == 0) {
+      awaitLane(*blocked);
+    } else {
+      return;
+    }
   }
 }
 
 void reviewDuplicates(const Core& core, Channel& channel) {
   for (BlockedSend& blocked : channel.blocked_sends) noteDuplicates(core, blocked);
+  if (!channel.lane_index) return;
+  for (BlockedSend& blocked : channel.lane_index->blocked_sends) noteDuplicates(core, blocked);
 }
 
 void refuseBlockedSend(Core& core, BlockedSend& blocked, const Refusal& refusal) {

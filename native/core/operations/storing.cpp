@@ -41,9 +41,10 @@ Span& writeToStore(Core& core, Appender& appender, Messages& messages,
   return span;
 }
 
-void countStored(Core& core, Portion portion) {
-  core.transactions.messages += portion.count;
-  core.transactions.body_bytes += portion.bytes;
+void countStored(Core& core, const Span& span) {
+  core.transactions.messages += span.count;
+  core.transactions.body_bytes += span.bytes;
+  core.transactions.lane_bytes += laneOf(span).name.size() * span.count;
 }
 
 void store(Core& core, Entry& entry) {
@@ -54,7 +55,7 @@ void store(Core& core, Entry& entry) {
 void store(Core& core, Span& span) {
   if (span.isStored()) return storeChange(core, span);
   if (!span.chunk->is_block) copyToOwnBlock(core, span);
-  countStored(core, whole(span));
+  countStored(core, span);
   store(core, core.pool.addEntry(span));
 }
 
@@ -74,6 +75,7 @@ void unstore(Core& core, Span& span) {
   if (!span.isStored()) return;
   core.transactions.messages -= span.count;
   core.transactions.body_bytes -= span.bytes;
+  core.transactions.lane_bytes -= laneOf(span).name.size() * span.count;
   core.pool.removeEntry(span);
   noteChange(core);
 }

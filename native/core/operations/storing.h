@@ -27,7 +27,7 @@ void unstore(Core& core, Span& span);
 void storeUpkeep(Core& core, Entry& entry);
 
 // Adds to the totals of what is stored.
-void countStored(Core& core, Portion portion);
+void countStored(Core& core, const Span& span);
 // What counts against `max_disk_bytes`.
 std::uint64_t diskBytes(const Core& core);
 inline bool canStore(const Core& core) {

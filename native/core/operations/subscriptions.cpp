@@ -8,6 +8,7 @@
 #include "core/operations/dispatch.h"
 #include "core/operations/ended_attempts.h"
 #include "core/operations/failures.h"
+#include "core/operations/gates.h"
 #include "core/operations/groups.h"
 #include "core/operations/isolation.h"
 #include "core/operations/moves.h"
@@ -33,6 +34,11 @@ void requireFreeProcessChannel(const Client& client, const Channel& channel) {
   }
 }
 
+// Its credit counts only once it has said that it fetches nothing ahead.
+bool needsDemand(const Subscription& subscription) {
+  return subscription.client.limits_prefetch && subscription.channel.isLimited();
+}
+
 // A loose span never reached the application.
 void giveBack(Core& core, Span& span) {
   --span.deliveries;
@@ -43,6 +49,7 @@ void giveBack(Core& core, Span& span) {
 
 void returnUnseen(Core& core, Span& loose) {
   core.counters.returned += loose.count;
+  refundStarts(core, loose);
   if (!yieldToReplacement(core, loose)) giveBack(core, loose);
 }
 
@@ -120,7 +127,12 @@ void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view n
 
   Subscription& subscription = add(core, client, id, channel);
   subscription.acknowledges = options.acknowledges;
-  subscription.credit = options.credit;
+  subscription.credit = needsDemand(subscription) ? 0 : options.credit;
+  if (needsDemand(subscription)) {
+    client.sink.limitPrefetch(id, PrefetchLimit::None);
+  } else if (client.limits_prefetch && channel.has_priorities) {
+    client.sink.limitPrefetch(id, PrefetchLimit::Brief);
+  }
   subscription.ttl_ms = options.ttl_ms;
   subscription.busy_at = options.busy_at;
   if (options.acknowledges) subscription.ack_timeout_ms = options.ack_timeout_ms;
@@ -147,10 +159,18 @@ Subscription* findSubscription(Client& client, SubscriptionId id) {
   return found == client.subscriptions.end() ? nullptr : &found->second;
 }
 
-void setCredit(Core& core, Subscription& subscription, std::uint64_t credit) {
+void setCredit(Core& core, Subscription& subscription, std::uint64_t credit, bool is_demand) {
+  if (!is_demand && needsDemand(subscription)) return;
   subscription.credit = credit;
   if (credit <= subscription.next_number) removeFromRotation(subscription);
   addToRotation(core, subscription);
+}
+
+void limitPrefetch(const Channel& channel, PrefetchLimit limit) {
+  for (const Subscription& subscription : channel.subscriptions) {
+    if (subscription.active && subscription.client.limits_prefetch)
+      subscription.client.sink.limitPrefetch(subscription.id, limit);
+  }
 }
 
 void renew(Core& core, Subscription& subscription) {
@@ -183,6 +203,7 @@ void applyOutcome(Core& core, Span& span, const Settlement& settlement) {
       return finish(core, span, Fate::Consumed);
     case Outcome::Expired:
       --span.deliveries;
+      refundStarts(core, span);
       return expireLoose(core, span);
     case Outcome::Retry: {
       span.maybe_poison = Poison::None;
@@ -260,8 +281,10 @@ void returnReserved(Core& core, Subscription& subscription) {
     subscription.client.sink.revoked(subscription.id, {first, subscription.next_number},
                                      RevokeReason::Removed);
   }
-  while (Span* span = subscription.reserved.front())
-    giveBack(core, detach(core, *span, whole(*span)));
+  while (Span* span = subscription.reserved.front()) {
+    refundStarts(core, detach(core, *span, whole(*span)));
+    giveBack(core, *span);
+  }
   resumeDeliveries(core, subscription.client);
 }
 

@@ -58,7 +58,10 @@ Subscription& addLingering(Core& core, Client& client, SubscriptionId id, Channe
 // Null is ordinary: a client's operations may arrive after the end of a subscription.
 Subscription* findSubscription(Client& client, SubscriptionId id);
 Subscription* findSubscription(Core& core, const SubscriptionKey& key);
-void setCredit(Core& core, Subscription& subscription, std::uint64_t credit);
+// With `is_demand`, the application will start at once on all that it is given.
+void setCredit(Core& core, Subscription& subscription, std::uint64_t credit, bool is_demand);
+// Tells the channel's subscribers.
+void limitPrefetch(const Channel& channel, PrefetchLimit limit);
 void renew(Core& core, Subscription& subscription);
 // Numbers that are no longer held are passed over. May end a lingering subscription.
 void settle(Core& core, Subscription& subscription, const Settlement& settlement);

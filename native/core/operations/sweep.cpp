@@ -6,6 +6,7 @@
 #include "core/operations/dispatch.h"
 #include "core/operations/durability.h"
 #include "core/operations/failures.h"
+#include "core/operations/gates.h"
 #include "core/operations/groups.h"
 #include "core/operations/identities.h"
 #include "core/operations/keys.h"
@@ -42,8 +43,10 @@ void subscriptionDue(Core& core, Subscription& subscription) {
 }
 
 void blockedSendDue(Core& core, BlockedSend& blocked) {
+  const std::string what =
+      blocked.awaits_lane ? "Lane " + inQuotes(blocked.lane_name) + " of channel " : "Channel ";
   refuseBlockedSend(core, blocked,
-                    {Code::Expired, "Channel " + inQuotes(blocked.channel.name) +
+                    {Code::Expired, what + inQuotes(blocked.channel.name) +
                                         " stayed full for the message's whole TTL of " +
                                         std::to_string(blocked.options.ttl_ms) +
                                         " ms. Consume faster, or raise ttlMs or its capacity."});
@@ -65,6 +68,8 @@ void fire(Core& core, Timer& timer) {
       return tidyKeys(core, static_cast<KeyPage&>(timer));
     case TimerKind::ReplacementSerial:
       return forgetSerial(core, static_cast<ReplacementSerial&>(timer));
+    case TimerKind::Gate:
+      return expireStarts(core, static_cast<Gate&>(timer));
     case TimerKind::Link:
       return;
   }

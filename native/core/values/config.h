@@ -12,6 +12,16 @@ namespace headrace {
 inline constexpr std::uint32_t kKiB = 1024;
 inline constexpr std::uint32_t kMiB = 1024 * kKiB;
 
+// On the messages of a channel or a lane that start. Each is its type's highest value if unset.
+struct StartLimits {
+  bool hasRate() const { return rate_max != UINT32_MAX; }
+  bool any() const { return concurrency != UINT32_MAX || hasRate(); }
+
+  std::uint32_t concurrency = UINT32_MAX;
+  std::uint32_t rate_max = UINT32_MAX;
+  Millis rate_per_ms = 0;
+};
+
 struct Rule {
   std::string match = "*";
   // Either limit is its type's highest value where there is none.
@@ -26,6 +36,10 @@ struct Rule {
   Millis backoff_first_ms = 0;
   Millis backoff_max_ms = 0;
   Millis dedupe_ms = 120'000;
+  StartLimits starts = {};
+  // These two are for each lane that has a name.
+  StartLimits lane_starts = {};
+  std::uint32_t lane_capacity = UINT32_MAX;
   // `ttl_ms` is the rule's own and no default, so it applies to dead letters too.
   bool sets_ttl = false;
   bool is_durable = false;

@@ -66,6 +66,18 @@ std::string_view cutToBytes(std::string_view text, std::size_t max_bytes) {
   return text.substr(0, max_bytes);
 }
 
-std::string inQuotes(std::string_view name) { return '"' + std::string(name) + '"'; }
+std::string inQuotes(std::string_view name) {
+  constexpr std::string_view kDigits = "0123456789abcdef";
+  std::string quoted = "\"";
+  for (const char character : name) {
+    const auto byte = static_cast<std::uint8_t>(character);
+    if (byte >= 0x20 && byte != 0x7F) {
+      quoted += character;
+    } else {
+      quoted.append("\\u00").append({kDigits[byte / 16], kDigits[byte % 16]});
+    }
+  }
+  return quoted + '"';
+}
 
 }  // namespace headrace

@@ -22,6 +22,7 @@ std::string_view ownerOf(std::string_view name);
 
 // The longest prefix within the limit that does not end inside a UTF-8 character.
 std::string_view cutToBytes(std::string_view text, std::size_t max_bytes);
+// With its ASCII control characters escaped.
 std::string inQuotes(std::string_view name);
 
 }  // namespace headrace

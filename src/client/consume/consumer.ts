@@ -10,7 +10,7 @@ import type { BodyFormat } from "../../wire/body-column";
 import * as ops from "../../wire/ops";
 import type { PackedKeys } from "../../wire/packed-keys";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
-import { OpKind, RevokeReason } from "../../wire/schema";
+import { OpKind, PrefetchMode, RevokeReason } from "../../wire/schema";
 import type { Operation } from "../link/operation";
 import type { RefusedRestorations } from "../link/refused-restorations";
 import { BufferTimeouts } from "./buffer-timeouts";
@@ -136,11 +136,13 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
 
   deliver(batch: IncomingBatch, op: IncomingOp): void {
     if (this.stopped) return;
-    const { group, key, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
+    const { group, lane, priority, key, firstDelivery, attempt, expiresAt } = ops.readDeliver(op);
     const { registration, host } = this;
     const delivery = {
       registration,
       group,
+      lane,
+      priority,
       key: this.nextKeys ?? key,
       deliveries: attempt,
       expiresAt,
@@ -188,12 +190,22 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   }
 
   returnExcessPrefetch(now: number): void {
-    const { registration, host } = this;
-    if (!this.isShared || this.stopped || !host.link.connected) return;
-    // An earlier link's messages may have nowhere to go back to.
-    if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return;
-    const { delivered, buffered } = registration;
+    if (!this.isShared || !this.canReturnPrefetch) return;
+    const { delivered, buffered } = this.registration;
     if (this.prefetch.review(now, delivered - buffered, buffered)) this.returnPrefetch();
+  }
+
+  /** The broker asks for this because of its channel's limits, priorities or pause. */
+  limitPrefetch(mode: PrefetchMode): void {
+    const { registration } = this;
+    if (mode === PrefetchMode.None) {
+      registration.isOnDemand = true;
+      // The broker has passed over its credit so far.
+      registration.granted = 0;
+      return registration.touch();
+    }
+    const hasTooMuch = mode === PrefetchMode.Brief ? this.prefetch.keepBrief() : this.hasBuffered;
+    if (hasTooMuch && this.canReturnPrefetch) this.returnPrefetch();
   }
 
   nextCredit(touched: Registration): number | undefined {
@@ -207,7 +219,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       return undefined;
     }
     const target = this.creditTarget();
-    const step = this.prefetch.adapts ? this.prefetch.window / 8 : 0;
+    const step = this.prefetch.adapts && !touched.isOnDemand ? this.prefetch.window / 8 : 0;
     return target < touched.granted || target > touched.granted + step ? target : undefined;
   }
 
@@ -279,6 +291,16 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
 
   private get settlesLater(): boolean {
     return this.options.ack === true || this.kind === OpKind.Respond;
+  }
+
+  private get holdsEarlierMessages(): boolean {
+    const { head } = this.inbox;
+    return head !== undefined && head.delivery.registration !== this.registration;
+  }
+
+  /** An earlier link's messages may have nowhere to go back to. */
+  private get canReturnPrefetch(): boolean {
+    return !this.stopped && this.host.link.connected && !this.holdsEarlierMessages;
   }
 
   private readonly onAbort = (): void => {
@@ -369,10 +391,12 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   private creditTarget(): number {
     const { registration, prefetch } = this;
     // An earlier link's messages come first, or every restart would add to the buffer.
-    if (this.inbox.head && this.inbox.head.delivery.registration !== registration) return 0;
-    if (this.isStalled) return registration.delivered - registration.buffered + this.demand;
-    if (this.options.ack && this.options.prefetch) return registration.settled + prefetch.window;
-    return registration.delivered - registration.buffered + Math.max(prefetch.window, this.demand);
+    if (this.holdsEarlierMessages) return 0;
+    const taken = registration.delivered - registration.buffered;
+    if (this.isStalled) return taken + this.demand;
+    const wanted = taken + Math.max(registration.isOnDemand ? 0 : prefetch.window, this.demand);
+    if (!this.options.ack || !this.options.prefetch) return wanted;
+    return Math.min(wanted, registration.settled + this.options.prefetch);
   }
 
   private unsubscribe(linger: boolean): Promise<void> {

@@ -23,8 +23,19 @@ export interface Run {
 
 /** A spread would take several times as long. */
 function numbered(of: Delivery<Registration>, number: number): Delivery<Registration> {
-  const { registration, group, key, deliveries, expiresAt, sentAt, arrival, failure } = of;
-  return { registration, group, key, deliveries, expiresAt, sentAt, arrival, failure, number };
+  return {
+    registration: of.registration,
+    group: of.group,
+    lane: of.lane,
+    priority: of.priority,
+    key: of.key,
+    deliveries: of.deliveries,
+    expiresAt: of.expiresAt,
+    sentAt: of.sentAt,
+    arrival: of.arrival,
+    failure: of.failure,
+    number,
+  };
 }
 
 export const nextNumberOf = (run: Run): number => run.index + run.numberOffset;

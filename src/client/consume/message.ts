@@ -46,6 +46,8 @@ export interface MessageSource {
 export interface Delivery<Source = MessageSource> {
   readonly registration: Source;
   readonly group: string | undefined;
+  readonly lane: string | undefined;
+  readonly priority: number;
   readonly key: string | PackedKeys | undefined;
   readonly deliveries: number;
   /** On the broker's clock. */
@@ -160,6 +162,22 @@ export class ReceivedMessage implements Message<unknown> {
 
   set key(replacement: string | undefined) {
     replace(this, "key", replacement);
+  }
+
+  get lane(): string | undefined {
+    return this.#delivery.lane;
+  }
+
+  set lane(replacement: string | undefined) {
+    replace(this, "lane", replacement);
+  }
+
+  get priority(): number {
+    return this.#delivery.priority;
+  }
+
+  set priority(replacement: number) {
+    replace(this, "priority", replacement);
   }
 
   get sentAt(): Date {

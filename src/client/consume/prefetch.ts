@@ -5,12 +5,16 @@ const MAX_WINDOW = 32_768;
 const MAX_GROWTH = 4;
 /** A buffer is in excess if it would take this long to clear, at the pace of the last review. */
 const EXCESS_MS = 1000;
+/** The same, on a channel where an urgent message may come. */
+const BRIEF_EXCESS_MS = 100;
 const REVIEW_MS = 200;
 
 /** How many messages a consumer fetches ahead of its demand. */
 export class Prefetch {
   window: number;
-  readonly adapts: boolean;
+  adapts: boolean;
+  private maxWindow = MAX_WINDOW;
+  private excessMs = EXCESS_MS;
   private count = 0;
   private busyMs = 0;
   /** What a message took, when the window was last worked out. */
@@ -22,6 +26,16 @@ export class Prefetch {
     this.window = fixed ?? FIRST_WINDOW;
   }
 
+  /** Makes a fixed window the most that it adapts to. Returns whether that has shrunk it. */
+  keepBrief(): boolean {
+    this.excessMs = BRIEF_EXCESS_MS;
+    if (this.adapts || this.window === 0) return false;
+    this.adapts = true;
+    this.maxWindow = this.window;
+    this.window = this.count = this.busyMs = 0;
+    return true;
+  }
+
   /** Whether a consumer is too slow for what it has buffered. If so, it starts over. */
   review(now: number, taken: number, buffered: number): boolean {
     const last = this.reviewed;
@@ -30,11 +44,11 @@ export class Prefetch {
       return false;
     }
     // A handler that blocks the event loop leaves no time for two reviews.
-    const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= EXCESS_MS;
+    const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= this.excessMs;
     if (!isSlow && last && now - last.at < REVIEW_MS) return false;
     const isExcess =
       isSlow ||
-      (last !== undefined && (taken - last.taken) * EXCESS_MS < buffered * (now - last.at));
+      (last !== undefined && (taken - last.taken) * this.excessMs < buffered * (now - last.at));
     this.reviewed = isExcess ? undefined : { at: now, taken };
     if (isExcess) this.window = this.count = this.busyMs = this.messageMs = 0;
     return isExcess;
@@ -46,7 +60,7 @@ export class Prefetch {
     this.busyMs += busyMs;
     if (!this.adapts || (2 * this.count < this.window && this.busyMs < HORIZON_MS)) return;
     const ideal = Math.floor((HORIZON_MS * this.count) / Math.max(this.busyMs, 1e-6));
-    this.window = Math.min(ideal, Math.max(this.window, 1) * MAX_GROWTH, MAX_WINDOW);
+    this.window = Math.min(ideal, Math.max(this.window, 1) * MAX_GROWTH, this.maxWindow);
     this.messageMs = this.busyMs / this.count;
     this.count = 0;
     this.busyMs = 0;

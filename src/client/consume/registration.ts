@@ -74,6 +74,8 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
   /** How many messages the application has, and has not settled. */
   unsettled = 0;
   granted = 0;
+  /** Its channel counts each delivery as a start, so it fetches nothing ahead. */
+  isOnDemand = false;
   /** Its Subscribe. */
   op: Operation | undefined;
   /** Set while it has retired and is in use. It is called when it no longer is. */
@@ -276,7 +278,8 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
     const credit = this.owner.nextCredit(this);
     if (credit === undefined) return;
     this.granted = credit;
-    this.outbox.add(new Operation(ops.credit({ subscriptionId: this.id, credit })));
+    const { id: subscriptionId, isOnDemand: isDemand } = this;
+    this.outbox.add(new Operation(ops.credit({ subscriptionId, credit, isDemand })));
   }
 
   private skipTo(end: number): void {

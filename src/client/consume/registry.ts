@@ -1,7 +1,14 @@
 import { HeadraceError } from "../../api/errors";
 import { clockMs } from "../../util/clock";
 import { quote } from "../../util/names";
-import { readFailure, readKeys, readRevoked, readTooLate, subscriptionIdOf } from "../../wire/ops";
+import {
+  prefetchModeOf,
+  readFailure,
+  readKeys,
+  readRevoked,
+  readTooLate,
+  subscriptionIdOf,
+} from "../../wire/ops";
 import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind, RevokeReason } from "../../wire/schema";
 import type { Consumer } from "./consumer";
@@ -81,6 +88,8 @@ export class ConsumerRegistry {
       consumer.nextKeys = readKeys(op, batch.bodies.bytes(op.first));
     } else if (op.kind === OpKind.Lapsed) {
       consumer.lapsed();
+    } else if (op.kind === OpKind.Prefetch) {
+      consumer.limitPrefetch(prefetchModeOf(op));
     } else {
       consumer.handleCallControl(op);
     }

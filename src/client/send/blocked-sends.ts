@@ -17,15 +17,19 @@ export class BlockedSends {
     this.reported = new Set();
     for (const run of deferred) {
       if (!(run instanceof SendRun) || !run.isBlocked) continue;
-      const { name } = run.destination;
+      const { name, lane } = run.destination;
       run.blockedMs += elapsedMs;
       if (earlier.has(name)) {
         this.reported.add(name);
       } else if (run.blockedMs >= WARN_AFTER_MS && !this.reported.has(name)) {
         this.reported.add(name);
+        const [within, limits] =
+          lane === undefined
+            ? ["", "capacity or maxBytes"]
+            : [`lane ${quote(lane)} of `, "lanes.capacity, capacity or maxBytes"];
         const message =
-          `Messages have waited for room in channel ${quote(name)} for ${WARN_AFTER_MS / 1000} s, ` +
-          "and go on waiting. Add consumers, or raise its capacity or maxBytes.";
+          `Messages have waited for room in ${within}channel ${quote(name)} for ` +
+          `${WARN_AFTER_MS / 1000} s, and go on waiting. Add consumers, or raise its ${limits}.`;
         this.warn(new HeadraceError("CHANNEL_FULL", message));
       }
     }

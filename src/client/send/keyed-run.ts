@@ -1,12 +1,13 @@
 import { HeadraceError } from "../../api/errors";
 import type { ReplaceResult, SendResult } from "../../api/jobs";
 import { clockMs } from "../../util/clock";
-import { writeJobOptions } from "../../wire/job-options";
+import { type JobOptionFields, writeJobOptions } from "../../wire/job-options";
 import { packKeys } from "../../wire/packed-keys";
 import { NO_BYTES, SIZE_MASK } from "../../wire/schema";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
+import type { Destination } from "./destinations";
 import type { Repeats } from "./repeats";
-import { type Destination, QUEUED, type SendListener, SendRun } from "./send-run";
+import { QUEUED, type SendListener, SendRun } from "./send-run";
 import type { SendTerms } from "./send-terms";
 
 const DUPLICATE: SendResult = Object.freeze({ duplicate: true });
@@ -28,15 +29,16 @@ export class KeyedRun extends SendRun {
   /** Set when a link first ends under it. */
   private repeatUntil: number | undefined;
   private isRepeat = false;
+  private readonly replacement: JobOptionFields | undefined;
 
   constructor(
     terms: SendTerms,
-    destination: Destination,
+    destination: Destination<SendRun>,
     listener: SendListener,
     private readonly repeats: Repeats,
   ) {
     super(terms, destination, listener);
-    if (terms.replaces) this.options = repeats.nextReplacement();
+    this.replacement = terms.replaces ? repeats.nextReplacement() : undefined;
   }
 
   override takes(name: string, terms: SendTerms): boolean {
@@ -56,9 +58,13 @@ export class KeyedRun extends SendRun {
     const { keys } = this;
     this.lengths = lengths;
     this.bodies = Buffer.from(bodies);
-    this.other = Buffer.from(keys[0]!);
-    if (this.terms.replaces) return;
-    this.options = writeJobOptions({ laterKeys: packKeys(keys.slice(1), this.keyBytes) });
+    const { isInLane } = this.terms;
+    if (!isInLane) this.other = Buffer.from(keys[0]!);
+    this.options = writeJobOptions({
+      ...this.replacement,
+      key: isInLane ? keys[0] : undefined,
+      laterKeys: packKeys(keys.slice(1), this.keyBytes),
+    });
   }
 
   override withOneKeyEach(): KeyedRun[] {

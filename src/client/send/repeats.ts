@@ -1,4 +1,4 @@
-import { writeJobOptions } from "../../wire/job-options";
+import type { JobOptionFields } from "../../wire/job-options";
 import type { Link } from "../link/link";
 import type { Outbox } from "../link/outbox";
 
@@ -18,10 +18,10 @@ export class Repeats {
   ) {}
 
   /** The options of the next replacement, by which the broker knows a repeat of it. */
-  nextReplacement(): Uint8Array | undefined {
+  nextReplacement(): JobOptionFields {
     // A send may wait that long for its link, and is then repeated for as long again.
     const repeatMs = Math.ceil(3 * this.timeoutMs);
-    return writeJobOptions({ replacement: ++this.replacements, repeatMs });
+    return { replacement: ++this.replacements, repeatMs };
   }
 
   add(send: Repeatable): void {

@@ -3,20 +3,8 @@ import type { SendResult } from "../../api/jobs";
 import { rejectionForCaller } from "../../util/caller-stack";
 import { OpKind, Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
+import type { Destination } from "./destinations";
 import type { SendTerms } from "./send-terms";
-
-/** A channel or group that has been sent to. */
-export interface Destination {
-  readonly name: string;
-  readonly encoded: Uint8Array;
-  /** Sent to it, and not yet queued or refused. */
-  bytes: number;
-  /** It has been sent to since the last sweep. */
-  isRecent: boolean;
-  /** Its latest run of posts, until that has ended, and the run's index in its batch. */
-  posts: SendRun | undefined;
-  postsIndex: number;
-}
 
 /** A stack costs microseconds, so sends that fail together share an error past this many. */
 const MAX_OWN_STACKS = 16;
@@ -51,10 +39,10 @@ export class SendRun extends Operation {
 
   constructor(
     readonly terms: SendTerms,
-    readonly destination: Destination,
+    readonly destination: Destination<SendRun>,
     readonly listener: SendListener,
   ) {
-    super(terms.opFor(destination.encoded));
+    super(terms.opFor(destination.encoded, destination.encodedLane));
     this.settlers = terms.isAwaited ? [] : undefined;
     listener.began(this);
   }
@@ -67,7 +55,7 @@ export class SendRun extends Operation {
   /** A message of this cost in the outbox has joined it. */
   charge(bytes: number): void {
     this.bytes += bytes;
-    this.destination.bytes += bytes;
+    this.destination.charge(bytes);
   }
 
   override get mustBeDelivered(): boolean {

@@ -17,17 +17,26 @@ export class SendTerms {
   readonly key: string | undefined;
   /** Undefined if the caller did not say, and so is not told. */
   readonly replaces: boolean | undefined;
+  readonly lane: string | undefined;
+  readonly priority: number;
 
   private constructor(
     readonly kind: ops.SendKind,
     readonly isAwaited: boolean,
-    { wait = false, ttlMs = 0, delayMs = 0, key, replace }: SendOptions,
+    { wait = false, ttlMs = 0, delayMs = 0, key, replace, lane, priority = 0 }: SendOptions,
   ) {
     this.waitsForRoom = wait || !isAwaited;
     this.ttlMs = Math.ceil(ttlMs);
     this.delayMs = wholeDelay(delayMs);
     this.key = key;
     this.replaces = replace;
+    this.lane = lane;
+    this.priority = priority;
+  }
+
+  /** Whether it has a lane or a priority. */
+  get isInLane(): boolean {
+    return this.lane !== undefined || this.priority !== 0;
   }
 
   get isJob(): boolean {
@@ -49,12 +58,15 @@ export class SendTerms {
         this.ttlMs === other.ttlMs &&
         this.delayMs === other.delayMs &&
         (this.key === undefined) === (other.key === undefined) &&
-        this.replaces === other.replaces)
+        this.replaces === other.replaces &&
+        this.lane === other.lane &&
+        this.priority === other.priority)
     );
   }
 
-  opFor(name: Uint8Array): ops.OutgoingOp {
-    const { kind, waitsForRoom: wait, ttlMs, delayMs } = this;
+  opFor(name: Uint8Array, lane: Uint8Array): ops.OutgoingOp {
+    const { kind, waitsForRoom: wait, ttlMs, delayMs, priority } = this;
+    if (this.isInLane) return ops.sendInLane({ name, wait, ttlMs, delayMs, lane, priority });
     if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
     return ops.sendJob({ name, wait, ttlMs, delayMs });
   }

@@ -12,10 +12,10 @@ import { Operation } from "../link/operation";
 import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { BlockedSends } from "./blocked-sends";
-import { Destinations } from "./destinations";
+import { type Destination, Destinations } from "./destinations";
 import { KeyedRun } from "./keyed-run";
 import { Repeats } from "./repeats";
-import { type Destination, type SendListener, SendRun, type Settle } from "./send-run";
+import { type SendListener, SendRun, type Settle } from "./send-run";
 import type { SendTerms } from "./send-terms";
 
 /** `post` returns false past this much for one destination, or twice as much in the outbox. */
@@ -67,7 +67,7 @@ class ConfirmGroup implements SendListener {
   }
 
   ended(run: SendRun): void {
-    run.destination.bytes -= run.bytes;
+    run.destination.release(run.bytes);
     if (run.destination.posts === run) run.destination.posts = undefined;
     if (run.isWaiting) this.outbox.waitingBytes -= run.bytes;
     if (!run.settlers && --this.openPosts === 0) this.onSettled?.();
@@ -81,8 +81,8 @@ export class Sender {
 
   readonly repeats: Repeats;
 
-  private readonly channels = new Destinations();
-  private readonly groups = new Destinations();
+  private readonly channels = new Destinations<SendRun>();
+  private readonly groups = new Destinations<SendRun>();
   private readonly blocked: BlockedSends;
   /** The run that the next message may join, if it is still the outbox's last op. */
   private run: SendRun | undefined;
@@ -194,7 +194,8 @@ export class Sender {
     if (run !== undefined && run === this.outbox.last && run.takes(name, terms)) {
       this.requireRoom(run.destination, bytes.length);
     } else {
-      const destination = (terms.kind === OpKind.Send ? this.channels : this.groups).get(name);
+      const destinations = terms.kind === OpKind.Send ? this.channels : this.groups;
+      const destination = destinations.get(name, terms.lane);
       this.requireRoom(destination, bytes.length);
       const earlier = destination.posts;
       if (earlier?.takes(name, terms) && this.mayJoin(earlier, bytes)) {
@@ -223,15 +224,19 @@ export class Sender {
 
   private requireRoom(destination: Destination, size: number): void {
     this.outbox.requireRoom(size);
-    // One stuck channel must leave room for the others.
-    if (destination.bytes > this.link.limits.maxOutboxBytes / 2)
-      throw this.destinationFull(destination.name);
+    // One stuck channel must leave room for the others, and so must one of its lanes.
+    const { maxOutboxBytes } = this.link.limits;
+    const channel = destination.channel ?? destination;
+    if (channel.bytes > maxOutboxBytes / 2) throw this.destinationFull(channel);
+    if (channel !== destination && destination.bytes > maxOutboxBytes / 4)
+      throw this.destinationFull(destination);
   }
 
-  private startRun(destination: Destination, terms: SendTerms): SendRun {
+  private startRun(destination: Destination<SendRun>, terms: SendTerms): SendRun {
     const { isJob, isAwaited } = terms;
     if (isJob) this.link.requireFeature("jobs", "`delayMs` and `key`");
     if (terms.replaces) this.link.requireFeature("jobControl", "`replace`");
+    if (terms.isInLane) this.link.requireFeature("lanes", "`lane` and `priority`");
     const run =
       terms.key === undefined
         ? new SendRun(terms, destination, this.confirmGroup)
@@ -245,11 +250,16 @@ export class Sender {
     return (this.run = run);
   }
 
-  private destinationFull(name: string): HeadraceError {
+  private destinationFull({ name, lane }: Destination): HeadraceError {
+    const { maxOutboxBytes } = this.link.limits;
+    const [bytes, part, within] =
+      lane === undefined
+        ? [maxOutboxBytes / 2, "half", ""]
+        : [maxOutboxBytes / 4, "a quarter", `lane ${quote(lane)} of `];
     return new HeadraceError(
       "OUTBOX_FULL",
-      `Over ${this.link.limits.maxOutboxBytes / 2} bytes (half of maxOutboxBytes) are unconfirmed ` +
-        `for ${quote(name)}. Await sends, or \`await confirm()\` when post returns false.`,
+      `Over ${bytes} bytes (${part} of maxOutboxBytes) are unconfirmed for ${within}${quote(name)}. ` +
+        "Await sends, or `await confirm()` when post returns false.",
     );
   }
 }

@@ -11,6 +11,7 @@ export { Goodbye } from './headrace/wire/goodbye';
 export { GroupRow } from './headrace/wire/group-row';
 export { Hello } from './headrace/wire/hello';
 export { JobOptions } from './headrace/wire/job-options';
+export { Limit } from './headrace/wire/limit';
 export { MessageId } from './headrace/wire/message-id';
 export { MessageRow } from './headrace/wire/message-row';
 export { MessageState } from './headrace/wire/message-state';

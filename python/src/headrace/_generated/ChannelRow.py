@@ -84,7 +84,35 @@ class ChannelRow(object):
             return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
         return False
 
-def ChannelRowStart(builder): builder.StartObject(8)
+    # ChannelRow
+    def Paused(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(20))
+        if o != 0:
+            return bool(self._tab.Get(flatbuffers.number_types.BoolFlags, o + self._tab.Pos))
+        return False
+
+    # ChannelRow
+    def Lanes(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(22))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # ChannelRow
+    def HeldBack(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Float64Flags, o + self._tab.Pos)
+        return 0.0
+
+    # ChannelRow
+    def HeldBackBy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(26))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, o + self._tab.Pos)
+        return 0
+
+def ChannelRowStart(builder): builder.StartObject(12)
 def Start(builder):
     return ChannelRowStart(builder)
 def ChannelRowAddName(builder, name): builder.PrependUOffsetTRelativeSlot(0, flatbuffers.number_types.UOffsetTFlags.py_type(name), 0)
@@ -111,6 +139,18 @@ def AddDelayed(builder, delayed):
 def ChannelRowAddHasDeadLetters(builder, hasDeadLetters): builder.PrependBoolSlot(7, hasDeadLetters, 0)
 def AddHasDeadLetters(builder, hasDeadLetters):
     return ChannelRowAddHasDeadLetters(builder, hasDeadLetters)
+def ChannelRowAddPaused(builder, paused): builder.PrependBoolSlot(8, paused, 0)
+def AddPaused(builder, paused):
+    return ChannelRowAddPaused(builder, paused)
+def ChannelRowAddLanes(builder, lanes): builder.PrependFloat64Slot(9, lanes, 0.0)
+def AddLanes(builder, lanes):
+    return ChannelRowAddLanes(builder, lanes)
+def ChannelRowAddHeldBack(builder, heldBack): builder.PrependFloat64Slot(10, heldBack, 0.0)
+def AddHeldBack(builder, heldBack):
+    return ChannelRowAddHeldBack(builder, heldBack)
+def ChannelRowAddHeldBackBy(builder, heldBackBy): builder.PrependUint8Slot(11, heldBackBy, 0)
+def AddHeldBackBy(builder, heldBackBy):
+    return ChannelRowAddHeldBackBy(builder, heldBackBy)
 def ChannelRowEnd(builder): return builder.EndObject()
 def End(builder):
     return ChannelRowEnd(builder)

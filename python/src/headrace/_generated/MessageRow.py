@@ -146,7 +146,48 @@ class MessageRow(object):
             return self._tab.String(o + self._tab.Pos)
         return None
 
-def MessageRowStart(builder): builder.StartObject(10)
+    # MessageRow
+    def Lane(self, j):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            a = self._tab.Vector(o)
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, a + flatbuffers.number_types.UOffsetTFlags.py_type(j * 1))
+        return 0
+
+    # MessageRow
+    def LaneAsNumpy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            return self._tab.GetVectorAsNumpy(flatbuffers.number_types.Uint8Flags, o)
+        return 0
+
+    # MessageRow
+    def LaneLength(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        if o != 0:
+            return self._tab.VectorLen(o)
+        return 0
+
+    # MessageRow
+    def LaneIsNone(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(24))
+        return o == 0
+
+    # MessageRow
+    def Priority(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(26))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Int8Flags, o + self._tab.Pos)
+        return 0
+
+    # MessageRow
+    def HeldBackBy(self):
+        o = flatbuffers.number_types.UOffsetTFlags.py_type(self._tab.Offset(28))
+        if o != 0:
+            return self._tab.Get(flatbuffers.number_types.Uint8Flags, o + self._tab.Pos)
+        return 0
+
+def MessageRowStart(builder): builder.StartObject(13)
 def Start(builder):
     return MessageRowStart(builder)
 def MessageRowAddLength(builder, length): builder.PrependUint32Slot(0, length, 0)
@@ -185,6 +226,18 @@ def AddSentAt(builder, sentAt):
 def MessageRowAddError(builder, error): builder.PrependUOffsetTRelativeSlot(9, flatbuffers.number_types.UOffsetTFlags.py_type(error), 0)
 def AddError(builder, error):
     return MessageRowAddError(builder, error)
+def MessageRowAddLane(builder, lane): builder.PrependUOffsetTRelativeSlot(10, flatbuffers.number_types.UOffsetTFlags.py_type(lane), 0)
+def AddLane(builder, lane):
+    return MessageRowAddLane(builder, lane)
+def MessageRowStartLaneVector(builder, numElems): return builder.StartVector(1, numElems, 1)
+def StartLaneVector(builder, numElems):
+    return MessageRowStartLaneVector(builder, numElems)
+def MessageRowAddPriority(builder, priority): builder.PrependInt8Slot(11, priority, 0)
+def AddPriority(builder, priority):
+    return MessageRowAddPriority(builder, priority)
+def MessageRowAddHeldBackBy(builder, heldBackBy): builder.PrependUint8Slot(12, heldBackBy, 0)
+def AddHeldBackBy(builder, heldBackBy):
+    return MessageRowAddHeldBackBy(builder, heldBackBy)
 def MessageRowEnd(builder): return builder.EndObject()
 def End(builder):
     return MessageRowEnd(builder)

@@ -32,6 +32,9 @@ class OpKind(object):
     Redrive = 26
     Reclaim = 27
     Remove = 28
+    SendInLane = 29
+    Pause = 30
+    Resume = 31
     Reply = 64
     Pull = 65
     CancelCall = 66
@@ -50,3 +53,4 @@ class OpKind(object):
     TooLate = 140
     Duplicates = 141
     Keys = 142
+    Prefetch = 143

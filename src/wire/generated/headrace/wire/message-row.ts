@@ -4,6 +4,7 @@
 import * as flatbuffers from 'flatbuffers';
 
 import { FailureRow } from '../../headrace/wire/failure-row';
+import { Limit } from '../../headrace/wire/limit';
 import { MessageId } from '../../headrace/wire/message-id';
 import { MessageState } from '../../headrace/wire/message-state';
 
@@ -87,6 +88,31 @@ error(optionalEncoding:flatbuffers.Encoding):string|Uint8Array|null
 error(optionalEncoding?:any):string|Uint8Array|null {
   const offset = this.bb!.__offset(this.bb_pos, 22);
   return offset ? this.bb!.__string(this.bb_pos + offset, optionalEncoding) : null;
+}
+
+lane(index: number):number|null {
+  const offset = this.bb!.__offset(this.bb_pos, 24);
+  return offset ? this.bb!.readUint8(this.bb!.__vector(this.bb_pos + offset) + index) : 0;
+}
+
+laneLength():number {
+  const offset = this.bb!.__offset(this.bb_pos, 24);
+  return offset ? this.bb!.__vector_len(this.bb_pos + offset) : 0;
+}
+
+laneArray():Uint8Array|null {
+  const offset = this.bb!.__offset(this.bb_pos, 24);
+  return offset ? new Uint8Array(this.bb!.bytes().buffer, this.bb!.bytes().byteOffset + this.bb!.__vector(this.bb_pos + offset), this.bb!.__vector_len(this.bb_pos + offset)) : null;
+}
+
+priority():number {
+  const offset = this.bb!.__offset(this.bb_pos, 26);
+  return offset ? this.bb!.readInt8(this.bb_pos + offset) : 0;
+}
+
+heldBackBy():Limit {
+  const offset = this.bb!.__offset(this.bb_pos, 28);
+  return offset ? this.bb!.readUint8(this.bb_pos + offset) : Limit.None;
 }
 
 }

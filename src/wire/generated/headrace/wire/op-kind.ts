@@ -31,6 +31,9 @@ export enum OpKind {
   Redrive = 26,
   Reclaim = 27,
   Remove = 28,
+  SendInLane = 29,
+  Pause = 30,
+  Resume = 31,
   Reply = 64,
   Pull = 65,
   CancelCall = 66,
@@ -48,5 +51,6 @@ export enum OpKind {
   Revoked = 139,
   TooLate = 140,
   Duplicates = 141,
-  Keys = 142
+  Keys = 142,
+  Prefetch = 143
 }
