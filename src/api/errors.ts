@@ -2,7 +2,7 @@ import { inspect } from "node:util";
 
 /** The kinds of failure, as in `error.code`. */
 export type ErrorCode =
-  /** The channel is at its capacity or byte limit, or other sends are waiting for room in it. */
+  /** The channel or the lane is at its capacity or byte limit, or other sends are waiting for room in it. */
   | "CHANNEL_FULL"
   /** A limit of the whole broker is reached, its disk is full or has failed, or the process has too few file descriptors to start one. */
   | "BROKER_FULL"

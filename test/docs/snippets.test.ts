@@ -8,6 +8,7 @@ const isWhole = (code: string) => code.includes("import { Broker");
 describe.each([
   { page: "README.md", ending: "" },
   { page: "docs/recipes.md", ending: "await broker.close();" },
+  { page: "docs/lanes.md", ending: "await broker.close();" },
   { page: "docs/api.md", ending: "await client.close(); await broker.close();" },
 ])("$page", ({ page, ending }) => {
   const snippets = snippetsOf(page);
