@@ -37,7 +37,7 @@ function op(
   number = 0,
   amount = 0,
   ms = 0,
-  other = NO_BYTES,
+  other: OutgoingOp["other"] = NO_BYTES,
 ): OutgoingOp {
   return { kind, mode, name, other, id, amount, extra: 0, number, ms, options: undefined };
 }
@@ -72,12 +72,13 @@ export function sendInLane(of: {
   wait: boolean;
   ttlMs: number;
   delayMs: number;
-  lane: Uint8Array;
+  lane: string;
   priority: number;
 }): OutgoingOp {
   const mode = of.wait ? SendMode.Wait : SendMode.Refuse;
   const rank = of.priority + RANK_OF_PRIORITY_0;
-  return op(OpKind.SendInLane, of.name, rank, mode, of.delayMs, 0, of.ttlMs, of.lane);
+  const lane = Buffer.byteLength(of.lane) === of.lane.length ? of.lane : Buffer.from(of.lane);
+  return op(OpKind.SendInLane, of.name, rank, mode, of.delayMs, 0, of.ttlMs, lane);
 }
 
 export function cancelSend(of: { ticket: number }): OutgoingOp {

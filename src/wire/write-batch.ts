@@ -15,7 +15,8 @@ export interface OpFields {
   kind: OpKind;
   mode: number;
   name: Uint8Array;
-  other: Uint8Array;
+  /** A string is ASCII, which then needs no buffer of its own. */
+  other: Uint8Array | string;
   id: number;
   /** How many of the batch's messages are this op's. */
   count: number;
@@ -134,7 +135,9 @@ function writeNames(frame: Buffer, start: number, ops: readonly OpFields[]): voi
   let at = start;
   for (const { name, other } of ops) {
     for (let index = 0; index < name.length; index++) frame[at++] = name[index]!;
-    for (let index = 0; index < other.length; index++) frame[at++] = other[index]!;
+    if (typeof other === "string")
+      for (let index = 0; index < other.length; index++) frame[at++] = other.charCodeAt(index);
+    else for (let index = 0; index < other.length; index++) frame[at++] = other[index]!;
   }
 }
 

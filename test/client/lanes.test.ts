@@ -180,9 +180,15 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
       maxOutboxBytes: 256 * 1024,
       channels: [{ match: "jobs", lanes: { capacity: 1 } }],
     });
-    const flood = () => range(100).forEach(() => a.post("jobs", bytes(1000), { lane: "a" }));
+    const post = (lane: string) => a.post("jobs", bytes(1000), { lane });
+    while (post("a"));
+    await a.stats();
+    expect([post("a"), post("b")]).toEqual([false, true]);
+
+    const flood = () => range(200).forEach(() => post("a"));
     await expectError(flood, "OUTBOX_FULL", 'unconfirmed for lane "a" of "jobs"');
-    await a.send("jobs", bytes(1000), { lane: "b" });
+    await a.stats();
+    await a.send("jobs", bytes(1000), { lane: "c" });
   });
 
   test("a redrive leaves a full lane's messages, and moves the others", async () => {

@@ -151,6 +151,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       failure: this.nextFailure,
     };
     this.nextFailure = this.nextKeys = undefined;
+    if (lane !== undefined) this.prefetch.expectLanes();
     this.inbox.push(delivery, firstDelivery, batch.bodies, op.first, op.count);
     this.bufferTimeouts?.watch();
     host.scheduler.add(this);

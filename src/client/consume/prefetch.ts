@@ -2,6 +2,8 @@
 const HORIZON_MS = 25;
 const FIRST_WINDOW = 4;
 const MAX_WINDOW = 32_768;
+/** Lanes come a message at a time, and a long buffer of those would outlive young collections. */
+const MAX_WINDOW_WITH_LANES = 2048;
 const MAX_GROWTH = 4;
 /** A buffer is in excess if it would take this long to clear, at the pace of the last review. */
 const EXCESS_MS = 1000;
@@ -26,12 +28,17 @@ export class Prefetch {
     this.window = fixed ?? FIRST_WINDOW;
   }
 
+  /** A message with a lane has come. */
+  expectLanes(): void {
+    this.maxWindow = Math.min(this.maxWindow, MAX_WINDOW_WITH_LANES);
+  }
+
   /** Makes a fixed window the most that it adapts to. Returns whether that has shrunk it. */
   keepBrief(): boolean {
     this.excessMs = BRIEF_EXCESS_MS;
     if (this.adapts || this.window === 0) return false;
     this.adapts = true;
-    this.maxWindow = this.window;
+    this.maxWindow = Math.min(this.maxWindow, this.window);
     this.window = this.count = this.busyMs = 0;
     return true;
   }

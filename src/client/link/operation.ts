@@ -9,7 +9,7 @@ export class Operation implements OpFields {
   kind: OpKind;
   mode: number;
   name: Uint8Array;
-  other: Uint8Array;
+  other: Uint8Array | string;
   id: number;
   count = 0;
   amount: number;

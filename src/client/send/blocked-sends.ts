@@ -17,7 +17,7 @@ export class BlockedSends {
     this.reported = new Set();
     for (const run of deferred) {
       if (!(run instanceof SendRun) || !run.isBlocked) continue;
-      const { name, lane } = run.destination;
+      const [{ name }, { lane }] = [run.destination, run.terms];
       run.blockedMs += elapsedMs;
       if (earlier.has(name)) {
         this.reported.add(name);

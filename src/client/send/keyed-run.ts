@@ -5,7 +5,7 @@ import { type JobOptionFields, writeJobOptions } from "../../wire/job-options";
 import { packKeys } from "../../wire/packed-keys";
 import { NO_BYTES, SIZE_MASK } from "../../wire/schema";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
-import type { Destination } from "./destinations";
+import type { Destination } from "./destination";
 import type { Repeats } from "./repeats";
 import { QUEUED, type SendListener, SendRun } from "./send-run";
 import type { SendTerms } from "./send-terms";

@@ -3,7 +3,7 @@ import type { SendResult } from "../../api/jobs";
 import { rejectionForCaller } from "../../util/caller-stack";
 import { OpKind, Outcome } from "../../wire/schema";
 import { Operation } from "../link/operation";
-import type { Destination } from "./destinations";
+import type { Destination } from "./destination";
 import type { SendTerms } from "./send-terms";
 
 /** A stack costs microseconds, so sends that fail together share an error past this many. */
@@ -27,6 +27,10 @@ export class SendRun extends Operation {
   /** One for each message; undefined for posts. */
   readonly settlers: Settle[] | undefined;
   bytes = 0;
+  /** Its place in its batch, if other posts may join it. */
+  index = -1;
+  /** Its destination counts it among those of its lane that wait for room. */
+  blocksLane = false;
   isWaiting = false;
   /** For how long some of its messages have waited for room. */
   blockedMs = 0;
@@ -42,7 +46,7 @@ export class SendRun extends Operation {
     readonly destination: Destination<SendRun>,
     readonly listener: SendListener,
   ) {
-    super(terms.opFor(destination.encoded, destination.encodedLane));
+    super(terms.opFor(destination.encoded));
     this.settlers = terms.isAwaited ? [] : undefined;
     listener.began(this);
   }
@@ -55,7 +59,7 @@ export class SendRun extends Operation {
   /** A message of this cost in the outbox has joined it. */
   charge(bytes: number): void {
     this.bytes += bytes;
-    this.destination.charge(bytes);
+    this.destination.bytes += bytes;
   }
 
   override get mustBeDelivered(): boolean {
@@ -88,8 +92,11 @@ export class SendRun extends Operation {
   override progressed(done: number): boolean {
     this.acceptUpTo(done);
     if (this.hasEnded) return false;
-    if (!this.isWaiting) this.listener.waits(this);
-    return (this.isWaiting = true);
+    if (!this.isWaiting) {
+      this.isWaiting = true;
+      this.listener.waits(this);
+    }
+    return true;
   }
 
   override refused(error: HeadraceError, first: number, count: number): void {

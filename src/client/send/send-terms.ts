@@ -64,8 +64,8 @@ export class SendTerms {
     );
   }
 
-  opFor(name: Uint8Array, lane: Uint8Array): ops.OutgoingOp {
-    const { kind, waitsForRoom: wait, ttlMs, delayMs, priority } = this;
+  opFor(name: Uint8Array): ops.OutgoingOp {
+    const { kind, waitsForRoom: wait, ttlMs, delayMs, lane = "", priority } = this;
     if (this.isInLane) return ops.sendInLane({ name, wait, ttlMs, delayMs, lane, priority });
     if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
     return ops.sendJob({ name, wait, ttlMs, delayMs });

@@ -12,7 +12,8 @@ import { Operation } from "../link/operation";
 import { MAX_LATE_MESSAGE_BYTES, type Outbox } from "../link/outbox";
 import { MESSAGE_OVERHEAD_BYTES } from "../link/outgoing-batch";
 import { BlockedSends } from "./blocked-sends";
-import { type Destination, Destinations } from "./destinations";
+import type { Destination } from "./destination";
+import { Destinations } from "./destinations";
 import { KeyedRun } from "./keyed-run";
 import { Repeats } from "./repeats";
 import { type SendListener, SendRun, type Settle } from "./send-run";
@@ -54,6 +55,10 @@ class ConfirmGroup implements SendListener {
 
   waits(run: SendRun): void {
     this.outbox.waitingBytes += run.bytes;
+    const { lane } = run.terms;
+    if (lane === undefined || run.blocksLane || !run.isBlocked) return;
+    run.blocksLane = true;
+    run.destination.addBlocked(lane, run.bytes);
   }
 
   failed(run: SendRun, error: HeadraceError, count: number, lost: boolean): void {
@@ -68,7 +73,7 @@ class ConfirmGroup implements SendListener {
 
   ended(run: SendRun): void {
     run.destination.release(run.bytes);
-    if (run.destination.posts === run) run.destination.posts = undefined;
+    if (run.blocksLane) run.destination.addBlocked(run.terms.lane!, -run.bytes);
     if (run.isWaiting) this.outbox.waitingBytes -= run.bytes;
     if (!run.settlers && --this.openPosts === 0) this.onSettled?.();
   }
@@ -105,7 +110,8 @@ export class Sender {
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
     // Posts to many durable channels all wait for one disk.
     const isWaitingLittle = this.outbox.waitingBytes < this.link.limits.maxOutboxBytes / 4;
-    return destination.bytes < highWater && this.outbox.bytes < 2 * highWater && isWaitingLittle;
+    const isBelow = destination.bytesFor(terms.lane) < highWater;
+    return isBelow && this.outbox.bytes < 2 * highWater && isWaitingLittle;
   }
 
   send(
@@ -192,15 +198,14 @@ export class Sender {
     }
     let run = this.run;
     if (run !== undefined && run === this.outbox.last && run.takes(name, terms)) {
-      this.requireRoom(run.destination, bytes.length);
+      this.requireRoom(run.destination, terms.lane, bytes.length);
     } else {
-      const destinations = terms.kind === OpKind.Send ? this.channels : this.groups;
-      const destination = destinations.get(name, terms.lane);
-      this.requireRoom(destination, bytes.length);
-      const earlier = destination.posts;
+      const destination = (terms.kind === OpKind.Send ? this.channels : this.groups).get(name);
+      this.requireRoom(destination, terms.lane, bytes.length);
+      const earlier = destination.latestPosts(terms.lane);
       if (earlier?.takes(name, terms) && this.mayJoin(earlier, bytes)) {
         earlier.charge(bytes.length + MESSAGE_OVERHEAD_BYTES);
-        this.outbox.addLateMessage(destination.postsIndex, bytes, flags);
+        this.outbox.addLateMessage(earlier.index, bytes, flags);
         return earlier;
       }
       run = this.startRun(destination, terms);
@@ -212,24 +217,23 @@ export class Sender {
     return run;
   }
 
-  /** Whether a post may join its channel's run, past the posts to other channels since. */
+  /** Whether a post may join its run, past the posts to other channels and lanes since. */
   private mayJoin(run: SendRun, bytes: Uint8Array): boolean {
     return (
       run.count < MAX_LATE_RUN &&
       bytes.length <= MAX_LATE_MESSAGE_BYTES &&
       run.listener === this.confirmGroup &&
-      this.outbox.isJoinable(run, run.destination.postsIndex)
+      this.outbox.isJoinable(run, run.index)
     );
   }
 
-  private requireRoom(destination: Destination, size: number): void {
+  private requireRoom(destination: Destination, lane: string | undefined, size: number): void {
     this.outbox.requireRoom(size);
-    // One stuck channel must leave room for the others, and so must one of its lanes.
-    const { maxOutboxBytes } = this.link.limits;
-    const channel = destination.channel ?? destination;
-    if (channel.bytes > maxOutboxBytes / 2) throw this.destinationFull(channel);
-    if (channel !== destination && destination.bytes > maxOutboxBytes / 4)
-      throw this.destinationFull(destination);
+    // One stuck lane or channel must leave room for the others.
+    const halfBytes = this.link.limits.maxOutboxBytes / 2;
+    if (destination.bytes <= halfBytes) return;
+    if (destination.bytesFor(lane) > halfBytes) throw this.destinationFull(destination.name, lane);
+    if (destination.bytes > 1.5 * halfBytes) throw this.destinationFull(destination.name);
   }
 
   private startRun(destination: Destination<SendRun>, terms: SendTerms): SendRun {
@@ -242,24 +246,20 @@ export class Sender {
         ? new SendRun(terms, destination, this.confirmGroup)
         : new KeyedRun(terms, destination, this.confirmGroup, this.repeats);
     if (terms.kind === OpKind.Send && !isJob && !isAwaited) {
-      destination.postsIndex = this.outbox.addJoinable(run);
-      destination.posts = run;
+      run.index = this.outbox.addJoinable(run);
+      destination.setLatestPosts(terms.lane, run, run.index);
     } else {
       this.outbox.add(run, isAwaited);
     }
     return (this.run = run);
   }
 
-  private destinationFull({ name, lane }: Destination): HeadraceError {
-    const { maxOutboxBytes } = this.link.limits;
-    const [bytes, part, within] =
-      lane === undefined
-        ? [maxOutboxBytes / 2, "half", ""]
-        : [maxOutboxBytes / 4, "a quarter", `lane ${quote(lane)} of `];
+  private destinationFull(name: string, lane?: string): HeadraceError {
+    const within = lane === undefined ? "" : `lane ${quote(lane)} of `;
     return new HeadraceError(
       "OUTBOX_FULL",
-      `Over ${bytes} bytes (${part} of maxOutboxBytes) are unconfirmed for ${within}${quote(name)}. ` +
-        "Await sends, or `await confirm()` when post returns false.",
+      `Over ${this.link.limits.maxOutboxBytes / 2} bytes (half of maxOutboxBytes) are unconfirmed ` +
+        `for ${within}${quote(name)}. Await sends, or \`await confirm()\` when post returns false.`,
     );
   }
 }
