@@ -39,7 +39,8 @@ import {
   ruleBookOf,
   warnIfUnguarded,
 } from "./native";
-import { brokerOptions, hiddenRules, type ResolvedOptions } from "./options";
+import { brokerOptions, type ResolvedOptions } from "./options";
+import { hiddenRules } from "./rule-checks";
 import { Candidate } from "./shared";
 import { storageFailure } from "./storage";
 import { unlessDiskIsStuck } from "./stuck-disk";

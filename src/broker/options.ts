@@ -1,8 +1,7 @@
 import { resolve } from "node:path";
 import { z } from "zod";
-import { clusterOptions, NOT_FOR_CLUSTER_CHANNELS } from "../cluster/options";
+import { clusterOptions } from "../cluster/options";
 import { HAS_UNIX_SOCKETS } from "../util/ipc-file";
-import { isClusterChannel, matches, quote } from "../util/names";
 import {
   curveKey,
   milliseconds,
@@ -12,6 +11,7 @@ import {
   ttl,
   wholeNumber,
 } from "../util/validation";
+import { clusterProblemsIn, contradictionsIn } from "./rule-checks";
 
 const MIB = 1024 * 1024;
 const count = wholeNumber(1, 1_000_000_000);
@@ -54,9 +54,8 @@ const rule = optionsObject({
   durable: z.boolean().optional(),
   ...startLimits,
   lanes: optionsObject({ ...startLimits, capacity: count.optional() }).optional(),
-}).refine(({ match, deadLetter }) => match !== deadLetter, {
-  path: ["deadLetter"],
-  error: "a channel cannot be its own dead-letter channel",
+}).superRefine((given, context) => {
+  for (const problem of contradictionsIn(given)) context.addIssue({ code: "custom", ...problem });
 });
 
 const clientKey = z.preprocess(
@@ -186,13 +185,8 @@ export const brokerOptions = optionsObject({
       if (durable) refuse("channels", at, "durable");
   })
   .superRefine(({ cluster, channels }, context) => {
-    for (const [at, rule] of channels.entries()) {
-      if (!cluster || !isClusterChannel(cluster.channels, rule.match)) continue;
-      for (const [option, message] of Object.entries(NOT_FOR_CLUSTER_CHANNELS)) {
-        if (rule[option as keyof typeof NOT_FOR_CLUSTER_CHANNELS] === undefined) continue;
-        context.addIssue({ code: "custom", path: ["channels", at, option], message });
-      }
-    }
+    for (const { path, message } of clusterProblemsIn(channels, cluster?.channels ?? []))
+      context.addIssue({ code: "custom", path: ["channels", ...path], message });
   })
   .transform((options) => ({
     ...options,
@@ -201,17 +195,3 @@ export const brokerOptions = optionsObject({
   }));
 
 export type ResolvedOptions = z.output<typeof brokerOptions>;
-
-/** The rules that never apply, because an earlier one covers all of their channels. */
-export function hiddenRules(
-  rules: readonly { match: string }[],
-): { at: number; problem: string }[] {
-  return rules.flatMap(({ match }, at) => {
-    const first = rules.findIndex((earlier) => matches(earlier.match, match));
-    if (first === at) return [];
-    const problem =
-      `channels[${at}]: the rule for ${quote(match)} never applies, because the one for ` +
-      `${quote(rules[first]!.match)} comes first. Move it up, or merge the two.`;
-    return [{ at, problem }];
-  });
-}

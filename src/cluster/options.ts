@@ -20,6 +20,9 @@ export const clusterOptions = optionsObject({
 export const NOT_FOR_CLUSTER_CHANNELS = {
   dedupeMs: "its rule is for cluster channels, which take no `key`",
   durable: "its rule is for cluster channels, which JetStream always stores",
+  concurrency: "its rule is for cluster channels, which have no limit on running messages",
+  rate: "its rule is for cluster channels, which have no rate limit",
+  lanes: "its rule is for cluster channels, which have no lanes",
 };
 
 export type ResolvedClusterOptions = z.output<typeof clusterOptions>;

@@ -89,3 +89,49 @@ test.each<[BrokerOptions, number, number]>([
     expect(bookOf({ ...STORED, ...options }).ruleFor("mail")).toMatchObject({ capacity, maxBytes });
   },
 );
+
+const problemsOf = (options: object) =>
+  brokerOptions.safeParse(options).error?.issues.map(({ path }) => path.join(".")) ?? [];
+const per = (max: number, perMs: number) => ({ rate: { max, perMs } });
+
+test.each<[object, string?]>([
+  [{ concurrency: 2, lanes: { concurrency: 3 } }, "lanes.concurrency"],
+  [{ capacity: 2, lanes: { capacity: 3 } }, "lanes.capacity"],
+  [{ overflow: "dropOldest", lanes: { capacity: 3 } }, "lanes.capacity"],
+  [{ ...per(5, 1000), lanes: per(6, 1000) }, "lanes.rate"],
+  [{ ...per(5, 1000), lanes: per(6, 10) }, "lanes.rate"],
+  [{ rate: { max: 5 } }, "rate.perMs"],
+  [{ lanes: { rate: { perMs: 5 } } }, "lanes.rate.max"],
+  [per(5, Infinity), "rate.perMs"],
+  [{ concurrency: 0 }, "concurrency"],
+  [{ lanes: 4 }, "lanes"],
+  [{ lanes: null }, "lanes"],
+  [{ concurrency: 2, capacity: 2, lanes: { concurrency: 2, capacity: 2 } }],
+  [{ overflow: "dropOldest", lanes: { concurrency: 3 } }],
+  [{ ...per(5, 1000), lanes: per(5, 1000) }],
+  [{ ...per(5, 1000), lanes: per(100, 60_000) }],
+  [{ ...per(100, 60_000), lanes: per(5, 1000) }],
+])("in a rule with %j, the option refused is %s", (rule, option) => {
+  const problems = problemsOf({ channels: [{ match: "jobs", ...rule }] });
+  expect(problems).toEqual(option ? [`channels.0.${option}`] : []);
+});
+
+test.each<[string[], boolean]>([
+  [["shared.mail"], true],
+  [["shared.*"], true],
+  [["*"], true],
+  [["shared.mail", "sha*"], true],
+  [["shared.*", "*"], true],
+  [["shared.*", "one", "*"], false],
+  [["s*", "o*", "*"], false],
+  [["shared"], false],
+  [["shared.inbox!*"], false],
+  [["one.*"], false],
+])("limits in the last of the rules for %j reach cluster channels: %s", (patterns, isRefused) => {
+  const limits = { concurrency: 1, ...per(1, 1), lanes: { concurrency: 1 } };
+  const last = patterns.length - 1;
+  const channels = patterns.map((match, at) => ({ match, ...(at === last && limits) }));
+  const cluster = { ...CLUSTER, channels: ["shared.*", "one"] };
+  const refused = Object.keys(limits).map((option) => `channels.${last}.${option}`);
+  expect(problemsOf({ cluster, channels })).toEqual(isRefused ? refused : []);
+});

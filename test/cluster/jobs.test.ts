@@ -27,7 +27,7 @@ async function workerHolding(url: string, name: string) {
   return worker;
 }
 
-test("delays, keys, peek and redrive are refused where this broker does not hold the channel", async () => {
+test("delays, keys, lanes, pause, peek and redrive are refused where this broker does not hold the channel", async () => {
   const { a, b } = await startTwo({ channels });
   for (const channel of ["jobs.mail", b.newChannel()]) {
     for (const attempt of [
@@ -35,6 +35,10 @@ test("delays, keys, peek and redrive are refused where this broker does not hold
       () => a.send(channel, "refused", { key: "k" }),
       () => (a.post(channel, "refused", { key: "k" }), a.confirm()),
       () => a.send(channel, "refused", { key: "k", replace: true }),
+      () => a.send(channel, "refused", { lane: "a" }),
+      () => (a.post(channel, "refused", { priority: -1 }), a.confirm()),
+      () => a.pause(channel),
+      () => a.resume(channel),
       () => a.peek(channel),
       () => a.get(channel, "k"),
       () => a.remove(channel, "k"),
@@ -80,7 +84,7 @@ test("a cluster channel's job that `close` cuts short is signalled, and keeps it
   expect((await take(a, "jobs.mail")).deliveries).toBe(1);
 });
 
-test.each([{ dedupeMs: 0 }, { durable: true }, { durable: false }])(
+test.each([{ dedupeMs: 0 }, { durable: true }, { durable: false }, { concurrency: 1 }])(
   "a rule for cluster channels with %o stops the start",
   async (option) => {
     const cluster = { servers: "nats://127.0.0.1:1", channels };
