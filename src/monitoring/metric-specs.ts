@@ -22,7 +22,7 @@ type MetricSpecs<Source> = Record<keyof Source, MetricSpec>;
 
 export const BROKER_METRICS: MetricSpecs<Stats> = {
   clients: ["gauge", "clients", "Links, those in their grace period included."],
-  channels: ["gauge", "channels", "Channels with messages, subscribers or waiting sends."],
+  channels: ["gauge", "channels", "Channels with messages, subscribers, waiting sends or a pause."],
   groups: ["gauge", "groups", "Groups with members."],
   memberships: ["gauge", "memberships", "Members of groups."],
   subscriptions: ["gauge", "subscriptions", "Subscriptions, responders included."],
@@ -119,4 +119,6 @@ export const CHANNEL_METRICS: [name: string, help: string, read: (row: ChannelIn
   ["size_bytes", "Body bytes held.", (row) => row.bytes],
   ["subscribers", "Subscribers of the channel.", (row) => row.subscribers],
   ["oldest_age_seconds", "Age of the oldest that is not delayed.", (row) => row.oldestAgeMs / 1000],
+  ["paused", "Whether its deliveries are paused.", (row) => Number(row.paused)],
+  ["lanes", "Lanes that have messages.", (row) => row.lanes ?? 0],
 ];

@@ -54,13 +54,23 @@ function addChannels(registry: Registry, channels: ChannelInfo[]): void {
     channels.length,
   );
   // A process channel's name is random, so each would start series that never come back.
-  const labelled = channels
+  const named = channels
     .filter(({ name }) => !name.includes("!"))
-    .sort((a, b) => b.depth - a.depth)
-    .slice(0, LABELLED_CHANNELS);
+    .sort((a, b) => b.depth - a.depth);
+  // Paused ones have places of their own, so that neither kind can push the other out.
+  const paused = named.slice(LABELLED_CHANNELS).filter((row) => row.paused);
+  const labelled = [named, paused].flatMap((rows) => rows.slice(0, LABELLED_CHANNELS));
   for (const [suffix, help, read] of CHANNEL_METRICS) {
     const name = `headrace_channel_${suffix}`;
     const gauge = new Gauge({ name, help, labelNames: ["channel"], registers });
     for (const row of labelled) gauge.set(ownKeysOnly({ channel: row.name }), read(row));
   }
+  const held = new Gauge({
+    name: "headrace_channel_messages_held_back",
+    help: "Queued messages that a pause or a limit keeps from starting.",
+    labelNames: ["channel", "limit"],
+    registers,
+  });
+  for (const { name, heldBack = 0, heldBackBy } of labelled)
+    if (heldBackBy) held.set(ownKeysOnly({ channel: name, limit: heldBackBy }), heldBack);
 }

@@ -3,6 +3,7 @@ import type { RuleInForce } from "../api/extension";
 import type { BrokerStats, ChannelInfo, Stats } from "../api/stats";
 import { quote } from "../util/names";
 import { clearTimeout, setTimeout } from "../util/timers";
+import { isHeldBack, readyIn } from "./backlog";
 import type { Source } from "./metric-specs";
 import type { Warnings } from "./warnings";
 
@@ -15,11 +16,27 @@ const NEARLY_FULL = 0.9;
 
 type Counted = WarningKind & keyof Stats;
 
-/** The counters whose rise is a warning, and whether full channels may explain it. */
-const COUNTED: Record<Counted, [label: string, namesFullChannels?: true]> = {
-  dropped: ["Messages dropped", true],
-  refused: ["Messages refused", true],
-  expired: ["Messages expired"],
+/** A state of channels that may explain a warning. */
+interface Cause {
+  label: string;
+  holds(channel: ChannelInfo, ruleFor: (channel: string) => RuleInForce): boolean;
+}
+
+const FULL: Cause = {
+  label: "Full or nearly full",
+  holds({ name, depth, bytes }, ruleFor) {
+    const { capacity, maxBytes } = ruleFor(name);
+    return depth >= NEARLY_FULL * capacity || bytes >= NEARLY_FULL * maxBytes;
+  },
+};
+
+const HELD_BACK: Cause = { label: "Paused or held back by a limit", holds: isHeldBack };
+
+/** The counters whose rise is a warning. */
+const COUNTED: Record<Counted, [label: string, cause?: Cause]> = {
+  dropped: ["Messages dropped", FULL],
+  refused: ["Messages refused", FULL],
+  expired: ["Messages expired", HELD_BACK],
   deadLettered: ["Messages moved to a dead-letter channel"],
   uncrossed: ["Group messages that other brokers may have missed"],
   clientsLost: ["Clients lost without closing"],
@@ -101,36 +118,33 @@ export class Watcher {
   }
 
   private reportRise(kind: Counted, stats: BrokerStats, channels: ChannelInfo[]): void {
-    const [label, namesFullChannels] = COUNTED[kind];
+    const [label, cause] = COUNTED[kind];
     const count = this.rise(kind, stats);
     this.reported.set(kind, total(kind, stats));
-    const names = (namesFullChannels ? channels : [])
-      .filter((channel) => this.isNearlyFull(channel))
+    const names = channels
+      .filter((channel) => cause?.holds(channel, this.ruleFor))
       .sort((a, b) => b.depth - a.depth)
       .slice(0, NAMED_CHANNELS)
       .map(({ name }) => name);
-    const full = names.length > 0 ? ` Full or nearly full: ${names.map(quote).join(", ")}.` : "";
-    this.warnings.emit(kind, count, `${label}: ${count}.${full}`, names);
+    const hint =
+      cause && names.length > 0 ? ` ${cause.label}: ${names.map(quote).join(", ")}.` : "";
+    this.warnings.emit(kind, count, `${label}: ${count}.${hint}`, names);
   }
 
   private reportSlow(channels: ChannelInfo[]): void {
     const slow = channels
-      .filter((row) => row.subscribers > 0 && row.depth > row.inFlight + (row.delayed ?? 0))
+      .filter((row) => row.subscribers > 0 && readyIn(row) > 0)
       .filter((row) => row.oldestAgeMs >= SLOW_MS)
       .sort((a, b) => b.oldestAgeMs - a.oldestAgeMs);
     if (slow.length === 0) return;
     const worst = slow.slice(0, NAMED_CHANNELS);
     const details = worst.map(
-      ({ name, depth, delayed = 0, oldestAgeMs }) =>
-        `${quote(name)} holds ${depth - delayed}, the oldest for ${Math.round(oldestAgeMs / 1000)} s`,
+      ({ name, depth, delayed = 0, oldestAgeMs, heldBack, heldBackBy }) =>
+        `${quote(name)} holds ${depth - delayed}, the oldest for ${Math.round(oldestAgeMs / 1000)} s` +
+        (heldBackBy ? ` (${heldBack} held back by ${heldBackBy})` : ""),
     );
     const text = `Channels whose consumers are behind: ${slow.length}. ${details.join("; ")}.`;
     const names = worst.map(({ name }) => name);
     this.warnings.emit("slowConsumer", slow.length, text, names);
-  }
-
-  private isNearlyFull({ name, depth, bytes }: ChannelInfo): boolean {
-    const { capacity, maxBytes } = this.ruleFor(name);
-    return depth >= NEARLY_FULL * capacity || bytes >= NEARLY_FULL * maxBytes;
   }
 }

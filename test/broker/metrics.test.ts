@@ -12,7 +12,7 @@ import { ROOT, runNode } from "../support/processes";
 function samples(text: string): Record<string, number> {
   const lines = text.split("\n").filter((line) => line !== "" && !line.startsWith("#"));
   const pairs = lines.map((line) =>
-    /^(\w+(?:\{channel="(?:[^"\\]|\\["\\])+"\})?) (\S+)$/su.exec(line)!,
+    /^(\w+(?:\{channel="(?:[^"\\]|\\["\\])+"(?:,limit="[\w.]+")?\})?) (\S+)$/su.exec(line)!,
   );
   return Object.fromEntries(pairs.map(([, name, value]) => [name, Number(value)]));
 }
@@ -116,8 +116,29 @@ test("a scrape examines 5,000 channels and labels the 100 deepest, process chann
     'headrace_channel_messages{channel="c4000"}': 2,
   });
   const labelled = Object.keys(values).filter((key) => key.includes("{"));
-  expect(labelled).toHaveLength(5 * 100);
+  expect(labelled).toHaveLength(7 * 100);
   expect(labelled.join()).not.toContain("!");
+});
+
+test("pauses, lanes and limits have gauges, and a shallow paused channel keeps its label", async () => {
+  const { broker, client } = await startBroker("embedded", {
+    channels: [{ match: "hooks", rate: { max: 1, perMs: 3_600_000 } }],
+  });
+  const user = await client();
+  for (const n of range(200)) user.post(`c${n % 100}`, n);
+  for (const n of range(6)) user.post("hooks", n, { lane: `tenant${n % 2}` });
+  await user.receive("hooks");
+  await user.pause("empty");
+  const text = await broker.metrics();
+  const values = samples(text);
+  expect(values).toMatchObject({
+    'headrace_channel_paused{channel="empty"}': 1,
+    'headrace_channel_paused{channel="hooks"}': 0,
+    'headrace_channel_lanes{channel="hooks"}': 2,
+    'headrace_channel_messages_held_back{channel="hooks",limit="rate"}': 5,
+  });
+  expect(Object.keys(values).filter((key) => key.includes("{"))).toHaveLength(7 * 101 + 1);
+  expect(text).not.toContain("tenant");
 });
 
 test("prom-client loads at the first scrape, and its global registry stays empty", async () => {

@@ -26,6 +26,7 @@ test("drops, refusals and expiry are counted, and full channels named", async ()
   });
   const sender = await client();
   await sender.send("roomy", 1);
+  await sender.pause("brief");
   await sender.send("brief", 1, { ttlMs: 1 });
   for (const n of range(4)) await sender.send("latest", n);
   await Promise.allSettled(range(3).map(() => sender.send("big\u202e", Buffer.alloc(95))));
@@ -33,7 +34,11 @@ test("drops, refusals and expiry are counted, and full channels named", async ()
 
   const { first, warnings } = heard(broker);
   expect(await first("dropped")).toMatchObject({ name: "HeadraceWarning", count: 3 });
-  expect(await first("expired")).toMatchObject({ count: 1, channels: [] });
+  expect(await first("expired")).toMatchObject({
+    count: 1,
+    channels: ["brief"],
+    message: expect.stringContaining('Paused or held back by a limit: "brief"'),
+  });
   const refused = await first("refused");
   expect([refused.count, refused.channels.toSorted()]).toEqual([2, ["big\u202e", "latest"]]);
   expect(refused.message).toMatch(/^Messages refused: 2\. Full or nearly full: .*"big\\u202e"/);
@@ -72,10 +77,17 @@ test("a kind repeats after 10 s at the soonest, and closing reports the rest", a
   expect([single.mock.calls.length, removed.mock.calls.length]).toEqual([1, 0]);
 });
 
-test("a consumer that is behind is named, beyond the first page too", async () => {
-  const { broker, client } = await startBroker("embedded");
+test("a consumer that is behind is named, beyond the first page too, and one that is held back is not", async () => {
+  const { broker, client } = await startBroker("embedded", {
+    channels: [{ match: "limited", rate: { max: 1, perMs: 3_600_000 } }],
+  });
   const user = await client();
   for (const n of range(1200)) user.post(`unattended${n}`, n);
+  await user.pause("paused");
+  for (const channel of ["paused", "limited"]) {
+    await user.subscribe(channel, () => {});
+    for (const n of range(3)) await user.send(channel, n);
+  }
   for (const channel of ["behind", "busy", "later"])
     await user.subscribe(channel, { ack: true, prefetch: 1 });
   for (const channel of ["behind", "behind", "behind", "busy", "later"])
