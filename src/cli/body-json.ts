@@ -88,9 +88,17 @@ export function failureToShow(failure: Failure): object {
   return { ...failure, at: failure.at.toJSON() };
 }
 
+/** Each is left out unless the message was sent with it. */
+export function laneAndPriorityOf({
+  lane,
+  priority = 0,
+}: Pick<PeekedMessage, "lane" | "priority">): object {
+  return { ...(lane !== undefined && { lane }), ...(priority !== 0 && { priority }) };
+}
+
 /** A line of `peek` or `show`. An older broker gives no id, key, time or error. */
 export function peekedToJson(message: PeekedMessage<unknown>): string {
-  const { state, deliveries, dueAt, failure, id, key, sentAt, error, body } = message;
+  const { state, deliveries, dueAt, failure, id, key, sentAt, error, heldBackBy, body } = message;
   return bodyToJson({
     state,
     deliveries,
@@ -100,6 +108,8 @@ export function peekedToJson(message: PeekedMessage<unknown>): string {
     key,
     sentAt: sentAt?.toJSON(),
     error,
+    ...laneAndPriorityOf(message),
+    ...(heldBackBy && { heldBackBy }),
     body,
   });
 }

@@ -1,21 +1,11 @@
-import type { ChannelInfo } from "../api/stats";
+import { channelTable, HELD_BACK, USUAL } from "./channel-table";
 import { withClient } from "./connection";
 import { InputError } from "./failure";
 import { print, table } from "./terminal";
-import { formatDuration, formatMessages, formatSize } from "./units";
+import { formatMessages } from "./units";
 
 interface Flags {
   json?: boolean;
-}
-
-export function channelTable(channels: readonly ChannelInfo[]): string[] {
-  return table([
-    ["DEPTH", "IN FLIGHT", "SIZE", "SUBSCRIBERS", "OLDEST", "CHANNEL"],
-    ...channels.map(({ depth, inFlight, delayed = 0, bytes, subscribers, oldestAgeMs, name }) => {
-      const oldest = depth > delayed ? formatDuration(oldestAgeMs) : "-";
-      return [depth, inFlight, formatSize(bytes), subscribers, oldest, name];
-    }),
-  ]);
 }
 
 /** JSON lines go out page by page. A table needs every row first, and is sorted. */
@@ -43,7 +33,7 @@ export function channels(match: string | undefined, flags: Flags): Promise<void>
         const page = await client.listChannels({ match, cursor });
         return { rows: page.channels, cursor: page.cursor };
       },
-      channelTable,
+      (rows) => channelTable([...USUAL, ...HELD_BACK], rows),
     ),
   );
 }

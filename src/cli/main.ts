@@ -12,6 +12,7 @@ import { channels, groups, purge, stats } from "./inspect";
 import { peek, redrive } from "./jobs";
 import { keygen } from "./keygen";
 import { remove, retry, show } from "./one-job";
+import { pause, resume } from "./pause";
 import { receive, subscribe } from "./receive";
 import { salvage } from "./salvage";
 import { request, send } from "./send";
@@ -20,13 +21,14 @@ import { addFlags, warnOfUnknownVariables } from "./settings";
 import { BROKER_SETTINGS, CLIENT_SETTINGS } from "./settings-table";
 import { log, safeToShow } from "./terminal";
 import { top } from "./top";
-import { duration, integer, type Unit } from "./units";
+import { duration, integer, signedInteger, type Unit } from "./units";
 import { inShellTerms } from "./wording";
 
 const EPILOGUE = `
 Examples:
   headrace serve --config headrace.json --metrics
   headrace send jobs --json '{"id": 1}'
+  headrace send jobs --lane acme --priority -5 report
   headrace receive jobs --count 1
   headrace peek jobs.failed --count 10
   headrace retry jobs.failed order-7
@@ -43,6 +45,8 @@ function quantity(flag: string, unit: Unit, range: Schema<number>, help: string)
     }),
   );
 }
+
+const priority = wholeNumber(-10, 10);
 
 const count = (help: string): Option =>
   quantity("--count", integer, wholeNumber(1, Number.MAX_SAFE_INTEGER), help);
@@ -100,7 +104,7 @@ function receivingCommand(usage: string, description: string): Command {
     .addOption(new Option("--text", "print strings unquoted").conflicts(["json", "envelope"]))
     .option(
       "--envelope",
-      "print {channel, group, deliveries, key, sentAt, body}, and a dead letter's failure",
+      "print {channel, group, deliveries, key, sentAt, body}, and any lane, priority or failure",
     )
     .addOption(count("stop after this many; unlike `| head`, it takes no more"))
     .addOption(quantity("--timeout", duration, timeout, "stop when none comes for this long"));
@@ -133,7 +137,18 @@ sendingCommand("send <channel> [body...]", "send each body, or else each line of
     new Option("--key <text>", "queue the one body only if no job has this key").conflicts("group"),
   )
   .option("--replace", "with --key: take the place of the waiting job with that key")
-  .option("--no-wait", "fail if the channel is full, instead of waiting for room")
+  .addOption(
+    new Option("--lane <text>", "send in this lane, such as a tenant's id").conflicts("group"),
+  )
+  .addOption(
+    quantity(
+      "--priority",
+      signedInteger,
+      priority,
+      "from -10 to 10; higher goes first (default: 0)",
+    ).conflicts("group"),
+  )
+  .option("--no-wait", "fail if the channel or lane is full, instead of waiting for room")
   .action(send);
 
 receivingCommand("receive <channel>", "take messages, and print them as JSON lines").action(
@@ -169,6 +184,11 @@ clientCommand("redrive <channel>", "move dead letters back to where each one fai
   .option("--from <channel>", "move only the dead letters that failed on this channel")
   .addOption(count("move at most this many"))
   .action(redrive);
+
+clientCommand("pause <channel>", "stop a channel's deliveries; sends go on", "print JSON").action(
+  pause,
+);
+clientCommand("resume <channel>", "end a channel's pause", "print JSON").action(resume);
 
 clientCommand("stats", "print the broker's counters", "print JSON").action(stats);
 clientCommand("channels [pattern]", "list channels", "print JSON lines").action(channels);

@@ -134,10 +134,11 @@ export function retry(named: string, key: string | undefined, flags: Flags): Pro
     }
     const left = await find(client, channel, message);
     if (!left) throw noSuchJob(channel, job);
+    const place = message.lane === undefined ? "" : ` in the lane ${quote(message.lane)}`;
     const cause =
       left.message.state === "inFlight"
         ? "A subscriber holds it."
-        : `${quote(to)} has no room, or is no channel that it can go back to.`;
+        : `${quote(to)} has no room${place}, or is no channel that it can go back to.`;
     throw new Error(`Left the job with ${describe(job)} in ${quote(channel)}. ${cause}`);
   });
 }

@@ -3,7 +3,7 @@ import type { Client, Message, MessageStream } from "../api/client";
 import { HeadraceError } from "../api/errors";
 import { hasJobControl, ReceivedMessage } from "../client/consume/message";
 import { quote } from "../util/names";
-import { bodyToJson, failureToShow } from "./body-json";
+import { bodyToJson, failureToShow, laneAndPriorityOf } from "./body-json";
 import { withClient } from "./connection";
 import { readerLeftUnread } from "./pipe-reader";
 import { log, print, stopController } from "./terminal";
@@ -28,7 +28,8 @@ function format(message: Message<unknown>, { text, envelope }: ReceiveFlags): st
   const { channel, group, deliveries, failure, body } = message;
   if (envelope) {
     const why = failure && { failure: failureToShow(failure) };
-    return bodyToJson({ channel, group, deliveries, ...why, ...keyAndTimeOf(message), body });
+    const sent = { ...keyAndTimeOf(message), ...laneAndPriorityOf(message) };
+    return bodyToJson({ channel, group, deliveries, ...why, ...sent, body });
   }
   return text && typeof body === "string" ? body : bodyToJson(body);
 }

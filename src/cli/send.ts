@@ -20,6 +20,8 @@ interface SendFlags extends BodyFlags {
   delay?: number;
   key?: string;
   replace?: boolean;
+  lane?: string;
+  priority?: number;
   wait: boolean;
 }
 
@@ -74,7 +76,7 @@ async function sendAll<Item>(
   source: Source<Item>,
 ): Promise<void> {
   const { noun } = source;
-  const { ttl: ttlMs, delay: delayMs, key, replace, wait } = flags;
+  const { ttl: ttlMs, delay: delayMs, key, replace, lane, priority, wait } = flags;
   let current = 1;
   let firstUnconfirmed = 1;
   const confirm = async (next: number): Promise<void> => {
@@ -94,7 +96,7 @@ async function sendAll<Item>(
   const post = (body: unknown): boolean =>
     flags.group
       ? client.groupPost(name, body, { ttlMs })
-      : client.post(name, body, { ttlMs, delayMs });
+      : client.post(name, body, { ttlMs, delayMs, lane, priority });
   // Only an awaited send hears that it was a duplicate.
   const canPost = flags.group || (wait && key === undefined);
 
@@ -119,7 +121,7 @@ async function sendAll<Item>(
         if (body !== undefined && canPost) {
           hasRoom = post(body);
         } else if (body !== undefined) {
-          const options = { ttlMs, delayMs, key, replace, wait };
+          const options = { ttlMs, delayMs, key, replace, lane, priority, wait };
           const { duplicate } = await client.send(name, body, options);
           // A replacement is a duplicate only of itself, when it was repeated after a break.
           if (duplicate && !replace)
@@ -138,12 +140,13 @@ async function sendAll<Item>(
 
 export async function send(name: string, texts: string[], flags: SendFlags): Promise<void> {
   encodeName(name);
-  const { key } = flags;
+  const { key, lane } = flags;
   if (flags.replace && key === undefined) throw new InputError("--replace needs --key.");
   if (key !== undefined && texts.length !== 1) {
     throw new InputError("--key names one message, so give exactly one body as an argument.");
   }
   if (key !== undefined) from("--key", () => checkKey(key));
+  if (lane !== undefined) from("--lane", () => checkKey(lane));
   const read = bodyReader(flags);
   const bodies = texts.map((text, at) => from(`body ${at + 1}`, () => read(intact(text))));
   await withClient(flags, (client) =>

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ChannelInfo, Stats } from "../api/stats";
 import type { Client } from "../api/client";
+import { isHeldBack, readyIn } from "../monitoring/backlog";
 import { escapeControls } from "../util/names";
+import { channelTable, type Column, HELD_BACK, NARROW, USUAL } from "./channel-table";
 import { withClient } from "./connection";
-import { channelTable } from "./inspect";
 import { fit, print, stopController, table, write } from "./terminal";
-import { formatDuration, formatSize } from "./units";
+import { formatSize } from "./units";
 
 const MAX_CHANNELS = 50_000;
 const PAGE = 10_000;
@@ -33,6 +34,8 @@ interface View {
   deepest: ChannelInfo[];
   /** Channels that have subscribers, by the age of their oldest message that is not delayed. */
   slowest: ChannelInfo[];
+  /** Paused channels, and then those of which a limit holds back the most. Absent if there are none. */
+  heldBack?: ChannelInfo[];
   /** Whether there were too many channels to rank them all. */
   partial: boolean;
 }
@@ -40,20 +43,26 @@ interface View {
 async function rankChannels(
   client: Client,
   match: string | undefined,
-): Promise<Pick<View, "deepest" | "slowest" | "partial">> {
+): Promise<Pick<View, "deepest" | "slowest" | "heldBack" | "partial">> {
   const backlog: ChannelInfo[] = [];
+  const held: ChannelInfo[] = [];
   let cursor: number | undefined;
   let seen = 0;
   do {
     const page = await client.listChannels({ match, cursor, limit: PAGE });
     backlog.push(...page.channels.filter(({ depth }) => depth > 0));
+    held.push(...page.channels.filter(isHeldBack));
     seen += page.channels.length;
     cursor = page.cursor;
   } while (cursor !== undefined && seen < MAX_CHANNELS);
-  const read = backlog.filter((row) => row.subscribers > 0 && row.depth > (row.delayed ?? 0));
+  const read = backlog.filter(
+    (row) => row.subscribers > 0 && readyIn(row) + (isHeldBack(row) ? 0 : row.inFlight) > 0,
+  );
+  held.sort((a, b) => Number(b.paused) - Number(a.paused) || (b.heldBack ?? 0) - (a.heldBack ?? 0));
   return {
     deepest: backlog.sort((a, b) => b.depth - a.depth).slice(0, ROWS),
     slowest: read.sort((a, b) => b.oldestAgeMs - a.oldestAgeMs).slice(0, ROWS),
+    ...(held.length > 0 && { heldBack: held.slice(0, ROWS) }),
     partial: cursor !== undefined,
   };
 }
@@ -85,13 +94,6 @@ async function* views(
   }
 }
 
-function narrowChannelTable(channels: readonly ChannelInfo[]): string[] {
-  return table([
-    ["DEPTH", "OLDEST", "CHANNEL"],
-    ...channels.map(({ depth, oldestAgeMs, name }) => [depth, formatDuration(oldestAgeMs), name]),
-  ]);
-}
-
 function render(view: View, title: string, height = Infinity, width = Infinity): string[] {
   const isWide = width >= WIDE_COLUMNS;
   const { stats, perSecond } = view;
@@ -109,20 +111,21 @@ function render(view: View, title: string, height = Infinity, width = Infinity):
       ? counters(FLOWS).map((line, at) => `${line.padEnd(36)}  ${losses[at] ?? ""}`.trimEnd())
       : counters([...FLOWS, ...LOSSES])),
   ];
+  const columns = isWide ? USUAL : NARROW;
+  const lists: [heading: string, readonly Column[], ChannelInfo[]][] = [
+    ["Deepest channels", columns, view.deepest],
+    ["Slowest consumers", columns, view.slowest],
+  ];
+  if (view.heldBack) lists.unshift(["Paused or held back", ["LANES", ...HELD_BACK], view.heldBack]);
   // Each list takes three lines besides its rows.
-  const rows = Math.max(1, Math.floor((height - head.length) / 2) - 3);
+  const rows = Math.max(1, Math.floor((height - head.length) / lists.length) - 3);
   const among = view.partial ? ` (of the first ${MAX_CHANNELS} channels)` : "";
-  const tabulate = isWide ? channelTable : narrowChannelTable;
-  const section = (heading: string, channels: ChannelInfo[]): string[] => [
+  const sections = lists.flatMap(([heading, shown, channels]) => [
     "",
     heading + among,
-    ...(channels.length > 0 ? tabulate(channels.slice(0, rows)) : ["none"]),
-  ];
-  return [
-    ...head,
-    ...section("Deepest channels", view.deepest),
-    ...section("Slowest consumers", view.slowest),
-  ].slice(0, height);
+    ...(channels.length > 0 ? channelTable(shown, channels.slice(0, rows)) : ["none"]),
+  ]);
+  return [...head, ...sections].slice(0, height);
 }
 
 async function showLive(all: AsyncIterable<View>, url: string, quit: () => void): Promise<void> {

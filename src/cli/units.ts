@@ -47,6 +47,7 @@ export const mode = unit("mode", /^(0o?)?[0-7]{3}$/, "octal permissions such as 
 );
 
 export const integer = unit("number", /^\d+$/, "a whole number", Number);
+export const signedInteger = unit("number", /^[+-]?\d+$/, "a whole number", Number);
 
 /** An option's name tells its unit, at any depth. */
 export function unitOf(key: string): Unit | undefined {

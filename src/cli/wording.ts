@@ -20,6 +20,7 @@ const ADVICE: Record<string, string> = {
   "Await sends, or `await confirm()` when post returns false": "Consume faster",
   "it needs `dataDir`": "it needs --data-dir, or `dataDir` in the config file",
   "`delayMs` and `key`": "--delay and --key",
+  "`lane` and `priority`": "--lane and --priority",
   "`peek` by `state`": "--state",
   "a redrive's `only` and `from`": "--only, --from and retry",
   "`replace`": "--replace",
