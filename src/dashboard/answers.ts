@@ -57,6 +57,11 @@ export interface ChannelRow {
   subscribers: number;
   oldestAgeMs: number;
   hasDeadLetters: boolean;
+  /** These four are absent where they do not apply. */
+  paused?: boolean;
+  lanes?: number;
+  heldBack?: number;
+  heldBackBy?: string;
 }
 
 export interface GroupRow {
@@ -85,6 +90,9 @@ export interface MessageRow {
   state: "queued" | "delayed" | "inFlight";
   deliveries: number;
   key?: string;
+  lane?: string;
+  priority?: number;
+  heldBackBy?: string;
   /** Milliseconds since 1970, as are `dueAt` and `failure.at`. An older broker gives none. */
   sentAt?: number;
   dueAt?: number;

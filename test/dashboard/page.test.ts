@@ -159,6 +159,21 @@ test("a message shows its key, when it was sent and its last error, as text", as
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(380);
 });
 
+test("a pause, lanes and what is held back are shown, and a lane stays text", async () => {
+  const { url, client } = await startDashboard(OPTIONS);
+  const lane = "<b id=made>bold</b>";
+  for (let n = 0; n < 1200; n++) client.post("jobs", n, { lane: `${lane}\x1b${n}`, priority: -3 });
+  await client.confirm();
+  await client.pause("jobs");
+  const { page } = await open(url, { viewport: { width: 380, height: 700 } });
+  await shows(page, "tbody .badge", "Paused · 1,200 lanes · 1,200 held back");
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(380);
+  await follow(page, "jobs");
+  await shows(page, "#figures", /Lanes\s1,200\sHeld back by pause\s1,200\sDeliveries\sPaused/);
+  await shows(page, "#messages .about", `Lane ${lane}\\u001b0\nPriority -3\nHeld back by pause`);
+  expect(await page.locator("#made").count()).toBe(0);
+});
+
 test("names that differ only in what is invisible look different", async () => {
   const { url, client } = await startDashboard(OPTIONS);
   const names = [" ", "a", "a ", "a b", "a\u00a0b", "a\u200d", "a\u{e0020}", "👩‍🚀"];

@@ -1,7 +1,7 @@
 import type { ChannelRow } from "../answers.js";
 import { type Action, confirmAction, type Outcome, runAction } from "./actions.js";
 import { channelLink } from "./channel-link.js";
-import { byId, onPress, setEnabled, setText, showFacts, showTabs } from "./dom.js";
+import { byId, type Fact, onPress, setEnabled, setText, showFacts, showTabs } from "./dom.js";
 import { duration, figure, size, visible, visibleName } from "./format.js";
 import { MessageList } from "./message-list.js";
 import { Poller } from "./poller.js";
@@ -10,6 +10,15 @@ import { type ChannelRoute, linkTo } from "./route.js";
 
 const UNLISTED =
   "The broker does not list this channel: it is empty and unused, a cluster holds it, or the dashboard's key may not see it.";
+
+/** Only those that apply, so a plain channel has none. */
+function limitFacts({ paused, lanes, heldBack, heldBackBy }: ChannelRow): Fact[] {
+  const facts: Fact[] = [];
+  if (lanes) facts.push(["Lanes", figure(lanes)]);
+  if (heldBack) facts.push([`Held back by ${heldBackBy}`, figure(heldBack)]);
+  if (paused) facts.push(["Deliveries", "Paused", "warn"]);
+  return facts;
+}
 
 /** One channel: its live figures, its messages, and what can be done to them. */
 export class ChannelView {
@@ -118,6 +127,7 @@ export class ChannelView {
       ["Subscribers", shown(({ subscribers }) => figure(subscribers))],
       ["Oldest", shown(({ oldestAgeMs }) => (oldestAgeMs ? duration(oldestAgeMs) : "–"))],
       ["Size", shown(({ bytes }) => size(bytes))],
+      ...(row ? limitFacts(row) : []),
     ]);
     this.showButtons();
   }

@@ -1,7 +1,7 @@
 import type { ChannelListing, ChannelRow, GroupRow, Listing } from "../answers.js";
 import { channelLink } from "./channel-link.js";
 import { byId, element, onPress, setEnabled, setText, showEmpty, showTabs } from "./dom.js";
-import { count, duration, figure, size, visible, visibleName } from "./format.js";
+import { count, duration, figure, plural, size, visible, visibleName } from "./format.js";
 import { Poller } from "./poller.js";
 import { get } from "./requests.js";
 import { linkTo, type ListRoute } from "./route.js";
@@ -12,9 +12,14 @@ const TYPING_PAUSE_MS = 150;
 const CHANNELS: Layout<ChannelRow> = {
   nameLabel: "Channel",
   nameOf: ({ name }) => channelLink(name),
-  badgeOf({ name, hasDeadLetters }) {
-    if (hasDeadLetters) return ["Failed", "bad"];
-    return name.includes("!") ? ["Process", ""] : undefined;
+  badgeOf({ name, hasDeadLetters, paused, lanes, heldBack }) {
+    const parts = [
+      hasDeadLetters ? "Failed" : name.includes("!") && "Process",
+      paused && "Paused",
+      lanes && plural(lanes, "lane"),
+      heldBack && `${figure(heldBack)} held back`,
+    ];
+    return [parts.filter(Boolean).join(" · "), hasDeadLetters ? "bad" : paused ? "warn" : ""];
   },
   columns: [
     { key: "depth", label: "Messages", format: figure },

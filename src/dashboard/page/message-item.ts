@@ -27,6 +27,9 @@ const FORMS: Record<BodyPreview["form"], string> = {
 function factsOf({
   deliveries,
   key,
+  lane,
+  priority,
+  heldBackBy,
   sentAt,
   dueAt,
   failure,
@@ -34,6 +37,9 @@ function factsOf({
 }: MessageRow): (Node | string)[][] {
   const facts: (Node | string)[][] = [];
   if (key !== undefined) facts.push(["Key ", element("span", "key", visibleName(key))]);
+  if (lane !== undefined) facts.push(["Lane ", element("span", "key", visibleName(lane))]);
+  if (priority !== undefined) facts.push([`Priority ${priority}`]);
+  if (heldBackBy !== undefined) facts.push([`Held back by ${heldBackBy}`]);
   if (sentAt !== undefined) facts.push([`Sent ${dateAndTime(sentAt)}`]);
   if (failure) {
     const { reason, channel, at } = failure;

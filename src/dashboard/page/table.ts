@@ -14,7 +14,7 @@ export interface Column<Row> {
 export interface Layout<Row> {
   nameLabel: string;
   nameOf(row: Row): HTMLElement;
-  badgeOf?(row: Row): [text: string, tone: string] | undefined;
+  badgeOf?(row: Row): [text: string, tone: string];
   columns: readonly Column<Row>[];
 }
 
