@@ -129,12 +129,20 @@ test("a key cannot reach a dead-letter channel by naming its own channel after a
   await client.subscribe("jobs.mail", { ack: true });
 });
 
-test("only an admin key may purge", async () => {
+test("only an admin key may purge, pause and resume", async () => {
   const { as } = await startSecured({ admin: true });
   const [plain, admin] = [await as(alice), await as(bob)];
   await Promise.all([plain.send("a", 1), plain.send("b", 1)]);
   await expect(plain.purge("a")).rejects.toMatchObject(UNAUTHORIZED);
   await expect(plain.purgeAll()).rejects.toMatchObject(UNAUTHORIZED);
+  const isPaused = async () => (await admin.listChannels({ match: "a" })).channels[0].paused;
+  await expect(plain.pause("a")).rejects.toMatchObject(UNAUTHORIZED);
+  expect(await isPaused()).toBe(false);
+  await admin.pause("a");
+  await expect(plain.resume("a")).rejects.toMatchObject(UNAUTHORIZED);
+  expect(await isPaused()).toBe(true);
+  await admin.resume("a");
+  expect(await isPaused()).toBe(false);
   expect([await admin.purge("a"), await admin.purgeAll()]).toEqual([1, 1]);
 });
 
