@@ -38,7 +38,10 @@ const backoff = optionsObject({
   error: "expected at least firstMs",
 });
 
-const rate = optionsObject({ max: count, perMs: milliseconds(1, MAX_WAIT_MS) });
+const rate = optionsObject(
+  { max: count, perMs: milliseconds(1, MAX_WAIT_MS) },
+  "an object with `max` and `perMs`",
+);
 const startLimits = { concurrency: count.optional(), rate: rate.optional() };
 
 const rule = optionsObject({

@@ -43,13 +43,14 @@ if (inherited.length > 0) setUpZod(inherited);
 /** An object that refuses an unknown key, and names a known one that is close. */
 export function optionsObject<Shape extends z.ZodRawShape>(
   shape: Shape,
+  expected = "an object",
 ): z.ZodObject<Shape, z.core.$strict> {
   return z
     .strictObject(shape, {
       error: (issue) =>
         issue.code === "unrecognized_keys"
           ? issue.keys.map((key) => checks.unknownOption(key, Object.keys(shape))).join("; ")
-          : "expected an object",
+          : `expected ${expected}`,
     })
     .check(ignoreInheritedKeys);
 }
