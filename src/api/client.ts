@@ -67,6 +67,12 @@ export interface Message<Body = Untyped> {
 /** Handles one message, and may be async. With `ack: true`, returning acknowledges it and throwing fails it. */
 export type Handler<Body = Untyped> = (message: Message<Body>) => unknown;
 
+/**
+ * Handles one or more messages, and may be async. The array is its own to change or keep. With `ack: true`,
+ * returning acknowledges those that it has not nacked or deferred, and throwing fails those that it has not acknowledged.
+ */
+export type BatchHandler<Body = Untyped> = (messages: Message<Body>[]) => unknown;
+
 /** A responder's second argument. */
 export interface RequestContext {
   /** Aborts when the caller gives up or disconnects. */
@@ -218,6 +224,27 @@ export interface HandlerOptions extends SubscribeOptions {
   concurrency?: number;
 }
 
+/** The options of `subscribeBatch`. */
+export interface BatchOptions extends SubscribeOptions {
+  /**
+   * The most messages in a batch, up to 1,000,000. Only whole batches are fetched ahead, so `prefetch`, which
+   * counts messages, must be 0 or at least this.
+   * @defaultValue 1,000
+   */
+  max?: number;
+  /**
+   * How long after its first message has arrived a batch waits to fill. With 0, the handler is given what
+   * has arrived.
+   * @defaultValue 0
+   */
+  waitMs?: number;
+  /**
+   * How many batches an async handler works on at once, up to 1,000,000.
+   * @defaultValue 1
+   */
+  concurrency?: number;
+}
+
 /** The options of `respond`. */
 export interface RespondOptions {
   /**
@@ -339,6 +366,15 @@ export interface Client<Channels = AnyChannels> extends Listenable<ClientEvents>
     channel: Name,
     options?: SubscribeOptions,
   ): Promise<MessageStream<BodyOf<Channels, Name>>>;
+  /**
+   * Calls the handler with up to `max` messages from a channel, once there are that many or `waitMs` after
+   * the first. What the handler throws becomes one `warning`. See docs/lanes.md#batches.
+   */
+  subscribeBatch<Name extends ChannelName<Channels>>(
+    channel: Name,
+    handler: BatchHandler<BodyOf<Channels, Name>>,
+    options?: BatchOptions,
+  ): Promise<Subscription>;
   /** Waits for one message and takes it, with no acknowledgement. Prefer `subscribe` for a steady flow. */
   receive<Name extends ChannelName<Channels>>(
     channel: Name,

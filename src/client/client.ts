@@ -22,6 +22,7 @@ import {
   messageCountOf,
 } from "../wire/report";
 import { NO_BYTES, OpKind, type Report } from "../wire/schema";
+import { BatchConsumer } from "./consume/batch-consumer";
 import type { Consumer } from "./consume/consumer";
 import { HandlerConsumer } from "./consume/handler-consumer";
 import { PullConsumer } from "./consume/pull-consumer";
@@ -143,6 +144,24 @@ export class SessionClient extends Emitter {
 
   subscribe(channel: string, second?: unknown, third?: unknown): Promise<Api.Subscription> {
     return this.#subscribe(OpKind.Subscribe, channel, second, third);
+  }
+
+  async subscribeBatch(
+    channel: string,
+    handler: unknown,
+    options?: unknown,
+  ): Promise<Api.Subscription> {
+    this.#session.requireIntake();
+    if (typeof handler !== "function") {
+      throw new HeadraceError(
+        "INVALID_OPTION",
+        "subscribeBatch() needs a function after the channel.",
+      );
+    }
+    const parsed = parseOptions(schemas.batchOptions, options, "subscribeBatch");
+    return this.#start(
+      new BatchConsumer(this.#session, channel, parsed, handler as Api.BatchHandler),
+    );
   }
 
   subscribeGroup(pattern: string, second?: unknown, third?: unknown): Promise<Api.Subscription> {

@@ -83,10 +83,19 @@ const hasAckForTimeout = ({
   ackTimeoutMs?: number;
 }): boolean => ack === true || ackTimeoutMs === undefined;
 export const subscribeOptions = object(subscribing).refine(hasAckForTimeout, TIMEOUT_NEEDS_ACK);
-export const handlerOptions = object({
-  ...subscribing,
-  concurrency: concurrency.default(1),
-}).refine(hasAckForTimeout, TIMEOUT_NEEDS_ACK);
+const handling = { ...subscribing, concurrency: concurrency.default(1) };
+export const handlerOptions = object(handling).refine(hasAckForTimeout, TIMEOUT_NEEDS_ACK);
+export const batchOptions = object({
+  ...handling,
+  max: wholeNumber(1, 1_000_000).default(1000),
+  waitMs: milliseconds(0).default(0),
+})
+  .refine(hasAckForTimeout, TIMEOUT_NEEDS_ACK)
+  .refine(
+    ({ prefetch, max }) => !prefetch || prefetch >= max,
+    "expected 0, or at least `max` (1,000 unless you set it), since whole batches are fetched",
+    "prefetch",
+  );
 export const respondOptions = object({ concurrency: concurrency.default(64), signal });
 
 export const waitOptions = object({ timeoutMs: timeout.optional(), signal });

@@ -16,8 +16,7 @@ export class AckDeadlines<Message> {
   ) {}
 
   /** Starts or restarts its time. A `timeoutMs` of 0 means the subscription's. */
-  set(message: Message, timeoutMs = 0): void {
-    const now = clockMs();
+  set(message: Message, timeoutMs = 0, now = clockMs()): void {
     const deadline = now + (timeoutMs || this.timeoutMs);
     this.byMessage.set(message, deadline);
     if (deadline < this.checkAt) this.checkLater(deadline, now);

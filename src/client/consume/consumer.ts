@@ -14,6 +14,7 @@ import { OpKind, PrefetchMode, RevokeReason } from "../../wire/schema";
 import type { Operation } from "../link/operation";
 import type { RefusedRestorations } from "../link/refused-restorations";
 import { BufferTimeouts } from "./buffer-timeouts";
+import { Credit } from "./credit";
 import { DeliveryClock } from "./delivery-clock";
 import * as endings from "./endings";
 import { Inbox } from "./inbox";
@@ -58,8 +59,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   protected stopped = false;
 
   private readonly bufferTimeouts: BufferTimeouts | undefined;
-  /** It has given back a buffer that it was not getting through, and fetches on demand until it takes more. */
-  private isStalled = false;
+  private readonly credit: Credit;
   private settleRegistered: ((error?: unknown) => void) | undefined;
   private unsubscribing: Promise<void> | undefined;
   private ignoreSignal: (() => void) | undefined;
@@ -76,6 +76,8 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     private readonly kind: ops.SubscribeKind,
     readonly name: string,
     protected readonly options: SubscribeOptions,
+    /** The most messages that the application is given at a time. */
+    protected readonly batchSize = 1,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
     this.acknowledges = options.ack === true;
@@ -89,6 +91,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     }
     // A job that blocks the event loop would let the buffer time out.
     this.prefetch = new Prefetch(options.prefetch ?? (options.ackTimeoutMs ? 0 : undefined));
+    this.credit = new Credit(options, this.prefetch, batchSize);
     this.endsAt = clockMs() + (options.ttlMs ?? Infinity);
     this.registered = new Promise((resolve, reject) => {
       this.settleRegistered = (error) => {
@@ -191,9 +194,11 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   }
 
   returnExcessPrefetch(now: number): void {
-    if (!this.isShared || !this.canReturnPrefetch) return;
+    // It makes way for other subscribers, or for an urgent message.
+    if (!(this.isShared || this.prefetch.isBrief) || !this.canReturnPrefetch) return;
     const { delivered, buffered } = this.registration;
-    if (this.prefetch.review(now, delivered - buffered, buffered)) this.returnPrefetch();
+    const ahead = this.isGathering ? 0 : buffered;
+    if (this.prefetch.review(now, delivered - buffered, ahead)) this.returnPrefetch();
   }
 
   /** The broker asks for this because of its channel's limits, priorities or pause. */
@@ -220,8 +225,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       return undefined;
     }
     const target = this.creditTarget();
-    const step = this.prefetch.adapts && !touched.isOnDemand ? this.prefetch.window / 8 : 0;
-    return target < touched.granted || target > touched.granted + step ? target : undefined;
+    return this.credit.isWorthSending(touched, this.demand, target) ? target : undefined;
   }
 
   async renew(): Promise<void> {
@@ -261,6 +265,12 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     return this.unsubscribing;
   }
 
+  /** Whether what it has buffered waits for more messages, and not for the application. */
+  // eslint-disable-next-line @typescript-eslint/class-literal-property-style -- a subclass works it out
+  protected get isGathering(): boolean {
+    return false;
+  }
+
   protected get hasUnsettled(): boolean {
     return this.registration.unsettled > 0 || this.retired.some((old) => old.unsettled > 0);
   }
@@ -275,7 +285,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     const { clock } = this;
     // Before any new credit goes out, or what has timed out unseen would come back as a retry.
     if (this.bufferTimeouts && this.hasBuffered) {
-      this.isStalled = false;
+      this.credit.isStalled = false;
       this.bufferTimeouts.beforeTaking();
     }
     if (clock.isExact && clock.now >= this.host.scheduler.endsAt) {
@@ -294,7 +304,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     return this.options.ack === true || this.kind === OpKind.Respond;
   }
 
-  private get holdsEarlierMessages(): boolean {
+  protected get holdsEarlierMessages(): boolean {
     const { head } = this.inbox;
     return head !== undefined && head.delivery.registration !== this.registration;
   }
@@ -329,7 +339,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   /** A subscriber whose work hangs must not keep the jobs behind it from the others. */
   private returnStalledPrefetch(): void {
     if (!this.isShared || !this.host.link.connected || this.hasUnsettled || this.demand > 0) return;
-    this.isStalled = true;
+    this.credit.isStalled = true;
     this.returnPrefetch();
   }
 
@@ -357,7 +367,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
         credit: registration.granted,
         ackTimeoutMs: Math.ceil(this.options.ackTimeoutMs ?? 0),
         ttlMs: Math.ceil(this.options.ttlMs ?? Infinity),
-        busyAt: this.settlesLater ? this.busyAt : 1,
+        busyAt: this.settlesLater ? this.busyAt : this.batchSize,
       }),
     );
     op.report = (error, linkEnded) => this.onRegistration(op, error, linkEnded);
@@ -390,14 +400,9 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   }
 
   private creditTarget(): number {
-    const { registration, prefetch } = this;
     // An earlier link's messages come first, or every restart would add to the buffer.
     if (this.holdsEarlierMessages) return 0;
-    const taken = registration.delivered - registration.buffered;
-    if (this.isStalled) return taken + this.demand;
-    const wanted = taken + Math.max(registration.isOnDemand ? 0 : prefetch.window, this.demand);
-    if (!this.options.ack || !this.options.prefetch) return wanted;
-    return Math.min(wanted, registration.settled + this.options.prefetch);
+    return this.credit.target(this.registration, this.demand, this.retired);
   }
 
   private unsubscribe(linger: boolean): Promise<void> {

@@ -15,8 +15,9 @@ const REVIEW_MS = 200;
 export class Prefetch {
   window: number;
   adapts: boolean;
+  /** Its channel has priorities. */
+  isBrief = false;
   private maxWindow = MAX_WINDOW;
-  private excessMs = EXCESS_MS;
   private count = 0;
   private busyMs = 0;
   /** What a message took, when the window was last worked out. */
@@ -35,7 +36,7 @@ export class Prefetch {
 
   /** Makes a fixed window the most that it adapts to. Returns whether that has shrunk it. */
   keepBrief(): boolean {
-    this.excessMs = BRIEF_EXCESS_MS;
+    this.isBrief = true;
     if (this.adapts || this.window === 0) return false;
     this.adapts = true;
     this.maxWindow = Math.min(this.maxWindow, this.window);
@@ -50,12 +51,13 @@ export class Prefetch {
       this.reviewed = undefined;
       return false;
     }
+    const excessMs = this.isBrief ? BRIEF_EXCESS_MS : EXCESS_MS;
     // A handler that blocks the event loop leaves no time for two reviews.
-    const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= this.excessMs;
+    const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= excessMs;
     if (!isSlow && last && now - last.at < REVIEW_MS) return false;
     const isExcess =
       isSlow ||
-      (last !== undefined && (taken - last.taken) * this.excessMs < buffered * (now - last.at));
+      (last !== undefined && (taken - last.taken) * excessMs < buffered * (now - last.at));
     this.reviewed = isExcess ? undefined : { at: now, taken };
     if (isExcess) this.window = this.count = this.busyMs = this.messageMs = 0;
     return isExcess;

@@ -1,4 +1,5 @@
 import type { HeadraceError } from "../../api/errors";
+import { clockMs } from "../../util/clock";
 import * as ops from "../../wire/ops";
 import { Outcome, RevokeReason } from "../../wire/schema";
 import type { Link } from "../link/link";
@@ -131,6 +132,13 @@ export class Registration implements Deferred, MessageSource, Reclaimable {
     this.unsettled++;
     this.deadlines?.set(message);
     this.touch();
+  }
+
+  /** A batch's messages have one deadline, which runs from now. */
+  timeTogether(messages: ReceivedMessage[]): void {
+    if (!this.deadlines) return;
+    const now = clockMs();
+    for (const message of messages) this.deadlines.set(message, 0, now);
   }
 
   /** The application goes on with a message after the call that gave it. */

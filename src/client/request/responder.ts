@@ -5,8 +5,9 @@ import type { EncodedBody } from "../../wire/encoded-body";
 import * as ops from "../../wire/ops";
 import type { IncomingOp } from "../../wire/read-batch";
 import { OpKind, ReplyMode } from "../../wire/schema";
+import { isThenable } from "../consume/concurrent-consumer";
 import type { ConsumerHost } from "../consume/consumer";
-import { ConcurrentConsumer, isThenable } from "../consume/handler-consumer";
+import { MessageConsumer } from "../consume/handler-consumer";
 import { type Delivery, ReceivedMessage } from "../consume/message";
 import { Operation } from "../link/operation";
 import { tooLarge } from "../link/outbox";
@@ -74,7 +75,7 @@ async function abandon(
 }
 
 /** `respond`. It fetches nothing ahead, so that a request goes to a responder with room. */
-export class ResponderConsumer extends ConcurrentConsumer {
+export class ResponderConsumer extends MessageConsumer {
   /** Each request has a delivery of its own. */
   private readonly jobs = new WeakMap<Delivery, RunningRequest>();
   /** The current registration's running jobs, by delivery number. */
