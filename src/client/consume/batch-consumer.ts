@@ -63,6 +63,11 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
     return super.nextCredit(touched);
   }
 
+  override restore(): void {
+    super.restore();
+    if (this.hasBuffered) this.wakeSoon();
+  }
+
   override abort(): void {
     this.open.clear();
     super.abort();
@@ -97,6 +102,7 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
   }
 
   protected override succeeded({ messages }: Batch): void {
+    if (!this.acknowledges) return;
     for (const message of messages) ReceivedMessage.settleByReturning(message);
   }
 
