@@ -233,8 +233,8 @@ export interface BatchOptions extends SubscribeOptions {
    */
   max?: number;
   /**
-   * How long after its first message has arrived a batch waits to fill. With 0, the handler is given what
-   * has arrived.
+   * How long after its first message has arrived a batch waits to fill. With 0, it waits only for the rest of a
+   * backlog that is on its way.
    * @defaultValue 0
    */
   waitMs?: number;

@@ -2,6 +2,8 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { once } from "node:events";
 import type { BatchHandler, BatchOptions, BrokerOptions, Client, Message } from "headrace";
 import { describe, expect, test } from "vitest";
+import { Bursts } from "#internal/client/consume/bursts";
+import { BrokerClock } from "#internal/client/link/broker-clock";
 import { eventually, expectCountersToAddUp, startBroker, TRANSPORTS } from "../support/brokers";
 import { newDataDir } from "../support/durability";
 import { recordEvents, startBehindProxy } from "../support/faults";
@@ -88,6 +90,19 @@ describe("filling", () => {
     await a.send("jobs", 3000);
     await a.send("jobs", 3001);
     await reach([range(3002)]);
+  });
+
+  test("more is expected after a frame with many bytes or runs, and not after a trickle", () => {
+    const [bursts, clock] = [new Bursts(), new BrokerClock(() => {})];
+    const frame = (at: number, sizes: number[]) => {
+      const arrival = clock.observe(at, at);
+      for (const size of sizes) bursts.add(arrival, size);
+      return bursts.endsAt > at;
+    };
+    expect(range(200).some((at) => frame(at, [1000]))).toBe(false);
+    expect(frame(300, [30_000, 30_000])).toBe(true);
+    expect(frame(400, Array(256).fill(1))).toBe(true);
+    expect(frame(500, [1])).toBe(false);
   });
 
   test("the largest options work", async () => {

@@ -2,7 +2,9 @@ import type { BatchOptions } from "../../api/client";
 import { errorTextOf, isCausedBy } from "../../util/error-text";
 import { quote } from "../../util/names";
 import { clearTimeout, setTimeout } from "../../util/timers";
+import type { IncomingBatch, IncomingOp } from "../../wire/read-batch";
 import { OpKind, Outcome } from "../../wire/schema";
+import { Bursts } from "./bursts";
 import { ConcurrentConsumer } from "./concurrent-consumer";
 import type { ConsumerHost } from "./consumer";
 import { ReceivedMessage } from "./message";
@@ -31,6 +33,7 @@ function isOutlived(batch: Batch): boolean {
  */
 export class BatchConsumer extends ConcurrentConsumer<Batch> {
   private readonly waitMs: number;
+  private readonly bursts = new Bursts();
   private waitTimer: NodeJS.Timeout | undefined;
   /** The batches of async calls that count against `concurrency`. */
   private readonly open = new Set<Batch>();
@@ -44,6 +47,13 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
   ) {
     super(host, OpKind.Subscribe, name, options, options.max);
     this.waitMs = options.waitMs;
+  }
+
+  override deliver(frame: IncomingBatch, op: IncomingOp): void {
+    super.deliver(frame, op);
+    // Under a limit, the rest may be waiting for these to finish.
+    if (this.registration.isOnDemand) return;
+    this.bursts.add(this.host.link.arrival, frame.bodies.sizeOf(op.first, op.first + op.count));
   }
 
   override attemptEnded(): void {
@@ -139,10 +149,11 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
   /** If so, it is woken when the wait is over. */
   private waitsForMore(): boolean {
     const { head } = this.inbox;
-    if (!head || this.waitMs === 0 || this.registration.buffered >= this.batchSize) return false;
+    if (!head || this.registration.buffered >= this.batchSize) return false;
     // Nothing more is fetched until an earlier link's messages are gone.
     if (this.holdsEarlierMessages) return false;
-    const leftMs = head.delivery.arrival.at + this.waitMs - this.clock.exact();
+    const dueAt = Math.max(head.delivery.arrival.at + this.waitMs, this.bursts.endsAt);
+    const leftMs = dueAt - this.clock.exact();
     if (leftMs <= 0) return false;
     // One that was set for an earlier batch is due sooner, and leads here again.
     this.waitTimer ??= setTimeout(this.onWaited, Math.ceil(leftMs)).unref();
