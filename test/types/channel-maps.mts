@@ -39,6 +39,11 @@ for await (const { body } of await client.subscribe("room.1", { ack: true })) {
 await client.subscribe("frames", ({ body }) => expectTypeOf(body).toEqualTypeOf<Uint8Array>());
 // @ts-expect-error only a handler has concurrency
 await client.subscribe("jobs", { concurrency: 2 });
+await client.subscribeBatch("jobs", (messages) =>
+  expectTypeOf(messages[0]!.body).toEqualTypeOf<{ id: number }>(),
+);
+// @ts-expect-error only a batch has `max`
+await client.subscribe("jobs", () => {}, { max: 2 });
 
 await client.subscribeGroup("prices.*", ({ body }) =>
   expectTypeOf(body).toEqualTypeOf<number | string>(),

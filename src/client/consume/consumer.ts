@@ -266,7 +266,6 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   }
 
   /** Whether what it has buffered waits for more messages, and not for the application. */
-  // eslint-disable-next-line @typescript-eslint/class-literal-property-style -- a subclass works it out
   protected get isGathering(): boolean {
     return false;
   }
