@@ -10,9 +10,10 @@ interface Job {
 
 /**
  * One `addBulk` a tick, or with `asJobs` an `add` for each, and a worker that keeps no finished job.
- * Job data is JSON, so bytes are base64.
+ * Job data is JSON, so bytes are base64. It has no lanes, so a job's priority is its place in its lane,
+ * which makes them take turns.
  */
-export function bullmq({ url, objects, keyed, asJobs }: DriverOptions): Promise<Driver> {
+export function bullmq({ url, objects, keyed, asJobs, lanes }: DriverOptions): Promise<Driver> {
   const connection = url.startsWith("/") ? { path: url } : { url };
   const queues = new Map<string, Queue<unknown>>();
   const add = (name: string, jobs: Job[]): Promise<unknown> => {
@@ -21,10 +22,16 @@ export function bullmq({ url, objects, keyed, asJobs }: DriverOptions): Promise<
     const [only] = jobs;
     return jobs.length > 1 ? queue.addBulk(jobs) : queue.add(only!.name, only!.data, only!.opts);
   };
+  let added = 0;
   const jobOf = (body: unknown, delay?: number): Job => ({
     name: "job",
     data: objects ? body : (body as Buffer).toString("base64"),
-    opts: { delay, removeOnComplete: true, jobId: keyed ? nextKey() : undefined },
+    opts: {
+      delay,
+      removeOnComplete: true,
+      jobId: keyed ? nextKey() : undefined,
+      priority: lanes && 1 + Math.floor(added++ / lanes),
+    },
   });
   const bodyOf = (data: unknown): unknown =>
     objects ? data : Buffer.from(data as string, "base64");

@@ -45,6 +45,8 @@ export interface DriverOptions extends Address {
   keyed?: boolean;
   /** Each `send` is a call of its own, and the consumer is an async function. */
   asJobs?: boolean;
+  /** Each `post` goes to the next of this many lanes. */
+  lanes?: number;
   /** For a system in which the client chooses where messages are kept. */
   onDisk?: boolean;
 }
@@ -56,6 +58,10 @@ let keyNumber = 1_000_000;
 
 /** BullMQ refuses a colon in a job's id. */
 export const nextKey = (): string => `order-${keyNumber++}`;
+
+/** The lane of the message with this number. All names are equally long, however many there are. */
+export const laneOf = (number: number, lanes: number): string =>
+  `tenant-${1_000_000 + (number % lanes)}`;
 
 interface Codec {
   encode: (body: unknown) => Buffer;

@@ -1,13 +1,18 @@
 import { Broker, type Client, connect, type Message } from "headrace";
-import { CONCURRENCY, type Driver, type DriverOptions, forEach, nextKey } from "./driver";
+import { CONCURRENCY, type Driver, type DriverOptions, forEach, laneOf, nextKey } from "./driver";
+
+function posterOf(client: Client, { group, lanes }: DriverOptions): Driver["post"] {
+  if (group) return (name, body) => client.groupPost(name, body);
+  if (!lanes) return (name, body) => client.post(name, body);
+  let posted = 0;
+  return (name, body) => client.post(name, body, { lane: laneOf(posted++, lanes) });
+}
 
 function driverOf(client: Client, options: DriverOptions): Driver {
   const { acknowledge: ack, asJobs, group, iterate, keyed } = options;
   return {
     copies: true,
-    post: group
-      ? (name, body) => client.groupPost(name, body)
-      : (name, body) => client.post(name, body),
+    post: posterOf(client, options),
     postDelayed: (name, body, delayMs) => client.post(name, body, { delayMs }),
     flush: () => client.confirm(),
     send: keyed

@@ -39,3 +39,9 @@ const origin = Number(process.hrtime.bigint()) / 1e6 - performance.now();
 export function sharedNow(): number {
   return origin + performance.now();
 }
+
+/** Keeps the thread busy for this long. */
+export function spin(ms: number): void {
+  const end = performance.now() + ms;
+  while (performance.now() < end);
+}

@@ -37,7 +37,7 @@ export interface Workload {
   /** The command line picks workloads by this, or by the part before a slash. */
   id: string;
   title: string;
-  unit: "msg/s" | "µs" | "ms" | "B" | "MiB" | "ns" | "% of a core";
+  unit: "msg/s" | "µs" | "ms" | "B" | "MiB" | "ns" | "%" | "% of a core";
   better: "higher" | "lower";
   target?: Target | Target[];
   /** Run only when asked for. */

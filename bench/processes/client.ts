@@ -5,7 +5,7 @@ import { bodyMaker, type BodyShape, numberReader } from "./bodies";
 import { type DriverName, DRIVERS } from "../drivers/index";
 import type { Driver, DriverOptions } from "../drivers/driver";
 import { fail, report, serveToParent } from "../harness/child";
-import { sharedNow } from "../harness/usage";
+import { sharedNow, spin } from "../harness/usage";
 
 /** How messages are spread: `run` to one channel, then to the next, over the connections in turn. */
 export interface Traffic {
@@ -26,6 +26,8 @@ export interface Traffic {
   window: number;
   /** The system does not promise order, so only the count and the sum are checked. */
   unordered?: boolean;
+  /** Messages go round this many lanes, and order is checked within each. */
+  lanes?: number;
 }
 
 /** Delays are scattered over `spreadMs` whole milliseconds, from `fromMs` on. */
@@ -89,11 +91,6 @@ function postRun(driver: Driver, channel: string): boolean {
   return true;
 }
 
-function work(ms: number): void {
-  const end = performance.now() + ms;
-  while (performance.now() < end);
-}
-
 const api = {
   async connect(
     name: DriverName,
@@ -112,16 +109,22 @@ const api = {
   /** Each member checks its own order. The parent checks the count and the sum. */
   async consume(members: number, reportEvery: number, timed: boolean): Promise<void> {
     const numberOf = numberReader(traffic.body);
-    const { workMs } = traffic;
+    const { workMs, lanes } = traffic;
     let reportAt = reportEvery;
     const subscribe = (channel: string, index: number): Promise<unknown> => {
       let last = -1;
+      const lastInLane = lanes ? new Int32Array(lanes).fill(-1) : undefined;
       return drivers[index % drivers.length]!.consume(channel, (body) => {
         const number = numberOf(body);
+        if (lastInLane) {
+          const lane = number % lastInLane.length;
+          last = lastInLane[lane]!;
+          lastInLane[lane] = number;
+        }
         if (number <= last && !traffic.unordered) fail(`Message ${number} came after ${last}`);
         last = number;
         sum = (sum + number) | 0;
-        if (workMs) work(workMs);
+        if (workMs) spin(workMs);
         if (timed) {
           const { buffer, byteOffset } = body as Uint8Array;
           recordLatency(sharedNow() - new DataView(buffer).getFloat64(byteOffset + TIMESTAMP_AT));

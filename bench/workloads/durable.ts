@@ -38,9 +38,9 @@ const NO_DATA_DIR: System = { ...ROOMY, name: "without dataDir", role: "peer" };
 const IN_MEMORY: System = { ...ROOMY, name: "Headrace, in memory", role: "reference" };
 
 /** The usual window would take it many seconds to drain. */
-const BULLMQ_FLOW = { window: 4000, unordered: true };
+export const BULLMQ_FLOW = { window: 4000, unordered: true };
 
-const steady = (system: System, options: FlowOptions): Contender => ({
+export const steady = (system: System, options: FlowOptions): Contender => ({
   ...system,
   async prepare(scope) {
     const flow = await Flow.open(scope, system, [await system.start(scope)], options);

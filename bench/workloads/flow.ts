@@ -48,7 +48,7 @@ export class Flow {
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
     const start = ({ url, security, tls }: Server): Promise<Child<ClientProcess>> => {
-      const { acknowledge, asJobs, iterate, keyed, members, connections } = options;
+      const { acknowledge, asJobs, iterate, keyed, lanes, members, connections } = options;
       const how = {
         url,
         security,
@@ -57,6 +57,7 @@ export class Flow {
         acknowledge,
         keyed,
         asJobs,
+        lanes,
         objects: traffic.body === "object",
         group: members !== undefined,
       };

@@ -7,7 +7,10 @@ import { FOOTPRINT } from "./footprint";
 import { IN_PROCESS } from "./in-process";
 import { JOBS } from "./jobs";
 import { KEYED } from "./keyed";
+import { LANE_WAITS } from "./lane-waits";
+import { LANES } from "./lanes";
 import { LATENCY } from "./latency";
+import { LIMITS } from "./limits";
 import { NESTJS } from "./nestjs";
 import { RESTART } from "./restart";
 import { SCALE } from "./scale";
@@ -33,5 +36,8 @@ export const WORKLOADS: Workload[] = [
   ...RESTART,
   ...JOBS,
   ...KEYED,
+  ...LANES,
+  ...LANE_WAITS,
+  ...LIMITS,
   ...DISK,
 ];
