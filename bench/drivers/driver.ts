@@ -37,6 +37,8 @@ export interface Address {
 export interface DriverOptions extends Address {
   /** Consumes in a `for await` loop, and not with a callback. */
   iterate?: boolean;
+  /** Consumes with a callback for each batch. */
+  inBatches?: boolean;
   /** Bodies are objects, and not bytes. */
   objects?: boolean;
   acknowledge?: boolean;

@@ -9,7 +9,7 @@ function posterOf(client: Client, { group, lanes }: DriverOptions): Driver["post
 }
 
 function driverOf(client: Client, options: DriverOptions): Driver {
-  const { acknowledge: ack, asJobs, group, iterate, keyed } = options;
+  const { acknowledge: ack, asJobs, group, inBatches, iterate, keyed } = options;
   return {
     copies: true,
     post: posterOf(client, options),
@@ -30,6 +30,12 @@ function driverOf(client: Client, options: DriverOptions): Driver {
     async consume(name, onBody) {
       const channel = group ? client.newChannel() : name;
       const onMessage = (message: Message): void => onBody(message.body);
+      if (inBatches) {
+        const onBatch = (messages: Message[]): void => {
+          for (const message of messages) onMessage(message);
+        };
+        return client.subscribeBatch(channel, onBatch, { ack });
+      }
       if (asJobs) {
         const work = (message: Message): Promise<void> => Promise.resolve(onMessage(message));
         return client.subscribe(channel, work, { ack, concurrency: CONCURRENCY });

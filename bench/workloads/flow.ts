@@ -9,7 +9,8 @@ import { ONE_CHANNEL, startClient, type System } from "./systems";
 
 const DRAIN_MS = 60_000;
 
-export interface FlowOptions extends Partial<Traffic>, Pick<DriverOptions, "keyed" | "asJobs"> {
+export interface FlowOptions
+  extends Partial<Traffic>, Pick<DriverOptions, "keyed" | "asJobs" | "inBatches"> {
   acknowledge?: boolean;
   /** Consumers use a `for await` loop. */
   iterate?: boolean;
@@ -48,12 +49,14 @@ export class Flow {
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
     const start = ({ url, security, tls }: Server): Promise<Child<ClientProcess>> => {
-      const { acknowledge, asJobs, iterate, keyed, lanes, members, connections } = options;
+      const { acknowledge, asJobs, inBatches, iterate, keyed, lanes, members, connections } =
+        options;
       const how = {
         url,
         security,
         tls,
         iterate,
+        inBatches,
         acknowledge,
         keyed,
         asJobs,

@@ -1,4 +1,5 @@
 import type { Workload } from "../harness/workload";
+import { BATCH } from "./batch";
 import { CLUSTER } from "./cluster";
 import { DISK } from "./disk";
 import { DJANGO } from "./django";
@@ -39,5 +40,6 @@ export const WORKLOADS: Workload[] = [
   ...LANES,
   ...LANE_WAITS,
   ...LIMITS,
+  BATCH,
   ...DISK,
 ];

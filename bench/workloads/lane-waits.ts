@@ -38,24 +38,24 @@ async function worstWait(
   await sleep(WARM_UP_MS);
 
   const waits: number[] = [];
-  let leastQueued = Infinity;
+  let leastDepth = Infinity;
   const [handledBefore, start] = [await worker.call.handled(), performance.now()];
   for (let attempt = 0; attempt < TRIES; attempt++) {
-    await sender.post(backlog - (await sender.info()).queued, lanes);
+    await sender.post(backlog - (await sender.info()).depth, lanes);
     await sleep(PAUSE.firstMs + attempt * PAUSE.stepMs);
     const started = new Promise<number>((resolve) => (worker.onReport = resolve));
     await sender.sendTimed(optionsOf(attempt));
     waits.push(await started);
-    leastQueued = Math.min(leastQueued, (await sender.info()).queued);
+    leastDepth = Math.min(leastDepth, (await sender.info()).depth);
   }
   const handled = (await worker.call.handled()) - handledBefore;
-  if (handled === 0 || leastQueued < backlog / 2) {
-    throw new Error(`The worker handled ${handled}, and the backlog fell to ${leastQueued}`);
+  if (handled === 0 || leastDepth < backlog / 2) {
+    throw new Error(`The worker handled ${handled}, and the backlog fell to ${leastDepth}`);
   }
   const details = {
     "median ms": waits.sort((a, b) => a - b)[TRIES >> 1]!,
     "handled/s": (1000 * handled) / (performance.now() - start),
-    "least queued": leastQueued,
+    "least backlog": leastDepth,
   };
   return { value: Math.max(...waits), details };
 }

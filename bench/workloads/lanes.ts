@@ -27,7 +27,7 @@ async function fillThenDrain(scope: Scope, count: number, lanes: number): Promis
   const sample = await flow.measure(async (producer) => {
     const posted = await producer.post(Infinity, count);
     const info = await observer.call.info();
-    check("Queued messages", info.queued, count);
+    check("Queued messages", info.depth, count);
     check("Lanes with messages", info.lanes, lanes);
     await flow.subscribe();
     return posted;
