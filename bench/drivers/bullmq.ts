@@ -13,7 +13,8 @@ interface Job {
  * Job data is JSON, so bytes are base64. It has no lanes, so a job's priority is its place in its lane,
  * which makes them take turns.
  */
-export function bullmq({ url, objects, keyed, asJobs, lanes }: DriverOptions): Promise<Driver> {
+export function bullmq(options: DriverOptions): Promise<Driver> {
+  const { url, objects, keyed, asJobs, lanes, concurrency = CONCURRENCY } = options;
   const connection = url.startsWith("/") ? { path: url } : { url };
   const queues = new Map<string, Queue<unknown>>();
   const add = (name: string, jobs: Job[]): Promise<unknown> => {
@@ -45,7 +46,7 @@ export function bullmq({ url, objects, keyed, asJobs, lanes }: DriverOptions): P
     consume: (name, onBody) =>
       new Worker<unknown>(name, ({ data }) => Promise.resolve(onBody(bodyOf(data))), {
         connection,
-        concurrency: CONCURRENCY,
+        concurrency,
       }).waitUntilReady(),
   });
 }

@@ -49,6 +49,8 @@ export interface DriverOptions extends Address {
   asJobs?: boolean;
   /** Each `post` goes to the next of this many lanes. */
   lanes?: number;
+  /** How many jobs a BullMQ worker runs at once, in place of `CONCURRENCY`. */
+  concurrency?: number;
   /** For a system in which the client chooses where messages are kept. */
   onDisk?: boolean;
 }

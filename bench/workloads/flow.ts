@@ -10,7 +10,7 @@ import { ONE_CHANNEL, startClient, type System } from "./systems";
 const DRAIN_MS = 60_000;
 
 export interface FlowOptions
-  extends Partial<Traffic>, Pick<DriverOptions, "keyed" | "asJobs" | "inBatches"> {
+  extends Partial<Traffic>, Pick<DriverOptions, "keyed" | "asJobs" | "inBatches" | "concurrency"> {
   acknowledge?: boolean;
   /** Consumers use a `for await` loop. */
   iterate?: boolean;
@@ -49,8 +49,8 @@ export class Flow {
   ): Promise<Flow> {
     const traffic = { ...ONE_CHANNEL, ...options };
     const start = ({ url, security, tls }: Server): Promise<Child<ClientProcess>> => {
-      const { acknowledge, asJobs, inBatches, iterate, keyed, lanes, members, connections } =
-        options;
+      const { acknowledge, asJobs, inBatches, iterate, keyed, lanes } = options;
+      const { concurrency, members, connections } = options;
       const how = {
         url,
         security,
@@ -61,6 +61,7 @@ export class Flow {
         keyed,
         asJobs,
         lanes,
+        concurrency,
         objects: traffic.body === "object",
         group: members !== undefined,
       };

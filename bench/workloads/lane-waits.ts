@@ -67,7 +67,7 @@ const comparison = (id: string, title: string, overtaking: Overtaking): Workload
   better: "lower",
   target: { value: 50 },
   optional: true,
-  fixedRounds: 3,
+  fixedRounds: 2,
   contenders: Object.entries(WORKERS).map(([name, work]) =>
     withBacklog(name, "subject", (scope, backlog) => worstWait(scope, backlog, work, overtaking)),
   ),

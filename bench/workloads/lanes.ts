@@ -4,20 +4,36 @@ import type { Sample, Workload } from "../harness/workload";
 import { BULLMQ_FLOW, durableHeadrace, steady } from "./durable";
 import { Flow } from "./flow";
 import { check, startLaneClient, withBacklog, withRule } from "./lane-setup";
-import { HEADRACE, overBoth, plainRedis, system, type System, tcpOnly } from "./systems";
+import { HEADRACE, overBoth, plainRedis, system, tcpOnly } from "./systems";
 
 const FEW_LANES = 1000;
 const WORK = { acknowledge: true, workers: 4, lanes: FEW_LANES };
 
-const reference = (name: string, start: System["start"]): System =>
-  tcpOnly(system(name, "reference", "headrace", start));
-
-/** The better of these counts: with few cores, more workers can be slower. */
-const BULLMQ = [1, WORK.workers].flatMap((workers) =>
-  overBoth([system(`BullMQ, 1 → ${workers}`, "peer", "bullmq", plainRedis)]).map((each) =>
-    steady(each, { ...WORK, ...BULLMQ_FLOW, workers }),
+/** A limited channel is fetched on demand, so these workers run many jobs at once. */
+const IN_ORDER = steady(
+  tcpOnly(
+    system(
+      "Headrace, each lane in order",
+      "reference",
+      "headrace",
+      withRule({ lanes: { concurrency: 1 } }),
+    ),
   ),
+  { ...WORK, asJobs: true, window: 16_000 },
 );
+
+/** The best of these counts, since which one that is depends on the machine. */
+const BULLMQ = [
+  { workers: 1, concurrency: 100 },
+  { workers: 1, concurrency: 500 },
+  { workers: 4, concurrency: 100 },
+].flatMap((settings) => {
+  const name = `BullMQ, ${settings.workers} × ${settings.concurrency} at once`;
+  const options = { ...WORK, ...BULLMQ_FLOW, ...settings };
+  return overBoth([system(name, "peer", "bullmq", plainRedis)]).map((each) =>
+    steady(each, options),
+  );
+});
 
 /** The worker subscribes only when the broker says that every lane has its messages. */
 async function fillThenDrain(scope: Scope, count: number, lanes: number): Promise<Sample> {
@@ -50,10 +66,7 @@ export const LANES: Workload[] = [
     contenders: [
       ...overBoth([HEADRACE]).map((each) => steady(each, WORK)),
       ...BULLMQ,
-      steady(
-        reference("Headrace, each lane in order", withRule({ lanes: { concurrency: 1 } })),
-        WORK,
-      ),
+      IN_ORDER,
       steady(tcpOnly(durableHeadrace("Headrace, synced", "reference")), WORK),
     ],
   },

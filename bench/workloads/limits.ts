@@ -1,6 +1,7 @@
 // How exact a limit is, and what it costs while it holds a backlog back.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Limit } from "headrace";
+import { CONCURRENCY } from "../drivers/driver";
 import type { Scope } from "../harness/scope";
 import { cpuNs } from "../harness/usage";
 import type { Contender, Sample, Workload } from "../harness/workload";
@@ -47,13 +48,18 @@ async function takeStarts(workers: LaneClient[], count: number): Promise<number[
  * A limit lets messages go in bursts, so a count over a fixed time would depend on where it ends.
  * This leaves out the first burst, and times each start of the second to its like in a later one.
  */
-async function rateError(scope: Scope, backlog: number, seconds: number): Promise<Sample> {
+async function rateError(
+  scope: Scope,
+  backlog: number,
+  seconds: number,
+  work: Work,
+): Promise<Sample> {
   const { max } = RATE;
   const span = max * Math.round(5 * seconds);
   const server = await withRule({ rate: RATE })(scope);
   const { call: sender } = await startLaneClient(scope, server);
   await sender.post(backlog, LANES);
-  const times = await takeStarts(await startWorkers(scope, server, { ms: 0 }), 2 * max + span);
+  const times = await takeStarts(await startWorkers(scope, server, work), 2 * max + span);
   const spansMs = times.slice(max, 2 * max).map((at, index) => times[max + index + span]! - at);
   const perSecond = (1000 * span) / spansMs.sort((a, b) => a - b)[max >> 1]!;
   return {
@@ -61,6 +67,11 @@ async function rateError(scope: Scope, backlog: number, seconds: number): Promis
     details: { "starts over 1,000 a second": perSecond - max },
   };
 }
+
+const limited = (name: string, work: Work): Contender =>
+  withBacklog(name, "subject", (scope, backlog, seconds) =>
+    rateError(scope, backlog, seconds, work),
+  );
 
 /** The rule lets `starts` messages go, to handlers that are idle again at once, or that take `ms`. */
 function heldBackBy(limit: Limit, rule: Rule, starts: number, ms = 0): Contender {
@@ -94,8 +105,11 @@ export const LIMITS: Workload[] = [
     better: "lower",
     target: { value: 2 },
     optional: true,
-    fixedRounds: 2,
-    contenders: [withBacklog("Headrace", "subject", rateError)],
+    fixedRounds: 1,
+    contenders: [
+      limited("one at a time", { ms: 0 }),
+      limited(`${CONCURRENCY} at once wait for 10 ms`, { ms: 10, concurrency: CONCURRENCY }),
+    ],
   },
   {
     id: "lanes/held",

@@ -67,6 +67,19 @@ test.runIf(process.platform === "linux")(
   },
 );
 
+test.runIf(process.platform === "linux")(
+  "the lane rows fill every lane, and drain them",
+  async () => {
+    await run("bash", ["scripts/bench.sh", "--help"]).exited;
+    const args = ["build/bench/main.js", "--quick", "--json", "lanes/cost"];
+    const { code, stdout, stderr } = await runNode(args, { env: NO_PEERS }).exited;
+    expect(code, stderr).toBe(0);
+    const [many, few] = JSON.parse(stdout).results[0].rows;
+    expect([many.figures.details.lanes, few.figures.details.lanes]).toEqual([50_000, 1000]);
+    expect(many.verdicts).toMatchObject([{ ratio: many.figures.value / few.figures.value }]);
+  },
+);
+
 test("the Django workloads drive the layer, and name a missing peer", async () => {
   await run("bash", ["scripts/bench.sh", "--help"]).exited;
   const args = ["build/bench/main.js", "--quick", "--json", "--transport", "unix", "django"];
