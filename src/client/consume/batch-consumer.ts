@@ -7,7 +7,7 @@ import { OpKind, Outcome } from "../../wire/schema";
 import { Bursts } from "./bursts";
 import { ConcurrentConsumer } from "./concurrent-consumer";
 import type { ConsumerHost } from "./consumer";
-import { ReceivedMessage } from "./message";
+import { type Delivery, ReceivedMessage } from "./message";
 import type { Registration } from "./registration";
 
 interface Batch {
@@ -95,9 +95,14 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
     const first = this.waitsForMore() ? undefined : this.take();
     if (!first) return undefined;
     const { inbox, clock, batchSize } = this;
-    const messages = [first];
-    for (let next; messages.length < batchSize && (next = inbox.take(clock));) messages.push(next);
-    this.registration.timeTogether(messages);
+    const { registration } = ReceivedMessage.deliveryOf(first) as Delivery<Registration>;
+    // Growing the array would make a batch cost more than its messages do singly.
+    const messages = new Array<ReceivedMessage>(Math.min(batchSize, 1 + registration.buffered));
+    messages[0] = first;
+    let count = 1;
+    for (let next; count < messages.length && (next = inbox.take(clock));) messages[count++] = next;
+    messages.length = count;
+    registration.timeTogether(messages);
     return { messages, firstOpen: 0, ended: undefined };
   }
 
