@@ -21,8 +21,10 @@ Room roomIgnoringBlockedSends(const Channel& channel) {
 }
 
 Room roomIn(const Channel& channel, std::uint32_t capacity) {
-  if (!channel.blocked_sends.empty()) return {0, 0};
   Room room = roomIgnoringBlockedSends(channel);
+  // One that its lane has just let in is no sign that the channel is full.
+  const BlockedSend* first = channel.blocked_sends.front();
+  if (first && (!first->lane || first->rest.firstSize() > room.bytes)) return {0, 0};
   if (capacity > 0) {
     room.count = std::min<std::uint64_t>(room.count, capacity - std::min(capacity, channel.count));
   }
