@@ -105,12 +105,12 @@ std::optional<Room> roomToReplace(const Core& core, const Channel& channel,
 
 bool replaceOthers(Core& core, Span& span) {
   bool has_removed = false;
-  bool is_behind = false;
+  std::optional<std::uint64_t> last_running;
   for (const KeyRef key : messagesWith(core, firstKeyLike(core, span))) {
     Span* other = &carve(core, key);
     if (other == &span || other->replacement == Replacement::Pending) continue;
     if (other->holder) {
-      is_behind = true;
+      last_running = std::max(last_running.value_or(0), other->position);
       continue;
     }
     if (other->state == SpanState::Queued && !other->was_held && !span.scheduled &&
@@ -119,7 +119,12 @@ bool replaceOthers(Core& core, Span& span) {
     finish(core, detach(core, *other, whole(*other)), Fate::Purged);
     has_removed = true;
   }
-  span.replacement = is_behind ? Replacement::Behind : Replacement::None;
+  span.replacement = last_running ? Replacement::Behind : Replacement::None;
+  // That job came while this was being stored, and its retry must not find this in its way.
+  if (last_running > span.position && keepsOrder(span)) {
+    span.position = span.channel->next_position++;
+    ++core.positions_used;
+  }
   storeChange(core, span);
   return has_removed;
 }
@@ -139,12 +144,17 @@ void releaseReplacement(Core& core, KeyRef first) {
   const KeyRef oldest = first.hasMessage() ? first : core.keys.laterThan(first).front();
   if (oldest.span().replacement == Replacement::None) return;
   Span* behind = nullptr;
+  std::optional<std::uint64_t> first_other;
   for (const KeyRef key : messagesWith(core, first)) {
     Span* span = &key.span();
-    if (span->replacement == Replacement::None) return;
+    // One that is scheduled will go to the end.
+    const std::uint64_t position = span->scheduled ? UINT64_MAX : span->position;
+    if (span->replacement == Replacement::None)
+      first_other = std::min(first_other.value_or(UINT64_MAX), position);
     if (span->replacement == Replacement::Behind) behind = span;
   }
-  if (!behind) return;
+  // In a lane that keeps its order, a later message may be waiting for this one.
+  if (!behind || (first_other && (*first_other < behind->position || !keepsOrder(*behind)))) return;
   behind->replacement = Replacement::None;
   // Its TTL starts now, as that of a delayed message starts when it is due.
   if (!behind->scheduled) behind->accepted_at = core.now;
