@@ -1,5 +1,6 @@
 // Random steady loads on durable channels, with a disk that fills and stalls. What
 // they cost must follow the live data and the work, and not the history or the backlog.
+#include <array>
 #include <memory>
 #include <random>
 
@@ -35,23 +36,31 @@ struct SteadyLoad {
   // Consumers start after this many rounds.
   int backlog_rounds;
   std::uint32_t replacing;
+  // Of each channel, or 0.
+  std::uint32_t lanes;
 };
 
 class CostSimulation {
  public:
   explicit CostSimulation(std::uint64_t seed)
-      : random_(seed), load_{pick({1, 3, 40}),          pick({200, 1000, 9000, 50'000}),
-                             pick({10, 50, 1'000'000}), pick({1, 3, 1'000'000}),
-                             pick({2, 20, 1'000'000}),  static_cast<int>(pick({0, 10, 60})),
-                             pick({4, 1'000'000})} {
+      : random_(seed), load_{pick({1, 3, 40}),
+                             pick({200, 1000, 9000, 50'000}),
+                             pick({10, 50, 1'000'000}),
+                             pick({1, 3, 1'000'000}),
+                             pick({2, 20, 1'000'000}),
+                             static_cast<int>(pick({0, 10, 60})),
+                             pick({4, 1'000'000}),
+                             std::array{0U, 7U, 0U, 100'000U}.at(seed % 4)} {
     config_.max_memory_bytes = std::uint64_t{pick({4, 16})} * kMiB;
     config_.reclaim_ms = 300;
-    config_.default_rule = durable({.capacity = UINT32_MAX,
-                                    .max_bytes = UINT64_MAX,
-                                    .max_deliveries = 2,
-                                    .backoff_first_ms = 300,
-                                    .backoff_max_ms = 300,
-                                    .dedupe_ms = 1000});
+    config_.default_rule = durable(
+        {.capacity = UINT32_MAX,
+         .max_bytes = UINT64_MAX,
+         .max_deliveries = 2,
+         .backoff_first_ms = 300,
+         .backoff_max_ms = 300,
+         .dedupe_ms = 1000,
+         .lane_starts = {.rate_max = load_.lanes > 0 ? 1000 : UINT32_MAX, .rate_per_ms = 1000}});
   }
 
   void run() {
@@ -150,12 +159,14 @@ class CostSimulation {
   }
 
   void subscribe() {
-    for (std::uint32_t id = 0; id < load_.channels; ++id)
+    for (std::uint32_t id = 0; id < load_.channels; ++id) {
       client_->add({.kind = OpKind::Subscribe,
                     .mode = 1,
                     .name = std::to_string(id),
                     .id = id,
                     .number = window()});
+      client_->add(demand(id, window()));
+    }
   }
 
   std::uint64_t jobsPerRound() const {
@@ -169,11 +180,13 @@ class CostSimulation {
       const std::uint64_t job = replaces ? last_job_ % 500 : last_job_;
       const std::string key = replaces || oneIn(load_.keyed) ? std::to_string(job) : "";
       const std::string channel = std::to_string(job % load_.channels);
-      client_->add({.kind = OpKind::SendJob,
-                    .name = channel,
-                    .other = key,
-                    .number = oneIn(load_.delayed) ? 1'000'000'000U : 0U},
-                   {std::string(load_.body_bytes, 'x')}, {.replacement = replaces ? last_job_ : 0});
+      const OpFields send{.kind = OpKind::SendJob,
+                          .name = channel,
+                          .other = key,
+                          .number = oneIn(load_.delayed) ? 1'000'000'000U : 0U};
+      const std::string lane = load_.lanes > 0 ? "tenant " + std::to_string(job % load_.lanes) : "";
+      client_->add(lane.empty() ? send : inLane(send, {lane}), {std::string(load_.body_bytes, 'x')},
+                   {.replacement = replaces ? last_job_ : 0, .key = lane.empty() ? "" : key});
       work_bytes_ += load_.body_bytes + kStoredOverheadBytes;
     }
   }
@@ -193,7 +206,7 @@ class CostSimulation {
                      fails ? Texts{std::to_string(random_()) + std::string(100, 'e')} : Texts{});
         work_bytes_ += fails ? 150 : 0;
       }
-      client_->add({.kind = OpKind::Credit, .id = event.op.id(), .number = number + window()});
+      client_->add(demand(event.op.id(), number + window()));
     }
   }
 

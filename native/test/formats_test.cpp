@@ -134,8 +134,8 @@ TEST_F(ConversionRoom, ARefusalNamesEnoughRoomAndAStartLeavesRoomToSend) {
 }
 
 TEST(LogRows, AFieldOrAKindOfALaterVersionIsRefusedAndNeverDropped) {
-  // A removal with a second field, and a record of kind 10.
-  for (const std::string_view row : {"\x07\x03\x02\x02", "\x0a\x01\x02"}) {
+  // A removal with a second field, and a record of kind 11.
+  for (const std::string_view row : {"\x07\x03\x02\x02", "\x0b\x01\x02"}) {
     std::vector<Record> records;
     std::vector<std::uint32_t> sizes;
     try {

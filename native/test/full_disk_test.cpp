@@ -60,6 +60,34 @@ TEST_F(FullDisk, EveryFailureOfEveryJobIsStoredAndSoIsAPurgeAndAClose) {
   EXPECT_EQ(admin.refusals(), Codes{});
 }
 
+TEST_F(FullDisk, JobsInLanesWithTheLongestNamesCanAllFailAndBeFinished) {
+  constexpr std::uint32_t kJobs = 5000;
+  config.default_rule =
+      durable({.max_deliveries = 2, .lane_starts = {.rate_max = 100, .rate_per_ms = 60'000}});
+  start();
+  TestClient& client = connect();
+  for (std::uint32_t sent = 0; sent < kJobs; sent += 10) {
+    const std::string lane = numbered(sent, 1, kMaxNameBytes)[0];
+    client.add(inLane({.name = "jobs"}, {lane}), Texts(10, "j"));
+  }
+  client.exchange();
+  fillDisk();
+  client.run({.kind = OpKind::Subscribe, .mode = 1, .name = "jobs", .number = 1'000'000});
+  for (std::uint64_t attempt = 0; attempt < 2; ++attempt) {
+    EXPECT_EQ(client.bodies().size(), kJobs);
+    failEach(client, attempt * kJobs, kJobs);
+    rig().advance(1000);
+    ASSERT_TRUE(storage->status().is_stored);
+  }
+  start();
+  TestClient& admin = connect();
+  admin.subscribeWithAck("jobs.failed");
+  admin.settle(0, 1000);
+  admin.run({.kind = OpKind::Purge, .name = "jobs.failed"});
+  EXPECT_EQ(admin.report().number(), kJobs - 1000);
+  EXPECT_TRUE(storage->status().is_stored);
+}
+
 TEST_F(FullDisk, AFewErrorsAreKeptAndTheRestOnceThereIsRoom) {
   start();
   TestClient& client = connect();

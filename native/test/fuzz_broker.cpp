@@ -27,6 +27,15 @@ RigConfig tightConfig(std::uint8_t flags) {
       {.match = "a*", .capacity = 40, .ttl_ms = 50, .max_deliveries = 3, .dead_letter = "dead"}};
   config.rules[2].backoff_first_ms = 20;
   config.rules[2].backoff_max_ms = 600;
+  if ((flags & 8U) != 0) {
+    config.rules[0].lane_starts.concurrency = config.rules[2].lane_starts.concurrency = 1;
+    config.rules[0].lane_capacity = config.rules[2].lane_capacity = 2;
+    config.rules[1].starts.concurrency = 2;
+  }
+  if ((flags & 16U) != 0) {
+    config.rules[0].starts = {.rate_max = 3, .rate_per_ms = 600};
+    config.rules[1].lane_starts = {.concurrency = 2, .rate_max = 2, .rate_per_ms = 30};
+  }
   if ((flags & 4U) != 0) {
     for (Rule& rule : config.rules) rule = durable(rule);
     config.default_rule = durable({});
@@ -158,10 +167,10 @@ class Script {
   }
 
   void addOpTo(LinkEnd& client) {
-    // Past Remove come the three two-way kinds, one that is unknown, and the bridge's own.
-    const std::uint32_t choice = below(34);
-    if (choice == 33) return addOpTo(client, bridgeKind());
-    addOpTo(client, static_cast<OpKind>(choice < 29 ? choice : choice - 29 + 64));
+    // Past Resume come the three two-way kinds, one that is unknown, and the bridge's own.
+    const std::uint32_t choice = below(37);
+    if (choice == 36) return addOpTo(client, bridgeKind());
+    addOpTo(client, static_cast<OpKind>(choice < 32 ? choice : choice - 32 + 64));
   }
 
   OpKind bridgeKind() {
@@ -177,13 +186,14 @@ class Script {
     Texts bodies;
     if (kind == OpKind::Send || kind == OpKind::GroupSend) bodies.resize(below(12));
     if (kind == OpKind::Request || kind == OpKind::Reply || kind == OpKind::Deliver ||
-        kind == OpKind::SendJob || kind == OpKind::Settle)
+        kind == OpKind::SendJob || kind == OpKind::SendInLane || kind == OpKind::Settle)
       bodies.resize(below(3));
     for (std::string& body : bodies) {
       body.resize(input_.PickValueInArray<std::size_t>({0, 1, 9, 60, 101, 900, 9000, 13'000}));
     }
-    const bool takes_options = kind == OpKind::SendJob || kind == OpKind::Peek ||
-                               kind == OpKind::Redrive || kind == OpKind::Remove;
+    const bool takes_options = kind == OpKind::SendJob || kind == OpKind::SendInLane ||
+                               kind == OpKind::Peek || kind == OpKind::Redrive ||
+                               kind == OpKind::Remove;
     const OpFields fields{
         .kind = kind,
         .mode = byteOf(number(kind == OpKind::Settle || kind == OpKind::Reply ? 9 : 2)),
@@ -224,8 +234,11 @@ class Script {
                 .id = id,
                 .amount = 30 * below(2),
                 .number = 16});
-    client.add({.kind = call ? OpKind::Request : OpKind::Send, .name = target, .id = id},
-               Texts(call ? 1 : 1 + below(6), "body"));
+    if (!call) client.add(demand(id, 16));
+    OpFields send{.kind = call ? OpKind::Request : OpKind::Send, .name = target, .id = id};
+    if (!call && input_.ConsumeBool())
+      send = inLane(send, {names_.at(below(2)), static_cast<int>(below(2))});
+    client.add(send, Texts(call ? 1 : 1 + below(6), "body"));
     client.exchange();
   }
 

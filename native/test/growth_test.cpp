@@ -46,7 +46,7 @@ TEST(OrderedSpans, ASearchLeavesNoLongWalkForTheNext) {
   }
   int since_indexed = 0;
   for (const Span& span : queue)
-    ASSERT_LE(since_indexed = span.is_indexed ? 0 : since_indexed + 1, 16);
+    ASSERT_LE(since_indexed = span.indexed_in != 0 ? 0 : since_indexed + 1, 16);
   for (const std::uint64_t index : shuffled(spans.size())) queue.remove(spans[index]);
   EXPECT_EQ(queue.firstFrom(0), nullptr);
 }

@@ -11,8 +11,10 @@
 namespace headrace::test {
 namespace {
 
-// `jobs` is acknowledged. `brief!` and `latest!` may lose messages by their rules.
-constexpr std::array kChannels{"jobs", "shared", "solo!", "brief!", "latest!"};
+// `brief!` and `latest!` may lose messages by their rules.
+constexpr std::array kChannels{"jobs", "shared", "solo!", "brief!", "latest!", "lanes"};
+
+bool isAcknowledged(const std::string& channel) { return channel == "jobs" || channel == "lanes"; }
 
 // An application's view of one subscription.
 struct Reader {
@@ -41,7 +43,10 @@ class Actor {
   void send(const OpFields& fields, std::size_t count, std::size_t padding) {
     const Sent sent{ledger_.size(), count, end.sequence + 1};
     Texts bodies(count);
-    for (std::string& body : bodies) body = ledger_.send(index_, std::string(fields.name), padding);
+    // One number for each lane and priority.
+    const std::uint32_t lane = fields.other.empty() ? 0 : fields.id << 8U | byteOf(fields.other[0]);
+    for (std::string& body : bodies)
+      body = ledger_.send(index_, std::string(fields.name), padding, lane);
     sent_.emplace(end.add(fields, bodies), sent);
   }
 
@@ -56,7 +61,7 @@ class Actor {
   void subscribe(const std::string& channel, std::uint64_t window) {
     readers.emplace(++last_id_, Reader{channel, window});
     end.add({.kind = OpKind::Subscribe,
-             .mode = byteOf(channel == "jobs"),
+             .mode = byteOf(isAcknowledged(channel)),
              .name = channel,
              .id = last_id_,
              .number = window});
@@ -71,7 +76,7 @@ class Actor {
     Reader& reader = readers.at(id);
     count = std::min(count, reader.buffer.size());
     if (count == 0) return;
-    if (reader.channel != "jobs") outcome = Outcome::Consumed;
+    if (!isAcknowledged(reader.channel)) outcome = Outcome::Consumed;
     end.add({.kind = OpKind::Settle,
              .mode = byteOf(outcome),
              .id = id,
@@ -81,7 +86,7 @@ class Actor {
     for (; count > 0; --count, ++reader.next_number, reader.buffer.pop_front()) {
       if (outcome != Outcome::Consumed) continue;
       ledger_.consume(reader.channel, reader.buffer.front(),
-                      links_end_ && reader.channel == "jobs");
+                      links_end_ && isAcknowledged(reader.channel));
     }
     end.add({.kind = OpKind::Credit, .id = id, .number = reader.next_number + reader.window});
   }
@@ -155,6 +160,7 @@ class Simulation {
     const Counters counters = rig_.counters();
     ledger_.checkRefusalsHeld();
     ledger_.checkNothingLost("jobs");
+    ledger_.checkNothingLost("lanes");
     if (!links_end_) {
       ledger_.checkNothingLost("shared");
       ledger_.checkNothingLost("solo!");
@@ -176,6 +182,11 @@ class Simulation {
                            .max_deliveries = UINT32_MAX};
     config.rules = {{.match = "brief!", .capacity = 30, .ttl_ms = 200},
                     {.match = "latest!", .capacity = 3, .drop_oldest = true}};
+    Rule& lanes = config.rules.emplace_back(config.default_rule);
+    lanes.match = "lanes";
+    lanes.starts.concurrency = static_cast<std::uint32_t>(2 + below(6));
+    lanes.lane_starts = {.concurrency = 1, .rate_max = 3, .rate_per_ms = 1 + millisBelow(100)};
+    lanes.lane_capacity = static_cast<std::uint32_t>(1 + below(20));
     config.grace_ms = links_end_ ? 200 : 1'000'000;
     config.silence_ms = links_end_ ? 2000 : 1'000'000;
     return config;
@@ -187,7 +198,9 @@ class Simulation {
     const std::size_t count = 1 + below(8);
     const std::size_t padding = below(below(10) == 0 ? 20'000 : 40);
     if (choice < 5) {
-      actor.send({.kind = OpKind::Send, .mode = byteOf(below(2)), .name = channel}, count, padding);
+      const OpFields send{.kind = OpKind::Send, .mode = byteOf(below(2)), .name = channel};
+      const LaneChoice lane{std::array{"", "x", "y", "z"}.at(below(4)), below(4) == 0 ? 1 : 0};
+      actor.send(send.name == "lanes" ? inLane(send, lane) : send, count, padding);
     } else if (choice == 5) {
       actor.send({.kind = OpKind::GroupSend, .name = "room"}, count, padding);
     } else if (choice == 6) {
@@ -195,6 +208,7 @@ class Simulation {
       actor.end.add({.kind = kind, .name = "room", .other = channel, .ms = millisBelow(3000)});
     } else if (choice == 7) {
       actor.cancelOneWaiting();
+      actor.end.add({.kind = below(6) == 0 ? OpKind::Pause : OpKind::Resume, .name = channel});
     } else if (actor.readers.size() < below(4)) {
       actor.subscribe(channel, 1 + below(30));
     } else if (!actor.readers.empty()) {
@@ -240,7 +254,10 @@ class Simulation {
     }
     exchangeAll();
     Actor& last = actors_.front();
-    for (const char* channel : kChannels) last.subscribe(channel, 1000);
+    for (const char* channel : kChannels) {
+      last.end.add({.kind = OpKind::Resume, .name = channel});
+      last.subscribe(channel, 1000);
+    }
     const Counters& counters = rig_.counters();
     for (int round = 0; counters.queued + counters.in_flight + counters.waiting > 0; ++round) {
       check(round < 5000, "the queues drain");

@@ -19,31 +19,51 @@ constexpr int kStorageSteps = 500;
 constexpr Millis kSyncedWithinMs = 1000;
 constexpr Millis kReclaimMs = 300;
 
+bool usesLanes(std::uint64_t seed) { return seed % 7 >= 3; }
+
+void addLimits(std::uint64_t seed, Rule& a, Rule& b, Rule& others) {
+  a.lane_starts.concurrency = 1;
+  a.lane_capacity = 8;
+  b.starts.concurrency = 3;
+  if (seed % 7 >= 5) {
+    a.lane_starts.rate_max = 2;
+    a.lane_starts.rate_per_ms = 1500;
+    b.starts.rate_max = 4;
+    b.starts.rate_per_ms = 2000;
+  }
+  if (seed % 2 == 0) {
+    b.lane_starts.concurrency = 2;
+    others.lane_starts.concurrency = 1;
+    others.lane_capacity = 3;
+  }
+}
+
 RigConfig jobsConfig(std::uint64_t seed) {
   RigConfig config;
   // So little that most bodies leave memory.
   if (seed % 4 != 0) config.max_memory_bytes = (seed % 4) * 700 * kKiB;
   if (seed % 5 == 0) config.max_disk_bytes = kMiB;
   config.reclaim_ms = kReclaimMs;
-  config.rules = {durable({.match = "a",
-                           .capacity = 25,
-                           .max_deliveries = 3,
-                           .backoff_first_ms = 40,
-                           .backoff_max_ms = 900,
-                           .dedupe_ms = 700}),
-                  durable({.match = "b",
-                           .capacity = 8,
-                           .max_deliveries = 2,
-                           .dead_letter = "dead",
-                           .dedupe_ms = 0})};
-  config.default_rule = durable({.capacity = 10, .max_deliveries = 2});
+  Rule a{.match = "a",
+         .capacity = 25,
+         .max_deliveries = 3,
+         .backoff_first_ms = 40,
+         .backoff_max_ms = 900,
+         .dedupe_ms = 700};
+  Rule b{.match = "b", .capacity = 8, .max_deliveries = 2, .dead_letter = "dead", .dedupe_ms = 0};
+  Rule others{.capacity = 10, .max_deliveries = 2};
+  if (usesLanes(seed)) addLimits(seed, a, b, others);
+  config.rules = {durable(a), durable(b)};
+  config.default_rule = durable(others);
   return config;
 }
 
 class StorageSimulation : JobWorkload {
  public:
   StorageSimulation(std::uint64_t seed, Tally& tally)
-      : JobWorkload(seed, tally), config_(jobsConfig(seed)), syncs_always_(seed % 3 != 0) {}
+      : JobWorkload(seed, usesLanes(seed), tally),
+        config_(jobsConfig(seed)),
+        syncs_always_(seed % 3 != 0) {}
 
   void run() {
     start(false, false);
@@ -56,6 +76,7 @@ class StorageSimulation : JobWorkload {
       if (!storage_->usage.read_problem.empty()) ++tally_["failed read"];
     }
     drain();
+    tally_["at rate"] += lanes_.full_windows;
   }
 
  private:
@@ -66,6 +87,7 @@ class StorageSimulation : JobWorkload {
     const std::uint32_t choice =
         client.isHeldUp() ? kClientSteps + below(200 - kClientSteps) : below(200);
     if (client.isHeldUp()) ++tally_["held up"];
+    if (choice < 3 && uses_lanes_) return pauseOrResume(client);
     if (choice < 32) return send(client);
     if (choice < 39) return replace(client);
     if (choice < 42) return remove(client);
@@ -108,11 +130,15 @@ class StorageSimulation : JobWorkload {
 
   // Takes a commit one step on, so that anything can happen while it is written or reported.
   void continueCommit() {
-    if (storage_->result) return storage_->report();
+    if (storage_->result) {
+      lanes_.commitEnded();
+      return storage_->report();
+    }
     if (!storage_->changes) return;
     const bool must_sync = storage_->changes->request.confirms && syncs_always_;
     storage_->writeCommit();
     has_every_attempt_ = has_every_attempt_ && storage_->result->is_stored;
+    was_ever_full_ = was_ever_full_ || storage_->result->state != DiskState::Working;
     if (storage_->result->is_stored) {
       check(!disk_.has_failed, "nothing is confirmed once the disk has failed");
       history_.written(wallClock());
@@ -171,6 +197,11 @@ class StorageSimulation : JobWorkload {
     history_.restarted(loaded, lost_power, wallClock());
     const bool may_lose = lost_power && !syncs_always_ && !was_clean;
     promises_.restarted(loaded, was_clean, may_lose ? synced_until_ : kNever);
+    lanes_.restarted({.confirmed_changes = !may_lose,
+                      .attempts = was_clean || (has_every_attempt_ && !lost_power),
+                      .starts_of_lanes = !was_ever_full_,
+                      .times = was_clean});
+    was_ever_full_ = storage_->status().state != DiskState::Working;
     synced_until_ = wallClock() - 1;
     for (const auto& channel : loaded.channels) {
       for (const DurableState::Message& message : channel.second) {
@@ -182,6 +213,7 @@ class StorageSimulation : JobWorkload {
 
     is_closing_ = false;
     storage_->on_submit = [this] {
+      lanes_.commitBegan(wallClock());
       history_.submitted(DurableState(core(), *storage_, is_closing_));
     };
     storage_->start();
@@ -231,6 +263,7 @@ class StorageSimulation : JobWorkload {
     for (const auto& client : clients_) client->link.cut();
     clients_.clear();
     JobClient& worker = *clients_.emplace_back(std::make_unique<JobClient>(*rig_, ++last_token_));
+    for (const char* channel : kJobChannels) resume(worker, channel);
     for (const char* channel : {"a", "b", "a.failed", "dead", "a.failed.failed", "dead.failed"})
       subscribe(worker, channel, 1'000'000);
     for (int round = 0; core().counters.queued + core().counters.in_flight > 0; ++round) {
@@ -255,6 +288,8 @@ class StorageSimulation : JobWorkload {
   std::vector<JobClient::Send> unanswered_;
   // No commit of this broker has failed.
   bool has_every_attempt_ = true;
+  // Of this broker too.
+  bool was_ever_full_ = false;
   bool is_closing_ = false;
   Millis wall_clock_ = 1'800'000'000'000;
   Millis synced_until_ = 0;
@@ -291,7 +326,11 @@ TEST(Simulation, KeepsEveryConfirmedMessageOnAFaultyDisk) {
                            "removed by key",
                            "reclaimed",
                            "not reclaimed",
-                           "late acknowledgement"}) {
+                           "late acknowledgement",
+                           "in order",
+                           "at concurrency",
+                           "at rate",
+                           "paused"}) {
     EXPECT_GT(tally[path], runs / 3) << path;
   }
 }

@@ -1,21 +1,19 @@
 #pragma once
 
 #include <algorithm>
-#include <stdexcept>
-#include <string>
+#include <unordered_map>
+#include <vector>
 
 #include "core/model/core.h"
 #include "core/operations/keys.h"
 #include "core/operations/reclaiming.h"
 #include "core/operations/room.h"
 #include "link/link.h"
+#include "test/support/check.h"
+#include "test/support/lane_audit.h"
 
-// Recounts the core from its lists. A failure throws, so that the fuzzer can use it too.
+// Recounts the core from its lists.
 namespace headrace::test {
-
-inline void check(bool holds, const char* what) {
-  if (!holds) throw std::logic_error(std::string("not true: ") + what);
-}
 
 inline void auditKey(const Core& core, const Span& span, KeyRef key) {
   const std::vector<KeyRef> all = messagesWith(core, findKey(core, span.channel->name, key.text()));
@@ -88,7 +86,8 @@ inline bool holdsBlocks(const Channel& channel) {
   return holds;
 }
 
-inline void auditChannel(const Channel& channel, Counters& sum) {
+// `next` is the span that its limits let start next, if any.
+inline void auditChannel(const Channel& channel, const Span* next, Counters& sum) {
   std::uint64_t bytes = 0;
   const std::uint64_t queued = countSpans(channel.queue, SpanState::Queued, bytes);
   const std::uint64_t delayed = countSpans(channel.delayed, SpanState::Delayed, bytes);
@@ -116,6 +115,10 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
             (channel.count <= channel.rule.capacity && bytes <= channel.rule.max_bytes),
         "a channel is within its limits");
   for (const BlockedSend& blocked : channel.blocked_sends) sum.waiting += blocked.rest.count();
+  if (channel.lane_index) {
+    for (const BlockedSend& blocked : channel.lane_index->blocked_sends)
+      sum.waiting += blocked.rest.count();
+  }
   sum.waiting += storing;
   sum.delayed += delayed;
   sum.queued += queued + delayed + withheld;
@@ -124,14 +127,17 @@ inline void auditChannel(const Channel& channel, Counters& sum) {
   if (channel.kind != ChannelKind::GroupQueue) sum.memberships += channel.memberships.size();
 
   if (channel.in_touched.linked()) return;
-  check(queued == 0 || channel.ready.empty() || isBeingRead(*channel.queue.front()),
-        "nothing is left to deliver");
+  check(!next || channel.ready.empty() || isBeingRead(*next), "nothing is left to deliver");
   check(channel.count > 0 || !channel.subscriptions.empty() || !channel.memberships.empty() ||
-            channel.transactions > 0,
+            channel.transactions > 0 || channel.isPaused() ||
+            (channel.gate && channel.gate->starts.count() > 0) ||
+            (channel.lane_index && channel.lane_index->lane_count > 0),
         "an unused channel is gone");
   if (const BlockedSend* blocked = channel.blocked_sends.front()) {
     const Room room = roomIgnoringBlockedSends(channel);
     check(room.count == 0 || room.bytes < blocked->rest.firstSize(), "no sender waits in vain");
+    check(!blocked->lane || blocked->lane->count < channel.rule.lane_capacity,
+          "a full lane holds up no other");
   }
 }
 
@@ -145,13 +151,29 @@ inline void auditSuspects(const Client& client) {
   check(count == client.suspects.count, "a client counts its suspects");
 }
 
-inline void audit(const Core& core) {
-  Counters sum;
+inline void auditChannels(const Core& core, Counters& sum) {
+  std::unordered_map<const Channel*, std::vector<const Lane*>> lanes;
+  for (std::size_t slot = 0; slot < core.lanes.slots().slotCount(); ++slot) {
+    if (const Lane* lane = core.lanes.slots().at(slot)) lanes[&lane->channel].push_back(lane);
+  }
+  std::uint64_t lane_bytes = 0;
   for (const SlotTable<Channel>* table : core.channelTables()) {
     for (std::size_t slot = 0; slot < table->slotCount(); ++slot) {
-      if (const Channel* channel = table->at(slot)) auditChannel(*channel, sum);
+      const Channel* channel = table->at(slot);
+      if (!channel) continue;
+      const auto own = lanes.extract(channel);
+      const LaneAudit limits(core, *channel, own ? own.mapped() : std::vector<const Lane*>());
+      lane_bytes += limits.stored_name_bytes;
+      auditChannel(*channel, limits.next(), sum);
     }
   }
+  check(lanes.empty(), "no lane outlasts its channel");
+  check(lane_bytes == core.transactions.lane_bytes, "the reserve counts the names of lanes");
+}
+
+inline void audit(const Core& core) {
+  Counters sum;
+  auditChannels(core, sum);
   for (std::size_t slot = 0; slot < core.keys.pages().slotCount(); ++slot) {
     if (KeyPage* page = core.keys.pages().at(slot)) auditKeys(core, *page);
   }

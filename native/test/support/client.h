@@ -56,6 +56,15 @@ class TestClient : public LinkEnd {
          .ms = options.ttl_ms},
         {body});
   }
+  void sendInLane(std::string_view channel, LaneChoice lane, const Texts& bodies,
+                  const JobOptions& options = {}, std::uint64_t replacement = 0) {
+    run(inLane({.mode = byteOf(options.waits),
+                .name = channel,
+                .number = options.delay_ms,
+                .ms = options.ttl_ms},
+               lane),
+        bodies, {.replacement = replacement, .key = std::string(options.key)});
+  }
   void groupSend(std::string_view group, const Texts& bodies) {
     run({.kind = OpKind::GroupSend, .name = group}, bodies);
   }

@@ -108,6 +108,9 @@ class DurableState {
     }
     text += " replacement " + std::to_string(static_cast<int>(span.replacement));
     if (span.scheduled) text += " scheduled";
+    const LaneChoice lane = laneOf(span);
+    if (!lane.isPlain())
+      text.append(" lane ").append(lane.name) += " " + std::to_string(lane.priority);
     if (details && details->failure) {
       const Failure& failure = *details->failure;
       text += " failed in " + failure.channel + " (" + storedTextOf(failure.error) + ")";
@@ -132,6 +135,7 @@ class DurableState {
     }
     for (const auto& entry : spans)
       addSpan(core, *entry.second, historyOf(*entry.second, is_closing));
+    if (channel.isPaused()) others_.insert("paused " + channel.name);
     for (const Membership& membership : channel.memberships) {
       others_.insert("member " + channel.name + " of " + *membership.group.shared_name + " " +
                      std::to_string(membership.capacity) +

@@ -11,6 +11,7 @@
 #include "core/values/keys.h"
 #include "wire/batch_reader.h"
 #include "wire/batch_writer.h"
+#include "wire/ops.h"
 
 // The client's side of the wire format.
 namespace headrace::test {
@@ -36,6 +37,11 @@ struct Event {
 
   std::uint64_t number() const { return static_cast<std::uint64_t>(op.number()); }
   Code code() const { return static_cast<Code>(op.mode()); }
+  // These two are for a Deliver.
+  LaneChoice lane() const {
+    return op.mode() == 0 ? LaneChoice{} : LaneChoice{name, op.mode() - ops::kRankOfPriority0};
+  }
+  bool isFromGroup() const { return op.mode() == 0 && !name.empty(); }
 };
 
 // What a wire::JobOptions table holds.
@@ -70,6 +76,22 @@ struct Greeting {
 template <typename Enum>
 std::uint8_t byteOf(Enum value) {
   return static_cast<std::uint8_t>(value);
+}
+
+// Makes a Send or a SendJob one with this lane and priority. A key must go in its options.
+inline OpFields inLane(OpFields send, LaneChoice lane) {
+  send.kind = OpKind::SendInLane;
+  send.other = lane.name;
+  send.id = static_cast<std::uint32_t>(lane.priority + ops::kRankOfPriority0);
+  return send;
+}
+
+// The only credit that counts on a limited channel, from revision 5 on.
+inline OpFields demand(SubscriptionId id, std::uint64_t credit) {
+  return {.kind = OpKind::Credit,
+          .mode = byteOf(wire::CreditMode::OnDemand),
+          .id = id,
+          .number = credit};
 }
 
 inline Bytes bytesOf(const Frame& frame) { return {frame->data(), frame->data() + frame->size()}; }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <map>
 #include <set>
 #include <string>
@@ -34,13 +35,15 @@ struct JobClient {
   };
 
   JobClient(Rig& rig, std::uint8_t own_token) : token(own_token), link(rig, own_token) {
-    link.revision = isReleased() ? 1 : token % 4 == 1 ? kJobControlRevision : kProtocolRevision;
+    link.revision =
+        std::array{1U, kJobControlRevision, kProtocolRevision, kProtocolRevision}.at(token % 4);
     link.reconnect();
     link.id = newestClientId(rig.core());
   }
 
   // It knows nothing of reclaiming.
   bool isReleased() const { return token % 4 == 0; }
+  bool knowsLanes() const { return link.revision >= kLanesRevision; }
   bool isHeldUp() const { return link.confirmed < link.sequence; }
 
   template <typename Condition>
@@ -51,10 +54,11 @@ struct JobClient {
   }
 
   // One that awaits the answer to its Reclaim may yet be told that it has lost the job.
-  std::ptrdiff_t attemptsAt(const std::string& label) const {
+  template <typename Condition>
+  std::ptrdiff_t countAttempts(Condition counts) const {
     if (isReleased() || !reclaims.empty()) return 0;
     return std::count_if(deliveries.begin(), deliveries.end(), [&](const Delivery& delivery) {
-      return delivery.is_running && delivery.label == label;
+      return delivery.is_running && counts(delivery);
     });
   }
 
@@ -68,6 +72,8 @@ struct JobClient {
   // A Reclaim before this ticket may have come late, and then outlasts a crash only once it is
   // stored.
   Ticket late_reclaims_end = 0;
+  // The channels of the pauses that no resume has followed.
+  std::map<Ticket, std::string> pauses;
   // The labels of the acknowledgements that counted.
   std::map<Ticket, std::string> acknowledged;
   std::vector<Delivery> deliveries;

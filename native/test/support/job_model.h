@@ -9,6 +9,7 @@
 
 #include "test/support/durable_state.h"
 #include "test/support/job_client.h"
+#include "test/support/lane_promises.h"
 #include "test/support/promises.h"
 #include "test/support/seeds.h"
 
@@ -60,17 +61,13 @@ class JobModel {
       if (client->link.readOne()) client->link.exchange();
     }
     // A worker is told that it has lost a job no later than another is given it.
-    std::vector<std::string> started;
+    std::vector<LanePromises::Start> started;
     for (const auto& client : clients_) {
       while (client->link.readOne()) continue;
       for (const Event& event : std::exchange(client->link.events, {}))
         hear(*client, event, started);
     }
-    for (const std::string& label : started) {
-      std::ptrdiff_t attempts = 0;
-      for (const auto& client : clients_) attempts += client->attemptsAt(label);
-      check(attempts <= 1, "no job has two attempts running at once");
-    }
+    for (const LanePromises::Start& start : started) checkRunning(start);
   }
 
   Tally& tally_;
@@ -79,12 +76,43 @@ class JobModel {
   std::unique_ptr<SimulatedStorage> storage_;
   std::vector<std::unique_ptr<JobClient>> clients_;
   Promises promises_;
+  LanePromises lanes_;
   std::map<std::string, Texts> labels_by_key_;
   std::vector<Peeked> peeked_;
   std::set<std::string> stored_as_finished_;
 
  private:
-  void hear(JobClient& client, const Event& event, std::vector<std::string>& started) {
+  const Rule& ruleOf(const std::string& channel) {
+    return ruleFor(core().config, channel, ChannelKind::Queue);
+  }
+
+  void checkRunning(const LanePromises::Start& start) {
+    const std::string_view lane = lanes_.laneOf(start.label).name;
+    std::ptrdiff_t attempts = 0;
+    std::ptrdiff_t in_channel = 0;
+    std::ptrdiff_t in_lane = 0;
+    for (const auto& client : clients_) {
+      using Delivery = JobClient::Delivery;
+      attempts += client->countAttempts(
+          [&](const Delivery& own) { return own.label == start.label && !own.is_from_group; });
+      // The place of a job that is reclaimed late may have gone to another.
+      if (client->late_reclaims_end > 0) continue;
+      const auto is_here = [&](const Delivery& own) {
+        return client->subscriptions.at(own.subscription).channel == start.channel;
+      };
+      in_channel += client->countAttempts(is_here);
+      in_lane += client->countAttempts([&](const Delivery& own) {
+        return is_here(own) && !lane.empty() && lanes_.laneOf(own.label).name == lane;
+      });
+    }
+    check(attempts <= 1, "no job has two attempts running at once");
+    const Rule& rule = ruleOf(start.channel);
+    check(in_channel <= rule.starts.concurrency && in_lane <= rule.lane_starts.concurrency,
+          "no more are running than a channel and a lane allow");
+    if (in_channel == rule.starts.concurrency) ++tally_["at concurrency"];
+  }
+
+  void hear(JobClient& client, const Event& event, std::vector<LanePromises::Start>& started) {
     if (event.op.kind() == OpKind::Deliver) return hearDelivery(client, event, started);
     if (event.op.kind() == OpKind::Purged || event.op.kind() == OpKind::Revoked) {
       return client.endAttempts(event.op.id(), [&](std::uint64_t number) {
@@ -97,6 +125,8 @@ class JobModel {
                       event.bodies.at(0));
     if (kind == OpKind::Result && client.reclaims.contains(event.number()))
       return hearReclaim(client, event.number(), event.bodies.at(0));
+    if (kind == OpKind::Result && client.pauses.contains(event.number()))
+      return lanes_.pauseConfirmed(client.pauses.at(event.number()));
     const auto found = client.sends.find(event.number());
     if (found == client.sends.end() || (kind != OpKind::Waiting && kind != OpKind::Refused &&
                                         kind != OpKind::Result && kind != OpKind::Duplicates))
@@ -127,7 +157,8 @@ class JobModel {
     if (answered == labels.size()) client.sends.erase(found);
   }
 
-  void hearDelivery(JobClient& client, const Event& event, std::vector<std::string>& started) {
+  void hearDelivery(JobClient& client, const Event& event,
+                    std::vector<LanePromises::Start>& started) {
     const auto source = client.subscriptions.find(event.op.id());
     const bool is_subscribed = source != client.subscriptions.end();
     std::uint64_t number = event.number();
@@ -140,9 +171,14 @@ class JobModel {
                   keys_by_label_[label],
               "a message comes with its own key");
       }
+      if (client.knowsLanes()) lanes_.checkLane(label, event.lane());
+      if (is_subscribed) {
+        started.push_back(
+            {source->second.channel, label, {client.token, event.op.id(), number}, wallClock()});
+        if (lanes_.started(started.back(), ruleOf(source->second.channel))) ++tally_["in order"];
+      }
       client.deliveries.push_back(
-          {event.op.id(), number++, label, !event.name.empty(), is_subscribed});
-      if (event.name.empty()) started.push_back(label);
+          {event.op.id(), number++, label, event.isFromGroup(), is_subscribed});
     }
     if (event.keys.size() > 1) ++tally_["keyed run"];
     if (is_subscribed) source->second.next_number = number;
@@ -181,6 +217,7 @@ class JobModel {
       check(labels.contains(label), "a peek shows what was there when it was asked");
       checkSentAt(label, static_cast<Millis>(row->sent_at()));
       check(textOf(row->key()) == keys_by_label_[label], "a peek shows a message's own key");
+      lanes_.checkLane(label, {textOf(row->lane()), row->priority()});
       peeked_.push_back({channel, *row->id(), label});
       ++tally_["peeked"];
     }

@@ -12,7 +12,8 @@ inline constexpr std::array kJobChannels = {"a", "b", "a.failed", "dead"};
 // The random steps of the storage simulation's clients.
 class JobWorkload : protected JobModel {
  protected:
-  JobWorkload(std::uint64_t seed, Tally& tally) : JobModel(tally), random_(seed) {}
+  JobWorkload(std::uint64_t seed, bool uses_lanes, Tally& tally)
+      : JobModel(tally), random_(seed), uses_lanes_(uses_lanes) {}
 
   std::uint32_t below(std::size_t limit) { return static_cast<std::uint32_t>(random_() % limit); }
 
@@ -23,6 +24,12 @@ class JobWorkload : protected JobModel {
   // A few keys come often, and so are shared. The others mostly stay in their runs.
   std::string anyKey() { return std::to_string(below(oneIn(2) ? 4 : 40)); }
 
+  LaneChoice anyLane() {
+    if (!uses_lanes_) return {};
+    return {std::array{"", "x", "x", "y", "y*"}.at(below(5)),
+            oneIn(4) ? std::array{-10, 1, 10}.at(below(3)) : 0};
+  }
+
   Texts newBodies(std::uint32_t count) {
     Texts bodies(count);
     for (std::string& body : bodies) {
@@ -32,11 +39,20 @@ class JobWorkload : protected JobModel {
     return bodies;
   }
 
-  Ticket submit(JobClient& client, const OpFields& fields, const Texts& bodies,
-                const OpOptions& options = {}) {
-    const Ticket ticket = options.later_keys.empty() ? client.link.run(fields, bodies)
-                                                     : client.link.run(fields, bodies, options);
+  Ticket submit(JobClient& client, OpFields fields, const Texts& bodies, OpOptions options = {},
+                LaneChoice lane = {}) {
+    if (!lane.isPlain()) {
+      options.key = fields.other;
+      fields = inLane(fields, lane);
+    }
+    const bool has_options =
+        !options.later_keys.empty() || !options.key.empty() || options.replacement > 0;
+    const Ticket ticket =
+        has_options ? client.link.run(fields, bodies, options) : client.link.run(fields, bodies);
     for (const std::string& body : bodies) {
+      lanes_.sent(labelOf(body), lane);
+      if (fields.number == 0 && options.replacement == 0 && !client.isHeldUp())
+        lanes_.tookPlace(labelOf(body), std::string(fields.name));
       client.sends[ticket].labels.push_back(labelOf(body));
       if (fields.ms != 0) promises_.mayEnd(labelOf(body));
     }
@@ -63,7 +79,7 @@ class JobWorkload : protected JobModel {
             .other = has_keys ? keys.front() : "",
             .number = oneIn(4) ? below(3000) : 0,
             .ms = oneIn(5) ? 1 + below(2000) : 0},
-           bodies, {.later_keys = {keys.begin() + (has_keys ? 1 : 0), keys.end()}});
+           bodies, {.later_keys = {keys.begin() + (has_keys ? 1 : 0), keys.end()}}, anyLane());
     // One may be waiting behind a message that lacks room.
     check(
         (waits && keys.size() > 1) || client.isHeldUp() || core().counters.duplicates >= duplicates,
@@ -73,10 +89,13 @@ class JobWorkload : protected JobModel {
   void replace(JobClient& client) {
     const std::string key = anyKey();
     const std::string body = newBodies(1).front();
-    const Ticket ticket = client.link.replace(anyChannel(), body,
-                                              {.key = key, .delay_ms = oneIn(3) ? below(1000) : 0},
-                                              ++client.replacements);
-    client.sends[ticket] = {.labels = {labelOf(body)}, .replaces = key};
+    const Ticket ticket = submit(client,
+                                 {.kind = OpKind::SendJob,
+                                  .name = anyChannel(),
+                                  .other = key,
+                                  .number = oneIn(3) ? below(1000) : 0},
+                                 {body}, {.replacement = ++client.replacements}, anyLane());
+    client.sends[ticket].replaces = key;
     noteKey(labelOf(body), key);
   }
 
@@ -123,6 +142,8 @@ class JobWorkload : protected JobModel {
                      .id = client.last_subscription,
                      .amount = timeout_ms,
                      .number = credit});
+    if (uses_lanes_ && client.knowsLanes())
+      client.link.run(demand(client.last_subscription, credit));
   }
 
   void changeSubscription(JobClient& client) {
@@ -133,7 +154,9 @@ class JobWorkload : protected JobModel {
     const SubscriptionId id = all.begin()->first;
     const std::uint64_t next = all.extract(id).mapped().next_number;
     client.endAttempts(id, [](std::uint64_t) { return true; });
-    client.link.run({.kind = OpKind::Unsubscribe, .id = id, .number = next - below(next + 1)});
+    const std::uint64_t first_unseen = next - below(next + 1);
+    lanes_.gaveBack(client.token, id, first_unseen);
+    client.link.run({.kind = OpKind::Unsubscribe, .id = id, .number = first_unseen});
   }
 
   // `is_sure` says that the disk has every attempt, and the worker is back in time.
@@ -202,14 +225,38 @@ class JobWorkload : protected JobModel {
     client.link.run({.kind = OpKind::Purge, .name = channel});
   }
 
+  void pauseOrResume(JobClient& client) {
+    const char* channel = anyChannel();
+    if (lanes_.isPaused(channel) || oneIn(2)) return resume(client, channel);
+    client.pauses[client.link.run({.kind = OpKind::Pause, .name = channel})] = channel;
+    if (client.isHeldUp()) lanes_.loseTrack();
+    lanes_.pauseSent(channel);
+    ++tally_["paused"];
+  }
+
+  void resume(JobClient& client, const char* channel) {
+    lanes_.resumeSent(channel);
+    for (const auto& other : clients_)
+      std::erase_if(other->pauses, [&](const auto& entry) { return entry.second == channel; });
+    client.link.run({.kind = OpKind::Resume, .name = channel});
+    if (client.isHeldUp()) lanes_.loseTrack();
+  }
+
   void redrive(JobClient& client) {
+    const std::string source = anyChannel();
+    DurableState state(core(), *storage_);
+    for (const auto& [channel, messages] : state.channels) {
+      if (channel != source && channel != "a.failed" && channel != "dead") continue;
+      for (const auto& message : messages) lanes_.mayMove(message.label);
+    }
     client.link.run({.kind = OpKind::Redrive,
-                     .name = anyChannel(),
+                     .name = source,
                      .other = oneIn(3) ? anyChannel() : "",
                      .number = below(4)});
     OpOptions choice{.key = oneIn(4) ? anyKey() : "", .failed_in = oneIn(4) ? anyChannel() : ""};
     if (!peeked_.empty() && oneIn(4)) choice.id = peeked_.back().id;
     client.link.run({.kind = OpKind::Redrive, .name = kJobChannels.at(2 + below(2))}, {}, choice);
+    if (client.isHeldUp()) lanes_.loseTrack();
   }
 
   void peek(JobClient& client) {
@@ -223,6 +270,7 @@ class JobWorkload : protected JobModel {
   }
 
   std::mt19937_64 random_;
+  const bool uses_lanes_;
   std::uint64_t last_label_ = 0;
 };
 

@@ -2,7 +2,7 @@
 
 #include <map>
 #include <string>
-#include <utility>
+#include <tuple>
 #include <vector>
 
 #include "test/support/audit.h"
@@ -17,8 +17,10 @@ class Ledger {
 
   std::size_t size() const { return entries_.size(); }
 
-  std::string send(std::size_t sender, const std::string& target, std::size_t padding) {
-    entries_.push_back({sender, target, padding});
+  // Those with the same `lane`, unless it is 0, must keep their order.
+  std::string send(std::size_t sender, const std::string& target, std::size_t padding,
+                   std::uint32_t lane = 0) {
+    entries_.push_back({sender, target, padding, lane});
     return bodyOf(entries_.size() - 1);
   }
 
@@ -34,9 +36,9 @@ class Ledger {
     check(entry.target == channel || entry.target == "room", "a message stays in its channel");
     check(++entry.seen[channel] == 1 || may_repeat, "a message is consumed at most once");
     ++consumed;
-    // Only a channel with one subscriber has one order.
-    if (!isProcessChannel(channel)) return;
-    std::size_t& next = next_index_[{channel, entry.sender}];
+    // Only a lane, or a channel with one subscriber, has one order.
+    if (!isProcessChannel(channel) && (entry.lane == 0 || may_repeat)) return;
+    std::size_t& next = next_index_[{channel, entry.sender, entry.lane}];
     check(index >= next, "one sender's messages keep their order");
     next = index + 1;
   }
@@ -61,6 +63,7 @@ class Ledger {
     std::size_t sender;
     std::string target;
     std::size_t padding;
+    std::uint32_t lane;
     Fate fate = Fate::Accepted;
     std::map<std::string, int> seen = {};
   };
@@ -71,7 +74,7 @@ class Ledger {
   }
 
   std::vector<Entry> entries_;
-  std::map<std::pair<std::string, std::size_t>, std::size_t> next_index_;
+  std::map<std::tuple<std::string, std::size_t, std::uint32_t>, std::size_t> next_index_;
 };
 
 }  // namespace headrace::test

@@ -8,6 +8,7 @@
 #include <string>
 #include <utility>
 
+#include "core/operations/gates.h"
 #include "core/operations/identities.h"
 #include "core/operations/purge.h"
 #include "protocol/link_manager.h"
@@ -77,7 +78,7 @@ class Rig final : public Network {
     run();
   }
 
-  // Lets every link end, purges, and checks that nothing at all is left.
+  // Lets every link end, purges, resumes, and checks that nothing at all is left.
   void checkEmpties() {
     // The real loop always takes a turn before its clock moves on from a frame.
     run();
@@ -86,6 +87,9 @@ class Rig final : public Network {
       link_manager.disconnect(in_process, std::to_string(made));
     advance(core().config.silence_ms + core().config.grace_ms + core().config.reclaim_ms);
     for (PurgeAll purge("*"); !purge.step(core());) run();
+    for (std::size_t slot = 0; slot < core().channels.slots().slotCount(); ++slot) {
+      if (Channel* channel = core().channels.slots().at(slot)) resume(core(), *channel);
+    }
     advance(std::max(kRememberChangesMs, Rule().dedupe_ms));
     check(counters().memory_bytes == 0, "all memory is given back");
     check(link_manager.nextDeadline() == kNever, "an empty broker sleeps");
