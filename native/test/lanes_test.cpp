@@ -234,6 +234,23 @@ TEST_F(StoredLanes, ASlowCommitDoesNotBringTwoWindowsTogether) {
   EXPECT_EQ(client.bodies(), (Texts{"c", "d"}));
 }
 
+TEST_F(StoredLanes, AStartCountsThoughTheBrokerDiesBeforeItsNextCommit) {
+  startWith({.rate_max = 1, .rate_per_ms = 1000}, {});
+  TestClient& client = connect();
+  client.send("jobs", {"a"});
+  holdCommits(true);
+  work(client, "jobs");
+  storage->finishCommit();
+  EXPECT_EQ(client.bodies(), Texts{"a"});
+  start();
+  TestClient& next = connect();
+  work(next, "jobs");
+  rig().advance(999);
+  EXPECT_EQ(next.bodies(), Texts{});
+  rig().advance(1);
+  EXPECT_EQ(next.bodies(), Texts{"a"});
+}
+
 TEST_F(StoredLanes, APauseTakesBackWhatWaitsForACommit) {
   startWith({.rate_max = 1, .rate_per_ms = 1000}, {});
   TestClient& client = connect();

@@ -1,6 +1,7 @@
 // Random clients against the real link manager.
 #include <gtest/gtest.h>
 
+#include <algorithm>
 #include <random>
 
 #include "core/operations/subscriptions.h"
@@ -34,7 +35,7 @@ struct Sent {
 class Actor {
  public:
   Actor(Rig& rig, Ledger& ledger, std::uint8_t index, bool links_end)
-      : end(rig, index), ledger_(ledger), index_(index), links_end_(links_end) {
+      : end(rig, index), core_(rig.core()), ledger_(ledger), index_(index), links_end_(links_end) {
     end.on_lost = [this] { forgetLink(); };
     end.dial();
     end.exchange();
@@ -86,7 +87,7 @@ class Actor {
     for (; count > 0; --count, ++reader.next_number, reader.buffer.pop_front()) {
       if (outcome != Outcome::Consumed) continue;
       ledger_.consume(reader.channel, reader.buffer.front(),
-                      links_end_ && isAcknowledged(reader.channel));
+                      links_end_ && isAcknowledged(reader.channel), hasLostLink());
     }
     end.add({.kind = OpKind::Credit, .id = id, .number = reader.next_number + reader.window});
   }
@@ -105,6 +106,12 @@ class Actor {
   std::map<SubscriptionId, Reader> readers;
 
  private:
+  bool hasLostLink() const {
+    return std::none_of(core_.clients.begin(), core_.clients.end(), [&](const auto& client) {
+      return static_cast<const Link&>(client.second.sink).number() == end.link;
+    });
+  }
+
   void onDelivery(const Event& event) {
     const auto found = readers.find(event.op.id());
     if (found == readers.end()) return;
@@ -136,6 +143,7 @@ class Actor {
     readers.clear();
   }
 
+  const Core& core_;
   Ledger& ledger_;
   std::uint8_t index_;
   bool links_end_;

@@ -12,7 +12,7 @@ struct Room {
   std::uint64_t bytes;
 };
 
-// What the channel can take now. Blocked sends come first, so it has none while there are any.
+// What the channel can take now. Blocked sends come first, so it has none while they wait for it.
 // A `capacity` other than 0 is the sender's own, lower limit.
 Room roomIn(const Channel& channel, std::uint32_t capacity = 0);
 Room roomIgnoringBlockedSends(const Channel& channel);

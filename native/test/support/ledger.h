@@ -29,7 +29,8 @@ class Ledger {
     if (entries_.at(index).fate != Fate::Refused) entries_.at(index).fate = fate;
   }
 
-  void consume(const std::string& channel, const std::string& body, bool may_repeat) {
+  // `is_late` says that the broker has ended the reader's link, and may have served another since.
+  void consume(const std::string& channel, const std::string& body, bool may_repeat, bool is_late) {
     const std::size_t index = std::stoul(body);
     check(body == bodyOf(index), "a body arrives as it was sent");
     Entry& entry = entries_.at(index);
@@ -37,7 +38,7 @@ class Ledger {
     check(++entry.seen[channel] == 1 || may_repeat, "a message is consumed at most once");
     ++consumed;
     // Only a lane, or a channel with one subscriber, has one order.
-    if (!isProcessChannel(channel) && (entry.lane == 0 || may_repeat)) return;
+    if (is_late || (!isProcessChannel(channel) && (entry.lane == 0 || may_repeat))) return;
     std::size_t& next = next_index_[{channel, entry.sender, entry.lane}];
     check(index >= next, "one sender's messages keep their order");
     next = index + 1;
