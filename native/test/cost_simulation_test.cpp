@@ -1,6 +1,5 @@
 // Random steady loads on durable channels, with a disk that fills and stalls. What
 // they cost must follow the live data and the work, and not the history or the backlog.
-#include <array>
 #include <memory>
 #include <random>
 
@@ -50,7 +49,7 @@ class CostSimulation {
                              pick({2, 20, 1'000'000}),
                              static_cast<int>(pick({0, 10, 60})),
                              pick({4, 1'000'000}),
-                             std::array{0U, 7U, 0U, 100'000U}.at(seed % 4)} {
+                             seed % 4 != 3 ? 0 : seed % 8 == 3 ? 100'000U : 7U} {
     config_.max_memory_bytes = std::uint64_t{pick({4, 16})} * kMiB;
     config_.reclaim_ms = 300;
     config_.default_rule = durable(

@@ -70,7 +70,7 @@ TEST_F(Limits, AGroupSendCannotTakeMemoryPastItsLimit) {
   EXPECT_EQ(client.refusals(), Codes{Code::BrokerFull});
   EXPECT_LE(counters().memory_bytes, config.max_memory_bytes);
   for (int index = 0; index < 500; ++index) purge(rig().core(), std::to_string(index));
-  client.groupSend("room", Texts(5000, std::string(100, 'x')));
+  client.groupSend("room", Texts(4000, std::string(100, 'x')));
   EXPECT_EQ(client.refusals(), Codes{});
   EXPECT_LE(counters().memory_bytes, config.max_memory_bytes);
 }

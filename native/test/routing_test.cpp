@@ -80,6 +80,9 @@ std::vector<RoutingCase> routingCases() {
   for (const char* here : {"plain", "own!", "near!", "shared.p!"}) {
     cases.push_back({{.kind = Send, .name = here}, kApplied, 1});
     cases.push_back({{.kind = SendJob, .name = here, .other = "key"}, kApplied, 1});
+    cases.push_back({inLane({.name = here}, {"lane"}), kApplied, 1});
+    cases.push_back({{.kind = Pause, .name = here}, kApplied});
+    cases.push_back({{.kind = Resume, .name = here}, kApplied});
     cases.push_back({{.kind = Peek, .name = here}, kApplied});
     cases.push_back({{.kind = Redrive, .name = "held", .other = here}, kApplied});
     cases.push_back({{.kind = Remove, .name = here}, kApplied});
@@ -91,6 +94,9 @@ std::vector<RoutingCase> routingCases() {
   for (const char* away : {"shared.q", kForeignChannel}) {
     cases.push_back({{.kind = Send, .mode = 1, .name = away, .amount = 7, .ms = 50}, forwarded, 2});
     cases.push_back({{.kind = SendJob, .name = away, .number = 50}, kRefused, 1});
+    cases.push_back({inLane({.name = away}, {"lane"}), kRefused, 1});
+    cases.push_back({{.kind = Pause, .name = away}, kRefused});
+    cases.push_back({{.kind = Resume, .name = away}, kRefused});
     cases.push_back({{.kind = Peek, .name = away}, kRefused});
     cases.push_back({{.kind = Redrive, .name = away}, kRefused});
     cases.push_back({{.kind = Remove, .name = away}, kRefused});
