@@ -16,6 +16,7 @@ import type { Program } from "./program";
 import { mayHaveBeenDeleted, mayHaveBeenRemoved } from "./removals";
 import { forgottenAttempts, freshStarts, mayHaveGoneWithoutAck, possibleRedrives } from "./repeats";
 import { HOLDING_CHANNELS } from "./scenario";
+import { checkTurns } from "./turns";
 import type { World } from "./world";
 
 export function checkCounters(world: World, stats: Stats) {
@@ -63,6 +64,7 @@ class Audit {
     this.checkLossesReported();
     this.checkLossesCounted();
     checkKeys(world);
+    if (world.scenario.hasLanes) checkTurns(world);
     checkDeadLettersCounted(world, stats);
   }
 

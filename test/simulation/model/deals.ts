@@ -1,6 +1,7 @@
 // The promises that can be checked at the moment when the broker sends a message to a subscriber.
 import { isFirm } from "./holder";
 import { type Deal, isDurable } from "./ledger";
+import { checkConcurrency } from "./limits";
 import { predecessorsOf, removalsOf, wasRemovedBefore } from "./removals";
 import { forgottenAttempts, freshStarts, isFinishedForGood, possibleRequeues } from "./repeats";
 
@@ -78,7 +79,10 @@ export function recordDeal(deal: Deal) {
   if (!deal.release) {
     checkAgainstEarlier(deal);
     checkReplacement(deal);
+    checkConcurrency(deal);
   }
+  world.pauses.checkDeal(deal);
+  world.ledger.deals.push(deal);
 
   world.reach("a delayed message arrives", delayMs > 0);
   const { broker } = arrivals.at(-1)!;

@@ -1,10 +1,11 @@
 // The promises that can be checked at the moment when a message reaches the application.
-import type { Message } from "headrace";
+import type { Message, PeekedMessage } from "headrace";
 import type { ReceivedMessage } from "#internal/client/consume/message";
 import { WALL_OFFSET_MS } from "../world/broker-process";
 import { checkStart } from "./attempts";
 import { checkFailureOf } from "./dead-letters";
-import type { Entry, Handover } from "./ledger";
+import { type Entry, type Handover, laneQueueOf } from "./ledger";
+import { checkNotFetchedAhead, checkRates } from "./limits";
 import {
   forgottenAttempts,
   freshStarts,
@@ -84,7 +85,7 @@ function checkOrder(entry: Entry, { subscriber, deliveries, deal }: Handover) {
     (deal.timesOutAt < Infinity &&
       entry.deals.some((other) => other !== deal && other.registration === deal.registration)) ||
     mayHaveBeenRevived(entry);
-  const line = `${entry.sender.name} ${entry.delayMs}`;
+  const line = `${entry.sender.name} ${entry.delayMs} ${laneQueueOf(entry)}`;
   const lastId = lastIds.get(line) ?? -1;
   const last = world.ledger.entries[lastId];
   world.check(
@@ -131,11 +132,21 @@ function checkNotHoarded(entry: Entry, { program, source, options, name }: Subsc
   program.world.check(heldMs < MAX_HELD_MS, `${name} kept message ${entry.id} for ${heldMs} ms`);
 }
 
-/** Its key and its time of sending stay with it, whatever happens to it. */
-export function checkDetails(entry: Entry, { key, sentAt }: Pick<Message, "key" | "sentAt">) {
+/** Its key, lane, priority and time of sending stay with it, whatever happens to it. */
+export function checkDetails(entry: Entry, message: Message | PeekedMessage) {
+  const { key, sentAt, lane, priority = 0, failure } = message;
   const { id, arrivals, queuedBy, sender } = entry;
   const { world } = sender;
   world.check(key === entry.key, `message ${id} has the key ${key}`);
+  world.check(
+    lane === entry.lane && priority === (entry.priority ?? 0),
+    `message ${id} has the lane ${lane} and the priority ${priority}`,
+  );
+  if (lane && priority) {
+    world.reach("a dead letter keeps its lane", !!failure);
+    world.reach("a redriven message keeps its lane", !failure && !!entry.peekedAsDeadAt);
+    world.reach("a lane outlasts a restart", arrivals.at(-1)!.broker < world.broker.starts);
+  }
   const clock = Number(sentAt) - WALL_OFFSET_MS;
   const latest =
     arrivals.length > 1 || entry.kind === "group" ? world.broker.machine.clock : queuedBy!.clock;
@@ -173,6 +184,9 @@ export function recordHandover(subscriber: Subscriber, message: Message) {
   checkFailureOf(entry, subscriber.source, failure);
   checkDetails(entry, message);
   checkStart(entry, handover);
+  checkNotFetchedAhead(handover);
+  world.pauses.checkHandover(handover);
   entry.handovers.push((deal.handover = handover));
+  checkRates(deal);
   return handover;
 }

@@ -84,6 +84,11 @@ export class Holder {
     for (const deal of this.open) if (deal.release) deal.isStored = true;
   }
 
+  /** The broker has applied all that it has read. */
+  caughtUp() {
+    for (const deal of this.open) if (deal.release) deal.freedBy ??= this.clock;
+  }
+
   closed() {
     this.closedBy = this.program.world.ledger.moment;
     this.awayAt = Infinity;

@@ -49,10 +49,16 @@ export interface Deal extends Moment {
   ack: boolean;
   /** The earliest that the broker's timer may end it, on the broker's clock. */
   timesOutAt: number;
+  /** When its client first read it. */
+  readAt?: number;
   handover?: Handover;
   release?: Release;
   /** When the broker confirmed its outcome. */
   confirmation?: Moment;
+  /** On the broker's clock: when it had surely applied its release. */
+  freedBy?: number;
+  /** On the broker's clock: when the wait that its worker asked for was over, at the latest. */
+  dueBy?: number;
   /** Its release outlasts a kill. */
   isStored?: boolean;
   /** The broker may have forgotten it or given up on its worker, and no reclaim has shown otherwise. */
@@ -83,6 +89,8 @@ export interface Entry {
   delayMs?: number;
   key?: string;
   replaces?: boolean;
+  lane?: string;
+  priority?: number;
   mayWait: boolean;
   padding: number;
   sentAt: number;
@@ -90,6 +98,8 @@ export interface Entry {
   outcome?: string;
   /** When its sender was told that it was queued. */
   acceptedAt?: number;
+  /** The same on the broker's clock. */
+  acceptedBy?: number;
   /** What the sender of a replacement was told. */
   replaced?: boolean;
   /** One for each link that carried it. Only a send with a key is repeated. */
@@ -128,7 +138,7 @@ export interface Redrive {
 }
 
 type Choices =
-  "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "replaces" | "mayWait";
+  "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "replaces" | "mayWait" | "lane" | "priority";
 
 const MESSAGE = /<<message (\d+)>>/g;
 const REPLY = /<<reply (\d+) 0>>/g;
@@ -141,7 +151,10 @@ export const replyBody = ({ id }: Entry, part: number) => `<<reply ${id} ${part}
 
 export class Ledger {
   readonly entries: Entry[] = [];
+  readonly deals: Deal[] = [];
   readonly departures: Departure[] = [];
+  /** When a removal or a pause took back what was set aside for a subscriber. */
+  readonly takenBack: (Moment & { source: string })[] = [];
   readonly redrives: Redrive[] = [];
   readonly removals: Removal[] = [];
   /** When a broker may last have given up on a worker, or forgotten what one held. */
@@ -200,6 +213,9 @@ export class Ledger {
     return Array.from(text.matchAll(pattern), (match) => this.entries[Number(match[1])]);
   }
 }
+
+/** Names its lane and priority, within which its channel keeps an order. */
+export const laneQueueOf = ({ lane, priority = 0 }: Entry) => JSON.stringify([lane, priority]);
 
 export function channelOf({ sender, destination }: Entry) {
   return sender.world.scenario.channels.find(({ name }) => name === destination);

@@ -4,7 +4,9 @@ import { WALL_OFFSET_MS } from "../world/broker-process";
 import { checkFailureOf } from "./dead-letters";
 import { checkDetails } from "./handovers";
 import { isFirm } from "./holder";
+import { checkLanesFit } from "./lane-capacity";
 import { type Entry, isDurable, isOnLosslessChannel, mayHaveExpired } from "./ledger";
+import { checkHeldBack } from "./limits";
 import type { Action, Program } from "./program";
 import { mayHaveBeenRemoved, wasRemovedBefore } from "./removals";
 import {
@@ -78,18 +80,20 @@ function checkState(world: World, { entry, state, deliveries, dueAt }: Row) {
  * have the place of an older job.
  */
 function checkOrder(world: World, rows: Row[]) {
-  const lastOfSender = new Map<Program, Entry>();
+  const lastOfSender = new Map<string, Entry>();
   for (const { entry } of rows) {
     if (entry.delayMs || entry.replaces || entry.deferrals.length + possibleRedrives(entry) > 0)
       continue;
-    const last = lastOfSender.get(entry.sender);
+    // A full lane lets the sends of others pass.
+    const line = `${entry.sender.name} ${world.scenario.limits.lanes?.capacity && entry.lane}`;
+    const last = lastOfSender.get(line);
     world.check(
       !last ||
         last.id < entry.id ||
         (last === entry ? freshStarts(entry) > 0 : wasRepeatedAfter(entry, last)),
       `a peek shows ${entry.id} after ${last?.id}`,
     );
-    lastOfSender.set(entry.sender, entry);
+    lastOfSender.set(line, entry);
   }
 }
 
@@ -130,6 +134,7 @@ export function checkRows(
     world.check(entry.destination === channel, `a peek shows ${entry.id} on ${channel}`);
     world.check(!wasRemovedBefore(entry, calledAt), `a peek shows ${entry.id}, which was removed`);
     checkState(world, row);
+    checkHeldBack(row, calledAt);
   }
 }
 
@@ -183,6 +188,7 @@ export async function peek(
   if (HOLDING_CHANNELS.includes(channel)) return rows;
 
   checkOrder(world, rows);
+  if (rows.length < limit) checkLanesFit(world, rows);
   const shown = new Set(rows.map(({ entry }) => entry));
   const hidden = confirmed.filter(
     (entry) => !shown.has(entry) && mustBeShown(entry, state, calledAt),

@@ -2,6 +2,7 @@ import { getEventListeners } from "node:events";
 import type { Client, HeadraceError } from "headrace";
 import type { SendRun } from "#internal/client/send/send-run";
 import type { ClientLibrary } from "../world/client-library";
+import type { Period } from "../world/scheduler";
 import { checkCutShort } from "./attempts";
 import { Holder } from "./holder";
 import type { Entry } from "./ledger";
@@ -45,6 +46,10 @@ export class Program {
   links = 1;
   /** When its own work last stopped blocking its event loop. */
   blockedUntil = -Infinity;
+  /** When the last frame that it read had arrived. */
+  lastReadAt = 0;
+  /** When it may have had no connection. */
+  readonly outages: Period[] = [];
   /** The calls of `peek` that await their answer. */
   peeks = 0;
   mostPeeksAtOnce = 0;
@@ -70,9 +75,13 @@ export class Program {
     this.client = value.typed();
     this.inbox = this.client.newChannel();
     this.client.on("warning", (warning) => this.onWarning(warning as HeadraceError));
-    this.client.on("disconnect", () => this.log("is disconnected"));
+    this.client.on("disconnect", () => {
+      this.log("is disconnected");
+      this.outages.push({ from: this.lastReadAt, to: Infinity });
+    });
     this.client.on("reconnect", ({ resumed }) => {
       if (!resumed) this.links++;
+      for (const outage of this.outages) outage.to = Math.min(outage.to, this.machine.now);
       this.log(resumed ? "resumes" : "has a new link");
       world.check(resumed || world.scenario.faults === "all", `${this.name} lost its link`);
     });

@@ -30,7 +30,17 @@ function checkTaken(
     moved >= Math.min(movable.length, options.limit ?? Infinity) || mayStopShort,
     `a redrive moved ${moved} of ${movable.length}`,
   );
-  const taken = new Set(movable.slice(0, moved));
+  // It passes over the rest of a lane that is full.
+  const kept = new Set(after.map(letterOf));
+  const mayBeFull = ({ lane }: Row) => !to && lane && world.scenario.limits.lanes?.capacity;
+  const firstKept = (lane?: string) =>
+    movable.findIndex((row) => row.lane === lane && kept.has(letterOf(row))) >>> 0;
+  const fitting = movable.filter((row, index) => !mayBeFull(row) || index < firstKept(row.lane));
+  const taken = new Set(fitting.slice(0, moved));
+  world.reach(
+    "a redrive passes over a full lane",
+    [...taken].some((row, index) => row !== movable[index]),
+  );
   const left = before.filter((row) => !taken.has(row)).map(letterOf);
   const found = after.slice(0, left.length).map(letterOf);
   const added = after

@@ -12,7 +12,7 @@ function endsSinceStored(entry: Entry) {
   return isDurable(entry) ? ends.slice(entry.arrivals[0].broker - 1) : [];
 }
 
-const mayForget = ({ ending, hadFullDisk }: { ending: Ending; hadFullDisk: boolean }) =>
+export const mayForget = ({ ending, hadFullDisk }: { ending: Ending; hadFullDisk: boolean }) =>
   ending === "power cut" || hadFullDisk;
 
 /** How many restarts may have forgotten an attempt or its outcome. */

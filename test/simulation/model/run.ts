@@ -2,6 +2,7 @@
 import { clientLibrary } from "../world/client-library";
 import { audit, checkCounters, checkMemberships } from "./audit";
 import { injectFault } from "./faults";
+import { PAUSING } from "./pauses";
 import { peek, PEEKING } from "./peeking";
 import { type Action, Program } from "./program";
 import { REDRIVING } from "./redriving";
@@ -78,6 +79,7 @@ async function act(world: World) {
   });
   await Promise.all(running.map((program) => program.connect()));
   const actions = [SENDING[0], ...ACTIONS.filter(() => random.chance(scenario.shareOfActions))];
+  if (scenario.hasLanes) actions.push(SUBSCRIBING[0], ...PAUSING);
   for (let step = 0; step < scenario.steps; step++) {
     const index = random.between(0, running.length - 1);
     const program = running[index];
@@ -120,6 +122,7 @@ async function findStall(world: World, { client }: Program) {
     subscribers.filter(({ isLive }) => isLive),
   );
   const { channels } = await client.listChannels();
+  for (const { name, paused } of channels) if (paused) await client.resume(name);
   const stalled = channels.find(
     ({ name, depth }) => depth > 0 && live.some(({ source }) => source === name),
   );

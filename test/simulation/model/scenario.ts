@@ -1,5 +1,5 @@
 // What a seed decides before its run begins.
-import type { BrokerOptions } from "headrace";
+import type { BrokerOptions, ChannelRule } from "headrace";
 import type { Random } from "../world/random";
 
 export const GRACE_MS = 2000;
@@ -18,6 +18,9 @@ export const HOLDING_CHANNELS = [DEAD_LETTERS, SET_ASIDE];
 export const GROUPS = ["room.1", "room.2"];
 /** Any other key belongs to one message, and to those that replace it. */
 export const SHARED_KEYS = ["red", "green", "blue"];
+/** The first has the most work. */
+export const LANES = ["big", "big", "big", "small", "*", "ü\n", undefined];
+export const PRIORITIES = [0, 0, 0, 0, undefined, undefined, 10, 1, -10];
 export const SERVICES = ["echo", "tail"];
 
 export interface Channel {
@@ -39,8 +42,27 @@ const CHANNELS: Channel[] = [
 /** The first three must cost no client its link. */
 export const FAULT_LEVELS = ["none", "short breaks", "pauses", "all"] as const;
 
-export function chooseScenario(random: Random) {
-  const capacity = random.pick([3, 20, 100_000]);
+export type Limits = Pick<ChannelRule, "concurrency" | "rate" | "lanes">;
+
+function chooseLimits(random: Random): Limits {
+  const maybe = <Value>(probability: number, values: Value[]) =>
+    random.chance(probability) ? random.pick(values) : undefined;
+  const rate = (max: number, perMs: number) => ({ max, perMs });
+  return {
+    concurrency: maybe(0.25, [1, 2, 5]),
+    rate: maybe(0.3, [rate(1, 40), rate(5, 500), rate(30, 4000)]),
+    lanes: {
+      concurrency: maybe(0.55, [1, 1, 1, 2]),
+      rate: maybe(0.3, [rate(1, 100), rate(3, 1000), rate(10, 4000)]),
+      capacity: maybe(0.35, [2, 10]),
+    },
+  };
+}
+
+export function chooseScenario(random: Random, hasLanes: boolean) {
+  const limits = hasLanes && random.chance(0.8) ? chooseLimits(random) : {};
+  const isRoomy = hasLanes && random.chance(0.6);
+  const capacity = isRoomy ? 100_000 : random.pick([3, 20, 100_000]);
   const hasDataDir = random.chance(0.4);
   const hasLittleMemory = hasDataDir && random.chance(0.3);
   const dedupeMs = random.pick([0, 200, 120_000, 120_000]);
@@ -51,7 +73,9 @@ export function chooseScenario(random: Random) {
     backoff: random.pick([undefined, undefined, false as const, { firstMs: 20 }]),
     dedupeMs,
   };
-  const limits = hasLittleMemory ? {} : { capacity, maxBytes: random.pick([3000, 64_000_000]) };
+  const room = hasLittleMemory
+    ? {}
+    : { capacity, maxBytes: isRoomy ? 64_000_000 : random.pick([3000, 64_000_000]) };
   const broker: BrokerOptions = {
     // Nothing listens there, but a broker with no address waits for no worker.
     listen: "ipc://simulated",
@@ -65,9 +89,9 @@ export function chooseScenario(random: Random) {
     ...(hasLittleMemory && { maxMemoryBytes: 1024 * 1024 }),
     channels: [
       ...HOLDING_CHANNELS.map((match) => ({ match, ttlMs: Infinity })),
-      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs },
+      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs, ...limits },
       { match: "room.*", ...jobs },
-      { match: "*", ...limits, ...jobs },
+      { match: "*", ...room, ...jobs, ...limits },
     ],
   };
   const channels = CHANNELS.filter(() => random.chance(0.4));
@@ -76,6 +100,12 @@ export function chooseScenario(random: Random) {
     hasDataDir,
     /** Bodies are then large, so that a backlog takes much of it. */
     hasLittleMemory,
+    /** Its sends have lanes and priorities, and its programs pause channels. */
+    hasLanes,
+    /** Of every channel that programs send to. */
+    limits,
+    /** Only a lane can be full, or the channel that drops its oldest. */
+    isRoomy: isRoomy && !hasLittleMemory,
     dedupeMs,
     reclaimMs,
     faults:
@@ -91,3 +121,6 @@ export function chooseScenario(random: Random) {
 }
 
 export type Scenario = ReturnType<typeof chooseScenario>;
+
+export const limitsStarts = ({ concurrency, rate, lanes }: Limits) =>
+  !!(concurrency ?? rate ?? lanes?.concurrency ?? lanes?.rate);

@@ -1,10 +1,19 @@
 // Sends, posts and memberships.
 import type { ReplaceResult, SendResult } from "headrace";
+import type { Random } from "../world/random";
 import { isFirm } from "./holder";
 import { recordKeyedResult, recordReplacement } from "./keys";
+import { checkRoomInLane } from "./lane-capacity";
 import type { Entry } from "./ledger";
 import { type Action, type Program, WAITING_CODES } from "./program";
-import { GROUPS, LONG_TTL_MS, MAX_BODY_BYTES, SHARED_KEYS } from "./scenario";
+import { GROUPS, LANES, limitsStarts, LONG_TTL_MS, MAX_BODY_BYTES, PRIORITIES, SHARED_KEYS } from "./scenario";
+
+function chooseLanes(random: Random): Pick<Entry, "lane" | "priority">[] {
+  return Array.from({ length: random.pick([1, 1, 3]) }, () => ({
+    lane: random.pick(LANES),
+    priority: random.pick(PRIORITIES),
+  }));
+}
 
 function choose(program: Program, toGroup: boolean, mayWait: boolean) {
   const { random, scenario, programs } = program.world;
@@ -22,7 +31,10 @@ function choose(program: Program, toGroup: boolean, mayWait: boolean) {
     fixedKey: undefined as string | undefined,
     replaces: undefined as true | undefined,
     shareOfLarge: random.pick(scenario.hasLittleMemory ? [0, 0.3, 1] : [0, 0, 0, 0, 0, 0.2]),
-    count: random.pick([1, 1, 1, 3, 8, 40]),
+    // A limit would take too long over the backlog of long runs.
+    count: random.pick([1, 1, 1, 3, 8, limitsStarts(scenario.limits) ? 8 : 40]),
+    /** Its messages take these in turn. */
+    lanes: scenario.hasLanes && !toGroup ? chooseLanes(random) : [{}],
   };
 }
 
@@ -37,7 +49,12 @@ function enter(program: Program, choice: Choice) {
   const ownKey = hasKeys ? (sharedKey ?? `own ${ledger.entries.length}`) : undefined;
   const key = choice.fixedKey ?? ownKey;
   const fields = { kind, sender: program, destination, ttlMs, delayMs, key, mayWait } as const;
-  return ledger.add({ ...fields, replaces: choice.replaces }, padding);
+  const lane = choice.lanes[ledger.entries.length % choice.lanes.length];
+  return ledger.add({ ...fields, ...lane, replaces: choice.replaces }, padding);
+}
+
+function jobOptionsOf({ delayMs, key, replaces, lane, priority }: Entry) {
+  return { delayMs, key, replace: replaces, lane, priority };
 }
 
 export function send(program: Program, toGroup = false, count?: number) {
@@ -104,13 +121,7 @@ function sendAll(program: Program, choice: Choice) {
   const signal = program.maybeSignal(0.15, 500);
   const sendOne = async () => {
     const { entry, body } = enter(program, choice);
-    const options = {
-      ttlMs,
-      wait,
-      delayMs: entry.delayMs,
-      key: entry.key,
-      replace: entry.replaces,
-    };
+    const options = { ttlMs, wait, ...jobOptionsOf(entry) };
     const { value, error } = await program.call<SendResult | void>(
       `send ${entry.id} to ${destination} ${JSON.stringify(options)}`,
       () =>
@@ -122,7 +133,11 @@ function sendAll(program: Program, choice: Choice) {
     entry.outcome = error?.code ?? "accepted";
     if (entry.replaces && !error) recordReplacement(entry, value as ReplaceResult);
     else if (entry.key && !error) recordKeyedResult(entry, value as SendResult);
-    if (entry.outcome === "accepted") entry.acceptedAt = program.machine.now;
+    if (entry.outcome === "accepted") {
+      entry.acceptedAt = program.machine.now;
+      entry.acceptedBy = program.world.broker.machine.clock;
+    }
+    checkRoomInLane(entry, error);
     return entry.outcome;
   };
   return Promise.all(Array.from({ length: count }, sendOne));
@@ -145,9 +160,7 @@ function postAll(program: Program, choices: Choice[]) {
     const choice = choices[index % destinations];
     const { destination, ttlMs } = choice;
     const { entry, body } = enter(program, choice);
-    const options = toGroup
-      ? { ttlMs }
-      : { ttlMs, delayMs: entry.delayMs, key: entry.key, replace: entry.replaces };
+    const options = toGroup ? { ttlMs } : { ttlMs, ...jobOptionsOf(entry) };
     program.log(`posts ${entry.id} to ${destination} ${JSON.stringify(options)}`);
     try {
       program.client[toGroup ? "groupPost" : "post"](destination, body, options);

@@ -15,6 +15,7 @@ import { checkTimedOutFirst } from "./attempts";
 import { recordDeal } from "./deals";
 import type { Registration } from "./holder";
 import type { Entry } from "./ledger";
+import type { PauseChange } from "./pauses";
 import type { Program } from "./program";
 import { type Claim, recordClaimAnswer } from "./reclaiming";
 import { confirmSettlements, recordSettlement, release, type Settlement } from "./settling";
@@ -36,6 +37,7 @@ interface Link {
   registrations: Registration[];
   /** By ticket, until they are answered. */
   claims: Map<number, Claim>;
+  pauseChanges: Map<number, PauseChange>;
   /** Until the broker has confirmed them. */
   settlements: Settlement[];
   /** How many of those it has called too late. */
@@ -102,6 +104,7 @@ export class Wiretap implements Tap {
     if (batch.received >= link.lastRead) {
       confirmSettlements(link.program, link.settlements.splice(0), link.tooLate);
       link.tooLate = 0;
+      if (this.world.scenario.hasLanes) link.program.holder.caughtUp();
     }
     if (batch.received > 0) this.noteRestored(link);
     if (link.isRestored) this.madeAt.set(frame, this.world.broker.machine.now - ageMs);
@@ -120,14 +123,20 @@ export class Wiretap implements Tap {
 
   brokerEnded() {
     for (const { holder } of this.linksByProgram.keys()) holder.brokerEnded();
+    this.world.pauses.brokerEnded();
   }
 
   clientRead(connection: number, frame: Buffer, arrivedAt: number) {
     const program = this.programsByConnection.get(connection)!;
     const batch = new IncomingBatch(Buffer.from(frame));
     program.holder.heardUpTo = Math.max(program.holder.heardUpTo, this.madeAt.get(frame) ?? 0);
+    program.lastReadAt = arrivedAt;
     for (const op of batch.ops) {
-      if (op.kind !== OpKind.Deliver || !program.takesForGood(subscriptionIdOf(op))) continue;
+      if (op.kind !== OpKind.Deliver) continue;
+      const { deals } = program.holder.registrations.get(subscriptionIdOf(op))!;
+      for (let index = 0; index < op.count; index++)
+        deals.get(readDeliver(op).firstDelivery + index)!.readAt ??= program.machine.now;
+      if (!program.takesForGood(subscriptionIdOf(op))) continue;
       const fetched = this.fetched.get(keyOf(program, op)) ?? [];
       this.fetched.set(keyOf(program, op), fetched);
       for (const entry of this.entriesOf(batch, op))
@@ -157,6 +166,8 @@ export class Wiretap implements Tap {
     } else if (kind === OpKind.Close) {
       for (const deal of holder.held) release(deal, "leaving");
       holder.closed();
+    } else if (kind === OpKind.Pause || kind === OpKind.Resume) {
+      link.pauseChanges.set(ticket, this.world.pauses.begin(op.name, kind === OpKind.Pause));
     }
     const registration = holder.registrations.get(id);
     if (!registration) return;
@@ -186,15 +197,20 @@ export class Wiretap implements Tap {
       const bounds = rangesOf(readReport(batch.bodies.bytes(op.first)));
       return recordClaimAnswer(claims.get(ticketOf(op))!, bounds);
     }
+    const isAnswer = op.kind === OpKind.Result || op.kind === OpKind.Refused;
+    const change = isAnswer && link.pauseChanges.get(ticketOf(op));
+    if (change) return this.world.pauses.end(change, op.kind === OpKind.Result);
     const registration = program.holder.registrations.get(subscriptionIdOf(op))!;
     if (op.kind === OpKind.TooLate) {
       link.tooLate += readTooLate(op).count;
     } else if (op.kind === OpKind.Lapsed) {
       this.noteDeparture(registration);
     } else if (op.kind === OpKind.Purged) {
+      this.noteTakenBack(registration);
       for (const deal of registration.deals.values()) release(deal, "removal");
     } else if (op.kind === OpKind.Revoked) {
       const { firstDelivery, count, reason } = readRevoked(op);
+      if (!registration.deals.has(firstDelivery)) this.noteTakenBack(registration);
       for (let number = firstDelivery; number < firstDelivery + count; number++) {
         const deal = registration.deals.get(number);
         if (!deal) continue;
@@ -224,6 +240,11 @@ export class Wiretap implements Tap {
     }
   }
 
+  private noteTakenBack({ source }: Registration) {
+    const { ledger } = this.world;
+    ledger.takenBack.push({ ...ledger.moment, source });
+  }
+
   private noteRestored(link: Link) {
     if (!link.isRestored) link.program.holder.returned();
     link.isRestored = true;
@@ -250,6 +271,7 @@ export class Wiretap implements Tap {
       isRestored: false,
       registrations: [],
       claims: new Map(),
+      pauseChanges: new Map(),
       settlements: [],
       tooLate: 0,
     };

@@ -4,8 +4,9 @@ import { Random } from "../world/random";
 import { Scheduler } from "../world/scheduler";
 import { Ledger } from "./ledger";
 import type { Path } from "./paths";
+import { Pauses } from "./pauses";
 import type { Program } from "./program";
-import { chooseScenario } from "./scenario";
+import { chooseScenario, limitsStarts } from "./scenario";
 import { Wiretap } from "./wiretap";
 
 /** All that one run shares. */
@@ -18,6 +19,7 @@ export class World {
   /** The test's own machine, which never pauses. */
   readonly director = this.scheduler.addMachine();
   readonly ledger = new Ledger(this);
+  readonly pauses = new Pauses(this);
   /** Those that have closed too. */
   readonly programs: Program[] = [];
   readonly trace: string[] = [];
@@ -34,7 +36,8 @@ export class World {
 
   constructor(seed: number) {
     const random = (this.random = new Random(seed));
-    const { broker, maxLatencyMs, maxCommitMs } = (this.scenario = chooseScenario(random));
+    this.scenario = chooseScenario(random, seed % 5 >= 3);
+    const { broker, maxLatencyMs, maxCommitMs } = this.scenario;
     this.broker = new BrokerProcess(this.addMachine(), broker, maxCommitMs, random);
     this.network = new Network(this.broker, maxLatencyMs, random, new Wiretap(this));
   }
@@ -68,11 +71,13 @@ export class World {
     this.failures.push(otherwise);
   }
 
-  /** Waits for up to a simulated minute until `findProblem` finds none. */
+  /** Waits until `findProblem` finds none: for a simulated minute, or while a limit lets work through. */
   async eventually(findProblem: () => Promise<string | undefined> | string | undefined) {
     let problem = await findProblem();
     for (let second = 0; problem && second < 60; second++) {
+      const { length } = this.ledger.deals;
       await this.director.sleep(1000);
+      if (limitsStarts(this.scenario.limits) && this.ledger.deals.length > length) second = 0;
       problem = await findProblem();
     }
     this.check(!problem, `a minute later, ${problem}`);

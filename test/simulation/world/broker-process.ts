@@ -20,9 +20,10 @@ export class BrokerProcess {
   starts = 0;
   startedAt = 0;
   /** Of each broker that has ended. With a full disk, its last changes may not have been stored. */
-  readonly ends: { ending: Ending; clock: number; at: number; hadFullDisk: boolean }[] = [];
+  readonly ends: { ending: Ending; clock: number; at: number; commits: number; hadFullDisk: boolean }[] = [];
   readonly disk: Disk | undefined;
-  commits = 0;
+  /** When each commit ended, on its machine's clock. */
+  readonly commitEnds: number[] = [];
 
   private native: InstanceType<typeof SimulatedBroker> | undefined;
   /** The monotonic clock starts again after a power cut. */
@@ -42,6 +43,10 @@ export class BrokerProcess {
   ) {
     this.disk = options.dataDir === undefined ? undefined : new Disk();
     machine.afterInput = () => this.turn();
+  }
+
+  get commits() {
+    return this.commitEnds.length;
   }
 
   get isUp() {
@@ -78,6 +83,7 @@ export class BrokerProcess {
       ending,
       clock: this.machine.clock,
       at: this.machine.now,
+      commits: this.commits,
       hadFullDisk: this.isBehindFullDisk || !!this.disk?.isFull,
     });
     this.native.destroy();
@@ -142,7 +148,7 @@ export class BrokerProcess {
     }
     this.isDiskDue = false;
     if (this.isCommitting) {
-      this.commits++;
+      this.commitEnds.push(machine.clock);
       this.isBehindFullDisk = this.disk!.isFull;
     }
     if (this.native.finishDiskWork()) this.turnAgain();

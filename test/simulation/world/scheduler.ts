@@ -7,6 +7,14 @@ interface Task {
   everyMs?: number;
 }
 
+/** Both ends are included. */
+export interface Period {
+  from: number;
+  to: number;
+}
+
+export const overlap = (a: Period, b: Period) => a.from <= b.to && b.from <= a.to;
+
 function insert(tasks: Task[], task: Task) {
   tasks.splice(tasks.findLastIndex(({ at }) => at <= task.at) + 1, 0, task);
 }
@@ -17,6 +25,8 @@ export class Machine {
   callbackBeganAt = 0;
   /** How long its clock has stood still in all. */
   stoppedMs = 0;
+  /** When it did not run, in true time. */
+  readonly stalls: Period[] = [];
   /** Runs after the input of each turn. */
   afterInput = () => {};
 
@@ -47,6 +57,7 @@ export class Machine {
   }
 
   pause(ms: number, clockStops = false) {
+    if (ms > 0) this.stalls.push({ from: this.now, to: this.now + ms });
     this.busyUntil = this.now + ms;
     if (clockStops) this.stoppedMs += ms;
   }
