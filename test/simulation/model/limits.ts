@@ -88,10 +88,10 @@ function isRememberedAt({ broker, entry, program }: Deal, later: Deal) {
 
 /** A limit counts a start when the broker deals it, so the application must get it at once. */
 export function checkNotFetchedAhead({ subscriber, deal, startedAt }: Handover) {
-  const { program, name } = subscriber;
+  const { program, name, options } = subscriber;
   if (scopesOf(deal).length === 0 || program.machine.stalls.at(-1)?.to! >= deal.readAt!) return;
   const waitedMs = startedAt - deal.readAt!;
-  program.world.check(waitedMs === 0, `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
+  program.world.check(waitedMs <= (options.waitMs ?? 0), `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
 }
 
 /** A peek blames only a pause or a limit that there is. */

@@ -85,6 +85,10 @@ export const PATHS = [
   "a higher priority goes first",
   "lanes take turns",
   "an idle worker waits for a limit",
+  "a batch fills",
+  "a batch stops waiting to fill",
+  "a batch fails in part",
+  "a batch of a limited channel",
 ] as const;
 
 export type Path = (typeof PATHS)[number];

@@ -84,8 +84,8 @@ function checkOrder(world: World, rows: Row[]) {
   for (const { entry } of rows) {
     if (entry.delayMs || entry.replaces || entry.deferrals.length + possibleRedrives(entry) > 0)
       continue;
-    // A full lane lets the sends of others pass.
-    const line = `${entry.sender.name} ${world.scenario.limits.lanes?.capacity && entry.lane}`;
+    // A client gathers its posts by lane, and a full lane lets the sends of others pass.
+    const line = `${entry.sender.name} ${entry.lane}`;
     const last = lastOfSender.get(line);
     world.check(
       !last ||

@@ -1,6 +1,7 @@
 // One run: programs act at random among faults, and then everything must drain.
 import { clientLibrary } from "../world/client-library";
 import { audit, checkCounters, checkMemberships } from "./audit";
+import { BATCHES } from "./batches";
 import { injectFault } from "./faults";
 import { PAUSING } from "./pauses";
 import { peek, PEEKING } from "./peeking";
@@ -62,6 +63,7 @@ const readStats: Action[1] = async (program) => {
 const ACTIONS: Action[] = [
   ...SENDING,
   ...SUBSCRIBING,
+  ...BATCHES,
   ...REQUESTS,
   ...PEEKING,
   ...REDRIVING,

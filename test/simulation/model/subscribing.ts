@@ -1,5 +1,5 @@
 // Subscriptions of each kind, and what applications do with their messages.
-import type { HandlerOptions, Message, MessageStream, Subscription } from "headrace";
+import type { BatchOptions, HandlerOptions, Message, MessageStream, Subscription } from "headrace";
 import { recordEnd } from "./attempts";
 import { recordHandover } from "./handovers";
 import type { Handover } from "./ledger";
@@ -27,7 +27,8 @@ export class Subscriber {
     readonly kind: "handler" | "loop" | "receive" | "responder",
     /** A channel, a pattern of groups or a responder's name. */
     readonly source: string,
-    readonly options: HandlerOptions = {},
+    /** A handler with `max` takes batches. */
+    readonly options: BatchOptions = {},
   ) {
     this.name = `${program.name}'s ${kind} ${program.subscribers.push(this)}`;
     this.renewedAt = program.machine.now;
@@ -85,7 +86,7 @@ async function sendWhileClosing(
 }
 
 /** The end of the work on a message. */
-function finish(subscriber: Subscriber, message: Message, handover: Handover) {
+export function finish(subscriber: Subscriber, message: Message, handover: Handover) {
   const { program, options, kind } = subscriber;
   const { random, isDraining } = program.world;
   const { entry } = handover.deal;
@@ -94,13 +95,15 @@ function finish(subscriber: Subscriber, message: Message, handover: Handover) {
   if (!isDraining && random.chance(0.01)) void subscriber.unsubscribe();
   if (program.isWindingDown) void sendWhileClosing(subscriber, handover);
   if (!options.ack) return;
+  // A throw would fail the rest of a batch too.
+  const isInBatch = options.max !== undefined;
   const outcome = random.weighted<Handover["outcome"]>([
     [10, "ack"],
-    [handover.wasSignalled ? 6 : 0, "stop"],
+    [handover.wasSignalled && !isInBatch ? 6 : 0, "stop"],
     [isDraining ? 0 : 1, "defer"],
     [isDraining ? 0 : 2, "nack"],
     [isDraining ? 0 : 1, "give up on"],
-    [isDraining || kind === "loop" ? 0 : 1, "throw"],
+    [isDraining || isInBatch || kind === "loop" ? 0 : 1, "throw"],
     [isDraining || kind !== "loop" || !options.ackTimeoutMs ? 0 : 3, "forget"],
   ]);
   program.log(`chooses to ${outcome} ${entry.id}`);

@@ -92,14 +92,16 @@ function checkFairness(world: World, timeline: Timeline, start: Start, waiting: 
 
 /** Whether a handler could have taken a message all that time, which is true time. */
 function wasIdle(subscriber: Subscriber, period: Period, { starts }: Timeline) {
-  const { program, kind, registeredAt, isLive } = subscriber;
+  const { program, kind, options, registeredAt, isLive } = subscriber;
   const handovers = starts.flatMap(({ deal: { handover } }) =>
     handover?.subscriber === subscriber ? [handover] : [],
   );
-  const busy = handovers.map(({ startedAt: from, endedAt: to = Infinity }) => ({ from, to }));
+  const busy = handovers.map(({ deal, endedAt = Infinity }) => ({ from: deal.readAt!, to: endedAt }));
   const stalls = [program.machine, program.world.broker.machine].flatMap(({ stalls }) => stalls);
   return (
     kind === "handler" &&
+    // What gathers for a batch may expire or be removed, and so never show as its work.
+    !options.waitMs &&
     registeredAt < period.from &&
     (isLive || busy.some(({ from }) => from > period.to)) &&
     ![...busy, ...stalls, ...program.outages].some((other) => overlap(other, period))
