@@ -165,6 +165,9 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     this.hasYielded = false;
     this.clock.set(now);
     this.dispatch();
+    // A batch that starts before it is full leaves credit that the broker may have used already.
+    const hasTooMuch = this.registration.isOnDemand && this.hasBuffered && this.demand === 0;
+    if (hasTooMuch && this.canReturnPrefetch) this.returnPrefetch();
     return this.clock.now;
   }
 
