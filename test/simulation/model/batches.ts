@@ -2,7 +2,7 @@
 import type { Message } from "headrace";
 import { recordEnd } from "./attempts";
 import { recordHandover } from "./handovers";
-import type { Handover } from "./ledger";
+import { type Handover, mayHaveExpired } from "./ledger";
 import { scopesOf } from "./limits";
 import { ABORTED, type Action, type Program } from "./program";
 import { finish, Subscriber } from "./subscribing";
@@ -12,9 +12,14 @@ function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
   const { max = 0, waitMs = 0 } = options;
   const { length } = batch;
   world.check(length > 0 && length <= max, `${name} was handed a batch of ${length}`);
-  const waitedMs = machine.now - batch[0].deal.readAt!;
-  // An earlier link's messages wait for no more, and a stall can make messages expire as they are taken.
-  const mayBeShort = links > 1 || batch.some(({ deal }) => deal.entry.ttlMs < 60_000);
+  const { readAt, registration } = batch[0].deal;
+  const waitedMs = machine.now - readAt!;
+  // An earlier link's messages wait for no more, and those that expire meanwhile leave a gap.
+  const mayBeShort =
+    links > 1 ||
+    [...registration.deals.values()].some(
+      ({ entry, readAt, handover }) => readAt && !handover && mayHaveExpired(entry),
+    );
   world.check(
     length === max || waitedMs >= waitMs || mayBeShort,
     `${name} was handed ${length} after ${waitedMs} ms`,

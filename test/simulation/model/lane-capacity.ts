@@ -28,7 +28,7 @@ function mayHaveTakenRoom(entry: Entry, since: number) {
 export function checkRoomInLane(entry: Entry, error: HeadraceError | undefined) {
   const { id, lane, destination, sentAt, sender } = entry;
   const { world, machine } = sender;
-  const { limits, isRoomy, faults, maxLatencyMs, maxCommitMs } = world.scenario;
+  const { limits, isRoomy, maxLatencyMs, maxCommitMs } = world.scenario;
   const capacity = limits.lanes?.capacity;
   if (!capacity || !isRoomy || !channelOf(entry) || destination === "latest") return;
   const others = world.ledger.entries.filter(
@@ -40,7 +40,7 @@ export function checkRoomInLane(entry: Entry, error: HeadraceError | undefined) 
     world.check(mayBeFull, `message ${id} was refused, and its lane had room: ${error.message}`);
     world.reach("a full lane refuses a send");
   }
-  if (error || mayBeFull || faults !== "none") return;
+  if (error || mayBeFull || !sender.wasUndisturbed({ from: sentAt, to: machine.now })) return;
   const promptMs = 4 * (maxLatencyMs + maxCommitMs) + 10;
   world.check(machine.now - sentAt <= promptMs, `message ${id} waited, and its lane had room`);
   world.reach(

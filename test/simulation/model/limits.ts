@@ -88,9 +88,10 @@ function isRememberedAt({ broker, entry, program }: Deal, later: Deal) {
 
 /** A limit counts a start when the broker deals it, so the application must get it at once. */
 export function checkNotFetchedAhead({ subscriber, deal, startedAt }: Handover) {
-  const { program, name, options } = subscriber;
+  const { program, name, options, registeredAt } = subscriber;
   if (scopesOf(deal).length === 0 || program.machine.stalls.at(-1)?.to! >= deal.readAt!) return;
-  const waitedMs = startedAt - deal.readAt!;
+  // A handler is not called before its subscription is confirmed.
+  const waitedMs = startedAt - Math.max(deal.readAt!, Math.min(registeredAt, startedAt));
   program.world.check(waitedMs <= (options.waitMs ?? 0), `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
 }
 

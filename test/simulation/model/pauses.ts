@@ -1,7 +1,7 @@
 // Nothing starts on a paused channel, and a pause lasts as long as its channel's messages do.
 import type { Period } from "../world/scheduler";
 import type { Deal, Handover } from "./ledger";
-import type { Action, Program } from "./program";
+import type { Program } from "./program";
 import type { World } from "./world";
 
 /** A pause or a resume, from when the broker read it until it answered, in true time. */
@@ -75,7 +75,7 @@ async function checkListed(program: Program, channel: string) {
 }
 
 /** A pause whose program ends first lasts until another's resume, or until the run drains. */
-async function pauseForAWhile(program: Program) {
+export async function pauseForAWhile(program: Program) {
   const { world, client, machine } = program;
   const { name } = world.random.pick(world.scenario.channels);
   const fetched = world.ledger.deals.filter(
@@ -90,5 +90,3 @@ async function pauseForAWhile(program: Program) {
   if (program.state === "open") await checkListed(program, name);
   if (program.state === "open") await program.call(`resume of ${name}`, () => client.resume(name));
 }
-
-export const PAUSING: Action[] = [[1, pauseForAWhile]];

@@ -2,7 +2,7 @@ import { getEventListeners } from "node:events";
 import type { Client, HeadraceError } from "headrace";
 import type { SendRun } from "#internal/client/send/send-run";
 import type { ClientLibrary } from "../world/client-library";
-import type { Period } from "../world/scheduler";
+import { overlap, type Period } from "../world/scheduler";
 import { checkCutShort } from "./attempts";
 import { Holder } from "./holder";
 import type { Entry } from "./ledger";
@@ -113,6 +113,12 @@ export class Program {
   /** Its `close` is waiting for handlers or for the broker, and has not reached its deadline. */
   get isWindingDown() {
     return this.state === "closing" && !this.session.isClosed() && !this.session["cutShort"];
+  }
+
+  /** Whether neither it nor the broker stalled in that time, and they were connected. */
+  wasUndisturbed(period: Period) {
+    const troubles = [this.outages, this.machine.stalls, this.world.broker.machine.stalls];
+    return !troubles.some((periods) => periods.some((other) => overlap(other, period)));
   }
 
   log(event: string) {

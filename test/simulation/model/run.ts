@@ -3,14 +3,14 @@ import { clientLibrary } from "../world/client-library";
 import { audit, checkCounters, checkMemberships } from "./audit";
 import { BATCHES } from "./batches";
 import { injectFault } from "./faults";
-import { PAUSING } from "./pauses";
+import { pauseForAWhile } from "./pauses";
 import { peek, PEEKING } from "./peeking";
 import { type Action, Program } from "./program";
 import { REDRIVING } from "./redriving";
 import { removeJustSent, REMOVING } from "./removing";
 import { REQUESTS } from "./requests";
 import { HOLDING_CHANNELS } from "./scenario";
-import { replace, SENDING, sendLarge, sendWithOwnKeys } from "./sending";
+import { overfillLane, replace, SENDING, sendLarge, sendToOneLane, sendWithOwnKeys } from "./sending";
 import { subscribeHandler, Subscriber, subscribeSlowWorker, SUBSCRIBING } from "./subscribing";
 import { World } from "./world";
 
@@ -39,6 +39,7 @@ async function strike(world: World, program: Program) {
   };
   if (scenario.faults === "all" && random.chance(0.5)) {
     everyone(subscribeSlowWorker);
+    if (scenario.hasLanes) everyone(random.chance(0.8) ? sendToOneLane : pauseForAWhile);
     everyone(random.chance(0.5) ? sendWithOwnKeys : removeJustSent);
     await director.sleep(
       2 * scenario.maxLatencyMs + (scenario.hasDataDir ? 3 * scenario.maxCommitMs : 0),
@@ -72,6 +73,9 @@ const ACTIONS: Action[] = [
   [1, readStats],
 ];
 
+/** Every run with lanes has these. Lanes need workers before they show anything. */
+const LANE_ACTIONS: Action[] = [SUBSCRIBING[0], [1, pauseForAWhile], [1, overfillLane]];
+
 const openPrograms = ({ programs }: World) => programs.filter(({ state }) => state === "open");
 
 async function act(world: World) {
@@ -81,7 +85,7 @@ async function act(world: World) {
   });
   await Promise.all(running.map((program) => program.connect()));
   const actions = [SENDING[0], ...ACTIONS.filter(() => random.chance(scenario.shareOfActions))];
-  if (scenario.hasLanes) actions.push(SUBSCRIBING[0], ...PAUSING);
+  if (scenario.hasLanes) actions.push(...LANE_ACTIONS);
   for (let step = 0; step < scenario.steps; step++) {
     const index = random.between(0, running.length - 1);
     const program = running[index];

@@ -54,7 +54,7 @@ function chooseLimits(random: Random): Limits {
     lanes: {
       concurrency: maybe(0.55, [1, 1, 1, 2]),
       rate: maybe(0.3, [rate(1, 100), rate(3, 1000), rate(10, 4000)]),
-      capacity: maybe(0.35, [2, 10]),
+      capacity: maybe(0.45, [2, 4, 10]),
     },
   };
 }
@@ -63,7 +63,7 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
   const limits = hasLanes && random.chance(0.8) ? chooseLimits(random) : {};
   const isRoomy = hasLanes && random.chance(0.6);
   const capacity = isRoomy ? 100_000 : random.pick([3, 20, 100_000]);
-  const hasDataDir = random.chance(0.4);
+  const hasDataDir = random.chance(hasLanes ? 0.55 : 0.4);
   const hasLittleMemory = hasDataDir && random.chance(0.3);
   const dedupeMs = random.pick([0, 200, 120_000, 120_000]);
   const reclaimMs = random.pick([0, 1000, 5000]);

@@ -110,6 +110,23 @@ export function sendPair(program: Program, destination: string, fixedKey: string
   return sendAll(program, { ...choice, fixedKey, replaces: true });
 }
 
+/** Sends more to one lane than it has room for, and later one message to a lane of its own. */
+export async function overfillLane(program: Program) {
+  const { world, machine } = program;
+  const choice = { ...choose(program, false, true), ttlMs: undefined, hasKeys: false };
+  void sendAll(program, { ...choice, lanes: [{ lane: LANES[0] }], count: 5 });
+  await machine.sleep(world.random.pick([50, 1000]));
+  const lanes = [{ lane: `own ${world.ledger.entries.length}` }];
+  if (program.state === "open" && !world.isDraining)
+    await sendAll(program, { ...choice, lanes, count: 1 });
+}
+
+/** Sends a run of jobs for one lane, so that some wait behind one that runs. */
+export function sendToOneLane(program: Program) {
+  const choice = choose(program, false, false);
+  return sendAll(program, { ...choice, lanes: [{ lane: LANES[0] }], count: 3 });
+}
+
 export function sendLarge(program: Program) {
   return sendAll(program, { ...choose(program, false, false), shareOfLarge: 1, count: 12 });
 }

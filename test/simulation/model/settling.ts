@@ -105,8 +105,8 @@ export function confirmSettlements(program: Program, settlements: Settlement[], 
   for (const { deal, outcome, ms, isInTime } of settlements) {
     const { entry } = deal;
     deal.confirmation = moment;
-    if (isInTime && ["nack", "defer"].includes(deal.handover?.outcome ?? ""))
-      deal.dueBy = moment.clock + ms;
+    const isNack = outcome === Outcome.Retry && deal.handover?.outcome === "nack";
+    if (isInTime && (isNack || outcome === Outcome.Defer)) deal.dueBy = moment.clock + ms;
     if (outcome === Outcome.Defer) entry.deferrals.push({ at: moment.at + ms });
     // A broker remembers no ended attempt across a restart, or while it is short of memory.
     const isRemembered = deal.broker === moment.broker && !world.scenario.hasLittleMemory;

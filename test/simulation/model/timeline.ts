@@ -133,8 +133,11 @@ export class Timeline {
       const { acceptedBy = Infinity, queuedBy, delayMs = 0 } = entry;
       return Math.min(acceptedBy, queuedBy!.clock) + delayMs;
     }
-    if (this.world.scenario.hasLittleMemory || earlier.some(({ wasInDoubt }) => wasInDoubt))
-      return Infinity;
+    const mayBeSuspect = earlier.some(
+      ({ wasInDoubt, release, timesOutAt }) =>
+        wasInDoubt || !release || release.by === "timeout" || release.clock >= timesOutAt,
+    );
+    if (mayBeSuspect || this.world.scenario.hasLittleMemory) return Infinity;
     const wasGivenBack = !last.handover && attempt === last.attempt;
     if (wasGivenBack) return this.freedBy(last);
     const costs = last.handover?.outcome === "nack" ? 1 : 0;

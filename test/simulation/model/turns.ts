@@ -97,14 +97,14 @@ function wasIdle(subscriber: Subscriber, period: Period, { starts }: Timeline) {
     handover?.subscriber === subscriber ? [handover] : [],
   );
   const busy = handovers.map(({ deal, endedAt = Infinity }) => ({ from: deal.readAt!, to: endedAt }));
-  const stalls = [program.machine, program.world.broker.machine].flatMap(({ stalls }) => stalls);
   return (
     kind === "handler" &&
     // What gathers for a batch may expire or be removed, and so never show as its work.
     !options.waitMs &&
     registeredAt < period.from &&
     (isLive || busy.some(({ from }) => from > period.to)) &&
-    ![...busy, ...stalls, ...program.outages].some((other) => overlap(other, period))
+    !busy.some((other) => overlap(other, period)) &&
+    program.wasUndisturbed(period)
   );
 }
 
