@@ -8,7 +8,7 @@ import { ABORTED, type Action, type Program } from "./program";
 import { finish, Subscriber } from "./subscribing";
 
 function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
-  const { world, machine, links } = program;
+  const { world, machine } = program;
   const { max = 0, waitMs = 0 } = options;
   const { length } = batch;
   world.check(length > 0 && length <= max, `${name} was handed a batch of ${length}`);
@@ -16,7 +16,7 @@ function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
   const waitedMs = machine.now - readAt!;
   // An earlier link's messages wait for no more, and those that expire meanwhile leave a gap.
   const mayBeShort =
-    links > 1 ||
+    !program.wasUndisturbed({ from: readAt!, to: machine.now }) ||
     [...registration.deals.values()].some(
       ({ entry, readAt, handover }) => readAt && !handover && mayHaveExpired(entry),
     );

@@ -1,6 +1,6 @@
 // No more messages run or start than a channel's rule allows, over all of its workers.
 import { isFirm } from "./holder";
-import { type Deal, type Handover, isDurable } from "./ledger";
+import { type Deal, type Handover, isDurable, mayHaveExpired } from "./ledger";
 import type { Row } from "./peeking";
 import { removalsOf } from "./removals";
 import { mayForget } from "./repeats";
@@ -89,10 +89,16 @@ function isRememberedAt({ broker, entry, program }: Deal, later: Deal) {
 /** A limit counts a start when the broker deals it, so the application must get it at once. */
 export function checkNotFetchedAhead({ subscriber, deal, startedAt }: Handover) {
   const { program, name, options, registeredAt } = subscriber;
-  if (scopesOf(deal).length === 0 || program.machine.stalls.at(-1)?.to! >= deal.readAt!) return;
+  const readAt = deal.readAt!;
+  if (scopesOf(deal).length === 0 || !program.wasUndisturbed({ from: readAt, to: startedAt })) return;
   // A handler is not called before its subscription is confirmed.
-  const waitedMs = startedAt - Math.max(deal.readAt!, Math.min(registeredAt, startedAt));
-  program.world.check(waitedMs <= (options.waitMs ?? 0), `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
+  const waitedMs = startedAt - Math.max(readAt, Math.min(registeredAt, startedAt));
+  if (waitedMs <= (options.waitMs ?? 0)) return;
+  // A client asks for the broker's time before it drops what seems to have expired.
+  const mayAwaitClock = [...deal.registration.deals.values()].some(
+    (other) => other.readAt! > readAt - 1000 && mayHaveExpired(other.entry),
+  );
+  program.world.check(mayAwaitClock, `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
 }
 
 /** A peek blames only a pause or a limit that there is. */

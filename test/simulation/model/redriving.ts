@@ -5,6 +5,7 @@ import { peek, type Row } from "./peeking";
 import type { Action, Program } from "./program";
 import { removalsOf } from "./removals";
 import { DEAD_LETTERS, SET_ASIDE } from "./scenario";
+import { fillLane } from "./sending";
 import type { World } from "./world";
 
 /** A message may fail again, and each member's copy of a group message may fail. */
@@ -33,9 +34,12 @@ function checkTaken(
   // It passes over the rest of a lane that is full.
   const kept = new Set(after.map(letterOf));
   const mayBeFull = ({ lane }: Row) => !to && lane && world.scenario.limits.lanes?.capacity;
-  const firstKept = (lane?: string) =>
-    movable.findIndex((row) => row.lane === lane && kept.has(letterOf(row))) >>> 0;
-  const fitting = movable.filter((row, index) => !mayBeFull(row) || index < firstKept(row.lane));
+  const laneOf = ({ entry }: Row) => `${entry.destination} ${entry.lane}`;
+  const full = new Set<string>();
+  const fitting = movable.filter((row) => {
+    if (mayBeFull(row) && kept.has(letterOf(row))) full.add(laneOf(row));
+    return !full.has(laneOf(row));
+  });
   const taken = new Set(fitting.slice(0, moved));
   world.reach(
     "a redrive passes over a full lane",
@@ -69,6 +73,7 @@ async function redrive(program: Program) {
   const before = await peek(program, DEAD_LETTERS);
   if (!before?.length || program.state !== "open" || world.isDraining) return;
 
+  if (before[0].lane && world.scenario.limits.lanes?.capacity) fillLane(program, before[0].entry);
   const chosen = random.pick(before);
   const options = {
     to: random.pick([undefined, undefined, SET_ASIDE]),

@@ -121,6 +121,13 @@ export async function overfillLane(program: Program) {
     await sendAll(program, { ...choice, lanes, count: 1 });
 }
 
+/** Fills the lane that another was in, for a while. */
+export function fillLane(program: Program, { destination, lane }: Entry) {
+  const count = program.world.scenario.limits.lanes!.capacity!;
+  const choice = { ...choose(program, false, false), destination, delayMs: 1000, hasKeys: false };
+  void sendAll(program, { ...choice, lanes: [{ lane }], count });
+}
+
 /** Sends a run of jobs for one lane, so that some wait behind one that runs. */
 export function sendToOneLane(program: Program) {
   const choice = choose(program, false, false);

@@ -42,7 +42,9 @@ export class Timeline {
     private readonly world: World,
     readonly channel: string,
   ) {
-    this.unseen = world.scenario.hasDataDir ? this.findUnseen() : [];
+    // After a stall, what has come due may be queued only when others have started.
+    this.unseen = world.broker.machine.stalls.map(({ clock }) => ({ from: clock, to: clock }));
+    if (world.scenario.hasDataDir) this.unseen.push(...this.findUnseen());
     const deals = world.ledger.deals.filter(({ source }) => source === channel);
     for (const deal of deals.sort((a, b) => a.at - b.at)) {
       this.starts.push({

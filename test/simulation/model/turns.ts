@@ -42,10 +42,13 @@ function checkOrder(world: World, timeline: Timeline, start: Start, earlier: Sta
         other.entry !== entry &&
         (other.entry.acceptedBy ?? Infinity) < last!.to,
     );
+  world.reach(
+    "a lane keeps its order through a restart",
+    !!last && last.deal.broker < deal.broker && entry.queuedBy!.broker < deal.broker,
+  );
   if (last?.entry !== entry || !last.deal.handover || !isAwaited()) return;
   world.reach("a lane waits for a retry", deal.attempt > last.deal.attempt);
   world.reach("a lane waits for a deferral", last.deal.deferredUntil !== undefined);
-  world.reach("a lane keeps its order through a restart", last.deal.broker < deal.broker);
 }
 
 /** `waiting` were ready before it was chosen, and were chosen after it. */

@@ -25,8 +25,8 @@ export class Machine {
   callbackBeganAt = 0;
   /** How long its clock has stood still in all. */
   stoppedMs = 0;
-  /** When it did not run, in true time. */
-  readonly stalls: Period[] = [];
+  /** When it did not run, in true time, and its clock afterwards. */
+  readonly stalls: (Period & { clock: number })[] = [];
   /** Runs after the input of each turn. */
   afterInput = () => {};
 
@@ -57,9 +57,9 @@ export class Machine {
   }
 
   pause(ms: number, clockStops = false) {
-    if (ms > 0) this.stalls.push({ from: this.now, to: this.now + ms });
     this.busyUntil = this.now + ms;
     if (clockStops) this.stoppedMs += ms;
+    if (ms > 0) this.stalls.push({ from: this.now - ms, to: this.now, clock: this.clock });
   }
 
   setTimer(run: () => void, ms: number, repeats = false) {
