@@ -49,7 +49,8 @@ export function checkRoomInLane(entry: Entry, error: HeadraceError | undefined) 
       others.some(
         (other) =>
           other.sender === sender &&
-          other.sentAt < sentAt - promptMs &&
+          other.sentAt < sentAt &&
+ other.outcome === undefined &&
           [...world.pending].some(({ label }) => label.includes(`send ${other.id} `)),
       ),
   );

@@ -49,7 +49,9 @@ export function checkConcurrency(deal: Deal) {
     world.reach(`a ${owner}'s concurrency is reached`);
     world.reach(
       "a job from before a restart takes up concurrency",
-      running.some(({ broker }) => broker < deal.broker),
+      world.ledger.deals.some(
+        (other) => covers(other) && (other.reclaimedAt ?? 0) > (deal.entry.acceptedAt ?? Infinity) && other.broker < deal.broker,
+      ),
     );
   }
 }

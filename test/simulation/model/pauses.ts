@@ -75,14 +75,14 @@ async function checkListed(program: Program, channel: string) {
 }
 
 /** A pause whose program ends first lasts until another's resume, or until the run drains. */
-export async function pauseForAWhile(program: Program) {
+export async function pauseForAWhile(program: Program, ms = program.world.random.pick([1, 100, 1000])) {
   const { world, client, machine } = program;
   const { name } = world.random.pick(world.scenario.channels);
   const fetched = world.ledger.deals.filter(
-    ({ source, readAt, handover, release }) => source === name && readAt && !handover && !release,
+    ({ source, handover, release }) => source === name && !handover && !release,
   );
   await program.call(`pause of ${name}`, () => client.pause(name));
-  await machine.sleep(world.random.pick([1, 100, 1000, 3000]));
+  await machine.sleep(ms);
   world.reach(
     "a pause takes back what was fetched",
     fetched.some(({ handover, release }) => !handover && release?.by === "leaving"),

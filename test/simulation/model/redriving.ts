@@ -73,12 +73,13 @@ async function redrive(program: Program) {
   const before = await peek(program, DEAD_LETTERS);
   if (!before?.length || program.state !== "open" || world.isDraining) return;
 
-  if (before[0].lane && world.scenario.limits.lanes?.capacity) fillLane(program, before[0].entry);
+  const fills = before[0].lane && world.scenario.limits.lanes?.capacity && random.chance(0.5);
+  if (fills) fillLane(program, before[0].entry);
   const chosen = random.pick(before);
   const options = {
-    to: random.pick([undefined, undefined, SET_ASIDE]),
+    to: fills ? undefined : random.pick([undefined, undefined, SET_ASIDE]),
     limit: random.pick([undefined, 1, 5]),
-    only: random.pick([undefined, undefined, chosen, chosen.key]),
+    only: fills ? undefined : random.pick([undefined, undefined, chosen, chosen.key]),
     from: random.pick([undefined, undefined, random.pick(before).failure!.channel]),
   };
   const label = JSON.stringify({ ...options, only: options.only && chosen.entry.id });

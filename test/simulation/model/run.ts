@@ -39,7 +39,9 @@ async function strike(world: World, program: Program) {
   };
   if (scenario.faults === "all" && random.chance(0.5)) {
     everyone(subscribeSlowWorker);
-    if (scenario.hasLanes) everyone(random.chance(0.8) ? sendToOneLane : pauseForAWhile);
+    if (scenario.hasLanes) everyone(sendToOneLane);
+    if (scenario.hasLanes && random.chance(0.3))
+      everyone((one) => one === program && pauseForAWhile(one, 2000));
     everyone(random.chance(0.5) ? sendWithOwnKeys : removeJustSent);
     await director.sleep(
       2 * scenario.maxLatencyMs + (scenario.hasDataDir ? 3 * scenario.maxCommitMs : 0),
@@ -74,7 +76,7 @@ const ACTIONS: Action[] = [
 ];
 
 /** Every run with lanes has these. Lanes need workers before they show anything. */
-const LANE_ACTIONS: Action[] = [SUBSCRIBING[0], [1, pauseForAWhile], [1, overfillLane]];
+const LANE_ACTIONS: Action[] = [SUBSCRIBING[0], [1, pauseForAWhile], [1, overfillLane], [2, sendToOneLane], [2, REDRIVING[0][1]]];
 
 const openPrograms = ({ programs }: World) => programs.filter(({ state }) => state === "open");
 

@@ -49,11 +49,11 @@ function chooseLimits(random: Random): Limits {
     random.chance(probability) ? random.pick(values) : undefined;
   const rate = (max: number, perMs: number) => ({ max, perMs });
   return {
-    concurrency: maybe(0.25, [1, 2, 5]),
-    rate: maybe(0.3, [rate(1, 40), rate(5, 500), rate(30, 4000)]),
+    concurrency: maybe(0.35, [1, 2, 5]),
+    rate: maybe(0.3, [rate(1, 40), rate(5, 1000), rate(12, 4000)]),
     lanes: {
-      concurrency: maybe(0.55, [1, 1, 1, 2]),
-      rate: maybe(0.3, [rate(1, 100), rate(3, 1000), rate(10, 4000)]),
+      concurrency: maybe(0.65, [1, 1, 1, 1, 2]),
+      rate: maybe(0.3, [rate(1, 100), rate(3, 1000), rate(5, 4000)]),
       capacity: maybe(0.45, [2, 4, 10]),
     },
   };
@@ -94,7 +94,7 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
       { match: "*", ...room, ...jobs, ...limits },
     ],
   };
-  const channels = CHANNELS.filter(() => random.chance(0.4));
+  const channels = CHANNELS.filter(({ ack }) => random.chance(hasLanes ? (ack ? 0.8 : 0.25) : 0.4));
   return {
     broker,
     hasDataDir,
@@ -109,7 +109,7 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
     dedupeMs,
     reclaimMs,
     faults:
-      hasDataDir && random.chance(0.4) ? "all" : random.pick([...FAULT_LEVELS, "all"] as const),
+      hasDataDir && random.chance(hasLanes ? 0.6 : 0.4) ? "all" : random.pick([...FAULT_LEVELS, "all"] as const),
     // Few channels and few kinds of action make deeper runs than all of them at once.
     channels: channels.length > 0 ? channels : [random.pick(CHANNELS)],
     shareOfActions: random.pick([0.5, 0.8, 1]),

@@ -179,7 +179,9 @@ export function subscribeSlowWorker(program: Program) {
   const { random, scenario } = program.world;
   if (program.subscribers.some(({ isLive, workMs }) => isLive && workMs === SLOW_WORK_MS)) return;
   const { name, ack = random.chance(0.8) } = random.pick(scenario.channels);
-  const options = { ack, concurrency: 4, prefetch: random.pick([undefined, 0, 6]) };
+  const options = ack
+    ? { ack, concurrency: 4, prefetch: random.pick([undefined, 0, 6]) }
+    : { ack, concurrency: random.pick([1, 4]), prefetch: random.pick([undefined, 0, 6, 6]) };
   const subscriber = new Subscriber(program, "handler", name, options);
   subscriber.workMs = SLOW_WORK_MS;
   return subscribeHandler(subscriber, false);
