@@ -188,7 +188,7 @@ export async function peek(
   if (HOLDING_CHANNELS.includes(channel)) return rows;
 
   checkOrder(world, rows);
-  if (rows.length < limit) checkLanesFit(world, rows);
+  if (rows.length < limit && channel !== "latest") checkLanesFit(world, rows);
   const shown = new Set(rows.map(({ entry }) => entry));
   const hidden = confirmed.filter(
     (entry) => !shown.has(entry) && mustBeShown(entry, state, calledAt),

@@ -48,11 +48,12 @@ function chooseLimits(random: Random): Limits {
   const maybe = <Value>(probability: number, values: Value[]) =>
     random.chance(probability) ? random.pick(values) : undefined;
   const rate = (max: number, perMs: number) => ({ max, perMs });
+  const concurrency = maybe(0.35, [1, 2, 5]);
   return {
-    concurrency: maybe(0.35, [1, 2, 5]),
-    rate: maybe(0.3, [rate(1, 40), rate(5, 1000), rate(12, 4000)]),
+    concurrency,
+    rate: maybe(0.35, [rate(1, 40), rate(5, 1000), rate(12, 4000)]),
     lanes: {
-      concurrency: maybe(0.65, [1, 1, 1, 1, 2]),
+      concurrency: maybe(0.65, [1, 1, 1, 1, Math.min(2, concurrency ?? 2)]),
       rate: maybe(0.3, [rate(1, 100), rate(3, 1000), rate(5, 4000)]),
       capacity: maybe(0.45, [2, 4, 10]),
     },
@@ -61,8 +62,8 @@ function chooseLimits(random: Random): Limits {
 
 export function chooseScenario(random: Random, hasLanes: boolean) {
   const limits = hasLanes && random.chance(0.8) ? chooseLimits(random) : {};
-  const isRoomy = hasLanes && random.chance(0.6);
-  const capacity = isRoomy ? 100_000 : random.pick([3, 20, 100_000]);
+  const isRoomy = hasLanes && random.chance(limits.lanes?.capacity ? 0.8 : 0.5);
+  const capacity = isRoomy ? 100_000 : random.pick([limits.lanes?.capacity ?? 3, 20, 100_000]);
   const hasDataDir = random.chance(hasLanes ? 0.55 : 0.4);
   const hasLittleMemory = hasDataDir && random.chance(0.3);
   const dedupeMs = random.pick([0, 200, 120_000, 120_000]);
@@ -89,7 +90,7 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
     ...(hasLittleMemory && { maxMemoryBytes: 1024 * 1024 }),
     channels: [
       ...HOLDING_CHANNELS.map((match) => ({ match, ttlMs: Infinity })),
-      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs, ...limits },
+      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs, ...limits, lanes: { ...limits.lanes, capacity: undefined } },
       { match: "room.*", ...jobs },
       { match: "*", ...room, ...jobs, ...limits },
     ],
