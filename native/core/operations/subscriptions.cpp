@@ -249,9 +249,14 @@ void failAtDeath(Core& core, Subscription& subscription, const Suspects& suspect
 }
 
 void unsubscribe(Core& core, Subscription& subscription, std::uint64_t unseen, Ending ending) {
+  // It gave back what was unseen when it began to linger. The rest are jobs that `close` cut short,
+  // which keep their attempts but have started, and so get no refund.
+  const bool have_started = subscription.lingering && ending != Ending::Linger;
   deactivate(core, subscription);
-  forEachHeld(core, subscription, unseen, UINT64_MAX,
-              [&](Span& span) { returnUnseen(core, detach(core, span, whole(span))); });
+  forEachHeld(core, subscription, unseen, UINT64_MAX, [&](Span& span) {
+    if (have_started) span.started_at = kNever;
+    returnUnseen(core, detach(core, span, whole(span)));
+  });
   while (ending != Ending::Linger && !subscription.held.empty()) {
     Span& held = *subscription.held.front();
     Span& span = detach(core, held, whole(held));
