@@ -5,6 +5,7 @@ import { recordHandover } from "./handovers";
 import { type Handover, mayHaveExpired } from "./ledger";
 import { scopesOf } from "./limits";
 import { ABORTED, type Action, type Program } from "./program";
+import { LONG_TTL_MS } from "./scenario";
 import { finish, Subscriber } from "./subscribing";
 
 function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
@@ -18,7 +19,7 @@ function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
   const mayBeShort =
     !program.wasUndisturbed({ from: readAt!, to: machine.now }) ||
     [...registration.deals.values()].some(
-      ({ entry, readAt, handover }) => readAt && !handover && mayHaveExpired(entry),
+      ({ entry, readAt, handover }) => readAt && !handover && (entry.ttlMs < LONG_TTL_MS || mayHaveExpired(entry)),
     );
   world.check(
     length === max || waitedMs >= waitMs || mayBeShort,

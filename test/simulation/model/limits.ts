@@ -1,10 +1,10 @@
 // No more messages run or start than a channel's rule allows, over all of its workers.
 import { isFirm } from "./holder";
-import { type Deal, type Handover, isDurable, mayHaveExpired } from "./ledger";
+import { type Deal, type Handover, isDurable } from "./ledger";
 import type { Row } from "./peeking";
 import { removalsOf } from "./removals";
 import { mayForget } from "./repeats";
-import { HOLDING_CHANNELS, type Limits, limitsStarts } from "./scenario";
+import { HOLDING_CHANNELS, type Limits, limitsStarts, LONG_TTL_MS } from "./scenario";
 
 /** The limits of a channel or of one lane, and which of the channel's deals count against them. */
 export interface Scope extends Pick<Limits, "concurrency" | "rate"> {
@@ -98,7 +98,7 @@ export function checkNotFetchedAhead({ subscriber, deal, startedAt }: Handover) 
   if (waitedMs <= (options.waitMs ?? 0)) return;
   // A client asks for the broker's time before it drops what seems to have expired.
   const mayAwaitClock = [...deal.registration.deals.values()].some(
-    (other) => other.readAt! > readAt - 1000 && mayHaveExpired(other.entry),
+    (other) => other.readAt! > readAt - 1000 && other.entry.ttlMs < LONG_TTL_MS,
   );
   program.world.check(mayAwaitClock, `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
 }

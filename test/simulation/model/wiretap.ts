@@ -215,6 +215,9 @@ export class Wiretap implements Tap {
         const deal = registration.deals.get(number);
         if (!deal) continue;
         if (reason === RevokeReason.TimedOut) checkTimedOutFirst(deal);
+        // A call that waits for the disk may have held up both an `extend` and the outcome.
+        if (reason === RevokeReason.TimedOut && deal.release && this.world.scenario.hasDataDir)
+          deal.timesOutAt = Math.min(deal.timesOutAt, this.world.broker.machine.clock);
         release(deal, reason === RevokeReason.TimedOut ? "timeout" : "removal");
       }
     } else if (op.kind === OpKind.Deliver) {
