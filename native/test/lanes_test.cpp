@@ -101,6 +101,19 @@ TEST_F(Lanes, OnlyWhatNeverReachedTheApplicationIsRefunded) {
   EXPECT_EQ(other.bodies(), Texts{});
 }
 
+TEST_F(Lanes, AJobThatCloseCutsShortIsNotRefunded) {
+  rule.starts = rule.lane_starts = {.rate_max = 2, .rate_per_ms = 1000};
+  TestClient& client = connect();
+  work(client, "jobs");
+  client.sendInLane("jobs", {"x"}, {"running", "unseen"});
+  EXPECT_EQ(client.bodies(), (Texts{"running", "unseen"}));
+  client.unsubscribe(1, true);
+  client.unsubscribe(0);
+  TestClient& other = connect();
+  work(other, "jobs");
+  EXPECT_EQ(other.bodies(), Texts{"running"});
+}
+
 TEST_F(Lanes, AFullLaneHoldsBackOnlyItsOwnSends) {
   rule.lane_capacity = 1;
   TestClient& client = connect();
