@@ -19,7 +19,8 @@ function checkSize({ program, options, name }: Subscriber, batch: Handover[]) {
   const mayBeShort =
     !program.wasUndisturbed({ from: readAt!, to: machine.now }) ||
     [...registration.deals.values()].some(
-      ({ entry, readAt, handover }) => readAt && !handover && (entry.ttlMs < LONG_TTL_MS || mayHaveExpired(entry)),
+      ({ entry, readAt, handover }) =>
+        readAt && !handover && (entry.ttlMs < LONG_TTL_MS || mayHaveExpired(entry)),
     );
   world.check(
     length === max || waitedMs >= waitMs || mayBeShort,
@@ -39,7 +40,10 @@ function fail({ program }: Subscriber, batch: Handover[]) {
     program.log(`chooses to ${handover.outcome} ${handover.deal.entry.id}`);
     if (handover.outcome === "ack") handover.message.ack();
   }
-  program.world.reach("a batch fails in part", new Set(batch.map(({ outcome }) => outcome)).size > 1);
+  program.world.reach(
+    "a batch fails in part",
+    new Set(batch.map(({ outcome }) => outcome)).size > 1,
+  );
   throw ABORTED;
 }
 

@@ -50,7 +50,7 @@ export function checkRoomInLane(entry: Entry, error: HeadraceError | undefined) 
         (other) =>
           other.sender === sender &&
           other.sentAt < sentAt &&
- other.outcome === undefined &&
+          other.outcome === undefined &&
           [...world.pending].some(({ label }) => label.includes(`send ${other.id} `)),
       ),
   );

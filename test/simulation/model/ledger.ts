@@ -138,7 +138,16 @@ export interface Redrive {
 }
 
 type Choices =
-  "kind" | "sender" | "destination" | "ttlMs" | "delayMs" | "key" | "replaces" | "mayWait" | "lane" | "priority";
+  | "kind"
+  | "sender"
+  | "destination"
+  | "ttlMs"
+  | "delayMs"
+  | "key"
+  | "replaces"
+  | "mayWait"
+  | "lane"
+  | "priority";
 
 const MESSAGE = /<<message (\d+)>>/g;
 const REPLY = /<<reply (\d+) 0>>/g;

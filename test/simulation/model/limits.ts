@@ -40,7 +40,9 @@ export function checkConcurrency(deal: Deal) {
   const { world } = deal.program;
   for (const { owner, concurrency, covers } of scopesOf(deal)) {
     if (!concurrency) continue;
-    const running = world.ledger.deals.filter((other) => covers(other) && wasRunningAt(other, deal));
+    const running = world.ledger.deals.filter(
+      (other) => covers(other) && wasRunningAt(other, deal),
+    );
     world.check(
       running.length < concurrency,
       `message ${deal.entry.id} was dealt while its ${owner} ran ${running.map(({ entry }) => entry.id)}`,
@@ -50,7 +52,10 @@ export function checkConcurrency(deal: Deal) {
     world.reach(
       "a job from before a restart takes up concurrency",
       world.ledger.deals.some(
-        (other) => covers(other) && (other.reclaimedAt ?? 0) > (deal.entry.acceptedAt ?? Infinity) && other.broker < deal.broker,
+        (other) =>
+          covers(other) &&
+          (other.reclaimedAt ?? 0) > (deal.entry.acceptedAt ?? Infinity) &&
+          other.broker < deal.broker,
       ),
     );
   }
@@ -90,16 +95,25 @@ function isRememberedAt({ broker, entry, program }: Deal, later: Deal) {
 
 /** A limit counts a start when the broker deals it, so the application must get it at once. */
 export function checkNotFetchedAhead({ subscriber, deal, startedAt }: Handover) {
-  const { program, name, options, registeredAt } = subscriber;
+  if (scopesOf(deal).length === 0) return;
+  const { program, name, kind, options, registeredAt } = subscriber;
+  const { concurrency = 1, max = 1, waitMs = 0 } = options;
   const readAt = deal.readAt!;
-  if (scopesOf(deal).length === 0 || !program.wasUndisturbed({ from: readAt, to: startedAt })) return;
+  const deals = [...deal.registration.deals.values()];
+  const mayExpire = ({ entry }: Deal) => entry.ttlMs < LONG_TTL_MS;
+  const fetched = deals.filter(
+    (other) => other.readAt && !other.handover && !other.release && !mayExpire(other),
+  );
+  program.world.check(
+    kind !== "handler" || fetched.length <= concurrency * max,
+    `${name} has fetched ${fetched.map(({ entry }) => entry.id)} ahead`,
+  );
+
   // A handler is not called before its subscription is confirmed.
   const waitedMs = startedAt - Math.max(readAt, Math.min(registeredAt, startedAt));
-  if (waitedMs <= (options.waitMs ?? 0)) return;
+  if (waitedMs <= waitMs || !program.wasUndisturbed({ from: readAt, to: startedAt })) return;
   // A client asks for the broker's time before it drops what seems to have expired.
-  const mayAwaitClock = [...deal.registration.deals.values()].some(
-    (other) => other.readAt! > readAt - 1000 && other.entry.ttlMs < LONG_TTL_MS,
-  );
+  const mayAwaitClock = deals.some((other) => other.readAt! > readAt - 1000 && mayExpire(other));
   program.world.check(mayAwaitClock, `${name} fetched ${deal.entry.id} ${waitedMs} ms ahead`);
 }
 

@@ -75,17 +75,25 @@ async function checkListed(program: Program, channel: string) {
 }
 
 /** A pause whose program ends first lasts until another's resume, or until the run drains. */
-export async function pauseForAWhile(program: Program, ms = program.world.random.pick([1, 100, 1000])) {
+export async function pauseForAWhile(
+  program: Program,
+  ms = program.world.random.pick([1, 100, 1000]),
+) {
   const { world, client, machine } = program;
-  const { name } = world.random.pick(world.scenario.channels);
+  const names = world.scenario.channels.map(({ name }) => name);
+  // A channel whose workers have fetched ahead is the one to try.
   const fetched = world.ledger.deals.filter(
-    ({ source, handover, release }) => source === name && !handover && !release,
+    ({ source, broker, handover, release }) =>
+      names.includes(source) && broker === world.broker.starts && !handover && !release,
   );
+  const name = fetched.at(-1)?.source ?? world.random.pick(names);
   await program.call(`pause of ${name}`, () => client.pause(name));
   await machine.sleep(ms);
   world.reach(
     "a pause takes back what was fetched",
-    fetched.some(({ handover, release }) => !handover && release?.by === "leaving"),
+    fetched.some(
+      ({ source, handover, release }) => source === name && !handover && release?.by === "leaving",
+    ),
   );
   if (program.state === "open") await checkListed(program, name);
   if (program.state === "open") await program.call(`resume of ${name}`, () => client.resume(name));

@@ -10,7 +10,14 @@ import { REDRIVING } from "./redriving";
 import { removeJustSent, REMOVING } from "./removing";
 import { REQUESTS } from "./requests";
 import { HOLDING_CHANNELS } from "./scenario";
-import { overfillLane, replace, SENDING, sendLarge, sendToOneLane, sendWithOwnKeys } from "./sending";
+import {
+  overfillLane,
+  replace,
+  SENDING,
+  sendLarge,
+  sendToOneLane,
+  sendWithOwnKeys,
+} from "./sending";
 import { subscribeHandler, Subscriber, subscribeSlowWorker, SUBSCRIBING } from "./subscribing";
 import { World } from "./world";
 
@@ -76,7 +83,13 @@ const ACTIONS: Action[] = [
 ];
 
 /** Every run with lanes has these. Lanes need workers before they show anything. */
-const LANE_ACTIONS: Action[] = [SUBSCRIBING[0], [1, pauseForAWhile], [1, overfillLane], [2, sendToOneLane], [2, REDRIVING[0][1]]];
+const LANE_ACTIONS: Action[] = [
+  SUBSCRIBING[0],
+  [1, pauseForAWhile],
+  [1, overfillLane],
+  [2, sendToOneLane],
+  [2, REDRIVING[0][1]],
+];
 
 const openPrograms = ({ programs }: World) => programs.filter(({ state }) => state === "open");
 

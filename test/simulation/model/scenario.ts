@@ -90,7 +90,14 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
     ...(hasLittleMemory && { maxMemoryBytes: 1024 * 1024 }),
     channels: [
       ...HOLDING_CHANNELS.map((match) => ({ match, ttlMs: Infinity })),
-      { match: "latest", capacity: 4, overflow: "dropOldest", ...jobs, ...limits, lanes: { ...limits.lanes, capacity: undefined } },
+      {
+        match: "latest",
+        capacity: 4,
+        overflow: "dropOldest",
+        ...jobs,
+        ...limits,
+        lanes: { ...limits.lanes, capacity: undefined },
+      },
       { match: "room.*", ...jobs },
       { match: "*", ...room, ...jobs, ...limits },
     ],
@@ -110,7 +117,9 @@ export function chooseScenario(random: Random, hasLanes: boolean) {
     dedupeMs,
     reclaimMs,
     faults:
-      hasDataDir && random.chance(hasLanes ? 0.6 : 0.4) ? "all" : random.pick([...FAULT_LEVELS, "all"] as const),
+      hasDataDir && random.chance(hasLanes ? 0.6 : 0.4)
+        ? "all"
+        : random.pick([...FAULT_LEVELS, "all"] as const),
     // Few channels and few kinds of action make deeper runs than all of them at once.
     channels: channels.length > 0 ? channels : [random.pick(CHANNELS)],
     shareOfActions: random.pick([0.5, 0.8, 1]),

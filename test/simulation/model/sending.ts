@@ -6,7 +6,15 @@ import { recordKeyedResult, recordReplacement } from "./keys";
 import { checkRoomInLane } from "./lane-capacity";
 import type { Entry } from "./ledger";
 import { type Action, type Program, WAITING_CODES } from "./program";
-import { GROUPS, LANES, limitsStarts, LONG_TTL_MS, MAX_BODY_BYTES, PRIORITIES, SHARED_KEYS } from "./scenario";
+import {
+  GROUPS,
+  LANES,
+  limitsStarts,
+  LONG_TTL_MS,
+  MAX_BODY_BYTES,
+  PRIORITIES,
+  SHARED_KEYS,
+} from "./scenario";
 
 function chooseLanes(random: Random): Pick<Entry, "lane" | "priority">[] {
   return Array.from({ length: random.pick([1, 1, 3]) }, () => ({
@@ -132,6 +140,11 @@ export function fillLane(program: Program, { destination, lane }: Entry) {
 export function sendToOneLane(program: Program) {
   const choice = choose(program, false, false);
   return sendAll(program, { ...choice, lanes: [{ lane: LANES[0] }], count: 3 });
+}
+
+export function sendBacklog(program: Program, destination: string) {
+  const choice = { ...choose(program, false, false), destination, delayMs: undefined };
+  return sendAll(program, { ...choice, ttlMs: undefined, count: 8 });
 }
 
 export function sendLarge(program: Program) {

@@ -5,7 +5,7 @@ import { recordHandover } from "./handovers";
 import type { Handover } from "./ledger";
 import { ABORTED, type Action, type Program } from "./program";
 import { GROUPS } from "./scenario";
-import { send } from "./sending";
+import { send, sendBacklog } from "./sending";
 
 const SLOW_WORK_MS = [200, 700, 3000, 6000];
 
@@ -184,6 +184,7 @@ export function subscribeSlowWorker(program: Program) {
     : { ack, concurrency: random.pick([1, 4]), prefetch: random.pick([undefined, 0, 6, 6]) };
   const subscriber = new Subscriber(program, "handler", name, options);
   subscriber.workMs = SLOW_WORK_MS;
+  if (!ack) void sendBacklog(program, name);
   return subscribeHandler(subscriber, false);
 }
 

@@ -160,7 +160,9 @@ export class Timeline {
         other.replaces &&
         other.destination === this.channel &&
         other.lane === entry.lane &&
-        other.arrivals.some(({ at }) => at <= deal.at && (at >= since || other.mayWait || other.delayMs)) &&
+        other.arrivals.some(
+          ({ at }) => at <= deal.at && (at >= since || other.mayWait || other.delayMs),
+        ) &&
         !other.deals.some(({ at }) => at < deal.at),
     );
     if (mayBeBehindReplacement || (last && !wasFinal(last.deal))) return Infinity;

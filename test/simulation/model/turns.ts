@@ -31,7 +31,10 @@ function checkOrder(world: World, timeline: Timeline, start: Start, earlier: Sta
       other.entry !== entry &&
       ((attempt && isBefore(attempt, other)) || wasSentAhead(entry, other.entry)),
   );
-  world.check(!passed, `message ${passed?.entry.id} passed ${entry.id} in its lane at ${passed?.deal.at}`);
+  world.check(
+    !passed,
+    `message ${passed?.entry.id} passed ${entry.id} in its lane at ${passed?.deal.at}`,
+  );
 
   const last = own.at(-1);
   const isAwaited = () =>
@@ -57,8 +60,13 @@ function checkPriority(world: World, timeline: Timeline, start: Start, waiting: 
   // That it started shows that its own lane had room.
   const couldStart = (other: Start) =>
     other.entry.lane === entry.lane || timeline.hadRoom(other, "lane", start);
-  const urgent = waiting.find((other) => priorityOf(other) > priorityOf(start) && couldStart(other));
-  world.check(!urgent, `message ${entry.id} started at ${deal.at}, before the urgent ${urgent?.entry.id}`);
+  const urgent = waiting.find(
+    (other) => priorityOf(other) > priorityOf(start) && couldStart(other),
+  );
+  world.check(
+    !urgent,
+    `message ${entry.id} started at ${deal.at}, before the urgent ${urgent?.entry.id}`,
+  );
   world.reach(
     "a higher priority goes first",
     waiting.some((other) => priorityOf(other) < priorityOf(start) && other.entry.id < entry.id),
@@ -99,7 +107,10 @@ function wasIdle(subscriber: Subscriber, period: Period, { starts }: Timeline) {
   const handovers = starts.flatMap(({ deal: { handover } }) =>
     handover?.subscriber === subscriber ? [handover] : [],
   );
-  const busy = handovers.map(({ deal, endedAt = Infinity }) => ({ from: deal.readAt!, to: endedAt }));
+  const busy = handovers.map(({ deal, endedAt = Infinity }) => ({
+    from: deal.readAt!,
+    to: endedAt,
+  }));
   return (
     kind === "handler" &&
     // What gathers for a batch may expire or be removed, and so never show as its work.
@@ -130,9 +141,13 @@ function checkPrompt(world: World, timeline: Timeline, start: Start, earlier: St
       .find((other) => other.source === channel && wasIdle(other, trueTime, timeline));
   if (!idle) return;
   const late = ready.find(
-    (other) => timeline.hadRoom(other, "channel", period) && timeline.hadRoom(other, "lane", period),
+    (other) =>
+      timeline.hadRoom(other, "channel", period) && timeline.hadRoom(other, "lane", period),
   );
-  world.check(!late, `message ${late?.entry.id} waited until ${start.deal.at}, and ${idle.name} was idle`);
+  world.check(
+    !late,
+    `message ${late?.entry.id} waited until ${start.deal.at}, and ${idle.name} was idle`,
+  );
   world.reach("an idle worker waits for a limit");
 }
 

@@ -20,7 +20,13 @@ export class BrokerProcess {
   starts = 0;
   startedAt = 0;
   /** Of each broker that has ended. With a full disk, its last changes may not have been stored. */
-  readonly ends: { ending: Ending; clock: number; at: number; commits: number; hadFullDisk: boolean }[] = [];
+  readonly ends: {
+    ending: Ending;
+    clock: number;
+    at: number;
+    commits: number;
+    hadFullDisk: boolean;
+  }[] = [];
   readonly disk: Disk | undefined;
   /** When each commit ended, on its machine's clock. */
   readonly commitEnds: number[] = [];
