@@ -53,7 +53,8 @@ function isConsumedForGood({ deal, outcome, wasSignalled }: Handover) {
   return !deal.ack || (outcome === "ack" && !wasSignalled && deal.timesOutAt === Infinity);
 }
 
-function checkNotRepeated(entry: Entry, { subscriber, deliveries, deal }: Handover) {
+function checkNotRepeated(entry: Entry, handover: Handover) {
+  const { subscriber, deliveries, deal } = handover;
   const { world } = subscriber.program;
   world.check(deliveries <= MAX_DELIVERIES, `message ${entry.id} had ${deliveries} attempts`);
   // Each member's copy of a group message can become a dead letter.
@@ -61,8 +62,14 @@ function checkNotRepeated(entry: Entry, { subscriber, deliveries, deal }: Handov
   const earlier = entry.handovers.filter(
     (other) => queueOf(other.subscriber) === queueOf(subscriber),
   );
+  // A worker that was suspended may start on its deal after another has had the next one.
+  const firstOf = (other: Handover) =>
+    deal.wasInDoubt && deal.at < other.deal.at ? handover : other;
   const repeats = earlier.filter(
-    (other) => other.deliveries === deliveries && !mayHaveBeenFree(other),
+    (other) =>
+      other.deliveries === deliveries &&
+      !mayHaveBeenFree(other) &&
+      !mayHaveBeenFree(firstOf(other)),
   ).length;
   const consumed = earlier.filter((other) => isConsumedForGood(other) && other.deal.at <= deal.at);
   const starts = freshStarts(entry) + forgottenAttempts(entry);
