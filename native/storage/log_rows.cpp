@@ -29,7 +29,7 @@ void forFields(RecordOf<SpanRecord> auto& span, auto& field) {
   field.name(span.holder);
   field.numbers(span.subscription, span.delivery, span.replacement, span.key_page, span.first_key);
   field.name(span.lane);
-  field.numbers(span.priority);
+  field.numbers(span.priority, span.has_turn);
 }
 void forFields(RecordOf<BlockRecord> auto& block, auto& field) {
   field.numbers(block.id, block.bytes);

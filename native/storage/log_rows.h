@@ -14,7 +14,7 @@
 // The encoding of the log's rows. docs/durability.md describes it.
 namespace headrace {
 
-inline constexpr std::size_t kMaxRecordFields = 32;
+inline constexpr std::size_t kMaxRecordFields = 33;
 // The fields of a record, as numbers.
 using RecordFields = std::array<std::uint64_t, kMaxRecordFields>;
 // Of the last record of each kind in a row.

@@ -27,6 +27,25 @@ test("a restart keeps a pause, lanes and priorities, and then a resume", async (
   expect(await receiveBodies(client, "jobs", 4)).toEqual(["urgent", "a1", "b1", "a2"]);
 });
 
+test("lanes take their turns through restarts that come before a round is over", async () => {
+  const dataDir = newDataDir();
+  const options: BrokerOptions = { channels: [{ match: "jobs", concurrency: 1 }] };
+  const first = await open(dataDir, options);
+  for (const lane of "abcde")
+    for (const n of range(3)) first.client.post("jobs", `${lane}${n}`, { lane });
+  await first.client.confirm();
+  await first.broker.close();
+
+  const started: string[] = [];
+  while (started.length < 12) {
+    const { broker, client } = await open(dataDir, options);
+    started.push(...(await receiveBodies(client, "jobs", 2)));
+    await client.close();
+    await broker.close();
+  }
+  expect(started.join(" ")).toBe("a0 b0 c0 d0 e0 a1 b1 c1 d1 e1 a2 b2");
+});
+
 test("a restart keeps the starts that count against a channel's rate and a lane's", async () => {
   const dataDir = newDataDir();
   const [rate, lanes] = [{ max: 2, perMs: HOUR_MS }, { rate: { max: 1, perMs: HOUR_MS } }];

@@ -72,6 +72,8 @@ class List {
 
   // Moves the first item to the end. There must be one.
   void rotate() { head_ = (head_->*hook).next; }
+  // Moves the items before this one to the end.
+  void rotateTo(T& item) { head_ = &item; }
 
   T* popFront() {
     T* item = head_;

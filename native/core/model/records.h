@@ -60,6 +60,8 @@ struct SpanRecord {
   std::uint32_t first_key = 0;
   std::string_view lane = {};
   int priority = 0;
+  // Its lane was next to take a turn, ahead of one with an older message.
+  bool has_turn = false;
 };
 
 // A block is sealed, and has a row.

@@ -13,6 +13,7 @@
 #include "core/operations/paging.h"
 #include "core/operations/room.h"
 #include "core/operations/sending.h"
+#include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
 #include "core/operations/turns.h"
 
@@ -113,6 +114,8 @@ bool deliverShare(Core& core, Subscription& subscription, std::uint64_t count) {
       startAttempt(core, subscription, taken);
     }
   }
+  const Span* next = delivered_bytes > 0 ? turnToStore(channel) : nullptr;
+  if (next && next->isStored()) storeUpkeep(core, *next->entry);
   return roomOf(subscription).count > 0;
 }
 

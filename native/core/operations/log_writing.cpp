@@ -8,6 +8,7 @@
 #include "core/model/stored_starts.h"
 #include "core/operations/reclaiming.h"
 #include "core/operations/storing.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -324,7 +325,8 @@ class TransactionWriter {
                       .key_page = idOf(span.keys),
                       .first_key = span.first_key,
                       .lane = laneOf(span).name,
-                      .priority = laneOf(span).priority};
+                      .priority = laneOf(span).priority,
+                      .has_turn = &span == turnToStore(*span.channel)};
     if (span.holder) addHolder(record, span);
     if (span.details) addDetails(record, *span.details);
     put(*span.entry, record);

@@ -17,6 +17,7 @@
 #include "core/operations/replacing.h"
 #include "core/operations/storing.h"
 #include "core/operations/subscriptions.h"
+#include "core/operations/turns.h"
 
 namespace headrace {
 namespace {
@@ -146,6 +147,7 @@ void Recovery::load(const SpanRecord& record, LogPlace place) {
   requireConsistent(lane.name.size() <= kMaxNameBytes && lane.priority >= -kMaxPriority &&
                     lane.priority <= kMaxPriority);
   if (!lane.isPlain()) joinLane(core_, channel, span, lane);
+  if (record.has_turn) turns_.push_back(&span);
   if (has_failed || record.maybe_poison) span.maybe_poison = Poison::Broker;
 
   std::optional<Failure> failure;
@@ -211,6 +213,10 @@ void Recovery::restore(std::uint64_t log_end) {
   });
   for (; !spans_.empty(); spans_.pop_back()) restore(spans_.back());
   spans_.shrink_to_fit();
+  for (; !turns_.empty(); turns_.pop_back()) {
+    const Span& span = *turns_.back();
+    if (span.channel->lane_index) restoreTurn(*span.channel->lane_index, queueOf(span));
+  }
   keys_.finish();
   std::exchange(holders_, {});
 }

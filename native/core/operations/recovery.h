@@ -75,6 +75,8 @@ class Recovery {
   // Those that are not yet in their channels.
   std::vector<LoadedSpan> spans_;
   std::unordered_map<const Span*, FormerHolder> holders_;
+  // Those whose lanes were next, the latest first.
+  std::vector<const Span*> turns_;
   // Those that are pending, or behind another, in their order.
   std::vector<std::pair<Channel*, std::uint64_t>> replacements_;
   // Those whose last attempt was running when the broker died, by their first position.

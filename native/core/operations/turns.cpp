@@ -29,6 +29,10 @@ void count(LaneIndex& index, const LaneQueue& queue) {
   if (queue.limit == Limit::LaneConcurrency) index.held_back_by_concurrency += queue.queued_count;
 }
 
+std::size_t rankOf(const LaneQueue& queue) {
+  return static_cast<std::size_t>(kMaxPriority - queue.priority);
+}
+
 // A queue has a place in the turns just while it has a message to start.
 void setQueued(LaneIndex& index, LaneQueue& queue, std::uint32_t queued_count) {
   uncount(index, queue);
@@ -43,7 +47,7 @@ void setQueued(LaneIndex& index, LaneQueue& queue, std::uint32_t queued_count) {
   count(index, queue);
   if ((queue.startable_count > 0) == queue.in_turns.linked()) return;
 
-  const auto priority = static_cast<std::size_t>(kMaxPriority - queue.priority);
+  const std::size_t priority = rankOf(queue);
   LaneIndex::Turns& turns = index.turns[priority];
   if (queue.in_turns.linked()) {
     turns.remove(queue);
@@ -55,6 +59,10 @@ void setQueued(LaneIndex& index, LaneQueue& queue, std::uint32_t queued_count) {
 }
 
 }  // namespace
+
+void restoreTurn(LaneIndex& index, LaneQueue& queue) {
+  if (queue.in_turns.linked()) index.turns[rankOf(queue)].rotateTo(queue);
+}
 
 std::uint32_t takeTurn(LaneIndex& index) {
   LaneIndex::Turns& turns = index.turns[firstWaitingPriority(index)];

@@ -8,7 +8,7 @@
 #include "core/model/model.h"
 
 // Which of a channel's messages starts next. The highest priority goes first, and within it the
-// lanes take turns of one message. All but `nextToStart` and `limitOn` need a LaneIndex.
+// lanes take turns of one message. Those that change the turns need a LaneIndex.
 namespace headrace {
 
 // The index of the highest priority that has a message to start. There must be one.
@@ -23,7 +23,15 @@ inline Span* nextToStart(const Channel& channel) {
   if (index->waiting_priorities == 0) return nullptr;
   return index->turns[firstWaitingPriority(*index)].front()->spans.front();
 }
-// Sends the lane of that span to the back. Returns how many of its messages may start.
+// A restart puts lanes in the order of their oldest messages, and must be told of this span, or it
+// would favour the same lanes each time. Null if the next to start is the oldest anyway.
+inline const Span* turnToStore(const Channel& channel) {
+  const Span* next = channel.lane_index ? nextToStart(channel) : nullptr;
+  return next == channel.queue.front() ? nullptr : next;
+}
+// Makes the turns go on from a queue, if it has a message to start.
+void restoreTurn(LaneIndex& index, LaneQueue& queue);
+// Sends the lane of the next span to the back. Returns how many of its messages may start.
 std::uint32_t takeTurn(LaneIndex& index);
 // Calls `visit` with the queued spans in about the order of their turns, while it returns true.
 void forEachUpcoming(const LaneIndex& index, const std::function<bool(const Span&)>& visit);
