@@ -172,7 +172,7 @@ TEST_F(Lanes, OnlyAnOlderClientIsServedByCreditThatItGaveAhead) {
   client.subscribeWithAck("jobs");
   client.run({.kind = OpKind::Credit, .number = 2000});
   client.sendInLane("jobs", {"x", 1}, {"a", "b", "c"});
-  EXPECT_EQ(client.take(OpKind::Prefetch).at(0).op.mode(), byteOf(PrefetchLimit::None));
+  EXPECT_EQ(client.take(OpKind::Prefetch).at(0).op.mode(), byteOf(PrefetchLimit::OnDemand));
   EXPECT_EQ(client.bodies(), Texts{});
 
   revision = kKeyedRunsRevision;

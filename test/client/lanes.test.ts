@@ -189,6 +189,10 @@ describe.each(TRANSPORTS)("over %s", (transport) => {
     await expectError(flood, "OUTBOX_FULL", 'unconfirmed for lane "a" of "jobs"');
     await a.stats();
     await a.send("jobs", bytes(1000), { lane: "c" });
+
+    const floodOther = () => range(200).forEach(() => post("b"));
+    await expectError(floodOther, "OUTBOX_FULL", "(three quarters of maxOutboxBytes)");
+    await a.send("other", bytes(1000));
   });
 
   test("a redrive leaves a full lane's messages, and moves the others", async () => {

@@ -1,6 +1,6 @@
 import type { BrokerOptions, Client, Message, SubscribeOptions } from "headrace";
 import { describe, expect, test } from "vitest";
-import { eventually, startBroker } from "../support/brokers";
+import { eventually, startBroker, TRANSPORTS } from "../support/brokers";
 import { startBehindProxy } from "../support/faults";
 import { range, reader, sendAll, startPair, statsReach } from "../support/messages";
 
@@ -125,6 +125,25 @@ test("`receive` takes one start of a rate for each message, and waits out a paus
   expect((await b.receive("jobs")).body).toBe(2);
   await statsReach(a, { delivered: 3, consumed: 3, queued: 2 });
 });
+
+test.each(TRANSPORTS)(
+  "over %s, what a limited channel delivered to a blocked event loop goes back and is counted afresh",
+  async (transport) => {
+    const { a, b } = await startPair(transport, ruled({ rate: { max: 3, perMs: NEVER } }));
+    await a.pause("jobs");
+    await sendAll(a, "jobs", range(5));
+    const seen: unknown[] = [];
+    const work = ({ body, deliveries }: Message) => {
+      if (seen.push([body, deliveries]) === 1)
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 150);
+    };
+    await b.subscribe("jobs", work, { ack: true, concurrency: 10 });
+    await a.resume("jobs");
+    await statsReach(a, { consumed: 3, queued: 2 });
+    expect(seen).toEqual(range(3).map((body) => [body, 1]));
+    expect((await a.stats()).returned).toBeGreaterThanOrEqual(2);
+  },
+);
 
 test("a pause that came during a break takes the buffer back after it", async () => {
   const { proxy, far, near } = await startBehindProxy();

@@ -27,7 +27,7 @@ enum class PrefetchLimit : std::uint8_t {
   // No more than a moment's work, since an urgent message may come.
   Brief,
   // Nothing, since each delivery counts as a start.
-  None,
+  OnDemand,
   // It is to give back what it has now.
   Return,
 };

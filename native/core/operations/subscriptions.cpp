@@ -129,7 +129,7 @@ void subscribe(Core& core, Client& client, SubscriptionId id, std::string_view n
   subscription.acknowledges = options.acknowledges;
   subscription.credit = needsDemand(subscription) ? 0 : options.credit;
   if (needsDemand(subscription)) {
-    client.sink.limitPrefetch(id, PrefetchLimit::None);
+    client.sink.limitPrefetch(id, PrefetchLimit::OnDemand);
   } else if (client.limits_prefetch && channel.has_priorities) {
     client.sink.limitPrefetch(id, PrefetchLimit::Brief);
   }

@@ -45,11 +45,12 @@ void subscriptionDue(Core& core, Subscription& subscription) {
 void blockedSendDue(Core& core, BlockedSend& blocked) {
   const std::string what =
       blocked.awaits_lane ? "Lane " + inQuotes(blocked.lane_name) + " of channel " : "Channel ";
-  refuseBlockedSend(core, blocked,
-                    {Code::Expired, what + inQuotes(blocked.channel.name) +
-                                        " stayed full for the message's whole TTL of " +
-                                        std::to_string(blocked.options.ttl_ms) +
-                                        " ms. Consume faster, or raise ttlMs or its capacity."});
+  refuseBlockedSend(
+      core, blocked,
+      {Code::Expired,
+       what + inQuotes(blocked.channel.name) + " stayed full for the message's whole TTL of " +
+           std::to_string(blocked.options.ttl_ms) + " ms. Consume faster, or raise ttlMs or " +
+           (blocked.awaits_lane ? "lanes.capacity." : "its capacity.")});
 }
 
 void fire(Core& core, Timer& timer) {

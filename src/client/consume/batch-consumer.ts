@@ -32,7 +32,6 @@ function isOutlived(batch: Batch): boolean {
  * revoked and go back like any that were fetched ahead.
  */
 export class BatchConsumer extends ConcurrentConsumer<Batch> {
-  private readonly waitMs: number;
   private readonly bursts = new Bursts();
   private waitTimer: NodeJS.Timeout | undefined;
   /** The batches of async calls that count against `concurrency`. */
@@ -45,8 +44,7 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
     options: BatchOptions & { max: number; waitMs: number },
     private readonly handler: (messages: ReceivedMessage[]) => unknown,
   ) {
-    super(host, OpKind.Subscribe, name, options, options.max);
-    this.waitMs = options.waitMs;
+    super(host, OpKind.Subscribe, name, options, options.max, options.waitMs);
   }
 
   override deliver(frame: IncomingBatch, op: IncomingOp): void {

@@ -31,8 +31,9 @@ export abstract class ConcurrentConsumer<Work> extends Consumer {
     name: string,
     options: HandlerOptions,
     batchSize = 1,
+    waitMs = 0,
   ) {
-    super(host, kind, name, options, batchSize);
+    super(host, kind, name, options, batchSize, waitMs);
     this.concurrency = options.concurrency ?? 1;
     // The caller gets hold of the subscription before its handler first runs.
     const begin = (): void => {

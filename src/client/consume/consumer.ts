@@ -25,6 +25,9 @@ import type { RunningHandlers } from "./running-handlers";
 import type { Schedulable, Scheduler } from "./scheduler";
 import { SubscriptionOp } from "./subscription-op";
 
+/** A limited channel counts a start at its delivery, so one that is later than this goes back. */
+const MAX_LATE_MS = 100;
+
 /** What a consumer needs of its client. */
 export interface ConsumerHost extends RegistrationHost {
   readonly consumers: { add(consumer: Consumer): number; retire(registration: Registration): void };
@@ -66,6 +69,8 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   /** Registrations that ended with a give-back or a link, and may still hold unacknowledged messages. */
   private retired: Registration[] = [];
   private hasYielded = false;
+  /** Late messages have gone back, and none has started since. */
+  private hasReturnedLate = false;
   private endsAt: number;
   private hasLapsed = false;
   /** After a second registration, whose TTL at the broker started afresh. */
@@ -78,6 +83,8 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
     protected readonly options: SubscribeOptions,
     /** The most messages that the application is given at a time. */
     protected readonly batchSize = 1,
+    /** How long the first of a batch may wait for the others. */
+    protected readonly waitMs = 0,
   ) {
     this.encodedName = kind === OpKind.SubscribeGroup ? encodePattern(name) : encodeName(name);
     this.acknowledges = options.ack === true;
@@ -207,7 +214,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   /** The broker asks for this because of its channel's limits, priorities or pause. */
   limitPrefetch(mode: PrefetchMode): void {
     const { registration } = this;
-    if (mode === PrefetchMode.None) {
+    if (mode === PrefetchMode.OnDemand) {
       registration.isOnDemand = true;
       // The broker has passed over its credit so far.
       registration.granted = 0;
@@ -294,6 +301,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       if (this.hasBuffered) this.wakeSoon();
       return undefined;
     }
+    if (this.registration.isOnDemand && this.returnIfLate()) return undefined;
     return this.inbox.take(clock);
   }
 
@@ -336,6 +344,17 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   private returnPrefetch(): void {
     void this.unsubscribe(this.settlesLater);
     this.registerAgain();
+  }
+
+  /** What came while the event loop was blocked would all start together, past the channel's rate. */
+  private returnIfLate(): boolean {
+    const { head } = this.inbox;
+    if (!head) return false;
+    const isLate = head.delivery.arrival.seemsOlderThan(this.waitMs + MAX_LATE_MS, this.clock.now);
+    // Never twice in a row, so that a process which is always late still gets its work done.
+    this.hasReturnedLate = isLate && !this.hasReturnedLate && this.canReturnPrefetch;
+    if (this.hasReturnedLate) this.returnPrefetch();
+    return this.hasReturnedLate;
   }
 
   /** A subscriber whose work hangs must not keep the jobs behind it from the others. */

@@ -42,6 +42,13 @@ export class Arrival {
     return brokerMs + this.clock.offset;
   }
 
+  /** Whether the broker seems to have sent it that long ago. A ping then corrects for any drift. */
+  seemsOlderThan(ms: number, now: number): boolean {
+    const seemsOlder = this.toLocal(this.at - this.ownOffset) + ms < now;
+    if (seemsOlder && this.clock.checkedAt < this.at) this.clock.requestCheck();
+    return seemsOlder;
+  }
+
   /**
    * A frame that seems late either waited in a socket, or came from a broker whose clock stood still
    * for a while. Only a later ping can tell which, so this sends one if the answer matters.

@@ -58,11 +58,11 @@ export class KeyedRun extends SendRun {
     const { keys } = this;
     this.lengths = lengths;
     this.bodies = Buffer.from(bodies);
-    const { isInLane } = this.terms;
-    if (!isInLane) this.other = Buffer.from(keys[0]!);
+    const { hasLaneOrPriority } = this.terms;
+    if (!hasLaneOrPriority) this.other = Buffer.from(keys[0]!);
     this.options = writeJobOptions({
       ...this.replacement,
-      key: isInLane ? keys[0] : undefined,
+      key: hasLaneOrPriority ? keys[0] : undefined,
       laterKeys: packKeys(keys.slice(1), this.keyBytes),
     });
   }

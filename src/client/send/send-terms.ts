@@ -35,7 +35,7 @@ export class SendTerms {
   }
 
   /** Whether it has a lane or a priority. */
-  get isInLane(): boolean {
+  get hasLaneOrPriority(): boolean {
     return this.lane !== undefined || this.priority !== 0;
   }
 
@@ -66,7 +66,8 @@ export class SendTerms {
 
   opFor(name: Uint8Array): ops.OutgoingOp {
     const { kind, waitsForRoom: wait, ttlMs, delayMs, lane = "", priority } = this;
-    if (this.isInLane) return ops.sendInLane({ name, wait, ttlMs, delayMs, lane, priority });
+    if (this.hasLaneOrPriority)
+      return ops.sendInLane({ name, wait, ttlMs, delayMs, lane, priority });
     if (!this.isJob) return ops.send({ kind, name, wait, ttlMs });
     return ops.sendJob({ name, wait, ttlMs, delayMs });
   }

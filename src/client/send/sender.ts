@@ -232,15 +232,17 @@ export class Sender {
     // One stuck lane or channel must leave room for the others.
     const halfBytes = this.link.limits.maxOutboxBytes / 2;
     if (destination.bytes <= halfBytes) return;
-    if (destination.bytesFor(lane) > halfBytes) throw this.destinationFull(destination.name, lane);
-    if (destination.bytes > 1.5 * halfBytes) throw this.destinationFull(destination.name);
+    if (destination.bytesFor(lane) > halfBytes)
+      throw this.destinationFull("half", destination.name, lane);
+    if (destination.bytes > 1.5 * halfBytes)
+      throw this.destinationFull("three quarters", destination.name);
   }
 
   private startRun(destination: Destination<SendRun>, terms: SendTerms): SendRun {
     const { isJob, isAwaited } = terms;
     if (isJob) this.link.requireFeature("jobs", "`delayMs` and `key`");
     if (terms.replaces) this.link.requireFeature("jobControl", "`replace`");
-    if (terms.isInLane) this.link.requireFeature("lanes", "`lane` and `priority`");
+    if (terms.hasLaneOrPriority) this.link.requireFeature("lanes", "`lane` and `priority`");
     const run =
       terms.key === undefined
         ? new SendRun(terms, destination, this.confirmGroup)
@@ -254,11 +256,16 @@ export class Sender {
     return (this.run = run);
   }
 
-  private destinationFull(name: string, lane?: string): HeadraceError {
+  private destinationFull(
+    share: "half" | "three quarters",
+    name: string,
+    lane?: string,
+  ): HeadraceError {
     const within = lane === undefined ? "" : `lane ${quote(lane)} of `;
+    const bytes = this.link.limits.maxOutboxBytes * (share === "half" ? 0.5 : 0.75);
     return new HeadraceError(
       "OUTBOX_FULL",
-      `Over ${this.link.limits.maxOutboxBytes / 2} bytes (half of maxOutboxBytes) are unconfirmed ` +
+      `Over ${bytes} bytes (${share} of maxOutboxBytes) are unconfirmed ` +
         `for ${within}${quote(name)}. Await sends, or \`await confirm()\` when post returns false.`,
     );
   }

@@ -4,5 +4,5 @@
 
 class PrefetchMode(object):
     Brief = 0
-    None_ = 1
+    OnDemand = 1
     Return = 2

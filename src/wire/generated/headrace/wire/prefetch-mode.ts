@@ -3,6 +3,6 @@
 
 export enum PrefetchMode {
   Brief = 0,
-  None = 1,
+  OnDemand = 1,
   Return = 2
 }
