@@ -109,7 +109,9 @@ test.for([
 
   const { broker, client } = await open(dataDir, options);
   const seen: number[] = [];
-  await client.subscribe("jobs", ({ body }) => void seen.push(body.n), { ack: true });
+  // One that adapts may be given back, and its lanes would then have had their turns.
+  const fixed = { ack: true, prefetch: 1000 };
+  await client.subscribe("jobs", ({ body }) => void seen.push(body.n), fixed);
   await statsReach(client, { consumed: 8000 });
   const lanes = range(200).map((lane) => range(8000).filter((n) => laneOf(n) === lane));
   expect(seen).toEqual(range(40).flatMap((turn) => lanes.map((lane) => lane[turn])));
