@@ -42,7 +42,8 @@ const isKey = (given: unknown): boolean =>
   typeof given === "string" &&
   given !== "" &&
   given.isWellFormed() &&
-  Buffer.byteLength(given) <= MAX_KEY_BYTES;
+  // No character takes over three bytes for each of its units, and counting is slow.
+  (3 * given.length <= MAX_KEY_BYTES || Buffer.byteLength(given) <= MAX_KEY_BYTES);
 const key = satisfying<string>(isKey, keyError);
 const keyOrMessage = satisfying<KeyOrMessage>(
   (given) => isKey(given) || isMessageId((given as { id?: unknown } | null | undefined)?.id),

@@ -71,24 +71,28 @@ export function unknownOption(key: string, known: string[]): string {
 export function object<Output>(shape: {
   [Key in keyof Output]: Check<Output[Key]>;
 }): Check<Output> {
-  const fields = Object.entries<Check<unknown>>(shape);
+  const checks = new Map(Object.entries<Check<unknown>>(shape));
+  const known = [...checks.keys()];
+  const isAllOptional = [...checks.values()].every(({ isOptional }) => isOptional);
   return new Check((given, issues) => {
     const output: Record<string, unknown> = {};
     if (typeof given !== "object" || given === null || Array.isArray(given)) {
       issues.push({ path: [], message: "expected an object" });
       return output as Output;
     }
-    for (const [key, check] of fields) {
+    // Sends are checked here and leave out most of their options, which is slow to find out.
+    const readsOwnKeys = isAllOptional && Object.getPrototypeOf(given) === Object.prototype;
+    for (const key of readsOwnKeys ? Object.getOwnPropertyNames(given) : known) {
+      const check = checks.get(key);
+      if (!check) continue;
       const value = (given as Record<string, unknown>)[key];
-      // Sends are checked here, and leave out most of their options.
-      if (value === undefined && check.isOptional) continue;
       let index = issues.length;
       output[key] = check.read(value, issues);
       for (; index < issues.length; index++) issues[index]!.path.unshift(key);
     }
     for (const key in given) {
-      if (Object.hasOwn(shape, key) || isOnEveryObject(given, key)) continue;
-      issues.push({ path: [], message: unknownOption(key, Object.keys(shape)), keys: [key] });
+      if (checks.has(key) || isOnEveryObject(given, key)) continue;
+      issues.push({ path: [], message: unknownOption(key, known), keys: [key] });
     }
     return output as Output;
   });

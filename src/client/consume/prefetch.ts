@@ -7,7 +7,7 @@ const MAX_WINDOW_WITH_LANES = 2048;
 const MAX_GROWTH = 4;
 /** A buffer is in excess if it would take this long to clear, at the pace of the last review. */
 const EXCESS_MS = 1000;
-/** The same, on a channel where an urgent message or a new lane may come. */
+/** The same, on a channel where an urgent message may come. */
 const BRIEF_EXCESS_MS = 100;
 const REVIEW_MS = 200;
 
@@ -18,7 +18,6 @@ export class Prefetch {
   /** Its channel has priorities. */
   isBrief = false;
   private maxWindow = MAX_WINDOW;
-  private excessMs = EXCESS_MS;
   private count = 0;
   private busyMs = 0;
   /** What a message took, when the window was last worked out. */
@@ -33,13 +32,11 @@ export class Prefetch {
   /** A message with a lane has come. */
   expectLanes(): void {
     this.maxWindow = Math.min(this.maxWindow, MAX_WINDOW_WITH_LANES);
-    this.excessMs = BRIEF_EXCESS_MS;
   }
 
   /** Makes a fixed window the most that it adapts to. Returns whether that has shrunk it. */
   keepBrief(): boolean {
     this.isBrief = true;
-    this.excessMs = BRIEF_EXCESS_MS;
     if (this.adapts || this.window === 0) return false;
     this.adapts = true;
     this.maxWindow = Math.min(this.maxWindow, this.window);
@@ -54,7 +51,7 @@ export class Prefetch {
       this.reviewed = undefined;
       return false;
     }
-    const { excessMs } = this;
+    const excessMs = this.isBrief ? BRIEF_EXCESS_MS : EXCESS_MS;
     // A handler that blocks the event loop leaves no time for two reviews.
     const isSlow = this.messageMs >= REVIEW_MS && buffered * this.messageMs >= excessMs;
     if (!isSlow && last && now - last.at < REVIEW_MS) return false;
