@@ -65,7 +65,8 @@ export const nextKey = (): string => `order-${keyNumber++}`;
 
 /** The lane of the message with this number. All names are equally long, however many there are. */
 export const laneOf = (number: number, lanes: number): string =>
-  `tenant-${1_000_000 + (number % lanes)}`;
+  // A template would leave the joining to the name's first use.
+  ["tenant", 1_000_000 + (number % lanes)].join("-");
 
 interface Codec {
   encode: (body: unknown) => Buffer;

@@ -4,8 +4,10 @@ import { CONCURRENCY, type Driver, type DriverOptions, forEach, laneOf, nextKey 
 function posterOf(client: Client, { group, lanes }: DriverOptions): Driver["post"] {
   if (group) return (name, body) => client.groupPost(name, body);
   if (!lanes) return (name, body) => client.post(name, body);
+  // Made beforehand, as the channels' names are.
+  const names = Array.from({ length: lanes }, (_, index) => laneOf(index, lanes));
   let posted = 0;
-  return (name, body) => client.post(name, body, { lane: laneOf(posted++, lanes) });
+  return (name, body) => client.post(name, body, { lane: names[posted++ % lanes] });
 }
 
 function driverOf(client: Client, options: DriverOptions): Driver {
