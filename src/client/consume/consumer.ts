@@ -297,12 +297,7 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       this.credit.isStalled = false;
       this.bufferTimeouts.beforeTaking();
     }
-    if (clock.isExact && clock.now >= this.host.scheduler.endsAt) {
-      if (this.hasBuffered) this.wakeSoon();
-      return undefined;
-    }
-    if (this.registration.isOnDemand && this.returnIfLate()) return undefined;
-    return this.inbox.take(clock);
+    return clock.isExact && !this.mayTakeNow() ? undefined : this.inbox.take(clock);
   }
 
   protected wakeSoon(): void {
@@ -344,6 +339,13 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
   private returnPrefetch(): void {
     void this.unsubscribe(this.settlesLater);
     this.registerAgain();
+  }
+
+  private mayTakeNow(): boolean {
+    if (this.clock.now < this.host.scheduler.endsAt)
+      return !(this.registration.isOnDemand && this.returnIfLate());
+    if (this.hasBuffered) this.wakeSoon();
+    return false;
   }
 
   /** What came while the event loop was blocked would all start together, past the channel's rate. */

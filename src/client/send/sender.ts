@@ -110,7 +110,7 @@ export class Sender {
     const highWater = Math.min(HIGH_WATER_BYTES, this.link.limits.maxOutboxBytes / 8);
     // Posts to many durable channels all wait for one disk.
     const isWaitingLittle = this.outbox.waitingBytes < this.link.limits.maxOutboxBytes / 4;
-    const isBelow = destination.bytesFor(terms.lane) < highWater;
+    const isBelow = destination.bytes < highWater || destination.bytesFor(terms.lane) < highWater;
     return isBelow && this.outbox.bytes < 2 * highWater && isWaitingLittle;
   }
 
@@ -229,9 +229,12 @@ export class Sender {
 
   private requireRoom(destination: Destination, lane: string | undefined, size: number): void {
     this.outbox.requireRoom(size);
-    // One stuck lane or channel must leave room for the others.
+    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) this.requireShare(destination, lane);
+  }
+
+  /** One stuck lane or channel must leave room for the others. */
+  private requireShare(destination: Destination, lane: string | undefined): void {
     const halfBytes = this.link.limits.maxOutboxBytes / 2;
-    if (destination.bytes <= halfBytes) return;
     if (destination.bytesFor(lane) > halfBytes)
       throw this.destinationFull("half", destination.name, lane);
     if (destination.bytes > 1.5 * halfBytes)
