@@ -36,7 +36,8 @@ function driverOf(client: Client, options: DriverOptions): Driver {
         const onBatch = (messages: Message[]): void => {
           for (const message of messages) onMessage(message);
         };
-        return client.subscribeBatch(channel, onBatch, { ack });
+        const work = (messages: Message[]): Promise<void> => Promise.resolve(onBatch(messages));
+        return client.subscribeBatch(channel, asJobs ? work : onBatch, { ack });
       }
       if (asJobs) {
         const work = (message: Message): Promise<void> => Promise.resolve(onMessage(message));

@@ -21,9 +21,9 @@ const consuming = (name: string, role: Contender["role"], options: FlowOptions):
   },
 });
 
-function pair(suffix: string, acknowledge: boolean): Contender[] {
-  const single = consuming(`subscribe${suffix}`, "peer", { acknowledge });
-  const batch = consuming(`subscribeBatch${suffix}`, "subject", { acknowledge, inBatches: true });
+function pair(suffix: string, options: FlowOptions): Contender[] {
+  const single = consuming(`subscribe${suffix}`, "peer", options);
+  const batch = consuming(`subscribeBatch${suffix}`, "subject", { ...options, inBatches: true });
   return [{ ...batch, target: { ratio: 1, of: single.name } }, single];
 }
 
@@ -33,5 +33,9 @@ export const BATCH: Workload = {
   unit: "msg/s",
   better: "higher",
   optional: true,
-  contenders: [...pair("", false), ...pair(" with ack", true)],
+  contenders: [
+    ...pair("", {}),
+    ...pair(" with ack", { acknowledge: true }),
+    ...pair(", async with ack", { acknowledge: true, asJobs: true }),
+  ],
 };

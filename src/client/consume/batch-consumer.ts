@@ -98,7 +98,8 @@ export class BatchConsumer extends ConcurrentConsumer<Batch> {
     const messages = new Array<ReceivedMessage>(Math.min(batchSize, 1 + registration.buffered));
     messages[0] = first;
     let count = 1;
-    for (let next; count < messages.length && (next = inbox.take(clock));) messages[count++] = next;
+    for (let next; count < messages.length && (next = inbox.take(clock, false));)
+      messages[count++] = next;
     messages.length = count;
     registration.timeTogether(messages);
     return { messages, firstOpen: 0, ended: undefined };

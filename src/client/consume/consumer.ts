@@ -297,7 +297,8 @@ export abstract class Consumer implements Schedulable, RegistrationOwner {
       this.credit.isStalled = false;
       this.bufferTimeouts.beforeTaking();
     }
-    return clock.isExact && !this.mayTakeNow() ? undefined : this.inbox.take(clock);
+    const { isExact } = clock;
+    return isExact && !this.mayTakeNow() ? undefined : this.inbox.take(clock, isExact);
   }
 
   protected wakeSoon(): void {

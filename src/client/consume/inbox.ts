@@ -110,11 +110,11 @@ export class Inbox {
     this.head ??= this.runs.at(0);
   }
 
-  /** The next message that is readable and has not expired. */
-  take(clock: DeliveryClock): ReceivedMessage | undefined {
+  /** The next message that is readable and has not expired. `isNewTime` says that the clock was just read. */
+  take(clock: DeliveryClock, isNewTime: boolean): ReceivedMessage | undefined {
     for (;;) {
       let run = this.head;
-      if (clock.isExact || run !== this.farFromExpiry) run = this.liveHead(clock);
+      if (isNewTime || run !== this.farFromExpiry) run = this.liveHead(clock);
       if (run === undefined) return undefined;
       const index = run.index++;
       const number = index + run.numberOffset;

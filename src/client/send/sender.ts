@@ -229,7 +229,8 @@ export class Sender {
 
   private requireRoom(destination: Destination, lane: string | undefined, size: number): void {
     this.outbox.requireRoom(size);
-    if (destination.bytes > this.link.limits.maxOutboxBytes / 2) this.requireShare(destination, lane);
+    if (destination.bytes > this.link.limits.maxOutboxBytes / 2)
+      this.requireShare(destination, lane);
   }
 
   /** One stuck lane or channel must leave room for the others. */
