@@ -79,6 +79,9 @@ unit UnifiedSource-simulation native/test/addon/*.cpp
 unit tests native/test/*.cpp native/os/test/*.cpp
 unit UnifiedSource-zmtp native/test/net/*.cpp
 
-printf '%s\0' "$out"/*.cpp | xargs -0 -P 2 -I {} clang-tidy --quiet {} -- -std=c++20 \
+# The analyzer explores each function until it has this many states. Its default of 225,000 would
+# take CI past 25 minutes on two slow cores.
+budget=(-Xclang -analyzer-config -Xclang "max-nodes=${ANALYZER_NODES:-50000}")
+printf '%s\0' "$out"/*.cpp | xargs -0 -P 2 -I {} clang-tidy --quiet {} -- -std=c++20 "${budget[@]}" \
   -Wall -Wextra -Wshadow -iquote . "${includes[@]}" \
   -DNAPI_VERSION=8 -DNAPI_CPP_EXCEPTIONS -DNODE_ADDON_API_CPP_EXCEPTIONS_ALL
