@@ -86,6 +86,7 @@ export function object<Output>(shape: {
       const check = checks.get(key);
       if (!check) continue;
       const value = (given as Record<string, unknown>)[key];
+      if (value === undefined && check.isOptional) continue;
       let index = issues.length;
       output[key] = check.read(value, issues);
       for (; index < issues.length; index++) issues[index]!.path.unshift(key);
